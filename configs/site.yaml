@@ -1,0 +1,32 @@
+# The config of one site, for dra-site. Paths are relative to this file.
+# A commented key shows its default, or an example.
+
+dp_cd: 1                    # this site's code, as the analyst gave it
+request_dir: exchange       # the folder through which messages pass
+# request_root: requests    # instead: serve every subfolder of this one as a request
+transfer: shared            # shared | manual | popmednet
+data_in: data               # holds NAME.parquet, .csv, .tsv, .sas7bdat, .xpt or .xlsx
+dplocal: dplocal            # residuals, ledger and log; never leaves
+
+# wait_time_min: 3          # seconds between looks at the folder
+# wait_time_max: 7200       # seconds to wait for the next message
+
+# What may leave. Rows never do.
+# min_count_per_grp: 6      # fewest rows in a bin or a stratum that is shown
+# min_count_per_term: 3     # events, and each level or side of a column: none, or this many rows
+# min_events_per_cell: 0    # if set: each bin, stratum and level has no events, or this many
+# max_terms_per_row: 0.33
+# allow_event_times: false  # true lets sums for each event time leave, which can reveal a person
+# allowed_vars: [days, event, exposed, age]
+# allowed_datasets: [cohort]
+# review: false             # true: hold each reply for `dra-site release`; first: each run's first
+# exceptions:               # other values of these keys, for one request alone
+#   my_study: {min_count_per_term: 1}
+
+# Reading the data.
+# keep_vars: [patient]      # further columns for this site's own residual file, or: all
+# encoding: windows-1252    # for a file whose own is wrong or missing
+# decimal_mark: comma       # or point; for a text file that leaves it in doubt
+# memory_limit: 2GB         # larger data are streamed through dplocal
+# engine: dask              # for Parquet data too large for one machine
+# dask_scheduler: tcp://scheduler:8786

@@ -1,0 +1,54 @@
+"""What both commands share: exit codes without tracebacks, and plain text output."""
+
+import io
+import os
+import sys
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import click
+
+from dra_core.errors import DraError, ExitCode, explain
+from dra_core.text import one_line, printable
+
+PATH = click.Path(path_type=Path)
+EXIT_CODES = (
+    "Exit codes: 0 done, or nothing to do now; 1 a run failed or was refused; 2 bad usage or "
+    "config; 3 a run did not converge; 4 wait_time_max passed (run it again to go on)."
+)
+
+
+class Commands(click.Group):
+    def invoke(self, ctx: click.Context) -> Any:
+        # The matrices are small, and idle BLAS threads spin on cores that other work needs.
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+        for stream in (sys.stdout, sys.stderr):
+            if isinstance(stream, io.TextIOWrapper):
+                stream.reconfigure(errors="backslashreplace")
+        try:
+            return super().invoke(ctx)
+        except BrokenPipeError:
+            raise
+        except (DraError, OSError) as error:
+            click.echo(printable(f"Error: {explain(error)}"), err=True)
+            ctx.exit(error.exit_code if isinstance(error, DraError) else ExitCode.FAILED)
+
+
+def show(text: str = "") -> None:
+    click.echo(printable(text))
+
+
+def show_table(heads: Sequence[str], rows: Iterable[Sequence[str]], text_columns: int = 1) -> None:
+    """Print a table whole, however narrow the terminal: a cut number would mislead."""
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    for position, head in enumerate(heads):
+        table.add_column(Text(head), justify="left" if position < text_columns else "right")
+    for row in rows:
+        table.add_row(*(Text(one_line(cell)) for cell in row))
+    Console(width=10_000, highlight=False).print(table)

@@ -1,0 +1,1 @@
+"""Messages, and the folders through which they travel."""

@@ -1,0 +1,98 @@
+"""PopMedNet's strict turns.
+
+The carrier deletes a trigger before it uploads, so a missing trigger proves nothing. A party
+holds the turn exactly while its staged trigger exists:
+
+1. Inbox triggers grant the turn: stage a trigger, then delete them.
+2. Write the files, a note that names the turn, and the manifest. All of it can be repeated.
+3. Rename the staged trigger, which sends the turn and gives it up in one step.
+
+The note is the freshly named file that every turn must carry. A party's own notes also record
+which messages the carrier has been given.
+"""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+from dra_core import files
+from dra_core.errors import ConfigError
+from dra_core.exchange.mailbox import MANIFEST, TRIGGER, manifest
+from dra_core.exchange.message import Reason
+
+STARTED = "job_started.ok"
+_TURN_FILE = re.compile(r"(?:center|site[0-9a-z]+)_turn([0-9]{4,9})\.(json|staged)")
+
+
+class TurnNote(files.Stored):
+    carries: tuple[str, ...] = ()
+    trouble: Reason | None = None
+
+
+def _turn_files(folder: Path, kind: str) -> dict[int, Path]:
+    matches = (_TURN_FILE.fullmatch(name) for name in files.names_in(folder))
+    return {int(m[1]): folder / m[0] for m in matches if m and m[2] == kind}
+
+
+def latest_note(inbox: Path) -> TurnNote | None:
+    notes = _turn_files(inbox, "json")
+    try:
+        return files.load(TurnNote, notes[max(notes)]) if notes else None
+    except ConfigError:
+        return None
+
+
+class Turns:
+    def __init__(self, sender: str, outbox: Path, inboxes: Sequence[Path]) -> None:
+        self._sender = sender
+        self._outbox = outbox
+        self._triggers = [inbox / TRIGGER for inbox in inboxes]
+
+    def _path(self, turn: int, kind: str) -> Path:
+        return self._outbox / f"{self._sender}_turn{turn:04d}.{kind}"
+
+    def _held(self) -> int | None:
+        return max(_turn_files(self._outbox, "staged"), default=None)
+
+    def _sent(self) -> dict[int, Path]:
+        held = self._held()
+        return {n: path for n, path in _turn_files(self._outbox, "json").items() if n != held}
+
+    def has_spoken(self) -> bool:
+        return bool(self._sent())
+
+    def is_ours(self) -> bool:
+        """A party's first turn needs no trigger."""
+        if self._held() is not None:
+            return True
+        if (self._outbox / TRIGGER).exists():
+            return False
+        return not self.has_spoken() or all(trigger.exists() for trigger in self._triggers)
+
+    def carried(self) -> set[str]:
+        notes = (files.load(TurnNote, path) for path in self._sent().values())
+        return {name for note in notes if note for name in note.carries}
+
+    def _take(self) -> int:
+        turn = self._held()
+        if turn is None:
+            self._outbox.mkdir(exist_ok=True)
+            turn = max(self._sent(), default=0) + 1
+            files.write(self._path(turn, "staged"), b"")
+        return turn
+
+    def start(self) -> None:
+        """A site's opening: an empty turn with no manifest."""
+        turn = self._take()
+        files.ensure(self._path(turn, "json"), TurnNote().to_bytes())
+        files.rename(self._path(turn, "staged"), self._outbox / STARTED)
+
+    def send(self, names: Sequence[str] = (), trouble: str | None = None) -> None:
+        """Send files that are already in the outbox; with none, an acknowledgement."""
+        turn = self._take()
+        for trigger in self._triggers:
+            trigger.unlink(missing_ok=True)
+        note = self._path(turn, "json")
+        files.ensure(note, TurnNote(carries=tuple(names), trouble=trouble).to_bytes())
+        files.ensure(self._outbox / MANIFEST, manifest([*names, note.name]))
+        files.rename(self._path(turn, "staged"), self._outbox / TRIGGER)

@@ -1,0 +1,103 @@
+"""The loop around a step: do what can be done, then sleep until a file or the poll wakes it."""
+
+import contextlib
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from dra_core.errors import DraError, ExitCode, TimedOut, explain
+from dra_core.exchange.lock import Busy
+from dra_core.journal import Journal
+from dra_core.settings import Waits
+
+
+class FolderGone(DraError):
+    """A folder that was there is out of reach. Shares come back, so a waiting process waits."""
+
+
+@dataclass(frozen=True)
+class Progress:
+    """What one step did, and what stands in the way of the next."""
+
+    acted: bool = False
+    awaiting: str | None = None  # None: nothing is left to wait for
+    code: ExitCode = ExitCode.DONE
+
+
+def attempt(step: Callable[[], Progress], journal: Journal) -> Progress:
+    try:
+        return step()
+    except Busy:
+        return Progress(awaiting="another dra process, which is working on this request")
+    except FolderGone:
+        raise
+    except (DraError, OSError) as error:
+        journal.record(f"Error: {explain(error)}")
+        raise
+
+
+def run_once(step: Callable[[], Progress], journal: Journal) -> Progress:
+    """A step that found nothing to do reports nothing, whatever happened before it."""
+    progress = attempt(step, journal)
+    return progress if progress.acted else Progress(awaiting=progress.awaiting)
+
+
+def run_to_end(
+    step: Callable[[], Progress], folders: Sequence[Path], waits: Waits, journal: Journal
+) -> Progress:
+    wake = threading.Event()
+    with _watching(folders, wake):
+        deadline = time.monotonic() + waits.wait_time_max
+        while True:
+            wake.clear()
+            try:
+                progress = attempt(step, journal)
+            except FolderGone as error:
+                progress = Progress(awaiting=f"a folder to come back. {str(error).rstrip('.')}")
+            if progress.awaiting is None:
+                return progress
+            if progress.acted:
+                deadline = time.monotonic() + waits.wait_time_max
+                continue
+            journal.say(f"Waiting for {progress.awaiting}.")
+            left = deadline - time.monotonic()
+            if left <= 0:
+                reason = (
+                    f"wait_time_max ({waits.wait_time_max:g} s) passed while waiting for "
+                    f"{progress.awaiting}. Nothing is lost: run the same command again to go on."
+                )
+                journal.record(reason)
+                raise TimedOut(reason)
+            wake.wait(min(waits.wait_time_min, left, 3600))
+
+
+@contextlib.contextmanager
+def _watching(folders: Sequence[Path], wake: threading.Event) -> Iterator[None]:
+    """File events only shorten the wait. Shares send none, and watches can run out."""
+    from watchdog import events
+    from watchdog.observers import Observer
+
+    class Waker(events.FileSystemEventHandler):
+        def on_any_event(self, event: events.FileSystemEvent) -> None:
+            path = str(event.dest_path or event.src_path)
+            if event.is_directory or path.endswith((".ok", ".json", ".parquet")):
+                wake.set()
+
+    arrivals: list[type[events.FileSystemEvent]] = [
+        events.FileCreatedEvent,
+        events.FileMovedEvent,
+        events.FileClosedEvent,
+        events.DirCreatedEvent,
+    ]
+    observer = Observer()
+    observer.start()
+    try:
+        for folder in folders:
+            with contextlib.suppress(OSError):
+                observer.schedule(Waker(), str(folder), recursive=True, event_filter=arrivals)
+        yield
+    finally:
+        observer.stop()
+        observer.join()

@@ -1,0 +1,137 @@
+"""Write files so that a crash at any moment leaves either the old state or the new."""
+
+import contextlib
+import os
+import secrets
+import shutil
+import time
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import BinaryIO, TypeVar
+
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from dra_core.errors import ConfigError, check_format
+
+FORMAT_VERSION = 1
+
+
+def _temporary(path: Path) -> Path:
+    return path.with_name(f".{secrets.token_hex(6)}.tmp")
+
+
+def rename(source: Path, target: Path) -> None:
+    # On Windows a virus scanner or a sync tool may hold either file for a moment.
+    for pause in (0.05, 0.2, 0.5, 1.0):
+        with contextlib.suppress(PermissionError):
+            source.replace(target)
+            return
+        time.sleep(pause)
+    source.replace(target)
+
+
+@contextlib.contextmanager
+def writing(path: Path, sync: bool = True) -> Iterator[BinaryIO]:
+    """Write under a temporary name, sync, and rename."""
+    temporary = _temporary(path)
+    try:
+        with temporary.open("wb") as file:
+            yield file
+            file.flush()
+            if sync:
+                os.fsync(file.fileno())
+        rename(temporary, path)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror or str(error), str(path)) from error
+    finally:
+        with contextlib.suppress(OSError):
+            temporary.unlink(missing_ok=True)
+
+
+def write(path: Path, content: bytes) -> None:
+    with writing(path) as file:
+        file.write(content)
+
+
+def read(path: Path, limit: int) -> bytes | None:
+    """The bytes of a regular file, cut just past the limit; None if there is none to read."""
+    if path.is_symlink() or not path.is_file():
+        return None
+    try:
+        with path.open("rb") as file:
+            return file.read(limit + 1)
+    except (FileNotFoundError, PermissionError):  # Windows locks a file that is being copied
+        return None
+
+
+def ensure(path: Path, content: bytes) -> bool:
+    """Write the file unless it already holds this; say whether it was written."""
+    if read(path, len(content)) == content:
+        return False
+    write(path, content)
+    return True
+
+
+def names_in(folder: Path) -> list[str]:
+    try:
+        return sorted(entry.name for entry in folder.iterdir())
+    except (FileNotFoundError, NotADirectoryError):
+        return []
+
+
+def claim(folder: Path, contents: Mapping[str, bytes]) -> None:
+    """Create a folder with these files, all at once, unless it exists.
+
+    No system renames a folder onto one that holds files. So of two processes that a share's
+    locks failed to keep apart, exactly one wins, and the other goes on with the winner's files.
+    """
+    folder.parent.mkdir(exist_ok=True)
+    temporary = _temporary(folder)
+    temporary.mkdir()
+    try:
+        for name, content in contents.items():
+            write(temporary / name, content)
+        if not names_in(folder):
+            rename(temporary, folder)
+    except OSError:
+        if not names_in(folder):
+            raise
+    finally:
+        shutil.rmtree(temporary, ignore_errors=True)
+
+
+class Model(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
+
+
+class Stored(Model):
+    """A JSON file that says which format it is in."""
+
+    format_version: int = FORMAT_VERSION
+
+    def to_bytes(self) -> bytes:
+        return self.model_dump_json(indent=1).encode() + b"\n"
+
+
+class _Versioned(BaseModel):
+    format_version: int
+
+
+def check_version(raw: bytes, what: object) -> None:
+    with contextlib.suppress(ValidationError):
+        check_format(_Versioned.model_validate_json(raw).format_version, FORMAT_VERSION, what)
+
+
+S = TypeVar("S", bound=Stored)
+
+
+def load(kind: type[S], path: Path) -> S | None:
+    try:
+        raw = path.read_bytes()
+    except FileNotFoundError:
+        return None
+    check_version(raw, path)
+    try:
+        return kind.model_validate_json(raw)
+    except ValidationError as error:
+        raise ConfigError(f"{path} is damaged. Restore it from a copy, or delete it.") from error

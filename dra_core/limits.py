@@ -1,0 +1,25 @@
+"""Bounds on what a request or a message may ask for, all well above real use."""
+
+MAX_RUNS = 500
+MAX_SITES = 1_000
+MAX_TERMS = 2_000
+MAX_LEVELS = 1_000
+MAX_STRATA = 5_000_000
+MAX_EVENT_TIMES = 5_000_000
+MAX_EVENTS = 10**10
+MAX_ITERATIONS = 1_000
+MAX_GROUPS = 1_000_000
+MAX_NAME_LENGTH = 64
+MAX_TEXT_LENGTH = 256
+
+MAX_CONFIG_BYTES = 2**20
+MAX_YAML_DEPTH = 20
+MAX_YAML_NODES = 500_000  # with every alias written out
+
+MAX_HEADER_BYTES = 2**24
+MAX_FILE_BYTES = 2**31 - 1  # PopMedNet's own limit
+MAX_MESSAGE_BYTES = 2**33
+MAX_VALUES_PER_FILE = 2**28
+
+# Squares and their sums must stay finite.
+MAX_MAGNITUDE = 1e100

@@ -1,0 +1,1 @@
+"""The mathematics that needs no rows."""

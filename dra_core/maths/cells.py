@@ -1,0 +1,113 @@
+"""Event times within groups, and running sums over them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dra_core.arrays import Floats, Ints, run_starts
+
+
+def _keys(group: Ints, time: Floats | float) -> NDArray[np.complex128]:
+    """NumPy orders complex numbers by their real part first, so one key sorts by both."""
+    keys = np.empty(len(group), dtype=np.complex128)
+    keys.real, keys.imag = group, time
+    return keys
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Distinct (group, time) pairs, in order. A group is a stratum, or a curve."""
+
+    group: Ints
+    time: Floats
+
+    @classmethod
+    def distinct(cls, group: Ints, time: Floats) -> tuple[Self, Ints]:
+        """The cells among these pairs, and each pair's cell."""
+        order = np.argsort(_keys(group, time), kind="stable")
+        group, time = group[order], time[order]
+        new = np.ones(len(order), dtype=bool)
+        new[1:] = (group[1:] != group[:-1]) | (time[1:] != time[:-1])
+        cell = np.empty(len(order), dtype=np.int64)
+        cell[order] = np.cumsum(new) - 1
+        return cls(group[new].astype(np.int64), time[new]), cell
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    @cached_property
+    def _keys(self) -> NDArray[np.complex128]:
+        return _keys(self.group, self.time)
+
+    def is_ordered(self) -> bool:
+        return bool((self._keys[1:] > self._keys[:-1]).all())
+
+    def up_to(self, group: Ints, time: Floats | float) -> Ints:
+        """How many cells come at or before each pair."""
+        return np.searchsorted(self._keys, _keys(group, time), side="right")
+
+    def find(self, group: Ints, time: Floats) -> Ints:
+        """Each pair's cell, or -1."""
+        if not len(self):
+            return np.full(len(group), -1)
+        at = self.up_to(group, time) - 1
+        return np.where((self.group[at] == group) & (self.time[at] == time), at, -1)
+
+    def has_near_ties(self) -> bool:
+        """Whether two times differ by no more than rounding would explain, in 32 or 64 bits."""
+        gaps, later = np.diff(self.time), self.time[1:]
+        narrowed = self.time.astype(np.float32)
+        widened = (narrowed[1:] == narrowed[:-1]) & (narrowed == self.time)[1:]
+        widened |= (narrowed[1:] == narrowed[:-1]) & (narrowed == self.time)[:-1]
+        return bool(((np.diff(self.group) == 0) & ((gaps <= 1e-14 * later) | widened)).any())
+
+    @cached_property
+    def running(self) -> "RunningSums":
+        return RunningSums(self.group)
+
+
+class RunningSums:
+    """Cumulative sums that start afresh in each group.
+
+    One sum over all groups, less each group's offset, would lose a small group's digits to a large
+    one before it. So groups of like length are padded into a matrix and summed along its rows.
+    """
+
+    def __init__(self, group: Ints) -> None:
+        starts = run_starts(group)
+        lengths = np.diff(starts, append=len(group))
+        size_class = np.ceil(np.log2(lengths))
+        self._layouts = []
+        for size in np.unique(size_class):
+            alike = size_class == size
+            steps = np.arange(lengths[alike].max())
+            inside = steps < lengths[alike, None]
+            self._layouts.append(np.where(inside, starts[alike, None] + steps, len(group)))
+
+    def forward(self, values: Floats) -> Floats:
+        return self._sum(values, 1)
+
+    def backward(self, values: Floats) -> Floats:
+        return self._sum(values, -1)
+
+    def _sum(self, values: Floats, direction: int) -> Floats:
+        rows = np.atleast_2d(values)
+        padded = np.zeros(rows.shape[1] + 1)
+        sums = np.empty((len(rows), len(padded)))
+        for row, result in zip(rows, sums, strict=True):
+            padded[:-1] = row
+            for layout in self._layouts:
+                directed = layout[:, ::direction]
+                result[directed] = padded[directed].cumsum(axis=1)
+        return sums[:, :-1].reshape(values.shape)
+
+
+def round_up(time: Floats, unit: float) -> Floats:
+    """Round up to a multiple of the unit. 0.1 + 0.2 is three tenths here, not a bit more."""
+    multiples = np.ceil(time / unit * (1 - 1e-12 * np.sign(time)))
+    per_one = round(1 / unit)
+    exact: Floats = multiples / per_one if per_one * unit == 1 else multiples * unit
+    return exact + 0.0

@@ -1,0 +1,1 @@
+"""Find a data set, and read it as people save it."""

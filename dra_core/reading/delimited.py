@@ -1,0 +1,168 @@
+"""CSV and TSV files, gzipped or not. Every cell is read as text, and typed later."""
+
+import codecs
+import csv
+import gzip
+import io
+import itertools
+import re
+import zlib
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import pyarrow as pa
+import pyarrow.csv
+
+from dra_core.errors import DataError
+from dra_core.reading.dialect import sniff
+from dra_core.reading.source import Mark, Reading, Source
+from dra_core.reading.values import tidy_cells
+from dra_core.text import decode_narrow, wide_encoding
+
+_BLOCK_BYTES = 2**22
+_OTHER_FORMATS = (b"PK\x03\x04", b"PAR1", b"\xd0\xcf\x11\xe0")
+
+
+class DelimitedSource(Source):
+    typed = False
+
+    def __init__(self, path: Path, reading: Reading) -> None:
+        super().__init__(path, reading)
+        start = next(self._blocks(), b"")
+        if start.startswith(_OTHER_FORMATS):
+            raise self.unreadable("text", "it is a workbook, a zip or a Parquet file")
+        if not start.strip():
+            raise DataError(path, "the file is empty", "Export it again.")
+        self._dialect = sniff(start, reading.wanted)
+        self.columns = self._dialect.header
+
+    def decimal_mark(self, column: str) -> Mark:
+        return self.reading.decimal_mark or self._dialect.decimal_mark(column, self.reading.wanted)
+
+    def _bytes(self) -> Iterator[bytes]:
+        """The file in pieces, as UTF-8 unless it is in a narrow encoding that no one has named."""
+        try:
+            with self.path.open("rb") as raw:
+                file = gzip.GzipFile(fileobj=raw) if raw.peek(2)[:2] == b"\x1f\x8b" else raw
+                piece = file.read(_BLOCK_BYTES)
+                encoding = wide_encoding(piece) or self.reading.encoding
+                decoder = codecs.getincrementaldecoder(encoding)("replace") if encoding else None
+                while piece:
+                    yield decoder.decode(piece).encode() if decoder else piece
+                    piece = file.read(_BLOCK_BYTES)
+        except (OSError, EOFError, zlib.error, UnicodeError) as error:
+            raise self.unreadable("text", error) from error
+
+    def _blocks(self) -> Iterator[bytes]:
+        """Whole lines, never cut within quotes."""
+        rest = b""
+        pieces = self._bytes()
+        piece = next(pieces, None)
+        while piece is not None:
+            rest += piece
+            piece = next(pieces, None)
+            end = len(rest) if piece is None else self._last_line_end(rest)
+            if end:
+                yield rest[:end].removesuffix(b"\x1a")
+                rest = rest[end:]
+
+    @staticmethod
+    def _last_line_end(text: bytes) -> int:
+        last = end = max(text.rfind(b"\n"), text.rfind(b"\r")) + 1
+        quotes = text.count(b'"', 0, end)
+        while quotes % 2 and last - end < 2**17:
+            opening = text.rfind(b'"', 0, end)
+            start = max(text.rfind(b"\n", 0, opening), text.rfind(b"\r", 0, opening)) + 1
+            quotes -= text.count(b'"', start, end)
+            end = start
+        # No cell is that long: the odd quote is a stray, such as an inch mark.
+        return end if last - end < 2**17 else last
+
+    def batches(self, columns: Sequence[str], rows: int) -> Iterator[pa.RecordBatch]:
+        blocks = self._blocks()
+        first = next(blocks)[self._dialect.data_start :]
+        waiting: list[pa.Table] = []
+        done = 0
+        for block in itertools.chain([first], blocks):
+            if (table := self._parse(block, columns, done)) is not None:
+                waiting.append(table)
+                done += table.num_rows
+            if sum(table.num_rows for table in waiting) >= rows / 2:
+                yield from self._tidied(waiting, columns, rows)
+                waiting = []
+        yield from self._tidied(waiting, columns, rows)
+
+    @staticmethod
+    def _tidied(
+        tables: list[pa.Table], columns: Sequence[str], rows: int
+    ) -> Iterator[pa.RecordBatch]:
+        if tables:
+            for batch in pa.concat_tables(tables).combine_chunks().to_batches(rows):
+                yield pa.record_batch([tidy_cells(cells) for cells in batch.columns], list(columns))
+
+    def _parse(self, block: bytes, columns: Sequence[str], done: int) -> pa.Table | None:
+        delimiter = self._dialect.delimiter
+        block = self._without_blank_rows(block)
+        if not block:
+            return None
+        ragged: list[int] = []
+
+        def note(row: pyarrow.csv.InvalidRow) -> str:
+            ragged.append(done + (row.number or 0))
+            return "error"
+
+        wanted = [str(self.columns.index(column)) for column in columns]
+        try:
+            table = pyarrow.csv.read_csv(
+                pa.BufferReader(block),
+                pyarrow.csv.ReadOptions(
+                    column_names=[str(at) for at in range(len(self.columns))],
+                    block_size=len(block) + 1,
+                    use_threads=False,
+                ),
+                pyarrow.csv.ParseOptions(
+                    delimiter=delimiter, newlines_in_values=True, invalid_row_handler=note
+                ),
+                pyarrow.csv.ConvertOptions(
+                    include_columns=wanted, column_types=dict.fromkeys(wanted, pa.binary())
+                ),
+            )
+        except pa.ArrowException as error:
+            raise DataError(
+                self.path,
+                "a row has more or fewer cells than the header has names",
+                "Remove notes and totals below the data, and quote cells that hold the delimiter.",
+                f"first: row {ragged[0]:,}" if ragged else "",
+            ) from error
+        if table.num_rows != block.count(b"\n"):
+            self._check_quotes(block, done)
+        return table
+
+    def _without_blank_rows(self, block: bytes) -> bytes:
+        """Also ends every line alike. A spreadsheet saves a blank row as its delimiters alone."""
+        if b"\r" in block:
+            block = block.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        delimiter = self._dialect.delimiter.encode()
+        block = b"\n" + block + (b"" if block.endswith(b"\n") else b"\n")
+        block = re.sub(rb'\n(?:[ \t%s]|"")*(?=\n)' % re.escape(delimiter), b"", block)
+        if delimiter + b' "' in block:  # typed by hand, with a space before each opening quote
+            block = re.sub(
+                rb'%s "(?=[^"\n]*" *(?:%s|\n))' % ((re.escape(delimiter),) * 2),
+                delimiter + b'"',
+                block,
+            )
+        return block[1:]
+
+    def _check_quotes(self, block: bytes, done: int) -> None:
+        """Some cell spans lines. If its quote was never closed, it has swallowed rows."""
+        text = io.StringIO(decode_narrow(block), newline="")
+        try:
+            for _ in csv.reader(text, delimiter=self._dialect.delimiter, strict=True):
+                done += 1
+        except csv.Error as error:
+            raise DataError(
+                self.path,
+                "a quotation mark opens a cell and is not properly closed",
+                "Close or remove it.",
+                f"near row {done + 1:,}",
+            ) from error

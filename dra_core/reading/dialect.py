@@ -1,0 +1,97 @@
+"""Work out a text table's layout from its first lines: delimiter, header row and decimal mark."""
+
+import csv
+import itertools
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+from dra_core.reading.source import Mark, fold
+from dra_core.text import decode_narrow
+
+HEADER_WITHIN = 200  # rows
+_DELIMITERS = ",;\t|"
+_SAMPLE_ROWS = 2_000
+
+# "1,234" and "1.234" could each be a thousand and more, so neither says what the mark is.
+COULD_BE_THOUSANDS = r"^[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}$"
+_FRACTION = re.compile(r"[+-]?[0-9]*([.,])[0-9]+([eE][+-]?[0-9]+)?")
+
+
+def find_header(rows: Sequence[Sequence[str]], wanted: Iterable[str]) -> tuple[int, int]:
+    """The row that holds the most wanted names, and how many; else the first of the widest."""
+    names = {fold(name) for name in wanted}
+    scores = [
+        (len(names & {fold(cell) for cell in row}), sum(bool(cell.strip()) for cell in row))
+        for row in rows[:HEADER_WITHIN]
+    ]
+    best = max(scores, default=(0, 0))
+    return scores.index(best) if scores else 0, best[0]
+
+
+def marks_in(cells: Iterable[str]) -> set[Mark]:
+    found = (_FRACTION.fullmatch(cell.strip()) for cell in cells)
+    sure = {m[1] for m in found if m and not re.match(COULD_BE_THOUSANDS, m[0])}
+    return {Mark.POINT if sign == "." else Mark.COMMA for sign in sure}
+
+
+@dataclass(frozen=True)
+class Dialect:
+    delimiter: str
+    header: list[str]
+    data_start: int  # in bytes
+    sample: list[list[str]]
+    matches: int
+
+    @property
+    def fit(self) -> tuple[int, bool, int]:
+        even = all(len(row) == len(self.header) for row in self.sample)
+        return self.matches, even, len(self.header)
+
+    def decimal_mark(self, column: str, wanted: Iterable[str]) -> Mark:
+        """By the column's own numbers, else by its neighbours', else by the delimiter."""
+        at = self.header.index(column)
+        names = {fold(name) for name in wanted}
+        # Among commas, "1,2" in some other column is more likely a list than a number.
+        others = [
+            i for i, name in enumerate(self.header) if self.delimiter != "," or fold(name) in names
+        ]
+        for columns in ([at], others):
+            marks = marks_in(row[i] for row in self.sample for i in columns if i < len(row))
+            if len(marks) == 1:
+                return marks.pop()
+            if marks:
+                return Mark.UNSURE
+        return Mark.UNSURE if self.delimiter == ";" else Mark.POINT
+
+
+def sniff(start: bytes, wanted: Sequence[str]) -> Dialect:
+    """`start` is whole lines of UTF-8 or Windows-1252."""
+    lines = start.splitlines(keepends=True)[: HEADER_WITHIN + _SAMPLE_ROWS]
+    return max((_read_as(lines, d, wanted) for d in _DELIMITERS), key=lambda found: found.fit)
+
+
+def _read_as(lines: list[bytes], delimiter: str, wanted: Sequence[str]) -> Dialect:
+    text = [decode_narrow(line).replace("\0", "") for line in lines]
+
+    def rows(some: Iterable[str]) -> list[list[str]]:
+        try:
+            return list(csv.reader(some, delimiter=delimiter, skipinitialspace=True))
+        except csv.Error:
+            return [[]]
+
+    # Line by line, so that a stray quote in a title cannot swallow the header.
+    at, _ = find_header([rows([line])[0] if line else [] for line in text[:HEADER_WITHIN]], wanted)
+    reader = csv.reader(text[at:], delimiter=delimiter, skipinitialspace=True)
+    try:
+        header = next(reader, [])
+    except csv.Error:
+        header = []
+    first = at + reader.line_num
+    sample = [row for row in rows(text[first:]) if any(cell.strip() for cell in row)]
+    if sample and all(len(row) == len(header) + 1 and not row[-1] for row in sample):
+        header.append("")  # every data line ends in a delimiter
+    elif sample and header[-1:] == [""] and all(len(row) == len(header) - 1 for row in sample):
+        header.pop()
+    data_start = sum(len(line) for line in itertools.islice(lines, first))
+    return Dialect(delimiter, header, data_start, sample, find_header([header], wanted)[1])

@@ -1,0 +1,73 @@
+"""From a data set's name to its file and its reader."""
+
+import importlib
+from pathlib import Path
+
+from dra_core.errors import DataError
+from dra_core.reading.source import Reading, Source
+from dra_core.text import did_you_mean, listing
+
+# Each reader is imported only for a file that needs it.
+_READERS = {
+    ".parquet": ("parquet", "ParquetSource"),
+    ".csv": ("delimited", "DelimitedSource"),
+    ".tsv": ("delimited", "DelimitedSource"),
+    ".csv.gz": ("delimited", "DelimitedSource"),
+    ".tsv.gz": ("delimited", "DelimitedSource"),
+    ".sas7bdat": ("sas", "Sas7bdatSource"),
+    ".xpt": ("sas", "TransportSource"),
+    ".xlsx": ("excel", "ExcelSource"),
+}
+
+
+def _ending(path: Path) -> str | None:
+    if path.is_dir():
+        return ".parquet" if parquet_parts(path) else None
+    return next((end for end in _READERS if path.name.lower().endswith(end)), None)
+
+
+def parquet_parts(path: Path) -> list[Path]:
+    """A file itself, or a folder's Parquet files without their writers' bookkeeping."""
+    if not path.is_dir():
+        return [path]
+    return sorted(
+        file
+        for file in path.rglob("*")
+        if file.suffix.lower() in (".parquet", ".parq", ".pq")
+        and file.is_file()
+        and not any(p.startswith((".", "_")) and "=" not in p for p in file.relative_to(path).parts)
+    )
+
+
+def find_dataset(folder: Path, name: str) -> Path:
+    """The one file or Parquet folder with this name, in any letter case."""
+    if not folder.is_dir():
+        raise DataError(
+            folder,
+            f'the folder that should hold the data set "{name}" does not exist',
+            "Correct data_in at a site, or infolder at the center.",
+        )
+    entries = sorted(folder.iterdir())
+    spellings = {name.lower() + end for end in ("", *_READERS)}
+    found = [path for path in entries if path.name.lower() in spellings and _ending(path)]
+    if not found:
+        raise DataError(
+            folder,
+            f'there is no data set "{name}"',
+            f"Save it under that name, ending in one of {', '.join(_READERS)}.",
+            did_you_mean(name, (path.name for path in entries)).strip(),
+        )
+    if len(found) > 1:
+        raise DataError(
+            folder,
+            f'more than one file is named "{name}"',
+            "Keep one, and move or rename the others.",
+            listing(path.name for path in found),
+        )
+    return found[0]
+
+
+def open_dataset(path: Path, reading: Reading) -> Source:
+    module, name = _READERS[_ending(path) or ".parquet"]
+    reader: type[Source] = getattr(importlib.import_module(f"dra_core.reading.{module}"), name)
+    return reader(path, reading)

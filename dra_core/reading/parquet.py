@@ -1,0 +1,103 @@
+"""A Parquet file, or a folder of them with `name=value` subfolders."""
+
+import contextlib
+import functools
+import re
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from dra_core.errors import DataError
+from dra_core.reading.locate import parquet_parts
+from dra_core.reading.source import Reading, Source, fold
+
+_PERCENT_RUN = re.compile(r"(?:%[0-9A-Fa-f]{2})+")
+
+
+def _unquoted(text: str) -> str:
+    return _PERCENT_RUN.sub(
+        lambda m: bytes.fromhex(m[0].replace("%", "")).decode(errors="replace"), text
+    )
+
+
+class ParquetSource(Source):
+    def __init__(self, path: Path, reading: Reading) -> None:
+        super().__init__(path, reading)
+        self._parts = parquet_parts(path)
+        if path.is_dir() and any(re.search(r" \(\d+\)$", part.stem) for part in self._parts):
+            raise DataError(
+                path,
+                'the folder holds what looks like a second copy of a file, named "... (1)"',
+                "Remove it, or rename it if its rows belong to the data set.",
+            )
+        with self._open(self._parts[0]) as file:
+            self.columns = file.schema_arrow.names
+        self.columns += [key for key in self._keys(self._parts[0]) if key not in self.columns]
+
+    def _keys(self, part: Path) -> dict[str, str | None]:
+        pairs = (name.partition("=") for name in part.relative_to(self.path).parts[:-1])
+        return {
+            key: None if value == "__HIVE_DEFAULT_PARTITION__" else _unquoted(value)
+            for key, equals, value in pairs
+            if equals
+        }
+
+    @contextlib.contextmanager
+    def _open(self, part: Path) -> Iterator[pq.ParquetFile]:
+        try:
+            with pq.ParquetFile(part, buffer_size=2**18, pre_buffer=False) as file:
+                yield file
+        except (pa.ArrowException, OSError) as error:
+            raise self.unreadable("Parquet", f"{part.name}: {error}") from error
+
+    def _stored(self, part: Path, file: pq.ParquetFile, columns: Sequence[str]) -> dict[str, str]:
+        """Each column's spelling in this part, unless it comes from the folder's name."""
+        spelled = {fold(name): name for name in file.schema_arrow.names}
+        for column in columns:
+            if fold(column) not in spelled and column not in self._keys(part):
+                raise DataError(
+                    self.path,
+                    f'one file of the folder has no column "{column}"',
+                    "Give all its files the same columns.",
+                    part.name,
+                )
+        return {column: spelled[fold(column)] for column in columns if fold(column) in spelled}
+
+    def _completed(
+        self, part: Path, read: pa.RecordBatch, stored: dict[str, str], columns: Sequence[str]
+    ) -> pa.RecordBatch:
+        keys = self._keys(part)
+        return pa.record_batch(
+            {
+                column: read[stored[column]]
+                if column in stored
+                else pa.repeat(pa.scalar(keys[column], pa.string()), read.num_rows)
+                for column in columns
+            }
+        )
+
+    def batches(self, columns: Sequence[str], rows: int) -> Iterator[pa.RecordBatch]:
+        for part in self._parts:
+            with self._open(part) as file:
+                stored = self._stored(part, file, columns)
+                for batch in file.iter_batches(rows, columns=list(stored.values())):
+                    yield self._completed(part, batch, stored, columns)
+
+    def partitions(self, columns: Sequence[str]) -> list[Callable[[], pa.RecordBatch]]:
+        readers: list[Callable[[], pa.RecordBatch]] = []
+        for part in self._parts:
+            with self._open(part) as file:
+                readers += [
+                    functools.partial(self._row_group, part, group, columns)
+                    for group in range(file.num_row_groups)
+                    if file.metadata.row_group(group).num_rows
+                ]
+        return readers
+
+    def _row_group(self, part: Path, group: int, columns: Sequence[str]) -> pa.RecordBatch:
+        with self._open(part) as file:
+            stored = self._stored(part, file, columns)
+            table = file.read_row_group(group, columns=list(stored.values()))
+        return self._completed(part, table.combine_chunks().to_batches()[0], stored, columns)

@@ -1,0 +1,86 @@
+"""What every reader offers."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from enum import StrEnum
+from pathlib import Path
+
+import pyarrow as pa
+
+from dra_core.errors import DataError
+from dra_core.text import did_you_mean
+
+
+class Mark(StrEnum):
+    """The decimal mark of numbers that are stored as text."""
+
+    POINT = "point"
+    COMMA = "comma"
+    UNSURE = "unsure"
+
+
+@dataclass(frozen=True)
+class Reading:
+    """What is known of a file before it is opened."""
+
+    wanted: Sequence[str] = ()  # names by which to tell the header from titles above it
+    encoding: str | None = None
+    decimal_mark: Mark | None = None
+    streaming: bool = False  # whether the whole may not fit in memory
+
+
+def fold(name: str) -> str:
+    return name.strip().casefold()
+
+
+class Source(ABC):
+    """An open table. `columns` are spelled as in the file, and batches carry those names."""
+
+    columns: list[str]
+    typed = True  # False where every cell comes as text
+
+    def __init__(self, path: Path, reading: Reading) -> None:
+        self.path = path
+        self.reading = reading
+
+    @abstractmethod
+    def batches(self, columns: Sequence[str], rows: int) -> Iterator[pa.RecordBatch]:
+        """All the rows in order, about `rows` at a time."""
+
+    def partitions(self, columns: Sequence[str]) -> list[Callable[[], pa.RecordBatch]]:
+        """Parts that other machines can read for themselves."""
+        raise DataError(
+            self.path,
+            "engine: dask reads only Parquet",
+            "Save the data set as Parquet, or remove the key engine.",
+        )
+
+    def decimal_mark(self, column: str) -> Mark:
+        return self.reading.decimal_mark or Mark.POINT
+
+    def column(self, name: str) -> str:
+        """The one column that a name means, whatever its case and outer spaces."""
+        found = [column for column in self.columns if fold(column) == fold(name)]
+        if not found:
+            raise DataError(
+                self.path,
+                f'there is no column "{name}"',
+                "Add it to the file, or correct its name in the request.",
+                did_you_mean(name, self.columns).strip(),
+            )
+        if len(found) > 1:
+            raise DataError(
+                self.path,
+                f'two columns are named "{name}", or differ from that only in letter case',
+                "Rename or drop one of them.",
+            )
+        return found[0]
+
+    def unreadable(self, kind: str, detail: object) -> DataError:
+        return DataError(
+            self.path,
+            f"the file cannot be read whole as {kind}",
+            "It may be damaged, cut short or of another format. Export it again.",
+            str(detail).strip()[:200],
+        )

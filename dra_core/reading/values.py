@@ -1,0 +1,176 @@
+"""Turn a stored column into numbers or labels, or say why it cannot be."""
+
+import string
+from dataclasses import dataclass
+from enum import Enum
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from dra_core.labels import canonical
+from dra_core.limits import MAX_MAGNITUDE
+from dra_core.reading.dialect import COULD_BE_THOUSANDS
+from dra_core.reading.source import Mark
+from dra_core.text import decode_narrow
+
+_SAS_MISSING = ["", ".", "._", *(f".{letter}" for letter in string.ascii_letters)]
+# Only where a file has no types: among stored strings, "NA" may well be a level.
+_TEXT_MISSING = [*_SAS_MISSING, "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>"]
+_NUMBER = r"^[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?$"
+_DATE = (
+    r"^([0-9]{1,4}[-/.][0-9]{1,2}[-/.][0-9]{1,4}"  # 2020-01-31
+    r"|[0-9]{1,2}[- ]?[A-Za-z]{3}[- ]?[0-9]{2,4}"  # 31JAN2020
+    r"|[0-9]+:[0-9]{2})"
+)
+_COMMA_NUMBER = r"^([+-]?[0-9]*),([0-9]+([eE][+-]?[0-9]+)?)$"
+_GROUPED = r"^[+-]?[0-9]+([.,' \x{a0}\x{202f}][0-9]+)+$"
+
+
+class Flaw(Enum):
+    """What is wrong with a column, and the remedy."""
+
+    TEXT = ("has text where numbers are needed", "List it under class_vars, or make it numeric.")
+    DATE = (
+        "holds dates or clock times where numbers are needed",
+        "Compute a number from it, such as days since the start of follow-up.",
+    )
+    SEPARATOR = (
+        "has numbers whose comma, point or space could be a decimal mark or a thousands separator",
+        "Save it without thousands separators, or set decimal_mark to point or comma at the site.",
+    )
+    INFINITE = ("has infinite or absurdly large values", "Correct them, or make them missing.")
+    ENCODING = ("has text in an unknown encoding", "Set the site's key encoding.")
+    TYPE = ("holds neither numbers nor text", "Store it as plain numbers or text.")
+
+
+@dataclass(frozen=True)
+class Converted:
+    values: pa.Array
+    flaw: Flaw | None = None
+    count: int = 0
+    first: int = 0
+
+
+def _flawed(flaw: Flaw, where: pa.Array, kind: pa.DataType) -> Converted:
+    rows = np.flatnonzero(where.fill_null(False).to_numpy(zero_copy_only=False))
+    return Converted(
+        pa.nulls(len(where), kind), flaw if len(rows) else None, len(rows), int(rows[:1].sum())
+    )
+
+
+def _is_text(kind: pa.DataType) -> bool:
+    return str(kind).removeprefix("large_").removesuffix("_view") in ("string", "binary")
+
+
+def _text(cells: pa.Array, missing: list[str]) -> pa.Array:
+    try:
+        text = cells.cast(pa.string())
+        text.validate(full=True)
+    except pa.ArrowInvalid:
+        coded = cells.cast(pa.binary()).dictionary_encode()
+        decoded = [decode_narrow(raw) for raw in coded.dictionary.to_pylist()]
+        text = pa.array(decoded, pa.string()).take(coded.indices)
+    text = pc.utf8_trim_whitespace(text)
+    absent = pc.is_in(text, pa.array(missing))
+    return pc.if_else(absent, pa.scalar(None, pa.string()), text) if absent.true_count else text
+
+
+def tidy_cells(cells: pa.Array) -> pa.Array:
+    """Decode and trim the cells of a file with no types, and mark those that are missing."""
+    return _text(cells, _TEXT_MISSING)
+
+
+def _plain(column: pa.Array) -> pa.Array:
+    return column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
+
+
+def as_numbers(column: pa.Array, mark: Mark) -> Converted:
+    """Integers keep their stored width, which saves memory on flags. Missing is null or NaN."""
+    column = _plain(column)
+    kind = column.type
+    if pa.types.is_integer(kind):
+        return Converted(column)
+    if pa.types.is_boolean(kind) or pa.types.is_null(kind):
+        return Converted(column.cast(pa.int8()))
+    if pa.types.is_temporal(kind):
+        return _flawed(Flaw.DATE, column.is_valid(), pa.float64())
+    if pa.types.is_decimal(kind):
+        column = column.cast(pa.string())  # by way of text, to round as every other reader does
+    if _is_text(column.type):
+        parsed = _parsed(tidy_cells(column), Mark.POINT if pa.types.is_decimal(kind) else mark)
+        if parsed.flaw:
+            return parsed
+        column = parsed.values
+    elif not pa.types.is_floating(kind):
+        return _flawed(Flaw.TYPE, column.is_valid(), pa.float64())
+    if column.type == pa.float16():
+        column = column.cast(pa.float32())
+    huge = np.abs(column.to_numpy(zero_copy_only=False)) > np.float64(MAX_MAGNITUDE)
+    return _flawed(Flaw.INFINITE, pa.array(huge), pa.float64()) if huge.any() else Converted(column)
+
+
+def _parsed(text: pa.Array, mark: Mark) -> Converted:
+    if mark is not Mark.POINT:
+        doubtful = pc.match_substring_regex(text, COULD_BE_THOUSANDS)
+        if mark is Mark.COMMA:
+            doubtful = pc.and_(doubtful, pc.match_substring(text, "."))
+        if doubtful.true_count:
+            return _flawed(Flaw.SEPARATOR, doubtful, pa.float64())
+        text = pc.replace_substring(text, ",", ".")
+    try:
+        return Converted(text.cast(pa.float64()))
+    except pa.ArrowInvalid:
+        pass
+    for word, digit in (("true", "1"), ("false", "0")):
+        text = pc.if_else(pc.equal(pc.utf8_lower(text), word), digit, text)
+    text = pc.replace_substring(text, "\N{MINUS SIGN}", "-")
+    wrong = pc.invert(pc.match_substring_regex(text, _NUMBER))
+    if not wrong.true_count:
+        return Converted(pc.utf8_ltrim(text, "+").cast(pa.float64()))
+    first = text.filter(wrong)[:1]
+    for flaw, pattern in ((Flaw.DATE, _DATE), (Flaw.SEPARATOR, _GROUPED)):
+        if pc.match_substring_regex(first, pattern).true_count:
+            return _flawed(flaw, wrong, pa.float64())
+    return _flawed(Flaw.TEXT, wrong, pa.float64())
+
+
+LABELS = pa.dictionary(pa.int32(), pa.string())
+
+
+def as_labels(column: pa.Array, mark: Mark, verbatim: bool = False) -> Converted:
+    """Values in their one spelling, as a dictionary array. Ids stay `verbatim`: 07 is not 7."""
+    column = _plain(column)
+    kind = column.type
+    if pa.types.is_nested(kind):
+        return _flawed(Flaw.TYPE, column.is_valid(), LABELS)
+    if pa.types.is_null(kind):
+        return Converted(pa.nulls(len(column), LABELS))
+    if pa.types.is_floating(kind):
+        column = pc.if_else(pc.is_nan(column), pa.scalar(None, kind), column)
+    coded = (_text(column, _SAS_MISSING) if _is_text(kind) else column).dictionary_encode()
+    labels = coded.dictionary.cast(pa.string())
+    if pa.types.is_timestamp(kind):
+        labels = pc.replace_substring_regex(labels, r"( 00:00:00)?(\.0+)?$", "")
+    if _is_text(kind):
+        undecoded = pc.match_substring(labels, "\N{REPLACEMENT CHARACTER}")
+        if undecoded.true_count:
+            return _flawed(Flaw.ENCODING, undecoded.take(coded.indices), LABELS)
+        if mark is not Mark.POINT and not verbatim:
+            labels = pc.replace_substring_regex(labels, _COMMA_NUMBER, r"\1.\2")
+    if not pa.types.is_integer(kind) and not (verbatim and _is_text(kind)):
+        labels = _respelled(labels)
+    merged = labels.dictionary_encode()
+    return Converted(
+        pa.DictionaryArray.from_arrays(merged.indices.take(coded.indices), merged.dictionary)
+    )
+
+
+def _respelled(labels: pa.Array) -> pa.Array:
+    """Only what might change goes through Python, which matters for a million pair ids."""
+    odd = pc.and_not(
+        pc.match_substring_regex(labels, r"^[-+.0-9eE]+$|^(?i:true|false)$|\x1f"),
+        pc.match_substring_regex(labels, r"^(0|-?[1-9][0-9]*)$"),
+    )
+    spelled = [canonical(label) for label in labels.filter(odd).to_pylist()]
+    return pc.replace_with_mask(labels, odd, pa.array(spelled, pa.string()))

@@ -1,0 +1,111 @@
+"""What the center sends a site. Each task is whole: it relies on no earlier one.
+
+Axes: a `term` is a column of the design; a `coef` is a term or the intercept; a `cell` is an
+event time within a stratum, pooled over the sites.
+"""
+
+from dataclasses import dataclass
+from typing import Annotated, Self
+
+from dra_core.arrays import Floats, Labels
+from dra_core.maths.cox import CoxTerms
+from dra_core.records.parcel import Record
+from dra_core.records.shapes import Grid, TermsRecord
+
+
+@dataclass(frozen=True)
+class Ask(Record):
+    describe: bool = False  # a run's first round: counts, moments and the site's own fit
+    null_sums: bool = False  # the risk sums at coefficients of 0
+    summary: bool = False  # residuals, baselines and whatever else ends a fit
+
+
+@dataclass(frozen=True)
+class Coding(TermsRecord):
+    """The pooled terms."""
+
+
+@dataclass(frozen=True)
+class Coefficients(Record):
+    beta: Annotated[Floats, "coef"]
+
+
+@dataclass(frozen=True)
+class InitialValues(Record):
+    """By name, because no one knows the pooled terms before the first round."""
+
+    name: Annotated[Labels, "name"]
+    value: Annotated[Floats, "name"]
+
+
+@dataclass(frozen=True)
+class GivenTimes(Record):
+    time: Annotated[Floats, "time"]
+
+
+@dataclass(frozen=True)
+class PooledTimes(Grid):
+    """Every site's event times, by stratum."""
+
+
+@dataclass(frozen=True)
+class Increments(Record):
+    """Hazard increments: for all at risk, and the part that Efron takes off the events."""
+
+    at_risk: Annotated[Floats, "cell"]
+    own_event: Annotated[Floats, "cell"]
+
+    @classmethod
+    def of(cls, terms: CoxTerms) -> Self:
+        return cls(terms.at_risk_increment, terms.own_event_increment)
+
+
+@dataclass(frozen=True)
+class NullIncrements(Increments):
+    pass
+
+
+@dataclass(frozen=True)
+class RiskMeans(Record):
+    """Covariate means of the risk sets, for score residuals: times each increment, and plain."""
+
+    at_risk: Annotated[Floats, "term", "cell"]
+    own_event: Annotated[Floats, "term", "cell"]
+    mean: Annotated[Floats, "term", "cell"]
+
+    @classmethod
+    def of(cls, terms: CoxTerms) -> Self:
+        return cls(*terms.increment_means(), terms.event_means)
+
+
+@dataclass(frozen=True)
+class TimeOrigin(Record):
+    """The mean transformed event time, on which the test of proportional hazards is centred."""
+
+    origin: float
+
+
+@dataclass(frozen=True)
+class Propensity(TermsRecord):
+    """The fitted propensity model. Its intercept is that of the centred terms."""
+
+    intercept: float
+    beta: Annotated[Floats, "term"]
+    treated_share: float
+
+
+@dataclass(frozen=True)
+class CurveTimes(Grid):
+    """Every site's event times, by level of km_var."""
+
+
+@dataclass(frozen=True)
+class CurveRates(Record):
+    hazard: Annotated[Floats, "step"]
+    per_survivor: Annotated[Floats, "step"]
+
+
+TASKS = (
+    *(Ask, Coding, Coefficients, InitialValues, GivenTimes, PooledTimes, Increments),
+    *(NullIncrements, RiskMeans, TimeOrigin, Propensity, CurveTimes, CurveRates),
+)

@@ -1,0 +1,161 @@
+"""REQUEST.yaml. It is in the core because a site may check one before it is sent."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import Field
+
+from dra_core.errors import ConfigError
+from dra_core.limits import MAX_RUNS
+from dra_core.settings import FileName, Keyword, Location, Settings, Transfer, Waits, Words
+from dra_core.spec import FAMILY_KEYS, Family, RunSpec, Sites, family_named
+from dra_core.text import did_you_mean
+from dra_core.yaml_file import read_mapping
+
+# In SAS these are parameters of each call, so a run may carry them too.
+_OF_THE_PROCESS = ("wait_time_min", "wait_time_max", "test_env_cd")
+# The macro ignores these where they are "not relevant", and wrappers rely on that.
+_IGNORED_ELSEWHERE = (
+    *("NOINT", "tbl_intial_est", "censoring_var", "censoring_lev", "ties", "tbl_events_time_set"),
+)
+
+
+class RequestSettings(Waits):
+    request_id: FileName
+    request_dir: Location = Field("exchange", validate_default=True)
+    transfer: Annotated[Transfer, Keyword] = Transfer.SHARED
+    dp_cd_list: Sites | None = None
+    infolder: Location = Field(".", validate_default=True)
+    test_env_cd: bool = False
+    test_sites: Annotated[tuple[Location, ...], Words] = ()
+    report: bool = True
+
+
+class _Closing(Settings):
+    last_runid_in: bool = True
+
+
+@dataclass(frozen=True)
+class Request:
+    path: Path
+    settings: RequestSettings
+    runs: tuple[RunSpec, ...]
+    closes: bool  # False leaves it open for runs to be added
+
+    @property
+    def sites(self) -> tuple[str, ...]:
+        named = (site for run in self.runs for site in run.sites)
+        return tuple(dict.fromkeys(self.settings.dp_cd_list or named))
+
+    def propensity_of(self, run: RunSpec) -> RunSpec | None:
+        wanted = (run.ps_runid or "").casefold()
+        return next((other for other in self.runs if other.key == wanted), None)
+
+
+def load_request(path: Path) -> Request:
+    return parse_request(read_mapping(path), path)
+
+
+def parse_request(given: dict[str, Any], path: Path) -> Request:
+    own = RequestSettings.spellings()
+    top = RunSpec.spell(given, str(path), also=[*own, "runs", "last_runid_in"])
+    listed = top.pop("runs", None)
+    if not isinstance(listed, list) or not listed or not all(isinstance(r, dict) for r in listed):
+        raise ConfigError(f'{path}: "runs" must list the runs, each beginning "- RunID: name".')
+    if len(listed) > MAX_RUNS:
+        raise ConfigError(f"{path} is over the limit of {MAX_RUNS} runs. Split it into requests.")
+    process = {key: top[key] for key in own if key in top}
+    defaults = {key: value for key, value in top.items() if key not in own or key == "dp_cd_list"}
+    runs = []
+    for number, block in enumerate(listed, 1):
+        name = next(
+            (v for k, v in block.items() if k.casefold() == "runid" and v), f"number {number}"
+        )
+        where = f"{path}: run {str(name)[:64]}"
+        keys = RunSpec.spell(block, where, also=[*_OF_THE_PROCESS, "last_runid_in"])
+        process |= {key: keys.pop(key) for key in _OF_THE_PROCESS if key in keys}
+        last = keys.pop("last_runid_in", top.get("last_runid_in"))
+        closes = _Closing.parse({"last_runid_in": last}, where).last_runid_in
+        runs.append(RunSpec.parse(_with_defaults(keys, defaults), where))
+    request = Request(
+        path, RequestSettings.parse(process, str(path), path.parent), tuple(runs), closes
+    )
+    _check_together(request)
+    return request
+
+
+def _with_defaults(keys: dict[str, Any], defaults: dict[str, Any]) -> dict[str, Any]:
+    """A default applies only to the runs that it makes sense for."""
+    merged = {key: value for key, value in defaults.items() if key != "last_runid_in"} | keys
+    try:
+        family = FAMILY_KEYS[family_named(merged.get("regr_type_cd"))]
+    except ValueError:
+        return merged  # validation names the fault
+    idle = {key for key in merged if not family.takes(key)}
+    if str(merged.get("ps_runid")).casefold() == str(
+        merged.get("RunID")
+    ).casefold() or not merged.get("ps_runid"):
+        idle |= {"ps_runid", "ps_weight", "ps_truncate"}
+    merged = {
+        k: v
+        for k, v in merged.items()
+        if k not in idle or (k in keys and k not in _IGNORED_ELSEWHERE)
+    }
+
+    def names(key: str) -> list[Any]:
+        value = merged.get(key) or []
+        return value.replace(",", " ").split() if isinstance(value, str) else list(value)
+
+    for key, within in (("class_vars", "independent_vars"), ("class_ref", "class_vars")):
+        if key not in keys and merged.get(key):
+            present = {str(name).casefold() for name in names(within)}
+            kept = [name for name in names(key) if str(name).casefold() in present]
+            merged[key] = (
+                {n: merged[key][n] for n in kept}
+                if isinstance(merged[key], dict)
+                else kept
+                if key == "class_vars"
+                else merged[key]
+            )
+    return merged
+
+
+def _check_together(request: Request) -> None:
+    path, settings = request.path, request.settings
+    if settings.test_env_cd and not settings.test_sites:
+        raise ConfigError(
+            f"{path}: test_env_cd is 1, so test_sites must list the sites' config files."
+        )
+    earlier: dict[str, RunSpec] = {}
+    for run in request.runs:
+        where = f"{path}: run {run.run_id}"
+        if run.key in earlier:
+            raise ConfigError(f"{where}: this RunID is used twice. Rename one.")
+        if strangers := set(run.sites) - set(request.sites):
+            raise ConfigError(
+                f"{where}: site {min(strangers)} is not in the request's dp_cd_list. A run may only"
+                " narrow that list."
+            )
+        if run.ps_runid:
+            _check_propensity(run, earlier, where)
+        earlier[run.key] = run
+
+
+def _check_propensity(run: RunSpec, earlier: dict[str, RunSpec], where: str) -> None:
+    name = run.ps_runid or ""
+    scored = earlier.get(name.casefold())
+    if scored is None or scored.family is not Family.LOGISTIC or scored.ps_runid:
+        hint = "" if scored else did_you_mean(name, (other.run_id for other in earlier.values()))
+        raise ConfigError(
+            f'{where}: ps_runid "{name}" must name an earlier logistic run that has no ps_runid'
+            f" itself.{hint}"
+        )
+    if scored.dataset.casefold() != run.dataset.casefold():
+        raise ConfigError(
+            f"{where}: reg_ds_in must be that of its propensity run, {scored.dataset}."
+        )
+    if missing := set(run.sites) - set(scored.sites):
+        raise ConfigError(
+            f"{where}: site {min(missing)} has no scores. Add it to the dp_cd_list of {name}."
+        )
