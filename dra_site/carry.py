@@ -1,0 +1,92 @@
+"""`dra-site pack` and `unpack`."""
+
+from pathlib import Path
+
+from dra_core.errors import ConfigError
+from dra_core.exchange import bundle
+from dra_core.exchange.message import CENTER, party
+from dra_site.config import SiteConfig
+from dra_site.dplocal import Dplocal
+from dra_site.service import posts
+from dra_site.situation import Post, Stage
+
+
+def current_post(config: SiteConfig, request_id: str | None, *preferred: Stage) -> Post:
+    """The request that a command means. Under a root, the one that needs it, or the one named."""
+    if config.request_root is None:
+        return posts(config)[0]
+    found = []
+    for post in posts(config):
+        try:
+            situation = post.look()
+        except ConfigError:
+            continue
+        if situation.instruction is None:
+            continue
+        header = situation.instruction.header
+        if request_id is None or request_id.casefold() in (
+            header.request_id.casefold(),
+            post.place.casefold(),
+        ):
+            rank = 0 if situation.stage in preferred else 2 if situation.stage is Stage.ENDED else 1
+            found.append((rank, header.written, post))
+    if not found:
+        raise ConfigError(
+            f"{config.request_root} holds no such request. `dra-site status` lists them."
+        )
+    best = min(rank for rank, _, _ in found)
+    fitting = sorted((each for each in found if each[0] == best), key=lambda each: each[1])
+    if len(fitting) > 1 and best < 2:
+        names = ", ".join(post.place for _, _, post in fitting)
+        raise ConfigError(f"Several requests could be meant ({names}). Choose one with --request.")
+    return fitting[-1][2]
+
+
+def pack(post: Post, target: Path) -> str:
+    situation = post.look()
+    if situation.stage is Stage.HELD:
+        raise ConfigError("The reply is held for review. Let it go with `dra-site release` first.")
+    if situation.stage is not Stage.ANSWERED or situation.reply is None:
+        raise ConfigError(
+            f"There is no reply to pack: the request's state is '{situation.stage}'. `dra-site"
+            " status` says what to do."
+        )
+    bundle.pack(situation.reply, post.outbox, target)
+    return (
+        f"Packed the reply to round {situation.reply.header.round}. Carry {target} to the "
+        "center, which takes it with `dra-center unpack`."
+    )
+
+
+def unpack(config: SiteConfig, source: Path) -> str:
+    found = bundle.open_bundle(source)
+    header = found.message.header
+    if header.sender != CENTER:
+        raise found.refusal(f"is a reply from {party(header.sender)}. Carry it to the center.")
+    folder = config.exchanged
+    if config.request_root is not None:
+        visit = Dplocal(config.dplocal).visit(header)
+        folder /= visit.folder if visit else header.request_id
+    post = Post(config, folder)
+    try:
+        post.require_invited(found.message)
+    except ConfigError as error:
+        raise found.refusal(f"is for other sites. {error}") from error
+    present = post.inbox.list_headers().messages
+    if present and present[-1].header.request_token != header.request_token:
+        raise found.refusal(
+            f'is for another request ("{header.request_id}") than the one in {folder} '
+            f'("{present[-1].header.request_id}"). Give it a request_dir of its own.'
+        )
+    if found.is_in(post.inbox):
+        return f"{source} (round {header.round}) was already delivered. Nothing was changed."
+    if present and present[-1].header.round > header.round:
+        raise found.refusal(
+            f"is for round {header.round}, but the request is at round {present[-1].header.round}."
+            " Ask for the latest."
+        )
+    post.require_reachable()
+    folder.mkdir(parents=True, exist_ok=True)
+    found.deliver(post.inbox)
+    what = "the closing message" if header.closing else f"round {header.round}"
+    return f"Delivered {what} of {header.request_id}. Now run `dra-site run --once`."

@@ -1,0 +1,125 @@
+"""SITE.yaml: where the data and the folders are, and what may leave."""
+
+import codecs
+import re
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+
+from dra_core.errors import ConfigError
+from dra_core.settings import (
+    Keyword,
+    Location,
+    Settings,
+    SiteCode,
+    Text,
+    Transfer,
+    Variable,
+    Waits,
+    Words,
+)
+from dra_core.yaml_file import read_mapping
+
+_SMALLEST_MEMORY_LIMIT = 10**6
+_UNITS = {"k": 1, "m": 2, "g": 3, "t": 4}
+
+
+def _review(value: Any) -> Any:
+    word = str(value).strip().lower()
+    return {
+        "yes": "true",
+        "on": "true",
+        "1": "true",
+        "no": "false",
+        "off": "false",
+        "0": "false",
+    }.get(word, word)
+
+
+def _byte_count(value: Any) -> Any:
+    size = re.fullmatch(r"(\d+\.?\d*) *(?:([kmgt])(i?)b?|b)?", str(value).strip().lower())
+    if size:
+        count = int(float(size[1]) * (1024 if size[3] else 1000) ** _UNITS.get(size[2], 0))
+    if not size or count < _SMALLEST_MEMORY_LIMIT:
+        raise ValueError("give a size of at least 1MB with its unit, such as 500MB or 2GB")
+    return count
+
+
+def _encoding(name: str) -> str:
+    name = {"wlatin1": "cp1252", "wlatin2": "cp1250"}.get(name.lower(), name)
+    try:
+        b"".decode(codecs.lookup(name).name)
+        "a".encode(name)
+    except LookupError:
+        raise ValueError("name an encoding, such as utf-8, windows-1252 or latin1") from None
+    return name
+
+
+Count = Annotated[int, Field(ge=0)]
+
+
+class Policy(Settings):
+    """The site's say over what leaves. docs/privacy.md explains each key."""
+
+    min_count_per_grp: Annotated[int, Field(ge=1)] | None = None
+    min_count_per_term: Count = 3
+    min_events_per_cell: Count = 0
+    max_terms_per_row: float = Field(0.33, gt=0)
+    allow_event_times: bool = False
+    allowed_vars: Annotated[tuple[Variable, ...] | None, Words] = None
+    allowed_datasets: Annotated[tuple[Text, ...] | None, Words] = None
+    review: Annotated[Literal["true", "false", "first"], BeforeValidator(_review)] = "false"
+
+
+class SiteConfig(Policy, Waits):
+    dp_cd: SiteCode
+    request_dir: Location | None = None
+    request_root: Location | None = None
+    transfer: Annotated[Transfer, Keyword] = Transfer.SHARED
+    data_in: Location = Field("data", validate_default=True)
+    dplocal: Location = Field("dplocal", validate_default=True)
+    exceptions: dict[str, dict[str, Any]] = Field(default_factory=dict)
+    keep_vars: Annotated[tuple[Variable, ...], Words] = ()
+    encoding: Annotated[str, AfterValidator(_encoding)] | None = None
+    decimal_mark: Annotated[Literal["point", "comma"] | None, Keyword] = None
+    memory_limit: Annotated[int, BeforeValidator(_byte_count)] | None = None
+    engine: Annotated[Literal["local", "dask"], Keyword] = "local"
+    dask_scheduler: Text | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if (self.request_dir is None) == (self.request_root is None):
+            raise ValueError("give either request_dir or request_root, and not both")
+        for key, private in (("dplocal", self.dplocal), ("data_in", self.data_in)):
+            if private.resolve().is_relative_to(self.exchanged.resolve()):
+                raise ValueError(
+                    f"{key} ({private}) is inside the folder that is exchanged ({self.exchanged}),"
+                    " so rows could leave. Move it outside"
+                )
+        if self.dask_scheduler and self.engine != "dask":
+            raise ValueError("dask_scheduler needs engine: dask. Add it")
+        return self
+
+    @property
+    def exchanged(self) -> Path:
+        return self.request_dir or self.request_root or Path()
+
+    def exception_for(self, request_id: str) -> dict[str, Any]:
+        by_folded = {name.casefold(): keys for name, keys in self.exceptions.items()}
+        return Policy.spell(by_folded.get(request_id.casefold(), {}), f"exceptions: {request_id}")
+
+    def policy_for(self, request_id: str) -> Policy:
+        usual = {key: getattr(self, key) for key in Policy.model_fields}
+        return Policy.parse(usual | self.exception_for(request_id), f"exceptions: {request_id}")
+
+
+def load_site(path: Path, overrides: dict[str, Any] | None = None) -> SiteConfig:
+    given = SiteConfig.spell(read_mapping(path), str(path)) | (overrides or {})
+    config = SiteConfig.parse(given, str(path), path.parent)
+    for request_id in config.exceptions:
+        try:
+            config.policy_for(request_id)
+        except ConfigError as error:
+            raise ConfigError(f"{path}: {error}") from error
+    return config

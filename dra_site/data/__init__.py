@@ -1,0 +1,1 @@
+"""From a file to the rows of one run, in chunks."""

@@ -1,0 +1,163 @@
+"""Count a run's rows, as the policy needs them counted. None of this leaves as it is.
+
+The policy counts stored rows, whatever `Freq` says: a request could name any column as `Freq`.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dra_core.arrays import Floats, Ints, sum_by
+from dra_core.errors import DataError
+from dra_core.limits import MAX_EVENTS, MAX_LEVELS, MAX_STRATA
+from dra_core.records.shapes import NUMERIC, Terms
+from dra_site.data.design import Block, Design
+from dra_site.data.engine import total
+from dra_site.data.roles import CURVE, STATUS, STRATUM, covariate_form
+from dra_site.data.table import Form
+
+
+@dataclass(frozen=True)
+class Tally:
+    """Per level, side or stratum."""
+
+    rows: Ints
+    events: Ints
+    people: Ints
+    event_people: Ints
+    weight: Floats
+
+    @classmethod
+    def of(cls, sums: Floats) -> "Tally":
+        rows, events, people, event_people = np.rint(sums[:4]).astype(np.int64)
+        return cls(rows, events, people, event_people, sums[4])
+
+
+def _tally(block: Block, codes: Ints, size: int) -> Floats:
+    freq = block.number("freq")
+    measures = (
+        np.ones(len(block)),
+        block.event.astype(np.float64),
+        freq,
+        freq * block.event,
+        block.mass,
+    )
+    return np.array([sum_by(codes + 1, measure, size + 1)[1:] for measure in measures])
+
+
+def _count(block: Block, sizes: dict[str, int]) -> tuple[Floats, ...]:
+    freq, mass, event = block.number("freq"), block.mass, block.event
+    whole = np.array([len(block), event.sum(), freq.sum(), freq @ event, mass.sum(), mass @ event])
+    treated = (
+        [_tally(block, block.number("treated").astype(np.int64), 2)] if block.has("treated") else []
+    )
+    return (
+        whole,
+        *(_tally(block, block.codes(role), size) for role, size in sizes.items()),
+        *treated,
+    )
+
+
+def _extremes(block: Block, keys: list[str]) -> Floats:
+    """Per column: for its least and its greatest value, the value, its rows and its events."""
+    found = np.zeros((len(keys), 7))
+    for facts, key in zip(found, keys, strict=True):
+        column = block.column(key).astype(np.float64, copy=False)
+        for at, value in ((0, column.min(initial=np.inf)), (3, column.max(initial=-np.inf))):
+            there = column == value
+            facts[at : at + 3] = (
+                value,
+                np.count_nonzero(there),
+                np.count_nonzero(there & block.event),
+            )
+        facts[6] = column @ block.mass
+    return found
+
+
+class Census:
+    def __init__(self, design: Design) -> None:
+        self.design = design
+        spec, roles = design.spec, design.roles
+        classes = {form.of(name): name for form, name in roles.covariates if form is Form.LABEL}
+        grouping = classes | ({CURVE: spec.km_var} if spec.km_var else {})
+        coded = [*grouping, STRATUM, *([STATUS] if roles.response.status else [])]
+        sizes = {role: design.label_count(role) for role in coded}
+        whole, *tallies = total(design.map(_count, sizes))
+        self._check_limits(whole[2], grouping, sizes)
+        self.rows, self.events, self.people, self.event_people = (round(x) for x in whole[:4])
+        self.weight, self.event_weight = float(whole[4]), float(whole[5])
+        self.tallies = {role: Tally.of(sums) for role, sums in zip(coded, tallies, strict=False)}
+
+        # Rows and events in each level of a class variable, and on each side of a two-valued one.
+        self.levels = [
+            (name, self.tallies[r].rows, self.tallies[r].events) for r, name in grouping.items()
+        ]
+        if roles.balanced:
+            arms = Tally.of(tallies[-1])
+            self.levels.append((roles.balanced.outcome, arms.rows, arms.events))
+        self.means: dict[str, float] = {}
+        numeric = [name for form, name in roles.covariates if form is Form.NUMBER]
+        if roles.response.number and not roles.response.is_time:
+            numeric.append(roles.response.number)
+        self._survey_numbers(numeric)
+
+    def _check_limits(self, people: float, grouping: dict[str, str], sizes: dict[str, int]) -> None:
+        path = self.design.table.path
+        if people > MAX_EVENTS:
+            problem = (
+                f'column "{self.design.spec.freq}" adds up to over the limit of {MAX_EVENTS:,}'
+            )
+            raise DataError(path, problem, "Use it as Weight, not Freq.")
+        for role, name in grouping.items():
+            if sizes[role] > MAX_LEVELS:
+                problem = f'column "{name}" is over the limit of {MAX_LEVELS:,} levels'
+                raise DataError(path, problem, "Group its values, or use it as a number.")
+        if sizes[STRATUM] > MAX_STRATA:
+            raise DataError(path, f"there are over {MAX_STRATA:,} strata, the limit", "Use fewer.")
+
+    def _survey_numbers(self, names: list[str]) -> None:
+        keys = [Form.NUMBER.of(name) for name in names]
+        found = np.array(list(self.design.map(_extremes, keys)))
+        for at, (name, key) in enumerate(zip(names, keys, strict=True)):
+            low, high = found[:, at, :3], found[:, at, 3:6]
+            least, greatest = low[:, 0].min(), high[:, 0].max()
+            sides = np.array(
+                [low[low[:, 0] == least, 1:].sum(0), high[high[:, 0] == greatest, 1:].sum(0)]
+            )
+            if least < greatest and sides[:, 0].sum() == self.rows:
+                self.levels.append(
+                    (name, sides[:, 0].astype(np.int64), sides[:, 1].astype(np.int64))
+                )
+            # A constant's mean must be exact, so that nothing is left of it once centred.
+            self.means[key] = float(
+                least if least == greatest else found[:, at, 6].sum() / (self.weight or 1)
+            )
+
+    @cached_property
+    def terms(self) -> Terms:
+        """Every level that this site has, with no reference left out, centred on its own means."""
+        spec = self.design.spec
+        found: list[tuple[str, str, float]] = []
+        for name in spec.covariates:
+            key = covariate_form(spec, name).of(name)
+            if key in self.means:
+                found.append((name, NUMERIC, self.means[key]))
+                continue
+            weight = self.tallies[key].weight
+            found += [
+                (name, *pair)
+                for pair in zip(self.design.labels(key), weight / (weight.sum() or 1), strict=True)
+            ]
+        return Terms(
+            tuple(f[0] for f in found), tuple(f[1] for f in found), np.array([f[2] for f in found])
+        )
+
+    def own_centre(self, terms: Terms) -> Terms:
+        return terms.centred_on(terms.uncentred.recoding(self.terms)[1:, 0])
+
+    @property
+    def signature(self) -> str:
+        """Changes with the values that the run uses, and with no other column."""
+        counts = (self.rows, self.events, self.people)
+        return repr((counts, [f"{mean:.9g}" for mean in self.terms.centre]))

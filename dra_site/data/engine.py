@@ -1,0 +1,196 @@
+"""Where chunks are kept and where functions of them run.
+
+All that a site computes is a sum of per-chunk results. So one function serves rows that are in
+memory, rows that are streamed from disk, and rows on a cluster.
+"""
+
+import collections
+import contextlib
+import os
+import sys
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+
+import pyarrow as pa
+
+from dra_core import files
+from dra_core.reading.source import Source
+
+T = TypeVar("T")
+
+_VALUES_PER_CHUNK = 2**22
+_MOST_ROWS_PER_CHUNK = 2**17
+_MOST_THREADS = 4
+_LIBRARIES_BYTES = 300 * 10**6
+_CHUNKS_WORTH_A_BAR = 16
+
+
+@dataclass(frozen=True)
+class PerChunk:
+    """An argument that stands for one item in each chunk."""
+
+    items: Sequence[Any]
+
+
+def chunk_arguments(arguments: Sequence[Any]) -> Iterator[list[Any]]:
+    count = next(len(each.items) for each in arguments if isinstance(each, PerChunk))
+    for at in range(count):
+        yield [each.items[at] if isinstance(each, PerChunk) else each for each in arguments]
+
+
+class Engine(ABC):
+    @abstractmethod
+    def load(
+        self,
+        source: Source,
+        columns: Sequence[str],
+        convert: Callable[[pa.RecordBatch], pa.RecordBatch],
+    ) -> PerChunk:
+        """Read and keep the converted columns: at least one chunk, even of no rows."""
+
+    @abstractmethod
+    def keep(self, name: str, make: Callable[..., pa.RecordBatch], *arguments: Any) -> PerChunk:
+        """Keep a batch for each chunk. Equal names mean equal content."""
+
+    @abstractmethod
+    def map(self, function: Callable[..., T], *arguments: Any) -> Iterator[T]:
+        """Each chunk's result, in order, so that sums come out the same every time."""
+
+    def close(self) -> None:  # noqa: B027
+        """Let go of whatever outlives the chunks."""
+
+
+def no_rows(columns: Sequence[str]) -> pa.RecordBatch:
+    return pa.record_batch({column: pa.nulls(0) for column in columns})
+
+
+@dataclass
+class Allowance:
+    """How many more bytes of chunks may stay in memory. One is shared by all of a site's data."""
+
+    limit: int | None
+    used: int = 0
+
+    def take(self, size: int) -> bool:
+        # The rest of the limit is for the chunks being worked on, and the sums per event time.
+        if self.limit is not None and self.used + size > (self.limit - _LIBRARIES_BYTES) / 4:
+            return False
+        self.used += size
+        return True
+
+    def rows_per_chunk(self, width: int) -> int:
+        values = min(_VALUES_PER_CHUNK, (self.limit or sys.maxsize) // 300)
+        return max(256, min(_MOST_ROWS_PER_CHUNK, values // max(width, 1)))
+
+
+@dataclass(frozen=True)
+class _OnDisk:
+    path: Path
+
+    def read(self) -> pa.RecordBatch:
+        with pa.memory_map(str(self.path)) as file:
+            return pa.ipc.open_file(file).get_batch(0)
+
+
+def _call(function: Callable[..., T], arguments: list[Any]) -> T:
+    return function(*(each.read() if isinstance(each, _OnDisk) else each for each in arguments))
+
+
+class LocalEngine(Engine):
+    """Chunks stay in memory while the allowance lasts. With `lasting`, they outlive the process."""
+
+    def __init__(self, folder: Path, allowance: Allowance, lasting: bool) -> None:
+        self._folder = folder
+        self._allowance = allowance
+        self._lasting = lasting
+        self._threads = min(_MOST_THREADS if allowance.limit is None else 2, os.cpu_count() or 1)
+
+    def load(
+        self,
+        source: Source,
+        columns: Sequence[str],
+        convert: Callable[[pa.RecordBatch], pa.RecordBatch],
+    ) -> PerChunk:
+        batches = source.batches(columns, self._allowance.rows_per_chunk(len(columns)))
+        chunks = self._store("columns", _with_bar(map(convert, batches), "Reading", None))
+        return chunks if chunks.items else self._store("columns", [convert(no_rows(columns))])
+
+    def keep(self, name: str, make: Callable[..., pa.RecordBatch], *arguments: Any) -> PerChunk:
+        return self.stored(name) or self._store(name, self.map(make, *arguments))
+
+    def stored(self, name: str) -> PerChunk | None:
+        count = files.read(self._folder / f"{name}.count", 20) or b""
+        chunks = [
+            _OnDisk(self._path(name, at)) for at in range(int(count) if count.isdigit() else 0)
+        ]
+        return PerChunk(chunks) if chunks and all(chunk.path.exists() for chunk in chunks) else None
+
+    def _path(self, name: str, at: int) -> Path:
+        return self._folder / f"{name}.{at}.arrow"
+
+    def _store(self, name: str, batches: Iterable[pa.RecordBatch]) -> PerChunk:
+        chunks: list[Any] = []
+        for at, batch in enumerate(batches):
+            in_memory = self._allowance.take(batch.nbytes)
+            if self._lasting or not in_memory:
+                self._folder.mkdir(parents=True, exist_ok=True)
+                with (
+                    files.writing(self._path(name, at), sync=self._lasting) as file,
+                    pa.ipc.new_file(file, batch.schema) as writer,
+                ):
+                    writer.write_batch(batch)
+            chunks.append(batch if in_memory else _OnDisk(self._path(name, at)))
+        if self._lasting and chunks:
+            files.write(self._folder / f"{name}.count", str(len(chunks)).encode())
+        return PerChunk(chunks)
+
+    def map(self, function: Callable[..., T], *arguments: Any) -> Iterator[T]:
+        calls = list(chunk_arguments(arguments))
+        if len(calls) == 1:
+            return iter([_call(function, calls[0])])
+        return _with_bar(self._in_threads(function, calls), "Summing", len(calls))
+
+    def _in_threads(self, function: Callable[..., T], calls: list[list[Any]]) -> Iterator[T]:
+        """Only a few chunks run ahead, so their results do not pile up."""
+        with ThreadPoolExecutor(self._threads) as pool:
+            ahead: collections.deque[Future[T]] = collections.deque()
+            for call in calls:
+                ahead.append(pool.submit(_call, function, call))
+                if len(ahead) > self._threads:
+                    yield ahead.popleft().result()
+            while ahead:
+                yield ahead.popleft().result()
+
+
+def _with_bar(items: Iterable[T], what: str, total: int | None) -> Iterator[T]:
+    """A progress bar on a terminal, once the work has shown itself to be long."""
+    with contextlib.ExitStack() as stack:
+        bar = None
+        for done, item in enumerate(items, 1):
+            long = (total or done) >= _CHUNKS_WORTH_A_BAR
+            if bar is None and long and sys.stderr.isatty():
+                from rich.console import Console
+                from rich.progress import Progress
+
+                bar = stack.enter_context(Progress(console=Console(stderr=True), transient=True))
+                task = bar.add_task(what, total=total)
+            if bar is not None:
+                bar.update(task, completed=done)
+            yield item
+
+
+def total(parts: Iterable[Any]) -> Any:
+    """Add up per-chunk results; tuples add member by member."""
+    result = None
+    for part in parts:
+        if result is None:
+            result = part
+        elif isinstance(part, tuple):
+            result = tuple(a + b for a, b in zip(result, part, strict=True))
+        else:
+            result = result + part
+    return result

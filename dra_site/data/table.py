@@ -1,0 +1,119 @@
+"""A data set's columns, read once for all the runs that need them."""
+
+import functools
+import json
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass
+from enum import StrEnum
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+
+from dra_core.errors import DataError
+from dra_core.reading.source import Mark, Source, fold
+from dra_core.reading.values import Converted, Flaw, as_labels, as_numbers
+from dra_core.spec import SITE_VARIABLE
+from dra_core.text import counted
+from dra_site.data.engine import Engine, PerChunk
+
+
+class Form(StrEnum):
+    """One column may be needed in several forms."""
+
+    NUMBER = "#"
+    LABEL = "$"
+    ID = "@"
+    STORED = "="
+
+    def of(self, variable: str) -> str:
+        return self.value + fold(variable)
+
+
+@dataclass(frozen=True)
+class _Origin:
+    column: str | None  # None for dp_cd, which the site's config gives
+    mark: Mark
+
+
+def read_columns(
+    engine: Engine, source: Source, keys: Collection[str], kept: list[str], dp_cd: str
+) -> PerChunk:
+    """`kept` are further variables, which only the residual file shows."""
+    keys = {*keys, *(Form.STORED.of(name) for name in kept)}
+    origins = {key: _origin(source, key[1:]) for key in sorted(keys)}
+    columns = list(dict.fromkeys(origin.column for origin in origins.values() if origin.column))
+    notes = {
+        "spellings": {key: origin.column or SITE_VARIABLE for key, origin in origins.items()},
+        "marks": {} if source.typed else {key: origin.mark for key, origin in origins.items()},
+        "kept": kept,
+    }
+    convert = functools.partial(_convert, origins, dp_cd, notes)
+    return engine.load(source, columns or source.columns[:1], convert)
+
+
+def _origin(source: Source, variable: str) -> _Origin:
+    if variable == SITE_VARIABLE:
+        return _Origin(None, Mark.POINT)
+    column = source.column(variable)
+    return _Origin(column, source.decimal_mark(column))
+
+
+def _convert(
+    origins: dict[str, _Origin], dp_cd: str, notes: dict[str, Any], read: pa.RecordBatch
+) -> pa.RecordBatch:
+    """A flaw is noted, not raised: it fails only the runs that use the column in that form."""
+    arrays, flaws = {}, {}
+    for key, origin in origins.items():
+        if origin.column is None:
+            stored = pa.repeat(int(dp_cd) if dp_cd.isdigit() else dp_cd, read.num_rows)
+        else:
+            stored = read[origin.column]
+        form = Form(key[0])
+        if form is Form.STORED:
+            converted = Converted(stored)
+        elif form is Form.NUMBER:
+            converted = as_numbers(stored, origin.mark)
+        else:
+            converted = as_labels(stored, origin.mark, verbatim=form is Form.ID)
+        arrays[key] = converted.values
+        if converted.flaw:
+            flaws[key] = (converted.flaw.name, converted.count, converted.first)
+    return pa.record_batch(arrays, metadata={"notes": json.dumps(notes | {"flaws": flaws})})
+
+
+def _notes(chunk: pa.RecordBatch) -> tuple[int, bytes]:
+    return chunk.num_rows, chunk.schema.metadata[b"notes"]
+
+
+class Table:
+    def __init__(self, path: Path, engine: Engine, chunks: PerChunk) -> None:
+        self.path = path
+        self.engine = engine
+        self.chunks = chunks
+        self.rows = 0
+        self._flaws: dict[str, tuple[Flaw, int, int]] = {}
+        for rows, raw in engine.map(_notes, chunks):
+            notes = json.loads(raw)
+            for key, (name, count, first) in notes["flaws"].items():
+                flaw, before, row = self._flaws.get(key, (Flaw[name], 0, self.rows + first + 1))
+                self._flaws[key] = (flaw, before + count, row)
+            self.rows += rows
+        self.spellings: dict[str, str] = notes["spellings"]
+        self.kept: list[str] = notes["kept"]
+        # Only for a file that stores no types.
+        self.marks = {key: Mark(mark) for key, mark in notes["marks"].items()}
+
+    def has(self, keys: Iterable[str]) -> bool:
+        return all(key in self.spellings for key in keys)
+
+    def require_sound(self, form: Form, variable: str, remedy_for_text: str = "") -> None:
+        if found := self._flaws.get(form.of(variable)):
+            flaw, count, first = found
+            problem, remedy = flaw.value
+            raise DataError(
+                self.path,
+                f'column "{variable}" {problem}',
+                remedy_for_text if flaw is Flaw.TEXT and remedy_for_text else remedy,
+                f"in {counted(count, 'row')}; first: row {first}",
+            )

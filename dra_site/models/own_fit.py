@@ -1,0 +1,74 @@
+"""Fit the model to this site's rows alone, for the center's warm start and for `site_est`."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from dra_core.arrays import Floats
+from dra_core.maths.newton import Point, Problem, Search, Stop
+from dra_core.records.parcel import is_finite
+from dra_core.records.replies import Declined, Likelihood, OwnFit, OwnSandwich, StartingPoint
+from dra_site.models.drafts import AtCoefficients, Concentration, Draft
+
+_MOST_STEPS = 30
+# A fit that runs off has lost its information by the end. An early point still guides the center.
+_EARLY_STEP = 3
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    point: Point
+    concentration: Concentration
+
+    def draft(self, *more: Draft) -> Draft:
+        """The answer to the center's coefficients."""
+        point = self.point
+        if not point.is_finite():
+            return Declined(overflow=True)
+        likelihood = Likelihood(point.loglik, point.gradient, point.information)
+        return AtCoefficients([likelihood, *more], self.concentration, [Declined(overflow=False)])
+
+    @property
+    def share(self) -> tuple[Floats, Floats]:
+        point = self.point
+        return point.information, point.information @ point.beta + point.gradient
+
+
+@dataclass(frozen=True)
+class LocalFit:
+    path: list[Evaluation]  # the accepted points, from the null model on
+    stop: Stop
+    beta: Floats
+
+    @property
+    def settled(self) -> bool:
+        return self.stop in (Stop.CONVERGED, Stop.INFINITE)
+
+    def drafts(self, meat: Callable[[Floats], Floats] | None) -> list[Draft]:
+        last = self.path[-1]
+        start = last if self.stop is Stop.CONVERGED else self.path[: _EARLY_STEP + 1][-1]
+        at_null = StartingPoint(*self.path[0].share)
+        drafts: list[Draft] = [
+            AtCoefficients([StartingPoint(*start.share)], start.concentration, [at_null])
+        ]
+        if self.settled:
+            records = [OwnFit(*last.share), *([OwnSandwich(meat(last.point.beta))] if meat else [])]
+            if all(map(is_finite, records)):
+                drafts.append(AtCoefficients(records, last.concentration))
+        return drafts
+
+
+def fit_locally(
+    problem: Problem, evaluate: Callable[[Floats], Evaluation], possible: bool
+) -> LocalFit:
+    path = [evaluate(problem.origin)]
+    if not possible:
+        return LocalFit(path, Stop.ITERATIONS, problem.origin)
+    search = Search(problem, xconv=1.0, max_iterations=_MOST_STEPS)
+    search.anchor(path[0].point.information)
+    search.observe(problem.origin, path[0].point)
+    while (proposal := search.propose()).stop is None:
+        evaluation = evaluate(proposal.beta)
+        search.observe(proposal.beta, evaluation.point)
+        if search.best is evaluation.point:
+            path.append(evaluation)
+    return LocalFit(path, proposal.stop, proposal.beta)

@@ -1,0 +1,278 @@
+"""A site's step: do for one request whatever the files say can be done now."""
+
+import contextlib
+import shutil
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING
+
+from dra_core import __version__, files
+from dra_core.errors import ConfigError, ExitCode, RunError
+from dra_core.exchange.lock import locked
+from dra_core.exchange.mailbox import Archive
+from dra_core.exchange.message import Ending, Entry, Header, Message, attach, exit_code
+from dra_core.exchange.waiting import Progress
+from dra_core.journal import Journal, now
+from dra_core.settings import Transfer
+from dra_core.text import counted, listing
+from dra_site.dplocal import NOTES, Notes, RunNotes, Visit
+from dra_site.ledger import Event, Ledger
+from dra_site.situation import Post, Situation, Stage
+
+if TYPE_CHECKING:
+    from dra_site.gate import Answer
+    from dra_site.responder import Responder
+
+_WORK = (Stage.TO_ANSWER, Stage.TO_SEND, Stage.TO_CLOSE)
+
+
+def notes_of(archive: Archive, round_: int) -> Notes:
+    path = archive.box(round_).folder / NOTES
+    notes = files.load(Notes, path)
+    if notes is None:
+        raise ConfigError(f"{path} is missing. Restore it from a copy.")
+    return notes
+
+
+class Partner:
+    def __init__(self, post: Post, journal: Journal, lasting_cache: bool) -> None:
+        self.post = post
+        self._config = post.config
+        self._journal = journal
+        self._lasting_cache = lasting_cache
+        self._responders: dict[str, Responder] = {}
+
+    def close(self) -> None:
+        while self._responders:
+            self._responders.popitem()[1].close()
+
+    @contextlib.contextmanager
+    def exclusive(self, patience: float = 0) -> Iterator[None]:
+        self.post.dplocal.create()
+        with locked(self.post.dplocal.lock, patience):
+            yield
+
+    def step(self) -> Progress:
+        if self._config.transfer is not Transfer.SHARED:
+            self.post.require_reachable()
+            self.post.inbox.folder.mkdir(parents=True, exist_ok=True)
+        if self.post.turns:
+            return self._take_turn()
+        situation = self.post.look()
+        if situation.stage not in _WORK:
+            return self._idle(situation)
+        with self.exclusive():
+            return self._work(self.post.look())
+
+    @staticmethod
+    def _idle(situation: Situation) -> Progress:
+        ended = situation.stage is Stage.ENDED and situation.visit
+        return Progress(awaiting=situation.awaiting, code=ended.code if ended else ExitCode.DONE)
+
+    def _take_turn(self) -> Progress:
+        """PopMedNet: speak first, and then once for each trigger, whether or not there is news."""
+        turns = self.post.turns
+        assert turns is not None
+        if not turns.is_ours():
+            with contextlib.suppress(ConfigError):  # reported when it came, in its turn
+                return self._idle(self.post.look())
+            return Progress(awaiting="the center's next message")
+        with self.exclusive():
+            if not turns.has_spoken():
+                turns.start()
+                self._journal.say(f"Site {self._config.dp_cd} has told PopMedNet that it is ready.")
+                return Progress(acted=True, awaiting="the center's first message")
+            if not turns.is_ours():
+                return Progress(awaiting="the center's next message")
+            try:
+                situation = self.post.look()
+            except ConfigError:
+                turns.send(trouble="it cannot use the center's message. Its log says why")
+                raise
+            progress = self._work(situation)
+            if situation.stage in (Stage.NO_REQUEST, Stage.ANSWERED, Stage.TO_CLOSE, Stage.ENDED):
+                turns.send()
+            return progress
+
+    def _work(self, situation: Situation) -> Progress:
+        instruction, reply = situation.instruction, situation.reply
+        if instruction is None or situation.stage not in _WORK:
+            return self._idle(situation)
+        visit = self._visit(situation, instruction.header)
+        if situation.stage is Stage.TO_CLOSE:
+            return self._end(instruction, visit)
+        request = self.post.dplocal.request(instruction.header)
+        if reply is None:
+            request.work.mkdir(parents=True, exist_ok=True)
+            contents = self._compose(instruction, self._answers(instruction, visit))
+            if self._needs_review(instruction):
+                reply = request.held.keep(instruction.header.round, contents)
+                self._record("held", reply, request.held)
+                self._journal.say(
+                    f"Round {reply.header.round}: the reply is held for review. Read it with "
+                    "`dra-site show`, then send it with `dra-site release`."
+                )
+                return Progress(acted=True, awaiting=Situation(Stage.HELD).awaiting)
+            reply = request.sent.keep(instruction.header.round, contents)
+        return self._send(reply)
+
+    def _visit(self, situation: Situation, header: Header) -> Visit:
+        dplocal, visit = self.post.dplocal, situation.visit
+        if visit is None:
+            reused = self._config.request_root is not None and any(
+                other.request_id.casefold() == header.request_id.casefold()
+                for other in dplocal.visits()
+            )
+            visit = Visit(
+                request_id=header.request_id,
+                token=header.request_token,
+                folder=self.post.place,
+                reused_id=reused,
+            )
+        visit = visit.model_copy(update={"closed_by": None})
+        dplocal.remember(visit)
+        return visit
+
+    def _answers(self, instruction: Message, visit: Visit) -> Iterable[tuple["Answer", RunNotes]]:
+        from dra_site.gate import error_answer
+        from dra_site.responder import Responder
+
+        header, tasks = instruction.header, self.post.tasks(instruction)
+        if visit.reused_id:
+            reason = (
+                f'the request id "{header.request_id}" has been used before at this site. Give this'
+                " request a new request_id and folder."
+            )
+            self._journal.say(f"Refused: {reason}")
+            return [(error_answer(RunError(reason)), RunNotes()) for _ in tasks]
+        self._journal.say(
+            f"Round {header.round} of {header.request_id}: working on"
+            f" {listing(t.run_id for t in tasks)}."
+        )
+        if header.request_token not in self._responders:
+            policy, request = (
+                self._config.policy_for(header.request_id),
+                self.post.dplocal.request(header),
+            )
+            responder = Responder(self._config, policy, request, self._journal, self._lasting_cache)
+            self._responders[header.request_token] = responder
+        return self._responders[header.request_token].respond(tasks, self.post.inbox.read)
+
+    def _compose(
+        self, instruction: Message, answers: Iterable[tuple["Answer", RunNotes]]
+    ) -> dict[str, bytes]:
+        asked, sender = instruction.header, self.post.sender
+        entries, attachments, notes = [], {}, {}
+        for task, (answer, run_notes) in zip(self.post.tasks(instruction), answers, strict=True):
+            file = None
+            if answer.content is not None:
+                file = attach(sender, asked.round, task.run_id, answer.content)
+                attachments[file.name] = answer.content
+            entries.append(
+                Entry(run_id=task.run_id, attempt=task.attempt, file=file, error=answer.error)
+            )
+            notes[task.run_id] = run_notes
+        header = Header(
+            request_id=asked.request_id,
+            request_token=asked.request_token,
+            round=asked.round,
+            sender=sender,
+            site_token=self.post.dplocal.site_token(),
+            written=now(),
+            dra_version=__version__,
+            answers=(instruction.digest,),
+            runs=tuple(entries),
+        )
+        local = Notes(runs=notes, exception=self._config.exception_for(asked.request_id))
+        return Message.of(header).contents(attachments) | {NOTES: local.to_bytes()}
+
+    def _needs_review(self, instruction: Message) -> bool:
+        review = self._config.policy_for(instruction.header.request_id).review
+        if review != "first":
+            return review == "true"
+        sent = self.post.dplocal.request(instruction.header).sent.messages()
+        let_go = {(e.run_id, e.attempt) for m in sent for e in m.header.runs if e.file}
+        return any(
+            (task.run_id, task.attempt) not in let_go for task in self.post.tasks(instruction)
+        )
+
+    def _record(self, event: Event, reply: Message, archive: Archive) -> None:
+        Ledger(self._config.dplocal).record(event, reply, notes_of(archive, reply.header.round))
+
+    def _send(self, reply: Message) -> Progress:
+        post, header = self.post, reply.header
+        sent = post.dplocal.request(header).sent
+        self._record("sent", reply, sent)
+        sent.publish(reply, post.outbox)
+        if post.turns:
+            post.turns.send(reply.file_names)
+        else:
+            post.outbox.announce(reply)
+        failed = [entry.run_id for entry in header.runs if entry.error]
+        outcome = f", with no answer for {listing(failed)}" if failed else ""
+        self._journal.say(
+            f"Round {header.round}: replied{outcome} ({counted(reply.size, 'byte')})."
+        )
+        if self._config.transfer is Transfer.MANUAL:
+            self._journal.say(
+                f"Copy the files in {post.outbox.folder} to the center's folder msoc"
+                f"{self._config.dp_cd}, or carry the zip that `dra-site pack` writes."
+            )
+        if any(
+            m.header.site_token != header.site_token and m.header.round == header.round
+            for m in post.outbox.list_headers().messages
+        ):
+            self._journal.say(
+                f"Another site is also answering as dp_cd {self._config.dp_cd}. Check this site's"
+                " dp_cd."
+            )
+        code = ExitCode.FAILED if failed else ExitCode.DONE
+        return Progress(acted=True, awaiting="the center's next message", code=code)
+
+    def release(self, refuse: bool) -> None:
+        from dra_site.gate import error_answer
+
+        with self.exclusive(patience=60):
+            situation = self.post.look()
+            instruction, reply = situation.instruction, situation.reply
+            if situation.stage not in (Stage.HELD, Stage.TO_SEND) or not instruction or not reply:
+                raise ConfigError(
+                    "No reply is held. `dra-site status` says where the request stands."
+                )
+            request, round_ = self.post.dplocal.request(reply.header), reply.header.round
+            if situation.stage is Stage.HELD:
+                notes = notes_of(request.held, round_)
+                contents = request.held.box(round_).contents(reply) | {NOTES: notes.to_bytes()}
+                if refuse:
+                    refusal = error_answer(
+                        RunError(
+                            "refused by review: the site read its reply and withheld it. Ask the"
+                            " site why."
+                        )
+                    )
+                    contents = self._compose(
+                        instruction, ((refusal, run) for run in notes.runs.values())
+                    )
+                reply = request.sent.keep(round_, contents)
+            elif refuse and reply.header.files:
+                raise ConfigError("That reply was released before, and can no longer be refused.")
+            self._send(reply)
+
+    def _end(self, closing: Message, visit: Visit) -> Progress:
+        header, request = closing.header, self.post.dplocal.request(closing.header)
+        self.close()
+        shutil.rmtree(request.cache, ignore_errors=True)
+        ours = {
+            entry.run_id.casefold()
+            for reply in request.sent.messages()
+            for entry in reply.header.runs
+        }
+        outcomes = [outcome for outcome in header.outcomes if outcome.run_id.casefold() in ours]
+        for outcome in outcomes:
+            if outcome.ending is Ending.FAILED and not visit.reused_id:
+                request.residuals(outcome.run_id).unlink(missing_ok=True)  # not of a final fit
+        code = exit_code(outcomes)
+        update = {"closed_by": closing.name, "closed_round": header.round, "code": code}
+        self.post.dplocal.remember(visit.model_copy(update=update))
+        endings = "".join(f" Run {outcome.run_id}: {outcome.ending}." for outcome in outcomes)
+        self._journal.say(f"Request {header.request_id} has ended.{endings}")
+        return Progress(acted=True, code=code)

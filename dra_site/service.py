@@ -1,0 +1,116 @@
+"""`dra-site run`: step through one request folder, or through all the folders under a root."""
+
+import contextlib
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+from dra_core import files
+from dra_core.errors import ConfigError, DraError, ExitCode, TimedOut, explain
+from dra_core.exchange.message import sha256
+from dra_core.exchange.waiting import FolderGone, Progress, run_once, run_to_end
+from dra_core.journal import Journal
+from dra_site.config import SiteConfig
+from dra_site.dplocal import Dplocal
+from dra_site.partner import Partner
+from dra_site.situation import Post
+
+# A site and a retrying center are often started together, and the site may be first.
+_RETRY_GRACE_SECONDS = 10
+_NEW_REQUEST = "a new request"
+
+
+def posts(config: SiteConfig) -> list[Post]:
+    root = config.request_root
+    if root is None:
+        return [Post(config, config.exchanged)]
+    if not root.is_dir():
+        raise FolderGone(f"The request_root {root} is out of reach. Reconnect or create it.")
+    folders = (root / name for name in files.names_in(root) if not name.startswith("."))
+    return [
+        Post(config, folder) for folder in folders if folder.is_dir() and not folder.is_symlink()
+    ]
+
+
+class Service:
+    def __init__(self, config: SiteConfig, once: bool, quiet: bool = False) -> None:
+        self._config = config
+        self._once = once
+        self._dplocal = Dplocal(config.dplocal)
+        self._partners: dict[Path, Partner] = {}
+        self.journal = Journal(self._dplocal.log, quiet)
+
+    def close(self) -> None:
+        for partner in self._partners.values():
+            partner.close()
+
+    def _partner(self, post: Post) -> Partner:
+        if post.folder not in self._partners:
+            self._partners[post.folder] = Partner(post, self.journal, lasting_cache=self._once)
+        return self._partners[post.folder]
+
+    def step(self) -> Progress:
+        if self._config.request_root is None:
+            return self._partner(posts(self._config)[0]).step()
+        steps = list(self._step_each())
+        awaited = [progress.awaiting for progress in steps if progress.awaiting]
+        codes = [progress.code for progress in steps if progress.acted and progress.code]
+        acted = any(progress.acted for progress in steps)
+        return Progress(
+            acted, awaited[0] if awaited else _NEW_REQUEST, min(codes, default=ExitCode.DONE)
+        )
+
+    def _step_each(self) -> Iterator[Progress]:
+        """One folder's fault must not hold up the others, nor be mailed by cron every minute."""
+        closed = {visit.closed_by for visit in self._dplocal.visits()}
+        for post in posts(self._config):
+            names = post.inbox.header_names()
+            if names and names[-1] in closed and not (post.turns and post.turns.is_ours()):
+                continue
+            try:
+                yield self._partner(post).step()
+            except (DraError, OSError) as error:
+                text = f"Error in {post.folder}: {explain(error)}"
+                if not isinstance(error, ConfigError) or self._dplocal.is_news(
+                    sha256(text.encode(errors="replace"))
+                ):
+                    self.journal.say(text)
+                    yield (
+                        Progress(acted=True, code=getattr(error, "exit_code", ExitCode.FAILED))
+                        if self._once
+                        else Progress()
+                    )
+
+    def run(self) -> ExitCode:
+        config = self._config
+        with contextlib.closing(self):
+            if self._once:
+                return run_once(self.step, self.journal).code
+            started, first = time.monotonic(), [True]
+
+            def step() -> Progress:
+                progress = self.step()
+                first[0] = first[0] and progress.awaiting is None and not progress.acted
+                young = time.monotonic() - started < min(
+                    _RETRY_GRACE_SECONDS, config.wait_time_max / 2
+                )
+                if (
+                    first[0]
+                    and progress.code
+                    and young
+                    and not any(p.post.turns for p in self._partners.values())
+                ):
+                    return Progress(awaiting="a moment, in case the center retries its failed runs")
+                return progress
+
+            try:
+                progress = run_to_end(step, [config.exchanged], config, self.journal)
+            except TimedOut:
+                if config.request_root is None or self.step().awaiting != _NEW_REQUEST:
+                    raise
+                return ExitCode.DONE
+            if not progress.acted:
+                Journal(None).say(
+                    "The request has ended. If the center retries it, run this again."
+                )
+            return progress.code

@@ -1,0 +1,169 @@
+"""Where one request stands at this site, read from the files alone. Looking changes nothing."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+from pathlib import Path
+
+from dra_core.errors import ConfigError
+from dra_core.exchange.mailbox import Mailbox, is_published
+from dra_core.exchange.message import CENTER, Entry, Message, party, sender_of
+from dra_core.exchange.turns import Turns
+from dra_core.exchange.waiting import FolderGone
+from dra_core.settings import Transfer
+from dra_core.text import listing
+from dra_site.config import SiteConfig
+from dra_site.dplocal import Dplocal, Visit
+
+
+class Stage(StrEnum):
+    NO_REQUEST = "no request"
+    ARRIVING = "arriving"
+    TO_ANSWER = "to answer"
+    HELD = "held"
+    TO_SEND = "to send"
+    ANSWERED = "answered"
+    TO_CLOSE = "to close"
+    ENDED = "ended"
+
+
+@dataclass(frozen=True)
+class Situation:
+    stage: Stage
+    instruction: Message | None = None  # the center's latest
+    reply: Message | None = None
+    visit: Visit | None = None
+    incomplete: tuple[str, ...] = ()
+
+    @property
+    def awaiting(self) -> str | None:
+        match self.stage:
+            case Stage.ENDED:
+                return None
+            case Stage.ARRIVING:
+                return (
+                    f"the center's file {listing(self.incomplete)}, which is missing or incomplete"
+                )
+            case Stage.HELD:
+                return "your review: see `dra-site show`, then `dra-site release`"
+            case Stage.NO_REQUEST:
+                return "the center's first message"
+        return "the center's next message"
+
+
+class Post:
+    """A site's side of one request folder."""
+
+    def __init__(self, config: SiteConfig, folder: Path) -> None:
+        self.config = config
+        self.folder = folder
+        self.dplocal = Dplocal(config.dplocal)
+        self.sender = sender_of(config.dp_cd)
+        self.inbox = Mailbox(folder / "inputfiles")
+        shared = config.transfer is Transfer.SHARED
+        self.outbox = Mailbox(folder / (f"msoc{config.dp_cd}" if shared else "msoc"))
+        carried = config.transfer is Transfer.POPMEDNET
+        self.turns = (
+            Turns(self.sender, self.outbox.folder, [self.inbox.folder]) if carried else None
+        )
+
+    @property
+    def place(self) -> str:
+        """How a visit names its folder, in a way that survives moving the site's files."""
+        return self.folder.name
+
+    def tasks(self, instruction: Message) -> list[Entry]:
+        def is_ours(entry: Entry) -> bool:
+            sites = (entry.spec or {}).get("dp_cd_list")
+            return not isinstance(sites, list) or self.config.dp_cd in sites
+
+        return [entry for entry in instruction.header.runs if is_ours(entry)]
+
+    def require_reachable(self) -> None:
+        if self.folder.is_dir():
+            return
+        if any(v.folder == self.place and not v.closed_by for v in self.dplocal.visits()):
+            raise FolderGone(
+                f"The request folder {self.folder} is gone. Reconnect the share, or create the "
+                "folder if the request was given up."
+            )
+
+    def look(self) -> Situation:
+        self.require_reachable()
+        found = self.inbox.list_headers()
+        self.require_one_request(found.messages)
+        latest = found.messages[-1] if found.messages else None
+        newer = [
+            n
+            for n, round_ in found.unfinished.items()
+            if not latest or round_ > latest.header.round
+        ]
+        if newer:
+            return Situation(Stage.ARRIVING, latest, incomplete=tuple(newer))
+        if latest is None:
+            return Situation(Stage.NO_REQUEST)
+        header, visit = latest.header, self.dplocal.visit(latest.header)
+        if visit and visit.closed_round >= header.round:
+            return Situation(Stage.ENDED, latest, visit=visit)
+        if visit is None:
+            self.require_invited(latest)
+        if header.closing:
+            return Situation(Stage.TO_CLOSE, latest, visit=visit)
+        stage, reply, incomplete = self._stage_of_reply(latest)
+        return Situation(stage, latest, reply, visit, incomplete)
+
+    def _stage_of_reply(self, latest: Message) -> tuple[Stage, Message | None, tuple[str, ...]]:
+        header, request = latest.header, self.dplocal.request(latest.header)
+        if not self.tasks(latest) or max(request.sent.rounds(), default=0) > header.round:
+            return Stage.ANSWERED, None, ()
+        if reply := request.sent.get(header.round):
+            return Stage.ANSWERED if self._is_out(reply) else Stage.TO_SEND, reply, ()
+        if reply := request.held.get(header.round):
+            return Stage.HELD, reply, ()
+        outgoing = self.outbox.list_headers().messages
+        self._require_same_request([*outgoing, latest], self.outbox.folder)
+        token = self.dplocal.known_token()
+        for reply in outgoing:
+            if reply.header.site_token == token and latest.digest in reply.header.answers:
+                return Stage.ANSWERED, reply, ()
+        lacking = self.inbox.lacking(latest)
+        return Stage.ARRIVING if lacking else Stage.TO_ANSWER, None, tuple(lacking)
+
+    def _is_out(self, reply: Message) -> bool:
+        if self.turns:
+            return reply.name in self.turns.carried()
+        # A second site with this dp_cd would overwrite the manifest; the center will name it.
+        contested = (
+            sum(name.startswith(reply.header.stem) for name in self.outbox.header_names()) > 1
+        )
+        return is_published(reply, self.outbox) and (contested or self.outbox.is_announced(reply))
+
+    def require_one_request(self, messages: list[Message]) -> None:
+        for message in messages:
+            if message.header.sender != CENTER:
+                raise ConfigError(
+                    f"{self.inbox.folder / message.name} is a reply from "
+                    f"{party(message.header.sender)}, not a message from the center. Remove the "
+                    f"files {message.header.stem}_* from that folder."
+                )
+        self._require_same_request(messages, self.inbox.folder)
+
+    @staticmethod
+    def _require_same_request(messages: list[Message], folder: Path) -> None:
+        by_token = {message.header.request_token: message for message in messages}
+        if len(by_token) > 1:
+            old, *_, new = sorted(by_token.values(), key=lambda message: message.header.written)
+            raise ConfigError(
+                f'{folder} holds files of an old request ("{old.header.request_id}" of'
+                f" {old.header.written}, such as {old.name}) beside those of"
+                f' "{new.header.request_id}". Give each request a folder of its own, or move the'
+                " old files away."
+            )
+
+    def require_invited(self, message: Message) -> None:
+        header = message.header
+        if self.config.dp_cd not in header.recipients:
+            raise ConfigError(
+                f"Site {self.config.dp_cd} is not in the dp_cd_list of request"
+                f' "{header.request_id}" ({listing(header.recipients)}). Correct dp_cd here, or ask'
+                " the analyst to add it."
+            )
