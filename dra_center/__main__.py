@@ -1,0 +1,4 @@
+from dra_center.cli import main
+
+if __name__ == "__main__":
+    main(prog_name="dra-center")

@@ -1,0 +1,132 @@
+"""Run requests, and read their results, from Python."""
+
+import tempfile
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import yaml
+
+from dra_center.msoc import Msoc
+from dra_center.office import Office
+from dra_center.service import conduct
+from dra_core.errors import ConfigError, DraError, TimedOut
+from dra_core.request import load_request, parse_request
+from dra_core.spec import RunSpec
+from dra_core.text import listing
+
+__all__ = [
+    "ConfigError",
+    "DraError",
+    "RunResult",
+    "TimedOut",
+    "load_results",
+    "rehearse",
+    "run_request",
+]
+
+
+@dataclass(frozen=True)
+class RunResult(Mapping[str, pd.DataFrame]):
+    """One run's tables by name, such as `result["p_est"]`. A failed run has none."""
+
+    run_id: str
+    ending: str  # "converged", "not converged" or "failed"
+    reason: str
+    warnings: tuple[str, ...]
+    rounds: int
+    tables: Mapping[str, pd.DataFrame]
+
+    def __getitem__(self, name: str) -> pd.DataFrame:
+        if name not in self.tables:
+            known = (
+                f"It has {listing(self.tables, 50)}."
+                if self.tables
+                else f"It failed: {self.reason}"
+            )
+            raise KeyError(f'Run {self.run_id} has no table "{name}". {known}')
+        return self.tables[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.tables)
+
+    def __len__(self) -> int:
+        return len(self.tables)
+
+    def __repr__(self) -> str:
+        return f"<RunResult {self.run_id}: {self.ending}, {len(self)} tables>"
+
+
+def _results(msoc: Msoc) -> dict[str, RunResult]:
+    return {
+        record.run_id: RunResult(
+            record.run_id,
+            record.ending.value,
+            record.reason,
+            record.warnings,
+            record.rounds,
+            {name: msoc.table(record.run_id, name).to_pandas() for name in record.tables},
+        )
+        for record in msoc.records()
+    }
+
+
+def load_results(request: str | PathLike[str]) -> dict[str, RunResult]:
+    """The runs that have ended, by RunID. Give the request's file, or its `msoc` folder."""
+    path = Path(request)
+    return _results(Msoc(path) if path.is_dir() else Office(load_request(path)).msoc)
+
+
+def run_request(
+    request: str | PathLike[str], *, once: bool = False, retry: bool = False, quiet: bool = False
+) -> dict[str, RunResult]:
+    """As `dra-center run`; returns the runs that have ended, by RunID.
+
+    A run that fails is returned with its reason. ConfigError is raised for a faulty request, and
+    TimedOut when `wait_time_max` passes.
+    """
+    asked = load_request(Path(request))
+    conduct(asked, once, retry, quiet)
+    return _results(Office(asked).msoc)
+
+
+def rehearse(
+    sites: Sequence[pd.DataFrame] | Mapping[Any, pd.DataFrame],
+    runs: Mapping[str, Any] | Sequence[Mapping[str, Any]],
+    *,
+    policy: Mapping[str, Any] | None = None,
+) -> dict[str, RunResult]:
+    """Fit runs to local data through the real protocol, in a temporary folder.
+
+    `sites` holds a DataFrame for each site, by dp_cd or numbered from 1. `runs` is one run's keys,
+    or a list of them; RunID defaults to run1, run2 and so on, and reg_ds_in is not needed.
+    `policy` holds keys of SITE.yaml for every site. Without it the default guards apply, as they
+    would at a real site.
+    """
+    frames = dict(sites) if isinstance(sites, Mapping) else dict(enumerate(sites, 1))
+    blocks = [
+        {"RunID": f"run{number}", "reg_ds_in": "rows"} | RunSpec.spell(run, f"run {number}")
+        for number, run in enumerate([runs] if isinstance(runs, Mapping) else runs, 1)
+    ]
+    with tempfile.TemporaryDirectory(prefix="dra-", ignore_cleanup_errors=True) as name:
+        folder = Path(name)
+        configs = [folder / f"site{number}" / "site.yaml" for number in range(len(frames))]
+        keys = {
+            "request_id": "rehearsal",
+            "dp_cd_list": [str(code) for code in frames],
+            "report": False,
+        }
+        keys |= {"test_env_cd": True, "test_sites": configs, "wait_time_max": 0, "runs": blocks}
+        request = parse_request(keys, folder / "rehearsal")
+        for config, (code, frame) in zip(configs, frames.items(), strict=True):
+            (config.parent / "data").mkdir(parents=True)
+            config.write_text(
+                yaml.safe_dump({**(policy or {}), "dp_cd": str(code)}), encoding="utf-8"
+            )
+            for dataset in {run.dataset for run in request.runs}:
+                frame.to_parquet(config.parent / "data" / f"{dataset}.parquet", index=False)
+        conduct(request, quiet=True)
+        return _results(Office(request).msoc)

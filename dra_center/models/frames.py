@@ -1,0 +1,62 @@
+"""Build result tables, and the tail probabilities that go in them."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+from scipy import special
+
+from dra_core.arrays import Floats
+from dra_core.labels import is_numeric
+
+
+class Named(NamedTuple):
+    """A column that takes a variable's name. If a fixed column has it, this one gains a "_"."""
+
+    name: str
+    values: Any
+
+
+def table(*columns: tuple[str, Any]) -> pa.Table:
+    taken = {column[0].casefold() for column in columns if not isinstance(column, Named)}
+    arrays = {}
+    for column in columns:
+        name, values = column
+        if isinstance(column, Named):
+            while name.casefold() in taken:
+                name += "_"
+            taken.add(name.casefold())
+        arrays[name] = (
+            values if isinstance(values, pa.Array) else pa.array(values, from_pandas=True)
+        )
+    return pa.table(arrays)
+
+
+def by_term(names: Sequence[str], columns: Iterable[Any]) -> list[Named]:
+    return [Named(name, column) for name, column in zip(names, columns, strict=True)]
+
+
+def pairs(heads: tuple[str, str], rows: Iterable[tuple[str, float]]) -> pa.Table:
+    names, values = zip(*rows, strict=True)
+    return table((heads[0], names), (heads[1], np.array(values, dtype=float)))
+
+
+def text(values: Iterable[str]) -> pa.Array:
+    return pa.array(list(values), pa.string())
+
+
+def typed(labels: Sequence[str]) -> pa.Array:
+    """Labels as numbers if all of them are, as the variable would be in SAS."""
+    words = text(labels)
+    if not all(is_numeric(label) and len(label) <= 18 for label in labels):
+        return words
+    return words.cast(pa.float64() if any("." in label for label in labels) else pa.int64())
+
+
+def chi_square_tail(statistic: Any, df: Any) -> Floats:
+    return np.where(np.asarray(df) > 0, special.chdtrc(df, np.maximum(statistic, 0)), np.nan)
+
+
+def normal_quantile(alpha: float) -> float:
+    return float(-special.ndtri(alpha / 2))

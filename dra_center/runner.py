@@ -1,0 +1,123 @@
+"""Take a run one step on: replay its messages into its fit, and ask the fit what comes next."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dra_center.given_tables import given_records
+from dra_center.models.families import FAMILIES
+from dra_center.models.fit import Fit, Result
+from dra_center.models.replies import Replies, blaming
+from dra_center.office import Office
+from dra_center.standing import Run, Standing
+from dra_core.errors import BadMessage, DraError, RunError
+from dra_core.exchange.message import CENTER, Entry, Message
+from dra_core.records.parcel import Parcel
+from dra_core.records.replies import REPLIES
+from dra_core.records.tasks import TASKS, Ask, Propensity
+from dra_core.spec import RunSpec
+
+
+@dataclass(frozen=True)
+class Traffic:
+    rounds: int
+    bytes_sent: dict[str, int]
+    versions: dict[str, str]
+
+
+class Runner:
+    def __init__(self, office: Office) -> None:
+        self._office = office
+        self._fits: dict[tuple[str, int], Fit] = {}
+
+    def first_task(self, spec: RunSpec, scores: Propensity | None) -> Parcel:
+        given = given_records(spec, self._office.request.settings.infolder)
+        return Parcel([Ask(describe=True), *given, *([scores] if scores else [])])
+
+    def advance(self, run: Run, standing: Standing) -> Parcel | Result:
+        """Raises RunError if the run has failed."""
+        key, spec = (run.spec.key, run.attempt), run.as_sent
+        fit = self._fits.pop(key, None)
+        try:
+            with np.errstate(all="ignore"):
+                for message, entry in run.steps[fit.rounds if fit else 0 :]:
+                    task, replies = (
+                        self._task(message, entry),
+                        self._replies(spec, message, entry, standing),
+                    )
+                    if fit is None:
+                        fit = FAMILIES[spec.family](spec, task, replies)
+                    else:
+                        fit.absorb(task, replies)
+                assert fit is not None
+                following = fit.advance()
+        except (ValueError, LookupError, ArithmeticError) as error:
+            raise RunError(
+                f"the sites' sums do not fit together ({type(error).__name__}: {error})."
+            ) from error
+        if isinstance(following, Result):
+            return following
+        self._fits[key] = fit
+        scores = fit.first_task.get(Propensity)
+        return Parcel([*following, *([scores] if scores else [])])
+
+    def _task(self, message: Message, entry: Entry) -> Parcel:
+        content = self._office.source_of(message).read(entry.file) if entry.file else b""
+        return Parcel.from_parquet(content, TASKS)
+
+    def _reply(self, site: str, message: Message, standing: Standing) -> Message | None:
+        """The reply that the center took: its next message names each by its hash."""
+        following = standing.instructions[message.header.round :]
+        taken = following[0].header.answers if following else None
+        found = self._office.inbox(site).list_headers().messages
+        return next(
+            (
+                r
+                for r in found
+                if message.digest in r.header.answers and (taken is None or r.digest in taken)
+            ),
+            None,
+        )
+
+    def _replies(
+        self, spec: RunSpec, message: Message, asked: Entry, standing: Standing
+    ) -> Replies:
+        entries = {}
+        for site in spec.sites:
+            reply = self._reply(site, message, standing)
+            if reply is None:
+                raise DraError(
+                    f"{self._office.inbox(site).folder} no longer holds the reply to round "
+                    f"{message.header.round}. Restore it from the site, then run this again."
+                )
+            entries[site] = reply.header.entry(asked.run_id)
+        errors: dict[str, list[str]] = {}
+        for site, entry in entries.items():
+            for line in (entry.error or "").splitlines() if entry else []:
+                errors.setdefault(line, []).append(site)
+        if errors:
+            raise RunError(
+                "\n".join(f"site {', '.join(sites)}: {line}" for line, sites in errors.items())
+            )
+        parcels = {}
+        for site, entry in entries.items():
+            with blaming(site):
+                if entry is None or entry.file is None or entry.attempt != asked.attempt:
+                    raise BadMessage("its reply says nothing of this run")
+                parcels[site] = Parcel.from_parquet(
+                    self._office.inbox(site).read(entry.file), REPLIES
+                )
+        return Replies(parcels)
+
+    def traffic(self, run: Run, standing: Standing) -> Traffic:
+        sizes = {CENTER: sum(entry.file.size for _, entry in run.steps if entry.file)}
+        versions: dict[str, str] = {}
+        for site in run.as_sent.sites:
+            replies = [r for message, _ in run.steps if (r := self._reply(site, message, standing))]
+            entries = (reply.header.entry(run.spec.run_id) for reply in replies)
+            sizes[f"site {site}"] = sum(
+                entry.file.size for entry in entries if entry and entry.file
+            )
+            if replies:
+                versions[site] = replies[-1].header.dra_version
+        return Traffic(len(run.steps), sizes, versions)
