@@ -1,0 +1,1 @@
+"""What the tests share: networks of sites, a carrier, file writers and reference data."""
