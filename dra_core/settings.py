@@ -1,5 +1,6 @@
 """The rules that every config file follows, and the kinds of value that its keys take."""
 
+import os
 import re
 from collections.abc import Iterable, Mapping
 from enum import StrEnum
@@ -63,7 +64,9 @@ def _located(value: Any, info: ValidationInfo) -> Any:
     if one_line(value) != value:
         raise ValueError("put a Windows path in single quotes, or in none")
     folder: Path = info.context["folder"] if info.context else Path()
-    return folder / Path(value.strip().replace("\\", "/")).expanduser()
+    path = folder / Path(value.strip().replace("\\", "/")).expanduser()
+    short = Path(os.path.normpath(path))  # reads better in messages, unless a link is in the way
+    return short if os.path.realpath(short) == os.path.realpath(path) else path
 
 
 Words = BeforeValidator(_words)

@@ -7,7 +7,7 @@ off. Whoever rewrites both can forge the ledger; a copy of the last hash kept el
 import os
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal
+from typing import Literal, Self
 
 from pydantic import ValidationError
 
@@ -38,6 +38,31 @@ class LedgerEntry(files.Stored):
     files: dict[str, str]
     exception: dict[str, object]
 
+    @classmethod
+    def of(cls, previous: str, event: Event, message: Message, notes: Notes) -> Self:
+        header = message.header
+        runs = (
+            LedgerRun(
+                run_id=entry.run_id,
+                attempt=entry.attempt,
+                dataset=notes.runs[entry.run_id].dataset,
+                variables=notes.runs[entry.run_id].variables,
+                refusal=entry.error,
+            )
+            for entry in header.runs
+        )
+        hashes = {file.name: file.sha256 for file in header.files}
+        return cls(
+            previous=previous,
+            time=now(),
+            event=event,
+            request_id=header.request_id,
+            round=header.round,
+            runs=tuple(runs),
+            files=hashes | {message.name: message.digest},
+            exception=notes.exception,
+        )
+
 
 @dataclass(frozen=True)
 class Audit:
@@ -61,41 +86,17 @@ class Ledger:
                 lines.append((line, None))
         return lines
 
+    def _last_written(self) -> str:
+        return (files.read(self._head, 64) or b"").decode(errors="replace") or _START
+
     def record(self, event: Event, message: Message, notes: Notes) -> None:
         """Once only, however often a restart comes here."""
-        lines, header = self._lines(), message.header
-        whole = [(line, entry) for line, entry in lines if entry]
-        hashes = [sha256(line) for line, _ in whole]
-        head = (files.read(self._head, 64) or b"").decode(errors="replace") or _START
+        whole = [(line, entry) for line, entry in self._lines() if entry]
+        hashes, head = [sha256(line) for line, _ in whole], self._last_written()
         # If the end has been cut off or changed, go on from the true end, so that it still shows.
         last = hashes[-1] if hashes and head in (_START, *hashes) else head
         if not any(entry.event == event and message.name in entry.files for _, entry in whole):
-            runs = [
-                LedgerRun(
-                    run_id=e.run_id,
-                    attempt=e.attempt,
-                    dataset=n.dataset,
-                    variables=n.variables,
-                    refusal=e.error,
-                )
-                for e in header.runs
-                for n in [notes.runs[e.run_id]]
-            ]
-            line = (
-                LedgerEntry(
-                    previous=last,
-                    time=now(),
-                    event=event,
-                    request_id=header.request_id,
-                    round=header.round,
-                    runs=tuple(runs),
-                    files={file.name: file.sha256 for file in header.files}
-                    | {message.name: message.digest},
-                    exception=notes.exception,
-                )
-                .model_dump_json()
-                .encode()
-            )
+            line = LedgerEntry.of(last, event, message, notes).model_dump_json().encode()
             self._append(line)
             last = sha256(line)
         files.ensure(self._head, last.encode())
@@ -108,16 +109,20 @@ class Ledger:
             os.fsync(file.fileno())
 
     def audit(self) -> Audit:
-        """A line torn by a crash is passed over: the next one chains to the one before it."""
-        entries, hashes, fault = [], [_START], None
+        """A line torn by a crash is passed over: the next one chains to the one before it.
+
+        So is a line that repeats another, as two processes write where a lock is not enforced.
+        """
+        entries: dict[str, LedgerEntry] = {}
+        hashes, fault = [_START], None
         for number, (line, entry) in enumerate(self._lines(), 1):
             if entry is None:
                 continue
-            if entry.previous != hashes[-1] and fault is None:
+            facts = entry.model_dump_json(exclude={"previous", "time"})
+            if facts not in entries and entry.previous != hashes[-1] and fault is None:
                 fault = f"line {number} does not follow the line before it"
-            entries.append(entry)
+            entries.setdefault(facts, entry)
             hashes.append(sha256(line))
-        head = (files.read(self._head, 64) or b"").decode(errors="replace") or _START
-        if fault is None and head not in hashes[-2:]:  # a crash can leave the head one behind
+        if fault is None and self._last_written() not in hashes[-2:]:  # a crash leaves it behind
             fault = "its last lines are not those that were written"
-        return Audit(entries, hashes[-1], fault)
+        return Audit(list(entries.values()), hashes[-1], fault)

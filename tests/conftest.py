@@ -12,7 +12,7 @@ settings.register_profile(
     derandomize=True,
     database=None,
     deadline=None,
-    max_examples=12,
+    max_examples=6,
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("quick")

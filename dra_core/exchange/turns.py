@@ -84,6 +84,10 @@ class Turns:
     def start(self) -> None:
         """A site's opening: an empty turn with no manifest."""
         turn = self._take()
+        for trigger in self._triggers:
+            # The portal's own opening delivery. A second answer to it would be out of turn.
+            if not _turn_files(trigger.parent, "json"):
+                trigger.unlink(missing_ok=True)
         files.ensure(self._path(turn, "json"), TurnNote().to_bytes())
         files.rename(self._path(turn, "staged"), self._outbox / STARTED)
 

@@ -1,0 +1,163 @@
+"""Every way of moving the files gives the same tables."""
+
+import json
+import random
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from support.carriers import PopMedNet, carry_zips, copy_files, finish_over, routes
+from support.network import EXAMPLE_1, EXAMPLE_2, OPT_IN, Network, assert_ends, assert_same_tables
+
+BOTH = {"runs": [EXAMPLE_1, EXAMPLE_2], "policy": OPT_IN}
+seeds = st.integers(0, 2**31)
+
+
+@pytest.fixture(scope="module")
+def expected(tmp_path_factory):
+    net = Network(tmp_path_factory.mktemp("expected"), **BOTH)
+    net.rehearse()
+    net.assert_gives_the_papers_estimates()
+    return net.results()
+
+
+def assert_same_results(net, expected):
+    assert set(net.results()) == set(expected)
+    for run_id, result in net.results().items():
+        assert_same_tables(result, expected[run_id])
+    assert (net.msoc / "job_done.ok").exists()
+
+
+def test_processes_on_a_shared_folder(network, expected):
+    net = network(**BOTH)
+    processes = [net.start(code) for code in (*net.codes, None)]
+    outputs = [process.communicate(timeout=150) for process in processes]
+    assert [process.returncode for process in processes] == [0] * 4
+    assert_same_results(net, expected)
+    results, progress = outputs[-1]
+    assert "-0.346444" in results and "Round 1" not in results
+    assert "Round 1" in progress and "Waiting for site" in progress
+
+
+@given(seeds)
+def test_cron_calls_in_any_order(expected, seed):
+    rng = random.Random(seed)
+    with tempfile.TemporaryDirectory() as folder:
+        net = Network(Path(folder), **BOTH)
+        while not net.has_ended:
+            code = rng.choice([None, *net.codes])
+            assert_ends(net.site(code) if code else net.center(), 0)
+        assert_same_results(net, expected)
+
+
+@pytest.mark.parametrize("carry", [copy_files, carry_zips])
+def test_by_hand(network, expected, carry):
+    net = network(**BOTH, transfer="manual")
+    assert_ends(net.center(), 0, "to each site's folder inputfiles")
+    carry(net)
+    assert_ends(net.site(2), 0, "to the center's folder msoc2")
+    net.finish(lambda: carry(net))
+    assert_same_results(net, expected)
+
+
+def test_a_shared_center_serves_a_manual_site(network, expected):
+    net = network(**BOTH)
+    net.edit_site(3, transfer="manual", request_dir="own")
+    bundle = net.root / "bundle.zip"
+
+    def carry():
+        if net.site(3, "pack", bundle).code == 0:
+            net.center("unpack", bundle)
+        net.center("pack", bundle)
+        net.site(3, "unpack", bundle)
+
+    net.finish(carry)
+    assert_same_results(net, expected)
+
+
+@given(seeds)
+def test_late_reordered_doubled_and_half_written_deliveries(expected, seed):
+    rng = random.Random(seed)
+    with tempfile.TemporaryDirectory() as folder:
+        net = Network(Path(folder), **BOTH, transfer="manual")
+        while not net.has_ended:
+            for source, target in routes(net):
+                target.mkdir(parents=True, exist_ok=True)
+                (target / rng.choice([".DS_Store", "Thumbs.db"])).write_text("junk")
+                for path in sorted(source.glob("*")):
+                    content, copy = path.read_bytes(), target / path.name
+                    arrived = copy.exists() and copy.read_bytes() == content
+                    match rng.randrange(12):
+                        case 0:
+                            pass
+                        case 1:
+                            copy.with_stem(f"{path.stem} (1)").write_bytes(content)
+                        case 2 if not arrived:
+                            copy.write_bytes(content[: len(content) // 2])
+                        case 3 if not arrived:
+                            copy.write_bytes(bytes(len(content)))
+                        case _:
+                            copy.write_bytes(content)
+            for code in rng.sample([None, *net.codes], 3):
+                assert_ends(net.site(code) if code else net.center(), 0)
+        assert_same_results(net, expected)
+
+
+@pytest.mark.parametrize("opening_delivery", [False, True])
+def test_popmednet(network, expected, opening_delivery):
+    net = network(**BOTH, transfer="popmednet")
+    for code in net.codes * opening_delivery:
+        inbox = net.folder(code) / "inputfiles"
+        inbox.mkdir(parents=True)
+        (inbox / "workplan.docx").touch(), (inbox / "files_done.ok").touch()
+    carrier = PopMedNet(net)
+    finish_over(carrier)
+    assert_same_results(net, expected)
+    # The rounds, the closing message, and the marker.
+    assert (carrier.ending, carrier.turns) == ("job_done.ok", expected["dc1"].rounds + 2)
+    for code in net.codes:
+        assert json.loads(net.site(code, "status", "--json").out)["state"] == "ended"
+
+
+def test_popmednet_sites_with_a_fault_or_no_task_still_answer(network):
+    narrow = EXAMPLE_2 | {"RunID": "narrow", "dp_cd_list": "1 2"}
+    net = network(runs=[EXAMPLE_2, narrow], transfer="popmednet")
+    net.empty_data(3)
+    carrier = PopMedNet(net)
+    finish_over(carrier)
+    assert carrier.ending == "job_fail.ok"
+    assert [result.ending for result in net.results().values()] == ["failed", "converged"]
+    assert_ends(net.center("run", "--retry"), 2, "cannot reopen", "last_runid_in: 0")
+
+
+def test_a_stray_popmednet_trigger_gets_an_acknowledgement(network):
+    net = network(transfer="popmednet")
+    net.site(1)
+    (net.outbox(1) / "job_started.ok").unlink()
+    (net.folder(1) / "inputfiles/files_done.ok").touch()
+    net.site(1)
+    assert not (net.folder(1) / "inputfiles/files_done.ok").exists()
+    assert "site1_turn0002.json,1" in (net.outbox(1) / "file_list.csv").read_text()
+    finish_over(PopMedNet(net))
+    net.assert_gives_the_papers_estimates()
+
+
+@pytest.mark.parametrize("side", ["center", "site"])
+def test_an_idle_cron_call_is_silent_and_imports_nothing_heavy(network, side):
+    net = network()
+    net.center(), net.site(1)
+    shutil.rmtree(net.data(1))
+    config = net.request if side == "center" else net.config(1)
+    command = [sys.executable, "-X", "importtime", "-m", f"dra_{side}", "run", config, "--once"]
+    ran = subprocess.run(command, capture_output=True, text=True, check=True)
+    lines = ran.stderr.splitlines()
+    assert not ran.stdout and all(line.startswith("import time:") for line in lines)
+    imported = {line.split("|")[-1].strip() for line in lines}
+    assert "click" in imported
+    assert not imported & {"pandas", "numpy", "pyarrow", "scipy", "matplotlib", "watchdog", "rich"}

@@ -1,0 +1,93 @@
+"""Rows in memory, streamed from disk and on a cluster give one answer."""
+
+import functools
+import sys
+
+import pandas as pd
+import pytest
+from distributed import LocalCluster
+
+from dra_site.data import engine, library
+from support.cases import COX, LINEAR, LOGISTIC, runs_of
+from support.cohorts import mixed
+from support.formats import sas7bdat, text, xlsx, xpt
+from support.network import NO_GUARDS, Network, assert_ends, assert_same_tables
+
+ROWS = pd.concat([mixed()] * 3, ignore_index=True).assign(
+    dp_cd=lambda rows: rows["dp_cd"].clip(upper=2), dose=lambda rows: rows["dose"] + rows.index % 7
+)
+SCORES, WEIGHTED = runs_of("all-efron-pooled_treated")
+RUNS = [
+    SCORES,
+    WEIGHTED | {"RunID": "across"},
+    COX | {"RunID": "within", "strata_vars": "dp_cd region", "robust": True, "ph_test": "log"},
+    LOGISTIC | {"RunID": "logistic", "id_var": "patient", "Weight": "w"},
+    LINEAR | {"RunID": "linear", "id_var": "patient", "Freq": "n"},
+]
+STREAMED = NO_GUARDS | {"memory_limit": "1MB"}  # chunks of a few hundred rows, none in memory
+
+
+@pytest.fixture(scope="module")
+def in_memory(tmp_path_factory):
+    net = Network(tmp_path_factory.mktemp("in_memory"), ROWS, RUNS, policy=NO_GUARDS)
+    assert_ends(net.rehearse(), 0)
+    return net
+
+
+def assert_agree(net, in_memory):
+    for run_id, result in net.results().items():
+        assert result.ending == "converged", result.reason
+        assert_same_tables(result, in_memory.results()[run_id], 1e-10)
+        pd.testing.assert_frame_equal(
+            *(n.residuals(run_id) for n in (net, in_memory)), rtol=0, atol=1e-10, check_dtype=False
+        )
+
+
+@pytest.mark.parametrize("write", [None, text(), sas7bdat, functools.partial(xpt, version=8), xlsx])
+def test_streamed(network, in_memory, write):
+    net = network(ROWS, RUNS[-1:] if write else RUNS, policy=STREAMED)
+    if write:
+        write(net.rows[1], net.empty_data(1))
+    net.round()
+    assert len(list(net.dplocal(1).rglob("columns.*.arrow"))) > 1
+    net.finish()
+    assert_agree(net, in_memory)
+
+
+def test_on_a_dask_cluster(network, in_memory):
+    options = {"n_workers": 1, "threads_per_worker": 2, "dashboard_address": None}
+    with LocalCluster(**options) as cluster:
+        policy = NO_GUARDS | {"engine": "dask", "dask_scheduler": cluster.scheduler_address}
+        net = network(ROWS, RUNS, policy=NO_GUARDS)
+        net.edit_site(1, **policy)
+        folder = net.empty_data(1) / "rows"
+        folder.mkdir()
+        for part, start in enumerate((0, 400)):
+            net.rows[1][start : start + 400].to_parquet(folder / f"part{part}.parquet", index=False)
+        assert_ends(net.rehearse(), 0)
+        assert cluster.scheduler.n_tasks > 100
+    assert_agree(net, in_memory)
+
+
+def test_without_dask_its_key_says_what_to_install(network, monkeypatch):
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    net = network(policy={"engine": "dask"})
+    net.center()
+    assert_ends(net.site(1), 2, 'extra "dask"')
+
+
+def test_cron_calls_read_the_data_once_and_leave_no_cache_behind(network, monkeypatch):
+    opened, real = [], library.open_dataset
+    monkeypatch.setattr(library, "open_dataset", lambda *how: opened.append(how[0]) or real(*how))
+    net = network(ROWS, RUNS[2:], policy=NO_GUARDS)
+    net.finish()
+    assert opened == [net.data(code) / "rows.parquet" for code in net.codes]
+    assert not list(net.dplocal(1).rglob("*.arrow"))
+
+
+@pytest.mark.parametrize("terminal", [False, True])
+def test_a_progress_bar_shows_on_a_terminal_only(monkeypatch, capsys, terminal):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
+    monkeypatch.setenv("TERM", "xterm")
+    assert list(engine._with_bar(range(40), "Summing", 40)) == list(range(40))
+    assert ("Summing" in capsys.readouterr().err) == terminal

@@ -1,0 +1,120 @@
+"""Ways of moving files between parties that each have a folder of their own."""
+
+import shutil
+
+from support.network import assert_ends
+
+TRIGGER, STARTED, MANIFEST = "files_done.ok", "job_started.ok", "file_list.csv"
+ENDINGS = {"job_done.ok", "job_fail.ok"}
+
+
+def routes(net):
+    """Each outbox, with an inbox that it feeds."""
+    for code in net.codes:
+        yield net.exchange / "inputfiles", net.folder(code) / "inputfiles"
+        yield net.outbox(code), net.exchange / f"msoc{code}"
+
+
+def copy_files(net):
+    for source, target in routes(net):
+        if source.is_dir():
+            shutil.copytree(source, target, dirs_exist_ok=True)
+
+
+def carry_zips(net):
+    assert_ends(net.center("pack", net.root / "out.zip"), 0, "Carry")
+    for code in net.codes:
+        reply = net.root / f"reply{code}.zip"
+        if net.site(code, "pack", reply).code == 0:
+            net.center("unpack", reply)
+        assert_ends(net.site(code, "unpack", net.root / "out.zip"), 0)
+
+
+class PopMedNet:
+    """A stand-in that fails the test on any breach of the carrier's rules.
+
+    Each call makes one small move, so that the parties get to look at every state in between.
+    """
+
+    def __init__(self, net):
+        self.net = net
+        self.ending = None
+        self.turns = 0
+        self._moves = self._job()
+        self._names = {}
+
+    def __call__(self):
+        next(self._moves, None)
+
+    def _job(self):
+        net, first = self.net, True
+        inboxes = {code: net.folder(code) / "inputfiles" for code in net.codes}
+        outbox = net.exchange / "inputfiles"
+        while True:
+            replies = {}
+            for code in net.codes:
+                replies[code] = yield from self._upload(net.outbox(code), first)
+                assert first or replies[code], "a site answered with no file"
+            yield
+            for code in net.codes:
+                assert not (net.outbox(code) / TRIGGER).exists(), "a site sent twice in a row"
+                assert not (net.outbox(code) / STARTED).exists(), "a site started twice"
+            assert first or not (outbox / TRIGGER).exists(), "the center sent twice in a row"
+            yield from self._deliver(
+                {net.exchange / f"msoc{c}": f for c, f in replies.items() if f}
+            )
+            message, first = (yield from self._upload(outbox, False)), False
+            self.turns += 1
+            if ENDINGS & set(message):
+                (self.ending,) = ENDINGS & set(message)
+                return  # nothing in the last batch reaches the sites
+            yield from self._deliver(dict.fromkeys(inboxes.values(), message))
+
+    def _upload(self, outbox, first):
+        triggers = [outbox / TRIGGER, *([outbox / STARTED] if first else [])]
+        while not any(trigger.exists() for trigger in triggers):
+            yield
+        names = []
+        if (outbox / MANIFEST).exists():
+            head, *lines = (outbox / MANIFEST).read_text().splitlines()
+            assert head == "file_nm,transfer_to_site_in"
+            listed = [line.split(",") for line in lines]
+            assert all(len(cells) == 2 and cells[1] == "1" for cells in listed)
+            names = [name for name, _ in listed]
+        before = {name: (outbox / name).read_bytes() for name in names}
+        for trigger in triggers:
+            trigger.unlink(missing_ok=True)
+        yield  # the trigger is gone, and nothing has been uploaded yet
+        assert before == {name: (outbox / name).read_bytes() for name in names}
+        for name in names:
+            assert len(name) <= 255 and "/" not in name and not name.lower().endswith(".zip")
+            assert name.lower() not in ("manifest.json", "adapterevents.log")
+            assert self._names.setdefault(name.lower(), self.turns) == self.turns, (
+                "a name is reused"
+            )
+        return before
+
+    def _deliver(self, by_inbox):
+        for share in (2, 1):  # in place, all at once
+            for inbox, batch in by_inbox.items():
+                inbox.mkdir(parents=True, exist_ok=True)
+                for name, content in batch.items():
+                    (inbox / name).write_bytes(content[: len(content) // share])
+            if share == 2:
+                yield
+        for inbox in by_inbox:
+            # The center cannot wait for the sites' opening turn, which may leave it no trigger.
+            stale = (inbox / TRIGGER).exists() and self.turns > 1
+            assert not stale, "the last trigger was never deleted"
+            (inbox / TRIGGER).touch()
+
+
+def finish_over(carrier):
+    net = carrier.net
+    for _ in range(300):
+        net.center()
+        net.sites()
+        carrier()
+        if carrier.ending and net.has_ended:
+            return
+    raise AssertionError(f"The job does not end:\n{net.center('status').text}")
