@@ -44,9 +44,10 @@ class Conductor:
         if callable(move):
             self._office.create()
             with locked(self._office.lock):
-                while callable(
-                    move := self._next_move(standing := look(self._office, self._retry))
-                ):
+                while True:
+                    standing = look(self._office, self._retry)
+                    if not callable(move := self._next_move(standing)):
+                        break
                     acted = move() is not False or acted
         return Progress(acted, move, exit_code(standing.outcomes if move is None else ()))
 

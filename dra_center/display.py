@@ -7,7 +7,7 @@ from dra_core.command import show, show_table
 from dra_core.exchange.message import Ending
 from dra_core.text import counted
 
-_HIDDEN_IN_TERMINAL = ("HCTValue", "HCProbt", "StdErrRatio")
+_HIDDEN_IN_TERMINAL = ("HCTValue", "HCProbt", "StdErrRatio", "WaldChiSq")
 
 
 def cell_text(column: str, value: object, decimals: int = 6) -> str:
@@ -34,10 +34,11 @@ def print_results(msoc: Msoc) -> None:
             show(f"{record.ending.upper()}: {record.reason}")
         if "p_est" in record.tables:
             columns = msoc.table(record.run_id, "p_est").to_pydict()
+            hidden = _HIDDEN_IN_TERMINAL + ("LowerCL", "UpperCL") * ("OddsRatio" in columns)
             shown = {
                 name: [cell_text(name, value, 7 if name.endswith("CL") else 6) for value in values]
                 for name, values in columns.items()
-                if name not in _HIDDEN_IN_TERMINAL
+                if name not in hidden
             }
             shown = {name: cells for name, cells in shown.items() if any(cells)}
             show_table(list(shown), zip(*shown.values(), strict=True), 1 + ("ClassVal0" in shown))

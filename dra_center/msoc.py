@@ -1,6 +1,7 @@
 """The results folder. Each run's record is written after its tables, and vouches for them."""
 
 import json
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -65,7 +66,7 @@ class Msoc:
     def is_whole(self, record: RunRecord) -> bool:
         return all(path.exists() for path in self._files_of(record))
 
-    def write(self, record: RunRecord, tables: dict[str, "pa.Table"]) -> None:
+    def write(self, record: RunRecord, tables: Mapping[str, "pa.Table"]) -> None:
         import pyarrow as pa
         import pyarrow.csv
         import pyarrow.parquet as pq

@@ -98,14 +98,10 @@ class Planner:
     def _end(self, run: Run, result: Result | RunError, standing: Standing) -> Run:
         assert standing.latest is not None
         traffic, spec = self._runner.traffic(run, standing), run.as_sent
-        fitted = result if isinstance(result, Result) else None
-        ending = (
-            Ending.FAILED
-            if fitted is None
-            else Ending.CONVERGED
-            if fitted.converged
-            else Ending.NOT_CONVERGED
-        )
+        if isinstance(result, RunError):
+            ending, result = Ending.FAILED, Result({}, converged=False, reason=str(result))
+        else:
+            ending = Ending.CONVERGED if result.converged else Ending.NOT_CONVERGED
         record = RunRecord(
             request_id=standing.latest.header.request_id,
             request_token=standing.latest.header.request_token,
@@ -114,23 +110,17 @@ class Planner:
             attempt=run.attempt,
             spec=spec.as_keys(),
             ending=ending,
-            reason=fitted.reason if fitted else str(result),
-            warnings=tuple(fitted.warnings) if fitted else (),
-            tables=tuple(sorted(fitted.tables)) if fitted else (),
+            reason=result.reason,
+            warnings=tuple(result.warnings),
+            tables=tuple(sorted(result.tables)),
             rounds=traffic.rounds,
             bytes_sent=traffic.bytes_sent,
             site_versions=traffic.versions,
             dra_version=__version__,
             written=now(),
         )
-        self._office.msoc.write(record, dict(fitted.tables) if fitted else {})
-        reason = (
-            ""
-            if ending is Ending.CONVERGED
-            else f" {record.reason}"
-            if fitted
-            else f"\n{record.reason}"
-        )
+        self._office.msoc.write(record, result.tables)
+        reason = "" if result.converged else f"\n{result.reason}"
         self._journal.say(
             f"Run {spec.run_id}: {ending} after {counted(record.rounds, 'round')}.{reason}"
         )

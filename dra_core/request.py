@@ -93,32 +93,28 @@ def _with_defaults(keys: dict[str, Any], defaults: dict[str, Any]) -> dict[str, 
     except ValueError:
         return merged  # validation names the fault
     idle = {key for key in merged if not family.takes(key)}
-    if str(merged.get("ps_runid")).casefold() == str(
-        merged.get("RunID")
-    ).casefold() or not merged.get("ps_runid"):
+    if _folded(merged.get("ps_runid")) <= _folded(merged.get("RunID")):  # none, or this very run
         idle |= {"ps_runid", "ps_weight", "ps_truncate"}
-    merged = {
-        k: v
-        for k, v in merged.items()
-        if k not in idle or (k in keys and k not in _IGNORED_ELSEWHERE)
-    }
-
-    def names(key: str) -> list[Any]:
-        value = merged.get(key) or []
-        return value.replace(",", " ").split() if isinstance(value, str) else list(value)
-
-    for key, within in (("class_vars", "independent_vars"), ("class_ref", "class_vars")):
-        if key not in keys and merged.get(key):
-            present = {str(name).casefold() for name in names(within)}
-            kept = [name for name in names(key) if str(name).casefold() in present]
-            merged[key] = (
-                {n: merged[key][n] for n in kept}
-                if isinstance(merged[key], dict)
-                else kept
-                if key == "class_vars"
-                else merged[key]
-            )
+    insisted = set(keys) - set(_IGNORED_ELSEWHERE)
+    merged = {key: value for key, value in merged.items() if key not in idle - insisted}
+    if "class_vars" not in keys:
+        covariates = _folded(merged.get("independent_vars"))
+        named = _names(merged.get("class_vars"))
+        merged["class_vars"] = [name for name in named if name.casefold() in covariates]
+    if "class_ref" not in keys and isinstance(references := merged.get("class_ref"), dict):
+        classes = _folded(merged["class_vars"])
+        merged["class_ref"] = {n: ref for n, ref in references.items() if n.casefold() in classes}
     return merged
+
+
+def _names(value: Any) -> list[str]:
+    if isinstance(value, list | tuple):
+        return [str(name) for name in value]
+    return str(value or "").replace(",", " ").split()
+
+
+def _folded(value: Any) -> set[str]:
+    return {name.casefold() for name in _names(value)}
 
 
 def _check_together(request: Request) -> None:

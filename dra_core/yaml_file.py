@@ -37,6 +37,8 @@ def read_mapping(path: Path) -> dict[str, Any]:
         hint = "Indent with spaces, and put a space after each colon."
         if "escape" in str(error.problem) or "hex" in str(error.problem):
             hint = "Put a Windows path in single quotes, or in none."
+        if "nesting" in str(error.problem):  # the parser's own limit, met as it reads ahead
+            hint = f"Its nesting is over the limit of {MAX_YAML_DEPTH} levels. Flatten it."
         raise ConfigError(f"{path}{line}: {error.problem}. {hint}") from error
     except (yaml.YAMLError, ValueError) as error:
         raise ConfigError(f"{path}: {error}") from error

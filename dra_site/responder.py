@@ -17,7 +17,7 @@ from dra_core.journal import Journal
 from dra_core.limits import MAX_TERMS
 from dra_core.records.parcel import Parcel
 from dra_core.records.tasks import TASKS, Ask, Propensity
-from dra_core.spec import RunSpec
+from dra_core.spec import Family, RunSpec
 from dra_site.config import Policy, SiteConfig
 from dra_site.data.design import Design
 from dra_site.data.library import Library, digest
@@ -47,7 +47,7 @@ class Job:
                 f"the site cannot read the run (is its dra older?): {error}"
             ) from error
         fits = scored is None or (
-            FAMILIES[scored.family] is LogisticSite
+            scored.family is Family.LOGISTIC
             and scored.dataset.casefold() == spec.dataset.casefold()
         )
         if spec.run_id != entry.run_id or bool(spec.ps_runid) != bool(scored) or not fits:

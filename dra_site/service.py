@@ -10,12 +10,12 @@ from dra_core.errors import ConfigError, DraError, ExitCode, TimedOut, explain
 from dra_core.exchange.message import sha256
 from dra_core.exchange.waiting import FolderGone, Progress, run_once, run_to_end
 from dra_core.journal import Journal
+from dra_core.settings import Transfer
 from dra_site.config import SiteConfig
 from dra_site.dplocal import Dplocal
 from dra_site.partner import Partner
 from dra_site.situation import Post
 
-# A site and a retrying center are often started together, and the site may be first.
 _RETRY_GRACE_SECONDS = 10
 _NEW_REQUEST = "a new request"
 
@@ -38,6 +38,7 @@ class Service:
         self._once = once
         self._dplocal = Dplocal(config.dplocal)
         self._partners: dict[Path, Partner] = {}
+        self._retry_deadline = 0.0
         self.journal = Journal(self._dplocal.log, quiet)
 
     def close(self) -> None:
@@ -70,47 +71,42 @@ class Service:
             try:
                 yield self._partner(post).step()
             except (DraError, OSError) as error:
-                text = f"Error in {post.folder}: {explain(error)}"
-                if not isinstance(error, ConfigError) or self._dplocal.is_news(
-                    sha256(text.encode(errors="replace"))
-                ):
-                    self.journal.say(text)
-                    yield (
-                        Progress(acted=True, code=getattr(error, "exit_code", ExitCode.FAILED))
-                        if self._once
-                        else Progress()
-                    )
+                yield self._report(post, error)
+
+    def _report(self, post: Post, error: DraError | OSError) -> Progress:
+        text = f"Error in {post.folder}: {explain(error)}"
+        lasting = isinstance(error, ConfigError)
+        if lasting and not self._dplocal.is_news(sha256(text.encode(errors="replace"))):
+            return Progress()
+        self.journal.say(text)
+        code = error.exit_code if isinstance(error, DraError) else ExitCode.FAILED
+        return Progress(acted=True, code=code) if self._once else Progress()
+
+    def _step_allowing_for_a_retry(self) -> Progress:
+        """A site and a retrying center are often started together, and the site may be first."""
+        progress = self.step()
+        if progress.acted or progress.awaiting is not None:
+            self._retry_deadline = 0
+        if progress.code and time.monotonic() < self._retry_deadline:
+            return Progress(awaiting="a moment, in case the center retries its failed runs")
+        return progress
 
     def run(self) -> ExitCode:
         config = self._config
         with contextlib.closing(self):
             if self._once:
                 return run_once(self.step, self.journal).code
-            started, first = time.monotonic(), [True]
-
-            def step() -> Progress:
-                progress = self.step()
-                first[0] = first[0] and progress.awaiting is None and not progress.acted
-                young = time.monotonic() - started < min(
-                    _RETRY_GRACE_SECONDS, config.wait_time_max / 2
-                )
-                if (
-                    first[0]
-                    and progress.code
-                    and young
-                    and not any(p.post.turns for p in self._partners.values())
-                ):
-                    return Progress(awaiting="a moment, in case the center retries its failed runs")
-                return progress
-
+            if config.transfer is not Transfer.POPMEDNET:
+                grace = min(_RETRY_GRACE_SECONDS, config.wait_time_max / 2)
+                self._retry_deadline = time.monotonic() + grace
             try:
+                step = self._step_allowing_for_a_retry
                 progress = run_to_end(step, [config.exchanged], config, self.journal)
             except TimedOut:
                 if config.request_root is None or self.step().awaiting != _NEW_REQUEST:
                     raise
                 return ExitCode.DONE
             if not progress.acted:
-                Journal(None).say(
-                    "The request has ended. If the center retries it, run this again."
-                )
+                ended = "The request has ended. If the center retries it, run this again."
+                Journal(None).say(ended)
             return progress.code

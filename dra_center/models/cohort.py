@@ -11,7 +11,7 @@ from dra_core.errors import BadMessage, RunError
 from dra_core.labels import in_order
 from dra_core.limits import MAX_TERMS
 from dra_core.records.replies import Moments, Notices, OutcomeValues, RowCounts
-from dra_core.records.shapes import INTERCEPT, NUMERIC, Terms
+from dra_core.records.shapes import NUMERIC, Terms
 from dra_core.records.tasks import InitialValues
 from dra_core.spec import RunSpec
 from dra_core.text import counted, listing
@@ -105,18 +105,13 @@ class Cohort:
         select = self.recoding(site)[1:, 1:]
         return np.asarray(select @ self.moments[site].scatter @ select.T)
 
-    def initial(self, given: InitialValues) -> tuple[float, Floats]:
-        by_name = {
-            name.casefold(): value for name, value in zip(given.name, given.value, strict=True)
-        }
+    def require_no_reference_in(self, given: InitialValues) -> None:
         for name, level in self.references.items():
-            if by_name.get((name + level).casefold()):
+            if given.for_names((name + level,)).any():
                 raise RunError(
                     f"{self.spec.initial_table} gives a value for {name}{level}, the reference "
                     "level. Remove that column, or set class_ref."
                 )
-        beta = np.array([by_name.get(name.casefold(), 0.0) for name in self.terms.names])
-        return float(by_name.get(INTERCEPT.casefold(), 0.0)), beta
 
     def outcome_codes(self) -> tuple[list[str], list[str]]:
         """The codes that were taken as events, and the others."""

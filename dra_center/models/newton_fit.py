@@ -67,12 +67,8 @@ class NewtonFit(Fit):
         given = self.first_task.get(tasks.InitialValues)
         if given is None:
             return None
-        intercept, beta = self.cohort.initial(given)
-        return (
-            np.append(intercept + beta @ self.layout.terms.centre, beta)
-            if self.layout.intercept
-            else beta
-        )
+        self.cohort.require_no_reference_in(given)
+        return given.for_terms(self.layout.terms, self.layout.intercept)
 
     def _own_fits(self, kind: type[sent.OwnFit]) -> dict[str, tuple[Floats, Floats]]:
         return {

@@ -238,14 +238,8 @@ class RunPage:
     def _curves(
         self, caption: str, table: pd.DataFrame, by: list[str], time: str, title: str
     ) -> Picture:
-        keys = (
-            table[by].astype(str).agg(", ".join, axis=1)
-            if len(by) > 1
-            else table[by[0]].astype(str)
-            if by
-            else [""] * len(table)
-        )
-        groups = [(str(name), own) for name, own in table.groupby(keys, sort=False)]
+        split = table.groupby(by, sort=False) if by else [((), table)]
+        groups = [(", ".join(map(str, values)), own) for values, own in split]
         if len(groups) > figures.MOST_CURVES:
             caption += (
                 f" These are the {figures.MOST_CURVES} of {len(groups):,} curves with the most"

@@ -7,10 +7,12 @@ event time within a stratum, pooled over the sites.
 from dataclasses import dataclass
 from typing import Annotated, Self
 
+import numpy as np
+
 from dra_core.arrays import Floats, Labels
 from dra_core.maths.cox import CoxTerms
 from dra_core.records.parcel import Record
-from dra_core.records.shapes import Grid, TermsRecord
+from dra_core.records.shapes import INTERCEPT, Grid, Terms, TermsRecord
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,18 @@ class InitialValues(Record):
 
     name: Annotated[Labels, "name"]
     value: Annotated[Floats, "name"]
+
+    def for_names(self, names: Labels) -> Floats:
+        """0 for a name that is not given."""
+        by_name = dict(zip(map(str.casefold, self.name), self.value, strict=True))
+        return np.array([by_name.get(name.casefold(), 0.0) for name in names])
+
+    def for_terms(self, terms: Terms, intercept: bool = False) -> Floats:
+        """An intercept comes first, and is that of the centred terms."""
+        beta = self.for_names(terms.names)
+        if not intercept:
+            return beta
+        return np.append(self.for_names((INTERCEPT,)) + beta @ terms.centre, beta)
 
 
 @dataclass(frozen=True)

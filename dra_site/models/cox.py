@@ -109,7 +109,7 @@ class CoxSite(SiteModel):
             times = transformed_time(events.cells.time, spec.ph_test)
             drafts.append(replies.MeanEventTime(float(np.average(times, weights=events.count))))
         initial = task.get(tasks.InitialValues)
-        beta = self._initial(initial)[1] if initial else None
+        beta = initial.for_terms(census.terms) if initial else None
         if spec.pools_risk_sets:
             return drafts + self._describe_times(plan, given, beta)
         null = fit.path[0].point

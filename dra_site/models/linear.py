@@ -25,14 +25,16 @@ def _factor(block: Block, plan: Plan, centre: float) -> Floats:
 def _without_trace_of_rows(factor: Floats) -> Floats:
     """Where a column is constant or dependent, a Householder QR can leave a row of the data in R.
 
-    Going through the singular values leaves a factor that depends on R'R alone.
+    Folding that row into those below leaves a factor that depends on R'R alone.
     """
     size = factor.shape[1]
-    square = np.vstack([factor, np.zeros((size - len(factor), size))])
-    norms = np.linalg.norm(square, axis=0)
-    _, singular, directions = np.linalg.svd(square / np.where(norms > 0, norms, 1))
-    clean = triangle(singular[:, None] * directions)
-    return np.asarray(np.where(np.diag(clean) < 0, -1, 1)[:, None] * clean * norms)
+    R = np.vstack([factor, np.zeros((size - len(factor), size))])
+    negligible = 1e-14 * np.linalg.norm(R, axis=0)
+    for at in range(size - 1):
+        if abs(R[at, at]) <= negligible[at] and R[at].any():
+            R[at + 1 :, at + 1 :] = triangle(R[at:, at + 1 :])
+            R[at] = 0
+    return np.asarray(np.where(np.diag(R) < 0, -1, 1)[:, None] * R + 0.0)  # no -0.0 either
 
 
 def _fitted(block: Block, plan: Plan, beta: Floats) -> tuple[Floats, Floats]:

@@ -118,9 +118,7 @@ class LogisticSite(SiteModel):
             *fit.drafts((lambda beta: self._meat(plan, beta)) if self.spec.sandwich else None),
         ]
         if given := task.get(tasks.InitialValues):
-            intercept, beta = self._initial(given)
-            if not self.spec.no_intercept:
-                beta = np.append(intercept + beta @ terms.centre, beta)
+            beta = given.for_terms(terms, intercept=not self.spec.no_intercept)
             drafts.append(self._at(plan, beta).draft())
         return drafts
 

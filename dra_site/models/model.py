@@ -13,8 +13,7 @@ from dra_core.errors import DataError
 from dra_core.labels import is_numeric
 from dra_core.records.parcel import Parcel
 from dra_core.records.replies import Moments, RowCounts
-from dra_core.records.shapes import INTERCEPT
-from dra_core.records.tasks import Ask, InitialValues
+from dra_core.records.tasks import Ask
 from dra_core.spec import RunSpec
 from dra_site.data.census import Census
 from dra_site.data.design import Block, Design, Plan
@@ -111,11 +110,3 @@ class SiteModel(ABC):
                 f"({' '.join(response.listed)})",
                 f"Recode the column at the site, or correct {key}. Letter case matters.",
             )
-
-    def _initial(self, given: InitialValues) -> tuple[float, Floats]:
-        """The intercept, and a value for each of the site's own terms."""
-        by_name = {
-            name.casefold(): value for name, value in zip(given.name, given.value, strict=True)
-        }
-        beta = np.array([by_name.get(name.casefold(), 0.0) for name in self.census.terms.names])
-        return float(by_name.get(INTERCEPT.casefold(), 0.0)), beta
