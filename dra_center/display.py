@@ -17,8 +17,8 @@ def cell_text(column: str, value: object, decimals: int = 6) -> str:
         return str(value)
     if column in ("ProbChiSq", "Probt", "ProbF", "HCProbt"):
         return "<.0001" if value < 0.00005 else f"{value:.4f}"
-    if value and not 10.0 ** (2 - decimals) <= abs(value) < 1e9:
-        return f"{value:.{min(decimals, 4)}e}"
+    if value and not 10.0 ** (1 - decimals) <= abs(value) < 1e9 and not column.startswith("SMD"):
+        return f"{value:.{decimals - 2}e}"
     return f"{value:.{decimals}f}"
 
 

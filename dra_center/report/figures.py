@@ -47,6 +47,14 @@ def _thinned(table: pd.DataFrame) -> pd.DataFrame:
     return table.iloc[np.unique(np.linspace(0, len(table) - 1, _MOST_POINTS).astype(int))]
 
 
+def _ratio_marks(span: float) -> ticker.Locator:
+    """Round numbers, with 1 always among them."""
+    if span < 3:
+        return ticker.MaxNLocator(8, steps=(1, 2, 5, 10))
+    subs = (1, 1.5, 2, 3, 5, 7) if span < 15 else (1, 2, 5) if span < 300 else (1,)
+    return ticker.LogLocator(subs=subs)
+
+
 def forest(
     figure: Figure, table: pd.DataFrame, columns: tuple[str, str, str], title: str, ratio: bool
 ) -> None:
@@ -57,12 +65,7 @@ def forest(
         middle, low, high = (values.clip(*_RATIO_RANGE) for values in (middle, low, high))
         axes.set_xscale("log")
         span = np.nanmax([*high, 1.05]) / np.nanmin([*low, 0.95])
-        marks = (
-            ticker.MaxNLocator(7)
-            if span < 6
-            else ticker.LogLocator(subs=(1, 2, 5) if span < 300 else (1,))
-        )
-        axes.xaxis.set_major_locator(marks)
+        axes.xaxis.set_major_locator(_ratio_marks(span))
         axes.xaxis.set_major_formatter(ticker.FormatStrFormatter("%g"))
         axes.xaxis.set_minor_locator(ticker.NullLocator())
     axes.axvline(int(ratio), color=MUTED, linewidth=0.8, linestyle="--")
@@ -120,7 +123,7 @@ def convergence(figure: Figure, history: pd.DataFrame) -> None:
     gap = history["LogLike"].iloc[-1] - history["LogLike"]
     axes.plot(history["Iteration"], gap, "o-", color=COLOURS[0], markersize=4, clip_on=False)
     axes.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
-    axes.set(xlabel="Iteration", ylabel="Log-likelihood still to gain")
+    axes.set(xlabel="Iteration", ylabel="Log-likelihood to gain")
 
 
 def site_estimates(

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from statistics import NormalDist
 from typing import Any
 
@@ -14,7 +14,7 @@ from dra_center.report import drawing, figures
 from dra_core.spec import RunSpec
 from dra_core.text import one_line
 
-_MOST_ROWS, _MOST_COLUMNS, _TERMS_PER_PLOT, _MOST_SITE_PANELS = 40, 9, 36, 6
+_MOST_ROWS, _MOST_COLUMNS, _TERMS_PER_PLOT, _MOST_SITE_PANELS = 40, 7, 36, 6
 _HEADS = {
     "ClassVal0": "Level",
     "StdErr": "Std error",
@@ -50,6 +50,8 @@ _HEADS = {
     "EventsExpected": "Expected",
     "NoneventsObserved": "Non-events",
     "NoneventsExpected": "Expected",
+    "MeanXBeta": "Mean linear predictor",
+    "MeanPredicted": "Mean predicted probability",
 }
 # A column, its limits, and whether it is a ratio. The first that a run has is drawn.
 _EFFECTS = (
@@ -115,17 +117,7 @@ class RunPage:
             Section("Estimates by site", list(self._sites())),
             Section("Balance", list(self._balance())),
             Section("Kaplan-Meier curves", list(self._kaplan_meier())),
-            Section(
-                "Proportional hazards",
-                list(
-                    self._grids(
-                        ph_test=(
-                            "Score test for a trend over time. A small p speaks against"
-                            " proportional hazards."
-                        )
-                    )
-                ),
-            ),
+            Section("Proportional hazards", list(self._ph_test())),
             Section("Discrimination and calibration", list(self._calibration())),
         )
         return [section for section in every if section.parts]
@@ -134,6 +126,8 @@ class RunPage:
         self, name: str, caption: str, table: pd.DataFrame, most_rows: int = _MOST_ROWS
     ) -> Grid:
         table = table.loc[:, (table.notna() & (table != "")).any()]
+        repeated = {"convrg_status": ["xconv"], "nobs": [] if self.spec.freq else ["SumFreqsUsed"]}
+        table = table.drop(columns=repeated.get(name, []))
         cut = []
         if len(table) > most_rows:
             cut.append(f"{most_rows} of {len(table):,} rows")
@@ -230,10 +224,15 @@ class RunPage:
             if column in bins:
                 caption = (
                     f"{title} against mean linear predictor. Each bubble is one bin at one site, "
-                    "sized by its count. Look for a trend or a curve."
+                    "sized by its count."
                 )
-                yield self._picture(caption, figures.bubbles, bins, column, title)
-        yield from self._grids(resid_sum="Summary over all rows")
+                # Deviance residuals do not average to 0, even under the right model.
+                hint = (
+                    "" if column == "MeanDeviance" else " A trend or a curve is a sign of misfit."
+                )
+                yield self._picture(caption + hint, figures.bubbles, bins, column, title)
+        totals = self.tables["resid_sum"].replace({"Statistic": _HEADS | _RESIDUALS})
+        yield self._grid("resid_sum", "Summary over all rows", totals)
 
     def _curves(
         self, caption: str, table: pd.DataFrame, by: list[str], time: str, title: str
@@ -262,6 +261,10 @@ class RunPage:
                 caption, table, [table.columns[0]], table.columns[1], "Share free of the event"
             )
 
+    def _ph_test(self) -> Iterator[Grid]:
+        for grid in self._grids(ph_test="Score test for a trend over time"):
+            yield replace(grid, note="A small p speaks against proportional hazards.")
+
     def _convergence(self) -> Iterator[Grid | Picture]:
         yield from self._grids(convrg_status="Status", iter_parms_hist="Iteration history")
         if len(history := self.tables.get("iter_parms_hist", pd.DataFrame())) > 1:
@@ -271,7 +274,11 @@ class RunPage:
 
     def _sites(self) -> Iterator[Grid | Picture]:
         sites, pooled = self.tables["site_est"], self._slopes[self._slopes["Note"] == ""]
-        if len(sites) and len(pooled):
+        at_a_site = set(figures.term_labels(sites, "Parameter"))
+        pooled = pooled.loc[
+            [n in at_a_site for n in figures.term_labels(pooled, pooled.columns[0])]
+        ]
+        if len(pooled):
             more = f" The first {_MOST_SITE_PANELS} terms are shown." * (
                 len(pooled) > _MOST_SITE_PANELS
             )
