@@ -63,7 +63,7 @@ def _table(record: Record, fewest: int, values: bool) -> Iterator[str]:
     fields = {column.field: getattr(record, column.field) for column in columns_of(type(record))}
     texts = {name: value for name, value in fields.items() if isinstance(value, tuple)}
     shapes = [np.shape(value) for name, value in fields.items() if name not in texts]
-    rows = max((shape[-1] for shape in shapes if shape), default=1)
+    rows = max((shape[-1] if shape else 1 for shape in shapes), default=1)
     size = f"{counted(rows, 'row')}, {counted(sum(map(math.prod, shapes)), 'number')}"
     yield f"  Table {type(record).__name__}: {size}. Fewest people behind a number: {fewest:,}."
     yield f"      {(inspect.getdoc(record) or '').splitlines()[0]}"

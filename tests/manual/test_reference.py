@@ -1,0 +1,84 @@
+"""Whatever a user can write or read is in the manual."""
+
+import re
+
+import pytest
+
+from dra_center.api import __all__ as api_names
+from dra_center.cli import main as center_main
+from dra_core import __version__
+from dra_core.exchange.message import Entry, Header
+from dra_core.request import RequestSettings
+from dra_core.spec import RunSpec
+from dra_site.cli import main as site_main
+from dra_site.config import Policy, SiteConfig
+from support.cases import LINEAR, runs_of
+from support.cohorts import mixed
+from support.manual import PAGES, page
+from support.network import NO_GUARDS, assert_ends, command
+
+PROGRAMS = {"dra-center": center_main, "dra-site": site_main}
+
+
+def first_cells(text):
+    return set(re.findall(r"^\| `(\w+)`", text, re.MULTILINE))
+
+
+def test_every_key_is_in_the_reference_and_no_other():
+    keys = {key for kind in (RequestSettings, RunSpec, SiteConfig) for key in kind.spellings()}
+    assert first_cells(page("reference.md")) == keys | {"runs", "last_runid_in"}
+
+
+def test_every_guard_is_explained_to_the_privacy_officer():
+    guards = page("privacy.md").partition("## The guards")[2]
+    assert [key for key in Policy.spellings() if f"`{key}`" not in guards] == []
+
+
+def test_every_table_and_column_is_in_the_reference(network):
+    keys = {"independent_vars": "age region", "class_vars": "region", "robust": True}
+    scores, cox = runs_of("all-efron-site")
+    runs = [scores | keys, cox, LINEAR | keys | {"RunID": "line"}]
+    net = network(mixed(), runs, policy=NO_GUARDS)
+    assert_ends(net.rehearse(), 0)
+    listed = {}
+    for name, rest in re.findall(r"^\| `(\w+)` \|(.*)", page("tables.md"), re.MULTILINE):
+        listed.setdefault(name, set()).update(re.findall(r"\w+", rest))
+    variables = ("Intercept", *(name for name in mixed() if len(name) > 1))
+    results = net.results()
+    assert {name for result in results.values() for name in result} == set(listed)
+    for run_id, result in results.items():
+        for name, table in result.items():
+            assert {c for c in table if not c.startswith(variables)} <= listed[name], name
+        own = {column for column in net.residuals(run_id) if column not in mixed()}
+        assert own <= set(re.findall(r"\w+", page("tables.md").rpartition("##")[2]))
+
+
+@pytest.mark.parametrize("program", PROGRAMS)
+def test_every_command_and_flag_is_in_the_reference_and_in_help(program):
+    main = PROGRAMS[program]
+    assert_ends(command(main, "--version"), 0, f"{program}, version {__version__}")
+    assert_ends(command(main, "--help"), 0, "Exit codes", *main.commands)
+    usages = dict(re.findall(rf"^\| `{program} ([\w-]+)(.*?)`", page("reference.md"), re.MULTILINE))
+    assert set(usages) == set(main.commands)
+    for name, usage in usages.items():
+        flags = {o for p in main.commands[name].params for o in p.opts if o.startswith("--")}
+        assert set(re.findall(r"--\w+", usage)) == flags
+
+
+@pytest.mark.parametrize(
+    ("name", "words"),
+    [("python.md", api_names), ("messages.md", [*Header.model_fields, *Entry.model_fields])],
+)
+def test_the_api_and_the_header_are_described(name, words):
+    assert [word for word in words if f"`{word}" not in page(name)] == []
+
+
+@pytest.mark.parametrize("path", PAGES, ids=lambda path: path.name)
+def test_links_lead_somewhere(path):
+    links = re.findall(r"\]\(([^)#]*)#?([^)]*)\)", path.read_text(encoding="utf-8"))
+    for target, anchor in links:
+        target = path.parent / (target or path.name)
+        assert target.exists()
+        if anchor:
+            heads = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in heads]
