@@ -58,6 +58,7 @@ class Fitted:
     rounds: int
     rounds_of_runs: list[int]
     largest_reply: int
+    reads: int  # of the data, by the site that read them most often
     estimates: list[float]  # of the first run
 
 
@@ -102,5 +103,6 @@ class Request:
             len(list(replies.glob("*.json"))),
             [json.loads(path.read_text())["rounds"] for path in msoc.glob("*_outcome.json")],
             max(path.stat().st_size for path in replies.glob("*.parquet")),
+            max(log.read_text().count(" Read cohort") for log in self.folder.glob("*/*.log")),
             estimates,
         )

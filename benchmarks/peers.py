@@ -54,8 +54,9 @@ def papers_schedule(rows: pd.DataFrame, strata: list[str]) -> dict[str, int]:
         done = np.abs(step / np.where(np.abs(beta) < 0.01, 1, beta)).max() < XCONV
         beta, steps = beta + step, steps + 1
     numbers = 1 + len(beta) + len(beta) * (len(beta) + 1) // 2
-    copies = 1 if strata else 2 * rows["days"][rows["event"] == 1].nunique()
-    return {"rounds": steps + 1 + (not strata), "bytes": 8 * numbers * copies}
+    times = rows["days"][rows["event"] == 1].nunique()
+    size = 8 * numbers * (1 if strata else 2 * times)
+    return {"rounds": steps + 1 + (not strata), "bytes": size, "times": times}
 
 
 def as_csv(rows: pd.DataFrame, path: list[str]) -> None:

@@ -14,6 +14,7 @@ from dra_core.journal import Journal, now
 from dra_core.records.parcel import Parcel
 from dra_core.records.tasks import Propensity
 from dra_core.spec import RunSpec
+from dra_core.startup import spare_pandas
 from dra_core.text import counted, listing
 
 
@@ -27,6 +28,7 @@ class Task:
 
 class Planner:
     def __init__(self, office: Office, journal: Journal) -> None:
+        spare_pandas()
         self._office = office
         self._journal = journal
         self._runner = Runner(office)

@@ -1,7 +1,6 @@
 """What both commands share: exit codes without tracebacks, and plain text output."""
 
 import io
-import os
 import sys
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -10,6 +9,7 @@ from typing import Any
 import click
 
 from dra_core.errors import DraError, ExitCode, explain
+from dra_core.startup import tune_process
 from dra_core.text import one_line, printable
 
 PATH = click.Path(path_type=Path)
@@ -21,8 +21,7 @@ EXIT_CODES = (
 
 class Commands(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
-        # The matrices are small, and idle BLAS threads spin on cores that other work needs.
-        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+        tune_process()
         for stream in (sys.stdout, sys.stderr):
             if isinstance(stream, io.TextIOWrapper):
                 stream.reconfigure(errors="backslashreplace")

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from dra_core.command import show
 from dra_core.errors import ExitCode, RunError, explain
+from dra_core.journal import Journal
 from dra_core.reading.source import fold
 from dra_core.request import Request
 from dra_core.spec import SITE_VARIABLE
@@ -40,12 +41,14 @@ def check_jobs(config: SiteConfig, request_id: str, jobs: Sequence[Job]) -> Exit
     if exception := config.exception_for(request_id):
         show(f"An exception applies to {request_id}: {listing(exception)}.")
     config.dplocal.mkdir(parents=True, exist_ok=True)
-    faults = 0
+    faults, silent = 0, Journal(None, quiet=True)
     with (
         tempfile.TemporaryDirectory(
             dir=config.dplocal, prefix=".check", ignore_cleanup_errors=True
         ) as cache,
-        contextlib.closing(Library(config, Path(cache) / "cache", lasting=False)) as library,
+        contextlib.closing(
+            Library(config, Path(cache) / "cache", lasting=False, journal=silent)
+        ) as library,
     ):
         for job in jobs:
             show(f"\nRun {job.spec.run_id}: {job.spec.family} model of {job.spec.dataset}")

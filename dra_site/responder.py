@@ -18,6 +18,7 @@ from dra_core.limits import MAX_TERMS
 from dra_core.records.parcel import Parcel
 from dra_core.records.tasks import TASKS, Ask, Propensity
 from dra_core.spec import Family, RunSpec
+from dra_core.startup import spare_pandas
 from dra_site.config import Policy, SiteConfig
 from dra_site.data.design import Design
 from dra_site.data.library import Library, digest
@@ -96,11 +97,12 @@ class Responder:
         journal: Journal,
         lasting: bool,
     ) -> None:
+        spare_pandas()
         self._config = config
         self._policy = policy
         self._request = request
         self._journal = journal
-        self._library = Library(config, request.cache, lasting)
+        self._library = Library(config, request.cache, lasting, journal)
         self._models: dict[str, tuple[str, SiteModel]] = {}
 
     def close(self) -> None:

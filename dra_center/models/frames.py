@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
-from scipy import special
+import scipy  # it loads scipy.special on first use, which only the last round needs
 
 from dra_core.arrays import Floats
 from dra_core.labels import is_numeric
@@ -27,10 +27,15 @@ def table(*columns: tuple[str, Any]) -> pa.Table:
             while name.casefold() in taken:
                 name += "_"
             taken.add(name.casefold())
-        arrays[name] = (
-            values if isinstance(values, pa.Array) else pa.array(values, from_pandas=True)
-        )
+        arrays[name] = _without_nan(values if isinstance(values, pa.Array) else pa.array(values))
     return pa.table(arrays)
+
+
+def _without_nan(column: pa.Array) -> pa.Array:
+    if not pa.types.is_floating(column.type):
+        return column
+    numbers = column.to_numpy(zero_copy_only=False)
+    return pa.array(numbers, mask=np.isnan(numbers))
 
 
 def by_term(names: Sequence[str], columns: Iterable[Any]) -> list[Named]:
@@ -55,8 +60,8 @@ def typed(labels: Sequence[str]) -> pa.Array:
 
 
 def chi_square_tail(statistic: Any, df: Any) -> Floats:
-    return np.where(np.asarray(df) > 0, special.chdtrc(df, np.maximum(statistic, 0)), np.nan)
+    return np.where(np.asarray(df) > 0, scipy.special.chdtrc(df, np.maximum(statistic, 0)), np.nan)
 
 
 def normal_quantile(alpha: float) -> float:
-    return float(-special.ndtri(alpha / 2))
+    return float(-scipy.special.ndtri(alpha / 2))

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 import pyarrow as pa
-from scipy import special
+import scipy
 
 from dra_center.models import frames, tables
 from dra_center.models.coefficients import Estimates, Layout
@@ -108,7 +108,7 @@ class LinearFit(Fit):
         return tables.result(self, estimates, found, True, reason, warnings)
 
     def _t_test(self, beta: Floats, errors: Floats) -> tuple[Floats, Floats]:
-        return beta / errors, 2 * special.stdtr(self._error_df, -np.abs(beta / errors))
+        return beta / errors, 2 * scipy.special.stdtr(self._error_df, -np.abs(beta / errors))
 
     def _estimates_table(self, estimates: Estimates) -> pa.Table:
         beta, errors, robust = (
@@ -116,7 +116,7 @@ class LinearFit(Fit):
             estimates.errors(estimates.covariance),
             estimates.errors(estimates.sandwich),
         )
-        margin = -special.stdtrit(self._error_df, self.spec.alpha / 2) * errors
+        margin = -scipy.special.stdtrit(self._error_df, self.spec.alpha / 2) * errors
         return frames.table(
             *tables.estimate_columns(estimates, "Variable"),
             ("HCStdErr", robust),
@@ -131,7 +131,7 @@ class LinearFit(Fit):
         table = tables.joint_tests(estimates)
         df = table["DF"].to_numpy()
         ratio = table["WaldChiSq"].to_numpy() / df
-        columns = [("FValue", ratio), ("ProbF", special.fdtrc(df, self._error_df, ratio))]
+        columns = [("FValue", ratio), ("ProbF", scipy.special.fdtrc(df, self._error_df, ratio))]
         return frames.table(
             *((name, table[name].combine_chunks()) for name in table.column_names), *columns
         )
@@ -154,7 +154,9 @@ class LinearFit(Fit):
             ("FValue", np.array([ratio, blank, blank])),
             (
                 "ProbF",
-                np.array([special.fdtrc(self._model_df, self._error_df, ratio), blank, blank]),
+                np.array(
+                    [scipy.special.fdtrc(self._model_df, self._error_df, ratio), blank, blank]
+                ),
             ),
         )
 

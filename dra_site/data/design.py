@@ -75,7 +75,8 @@ class Block:
         return np.append(self._codes[role], -1)[self.local_codes(role)]
 
     def column(self, key: str) -> Floats:
-        return values(self.columns[key]).take(self.row)
+        whole = values(self.columns[key])
+        return whole if len(whole) == len(self) else whole.take(self.row)
 
     def matrix(self, plan: Plan) -> Floats:
         """A row of ones, then a row per term. It is new each time, so callers may scale it."""

@@ -22,8 +22,8 @@ from dra_core.reading.source import Source
 
 T = TypeVar("T")
 
-_VALUES_PER_CHUNK = 2**22
-_MOST_ROWS_PER_CHUNK = 2**17
+_VALUES_PER_CHUNK = 2**21
+_MOST_ROWS_PER_CHUNK = 2**16
 _MOST_THREADS = 4
 _LIBRARIES_BYTES = 300 * 10**6
 _CHUNKS_WORTH_A_BAR = 16

@@ -7,9 +7,11 @@ from pathlib import Path
 
 from dra_core import __version__, files
 from dra_core.errors import DataError
+from dra_core.journal import Journal
 from dra_core.reading.locate import find_dataset, open_dataset, parquet_parts
 from dra_core.reading.source import Mark, Reading, Source, fold
 from dra_core.spec import SITE_VARIABLE
+from dra_core.text import counted
 from dra_site.config import SiteConfig
 from dra_site.data.engine import Allowance, Engine, LocalEngine
 from dra_site.data.table import Table, read_columns
@@ -20,7 +22,8 @@ def digest(*parts: object) -> str:
 
 
 class Library:
-    def __init__(self, config: SiteConfig, cache: Path, lasting: bool) -> None:
+    def __init__(self, config: SiteConfig, cache: Path, lasting: bool, journal: Journal) -> None:
+        self._journal = journal
         self._config = config
         self._cache = cache
         self._lasting = lasting
@@ -87,6 +90,7 @@ class Library:
                     path, "the file changed while it was read", "Let whatever writes it finish."
                 )
             self._tables[shelf].append(table)
+            self._journal.say(f"Read {path.name}: {counted(table.rows, 'row')}.")
         return table
 
     def _left_by_earlier_calls(self, shelf: str, path: Path) -> list[Table]:

@@ -25,7 +25,7 @@ def missing(column: pa.Array) -> Mask:
 
 
 def screen(columns: pa.RecordBatch, scores: pa.RecordBatch | None, roles: Roles) -> pa.RecordBatch:
-    """The used rows. For a Cox run they are sorted, so that each cell's rows lie together."""
+    """The used rows, in the table's order."""
     numbers, used, left_out = _usable(columns, scores, roles)
     labels, response = _labels(columns, roles), roles.response
     event = np.zeros(columns.num_rows, dtype=bool)
@@ -35,9 +35,6 @@ def screen(columns: pa.RecordBatch, scores: pa.RecordBatch | None, roles: Roles)
         is_event = is_event if response.listed_are_events else pc.invert(is_event)
         event = np.asarray(is_event.take(status.indices).fill_null(False))
     row = np.flatnonzero(used)
-    if response.is_time:
-        strata = [values(labels[STRATUM].indices.fill_null(0))[row]] if STRATUM in labels else []
-        row = row[np.lexsort([~event[row], numbers["response"][row], *strata])]
     arrays = {"row": row, "event": event[row].view(np.uint8)}
     arrays |= {role: column[row] for role, column in numbers.items()}
     arrays |= {role: _compacted(column.take(row)) for role, column in labels.items()}

@@ -13,7 +13,7 @@ from dra_site.data.roles import STRATUM
 from dra_site.models.drafts import Concentration
 from dra_site.models.model import gram
 from dra_site.models.residuals import Residuals
-from dra_site.models.risk_sets import RiskSets, grouped, over_slots
+from dra_site.models.risk_sets import RiskSets, column_sums, grouped, over_slots
 
 
 @dataclass(frozen=True)
@@ -53,15 +53,27 @@ def entry_times(block: Block) -> Floats | None:
 
 
 def place(block: Block, sets: RiskSets, group_of: Ints) -> pa.RecordBatch:
-    """Give each row its slots, once. `group_of` maps this site's strata to the cells' groups."""
+    """Give each row, once, the last cell up to its time and then its slots.
+
+    `group_of` maps this site's strata to the cells' groups. Slots are dictionary encoded, so that
+    summing by them takes no more room than the chunk, however many cells there are.
+    """
     group = group_of[block.codes(STRATUM)]
-    slots = sets.slots(group, entry_times(block), block.number("response"), block.event)
-    narrow = np.int32 if sets.slot_count < 2**31 else np.int64
-    return pa.record_batch({str(at): row.astype(narrow) for at, row in enumerate(slots)})
+    first, last = sets.span(group, entry_times(block), block.number("response"))
+    reached = np.where(last >= np.searchsorted(sets.cells.group, group), last, -1)
+    slots = [pa.array(row).dictionary_encode() for row in sets.slots(first, last, block.event)]
+    return pa.record_batch([reached.astype(np.int32), *slots], ["cell", *["slot"] * len(slots)])
+
+
+def _coded_slots(placed: pa.RecordBatch) -> list[tuple[Ints, Ints]]:
+    return [
+        (column.dictionary.to_numpy(), column.indices.to_numpy().astype(np.int64))
+        for column in placed.columns[1:]
+    ]
 
 
 def _slots(placed: pa.RecordBatch) -> Ints:
-    return np.array([column.to_numpy() for column in placed.columns], dtype=np.int64)
+    return np.array([distinct.take(codes) for distinct, codes in _coded_slots(placed)])
 
 
 def slot_sums(
@@ -71,9 +83,8 @@ def slot_sums(
     Z = block.matrix(plan)
     predictor = beta @ Z[1:]
     Z *= block.mass * np.exp(predictor)
-    slots = _slots(placed)
-    # In time order only the slot for no range recurs, and its sum is never used.
-    return [grouped(row, Z, together=len(slots) == 1) for row in slots], Concentration.of(predictor)
+    sums = [(slots, column_sums(codes, Z, len(slots))) for slots, codes in _coded_slots(placed)]
+    return sums, Concentration.of(predictor)
 
 
 def products(
@@ -126,16 +137,13 @@ def residuals(
     beta: Floats,
     hazard: Floats,
     cumulative: Floats,
-    sets: RiskSets,
-    group_of: Ints,
 ) -> Residuals:
     predictor = beta @ block.matrix(plan)[1:]
     risk = np.exp(predictor)
     expected = risk * over_slots(hazard, _slots(placed))
     martingale = block.event - expected
     shortfall = -martingale - np.log(np.where(block.event, expected, 1))
-    first, last = sets.span(group_of[block.codes(STRATUM)], None, block.number("response"))
-    so_far = np.append(cumulative, 0)[np.where(first <= last, last, -1)]
+    so_far = np.append(cumulative, 0)[placed["cell"].to_numpy()]
     columns = {
         "XBeta": predictor + beta @ [centre for _, _, centre in plan.columns],
         "Survival": np.exp(-risk * so_far),
@@ -146,4 +154,4 @@ def residuals(
 
 
 def stratum_sums(block: Block, plan: Plan) -> tuple[Ints, Floats]:
-    return grouped(block.codes(STRATUM), block.matrix(plan)[1:] * block.mass, together=True)
+    return grouped(block.codes(STRATUM), block.matrix(plan)[1:] * block.mass)

@@ -32,7 +32,6 @@ class Placement:
         self.design = design
         self.name = grid_name(cells, group_of)
         self.sets = RiskSets(cells, late_entry=design.spec.entry is not None)
-        self.group_of = group_of
         self.slots = design.keep(self.name, kernel.place, self.sets, group_of)
 
 
@@ -86,13 +85,6 @@ class Passes:
     def residuals(
         self, model: SiteModel, increments: Increments, keep_rows: KeepRows
     ) -> ByPrediction:
-        sets = self.grid.sets
-        cumulative = sets.cells.running.forward(increments.at_risk)
-        arguments = (
-            *self._arguments,
-            self._hazard(increments),
-            cumulative,
-            sets,
-            self.grid.group_of,
-        )
+        cumulative = self.grid.sets.cells.running.forward(increments.at_risk)
+        arguments = (*self._arguments, self._hazard(increments), cumulative)
         return summarise(model, keep_rows, False, kernel.residuals, *arguments)

@@ -44,7 +44,7 @@ def _fractional(block: Block) -> bool:
 
 def _weight_by_slot(block: Block, sets: RiskSets, group_of: Ints) -> Floats:
     group, none = group_of[block.codes(CURVE)], np.zeros(len(block), dtype=bool)
-    slots = sets.slots(group, entry_times(block), block.number("response"), none)
+    slots = sets.slots(*sets.span(group, entry_times(block), block.number("response")), none)
     return sum_by(slots.ravel(), np.tile(block.mass, len(slots)), sets.slot_count)
 
 

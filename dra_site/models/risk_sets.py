@@ -14,7 +14,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dra_core.arrays import Floats, Ints, Mask, run_starts
+from dra_core.arrays import Floats, Ints, Mask, sum_by
 from dra_core.maths.cells import Cells
 
 
@@ -44,9 +44,8 @@ class RiskSets:
         first = np.searchsorted(cells.group, group) if entry is None else cells.up_to(group, entry)
         return first, cells.up_to(group, time) - 1
 
-    def slots(self, group: Ints, entry: Floats | None, time: Floats, event: Mask) -> Ints:
+    def slots(self, first: Ints, last: Ints, event: Mask) -> Ints:
         """A column per row. An event's own cell, which must exist, is its first slot."""
-        first, last = self.span(group, entry, time)
         count, nowhere = len(self.cells), self.slot_count - 1
         if not self.late_entry:
             return np.where(event, last, np.where(first <= last, count + last, nowhere))[None]
@@ -98,15 +97,15 @@ class RiskSets:
         return np.hstack([*parts, nowhere])
 
 
-def grouped(keys: Ints, values: Floats, together: bool = False) -> tuple[Ints, Floats]:
-    """The distinct keys, and the sum of each one's columns. `together`: equal keys are adjacent."""
-    if not len(keys):
-        return keys, values
-    if not together:
-        order = np.argsort(keys, kind="stable")
-        keys, values = keys[order], values.take(order, axis=1)
-    starts = run_starts(keys)
-    return keys[starts], np.add.reduceat(values, starts, axis=1)
+def column_sums(codes: Ints, values: Floats, size: int) -> Floats:
+    """For each code below `size`, the sum of its columns."""
+    return np.array([sum_by(codes, row, size) for row in values]).reshape(len(values), size)
+
+
+def grouped(keys: Ints, values: Floats) -> tuple[Ints, Floats]:
+    """The distinct keys in order, and the sum of each one's columns."""
+    distinct, codes = np.unique(keys, return_inverse=True)
+    return distinct, column_sums(codes, values, len(distinct))
 
 
 def over_slots(table: Floats, slots: Ints) -> Floats:

@@ -1,0 +1,37 @@
+"""Keep start-up short: under cron, every round pays for it."""
+
+import atexit
+import gc
+import os
+import sys
+
+
+def tune_process() -> None:
+    # The matrices are small, and idle BLAS threads spin on cores that other work needs.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Imports make many objects and no garbage. Searching them, then and at exit, is time lost.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
+
+
+class _NoPandas:
+    @staticmethod
+    def find_spec(name: str, path: object = None, target: object = None) -> None:
+        if name == "pandas":
+            raise ModuleNotFoundError(name)
+
+
+def spare_pandas() -> None:
+    """pyarrow imports pandas on first use, only to ask whether its input is a DataFrame.
+
+    That takes longer than most rounds. Having once failed to find pandas, pyarrow looks again only
+    when it is asked to make a DataFrame.
+    """
+    import pyarrow as pa
+
+    finder = _NoPandas()
+    sys.meta_path.insert(0, finder)
+    try:
+        pa.array([0])
+    finally:
+        sys.meta_path.remove(finder)
