@@ -117,7 +117,7 @@ class Benchmark:
         figures = (
             f"Peak {megabytes(streamed.site_peak)}, against {megabytes(whole.site_peak)} in memory."
             f" {streamed.seconds:.1f} s: {streamed.seconds / whole.seconds:.2f} times as long."
-            f" Estimates within {gap:.0e}"
+            f" Estimates {f'within {gap:.0e}' if gap else 'identical'}"
         )
         holds = streamed.site_peak < 1000 * MILLION and gap < 1e-10
         yield "10M rows at one site, `memory_limit: 1GB`", figures, "1,000 MB", holds

@@ -47,6 +47,9 @@ class Cells:
 
     def up_to(self, group: Ints, time: Floats | float) -> Ints:
         """How many cells come at or before each pair."""
+        if len(self) and self.group[0] == self.group[-1]:  # real keys are searched much faster
+            within = np.searchsorted(self.time, time, side="right")
+            return np.where(group == self.group[0], within, len(self) * (group > self.group[0]))
         return np.searchsorted(self._keys, _keys(group, time), side="right")
 
     def find(self, group: Ints, time: Floats) -> Ints:

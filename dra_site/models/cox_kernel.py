@@ -154,4 +154,6 @@ def residuals(
 
 
 def stratum_sums(block: Block, plan: Plan) -> tuple[Ints, Floats]:
-    return grouped(block.codes(STRATUM), block.matrix(plan)[1:] * block.mass)
+    Z = block.matrix(plan)[1:]
+    Z *= block.mass
+    return grouped(block.codes(STRATUM), Z)

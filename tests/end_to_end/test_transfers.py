@@ -2,6 +2,7 @@
 
 import json
 import random
+import re
 import shutil
 import subprocess
 import sys
@@ -148,16 +149,29 @@ def test_a_stray_popmednet_trigger_gets_an_acknowledgement(network):
     net.assert_gives_the_papers_estimates()
 
 
+def cron_call(net, side):
+    """In a real process. Returns what it printed, and the modules that it imported."""
+    config = net.request if side == "center" else net.config(1)
+    command = [sys.executable, "-X", "importtime", "-m", f"dra_{side}", "run", config, "--once"]
+    ran = subprocess.run(command, capture_output=True, text=True, check=True)
+    imported = set(re.findall(r"^import time:.*\| *(\S+)$", ran.stderr, re.MULTILINE))
+    return ran.stdout + re.sub(r"import time:.*\n", "", ran.stderr), imported
+
+
 @pytest.mark.parametrize("side", ["center", "site"])
 def test_an_idle_cron_call_is_silent_and_imports_nothing_heavy(network, side):
     net = network()
     net.center(), net.site(1)
     shutil.rmtree(net.data(1))
-    config = net.request if side == "center" else net.config(1)
-    command = [sys.executable, "-X", "importtime", "-m", f"dra_{side}", "run", config, "--once"]
-    ran = subprocess.run(command, capture_output=True, text=True, check=True)
-    lines = ran.stderr.splitlines()
-    assert not ran.stdout and all(line.startswith("import time:") for line in lines)
-    imported = {line.split("|")[-1].strip() for line in lines}
-    assert "click" in imported
+    printed, imported = cron_call(net, side)
+    assert not printed and "click" in imported
     assert not imported & {"pandas", "numpy", "pyarrow", "scipy", "matplotlib", "watchdog", "rich"}
+
+
+def test_a_round_imports_only_what_it_needs(network):
+    net = network()
+    net.round()
+    for side in ("center", "site"):
+        printed, imported = cron_call(net, side)
+        assert "Round 2" in printed and "pyarrow" in imported
+        assert not imported & {"pandas.core", "scipy.special._ufuncs", "matplotlib", "distributed"}
