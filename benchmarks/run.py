@@ -131,9 +131,10 @@ class Benchmark:
         yield work, figures, "10 MB", reply <= 10 * MILLION
 
     def breadth(self) -> Iterator[Row]:
+        logistic = {"regr_type_cd": "logistic", "dependent_vars": "event"}
+        kinds = (BY_SITE, ACROSS_SITES, logistic, {"regr_type_cd": "linear"})
         runs = [
-            (ACROSS_SITES if at % 2 else BY_SITE)
-            | {"independent_vars": [f"x{term}" for term in range(at + 1)]}
+            kinds[at % len(kinds)] | {"independent_vars": [f"x{term}" for term in range(at + 1)]}
             for at in range(20)
         ]
         fitted = ours(Cohort.simulate(self.root, 100_000, sites=50), *runs)()

@@ -100,7 +100,7 @@ class RiskSets:
 def column_sums(codes: Ints, values: Floats, size: int) -> Floats:
     """For each code below `size`, the sum of its columns."""
     if size == 1:  # as for one stratum, where counting into a single bin is slow
-        return values.sum(axis=1, keepdims=True)
+        return np.asarray(values.sum(axis=1, keepdims=True))
     return np.array([sum_by(codes, row, size) for row in values]).reshape(len(values), size)
 
 
