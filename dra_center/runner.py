@@ -29,6 +29,8 @@ class Runner:
     def __init__(self, office: Office) -> None:
         self._office = office
         self._fits: dict[tuple[str, int], Fit] = {}
+        # Every run asks for the same replies, and listing a folder on a share is slow.
+        self._taken: dict[tuple[str, str, str | None], Message] = {}
 
     def first_task(self, spec: RunSpec, scores: Propensity | None) -> Parcel:
         given = given_records(spec, self._office.request.settings.infolder)
@@ -69,15 +71,13 @@ class Runner:
         """The reply that the center took: its next message names each by its hash."""
         following = standing.instructions[message.header.round :]
         taken = following[0].header.answers if following else None
-        found = self._office.inbox(site).list_headers().messages
-        return next(
-            (
-                r
-                for r in found
-                if message.digest in r.header.answers and (taken is None or r.digest in taken)
-            ),
-            None,
-        )
+        key = (site, message.name, following[0].name if following else None)
+        if key not in self._taken:
+            for reply in self._office.inbox(site).list_headers().messages:
+                answers = message.digest in reply.header.answers
+                if answers and (taken is None or reply.digest in taken):
+                    self._taken.setdefault(key, reply)
+        return self._taken.get(key)
 
     def _replies(
         self, spec: RunSpec, message: Message, asked: Entry, standing: Standing

@@ -25,7 +25,7 @@ def conduct(
         if not once:
             with contextlib.suppress(FolderGone):
                 office.create()  # so that it can be watched
-            return run_to_end(step, [office.folder], request.settings, journal)
+            return run_to_end(step, office.folder, "msoc?*", request.settings, journal)
         progress = run_once(step, journal)
         if conductor.retries_pending():
             journal.say(

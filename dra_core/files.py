@@ -74,7 +74,7 @@ def ensure(path: Path, content: bytes) -> bool:
 
 def names_in(folder: Path) -> list[str]:
     try:
-        return sorted(entry.name for entry in folder.iterdir())
+        return sorted(os.listdir(folder))  # noqa: PTH208  (making paths costs ten times as much)
     except (FileNotFoundError, NotADirectoryError):
         return []
 

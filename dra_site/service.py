@@ -101,7 +101,7 @@ class Service:
                 self._retry_deadline = time.monotonic() + grace
             try:
                 step = self._step_allowing_for_a_retry
-                progress = run_to_end(step, [config.exchanged], config, self.journal)
+                progress = run_to_end(step, config.exchanged, "inputfiles", config, self.journal)
             except TimedOut:
                 if config.request_root is None or self.step().awaiting != _NEW_REQUEST:
                     raise

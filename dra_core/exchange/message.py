@@ -9,6 +9,7 @@ import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from enum import StrEnum
+from functools import cached_property
 from typing import Annotated, Any, Self
 
 from pydantic import Field, ValidationError, model_validator
@@ -158,7 +159,7 @@ class Message:
             ) from error
         return message if message.name == name else None
 
-    @property
+    @cached_property
     def digest(self) -> str:
         return sha256(self.raw)
 

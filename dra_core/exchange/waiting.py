@@ -3,7 +3,7 @@
 import contextlib
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -45,10 +45,11 @@ def run_once(step: Callable[[], Progress], journal: Journal) -> Progress:
 
 
 def run_to_end(
-    step: Callable[[], Progress], folders: Sequence[Path], waits: Waits, journal: Journal
+    step: Callable[[], Progress], folder: Path, inboxes: str, waits: Waits, journal: Journal
 ) -> Progress:
+    """`inboxes` is a pattern for the names of the subfolders whose files are news."""
     wake = threading.Event()
-    with _watching(folders, wake):
+    with _watching(folder, inboxes, wake):
         deadline = time.monotonic() + waits.wait_time_max
         while True:
             wake.clear()
@@ -74,15 +75,16 @@ def run_to_end(
 
 
 @contextlib.contextmanager
-def _watching(folders: Sequence[Path], wake: threading.Event) -> Iterator[None]:
+def _watching(folder: Path, inboxes: str, wake: threading.Event) -> Iterator[None]:
     """File events only shorten the wait. Shares send none, and watches can run out."""
     from watchdog import events
     from watchdog.observers import Observer
 
     class Waker(events.FileSystemEventHandler):
         def on_any_event(self, event: events.FileSystemEvent) -> None:
-            path = str(event.dest_path or event.src_path)
-            if event.is_directory or path.endswith((".ok", ".json", ".parquet")):
+            path = Path(str(event.dest_path or event.src_path))
+            arrived = path.parent.match(inboxes) and path.suffix in (".ok", ".json", ".parquet")
+            if arrived or event.is_directory:
                 wake.set()
 
     arrivals: list[type[events.FileSystemEvent]] = [
@@ -94,9 +96,8 @@ def _watching(folders: Sequence[Path], wake: threading.Event) -> Iterator[None]:
     observer = Observer()
     observer.start()
     try:
-        for folder in folders:
-            with contextlib.suppress(OSError):
-                observer.schedule(Waker(), str(folder), recursive=True, event_filter=arrivals)
+        with contextlib.suppress(OSError):
+            observer.schedule(Waker(), str(folder), recursive=True, event_filter=arrivals)
         yield
     finally:
         observer.stop()

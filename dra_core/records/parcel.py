@@ -57,18 +57,24 @@ class Column:
     element: pa.DataType
     axes: tuple[str, ...]
 
-    @property
+    @classmethod
+    def of(cls, field: dataclasses.Field[Any]) -> Self:
+        annotated = typing.get_origin(field.type) is typing.Annotated
+        base, *axes = typing.get_args(field.type) if annotated else (field.type,)
+        return cls(field.name, _ELEMENTS[base], tuple(axes))
+
+    @functools.cached_property
     def type(self) -> pa.DataType:
         return functools.reduce(lambda inner, _: pa.list_(inner), self.axes, self.element)
 
 
-def columns_of(kind: type[Record]) -> list[Column]:
-    columns = []
-    for field in dataclasses.fields(kind):
-        annotated = typing.get_origin(field.type) is typing.Annotated
-        base, *axes = typing.get_args(field.type) if annotated else (field.type,)
-        columns.append(Column(field.name, _ELEMENTS[base], tuple(axes)))
-    return columns
+_COLUMNS: dict[type[Record], tuple[Column, ...]] = {}
+
+
+def columns_of(kind: type[Record]) -> tuple[Column, ...]:
+    if kind not in _COLUMNS:
+        _COLUMNS[kind] = tuple(map(Column.of, dataclasses.fields(kind)))
+    return _COLUMNS[kind]
 
 
 def is_finite(record: Record) -> bool:
