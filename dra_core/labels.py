@@ -1,6 +1,7 @@
 """One spelling for each stratum, level or outcome value, whichever way a site stores it."""
 
 import re
+import unicodedata
 from collections.abc import Iterable
 from decimal import Decimal
 
@@ -13,8 +14,11 @@ _TRUTH = {"true": "1", "false": "0"}
 
 
 def canonical(text: str) -> str:
-    """Spell 1, 1.0, "01" and TRUE alike; leave other text as it is, less outer spaces."""
-    text = text.strip().replace(SEPARATOR, " ")
+    """Spell 1, 1.0, "01" and TRUE alike; leave other text as it is, less outer spaces.
+
+    An accent is one character on Windows, and may be two on a Mac.
+    """
+    text = unicodedata.normalize("NFC", text.strip().replace(SEPARATOR, " "))
     if not _NUMBER.fullmatch(text):
         return _TRUTH.get(text.lower(), text)
     plain = format(Decimal(text), "f")

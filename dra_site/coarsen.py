@@ -56,9 +56,8 @@ def strata(found: drafts.AllStrata, named: Mask, floor: Floor) -> replies.Strata
     )
 
 
-def codes(found: drafts.AllCodes, least: int, most: int) -> replies.OutcomeValues:
-    """A column with very many codes is no status, and listing them would list its cells."""
-    common = (found.rows >= least) & (len(found.labels) <= most)
+def codes(found: drafts.AllCodes, least: int) -> replies.OutcomeValues:
+    common = found.rows >= least
     is_event = np.array(found.is_event, dtype=bool)
     return replies.OutcomeValues(
         tuple(itertools.compress(found.labels, common & is_event)),

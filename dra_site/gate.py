@@ -25,7 +25,6 @@ from dra_site.models import drafts
 from dra_site.models.propensity import weight_concentration
 
 _USUAL_MIN_COUNT = 6
-_MOST_CODES_NAMED = 20
 _PER_EVENT_TIME = (
     replies.RiskSums,
     replies.NullTiedSums,
@@ -142,7 +141,8 @@ class Gate:
         guard, least = "min_count_per_grp", self._floor.rows
         if census.rows < least and least > 1:
             why = f"the site has fewer than {least} usable rows"
-            return _verdict(guard, True, why, "Leave it out of dp_cd_list")
+            instead = "Look for missing values with `dra-site check`, leave it out of dp_cd_list"
+            return _verdict(guard, True, why, instead)
         # In case (b) each stratum must be named, to be matched with other sites'. Were most rows
         # in tiny ones, that would amount to sending the rows.
         rows = census.tallies[STRATUM].rows
@@ -155,11 +155,10 @@ class Gate:
         rare = [name for name, rows, _ in census.levels if _few(rows, least)]
         why = f"a value of {_quoted(rare)} is held by fewer than {least} rows"
         yield _verdict(guard, rare, why, "Drop the term or merge its levels")
-        response = census.design.roles.response
-        sides = [census.events, *([] if response.is_time else [census.rows - census.events])]
-        if response.status and _few(sides, least):
+        status = census.design.roles.response.status
+        if status and _few([census.events, census.rows - census.events], least):
             why = (
-                f'fewer than {least} rows have an outcome of "{response.status}", such as the event'
+                f'fewer than {least} rows have the event in "{status}", or fewer than that lack it'
             )
             yield _verdict(guard, True, why, "Leave the site out of dp_cd_list")
         if census.design.roles.balanced and self._is_extreme(weight_concentration(census.design)):
@@ -222,7 +221,7 @@ class Gate:
                 case drafts.AllStrata():
                     yield coarsen.strata(draft, named | spec.pools_risk_sets, floor)
                 case drafts.AllCodes():
-                    yield coarsen.codes(draft, policy.min_count_per_term, _MOST_CODES_NAMED)
+                    yield coarsen.codes(draft, policy.min_count_per_term)
                 case drafts.FullBaseline():
                     step = 1 if policy.allow_event_times else max(floor.rows, floor.events)
                     yield coarsen.baseline(draft, named, step)
@@ -232,16 +231,22 @@ class Gate:
                     yield draft
 
     def _fewest(self, record: Record, census: Census) -> int:
-        """The fewest people behind any number in a record, or behind a difference of two."""
-        counts = [census.rows]
-        if isinstance(record, replies.ResidualBins | replies.Strata):
-            counts += record.people.tolist()
+        """The fewest rows behind any number in a record, or behind a difference of two.
+
+        Under `Freq` a record's own counts are not of rows, so a lower bound stands in for them.
+        """
+        counts, repeated = [census.rows], self._spec.freq is not None
+        if isinstance(record, replies.Strata) and self._spec.pools_risk_sets:
+            counts += census.tallies[STRATUM].rows.tolist()
+        elif isinstance(record, replies.ResidualBins | replies.Strata):
+            counts += [self._floor.rows] if repeated else record.people.tolist()
         elif isinstance(record, replies.EventTimes):
-            counts += record.count.tolist()
+            counts += [1] if repeated else record.count.tolist()
         elif isinstance(record, replies.Baseline):
             counts += [max(self._floor.rows, self._floor.events) if record.thinned else 1]
         elif isinstance(record, _PER_EVENT_TIME):
             counts += [1]
         elif not isinstance(record, Grid | replies.Declined | replies.Notices):
-            counts += [census.events, *(n for _, rows, _ in census.levels for n in rows.tolist())]
+            counts += [census.events, census.rows - census.events]
+            counts += [n for _, rows, _ in census.levels for n in rows.tolist()]
         return min((count for count in counts if count), default=0)

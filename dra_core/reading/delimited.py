@@ -154,10 +154,15 @@ class DelimitedSource(Source):
         return block[1:]
 
     def _check_quotes(self, block: bytes, done: int) -> None:
-        """Some cell spans lines. If its quote was never closed, it has swallowed rows."""
-        text = io.StringIO(decode_narrow(block), newline="")
+        """Some cell spans lines. If its quotes are strays, such as ditto marks, it holds rows."""
+        lines, delimiter = list(io.StringIO(decode_narrow(block))), self._dialect.delimiter
+        reader, start = csv.reader(lines, delimiter=delimiter, strict=True), 0
         try:
-            for _ in csv.reader(text, delimiter=self._dialect.delimiter, strict=True):
+            for _ in reader:
+                own, start = lines[start : reader.line_num], reader.line_num
+                widths = {line.count(delimiter) + 1 for line in own}
+                if len(own) > 1 and widths == {len(self.columns)}:
+                    raise csv.Error
                 done += 1
         except csv.Error as error:
             raise DataError(

@@ -52,9 +52,9 @@ class Dialect:
         """By the column's own numbers, else by its neighbours', else by the delimiter."""
         at = self.header.index(column)
         names = {fold(name) for name in wanted}
-        # Among commas, "1,2" in some other column is more likely a list than a number.
+        # "1,2" in an unused column may be a list, unless semicolons speak for decimal commas.
         others = [
-            i for i, name in enumerate(self.header) if self.delimiter != "," or fold(name) in names
+            i for i, name in enumerate(self.header) if self.delimiter == ";" or fold(name) in names
         ]
         for columns in ([at], others):
             marks = marks_in(row[i] for row in self.sample for i in columns if i < len(row))

@@ -33,10 +33,18 @@ def parquet_parts(path: Path) -> list[Path]:
     return sorted(
         file
         for file in path.rglob("*")
-        if file.suffix.lower() in (".parquet", ".parq", ".pq")
-        and file.is_file()
+        if file.is_file()
         and not any(p.startswith((".", "_")) and "=" not in p for p in file.relative_to(path).parts)
+        and _is_parquet(file)
     )
+
+
+def _is_parquet(file: Path) -> bool:
+    """Hive and others name their parts 000001_0, or part.parquet.gzip."""
+    if file.suffix.lower() in (".parquet", ".parq", ".pq"):
+        return True
+    with file.open("rb") as opened:
+        return opened.read(4) == b"PAR1"
 
 
 def find_dataset(folder: Path, name: str) -> Path:

@@ -12,8 +12,13 @@ import pyarrow.parquet as pq
 from dra_core.errors import DataError
 from dra_core.reading.locate import parquet_parts
 from dra_core.reading.source import Reading, Source, fold
+from dra_core.text import listing
 
 _PERCENT_RUN = re.compile(r"(?:%[0-9A-Fa-f]{2})+")
+# As file managers, editors and sync tools name them.
+_COPY = re.compile(
+    r" \(\d+\)\.| copy\b|^copy of |conflict|\.(bak|old|orig|te?mp)$|~$", re.IGNORECASE
+)
 
 
 def _unquoted(text: str) -> str:
@@ -26,11 +31,13 @@ class ParquetSource(Source):
     def __init__(self, path: Path, reading: Reading) -> None:
         super().__init__(path, reading)
         self._parts = parquet_parts(path)
-        if path.is_dir() and any(re.search(r" \(\d+\)$", part.stem) for part in self._parts):
+        copies = [part.name for part in self._parts if _COPY.search(part.name)]
+        if path.is_dir() and copies:
             raise DataError(
                 path,
-                'the folder holds what looks like a second copy of a file, named "... (1)"',
+                "the folder holds what looks like a second copy of a file",
                 "Remove it, or rename it if its rows belong to the data set.",
+                listing(copies),
             )
         with self._open(self._parts[0]) as file:
             self.columns = file.schema_arrow.names

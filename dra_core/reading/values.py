@@ -169,7 +169,7 @@ def as_labels(column: pa.Array, mark: Mark, verbatim: bool = False) -> Converted
 def _respelled(labels: pa.Array) -> pa.Array:
     """Only what might change goes through Python, which matters for a million pair ids."""
     odd = pc.and_not(
-        pc.match_substring_regex(labels, r"^[-+.0-9eE]+$|^(?i:true|false)$|\x1f"),
+        pc.match_substring_regex(labels, r"^[-+.0-9eE]+$|^(?i:true|false)$|[^ -~]"),
         pc.match_substring_regex(labels, r"^(0|-?[1-9][0-9]*)$"),
     )
     spelled = [canonical(label) for label in labels.filter(odd).to_pylist()]

@@ -10,11 +10,11 @@ import numpy as np
 
 from dra_core.arrays import Floats, Ints, sum_by
 from dra_core.errors import DataError
-from dra_core.limits import MAX_EVENTS, MAX_LEVELS, MAX_STRATA
+from dra_core.limits import MAX_EVENTS, MAX_LEVELS, MAX_STATUS_CODES, MAX_STRATA
 from dra_core.records.shapes import NUMERIC, Terms
 from dra_site.data.design import Block, Design
 from dra_site.data.engine import total
-from dra_site.data.roles import CURVE, STATUS, STRATUM, covariate_form
+from dra_site.data.roles import CLUSTER, CURVE, STATUS, STRATUM, covariate_form
 from dra_site.data.table import Form
 
 
@@ -83,11 +83,13 @@ class Census:
         grouping = classes | ({CURVE: spec.km_var} if spec.km_var else {})
         coded = [*grouping, STRATUM, *([STATUS] if roles.response.status else [])]
         sizes = {role: design.label_count(role) for role in coded}
+        if design.has_few_clusters and spec.id_var:
+            grouping[CLUSTER], sizes[CLUSTER] = spec.id_var, design.spanning_clusters
         whole, *tallies = total(design.map(_count, sizes))
         self._check_limits(whole[2], grouping, sizes)
         self.rows, self.events, self.people, self.event_people = (round(x) for x in whole[:4])
         self.weight, self.event_weight = float(whole[4]), float(whole[5])
-        self.tallies = {role: Tally.of(sums) for role, sums in zip(coded, tallies, strict=False)}
+        self.tallies = {role: Tally.of(sums) for role, sums in zip(sizes, tallies, strict=False)}
 
         # Rows and events in each level of a class variable, and on each side of a two-valued one.
         self.levels = [
@@ -113,6 +115,13 @@ class Census:
             if sizes[role] > MAX_LEVELS:
                 problem = f'column "{name}" is over the limit of {MAX_LEVELS:,} levels'
                 raise DataError(path, problem, "Group its values, or use it as a number.")
+        # With a column of ids as the status, censoring_lev could ask after one person.
+        if sizes.get(STATUS, 0) > MAX_STATUS_CODES:
+            status = self.design.roles.response.status
+            problem = (
+                f'column "{status}" is over the limit of {MAX_STATUS_CODES} codes for a status'
+            )
+            raise DataError(path, problem, "Recode it as 0 and 1, or name another column.")
         if sizes[STRATUM] > MAX_STRATA:
             raise DataError(path, f"there are over {MAX_STRATA:,} strata, the limit", "Use fewer.")
 

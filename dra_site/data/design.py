@@ -22,6 +22,9 @@ from dra_site.data.table import Form, Table
 
 T = TypeVar("T")
 
+# A sandwich over fewer ids than this all but gives each id's own sums.
+_FEW_CLUSTERS = 6
+
 
 @dataclass(frozen=True)
 class Plan:
@@ -128,6 +131,7 @@ class Design:
         self.left_out: collections.Counter[str] = collections.Counter()
         self._labels: dict[str, pa.Array] = {STRATUM: pa.array([""])}
         self.spanning_clusters = 0
+        self.has_few_clusters = False
         found = []
         for left_out, labels in table.engine.map(_survey, self._rows):
             self.left_out.update(left_out)
@@ -142,7 +146,8 @@ class Design:
         merged = pa.concat_arrays(dictionaries).dictionary_encode()
         code = np.asarray(merged.indices, dtype=np.int64)
         if role == CLUSTER:
-            spans = np.bincount(code) > 1
+            self.has_few_clusters = len(merged.dictionary) < _FEW_CLUSTERS
+            spans = (np.bincount(code) > 1) | self.has_few_clusters  # so that they can be counted
             self.spanning_clusters = int(spans.sum())
             renumbered = np.where(spans, np.cumsum(spans) - 1, -1)
         else:

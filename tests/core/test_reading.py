@@ -3,6 +3,7 @@
 import csv
 import datetime
 import functools
+import unicodedata
 
 import numpy as np
 import pandas as pd
@@ -44,6 +45,13 @@ def unused_oddities(rows, folder):
     pq.write_table(table, folder / "rows.parquet")
 
 
+def parts_with_odd_names(rows, folder):
+    (folder / "rows").mkdir()
+    (folder / "rows" / "notes.txt").write_text("Exported in three parts.")
+    for at, name in enumerate(("part.parquet", "part.parquet.gzip", "000001_0")):
+        rows[at::3].to_parquet(folder / "rows" / name)
+
+
 FORMS = {
     "csv": text(),
     "upper-case name": text(name="ROWS.CSV"),
@@ -72,6 +80,7 @@ FORMS = {
     "lines within a cell": text(frame=lambda rows: rows.assign(note='a, "b"\nc')),
     "bad bytes, unused": text(frame=lambda rows: rows.assign(note="\x81\xff"), encoding="latin1"),
     "parquet folder": parquet_folder,
+    "parts with odd names": parts_with_odd_names,
     "parquet of booleans": lambda rows, folder: truth(rows).to_parquet(folder / "rows.parquet"),
     "parquet of text": lambda rows, folder: rows.astype(str).to_parquet(folder / "rows.parquet"),
     "parquet with oddities": unused_oddities,
@@ -126,10 +135,18 @@ def as_dates(rows):
     return rows.assign(week=pd.Timestamp("2020-01-01") + pd.to_timedelta(rows["week"], "W"))
 
 
-def copied_part(rows, folder):
-    (folder / "rows").mkdir()
-    for name in ("part.parquet", "part (1).parquet"):
-        rows.to_parquet(folder / "rows" / name)
+def copied_part(copy):
+    def write(rows, folder):
+        (folder / "rows").mkdir()
+        for name in ("part.parquet", copy):
+            rows.to_parquet(folder / "rows" / name)
+
+    return write
+
+
+def ditto_marks(content):
+    lines = enumerate(content.splitlines())
+    return "".join(f"{line},{chr(34) if at in (10, 90) else 'note'}\n" for at, line in lines)
 
 
 FAULTS = {
@@ -161,7 +178,14 @@ FAULTS = {
     "two data sets": (two_members, "more than one data set"),
     "two sheets": (functools.partial(xlsx, sheets=["a", "b"]), "more than one sheet"),
     "formulas": (lambda rows, folder: xlsx(with_cell("age", "=1+1")(rows), folder), "formulas"),
-    "a copied part": (copied_part, "second copy"),
+    "a synced copy": (copied_part("part (1).parquet"), "second copy"),
+    "Explorer's copy": (copied_part("part - Copy.parquet"), "second copy"),
+    "a backup": (copied_part("part.parquet.bak"), "second copy"),
+    "ditto marks": (text(ditto_marks), "not properly closed"),
+    "thousands beside a list": (
+        text(frame=lambda rows: with_cell("age", "1,234")(rows).assign(wards="3,4"), sep="\t"),
+        "thousands separator",
+    ),
 }
 
 
@@ -209,6 +233,7 @@ def test_levels_match_across_encodings(network):
     net = network(rows, [run])
     for code, encoding in ((1, "utf-16"), (2, "cp1250")):
         text(encoding=encoding)(net.rows[code], net.empty_data(code))
+    text(lambda content: unicodedata.normalize("NFD", content))(net.rows[3], net.empty_data(3))
     net.edit_site(2, encoding="windows-1250")
     net.rehearse()
     assert list(net.results()["dc2"]["p_est"]["ClassVal0"]) == ["", "Köln"]

@@ -25,6 +25,7 @@ ROWS = SITE.assign(
     thin=((SITE["arrest"].cumsum() <= 4) | (SITE["arrest"] == 0)) * (SITE.index % 2),
     pair=SITE.index // 2,
     many=1000,
+    few_censored=(SITE.index >= 2) * 1,
 )
 RARE = {"independent_vars": "fin rare"}
 AS_LOGISTIC = LOGISTIC | {"RunID": "m", "dependent_vars": "arrest", "strata_vars": None}
@@ -49,6 +50,14 @@ REFUSALS = [
     ),
     ("min_count_per_term", OPT_IN, {"km_var": "rare"}, '"rare"'),
     ("min_count_per_term", {}, {"censoring_var": "few_events"}, '"few_events"'),
+    ("min_count_per_term", {}, {"censoring_var": "few_censored"}, '"few_censored"'),
+    ("min_count_per_term", {}, {"id_var": "rare_level"}, '"rare_level"'),
+    (
+        "min_count_per_term",
+        {},
+        AS_LINEAR | {"independent_vars": "fin", "id_var": "rare_level"},
+        '"rare_level"',
+    ),
     ("min_events_per_cell", {"min_events_per_cell": 5}, {"independent_vars": "thin"}, '"thin"'),
     ("max_terms_per_row", {"max_terms_per_row": 0.01}, {}, "fewer terms"),
 ]
@@ -62,6 +71,19 @@ def test_each_guard_refuses_and_sends_no_numbers(network, guard, policy, keys, w
     assert not list(net.outbox(1).glob("*.parquet"))
     assert "secret" not in latest_error(net.outbox(1))
     assert " 2 " not in latest_error(net.outbox(1))
+
+
+def test_a_few_large_clusters_pass():
+    assert fit(rossi(), EXAMPLE_2, policy={}, id_var="wexp").ending == "converged"
+
+
+def test_a_column_of_ids_as_the_status_tells_nothing_of_who_is_there():
+    rows = SITE.assign(mrn=[f"MRN{n}" for n in SITE.index])
+    present, absent = (
+        fit(rows, EXAMPLE_2, policy={}, censoring_var="mrn", censoring_lev=ids).reason
+        for ids in ("MRN1 MRN2 MRN3", "MRN999")
+    )
+    assert present == absent and "codes for a status" in present
 
 
 def test_an_exception_holds_for_its_request_alone(network):

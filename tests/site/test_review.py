@@ -68,6 +68,12 @@ def test_show_tells_each_tables_size_meaning_and_fewest_people(network):
     assert_ends(net.site(1, "show", "--round", 1), 0, "Table RowCounts", "fin, age, prio")
 
 
+def test_show_counts_rows_whatever_freq_says(network):
+    net = network(rossi().assign(n=50), [EXAMPLE_2 | {"Freq": "n"}])
+    net.finish()
+    assert_ends(net.site(1, "show"), 0, "40 numbers. Fewest people behind a number: 6.")
+
+
 def test_the_ledger_lists_every_file_that_left(network):
     net = network()
     net.finish()
