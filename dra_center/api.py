@@ -14,6 +14,7 @@ from dra_center.msoc import Msoc
 from dra_center.office import Office
 from dra_center.service import conduct
 from dra_core.errors import ConfigError, DraError, TimedOut
+from dra_core.reading.source import fold
 from dra_core.request import load_request, parse_request
 from dra_core.spec import RunSpec
 from dra_core.text import listing
@@ -93,6 +94,24 @@ def run_request(
     return _results(Office(asked).msoc)
 
 
+def _listed(run: Mapping[str, Any]) -> dict[str, Any]:
+    """So that `frame.columns[:3]` serves as a list."""
+    return {key: v.tolist() if hasattr(v, "tolist") else v for key, v in run.items()}
+
+
+def _storable(frame: pd.DataFrame, wanted: set[str]) -> pd.DataFrame:
+    """The wanted columns. Python's own objects become text, as they would in a site's CSV."""
+    kept = [fold(str(name)) in wanted for name in frame.columns]
+    rows = frame.loc[:, kept if any(kept) else slice(None)].rename(columns=str)
+    if rows.columns.has_duplicates:
+        raise ConfigError(
+            f"A DataFrame has two columns named {rows.columns[rows.columns.duplicated()][0]}."
+            " Rename one."
+        )
+    loose = rows.columns[[kind.name in ("object", "category") for kind in rows.dtypes]]
+    return rows.astype(dict.fromkeys(loose, "string"))
+
+
 def rehearse(
     sites: Sequence[pd.DataFrame] | Mapping[Any, pd.DataFrame],
     runs: Mapping[str, Any] | Sequence[Mapping[str, Any]],
@@ -107,8 +126,13 @@ def rehearse(
     would at a real site.
     """
     frames = dict(sites) if isinstance(sites, Mapping) else dict(enumerate(sites, 1))
+    if not all(isinstance(frame, pd.DataFrame) for frame in frames.values()):
+        raise ConfigError(
+            "sites must be a list of DataFrames, one for each site, or a dict of them."
+        )
     blocks = [
-        {"RunID": f"run{number}", "reg_ds_in": "rows"} | RunSpec.spell(run, f"run {number}")
+        {"RunID": f"run{number}", "reg_ds_in": "rows"}
+        | RunSpec.spell(_listed(run), f"run {number}")
         for number, run in enumerate([runs] if isinstance(runs, Mapping) else runs, 1)
     ]
     with tempfile.TemporaryDirectory(prefix="dra-", ignore_cleanup_errors=True) as name:
@@ -126,7 +150,8 @@ def rehearse(
             config.write_text(
                 yaml.safe_dump({**(policy or {}), "dp_cd": str(code)}), encoding="utf-8"
             )
+            rows = _storable(frame, {fold(name) for run in request.runs for name in run.variables})
             for dataset in {run.dataset for run in request.runs}:
-                frame.to_parquet(config.parent / "data" / f"{dataset}.parquet", index=False)
+                rows.to_parquet(config.parent / "data" / f"{dataset}.parquet", index=False)
         conduct(request, quiet=True)
         return _results(Office(request).msoc)

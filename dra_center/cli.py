@@ -1,6 +1,7 @@
 """The `dra-center` command. Each subcommand imports what it needs, since cron starts it often."""
 
 import json
+import re
 import sys
 from pathlib import Path
 
@@ -13,7 +14,7 @@ from dra_core.command import EXIT_CODES, PATH, Commands, show
 from dra_core.errors import ConfigError
 from dra_core.request import Request, load_request
 from dra_core.shipped import copy_example, write_template
-from dra_core.text import counted, printable
+from dra_core.text import counted, listing, printable
 
 request_file = click.argument("request", metavar="REQUEST.yaml", type=PATH)
 
@@ -95,6 +96,10 @@ def check(request: Path) -> None:
             f"Run {spec.run_id}: {spec.family} model of {spec.outcome} in {spec.dataset},"
             f" {size}.{needs}"
         )
+        if odd := [name for name in spec.variables if re.search(r"[-*|:;()]", name)]:
+            show(
+                f"  Warning: {listing(odd)}: each must be a column's name. No formula is expanded."
+            )
     show(f"{request} is valid. Nothing was sent.")
 
 

@@ -126,6 +126,7 @@ class _Wrapper:
                 continue
             if re.search(r"[&%]\w", value):
                 self._note(at, f"{key}={value} needs SAS to work out. Write its value in")
+            value = re.sub(r"^(data_in|infolder)\.", "", value, flags=re.IGNORECASE)  # a library
             if value:
                 keys[key] = " ".join(self._names(at, value)) if key in _VARIABLE_LISTS else value
         return keys

@@ -107,10 +107,19 @@ class Office:
             )
 
     def require_no_strangers(self, token: str | None) -> None:
+        for name in Mailbox(self.msoc.folder).header_names():
+            for site in self.request.sites:
+                inbox = self.inbox(site).folder
+                if name.startswith(f"{sender_of(site)}_") and not (inbox / name).exists():
+                    raise ConfigError(
+                        f"{self.msoc.folder} is for results, but holds {name}. Move that reply's "
+                        f"files to {inbox}. On a share, the site must set transfer: shared."
+                    )
         for name in files.names_in(self.folder):
             site = name.removeprefix("msoc")
             if not re.fullmatch(r"msoc[0-9A-Z]{1,16}", name):
                 continue
+            self.inbox(site).require_none_astray(self.folder / name / "msoc")
             for message in self.inbox(site).list_headers().messages:
                 self._require_ours(message, self.inbox(site), sender_of(site), token)
                 if site not in self.request.sites and not self._was_ever_asked(site):

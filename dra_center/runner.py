@@ -87,8 +87,9 @@ class Runner:
             reply = self._reply(site, message, standing)
             if reply is None:
                 raise DraError(
-                    f"{self._office.inbox(site).folder} no longer holds the reply to round "
-                    f"{message.header.round}. Restore it from the site, then run this again."
+                    f"{self._office.inbox(site).folder} no longer holds the reply to round"
+                    f" {message.header.round}. Restore it from the site, or start again under a new"
+                    " request_id and request_dir."
                 )
             entries[site] = reply.header.entry(asked.run_id)
         errors: dict[str, list[str]] = {}

@@ -1,6 +1,7 @@
 """Where each run of a request stands, read from the files alone. Looking changes nothing."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 from dra_center.msoc import DONE, FAILED, RunRecord
 from dra_center.office import Arrivals, Office
@@ -20,7 +21,7 @@ class Run:
     def attempt(self) -> int:
         return self.steps[-1][1].attempt if self.steps else 0
 
-    @property
+    @cached_property
     def as_sent(self) -> RunSpec:
         return (
             RunSpec.parse(self.steps[0][1].spec or {}, self.steps[0][0].name)
@@ -31,6 +32,14 @@ class Run:
     @property
     def is_running(self) -> bool:
         return bool(self.steps) and self.record is None
+
+    @property
+    def is_narrowed(self) -> bool:
+        """Edited under way, but only to do without some sites: they may never answer."""
+        if not self.is_running or not set(self.spec.sites) < set(self.as_sent.sites):
+            return False
+        narrowed = self.as_sent.model_copy(update={"sites": self.spec.sites})
+        return narrowed.digest() == self.spec.digest()
 
     @property
     def ending(self) -> Ending | None:
@@ -77,6 +86,7 @@ class Standing:
             if run.steps
             and (
                 run.ending is Ending.FAILED
+                or run.is_narrowed
                 or (run.ending is Ending.NOT_CONVERGED and key not in used)
             )
         }
@@ -138,7 +148,8 @@ def _arrivals(
     ]
     if not asked:
         return Arrivals()
-    sites = list(dict.fromkeys(site for run in asked for site in run.as_sent.sites))
+    specs = (run.spec if run.is_narrowed else run.as_sent for run in asked)
+    sites = list(dict.fromkeys(site for spec in specs for site in spec.sites))
     since = min(run.steps[0][0].header.round for run in asked)
     return office.arrivals(instructions[-1], sites, since, thorough)
 

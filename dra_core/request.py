@@ -58,6 +58,8 @@ def load_request(path: Path) -> Request:
 
 
 def parse_request(given: dict[str, Any], path: Path) -> Request:
+    if "dp_cd" in given and "runs" not in given:
+        raise ConfigError(f"{path} is a site's config. Name a request file here.")
     own = RequestSettings.spellings()
     top = RunSpec.spell(given, str(path), also=[*own, "runs", "last_runid_in"])
     listed = top.pop("runs", None)
@@ -82,6 +84,7 @@ def parse_request(given: dict[str, Any], path: Path) -> Request:
         path, RequestSettings.parse(process, str(path), path.parent), tuple(runs), closes
     )
     _check_together(request)
+    _require_used(defaults, request)
     return request
 
 
@@ -136,6 +139,23 @@ def _check_together(request: Request) -> None:
         if run.ps_runid:
             _check_propensity(run, earlier, where)
         earlier[run.key] = run
+
+
+def _require_used(defaults: dict[str, Any], request: Request) -> None:
+    """A misspelt class variable would otherwise leave the real one to be fitted as a number."""
+    covariates = {name.casefold(): name for run in request.runs for name in run.covariates}
+    references = defaults.get("class_ref")
+    for key, names in (
+        ("class_vars", _names(defaults.get("class_vars"))),
+        ("class_ref", references if isinstance(references, dict) else ()),
+    ):
+        for name in names:
+            if name.casefold() not in covariates:
+                hint = did_you_mean(name, covariates.values()) or " Remove it."
+                raise ConfigError(
+                    f'{request.path}: {key} has "{name}", which is in no run\'s independent_vars.'
+                    + hint
+                )
 
 
 def _check_propensity(run: RunSpec, earlier: dict[str, RunSpec], where: str) -> None:

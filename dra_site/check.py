@@ -76,6 +76,8 @@ def _check(
             f"  Rows read: {table.rows:,}. Rows used: {census.rows:,}."
             + (f" Events: {census.events:,}." if design.roles.response.status else "")
         )
+        if job.spec.censoring and 0 < census.events == census.rows:
+            show("  Warning: no row is censored. Check censoring_lev.")
         missing = design.missing_by_column()
         show(
             f"  Missing values: {', '.join(f'{name} {count:,}' for name, count in missing.items())}"

@@ -115,7 +115,10 @@ class SiteConfig(Policy, Waits):
 
 
 def load_site(path: Path, overrides: dict[str, Any] | None = None) -> SiteConfig:
-    given = SiteConfig.spell(read_mapping(path), str(path)) | (overrides or {})
+    keys = read_mapping(path)
+    if "runs" in keys:
+        raise ConfigError(f"{path} is a request file. Name the site's own config here.")
+    given = SiteConfig.spell(keys, str(path)) | (overrides or {})
     config = SiteConfig.parse(given, str(path), path.parent)
     for request_id in config.exceptions:
         try:

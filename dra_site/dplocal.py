@@ -1,9 +1,10 @@
 """What a site remembers, and where. None of it is ever exchanged.
 
 dplocal/ledger.jsonl, dra-site.log
-dplocal/.state/            the site's random id, the lock, and a small file for each request
-dplocal/<request_id>/      residual files; and under a request's token its replies, the
-                           fingerprints of its runs and its cache. May go once it has ended.
+dplocal/.state/            the site's random id, the lock, a small file for each request, and the
+                           fingerprints of its runs, which a run added later may need
+dplocal/<request_id>/      residual files; and under a request's token its replies and its cache.
+                           May go once it has ended.
 """
 
 import secrets
@@ -61,6 +62,7 @@ class Notes(files.Stored):
 class RequestFiles:
     results: Path
     work: Path
+    attempts: Path
 
     @property
     def sent(self) -> Archive:
@@ -75,10 +77,10 @@ class RequestFiles:
         return self.work / "cache"
 
     def attempt(self, run_id: str, attempt: int) -> Path:
-        return self.work / f"{run_id.casefold()}.{attempt}.json"
+        return self.attempts / f"{run_id.casefold()}.{attempt}.json"
 
     def last_attempt(self, run_id: str) -> Attempt | None:
-        parts = (name.rsplit(".", 2) for name in files.names_in(self.work))
+        parts = (name.rsplit(".", 2) for name in files.names_in(self.attempts))
         numbers = [int(p[1]) for p in parts if len(p) == 3 and p[0] == run_id.casefold()]
         return files.load(Attempt, self.attempt(run_id, max(numbers))) if numbers else None
 
@@ -110,7 +112,9 @@ class Dplocal:
         if header.request_id.casefold() in (LEDGER, LOG):
             raise ConfigError(f'The request id "{header.request_id}" is reserved. Ask for another.')
         results = self.folder / header.request_id
-        return RequestFiles(results, results / header.request_token)
+        return RequestFiles(
+            results, results / header.request_token, self._state / header.request_token
+        )
 
     def visit(self, header: Header) -> Visit | None:
         return files.load(Visit, self._state / f"request.{header.request_token}.json")

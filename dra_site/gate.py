@@ -141,8 +141,11 @@ class Gate:
         guard, least = "min_count_per_grp", self._floor.rows
         if census.rows < least and least > 1:
             why = f"the site has fewer than {least} usable rows"
-            instead = "Look for missing values with `dra-site check`, leave it out of dp_cd_list"
-            return _verdict(guard, True, why, instead)
+            reason, rows_lost = max(census.design.left_out.items(), key=lambda each: each[1])
+            if rows_lost >= least:
+                why += f", as many are left out for {reason}"
+                return _verdict(guard, True, why, "Mend that")
+            return _verdict(guard, True, why, "Leave it out of dp_cd_list")
         # In case (b) each stratum must be named, to be matched with other sites'. Were most rows
         # in tiny ones, that would amount to sending the rows.
         rows = census.tallies[STRATUM].rows
@@ -249,4 +252,9 @@ class Gate:
         elif not isinstance(record, Grid | replies.Declined | replies.Notices):
             counts += [census.events, census.rows - census.events]
             counts += [n for _, rows, _ in census.levels for n in rows.tolist()]
+        if isinstance(record, replies.Strata | replies.OutcomeBins):
+            sides = np.append(record.events, record.people - record.events)
+            counts += (np.minimum(sides, 1) if repeated else sides).tolist()
+        if isinstance(record, replies.Strata):
+            counts += [record.merged_events, record.merged_people - record.merged_events]
         return min((count for count in counts if count), default=0)

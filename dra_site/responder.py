@@ -178,6 +178,7 @@ class Responder:
             record = Attempt(
                 spec=job.name, fingerprint=fingerprint, signature=model.census.signature
             )
+            path.parent.mkdir(exist_ok=True)
             files.ensure(path, record.to_bytes())
         drafts = model.answer(
             task, functools.partial(_write_rows, self._request.residuals(job.spec.run_id))

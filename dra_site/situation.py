@@ -89,6 +89,7 @@ class Post:
 
     def look(self) -> Situation:
         self.require_reachable()
+        self.inbox.require_none_astray(self.inbox.folder / "inputfiles")
         found = self.inbox.list_headers()
         self.require_one_request(found.messages)
         latest = found.messages[-1] if found.messages else None

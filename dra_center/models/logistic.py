@@ -13,6 +13,7 @@ from dra_center.models.replies import Replies
 from dra_center.models.site_estimates import SiteFit
 from dra_core.arrays import Floats
 from dra_core.errors import RunError
+from dra_core.labels import is_numeric
 from dra_core.maths.newton import Point, Problem, Stop
 from dra_core.records import replies as sent
 from dra_core.records.parcel import Parcel
@@ -30,6 +31,12 @@ class LogisticFit(NewtonFit):
         cohort.require_events(f'No row has "{spec.event_value}" in {spec.outcome}: set event_lev.')
         if cohort.events == cohort.people:
             raise RunError(f"every row is an event. Check {spec.outcome} and event_lev.")
+        others = cohort.outcome_codes()[1]
+        if len(others) > 1 and all(map(is_numeric, others)):
+            raise RunError(
+                f"{spec.outcome} has more than two values across the sites: {listing(others)} and "
+                f"{spec.event_value}. Have them all code it alike."
+            )
         problem = Problem.logistic(
             cohort.terms.centre, cohort.covariance, cohort.event_weight, cohort.weight, intercept
         )

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from dra_core import files
-from dra_core.errors import DraError
+from dra_core.errors import ConfigError, DraError
 from dra_core.exchange.message import HEADER_NAME, Attachment, Message
 from dra_core.limits import MAX_HEADER_BYTES
 
@@ -35,6 +35,12 @@ class Mailbox:
 
     def header_names(self) -> list[str]:
         return [name for name in files.names_in(self.folder) if HEADER_NAME.fullmatch(name)]
+
+    def require_none_astray(self, place: Path) -> None:
+        """Copying a folder, rather than its files, puts them one level too deep."""
+        for name in Mailbox(place).header_names():
+            if not (self.folder / name).exists():
+                raise ConfigError(f"{place} holds {name}. Move its files up into {self.folder}.")
 
     def list_headers(self) -> Listing:
         listing = Listing()

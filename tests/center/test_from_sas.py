@@ -53,7 +53,8 @@ def test_let_variables_comments_and_letter_case(tmp_path):
     %Distributed_Regression(RUNID=a&n, dp_cd_list=&sites., reg_ds_in=d, regr_type_cd=1,
         dependent_vars=y, independent_vars=&BASE /* dose */, noint=NOINT, freq=, last_runid_in=0);
     %let n=2;
-    %distributed_regression(RunID=a&n, dp_cd_list=7, reg_ds_in=d, regr_type_cd=10, wait_time_max=9,
+    %distributed_regression(RunID=a&n, dp_cd_list=7, reg_ds_in=DATA_IN.d, regr_type_cd=10,
+        wait_time_max=9,
         dependent_vars=t, censoring_var=e, independent_vars=%str(&base, z), strata_vars=dp_cd, sex)
     """
     request, notes = translated(tmp_path, program.replace("\n", "\r\n"), "cp1252")
@@ -67,7 +68,7 @@ def test_let_variables_comments_and_letter_case(tmp_path):
         "7",
         "dp_cd sex",
     )
-    assert second["independent_vars"] == "age x1 x2 x3 z"
+    assert (second["reg_ds_in"], second["independent_vars"]) == ("d", "age x1 x2 x3 z")
 
 
 @pytest.mark.parametrize(

@@ -84,3 +84,13 @@ def test_the_api_raises_its_own_errors(network):
         api.run_request(network(wait_time_max=0).request)
     with pytest.raises(api.ConfigError, match="ties"):
         api.rehearse(by_site(rossi()), EXAMPLE_2 | {"ties": "exact"})
+
+
+def test_rehearse_takes_frames_as_analysts_have_them():
+    rows = rossi().assign(band=pd.cut(rossi()["age"], [0, 25, 99]), unused=[1, "a"] * 216)
+    keys = {"independent_vars": rows.columns[-2:-1], "class_vars": "band"}
+    found = fit(rows, EXAMPLE_2 | keys)["p_est"]
+    young = fit(rossi().assign(young=rows["age"] <= 25), EXAMPLE_2, independent_vars="young")
+    assert found["Estimate"][0] == pytest.approx(young["p_est"]["Estimate"][0])
+    with pytest.raises(api.ConfigError, match="list of DataFrames"):
+        api.rehearse(rows, EXAMPLE_2)

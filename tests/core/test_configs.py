@@ -5,7 +5,7 @@ import pytest
 from dra_core import limits
 from dra_core.request import load_request
 from dra_site.config import load_site
-from support.network import assert_ends, dra_center, dra_site
+from support.network import EXAMPLE_2, assert_ends, dra_center, dra_site
 
 REQUEST = """\
 request_id: r
@@ -128,3 +128,12 @@ def test_the_templates_are_valid_and_never_overwrite(tmp_path):
         assert_ends(command("init", tmp_path), 0)
         assert_ends(command("check", tmp_path / name), 0, "is valid")
         assert_ends(command("init", tmp_path), 2, "exists already")
+
+
+def test_check_points_out_slips_that_would_cost_a_round(network):
+    net = network(runs=[EXAMPLE_2 | {"independent_vars": "fin*age prio"}])
+    assert_ends(net.center("check"), 0, "Warning: fin*age")
+    assert_ends(dra_site("run", net.request), 2, "is a request file")
+    assert_ends(dra_center("run", net.config(1)), 2, "is a site's config")
+    net.edit(class_vars="prior")
+    assert_ends(net.center("check"), 2, "in no run's independent_vars", 'Did you mean "prio"?')

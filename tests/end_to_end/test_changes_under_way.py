@@ -184,3 +184,38 @@ def test_under_a_root_one_folders_fault_is_told_once_and_holds_up_no_other(netwo
     dra_center("run", net.request, "--once")
     assert_ends(net.site(3), 2, "not in the dp_cd_list", "Round 1: replied")
     assert (net.site(3).code, net.site(3).text) == (0, "")
+
+
+def test_a_site_that_never_answers_can_be_given_up(network):
+    net = network(dp_cd_list=[1, 2, 3, 4])
+    net.round()
+    net.edit(dp_cd_list=[1, 2, 3])
+    assert_ends(net.center(), 2, "dp_cd_list changed", "Add --retry")
+    assert_ends(net.center("run", "--retry"), 0, "Round 2: sent")
+    net.finish()
+    net.assert_gives_the_papers_estimates()
+
+
+def test_scores_are_not_applied_to_other_data_though_the_site_has_tidied_up(network):
+    scores = {"RunID": "ps", "regr_type_cd": 2, "dependent_vars": "fin", "independent_vars": "age"}
+    net = network(runs=[scores])
+    net.finish()
+    shutil.rmtree(net.dplocal(1) / "req")
+    net.save(1, net.rows[1][:100])
+    net.edit(runs=[scores, EXAMPLE_2 | {"ps_runid": "ps"}])
+    assert_ends(net.finish(), 1, "the data changed after the propensity run")
+
+
+def test_files_copied_to_the_wrong_folder_are_pointed_out(network):
+    net = network(transfer="manual")
+    net.center()
+    inbox = net.folder(1) / "inputfiles"
+    shutil.copytree(net.exchange / "inputfiles", inbox / "inputfiles")
+    assert_ends(net.site(1), 2, f"Move its files up into {inbox}")
+    shutil.copytree(inbox / "inputfiles", inbox, dirs_exist_ok=True)
+    assert_ends(net.site(1), 0, "replied")
+    for wrong, words in ((net.exchange / "msoc1/msoc", "Move its files up"), (net.msoc, "results")):
+        shutil.copytree(net.outbox(1), wrong)
+        assert_ends(net.center(), 2, words, str(net.exchange / "msoc1"))
+    shutil.copytree(net.outbox(1), net.exchange / "msoc1", dirs_exist_ok=True)
+    assert_ends(net.center("status"), 0, "Awaiting: site 2, site 3")

@@ -230,3 +230,8 @@ def test_a_line_that_the_normal_equations_would_lose():
     rows = rows.assign(score=1 + rows.sum(axis=1), dp_cd=np.arange(21) % 3 + 1)
     result = fit(rows, LINEAR, independent_vars="p1 p2 p3 p4 p5")
     assert_allclose(estimates(result), 1, rtol=1e-8)
+
+
+def test_a_logistic_outcome_coded_1_and_2_at_one_site_is_not_inverted():
+    rows = mixed().assign(treated=lambda rows: rows["treated"] + (rows["dp_cd"] == 2))
+    assert "more than two values across the sites" in fit(rows, LOGISTIC).reason

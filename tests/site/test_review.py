@@ -1,6 +1,7 @@
 """check, show, release and the ledger."""
 
 import json
+import re
 
 import pandas as pd
 import pytest
@@ -121,3 +122,16 @@ def test_the_residual_file_has_the_models_columns_and_keep_vars(network):
     kept = ["week", "arrest", "fin", "age", "prio", "dp_cd", "race"]
     assert list(found) == [*kept, "XBeta", "Survival", "ResMart", "ResDev"]
     pd.testing.assert_frame_equal(found[kept], rossi()[kept], check_index_type=False)
+
+
+def test_show_counts_a_stratums_events_among_the_fewest(network):
+    rows = rossi().query("dp_cd == 1").reset_index(drop=True)
+    ward = (rows["arrest"].cumsum() == 1) | ((rows["arrest"] == 0) & (rows.index % 2 == 0))
+    net = network(rows.assign(ward=ward), [EXAMPLE_2 | {"strata_vars": "dp_cd ward"}])
+    net.round()
+    assert re.search(r"Table Strata: .* a number: 1\.", net.site(1, "show").out)
+
+
+def test_a_column_that_is_all_missing_is_named(network):
+    net = network(rossi().assign(age=None))
+    assert_ends(net.finish(), 1, "many are left out for missing age")
