@@ -10,23 +10,23 @@ from dra_core.exchange import bundle
 from dra_core.exchange.message import CENTER, Message, sender_of
 
 
-def _latest(office: Office) -> Message:
+def _sent_so_far(office: Office) -> list[Message]:
     instructions = office.instructions()
     if not instructions:
         raise ConfigError("The request has not been started. Run `dra-center run --once` first.")
-    return instructions[-1]
+    return instructions
 
 
 def pack(office: Office, target: Path) -> str:
-    message = _latest(office)
+    message = _sent_so_far(office)[-1]
     bundle.pack(message, office.source_of(message), target)
     what = "the closing message" if message.header.closing else f"round {message.header.round}"
     return f"Packed {what}. Carry {target} to each site, which takes it with `dra-site unpack`."
 
 
-def _site_of(office: Office, found: bundle.Bundle) -> str:
+def _site_of(office: Office, instructions: list[Message], found: bundle.Bundle) -> str:
     """The site whose inbox the bundle belongs in."""
-    header, latest = found.message.header, _latest(office)
+    header, latest = found.message.header, instructions[-1]
     if header.sender == CENTER:
         raise found.refusal("is a message from the center. Carry it to the sites.")
     if header.request_token != latest.header.request_token:
@@ -34,11 +34,9 @@ def _site_of(office: Office, found: bundle.Bundle) -> str:
     site = header.sender.removeprefix("site").upper()
     if site not in latest.header.recipients or sender_of(site) != header.sender:
         raise found.refusal(f"is from site {site}, which is not in dp_cd_list.")
-    answered = any(message.digest in header.answers for message in office.instructions())
+    answered = any(message.digest in header.answers for message in instructions)
     inbox = office.inbox(site)
-    restores = any(
-        found.message.digest in message.header.answers for message in office.instructions()
-    )
+    restores = any(found.message.digest in message.header.answers for message in instructions)
     if not answered or not (latest.digest in header.answers or restores or found.is_in(inbox)):
         raise found.refusal(
             f"answers round {header.round}, but the request is at round {latest.header.round}. Ask"
@@ -50,7 +48,8 @@ def _site_of(office: Office, found: bundle.Bundle) -> str:
 def unpack(office: Office, sources: Sequence[Path]) -> Iterator[str]:
     """Every bundle is verified before any is delivered."""
     bundles = [bundle.open_bundle(source) for source in sources]
-    for found, site in [(found, _site_of(office, found)) for found in bundles]:
+    instructions = _sent_so_far(office)
+    for found, site in [(found, _site_of(office, instructions, found)) for found in bundles]:
         what = f"site {site}'s reply to round {found.message.header.round}"
         if found.is_in(office.inbox(site)):
             yield f"{found.path} ({what}) was already delivered. Nothing was changed."

@@ -7,11 +7,10 @@ from pathlib import Path
 
 from dra_core.errors import ConfigError
 from dra_core.limits import MAX_CONFIG_BYTES, MAX_TERMS
-from dra_core.request import parse_request
+from dra_core.request import OF_THE_PROCESS, parse_request
 from dra_core.spec import RunSpec
 from dra_core.text import decode, one_line
 
-_OF_THE_REQUEST = ("wait_time_min", "wait_time_max", "test_env_cd")
 _VARIABLE_LISTS = ("independent_vars", "strata_vars", "class_vars")
 _QUOTED = r"""'[^'\n]*'|"[^"\n]*\""""
 _CALL = re.compile(r"%(\w+)\s*\(")
@@ -120,7 +119,7 @@ class _Wrapper:
         keys = {}
         for name, value in given.items():
             try:
-                (key,) = RunSpec.spell({name: value}, "", also=[*_OF_THE_REQUEST, "last_runid_in"])
+                (key,) = RunSpec.spell({name: value}, "", also=[*OF_THE_PROCESS, "last_runid_in"])
             except ConfigError:
                 self._note(at, f"the parameter {name}={value} is unknown, and is left out")
                 continue
@@ -168,7 +167,7 @@ def translate(path: Path) -> tuple[str, list[str]]:
     top = {"request_id": name, "request_dir": "exchange", "transfer": "shared"}
     top |= {"dp_cd_list": " ".join(sites), "infolder": wrapper.infolder}
     for call in calls:
-        top |= {key: call.pop(key) for key in _OF_THE_REQUEST if key in call}
+        top |= {key: call.pop(key) for key in OF_THE_PROCESS if key in call}
         if call.get("dp_cd_list") == top["dp_cd_list"]:
             del call["dp_cd_list"]
         if call is not calls[-1]:

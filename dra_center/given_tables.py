@@ -12,7 +12,7 @@ from dra_core.limits import MAX_EVENT_TIMES
 from dra_core.maths.cells import round_up
 from dra_core.reading.locate import find_dataset, open_dataset
 from dra_core.reading.source import Reading, Source, fold
-from dra_core.reading.values import Flaw, as_labels, as_numbers
+from dra_core.reading.values import as_labels, as_numbers
 from dra_core.records.parcel import Record
 from dra_core.records.shapes import INTERCEPT
 from dra_core.records.tasks import GivenTimes, InitialValues
@@ -47,13 +47,8 @@ def _read(source: Source, columns: Sequence[str]) -> pa.Table:
 def _numbers(source: Source, table: pa.Table, column: str) -> Floats:
     converted = as_numbers(table[column].combine_chunks(), source.decimal_mark(column))
     if flaw := converted.flaw:
-        remedy = "Make it numeric." if flaw is Flaw.TEXT else flaw.value[1]
-        raise DataError(
-            source.path,
-            f'column "{column}" {flaw.value[0]}',
-            remedy,
-            f"first: row {converted.first + 1}",
-        )
+        detail = f"first: row {converted.first + 1}"
+        raise flaw.error(source.path, column, detail, may_be_class=False)
     return np.asarray(converted.values.to_numpy(zero_copy_only=False), dtype=np.float64)
 
 

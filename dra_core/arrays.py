@@ -22,6 +22,19 @@ def sum_by(keys: Ints, values: Floats, size: int) -> Floats:
     return np.bincount(keys, values, size).astype(np.float64, copy=False)
 
 
+def column_sums(codes: Ints, values: Floats, size: int) -> Floats:
+    """For each code below `size`, the sum of its columns."""
+    if size == 1:  # as for one stratum, where counting into a single bin is slow
+        return np.asarray(values.sum(axis=1, keepdims=True))
+    return np.array([sum_by(codes, row, size) for row in values]).reshape(len(values), size)
+
+
+def grouped(keys: Ints, values: Floats) -> tuple[Ints, Floats]:
+    """The distinct keys in order, and the sum of each one's columns."""
+    distinct, codes = np.unique(keys, return_inverse=True)
+    return distinct, column_sums(codes, values, len(distinct))
+
+
 def positions(wanted: Labels, among: Labels) -> Ints:
     """Each wanted label's position among the others, or -1."""
     position = {label: at for at, label in enumerate(among)}

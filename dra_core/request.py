@@ -14,7 +14,7 @@ from dra_core.text import did_you_mean
 from dra_core.yaml_file import read_mapping
 
 # In SAS these are parameters of each call, so a run may carry them too.
-_OF_THE_PROCESS = ("wait_time_min", "wait_time_max", "test_env_cd")
+OF_THE_PROCESS = ("wait_time_min", "wait_time_max", "test_env_cd")
 # The macro ignores these where they are "not relevant", and wrappers rely on that.
 _IGNORED_ELSEWHERE = (
     *("NOINT", "tbl_intial_est", "censoring_var", "censoring_lev", "ties", "tbl_events_time_set"),
@@ -75,8 +75,8 @@ def parse_request(given: dict[str, Any], path: Path) -> Request:
             (v for k, v in block.items() if k.casefold() == "runid" and v), f"number {number}"
         )
         where = f"{path}: run {str(name)[:64]}"
-        keys = RunSpec.spell(block, where, also=[*_OF_THE_PROCESS, "last_runid_in"])
-        process |= {key: keys.pop(key) for key in _OF_THE_PROCESS if key in keys}
+        keys = RunSpec.spell(block, where, also=[*OF_THE_PROCESS, "last_runid_in"])
+        process |= {key: keys.pop(key) for key in OF_THE_PROCESS if key in keys}
         last = keys.pop("last_runid_in", top.get("last_runid_in"))
         closes = _Closing.parse({"last_runid_in": last}, where).last_runid_in
         runs.append(RunSpec.parse(_with_defaults(keys, defaults), where))

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from dra_core.arrays import Ints
+from dra_core.arrays import Ints, Mask
 from dra_core.errors import RunError
 from dra_core.records import replies
 from dra_core.records.parcel import Parcel, Record, is_finite
@@ -198,7 +198,8 @@ class Gate:
 
     def release(self, census: Census, found: Iterable[drafts.Draft]) -> Answer:
         self.admit(census)
-        records = list(self._coarsened(census, found))
+        named = coarsen.named_strata(census.tallies[STRATUM], self._floor)
+        records = list(self._coarsened(found, named))
         for record in records:
             if type(record) not in replies.REPLIES:
                 raise TypeError(f"{type(record).__name__} is not a reply")
@@ -211,15 +212,14 @@ class Gate:
         fewest = {type(record).__name__: self._fewest(record, census) for record in records}
         return Answer(Parcel(records).to_parquet(), fewest=fewest)
 
-    def _coarsened(self, census: Census, found: Iterable[drafts.Draft]) -> Iterator[Record]:
+    def _coarsened(self, found: Iterable[drafts.Draft], named: Mask) -> Iterator[Record]:
         spec, floor, policy = self._spec, self._floor, self._policy
-        named = coarsen.named_strata(census.tallies[STRATUM], floor)
         for draft in found:
             match draft:
                 case drafts.AtCoefficients() if self._is_extreme(draft.concentration):
-                    yield from self._coarsened(census, draft.instead)
+                    yield from self._coarsened(draft.instead, named)
                 case drafts.AtCoefficients():
-                    records = list(self._coarsened(census, draft.drafts))
+                    records = list(self._coarsened(draft.drafts, named))
                     yield from records if all(map(is_finite, records)) else [replies.Declined(True)]
                 case drafts.AllStrata():
                     yield coarsen.strata(draft, named | spec.pools_risk_sets, floor)

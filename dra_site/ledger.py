@@ -102,8 +102,9 @@ class Ledger:
         files.ensure(self._head, last.encode())
 
     def _append(self, line: bytes) -> None:
-        torn = self.path.exists() and self.path.read_bytes()[-1:] not in (b"", b"\n")
-        with self.path.open("ab") as file:
+        with self.path.open("a+b") as file:
+            file.seek(max(file.tell() - 1, 0))
+            torn = file.read() not in (b"", b"\n")
             file.write(b"\n" * torn + line + b"\n")
             file.flush()
             os.fsync(file.fileno())

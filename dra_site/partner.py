@@ -202,7 +202,7 @@ class Partner:
         post, header = self.post, reply.header
         sent = post.dplocal.request(header).sent
         self._record("sent", reply, sent)
-        sent.publish(reply, post.outbox)
+        post.outbox.put(sent.box(header.round).contents(reply))
         if post.turns:
             post.turns.send(reply.file_names)
         else:

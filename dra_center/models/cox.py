@@ -40,8 +40,8 @@ class CoxFit(NewtonFit):
         )
         self._pool: PooledRisk | None = None
         self._latest: Evaluation | None = None
-        initial = self._initial()
         if spec.pools_risk_sets:
+            initial = self._initial()
             own = sum(
                 (fit[0] for fit in self._own_fits(sent.StartingPoint).values()), 0 * problem.spread
             )
@@ -54,11 +54,7 @@ class CoxFit(NewtonFit):
                 self._keep_if_best()
             return
         self._anchor(self._first_point(sent.NullLikelihood, problem.origin))
-        if initial is not None:
-            point = (
-                None if replies.some(sent.Declined) else self._first_point(sent.Likelihood, initial)
-            )
-            self._observe(initial, replies, point, False)
+        self._observe_initial()
 
     @staticmethod
     def _mass(counts: sent.RowCounts) -> float:

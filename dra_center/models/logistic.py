@@ -42,11 +42,7 @@ class LogisticFit(NewtonFit):
         )
         self._prepare(Layout(cohort, intercept, centred=intercept), problem)
         self._anchor(self._null_model(problem))
-        if (initial := self._initial()) is not None:
-            point = (
-                None if replies.some(sent.Declined) else self._first_point(sent.Likelihood, initial)
-            )
-            self._observe(initial, replies, point, False)
+        self._observe_initial()
 
     def _null_model(self, problem: Problem) -> Point:
         """Every row has the same probability there, so the moments give all its terms."""

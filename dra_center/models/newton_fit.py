@@ -70,6 +70,13 @@ class NewtonFit(Fit):
         self.cohort.require_no_reference_in(given)
         return given.for_terms(self.layout.terms, self.layout.intercept)
 
+    def _observe_initial(self) -> None:
+        """Where the sites were given initial values, the first round has evaluated them."""
+        if (initial := self._initial()) is not None:
+            declined = self.first.some(sent.Declined)
+            point = None if declined else self._first_point(sent.Likelihood, initial)
+            self._observe(initial, self.first, point, False)
+
     def _own_fits(self, kind: type[sent.OwnFit]) -> dict[str, tuple[Floats, Floats]]:
         return {
             site: (to @ fit.information @ to.T, to @ fit.target)

@@ -37,8 +37,8 @@ def result(
             "the strata), and given DF 0."
         )
     found = own | _row_counts(fit) | {"cov_est": _covariances(estimates)}
-    if fit.spec.class_vars:
-        found.setdefault("type3", joint_tests(estimates))
+    if fit.spec.class_vars and "type3" not in found:
+        found["type3"] = joint_tests(estimates)
     if scored := fit.first_task.get(Propensity):
         found |= balance_tables(scored, fit.first, warnings)
     facts = [*_facts(fit), *((f"Warning {n}", text) for n, text in enumerate(warnings, 1))]

@@ -138,9 +138,6 @@ class Archive:
             )
         return message
 
-    def publish(self, message: Message, outbox: Mailbox) -> None:
-        outbox.put(self.box(message.header.round).contents(message))
-
 
 def is_published(message: Message, outbox: Mailbox) -> bool:
     header = files.read(outbox.folder / message.name, len(message.raw))

@@ -3,11 +3,13 @@
 import string
 from dataclasses import dataclass
 from enum import Enum
+from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from dra_core.errors import DataError
 from dra_core.labels import canonical
 from dra_core.limits import MAX_MAGNITUDE
 from dra_core.reading.dialect import COULD_BE_THOUSANDS
@@ -42,6 +44,12 @@ class Flaw(Enum):
     INFINITE = ("has infinite or absurdly large values", "Correct them, or make them missing.")
     ENCODING = ("has text in an unknown encoding", "Set the site's key encoding.")
     TYPE = ("holds neither numbers nor text", "Store it as plain numbers or text.")
+
+    def error(self, path: Path, column: str, detail: str, may_be_class: bool) -> DataError:
+        problem, remedy = self.value
+        if self is Flaw.TEXT and not may_be_class:
+            remedy = "Make it numeric."
+        return DataError(path, f'column "{column}" {problem}', remedy, detail)
 
 
 @dataclass(frozen=True)

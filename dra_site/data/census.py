@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dra_core.arrays import Floats, Ints, sum_by
+from dra_core.arrays import Floats, Ints, column_sums
 from dra_core.errors import DataError
 from dra_core.limits import MAX_EVENTS, MAX_LEVELS, MAX_STATUS_CODES, MAX_STRATA
 from dra_core.records.shapes import NUMERIC, Terms
@@ -35,15 +35,7 @@ class Tally:
 
 
 def _tally(block: Block, codes: Ints, size: int) -> Floats:
-    freq = block.number("freq")
-    measures = (
-        np.ones(len(block)),
-        block.event.astype(np.float64),
-        freq,
-        freq * block.event,
-        block.mass,
-    )
-    return np.array([sum_by(codes + 1, measure, size + 1)[1:] for measure in measures])
+    return column_sums(codes + 1, np.array([*block.counts(), block.mass]), size + 1)[:, 1:]
 
 
 def _count(block: Block, sizes: dict[str, int]) -> tuple[Floats, ...]:

@@ -3,7 +3,6 @@
 This is the one module that can open a connection, and it is imported only when that key is set.
 """
 
-import collections
 import logging
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
@@ -12,7 +11,7 @@ import pyarrow as pa
 
 from dra_core.errors import ConfigError, DraError
 from dra_core.reading.source import Source
-from dra_site.data.engine import Engine, PerChunk, chunk_arguments, no_rows
+from dra_site.data.engine import Engine, PerChunk, chunk_arguments, no_rows, results_in_order
 
 T = TypeVar("T")
 
@@ -60,13 +59,8 @@ class DaskEngine(Engine):
 
     def map(self, function: Callable[..., T], *arguments: Any) -> Iterator[T]:
         window = 2 * max(1, sum(self._client.nthreads().values()))
-        ahead: collections.deque[Any] = collections.deque()
-        for call in chunk_arguments(arguments):
-            ahead.append(self._submit(function, call))
-            if len(ahead) > window:
-                yield ahead.popleft().result()
-        while ahead:
-            yield ahead.popleft().result()
+        futures = (self._submit(function, call) for call in chunk_arguments(arguments))
+        return results_in_order(futures, window)
 
     def close(self) -> None:
         self._client.close()

@@ -67,6 +67,11 @@ class Block:
     def mass(self) -> Floats:
         return self.number("weight") * self.number("freq")
 
+    def counts(self) -> list[Floats]:
+        """What each row adds to the rows, the events, the people, and the people with events."""
+        freq = self.number("freq")
+        return [np.ones(len(self)), self.event.astype(np.float64), freq, freq * self.event]
+
     def local_codes(self, role: str) -> Ints:
         """Into this chunk's own labels; -1 where missing."""
         return np.asarray(self._rows[role].indices.fill_null(-1), dtype=np.int64)
@@ -122,8 +127,7 @@ class Design:
         self.spec = roles.spec
         covariates = {form.of(name) for form, name in roles.covariates}
         for form, name in roles.converted:
-            remedy = "" if form.of(name) in covariates else "Make it numeric."
-            table.require_sound(form, name, remedy)
+            table.require_sound(form, name, may_be_class=form.of(name) in covariates)
         self._name = digest(roles.spec.digest(), scores and scores.name)
         self._rows = table.engine.keep(
             self._name, screen, table.chunks, scores and scores.chunks, roles

@@ -10,7 +10,7 @@ import os
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
@@ -40,6 +40,17 @@ def chunk_arguments(arguments: Sequence[Any]) -> Iterator[list[Any]]:
     count = next(len(each.items) for each in arguments if isinstance(each, PerChunk))
     for at in range(count):
         yield [each.items[at] if isinstance(each, PerChunk) else each for each in arguments]
+
+
+def results_in_order(futures: Iterable[Any], window: int) -> Iterator[Any]:
+    """Only `window` futures are started ahead, so that their results do not pile up."""
+    ahead: collections.deque[Any] = collections.deque()
+    for future in futures:
+        ahead.append(future)
+        if len(ahead) > window:
+            yield ahead.popleft().result()
+    while ahead:
+        yield ahead.popleft().result()
 
 
 class Engine(ABC):
@@ -155,15 +166,9 @@ class LocalEngine(Engine):
         return _with_bar(self._in_threads(function, calls), "Summing", len(calls))
 
     def _in_threads(self, function: Callable[..., T], calls: list[list[Any]]) -> Iterator[T]:
-        """Only a few chunks run ahead, so their results do not pile up."""
         with ThreadPoolExecutor(self._threads) as pool:
-            ahead: collections.deque[Future[T]] = collections.deque()
-            for call in calls:
-                ahead.append(pool.submit(_call, function, call))
-                if len(ahead) > self._threads:
-                    yield ahead.popleft().result()
-            while ahead:
-                yield ahead.popleft().result()
+            futures = (pool.submit(_call, function, call) for call in calls)
+            yield from results_in_order(futures, self._threads)
 
 
 def _with_bar(items: Iterable[T], what: str, total: int | None) -> Iterator[T]:

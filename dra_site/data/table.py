@@ -10,7 +10,6 @@ from typing import Any
 
 import pyarrow as pa
 
-from dra_core.errors import DataError
 from dra_core.reading.source import Mark, Source, fold
 from dra_core.reading.values import Converted, Flaw, as_labels, as_numbers
 from dra_core.spec import SITE_VARIABLE
@@ -107,13 +106,8 @@ class Table:
     def has(self, keys: Iterable[str]) -> bool:
         return all(key in self.spellings for key in keys)
 
-    def require_sound(self, form: Form, variable: str, remedy_for_text: str = "") -> None:
+    def require_sound(self, form: Form, variable: str, may_be_class: bool) -> None:
         if found := self._flaws.get(form.of(variable)):
             flaw, count, first = found
-            problem, remedy = flaw.value
-            raise DataError(
-                self.path,
-                f'column "{variable}" {problem}',
-                remedy_for_text if flaw is Flaw.TEXT and remedy_for_text else remedy,
-                f"in {counted(count, 'row')}; first: row {first}",
-            )
+            detail = f"in {counted(count, 'row')}; first: row {first}"
+            raise flaw.error(self.path, variable, detail, may_be_class)

@@ -5,11 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from dra_core.arrays import Floats, Ints
+from dra_core.arrays import Floats, Ints, grouped
 from dra_site.data.design import Block, Design
 from dra_site.data.roles import CLUSTER
 from dra_site.models.model import gram
-from dra_site.models.risk_sets import grouped
 
 
 def _meat(

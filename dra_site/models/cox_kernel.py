@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from dra_core.arrays import Floats, Ints
+from dra_core.arrays import Floats, Ints, column_sums, grouped
 from dra_core.maths.cells import Cells
 from dra_core.maths.cox import transformed_time
 from dra_site.data.design import Block, Design, Plan
@@ -13,7 +13,7 @@ from dra_site.data.roles import STRATUM
 from dra_site.models.drafts import Concentration
 from dra_site.models.model import gram
 from dra_site.models.residuals import Residuals
-from dra_site.models.risk_sets import RiskSets, column_sums, grouped, over_slots
+from dra_site.models.risk_sets import RiskSets, over_slots
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class OwnEvents:
 
 def _merged(group: Ints, time: Floats, measures: Floats) -> tuple[Cells, Floats]:
     cells, cell = Cells.distinct(group, time)
-    return cells, grouped(cell, measures)[1]
+    return cells, column_sums(cell, measures, len(cells))
 
 
 def _events(block: Block, role: str) -> tuple[Cells, Floats]:

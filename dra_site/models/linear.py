@@ -12,7 +12,7 @@ from dra_site.data.roles import Response
 from dra_site.data.table import Form
 from dra_site.models.clusters import sandwich_meat
 from dra_site.models.drafts import Draft
-from dra_site.models.model import KeepRows, SiteModel
+from dra_site.models.model import KeepRows, SiteModel, design_and_predictor
 from dra_site.models.residuals import Residuals, summarise
 
 
@@ -37,18 +37,13 @@ def _without_trace_of_rows(factor: Floats) -> Floats:
     return np.asarray(np.where(np.diag(R) < 0, -1, 1)[:, None] * R + 0.0)  # no -0.0 either
 
 
-def _fitted(block: Block, plan: Plan, beta: Floats) -> tuple[Floats, Floats]:
-    X = block.matrix(plan)[-len(beta) :]  # the row of ones comes first, and NOINT has no use for it
-    return X, beta @ X
-
-
 def _scores(block: Block, plan: Plan, beta: Floats) -> Floats:
-    X, predicted = _fitted(block, plan, beta)
+    X, predicted = design_and_predictor(block, plan, beta)
     return X * (block.number("response") - predicted)
 
 
 def _residuals(block: Block, plan: Plan, beta: Floats, centre: float) -> Residuals:
-    predicted = _fitted(block, plan, beta)[1]
+    predicted = design_and_predictor(block, plan, beta)[1]
     columns = {
         "XBeta": predicted,
         "Predicted": predicted,

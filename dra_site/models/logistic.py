@@ -14,7 +14,7 @@ from dra_site.data.engine import total
 from dra_site.data.roles import STATUS, Response
 from dra_site.models.clusters import sandwich_meat
 from dra_site.models.drafts import Concentration, Draft
-from dra_site.models.model import KeepRows, SiteModel, event_total, gram
+from dra_site.models.model import KeepRows, SiteModel, design_and_predictor, event_total, gram
 from dra_site.models.own_fit import Evaluation, LocalFit, fit_locally
 from dra_site.models.residuals import Residuals, summarise
 
@@ -26,8 +26,7 @@ def log_probability(predictor: Floats) -> Floats:
 
 def _fitted(block: Block, plan: Plan, beta: Floats) -> tuple[Floats, Floats, Floats, Floats]:
     """The design, the predictor, and the log-probabilities of each row's outcome and the other."""
-    X = block.matrix(plan)[-len(beta) :]  # the row of ones comes first, and NOINT has no use for it
-    predictor = beta @ X
+    X, predictor = design_and_predictor(block, plan, beta)
     towards = np.where(block.event, predictor, -predictor)
     observed = log_probability(towards)
     return X, predictor, observed, observed - towards

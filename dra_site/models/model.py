@@ -31,6 +31,11 @@ def gram(Z: Floats, weight: Floats) -> Floats:
     return Z @ Z.T
 
 
+def design_and_predictor(block: Block, plan: Plan, beta: Floats) -> tuple[Floats, Floats]:
+    X = block.matrix(plan)[-len(beta) :]  # the row of ones comes first, and NOINT has no use for it
+    return X, beta @ X
+
+
 def _scatter(block: Block, plan: Plan) -> Floats:
     return gram(block.matrix(plan)[1:], block.mass)
 

@@ -13,12 +13,13 @@ from dra_site.data.engine import total
 from dra_site.data.library import digest
 from dra_site.models.drafts import Concentration
 from dra_site.models.logistic import LogisticSite, log_probability
+from dra_site.models.model import design_and_predictor
 
 
 def _weights(block: Block, plan: Plan, beta: Floats, spec: RunSpec, share: float) -> pa.RecordBatch:
     """A row for each row of the table; the weight is missing where there is no score."""
     treated = block.event
-    predictor = beta @ block.matrix(plan)[-len(beta) :]
+    predictor = design_and_predictor(block, plan, beta)[1]
     towards = np.where(treated, predictor, -predictor)
     low = spec.ps_truncate
     own, other = (np.clip(np.exp(log_probability(x)), low, 1 - low) for x in (towards, -towards))

@@ -9,14 +9,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dra_core.arrays import Floats, Ints
+from dra_core.arrays import Floats, Ints, grouped
 from dra_core.reading.source import Mark
 from dra_core.reading.values import as_numbers
 from dra_site.data.design import Block, Design
 from dra_site.data.table import Form
 from dra_site.models.drafts import ByPrediction
 from dra_site.models.model import KeepRows, SiteModel
-from dra_site.models.risk_sets import grouped
 
 # Predictors that agree in this many bits always share a bin. For few rows that only hides the
 # rounding in them; for many it bounds the tally, whose sums stay exact.
@@ -46,8 +45,7 @@ def _pass(
 ) -> tuple[tuple[Ints, Floats], pa.RecordBatch]:
     found = residuals_of(block, *more)
     freq = block.number("freq")
-    measures = [np.ones(len(block)), block.event, freq, freq * block.event]
-    measures += [freq * found.columns[name] for name in found.binned]
+    measures = [*block.counts(), *(freq * found.columns[name] for name in found.binned)]
     taken = {name.casefold() for name in found.columns}
     arrays = {
         column.name + "_" * (column.name.casefold() in taken): column.typed(block.columns[key])

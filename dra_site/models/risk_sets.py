@@ -14,7 +14,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dra_core.arrays import Floats, Ints, Mask, sum_by
+from dra_core.arrays import Floats, Ints, Mask
 from dra_core.maths.cells import Cells
 
 
@@ -95,19 +95,6 @@ class RiskSets:
             sums[:, :, 1] = halves[:, :, 1].cumsum(axis=-1)
             parts.append(sums.reshape(padded.shape))
         return np.hstack([*parts, nowhere])
-
-
-def column_sums(codes: Ints, values: Floats, size: int) -> Floats:
-    """For each code below `size`, the sum of its columns."""
-    if size == 1:  # as for one stratum, where counting into a single bin is slow
-        return np.asarray(values.sum(axis=1, keepdims=True))
-    return np.array([sum_by(codes, row, size) for row in values]).reshape(len(values), size)
-
-
-def grouped(keys: Ints, values: Floats) -> tuple[Ints, Floats]:
-    """The distinct keys in order, and the sum of each one's columns."""
-    distinct, codes = np.unique(keys, return_inverse=True)
-    return distinct, column_sums(codes, values, len(distinct))
 
 
 def over_slots(table: Floats, slots: Ints) -> Floats:

@@ -206,7 +206,3 @@ class Network:
             for code, own in self.rows.items()
         )
         return pd.concat(parts).sort_index()
-
-    def exchanged(self):
-        folders = {self.exchange, *(self.folder(code) for code in self.codes)}
-        return {f"{f}/{name}": raw for f in folders for name, raw in contents(f).items()}
