@@ -75,6 +75,8 @@ class CoxFit(NewtonFit):
     def _keep_if_best(self) -> None:
         if self._pool and self._latest and self.search.best is self._latest.point:
             self._pool.best = self._latest
+        elif self._pool and self.search.best is self.null:
+            self._pool.best = None
 
     def _evaluated(self, task: Parcel, replies: Replies) -> Point | None:
         if self._pool is None:
@@ -199,11 +201,9 @@ class CoxFit(NewtonFit):
         trend = sent.TimeTrend(
             *(last.total(sent.TimeTrend, name) for name in ("score", "cross", "square"))
         )
-        if self._pool and self._pool.best:
-            centred = (
-                transformed_time(self._pool.times.cells.time, self.spec.ph_test) - self._origin
-            )
-            return trend.less_means(self._pool.best.terms, centred)
+        if self._pool and (best := self._pool.best):
+            times = transformed_time(self._pool.times.cells.time, self.spec.ph_test)
+            return trend.less_means(best.terms, times - self._origin, best.predicted)
         return trend
 
     def _tables(

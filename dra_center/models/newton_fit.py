@@ -109,6 +109,14 @@ class NewtonFit(Fit):
         self.search.observe(beta, result or refusal, again)
         if result is not None and self.search.best is result:
             self.best = replies if summarised else None
+        self._return_to_null()
+
+    def _return_to_null(self) -> None:
+        """After a bad start the search asks for the null model, which needs no round once known."""
+        proposal, null = self.search.propose(), self.null
+        if null and proposal.stop is None and np.array_equal(proposal.beta, null.beta):
+            self.search.observe(null.beta, null)
+            self.best = None
 
     def _absorb(self, task: Parcel, replies: Replies) -> None:
         size, terms = self.layout.size, len(self.layout.terms)
@@ -231,12 +239,14 @@ class NewtonFit(Fit):
                 " under separation or for a flag with no events. Any other terms are final."
                 f" {remedy}."
             )
-        reason = f"No convergence in {self.search.iterations} iterations. Raise max_iter_nb."
-        return reason + (
-            f" The estimate of {listing(infinite)} seems to be infinite. {remedy}."
-            if infinite
-            else ""
+        stalled = self.search.iterations < self.spec.max_iterations
+        advice = (
+            "No step raises the likelihood: use fewer terms" if stalled else "Raise max_iter_nb"
         )
+        reason = f"No convergence in {self.search.iterations} iterations. {advice}."
+        if infinite:
+            reason += f" The estimate of {listing(infinite)} seems to be infinite. {remedy}."
+        return reason
 
     def _site_fits(self) -> Iterator[tuple[str, SiteFit]]:
         meats = self.first.some(sent.OwnSandwich)

@@ -49,6 +49,7 @@ def merge_times(by_site: Mapping[str, sent.EventTimes]) -> MergedTimes:
 class Evaluation:
     point: Point
     terms: CoxTerms
+    predicted: CoxTerms | None
     exact: bool  # whether the sites summed with the true increments, to within the tolerance
 
 
@@ -132,6 +133,7 @@ class PooledRisk:
             yield tasks.RiskMeans.of(self.best.terms)
 
     def evaluate(self, beta: Floats, task: Parcel, replies: Replies) -> Evaluation | None:
+        """None if a site declined, or the sums overflow."""
         replies.expect(cell=self._shape[1])
         used = task.get(tasks.Increments)
         predicted = self._predicted(beta) if used else None
@@ -139,7 +141,10 @@ class PooledRisk:
         if replies.some(sent.Declined):
             return None
         tied = replies.total(sent.TiedSums, "sums") if self._cohort.spec.efron else None
-        terms = CoxTerms(self.times.events, CellSums(replies.total(sent.RiskSums, "sums"), tied))
+        sums = CellSums(replies.total(sent.RiskSums, "sums"), tied)
+        if not sums.is_in_range:
+            return None
+        terms = CoxTerms(self.times.events, sums)
         if used and predicted:
             information = terms.information(replies.total(sent.Curvature, "products"), predicted)
             true = tasks.Increments.of(terms)
@@ -148,18 +153,16 @@ class PooledRisk:
         else:
             information, exact = self._own_information + self._between_sites(terms, replies), False
         loglik = terms.loglik(beta, self._event_total)
-        return Evaluation(
-            Point(beta, loglik, terms.gradient(self._event_total), information), terms, exact
-        )
+        point = Point(beta, loglik, terms.gradient(self._event_total), information)
+        return Evaluation(point, terms, predicted, exact)
 
     def _absorb_null(self, task: Parcel, replies: Replies) -> None:
         if self._null_terms is None:
             at_risk = replies.total(sent.NullRiskSums, "sums")
             self._null_terms = CoxTerms(self.times.events, CellSums(at_risk, self._null_tied))
         elif tasks.NullIncrements in task:
-            information = (
-                replies.total(sent.NullCurvature, "products") - self._null_terms.mean_products()
-            )
+            products = replies.total(sent.NullCurvature, "products")
+            information = self._null_terms.information(products)
             gradient = self._null_terms.gradient(self._event_total)
             self.null = Point(np.zeros_like(gradient), self.null_loglik, gradient, information)
 

@@ -13,6 +13,7 @@ import numpy as np
 from dra_core.arrays import Floats, Ints, sum_by
 
 _EVENTS_AT_ONCE = 2**20
+_WIDEST_LOG = 600  # of a sum whose reciprocal can still be multiplied safely
 
 
 @dataclass(frozen=True)
@@ -35,12 +36,17 @@ class CellSums:
 
         def moved(sums: Floats) -> Floats:
             logs = np.log(sums[0]) + step @ sums[1:] / sums[0]
-            return np.atleast_2d(np.exp(np.clip(np.nan_to_num(logs, nan=-600), -600, 600)))
+            logs = np.nan_to_num(logs, nan=-_WIDEST_LOG).clip(-_WIDEST_LOG, _WIDEST_LOG)
+            return np.atleast_2d(np.exp(logs))
 
         at_risk = moved(self.at_risk)
         return CellSums(
             at_risk, None if self.tied is None else np.minimum(moved(self.tied), at_risk)
         )
+
+    @property
+    def is_in_range(self) -> bool:
+        return bool((np.abs(np.log(self.at_risk[0])) < _WIDEST_LOG).all())
 
     @property
     def tied_share(self) -> Floats:
@@ -129,18 +135,19 @@ class CoxTerms:
             outer -= self._mix(once, twice) @ tied.T
         return (outer + outer.T) / 2
 
-    def mean_products(self, scale: Floats | float = 1.0) -> Floats:
-        """B: over the events, the outer products of their risk set's means, each scaled."""
-        return self._outer(self._own_squares, self.events.weight * scale)
+    def information(
+        self, products: Floats, predicted: "CoxTerms | None" = None, scale: Floats | float = 1.0
+    ) -> Floats:
+        """A - B, where A is `products`, and both weight each cell by `scale`.
 
-    def information(self, products: Floats, predicted: "CoxTerms") -> Floats:
-        """The information, from an A that was summed with predicted increments.
-
-        Each event's share of A is off by q = true D / predicted D. Weighting B alike keeps the
-        difference a sum of covariances, which no poor prediction can make indefinite.
+        If A was summed with predicted increments, each event's share of it is off by q = true D /
+        predicted D. Weighting B alike keeps the difference a sum of covariances, which no poor
+        prediction can make indefinite.
         """
+        if predicted is None:
+            return products - self._outer(self._own_squares, self.events.weight * scale)
         weight = self.events.weight * self._s0 / predicted._s0
-        outer = self._outer(self._squares(predicted._share), weight)
+        outer = self._outer(self._squares(predicted._share), weight * scale)
         mean_q = weight @ (predicted._u - self._share * predicted._fu) / self.events.weight.sum()
         return np.asarray((products - outer) / mean_q)
 

@@ -108,6 +108,16 @@ class _Directions:
     def covariance(self) -> Floats:
         return (self.axes / self.share) @ self.axes.T
 
+    @property
+    def pending(self) -> Floats:
+        """The step that must become negligible.
+
+        Beside a spent direction, those that have faded wander with the rounding for ever. They
+        count only as far as they can still move the others.
+        """
+        reach = np.minimum(self.share / _FADING, 1) if self.spent.any() else 1
+        return self.axes @ (reach * self.move)
+
 
 class Search:
     def __init__(self, problem: Problem, xconv: float, max_iterations: int) -> None:
@@ -169,7 +179,7 @@ class Search:
         if self._is_hemmed_in(best):
             return Proposal(best.beta, 0, Stop.DECLINED)
         directions = self._split(best)
-        step = self._step(best, directions.axes @ directions.move)
+        step = self._step(best, directions.pending)
         size = self.problem.size(step)
         if size < CONVERGED_SIZE and self._meets_xconv(best, step, size):
             stop = Stop.INFINITE if directions.spent.any() else Stop.CONVERGED
@@ -179,7 +189,7 @@ class Search:
         if self._rejected:
             step = self._shortened(best, *self._rejected)
         elif best.loglik < self.null_loglik - 1e-9 * abs(self.null_loglik) and size > 1:
-            step = origin - best.beta
+            return Proposal(origin, self.problem.size(origin - best.beta))
         else:
             step = self._capped(best, self._step(best, self._leap(directions)))
         return Proposal(best.beta + step, self.problem.size(step))

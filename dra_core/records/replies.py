@@ -202,10 +202,15 @@ class TimeTrend(Record):
     cross: Annotated[Floats, "term", "term"]
     square: Annotated[Floats, "term", "term"]
 
-    def less_means(self, terms: CoxTerms, centred_time: Floats) -> "TimeTrend":
-        """From sums of products to information, as from A to A - B."""
-        cross, square = (terms.mean_products(centred_time**power) for power in (1, 2))
-        return TimeTrend(self.score, self.cross - cross, self.square - square)
+    def less_means(
+        self, terms: CoxTerms, centred_time: Floats, predicted: CoxTerms | None = None
+    ) -> "TimeTrend":
+        """From the events' total to the score, and from sums of products to information."""
+        return TimeTrend(
+            self.score - terms.event_means @ (terms.events.weight * centred_time),
+            terms.information(self.cross, predicted, centred_time),
+            terms.information(self.square, predicted, centred_time**2),
+        )
 
 
 @dataclass(frozen=True)

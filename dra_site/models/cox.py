@@ -82,7 +82,7 @@ class CoxSite(SiteModel):
         passes = Passes(self._own_grid, plan, beta)
         sums, concentration = passes.sums()
         terms = CoxTerms(Events(self._events.count, self._events.weight), sums)
-        information = passes.products(Increments.of(terms)) - terms.mean_products()
+        information = terms.information(passes.products(Increments.of(terms)))
         point = Point(beta, terms.loglik(beta, totals), terms.gradient(totals), information)
         return _Whole(Evaluation(point, concentration), passes, terms)
 
@@ -103,7 +103,7 @@ class CoxSite(SiteModel):
         covariance = self.scatter / (census.weight or 1)
         problem = Problem.of(census.terms.centre, covariance, census.event_weight)
         fit = fit_locally(problem, lambda beta: whole(beta).evaluation, possible=census.events > 0)
-        drafts = fit.drafts((lambda beta: whole(beta).meat()) if spec.sandwich else None)
+        drafts = fit.drafts(census, lambda beta: whole(beta).meat())
         drafts += [self._strata(plan), *curve_drafts(self.design, task)]
         if spec.ph_test and census.events:
             times = transformed_time(events.cells.time, spec.ph_test)

@@ -105,13 +105,13 @@ def trend_sums(
     transform: str,
     origin: float,
 ) -> tuple[Floats, Floats, Floats]:
-    """The score for z g(t), and A with each increment times g(t) and times its square."""
+    """The events' total of z g(t), and A with each increment times g(t) and times its square."""
     Z = block.matrix(plan)[1:]
     once, twice = block.mass * np.exp(beta @ Z) * over_slots(hazards, _slots(placed))
     at_event = np.where(
         block.event, transformed_time(block.number("response"), transform) - origin, 0
     )
-    return Z @ (block.mass * at_event - once), (Z * once) @ Z.T, (Z * twice) @ Z.T
+    return Z @ (block.mass * at_event), (Z * once) @ Z.T, (Z * twice) @ Z.T
 
 
 def score_residuals(

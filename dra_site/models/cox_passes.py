@@ -74,7 +74,7 @@ class Passes:
         return sandwich_meat(self.grid.design, len(self.beta), kernel.score_residuals, *arguments)
 
     def trend(self, increments: Increments, origin: float) -> TimeTrend:
-        """Its matrices are still A's: whoever has the risk sets' means takes B off them."""
+        """Plain sums as yet: whoever has the risk sets' means takes those off."""
         design, sets = self.grid.design, self.grid.sets
         centred = transformed_time(sets.cells.time, design.spec.ph_test) - origin
         powers = np.array([centred, centred**2])

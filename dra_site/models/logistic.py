@@ -112,10 +112,7 @@ class LogisticSite(SiteModel):
         if self.spec.no_intercept and not len(terms):
             return [totals]
         plan, fit = self.fit_alone(terms)
-        drafts = [
-            totals,
-            *fit.drafts((lambda beta: self._meat(plan, beta)) if self.spec.sandwich else None),
-        ]
+        drafts = [totals, *fit.drafts(self.census, lambda beta: self._meat(plan, beta))]
         if given := task.get(tasks.InitialValues):
             beta = given.for_terms(terms, intercept=not self.spec.no_intercept)
             drafts.append(self._at(plan, beta).draft())

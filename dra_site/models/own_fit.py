@@ -5,13 +5,15 @@ from dataclasses import dataclass
 
 from dra_core.arrays import Floats
 from dra_core.maths.newton import Point, Problem, Search, Stop
-from dra_core.records.parcel import is_finite
+from dra_core.records.parcel import Record, is_finite
 from dra_core.records.replies import Declined, Likelihood, OwnFit, OwnSandwich, StartingPoint
+from dra_site.data.census import Census
 from dra_site.models.drafts import AtCoefficients, Concentration, Draft
 
 _MOST_STEPS = 30
 # A fit that runs off has lost its information by the end. An early point still guides the center.
 _EARLY_STEP = 3
+_SLIGHT_OVERFIT = 0.02  # not worth a further pass over the rows
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,7 @@ class Evaluation:
 
 @dataclass(frozen=True)
 class LocalFit:
+    evaluate: Callable[[Floats], Evaluation]
     path: list[Evaluation]  # the accepted points, from the null model on
     stop: Stop
     beta: Floats
@@ -43,15 +46,29 @@ class LocalFit:
     def settled(self) -> bool:
         return self.stop in (Stop.CONVERGED, Stop.INFINITE)
 
-    def drafts(self, meat: Callable[[Floats], Floats] | None) -> list[Draft]:
-        last = self.path[-1]
-        start = last if self.stop is Stop.CONVERGED else self.path[: _EARLY_STEP + 1][-1]
+    def _start(self, census: Census) -> Evaluation:
+        """A small site overfits, so a point shrunk towards the null model guides better."""
+        if self.stop is not Stop.CONVERGED:
+            return self.path[: _EARLY_STEP + 1][-1]
+        null, fit = self.path[0], self.path[-1]
+        gain = 2 * (fit.point.loglik - null.point.loglik)
+        by_chance = len(census.terms) * census.weight / max(census.people, 1)
+        if by_chance <= _SLIGHT_OVERFIT * gain or len(census.design.spec.sites) == 1:
+            return fit
+        if gain <= by_chance:
+            return null
+        return self.evaluate(fit.point.beta + by_chance / gain * (null.point.beta - fit.point.beta))
+
+    def drafts(self, census: Census, meat: Callable[[Floats], Floats]) -> list[Draft]:
+        start, last = self._start(census), self.path[-1]
         at_null = StartingPoint(*self.path[0].share)
         drafts: list[Draft] = [
             AtCoefficients([StartingPoint(*start.share)], start.concentration, [at_null])
         ]
         if self.settled:
-            records = [OwnFit(*last.share), *([OwnSandwich(meat(last.point.beta))] if meat else [])]
+            records: list[Record] = [OwnFit(*last.share)]
+            if census.design.spec.sandwich:
+                records.append(OwnSandwich(meat(last.point.beta)))
             if all(map(is_finite, records)):
                 drafts.append(AtCoefficients(records, last.concentration))
         return drafts
@@ -62,7 +79,7 @@ def fit_locally(
 ) -> LocalFit:
     path = [evaluate(problem.origin)]
     if not possible:
-        return LocalFit(path, Stop.ITERATIONS, problem.origin)
+        return LocalFit(evaluate, path, Stop.ITERATIONS, problem.origin)
     search = Search(problem, xconv=1.0, max_iterations=_MOST_STEPS)
     search.anchor(path[0].point.information)
     search.observe(problem.origin, path[0].point)
@@ -71,4 +88,4 @@ def fit_locally(
         search.observe(proposal.beta, evaluation.point)
         if search.best is evaluation.point:
             path.append(evaluation)
-    return LocalFit(path, proposal.stop, proposal.beta)
+    return LocalFit(evaluate, path, proposal.stop, proposal.beta)

@@ -96,6 +96,38 @@ def test_a_monotone_likelihood_names_its_term_and_exits_3(network, strata, flag)
     assert set(result) == set(limit)
 
 
+def three_events(seed):
+    rng, row = np.random.RandomState(seed), np.arange(20)
+    rows = pd.DataFrame(rng.normal(size=(20, 4))).add_prefix("x")
+    rows[["x0", "x1"]] = rows[["x0", "x1"]] > 0
+    return rows.assign(dp_cd=row % 2 + 1, time=rng.exponential(size=20), event=row < 3)
+
+
+@pytest.mark.parametrize("seed", [6, 14, 27])
+def test_terms_that_run_off_together_do_not_use_up_the_iterations(seed):
+    result = fit(three_events(seed), COX, independent_vars="x0 x1 x2 x3", strata_vars="dp_cd")
+    assert result["convrg_status"]["Status"][0] == 1
+    assert result.rounds <= 12
+
+
+def test_a_search_that_overflow_stops_does_not_ask_for_more_iterations():
+    result = fit(three_events(37), COX, independent_vars="x0 x1 x2 x3", strata_vars="dp_cd")
+    assert result.ending == "not converged"
+    assert "infinite" in result.reason
+    assert "max_iter_nb" not in result.reason
+
+
+@pytest.mark.parametrize("seed", [6, 11, 12])
+def test_the_ph_test_of_a_strong_effect_is_as_exact_with_predicted_increments(seed):
+    rng, row = np.random.RandomState(seed), np.arange(45)
+    rows = pd.DataFrame({"flag": row % 5 == 0, "x": rng.normal(size=45), "event": 1})
+    rows["time"] = rng.exponential(np.exp(-4 * rows["flag"] - rows["x"]))
+    run = COX | {"independent_vars": "flag x", "ph_test": "identity"}
+    across = fit(rows.assign(dp_cd=row % 3 + 1), run)
+    alone = fit(rows, run, strata_vars="dp_cd", xconv=1e-12)
+    assert_allclose(across["ph_test"]["ChiSq"], alone["ph_test"]["ChiSq"], rtol=1e-6)
+
+
 @pytest.mark.parametrize("x", [[-1, 0, 0, 1], [-2, -1, 1, 2]])
 def test_separation_is_never_called_converged(x):
     rows = {"dp_cd": [1, 2, 1, 2], "x": x, "y": [0, 0, 1, 1]}
@@ -117,6 +149,24 @@ def test_an_overshooting_step_is_shortened(network, strata, start):
     result = net.results()["m"]
     assert_allclose(estimates(result), by_definition(rows, "x"), rtol=1e-7)
     assert (np.diff(result["iter_parms_hist"]["LogLike"]) > -1e-9).all()
+
+
+def test_going_back_to_the_null_model_costs_no_round():
+    result = fit(ROWS.assign(treated=ROWS["treated"] * (ROWS["dp_cd"] == 3)), LOGISTIC)
+    history = result["iter_parms_hist"]
+    assert not history.loc[1, ["age", "dose"]].any()
+    assert (result.ending, result.rounds) == ("converged", len(history))
+
+
+@pytest.mark.parametrize("seed", [0, 4])
+def test_small_sites_that_overfit_do_not_slow_the_start(seed):
+    rng = np.random.RandomState(seed)
+    rows = pd.DataFrame(rng.normal(size=(400, 12))).add_prefix("x")
+    treated = rng.logistic(size=400) < rows["x0"] / 2 - 1
+    run = LOGISTIC | {"independent_vars": list(rows)}
+    result = fit(rows.assign(dp_cd=rows.index % 6 + 1, treated=treated), run)
+    assert result.ending == "converged"
+    assert result.rounds <= 5
 
 
 def test_too_few_iterations_are_said_to_be_so():

@@ -25,7 +25,9 @@ def test_balance_and_the_weights_summary_are_those_of_the_rows():
     rows = ROWS.assign(weight=np.where(ROWS["treated"], 1 / p, 1 / (1 - p)))
     arms = rows.groupby("treated")
     spread = np.sqrt(arms[["age", "dose"]].var().mean())
-    after = arms.apply(lambda arm: arm["weight"] @ arm[["age", "dose"]] / arm["weight"].sum())
+    after = arms[["age", "dose", "weight"]].apply(
+        lambda arm: arm["weight"] @ arm[["age", "dose"]] / arm["weight"].sum()
+    )
     expected = [means.diff().iloc[1] / spread for means in (arms[["age", "dose"]].mean(), after)]
     assert_allclose(results["m"]["balance"][["SMDBefore", "SMDAfter"]].T, expected, rtol=1e-6)
     summary = arms["weight"].agg(["size", "mean", "std", lambda w: w.sum() ** 2 / (w @ w)])
