@@ -1,9 +1,8 @@
 """The loop around a step: do what can be done, then sleep until a file or the poll wakes it."""
 
 import contextlib
-import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -48,11 +47,12 @@ def run_to_end(
     step: Callable[[], Progress], folder: Path, inboxes: str, waits: Waits, journal: Journal
 ) -> Progress:
     """`inboxes` is a pattern for the names of the subfolders whose files are news."""
-    wake = threading.Event()
-    with _watching(folder, inboxes, wake):
+    from dra_core.exchange.watch import Watch
+
+    with contextlib.closing(Watch(folder, inboxes)) as watch:
         deadline = time.monotonic() + waits.wait_time_max
         while True:
-            wake.clear()
+            watch.arm()
             try:
                 progress = attempt(step, journal)
             except FolderGone as error:
@@ -71,34 +71,4 @@ def run_to_end(
                 )
                 journal.record(reason)
                 raise TimedOut(reason)
-            wake.wait(min(waits.wait_time_min, left, 3600))
-
-
-@contextlib.contextmanager
-def _watching(folder: Path, inboxes: str, wake: threading.Event) -> Iterator[None]:
-    """File events only shorten the wait. Shares send none, and watches can run out."""
-    from watchdog import events
-    from watchdog.observers import Observer
-
-    class Waker(events.FileSystemEventHandler):
-        def on_any_event(self, event: events.FileSystemEvent) -> None:
-            path = Path(str(event.dest_path or event.src_path))
-            arrived = path.parent.match(inboxes) and path.suffix in (".ok", ".json", ".parquet")
-            if arrived or event.is_directory:
-                wake.set()
-
-    arrivals: list[type[events.FileSystemEvent]] = [
-        events.FileCreatedEvent,
-        events.FileMovedEvent,
-        events.FileClosedEvent,
-        events.DirCreatedEvent,
-    ]
-    observer = Observer()
-    observer.start()
-    try:
-        with contextlib.suppress(OSError):
-            observer.schedule(Waker(), str(folder), recursive=True, event_filter=arrivals)
-        yield
-    finally:
-        observer.stop()
-        observer.join()
+            watch.wait(min(waits.wait_time_min, left, 3600))

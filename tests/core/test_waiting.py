@@ -11,7 +11,9 @@ import pytest
 from watchdog.observers.api import BaseObserver
 
 from dra_center.api import run_request
+from dra_core import files
 from dra_core.errors import DraError
+from dra_core.exchange.watch import Watch
 from dra_site.config import load_site
 from dra_site.service import Service
 from support.network import assert_ends, contents, dra_center, dra_site
@@ -33,6 +35,16 @@ def test_file_events_wake_readers_that_would_not_poll_for_an_hour(network):
     net = network(policy=slow, **slow)
     net.exchange.mkdir()
     finish_in_threads(net)
+
+
+def test_a_folder_that_appears_later_is_watched_from_then_on(tmp_path):
+    inbox = tmp_path / "late" / "inputfiles"
+    with contextlib.closing(Watch(inbox.parent, inbox.name)) as watch:
+        watch.arm()
+        inbox.mkdir(parents=True)
+        watch.arm()
+        files.write(inbox / "files_done.ok", b"")
+        assert watch.wait(60)
 
 
 def test_the_poll_finds_messages_when_no_watch_can_be_had(network, monkeypatch):
