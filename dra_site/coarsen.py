@@ -33,9 +33,8 @@ def named_strata(tally: Tally, floor: Floor) -> Mask:
             break
         helpful = named & (tally.events > 0) if rows >= floor.rows else named
         candidates = np.flatnonzero(helpful if helpful.any() else named)
-        named[candidates[np.lexsort((tally.events[candidates], tally.people[candidates]))[0]]] = (
-            False
-        )
+        by_size = np.lexsort((tally.events[candidates], tally.people[candidates]))
+        named[candidates[by_size[0]]] = False
     return named
 
 

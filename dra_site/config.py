@@ -27,18 +27,13 @@ _UNITS = {"k": 1, "m": 2, "g": 3, "t": 4}
 
 def _review(value: Any) -> Any:
     word = str(value).strip().lower()
-    return {
-        "yes": "true",
-        "on": "true",
-        "1": "true",
-        "no": "false",
-        "off": "false",
-        "0": "false",
-    }.get(word, word)
+    if word in ("yes", "on", "1"):
+        return "true"
+    return "false" if word in ("no", "off", "0") else word
 
 
 def _byte_count(value: Any) -> Any:
-    size = re.fullmatch(r"(\d+\.?\d*) *(?:([kmgt])(i?)b?|b)?", str(value).strip().lower())
+    size = re.fullmatch(r"(\d{1,18}(?:\.\d*)?) *(?:([kmgt])(i?)b?|b)?", str(value).strip().lower())
     if size:
         count = int(float(size[1]) * (1024 if size[3] else 1000) ** _UNITS.get(size[2], 0))
     if not size or count < _SMALLEST_MEMORY_LIMIT:

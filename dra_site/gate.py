@@ -120,11 +120,11 @@ class Gate:
     def judge_event_times(self) -> Verdict:
         spec = self._spec
         needs = [
-            *(["Add dp_cd to strata_vars"] if spec.pools_risk_sets else []),
-            *(["Remove km_var"] if spec.km_var else []),
+            *(["add dp_cd to strata_vars"] if spec.pools_risk_sets else []),
+            *(["remove km_var"] if spec.km_var else []),
         ]
         refused = needs and not self._policy.allow_event_times
-        instead = " and ".join(needs).replace(" and R", " and r")
+        instead = " and ".join(needs).capitalize()
         return _verdict(
             "allow_event_times", refused, "this run needs data for each event time", instead
         )

@@ -134,11 +134,20 @@ class LocalEngine(Engine):
         return self.stored(name) or self._store(name, self.map(make, *arguments))
 
     def stored(self, name: str) -> PerChunk | None:
-        count = files.read(self._folder / f"{name}.count", 20) or b""
-        chunks = [
-            _OnDisk(self._path(name, at)) for at in range(int(count) if count.isdigit() else 0)
-        ]
-        return PerChunk(chunks) if chunks and all(chunk.path.exists() for chunk in chunks) else None
+        """What an earlier process kept, unless a chunk has been touched or lost since."""
+        try:
+            seal = (self._folder / f"{name}.seal").read_bytes()
+            count = len(seal.splitlines())
+            if not count or seal != self._seal(name, count):
+                return None
+        except OSError:
+            return None
+        return PerChunk([_OnDisk(self._path(name, at)) for at in range(count)])
+
+    def _seal(self, name: str, count: int) -> bytes:
+        """Each line repeats the count, so that a seal that was cut short fits no fewer chunks."""
+        found = (self._path(name, at).stat() for at in range(count))
+        return "\n".join(f"{count} {each.st_size} {each.st_mtime_ns}" for each in found).encode()
 
     def _path(self, name: str, at: int) -> Path:
         return self._folder / f"{name}.{at}.arrow"
@@ -156,7 +165,7 @@ class LocalEngine(Engine):
                     writer.write_batch(batch)
             chunks.append(batch if in_memory else _OnDisk(self._path(name, at)))
         if self._lasting and chunks:
-            files.write(self._folder / f"{name}.count", str(len(chunks)).encode())
+            files.write(self._folder / f"{name}.seal", self._seal(name, len(chunks)))
         return PerChunk(chunks)
 
     def map(self, function: Callable[..., T], *arguments: Any) -> Iterator[T]:

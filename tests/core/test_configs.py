@@ -112,6 +112,7 @@ def test_a_bad_request(tmp_path, text, words):
         ("allow_event_time: true", 'Did you mean "allow_event_times"?'),
         ("exceptions: {r: {data_in: x}}", 'unknown key "data_in"'),
         ("memory_limit: 2", "with its unit"),
+        pytest.param("memory_limit: " + "9" * 400, "with its unit", id="absurd memory_limit"),
         ("encoding: klingon", "name an encoding"),
         ("review: sometimes", "'first'"),
         ("data_in: absent", "not a folder"),

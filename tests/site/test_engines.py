@@ -85,6 +85,21 @@ def test_cron_calls_read_the_data_once_and_leave_no_cache_behind(network, monkey
     assert not list(net.dplocal(1).rglob("*.arrow"))
 
 
+@pytest.mark.parametrize("pattern", ["*.arrow", "*.seal"])
+@pytest.mark.parametrize("cut", [False, True], ids=["overwritten", "cut short"])
+def test_a_damaged_cache_is_built_again(network, pattern, cut):
+    net = network()
+    net.round(), net.round()
+    damaged = list(net.dplocal(1).rglob(pattern))
+    assert damaged
+    for path in damaged:
+        raw = path.read_bytes()
+        half = len(raw) // 2
+        path.write_bytes(raw[:half] + (b"" if cut else b"@" * 8 + raw[half + 8 :]))
+    net.finish()
+    net.assert_gives_the_papers_estimates()
+
+
 @pytest.mark.parametrize("terminal", [False, True])
 def test_a_progress_bar_shows_on_a_terminal_only(monkeypatch, capsys, terminal):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
