@@ -20,6 +20,13 @@ def _temporary(path: Path) -> Path:
     return path.with_name(f".{secrets.token_hex(6)}.tmp")
 
 
+def sweep(folder: Path) -> None:
+    """Remove the temporary files that killed processes have left."""
+    for path in folder.glob(".*.tmp"):
+        with contextlib.suppress(OSError):
+            path.unlink()
+
+
 def rename(source: Path, target: Path) -> None:
     # On Windows a virus scanner or a sync tool may hold either file for a moment.
     for pause in (0.05, 0.2, 0.5, 1.0):

@@ -261,6 +261,7 @@ class Partner:
         header, request = closing.header, self.post.dplocal.request(closing.header)
         self.close()
         shutil.rmtree(request.cache, ignore_errors=True)
+        files.sweep(request.results)
         ours = {
             entry.run_id.casefold()
             for reply in request.sent.messages()

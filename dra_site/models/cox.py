@@ -89,13 +89,6 @@ class CoxSite(SiteModel):
     def _describe(self, task: Parcel) -> list[Draft]:
         spec, census, events = self.spec, self.census, self._events
         plan = self.design.plan(census.terms)
-        given = task.get(tasks.GivenTimes)
-        if given and not np.isin(events.cells.time, given.time).all():
-            raise DataError(
-                self.design.table.path,
-                f"it has an event time that {spec.event_times_table} lacks",
-                "Complete that table, or remove tbl_events_time_set from the run.",
-            )
 
         def whole(beta: Floats) -> _Whole:
             return self._whole(plan, self._event_total[1:], beta)
@@ -111,7 +104,7 @@ class CoxSite(SiteModel):
         initial = task.get(tasks.InitialValues)
         beta = initial.for_terms(census.terms) if initial else None
         if spec.pools_risk_sets:
-            return drafts + self._describe_times(plan, given, beta)
+            return drafts + self._describe_times(plan, task.get(tasks.GivenTimes), beta)
         null = fit.path[0].point
         drafts.append(replies.NullLikelihood(null.loglik, null.gradient, null.information))
         if events.cells.has_near_ties():
@@ -129,6 +122,13 @@ class CoxSite(SiteModel):
         self, plan: Plan, given: tasks.GivenTimes | None, beta: Floats | None
     ) -> list[Draft]:
         events, labels = self._events, self.design.labels(STRATUM)
+        # Only behind the site's opt-in, since this error would confirm a guess at the times.
+        if given and not np.isin(events.cells.time, given.time).all():
+            raise DataError(
+                self.design.table.path,
+                f"it has an event time that {self.spec.event_times_table} lacks",
+                "Complete that table, or remove tbl_events_time_set from the run.",
+            )
         drafts: list[Draft] = [
             replies.EventTimes.of(labels, events.cells, count=events.count, weight=events.weight),
             replies.EventTotals(self._event_total),

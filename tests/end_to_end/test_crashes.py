@@ -105,6 +105,15 @@ def test_real_processes_that_are_killed_go_on(network):
     net.assert_gives_the_papers_estimates()
 
 
+def test_rows_that_a_killed_site_half_wrote_are_removed_at_the_end(network):
+    net = network()
+    net.round()
+    folder = net.dplocal(1) / "req"
+    (folder / ".0123456789ab.tmp").write_bytes(b"PAR1")
+    net.finish()
+    assert [path.name for path in folder.iterdir() if path.is_file()] == ["dc2_resid.parquet"]
+
+
 @pytest.mark.parametrize("number", [2, 5, 9])
 def test_a_full_disk_is_named_and_the_request_resumes(network, number):
     net = network()

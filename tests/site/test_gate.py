@@ -150,6 +150,20 @@ def test_event_times_slipped_into_a_task_get_no_answer(network):
     assert [type(record) for record in sent] == [replies.Likelihood]
 
 
+def test_a_center_cannot_guess_at_event_times_with_a_table_of_its_own(network):
+    replies_to = []
+    for guess in (np.arange(1.0, 53), np.array([1.0])):
+        net, times = network(ROWS), tasks.GivenTimes(guess)
+        net.center()
+        forge(
+            net.exchange / "inputfiles",
+            content=lambda path, times=times: Parcel([*records_in(path), times]).to_parquet(),
+        )
+        net.site(1)
+        replies_to.append([path.read_bytes() for path in net.outbox(1).glob("*.parquet")])
+    assert replies_to[0] == replies_to[1] != []
+
+
 def sent_by(net, code):
     return [record for path in net.outbox(code).glob("*.parquet") for record in records_in(path)]
 
