@@ -56,9 +56,8 @@ def unpack(office: Office, sources: Sequence[Path]) -> Iterator[str]:
         else:
             found.deliver(office.inbox(site))
             yield f"Delivered {what}."
-    arrivals = look(office, retry=True).arrivals
-    yield (
-        f"Still awaited: {arrivals.describe()}."
-        if arrivals.awaited
-        else "Now run `dra-center run --once`."
-    )
+    standing = look(office, retry=True)
+    if standing.arrivals.awaited:
+        yield f"Still awaited: {standing.arrivals.describe()}."
+    elif not standing.all_ended:
+        yield "Now run `dra-center run --once`."

@@ -10,6 +10,8 @@ from dra_site.dplocal import Dplocal
 from dra_site.service import posts
 from dra_site.situation import Post, Stage
 
+_NOTHING_ASKED = "This round asks nothing of this site, so there is no reply to carry."
+
 
 def current_post(config: SiteConfig, request_id: str | None, *preferred: Stage) -> Post:
     """The request that a command means. Under a root, the one that needs it, or the one named."""
@@ -46,6 +48,11 @@ def pack(post: Post, target: Path) -> str:
     situation = post.look()
     if situation.stage is Stage.HELD:
         raise ConfigError("The reply is held for review. Let it go with `dra-site release` first.")
+    if situation.instruction and not post.tasks(situation.instruction):
+        closing = situation.instruction.header.closing
+        raise ConfigError(
+            "The request has ended, and needs no reply." if closing else _NOTHING_ASKED
+        )
     if situation.stage is not Stage.ANSWERED or situation.reply is None:
         raise ConfigError(
             f"There is no reply to pack: the request's state is '{situation.stage}'. `dra-site"
@@ -89,4 +96,6 @@ def unpack(config: SiteConfig, source: Path) -> str:
     folder.mkdir(parents=True, exist_ok=True)
     found.deliver(post.inbox)
     what = "the closing message" if header.closing else f"round {header.round}"
-    return f"Delivered {what} of {header.request_id}. Now run `dra-site run --once`."
+    has_work = header.closing or post.tasks(found.message)
+    following = "Now run `dra-site run --once`." if has_work else _NOTHING_ASKED
+    return f"Delivered {what} of {header.request_id}. {following}"

@@ -5,7 +5,7 @@ import zipfile
 import pytest
 
 from support.carriers import carry_zips
-from support.network import assert_ends, contents
+from support.network import EXAMPLE_2, assert_ends, contents
 
 
 @pytest.fixture
@@ -99,3 +99,12 @@ def test_only_the_listed_files_are_taken(net):
     bundle = rewritten(net.root / "out.zip", lambda members: members | extras)
     assert_ends(net.site(1, "unpack", bundle), 0, "Delivered round 2")
     assert not list(net.root.parent.rglob("stray.txt"))
+
+
+def test_a_site_is_told_when_it_has_nothing_to_carry(network):
+    net = network(runs=[EXAMPLE_2 | {"dp_cd_list": "1 2"}], transfer="manual")
+    message, reply = net.root / "message.zip", net.root / "reply.zip"
+    net.center(), net.center("pack", message)
+    assert_ends(net.site(3, "unpack", message), 0, "asks nothing of this site")
+    assert_ends(net.site(3, "pack", reply), 2, "asks nothing of this site")
+    assert not reply.exists()
