@@ -145,12 +145,13 @@ def rehearse(
         }
         keys |= {"test_env_cd": True, "test_sites": configs, "wait_time_max": 0, "runs": blocks}
         request = parse_request(keys, folder / "rehearsal")
+        wanted = {fold(name) for run in request.runs for name in run.variables}
         for config, (code, frame) in zip(configs, frames.items(), strict=True):
             (config.parent / "data").mkdir(parents=True)
             config.write_text(
                 yaml.safe_dump({**(policy or {}), "dp_cd": str(code)}), encoding="utf-8"
             )
-            rows = _storable(frame, {fold(name) for run in request.runs for name in run.variables})
+            rows = _storable(frame, wanted)
             for dataset in {run.dataset for run in request.runs}:
                 rows.to_parquet(config.parent / "data" / f"{dataset}.parquet", index=False)
         conduct(request, quiet=True)

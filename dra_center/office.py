@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from dra_center.msoc import Msoc
 from dra_core import files
 from dra_core.errors import ConfigError, DraError
-from dra_core.exchange.mailbox import Archive, Mailbox, is_published
+from dra_core.exchange.mailbox import INSTRUCTIONS, Archive, Mailbox, is_published
 from dra_core.exchange.message import CENTER, Message, party, sender_of
 from dra_core.exchange.turns import Turns
 from dra_core.exchange.waiting import FolderGone
@@ -39,7 +39,7 @@ class Office:
         settings = request.settings
         self.request = request
         self.folder = settings.request_dir
-        self.outbox = Mailbox(self.folder / "inputfiles")
+        self.outbox = Mailbox(self.folder / INSTRUCTIONS)
         self.sent = Archive(self.folder / ".sent")
         self.msoc = Msoc(self.folder / "msoc")
         self.lock = self.folder / ".lock"
@@ -106,7 +106,7 @@ class Office:
                 f"Move the files {header.stem}_* to where they belong."
             )
 
-    def require_no_strangers(self, token: str | None) -> None:
+    def _require_no_reply_among_results(self) -> None:
         for name in Mailbox(self.msoc.folder).header_names():
             for site in self.request.sites:
                 inbox = self.inbox(site).folder
@@ -115,6 +115,9 @@ class Office:
                         f"{self.msoc.folder} is for results, but holds {name}. Move that reply's "
                         f"files to {inbox}. On a share, the site must set transfer: shared."
                     )
+
+    def require_no_strangers(self, token: str | None) -> None:
+        self._require_no_reply_among_results()
         for name in files.names_in(self.folder):
             site = name.removeprefix("msoc")
             if not re.fullmatch(r"msoc[0-9A-Z]{1,16}", name):

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from dra_core import files
 from dra_core.errors import ConfigError, DraError, ExitCode, TimedOut, explain
+from dra_core.exchange.mailbox import INSTRUCTIONS
 from dra_core.exchange.message import sha256
 from dra_core.exchange.waiting import FolderGone, Progress, run_once, run_to_end
 from dra_core.journal import Journal
@@ -101,7 +102,7 @@ class Service:
                 self._retry_deadline = time.monotonic() + grace
             try:
                 step = self._step_allowing_for_a_retry
-                progress = run_to_end(step, config.exchanged, "inputfiles", config, self.journal)
+                progress = run_to_end(step, config.exchanged, INSTRUCTIONS, config, self.journal)
             except TimedOut:
                 if config.request_root is None or self.step().awaiting != _NEW_REQUEST:
                     raise

@@ -5,7 +5,7 @@ from enum import StrEnum
 from pathlib import Path
 
 from dra_core.errors import ConfigError
-from dra_core.exchange.mailbox import Mailbox, is_published
+from dra_core.exchange.mailbox import INSTRUCTIONS, Mailbox, is_published
 from dra_core.exchange.message import CENTER, Entry, Message, party, sender_of
 from dra_core.exchange.turns import Turns
 from dra_core.exchange.waiting import FolderGone
@@ -58,7 +58,7 @@ class Post:
         self.folder = folder
         self.dplocal = Dplocal(config.dplocal)
         self.sender = sender_of(config.dp_cd)
-        self.inbox = Mailbox(folder / "inputfiles")
+        self.inbox = Mailbox(folder / INSTRUCTIONS)
         shared = config.transfer is Transfer.SHARED
         self.outbox = Mailbox(folder / (f"msoc{config.dp_cd}" if shared else "msoc"))
         carried = config.transfer is Transfer.POPMEDNET
@@ -89,7 +89,7 @@ class Post:
 
     def look(self) -> Situation:
         self.require_reachable()
-        self.inbox.require_none_astray(self.inbox.folder / "inputfiles")
+        self.inbox.require_none_astray(self.inbox.folder / INSTRUCTIONS)
         found = self.inbox.list_headers()
         self.require_one_request(found.messages)
         latest = found.messages[-1] if found.messages else None

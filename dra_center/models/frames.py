@@ -32,6 +32,7 @@ def table(*columns: tuple[str, Any]) -> pa.Table:
 
 
 def _without_nan(column: pa.Array) -> pa.Array:
+    """pyarrow's `from_pandas` would leave a list of nothing but NaN without its type."""
     if not pa.types.is_floating(column.type):
         return column
     numbers = column.to_numpy(zero_copy_only=False)

@@ -113,9 +113,11 @@ class NewtonFit(Fit):
 
     def _return_to_null(self) -> None:
         """After a bad start the search asks for the null model, which needs no round once known."""
-        proposal, null = self.search.propose(), self.null
-        if null and proposal.stop is None and np.array_equal(proposal.beta, null.beta):
-            self.search.observe(null.beta, null)
+        if self.null is None:
+            return
+        proposal = self.search.propose()
+        if proposal.stop is None and np.array_equal(proposal.beta, self.null.beta):
+            self.search.observe(self.null.beta, self.null)
             self.best = None
 
     def _absorb(self, task: Parcel, replies: Replies) -> None:

@@ -11,6 +11,7 @@ from dra_core.errors import ConfigError, DraError
 from dra_core.exchange.message import HEADER_NAME, Attachment, Message
 from dra_core.limits import MAX_HEADER_BYTES
 
+INSTRUCTIONS = "inputfiles"  # the folder of the center's messages, on both sides
 TRIGGER = "files_done.ok"
 MANIFEST = "file_list.csv"
 

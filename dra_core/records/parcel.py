@@ -68,6 +68,7 @@ class Column:
         return functools.reduce(lambda inner, _: pa.list_(inner), self.axes, self.element)
 
 
+# Not functools.cache, since mypy takes a dataclass's class for unhashable.
 _COLUMNS: dict[type[Record], tuple[Column, ...]] = {}
 
 
