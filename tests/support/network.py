@@ -112,6 +112,15 @@ class Network:
             folder = "../exchange" if transfer == "shared" else "exchange"
             self.edit_site(code, **{"dp_cd": code, "request_dir": folder} | waits | (policy or {}))
 
+    @classmethod
+    def existing(cls, root, codes):
+        """Folders that were laid out earlier, on a share."""
+        net = cls.__new__(cls)
+        net.root, net.codes, net.transfer = root, codes, "shared"
+        net.request, net.exchange = root / "center" / "request.yaml", root / "exchange"
+        net.msoc = net.exchange / "msoc"
+        return net
+
     def config(self, code):
         return self.root / f"site{code}" / "site.yaml"
 
