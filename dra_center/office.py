@@ -184,6 +184,6 @@ class Office:
     def publish(self, message: Message) -> None:
         self.outbox.put(self.source_of(message).contents(message))
         if self.turns:
-            self.turns.send(message.file_names)
+            self.turns.carry(message)
         else:
             self.outbox.announce(message)

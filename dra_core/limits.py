@@ -17,6 +17,10 @@ MAX_CONFIG_BYTES = 2**20
 MAX_YAML_DEPTH = 20
 MAX_YAML_NODES = 500_000  # with every alias written out
 
+MAX_LINE_BYTES = 2**24  # of a text file
+MAX_CELL_BYTES = 2**20
+
+MAX_TEXT_PER_FILE = 2**28  # in bytes, with every label written out
 MAX_HEADER_BYTES = 2**24
 MAX_FILE_BYTES = 2**31 - 1  # PopMedNet's own limit
 MAX_MESSAGE_BYTES = 2**33

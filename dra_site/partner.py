@@ -16,6 +16,7 @@ from dra_core.settings import Transfer
 from dra_core.text import counted, listing
 from dra_site.dplocal import NOTES, Notes, RunNotes, Visit
 from dra_site.ledger import Event, Ledger
+from dra_site.popmednet import carry_reply, take_turn
 from dra_site.situation import Post, Situation, Stage
 
 if TYPE_CHECKING:
@@ -37,7 +38,7 @@ class Partner:
     def __init__(self, post: Post, journal: Journal, lasting_cache: bool) -> None:
         self.post = post
         self._config = post.config
-        self._journal = journal
+        self.journal = journal
         self._lasting_cache = lasting_cache
         self._responders: dict[str, Responder] = {}
 
@@ -56,47 +57,22 @@ class Partner:
             self.post.require_reachable()
             self.post.inbox.folder.mkdir(parents=True, exist_ok=True)
         if self.post.turns:
-            return self._take_turn()
+            return take_turn(self)
         situation = self.post.look()
         if situation.stage not in _WORK:
-            return self._idle(situation)
+            return self.idle(situation)
         with self.exclusive():
-            return self._work(self.post.look())
+            return self.work(self.post.look())
 
     @staticmethod
-    def _idle(situation: Situation) -> Progress:
+    def idle(situation: Situation) -> Progress:
         ended = situation.stage is Stage.ENDED and situation.visit
         return Progress(awaiting=situation.awaiting, code=ended.code if ended else ExitCode.DONE)
 
-    def _take_turn(self) -> Progress:
-        """PopMedNet: speak first, and then once for each trigger, whether or not there is news."""
-        turns = self.post.turns
-        assert turns is not None
-        if not turns.is_ours():
-            with contextlib.suppress(ConfigError):  # reported when it came, in its turn
-                return self._idle(self.post.look())
-            return Progress(awaiting="the center's next message")
-        with self.exclusive():
-            if not turns.has_spoken():
-                turns.start()
-                self._journal.say(f"Site {self._config.dp_cd} has told PopMedNet that it is ready.")
-                return Progress(acted=True, awaiting="the center's first message")
-            if not turns.is_ours():
-                return Progress(awaiting="the center's next message")
-            try:
-                situation = self.post.look()
-            except ConfigError:
-                turns.send(trouble="it cannot use the center's message. Its log says why")
-                raise
-            progress = self._work(situation)
-            if situation.stage in (Stage.NO_REQUEST, Stage.ANSWERED, Stage.TO_CLOSE, Stage.ENDED):
-                turns.send()
-            return progress
-
-    def _work(self, situation: Situation) -> Progress:
+    def work(self, situation: Situation) -> Progress:
         instruction, reply = situation.instruction, situation.reply
         if instruction is None or situation.stage not in _WORK:
-            return self._idle(situation)
+            return self.idle(situation)
         visit = self._visit(situation, instruction.header)
         if situation.stage is Stage.TO_CLOSE:
             return self._end(instruction, visit)
@@ -107,7 +83,7 @@ class Partner:
             if self._needs_review(instruction):
                 reply = request.held.keep(instruction.header.round, contents)
                 self._record("held", reply, request.held)
-                self._journal.say(
+                self.journal.say(
                     f"Round {reply.header.round}: the reply is held for review. Read it with "
                     "`dra-site show`, then send it with `dra-site release`."
                 )
@@ -142,9 +118,9 @@ class Partner:
                 f'the request id "{header.request_id}" has been used before at this site. Give this'
                 " request a new request_id and folder."
             )
-            self._journal.say(f"Refused: {reason}")
+            self.journal.say(f"Refused: {reason}")
             return [(error_answer(RunError(reason)), RunNotes()) for _ in tasks]
-        self._journal.say(
+        self.journal.say(
             f"Round {header.round} of {header.request_id}: working on"
             f" {listing(t.run_id for t in tasks)}."
         )
@@ -153,7 +129,7 @@ class Partner:
                 self._config.policy_for(header.request_id),
                 self.post.dplocal.request(header),
             )
-            responder = Responder(self._config, policy, request, self._journal, self._lasting_cache)
+            responder = Responder(self._config, policy, request, self.journal, self._lasting_cache)
             self._responders[header.request_token] = responder
         return self._responders[header.request_token].respond(tasks, self.post.inbox.read)
 
@@ -204,16 +180,14 @@ class Partner:
         self._record("sent", reply, sent)
         post.outbox.put(sent.box(header.round).contents(reply))
         if post.turns:
-            post.turns.send(reply.file_names)
+            carry_reply(post, reply)
         else:
             post.outbox.announce(reply)
         failed = [entry.run_id for entry in header.runs if entry.error]
         outcome = f", with no answer for {listing(failed)}" if failed else ""
-        self._journal.say(
-            f"Round {header.round}: replied{outcome} ({counted(reply.size, 'byte')})."
-        )
+        self.journal.say(f"Round {header.round}: replied{outcome} ({counted(reply.size, 'byte')}).")
         if self._config.transfer is Transfer.MANUAL:
-            self._journal.say(
+            self.journal.say(
                 f"Copy the files in {post.outbox.folder} to the center's folder msoc"
                 f"{self._config.dp_cd}, or carry the zip that `dra-site pack` writes."
             )
@@ -221,7 +195,7 @@ class Partner:
             m.header.site_token != header.site_token and m.header.round == header.round
             for m in post.outbox.list_headers().messages
         ):
-            self._journal.say(
+            self.journal.say(
                 f"Another site is also answering as dp_cd {self._config.dp_cd}. Check this site's"
                 " dp_cd."
             )
@@ -275,5 +249,5 @@ class Partner:
         update = {"closed_by": closing.name, "closed_round": header.round, "code": code}
         self.post.dplocal.remember(visit.model_copy(update=update))
         endings = "".join(f" Run {outcome.run_id}: {outcome.ending}." for outcome in outcomes)
-        self._journal.say(f"Request {header.request_id} has ended.{endings}")
+        self.journal.say(f"Request {header.request_id} has ended.{endings}")
         return Progress(acted=True, code=code)

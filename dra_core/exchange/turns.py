@@ -18,7 +18,7 @@ from pathlib import Path
 from dra_core import files
 from dra_core.errors import ConfigError
 from dra_core.exchange.mailbox import MANIFEST, TRIGGER, manifest
-from dra_core.exchange.message import Reason
+from dra_core.exchange.message import Message, Reason
 
 STARTED = "job_started.ok"
 _TURN_FILE = re.compile(r"(?:center|site[0-9a-z]+)_turn([0-9]{4,9})\.(json|staged)")
@@ -90,6 +90,9 @@ class Turns:
                 trigger.unlink(missing_ok=True)
         files.ensure(self._path(turn, "json"), TurnNote().to_bytes())
         files.rename(self._path(turn, "staged"), self._outbox / STARTED)
+
+    def carry(self, message: Message) -> None:
+        self.send(message.file_names)
 
     def send(self, names: Sequence[str] = (), trouble: str | None = None) -> None:
         """Send files that are already in the outbox; with none, an acknowledgement."""

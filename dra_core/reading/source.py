@@ -39,6 +39,8 @@ class Source(ABC):
     """An open table. `columns` are spelled as in the file, and batches carry those names."""
 
     columns: list[str]
+    # Warnings on the whole file, in fixed words. Complete once its batches have been read.
+    notices: tuple[str, ...] = ()
     typed = True  # False where every cell comes as text
 
     def __init__(self, path: Path, reading: Reading) -> None:

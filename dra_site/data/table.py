@@ -106,6 +106,10 @@ class Table:
     def has(self, keys: Iterable[str]) -> bool:
         return all(key in self.spellings for key in keys)
 
+    def notices(self, keys: Iterable[str]) -> list[str]:
+        """Warnings on the file and on these columns. They may leave, so they quote no cell."""
+        return []
+
     def require_sound(self, form: Form, variable: str, may_be_class: bool) -> None:
         if found := self._flaws.get(form.of(variable)):
             flaw, count, first = found
