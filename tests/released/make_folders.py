@@ -60,7 +60,8 @@ def save(root, target):
 def main(commit, name):
     with tempfile.TemporaryDirectory() as code, tempfile.TemporaryDirectory() as folder:
         packed = subprocess.check_output(["git", "archive", commit], cwd=PROJECT)
-        tarfile.open(fileobj=io.BytesIO(packed)).extractall(code, filter="data")
+        with tarfile.open(fileobj=io.BytesIO(packed)) as archive:
+            archive.extractall(code, filter="data")
         root = Path(folder)
         lay_out(root)
 
@@ -70,7 +71,8 @@ def main(commit, name):
 
         def turn(number):
             if number % 2:
-                return call("center", "center/request.yaml")
+                call("center", "center/request.yaml")
+                return
             for site in SITES:
                 call("site", f"site{site}/site.yaml")
 
