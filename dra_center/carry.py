@@ -32,12 +32,16 @@ def _site_of(office: Office, instructions: list[Message], found: bundle.Bundle) 
     if header.request_token != latest.header.request_token:
         raise found.refusal(f'is for another request ("{header.request_id}" of {header.written}).')
     site = header.sender.removeprefix("site").upper()
-    if site not in latest.header.recipients or sender_of(site) != header.sender:
-        raise found.refusal(f"is from site {site}, which is not in dp_cd_list.")
-    answered = any(message.digest in header.answers for message in instructions)
-    inbox = office.inbox(site)
     restores = any(found.message.digest in message.header.answers for message in instructions)
-    if not answered or not (latest.digest in header.answers or restores or found.is_in(inbox)):
+    if not (site in latest.header.recipients or restores) or sender_of(site) != header.sender:
+        raise found.refusal(f"is from site {site}, which is not in dp_cd_list.")
+    if not any(message.digest in header.answers for message in instructions):
+        raise found.refusal(
+            f"answers a round {header.round} that {office.folder} does not hold, as after a restore"
+            f" from a backup. Carry the latest message to site {site}. If it has that already, ask"
+            f" it to add `--reply-to {latest.digest[:16]}` to `dra-site pack`."
+        )
+    if not (latest.digest in header.answers or restores or found.is_in(office.inbox(site))):
         raise found.refusal(
             f"answers round {header.round}, but the request is at round {latest.header.round}. Ask"
             f" site {site} for its latest."

@@ -16,6 +16,11 @@ from dra_core.request import Request, load_request
 from dra_core.shipped import copy_example, write_template
 from dra_core.text import counted, listing, printable
 
+_ONE_COLUMN_KEYS = (
+    *("dependent_vars", "censoring_var", "entry_var"),
+    *("Freq", "Weight", "id_var", "km_var"),
+)
+
 request_file = click.argument("request", metavar="REQUEST.yaml", type=PATH)
 
 
@@ -100,6 +105,13 @@ def check(request: Path) -> None:
             show(
                 f"  Warning: {listing(odd)}: each must be a column's name. No formula is expanded."
             )
+        keys = spec.as_keys()
+        for key in _ONE_COLUMN_KEYS:
+            if re.search(r"[\s,]", keys.get(key) or ""):
+                show(
+                    f"  Warning: {key} takes one column, so each site will look for one named"
+                    f' "{keys[key]}". If these are several names, keep one.'
+                )
     show(f"{request} is valid. Nothing was sent.")
 
 
@@ -141,10 +153,11 @@ def report(request: Path) -> None:
     """Write msoc/report.html from the result tables."""
     from dra_center.report.page import write_report
 
-    msoc = Office(load_request(request)).msoc
+    office = Office(load_request(request))
+    msoc = office.msoc
     if not msoc.records():
         raise ConfigError(f"{msoc.folder} holds no results yet. Run `dra-center run` first.")
-    show(f"Wrote {write_report(msoc)}.")
+    show(f"Wrote {write_report(msoc, office.request.sites)}.")
 
 
 @main.command("from-sas")

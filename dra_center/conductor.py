@@ -11,8 +11,9 @@ from dra_center.standing import Standing, look
 from dra_core import __version__, files
 from dra_core.errors import ConfigError, DraError
 from dra_core.exchange.lock import locked
-from dra_core.exchange.mailbox import TRIGGER
+from dra_core.exchange.mailbox import MANIFEST, TRIGGER
 from dra_core.exchange.message import CENTER, Entry, Header, Message, attach, exit_code
+from dra_core.exchange.neighbours import is_foreign_manifest
 from dra_core.exchange.turns import latest_note
 from dra_core.exchange.waiting import Progress
 from dra_core.journal import Journal, now
@@ -75,6 +76,11 @@ class Conductor:
             raise ConfigError(
                 "PopMedNet cannot reopen a job that has ended. Start a new request; "
                 "last_runid_in: 0 keeps one open for repairs."
+            )
+        if turns and not latest and is_foreign_manifest(office.outbox.folder / MANIFEST):
+            raise ConfigError(
+                f"{office.outbox.folder / MANIFEST} is another program's, so that folder is left "
+                "alone. Set request_dir to this request's own folder."
             )
         if standing.stale:
             return partial(office.msoc.remove, standing.stale[0])
@@ -203,7 +209,7 @@ class Conductor:
         try:
             from dra_center.report.page import write_report
 
-            write_report(self._office.msoc)
+            write_report(self._office.msoc, self._request.sites)
         except Exception as error:  # the tables are the result, and are already safe
             self._journal.say(
                 f"{REPORT} could not be written ({error}). The tables are complete; `dra-center"

@@ -165,12 +165,14 @@ class Office:
         return found
 
     def replies_to(self, message: Message) -> tuple[str, ...]:
-        """Their hashes, from each site that gave one and only one."""
-        found = (self.inbox(site).list_headers().messages for site in message.header.recipients)
-        answers = (
-            [r.digest for r in replies if message.digest in r.header.answers] for replies in found
-        )
-        return tuple(digests[0] for digests in answers if len(digests) == 1)
+        """Their hashes: each site's first, unless two sites answer under its code."""
+        digests = []
+        for site in message.header.recipients:
+            listed = self.inbox(site).list_headers().messages
+            replies = [reply for reply in listed if message.digest in reply.header.answers]
+            if len({reply.header.site_token for reply in replies}) == 1:
+                digests.append(replies[0].digest)
+        return tuple(digests)
 
     def is_out(self, message: Message) -> bool:
         if self.turns:

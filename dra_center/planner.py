@@ -104,6 +104,13 @@ class Planner:
             ending, result = Ending.FAILED, Result({}, converged=False, reason=str(result))
         else:
             ending = Ending.CONVERGED if result.converged else Ending.NOT_CONVERGED
+        scored = standing.runs.get((spec.ps_runid or "").casefold())
+        unsettled = scored and scored.ending is Ending.NOT_CONVERGED and not scored.as_sent.by_site
+        if unsettled and result.tables:
+            result.warnings.append(
+                f"The scores come from run {spec.ps_runid}, which did not converge. Some may be "
+                "near 0 or 1: read that run's status."
+            )
         record = RunRecord(
             request_id=standing.latest.header.request_id,
             request_token=standing.latest.header.request_token,

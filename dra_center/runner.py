@@ -1,6 +1,8 @@
 """Take a run one step on: replay its messages into its fit, and ask the fit what comes next."""
 
+import traceback
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
@@ -25,10 +27,21 @@ class Traffic:
     versions: dict[str, str]
 
 
+def _own_fault(error: Exception) -> str:
+    """A faulty reply raises BadMessage and names its site. Anything else is a bug here."""
+    frame = traceback.extract_tb(error.__traceback__)[-1]
+    place = f"{Path(frame.filename).name}, line {frame.lineno}"
+    return (
+        f"a fault in dra's own code at the center ({type(error).__name__} in {place}: {error})."
+        " Please report it. Once dra is upgraded, use --retry."
+    )
+
+
 class Runner:
     def __init__(self, office: Office) -> None:
         self._office = office
-        self._fits: dict[tuple[str, int], Fit] = {}
+        # Each with the last message that it took in, which a restore may take away again.
+        self._fits: dict[tuple[str, int], tuple[Fit, Message]] = {}
         # Every run asks for the same replies, and listing a folder on a share is slow.
         self._taken: dict[tuple[str, str, str | None], Message] = {}
 
@@ -39,7 +52,9 @@ class Runner:
     def advance(self, run: Run, standing: Standing) -> Parcel | Result:
         """Raises RunError if the run has failed."""
         key, spec = (run.spec.key, run.attempt), run.as_sent
-        fit = self._fits.pop(key, None)
+        fit, last = self._fits.pop(key, (None, None))
+        if not any(message == last for message, _ in run.steps[:-1]):
+            fit = None
         try:
             with np.errstate(all="ignore"):
                 for message, entry in run.steps[fit.rounds if fit else 0 :]:
@@ -54,12 +69,10 @@ class Runner:
                 assert fit is not None
                 following = fit.advance()
         except (ValueError, LookupError, ArithmeticError) as error:
-            raise RunError(
-                f"the sites' sums do not fit together ({type(error).__name__}: {error})."
-            ) from error
+            raise RunError(_own_fault(error)) from error
         if isinstance(following, Result):
             return following
-        self._fits[key] = fit
+        self._fits[key] = fit, run.steps[-1][0]
         scores = fit.first_task.get(Propensity)
         return Parcel([*following, *([scores] if scores else [])])
 
@@ -88,8 +101,9 @@ class Runner:
             if reply is None:
                 raise DraError(
                     f"{self._office.inbox(site).folder} no longer holds the reply to round"
-                    f" {message.header.round}. Restore it from the site, or start again under a new"
-                    " request_id and request_dir."
+                    f" {message.header.round}. Restore it from the site, which can pack it with"
+                    f" `--reply-to {message.digest[:16]}`; or start again under a new request_id"
+                    " and request_dir."
                 )
             entries[site] = reply.header.entry(asked.run_id)
         errors: dict[str, list[str]] = {}

@@ -34,12 +34,19 @@ class Run:
         return bool(self.steps) and self.record is None
 
     @property
+    def dropped_sites(self) -> tuple[str, ...]:
+        """The sites that it started with and now lacks, if that is the only edit."""
+        if not set(self.spec.sites) < set(self.as_sent.sites):
+            return ()
+        narrowed = self.as_sent.model_copy(update={"sites": self.spec.sites})
+        if narrowed.digest() != self.spec.digest():
+            return ()
+        return tuple(site for site in self.as_sent.sites if site not in self.spec.sites)
+
+    @property
     def is_narrowed(self) -> bool:
         """Edited under way, but only to do without some sites: they may never answer."""
-        if not self.is_running or not set(self.spec.sites) < set(self.as_sent.sites):
-            return False
-        narrowed = self.as_sent.model_copy(update={"sites": self.spec.sites})
-        return narrowed.digest() == self.spec.digest()
+        return self.is_running and bool(self.dropped_sites)
 
     @property
     def ending(self) -> Ending | None:
@@ -178,6 +185,9 @@ def _refuse_edits(
             raise ConfigError(f"{where} has been started, and cannot be removed. Put it back.")
         if key in standing.retryable() and retry:
             continue
+        dropped = set(run.dropped_sites)
+        if endings and dropped and dropped.isdisjoint(office.request.sites):
+            continue  # it ended before they left the request, and keeps them
         before, now = run.as_sent.as_keys(), run.spec.as_keys()
         changed = listing(name for name in before | now if before.get(name) != now.get(name))
         remedy = (

@@ -4,6 +4,7 @@ from typing import Any
 
 from dra_center.office import Office
 from dra_center.standing import Run, Standing, look
+from dra_core.exchange.message import Ending
 from dra_core.files import FORMAT_VERSION
 from dra_core.settings import Transfer
 
@@ -13,6 +14,8 @@ def _state(office: Office, standing: Standing) -> tuple[str, str]:
     run = "Run `dra-center run`."
     if standing.latest is None:
         return "not started", run
+    if any(each.is_narrowed for each in standing.runs.values()):
+        return "ready", "Run `dra-center run --retry`, to start again without the dropped sites."
     if (
         standing.arrivals.awaited
         and not standing.arrivals.doubled
@@ -36,6 +39,10 @@ def _state(office: Office, standing: Standing) -> tuple[str, str]:
     return "ready", run
 
 
+def _code(site: str) -> int | str:
+    return int(site) if site.isdigit() else site
+
+
 def _of_run(run: Run, standing: Standing) -> dict[str, Any]:
     entries = {
         site: reply.header.entry(run.spec.run_id)
@@ -44,11 +51,14 @@ def _of_run(run: Run, standing: Standing) -> dict[str, Any]:
     errors = "\n".join(
         f"site {site}: {entry.error}" for site, entry in entries.items() if entry and entry.error
     )
+    kept = run.dropped_sites if run.ending in (Ending.CONVERGED, Ending.NOT_CONVERGED) else ()
     return {
         "run_id": run.spec.run_id,
         "state": run.ending or ("running" if run.steps else "not started"),
         "attempt": run.attempt,
         "rounds": len(run.steps),
+        "sites": [_code(site) for site in run.as_sent.sites],
+        "keeps_dropped_sites": [_code(site) for site in kept],
         "reason": run.record.reason if run.record else errors or None,
     }
 
@@ -62,7 +72,7 @@ def status(office: Office) -> dict[str, Any]:
         "request_id": office.request.settings.request_id,
         "state": state,
         "round": standing.round,
-        "awaiting": [int(site) if site.isdigit() else site for site in awaited],
+        "awaiting": [_code(site) for site in awaited],
         "since": standing.latest and standing.latest.header.written,
         "incomplete": [name for names in awaited.values() for name in names],
         "runs": [_of_run(run, standing) for run in standing.runs.values()],
@@ -78,6 +88,8 @@ def in_words(report: dict[str, Any]) -> str:
     lines += [f"  Incomplete: {name}" for name in report["incomplete"]]
     for run in report["runs"]:
         lines.append(f"  Run {run['run_id']}: {run['state']}")
+        if kept := ", ".join(f"site {site}" for site in run["keeps_dropped_sites"]):
+            lines.append(f"    It keeps {kept}: it ended before dp_cd_list was narrowed.")
         if run["state"] != "converged":
             lines += [f"    {line}" for line in (run["reason"] or "").splitlines()]
     return "\n".join([*lines, f"  Next: {report['next']}"])

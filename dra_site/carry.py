@@ -4,11 +4,12 @@ from pathlib import Path
 
 from dra_core.errors import ConfigError
 from dra_core.exchange import bundle
-from dra_core.exchange.message import CENTER, party
+from dra_core.exchange.mailbox import Mailbox
+from dra_core.exchange.message import CENTER, Message, party
 from dra_site.config import SiteConfig
 from dra_site.dplocal import Dplocal
 from dra_site.service import posts
-from dra_site.situation import Post, Stage
+from dra_site.situation import Post, Stage, latest_of
 
 _NOTHING_ASKED = "This round asks nothing of this site, so there is no reply to carry."
 
@@ -58,9 +59,25 @@ def pack(post: Post, target: Path) -> str:
             f"There is no reply to pack: the request's state is '{situation.stage}'. `dra-site"
             " status` says what to do."
         )
-    bundle.pack(situation.reply, post.outbox, target)
+    return _pack(situation.reply, post.outbox, target)
+
+
+def pack_earlier(post: Post, reply_to: str, target: Path) -> str:
+    """For a center that has lost a reply. `reply_to` is the start of the instruction's hash."""
+    latest = post.look().instruction
+    for kept in post.dplocal.request(latest.header).sent.replies() if latest else []:
+        if any(digest.startswith(reply_to.lower()) for digest in kept.reply.header.answers):
+            return _pack(kept.reply, kept.box, target)
+    raise ConfigError(
+        f"This site has sent no reply to the message {reply_to}. Unpack the center's latest zip,"
+        " run `dra-site run --once`, and pack without --reply-to."
+    )
+
+
+def _pack(reply: Message, source: Mailbox, target: Path) -> str:
+    bundle.pack(reply, source, target)
     return (
-        f"Packed the reply to round {situation.reply.header.round}. Carry {target} to the "
+        f"Packed the reply to round {reply.header.round}. Carry {target} to the "
         "center, which takes it with `dra-center unpack`."
     )
 
@@ -85,12 +102,22 @@ def unpack(config: SiteConfig, source: Path) -> str:
             f'is for another request ("{header.request_id}") than the one in {folder} '
             f'("{present[-1].header.request_id}"). Give it a request_dir of its own.'
         )
+    latest = latest_of(present if found.message in present else [*present, found.message])
     if found.is_in(post.inbox):
-        return f"{source} (round {header.round}) was already delivered. Nothing was changed."
-    if present and present[-1].header.round > header.round:
+        known = f"{source} (round {header.round}) was already delivered. Nothing was changed."
+        if latest == found.message or not post.dplocal.request(header).sent.answering(
+            found.message
+        ):
+            return known
+        return (
+            f"{known} If the center awaits its reply again, as after a restore, add"
+            f" `--reply-to {found.message.digest[:16]}` to `dra-site pack`."
+        )
+    if latest and latest != found.message:
         raise found.refusal(
-            f"is for round {header.round}, but the request is at round {present[-1].header.round}."
-            " Ask for the latest."
+            f"is for round {header.round}, but the request is at round {latest.header.round}."
+            f" Ask for the latest. If this is the latest, empty {post.inbox.folder} and unpack it"
+            " again."
         )
     post.require_reachable()
     folder.mkdir(parents=True, exist_ok=True)

@@ -1,5 +1,6 @@
 """The `dra-site` command. Each subcommand imports what it needs, since cron starts it often."""
 
+import contextlib
 import json
 import sys
 from pathlib import Path
@@ -10,8 +11,10 @@ from dra_core import __version__
 from dra_core.command import EXIT_CODES, PATH, Commands, show
 from dra_core.errors import ConfigError, DraError
 from dra_core.exchange.lock import Busy
+from dra_core.exchange.waiting import FolderGone
 from dra_core.journal import Journal
 from dra_core.shipped import write_template
+from dra_core.text import listing
 from dra_site import carry
 from dra_site.config import load_site
 from dra_site.partner import Partner
@@ -98,10 +101,12 @@ def status(site: Path, as_json: bool) -> None:
 @main.command()
 @site_file
 @click.argument("target", metavar="OUT.zip", type=PATH)
+@click.option("--reply-to", metavar="HASH", help="An earlier reply: that to this message.")
 @which_request
-def pack(site: Path, target: Path, request_id: str | None) -> None:
+def pack(site: Path, target: Path, reply_to: str | None, request_id: str | None) -> None:
     """Write the latest reply as one zip, to carry to the center."""
-    show(carry.pack(carry.current_post(load_site(site), request_id, Stage.ANSWERED), target))
+    post = carry.current_post(load_site(site), request_id, Stage.ANSWERED)
+    show(carry.pack_earlier(post, reply_to, target) if reply_to else carry.pack(post, target))
 
 
 @main.command()
@@ -123,6 +128,8 @@ def show_reply(
 ) -> None:
     """Describe the held or last sent reply, table by table."""
     from dra_site.ledger import Ledger
+    from dra_site.recovery import unrecorded_replies
+    from dra_site.service import posts
     from dra_site.show import ledger_lines, reply_lines
 
     config = load_site(site)
@@ -135,9 +142,17 @@ def show_reply(
         return
     book = Ledger(config.dplocal)
     audit = book.audit()
-    show("\n".join(ledger_lines(audit)))
+    unrecorded = []
+    with contextlib.suppress(FolderGone):  # the ledger must open without the share
+        unrecorded = [reply.name for post in posts(config) for reply in unrecorded_replies(post)]
+    show("\n".join(ledger_lines(audit, complete=not unrecorded)))
     if audit.fault:
         raise DraError(f"{book.path} has been altered: {audit.fault}. Compare it with a backup.")
+    if unrecorded:
+        raise DraError(
+            f"{book.path} has a gap: it does not list {listing(unrecorded)}, which left under this"
+            " site's code. Was dplocal restored from a backup? `dra-site run --once` records it."
+        )
 
 
 @main.command()

@@ -10,11 +10,12 @@ dplocal/<request_id>/      residual files; and under a request's token its repli
 import secrets
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Self
 
 from dra_core import files
 from dra_core.errors import ConfigError, ExitCode
-from dra_core.exchange.mailbox import Archive
 from dra_core.exchange.message import Header, Token
+from dra_site.archive import ReplyArchive
 
 LEDGER, LOG = "ledger.jsonl", "dra-site.log"
 NOTES = "notes.json"
@@ -56,6 +57,14 @@ class Notes(files.Stored):
 
     runs: dict[str, RunNotes]
     exception: dict[str, object] = {}
+    adopted: bool = False  # found in the outbox after a restore, so its own notes are lost
+
+    @classmethod
+    def beside(cls, reply_folder: Path) -> Self:
+        notes = files.load(cls, reply_folder / NOTES)
+        if notes is None:
+            raise ConfigError(f"{reply_folder / NOTES} is missing. Restore it from a copy.")
+        return notes
 
 
 @dataclass(frozen=True)
@@ -65,12 +74,12 @@ class RequestFiles:
     attempts: Path
 
     @property
-    def sent(self) -> Archive:
-        return Archive(self.work / "sent")
+    def sent(self) -> ReplyArchive:
+        return ReplyArchive(self.work / "sent")
 
     @property
-    def held(self) -> Archive:
-        return Archive(self.work / "held")
+    def held(self) -> ReplyArchive:
+        return ReplyArchive(self.work / "held")
 
     @property
     def cache(self) -> Path:

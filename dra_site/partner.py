@@ -8,15 +8,16 @@ from typing import TYPE_CHECKING
 from dra_core import __version__, files
 from dra_core.errors import ConfigError, ExitCode, RunError
 from dra_core.exchange.lock import locked
-from dra_core.exchange.mailbox import Archive
 from dra_core.exchange.message import Ending, Entry, Header, Message, attach, exit_code
 from dra_core.exchange.waiting import Progress
 from dra_core.journal import Journal, now
 from dra_core.settings import Transfer
 from dra_core.text import counted, listing
+from dra_site.archive import Kept, ReplyArchive
 from dra_site.dplocal import NOTES, Notes, RunNotes, Visit
 from dra_site.ledger import Event, Ledger
 from dra_site.popmednet import carry_reply, take_turn
+from dra_site.recovery import adopt, record_gap, unrecorded_replies
 from dra_site.situation import Post, Situation, Stage
 
 if TYPE_CHECKING:
@@ -26,12 +27,8 @@ if TYPE_CHECKING:
 _WORK = (Stage.TO_ANSWER, Stage.TO_SEND, Stage.TO_CLOSE)
 
 
-def notes_of(archive: Archive, round_: int) -> Notes:
-    path = archive.box(round_).folder / NOTES
-    notes = files.load(Notes, path)
-    if notes is None:
-        raise ConfigError(f"{path} is missing. Restore it from a copy.")
-    return notes
+def _keep(archive: ReplyArchive, instruction: Message, contents: dict[str, bytes]) -> Kept:
+    return archive.keep(instruction.header.round, instruction.digest, contents)
 
 
 class Partner:
@@ -56,6 +53,9 @@ class Partner:
         if self._config.transfer is not Transfer.SHARED:
             self.post.require_reachable()
             self.post.inbox.folder.mkdir(parents=True, exist_ok=True)
+        if unrecorded_replies(self.post):
+            with self.exclusive():
+                record_gap(self.post, self.journal)
         if self.post.turns:
             return take_turn(self)
         situation = self.post.look()
@@ -77,19 +77,18 @@ class Partner:
         if situation.stage is Stage.TO_CLOSE:
             return self._end(instruction, visit)
         request = self.post.dplocal.request(instruction.header)
-        if reply is None:
-            request.work.mkdir(parents=True, exist_ok=True)
-            contents = self._compose(instruction, self._answers(instruction, visit))
-            if self._needs_review(instruction):
-                reply = request.held.keep(instruction.header.round, contents)
-                self._record("held", reply, request.held)
-                self.journal.say(
-                    f"Round {reply.header.round}: the reply is held for review. Read it with "
-                    "`dra-site show`, then send it with `dra-site release`."
-                )
-                return Progress(acted=True, awaiting=Situation(Stage.HELD).awaiting)
-            reply = request.sent.keep(instruction.header.round, contents)
-        return self._send(reply)
+        if reply:
+            return self._send(request.sent.answering(instruction) or adopt(self.post, reply))
+        request.work.mkdir(parents=True, exist_ok=True)
+        contents = self._compose(instruction, self._answers(instruction, visit))
+        if not self._needs_review(instruction):
+            return self._send(_keep(request.sent, instruction, contents))
+        self._record("held", _keep(request.held, instruction, contents))
+        self.journal.say(
+            f"Round {instruction.header.round}: the reply is held for review. Read it with "
+            "`dra-site show`, then send it with `dra-site release`."
+        )
+        return Progress(acted=True, awaiting=Situation(Stage.HELD).awaiting)
 
     def _visit(self, situation: Situation, header: Header) -> Visit:
         dplocal, visit = self.post.dplocal, situation.visit
@@ -165,20 +164,21 @@ class Partner:
         review = self._config.policy_for(instruction.header.request_id).review
         if review != "first":
             return review == "true"
-        sent = self.post.dplocal.request(instruction.header).sent.messages()
-        let_go = {(e.run_id, e.attempt) for m in sent for e in m.header.runs if e.file}
+        sent = self.post.dplocal.request(instruction.header).sent.replies()
+        # Others can write to an outbox, so a reply that was found there is no proof of a review.
+        reviewed = [kept.reply for kept in sent if not Notes.beside(kept.box.folder).adopted]
+        let_go = {(e.run_id, e.attempt) for m in reviewed for e in m.header.runs if e.file}
         return any(
             (task.run_id, task.attempt) not in let_go for task in self.post.tasks(instruction)
         )
 
-    def _record(self, event: Event, reply: Message, archive: Archive) -> None:
-        Ledger(self._config.dplocal).record(event, reply, notes_of(archive, reply.header.round))
+    def _record(self, event: Event, kept: Kept) -> None:
+        Ledger(self._config.dplocal).record(event, kept.reply, Notes.beside(kept.box.folder))
 
-    def _send(self, reply: Message) -> Progress:
-        post, header = self.post, reply.header
-        sent = post.dplocal.request(header).sent
-        self._record("sent", reply, sent)
-        post.outbox.put(sent.box(header.round).contents(reply))
+    def _send(self, kept: Kept) -> Progress:
+        post, reply, header = self.post, kept.reply, kept.reply.header
+        self._record("sent", kept)
+        post.outbox.put(kept.contents())
         if post.turns:
             carry_reply(post, reply)
         else:
@@ -191,10 +191,7 @@ class Partner:
                 f"Copy the files in {post.outbox.folder} to the center's folder msoc"
                 f"{self._config.dp_cd}, or carry the zip that `dra-site pack` writes."
             )
-        if any(
-            m.header.site_token != header.site_token and m.header.round == header.round
-            for m in post.outbox.list_headers().messages
-        ):
+        if post.is_contested(reply):
             self.journal.say(
                 f"Another site is also answering as dp_cd {self._config.dp_cd}. Check this site's"
                 " dp_cd."
@@ -203,33 +200,32 @@ class Partner:
         return Progress(acted=True, awaiting="the center's next message", code=code)
 
     def release(self, refuse: bool) -> None:
-        from dra_site.gate import error_answer
-
         with self.exclusive(patience=60):
+            record_gap(self.post, self.journal)
             situation = self.post.look()
             instruction, reply = situation.instruction, situation.reply
             if situation.stage not in (Stage.HELD, Stage.TO_SEND) or not instruction or not reply:
                 raise ConfigError(
                     "No reply is held. `dra-site status` says where the request stands."
                 )
-            request, round_ = self.post.dplocal.request(reply.header), reply.header.round
-            if situation.stage is Stage.HELD:
-                notes = notes_of(request.held, round_)
-                contents = request.held.box(round_).contents(reply) | {NOTES: notes.to_bytes()}
-                if refuse:
-                    refusal = error_answer(
-                        RunError(
-                            "refused by review: the site read its reply and withheld it. Ask the"
-                            " site why."
-                        )
-                    )
-                    contents = self._compose(
-                        instruction, ((refusal, run) for run in notes.runs.values())
-                    )
-                reply = request.sent.keep(round_, contents)
+            request = self.post.dplocal.request(reply.header)
+            held = request.held.answering(instruction)
+            if situation.stage is Stage.HELD and held:
+                _keep(request.sent, instruction, self._verdict(instruction, held, refuse))
             elif refuse and reply.header.files:
                 raise ConfigError("That reply was released before, and can no longer be refused.")
-            self._send(reply)
+            self._send(request.sent.answering(instruction) or adopt(self.post, reply))
+
+    def _verdict(self, instruction: Message, held: Kept, refuse: bool) -> dict[str, bytes]:
+        """What leaves after a review: the held reply as it is, or a refusal in its place."""
+        from dra_site.gate import error_answer
+
+        notes = Notes.beside(held.box.folder)
+        if not refuse:
+            return held.contents() | {NOTES: notes.to_bytes()}
+        reason = "refused by review: the site read its reply and withheld it. Ask the site why."
+        refusal = error_answer(RunError(reason))
+        return self._compose(instruction, ((refusal, run) for run in notes.runs.values()))
 
     def _end(self, closing: Message, visit: Visit) -> Progress:
         header, request = closing.header, self.post.dplocal.request(closing.header)
@@ -238,8 +234,8 @@ class Partner:
         files.sweep(request.results)
         ours = {
             entry.run_id.casefold()
-            for reply in request.sent.messages()
-            for entry in reply.header.runs
+            for kept in request.sent.replies()
+            for entry in kept.reply.header.runs
         }
         outcomes = [outcome for outcome in header.outcomes if outcome.run_id.casefold() in ours]
         for outcome in outcomes:

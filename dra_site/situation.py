@@ -11,6 +11,7 @@ from dra_core.exchange.turns import Turns
 from dra_core.exchange.waiting import FolderGone
 from dra_core.settings import Transfer
 from dra_core.text import listing
+from dra_site.archive import when_written
 from dra_site.config import SiteConfig
 from dra_site.dplocal import Dplocal, Visit
 
@@ -48,6 +49,14 @@ class Situation:
             case Stage.NO_REQUEST:
                 return "the center's first message"
         return "the center's next message"
+
+
+def latest_of(instructions: list[Message]) -> Message | None:
+    """The highest round, unless a restored center has gone back and sent some round again."""
+    rounds = {message.header.round for message in instructions}
+    if len(rounds) < len(instructions):
+        return max(instructions, key=when_written)
+    return max(instructions, key=lambda message: message.header.round, default=None)
 
 
 class Post:
@@ -92,18 +101,19 @@ class Post:
         self.inbox.require_none_astray(self.inbox.folder / INSTRUCTIONS)
         found = self.inbox.list_headers()
         self.require_one_request(found.messages)
-        latest = found.messages[-1] if found.messages else None
+        latest = latest_of(found.messages)
         newer = [
             n
             for n, round_ in found.unfinished.items()
             if not latest or round_ > latest.header.round
         ]
-        if newer:
+        # What a restored center had half sent before will never be whole.
+        if newer and not (latest and self.inbox.repeats_a_round()):
             return Situation(Stage.ARRIVING, latest, incomplete=tuple(newer))
         if latest is None:
             return Situation(Stage.NO_REQUEST)
         header, visit = latest.header, self.dplocal.visit(latest.header)
-        if visit and visit.closed_round >= header.round:
+        if visit and visit.closed_by == latest.name:
             return Situation(Stage.ENDED, latest, visit=visit)
         if visit is None:
             self.require_invited(latest)
@@ -113,30 +123,52 @@ class Post:
         return Situation(stage, latest, reply, visit, incomplete)
 
     def _stage_of_reply(self, latest: Message) -> tuple[Stage, Message | None, tuple[str, ...]]:
-        header, request = latest.header, self.dplocal.request(latest.header)
-        if not self.tasks(latest) or max(request.sent.rounds(), default=0) > header.round:
+        if not self.tasks(latest):
             return Stage.ANSWERED, None, ()
-        if reply := request.sent.get(header.round):
+        request = self.dplocal.request(latest.header)
+        sent = request.sent.answering(latest)
+        if reply := sent.reply if sent else self._reply_in_outbox(latest):
             return Stage.ANSWERED if self._is_out(reply) else Stage.TO_SEND, reply, ()
-        if reply := request.held.get(header.round):
-            return Stage.HELD, reply, ()
-        outgoing = self.outbox.list_headers().messages
-        self._require_same_request([*outgoing, latest], self.outbox.folder)
-        token = self.dplocal.known_token()
-        for reply in outgoing:
-            if reply.header.site_token == token and latest.digest in reply.header.answers:
-                return Stage.ANSWERED, reply, ()
+        if held := request.held.answering(latest):
+            return Stage.HELD, held.reply, ()
         lacking = self.inbox.lacking(latest)
         return Stage.ARRIVING if lacking else Stage.TO_ANSWER, None, tuple(lacking)
+
+    def _reply_in_outbox(self, instruction: Message) -> Message | None:
+        """One that the archive has lost, as a restored dplocal has."""
+        outgoing = self.outbox.list_headers().messages
+        self._require_same_request([*outgoing, instruction], self.outbox.folder)
+        for reply in outgoing:
+            if not self.is_own(reply) or instruction.digest not in reply.header.answers:
+                continue
+            if lacking := self.outbox.lacking(reply):
+                raise ConfigError(
+                    f"{self.outbox.folder / reply.name} is this site's reply, but its file"
+                    f" {listing(lacking)} is missing or incomplete, and dplocal has no copy."
+                    " Restore that file; or delete the reply here and at the center, and the"
+                    " round is answered again."
+                )
+            return reply
+        return None
+
+    def is_own(self, reply: Message) -> bool:
+        return reply.header.site_token == self.dplocal.known_token()
+
+    def is_contested(self, reply: Message) -> bool:
+        """Whether a second site has answered that round under this dp_cd."""
+        header = reply.header
+        return any(
+            other.header.site_token != header.site_token and other.header.round == header.round
+            for other in self.outbox.list_headers().messages
+        )
 
     def _is_out(self, reply: Message) -> bool:
         if self.turns:
             return reply.name in self.turns.carried()
+        if not is_published(reply, self.outbox):
+            return False
         # A second site with this dp_cd would overwrite the manifest; the center will name it.
-        contested = (
-            sum(name.startswith(reply.header.stem) for name in self.outbox.header_names()) > 1
-        )
-        return is_published(reply, self.outbox) and (contested or self.outbox.is_announced(reply))
+        return self.outbox.is_announced(reply) or self.is_contested(reply)
 
     def require_one_request(self, messages: list[Message]) -> None:
         for message in messages:

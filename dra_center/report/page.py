@@ -1,5 +1,6 @@
 """Assemble `msoc/report.html`."""
 
+from collections.abc import Collection
 from pathlib import Path
 
 import jinja2
@@ -10,7 +11,7 @@ from dra_core import files
 from dra_core.text import counted, printable
 
 
-def write_report(msoc: Msoc) -> Path:
+def write_report(msoc: Msoc, current_sites: Collection[str]) -> Path:
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
@@ -24,6 +25,7 @@ def write_report(msoc: Msoc) -> Path:
         request_id=records[0].request_id,
         written=max(record.written for record in records),
         sites=sites,
+        current_sites=current_sites,
         pages=[RunPage(msoc, record) for record in records],
     )
     path = msoc.folder / REPORT

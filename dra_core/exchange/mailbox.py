@@ -37,6 +37,11 @@ class Mailbox:
     def header_names(self) -> list[str]:
         return [name for name in files.names_in(self.folder) if HEADER_NAME.fullmatch(name)]
 
+    def repeats_a_round(self) -> bool:
+        """As when its sender was restored from a backup, and went on from there."""
+        stems = [name.rpartition("_")[0] for name in self.header_names()]
+        return len(set(stems)) < len(stems)
+
     def require_none_astray(self, place: Path) -> None:
         """Copying a folder, rather than its files, puts them one level too deep."""
         for name in Mailbox(place).header_names():
@@ -87,6 +92,15 @@ class Mailbox:
         for name, content in contents.items():
             files.ensure(self.folder / name, content)
 
+    def claim(self, contents: Mapping[str, bytes]) -> Message:
+        """Make this the folder of one message. If another process was first, its message counts."""
+        files.claim(self.folder, contents)
+        for message in self.list_headers().messages:
+            return message
+        raise DraError(
+            f"{self.folder} holds no whole message. Restore it from a copy, or delete it."
+        )
+
     def is_announced(self, message: Message) -> bool:
         return (self.folder / TRIGGER).exists() and self._lists(message)
 
@@ -105,7 +119,7 @@ class Mailbox:
 
 
 class Archive:
-    """A party's own copy of each message it wrote, in a folder per round.
+    """The center's own copy of each message it wrote, in a folder per round.
 
     Keeping a message here is the one step that decides it. The outbox is filled from here, so
     after a crash, a lost share or a second process, it only ever gets the same bytes again.
@@ -130,14 +144,7 @@ class Archive:
 
     def keep(self, round_: int, contents: Mapping[str, bytes]) -> Message:
         """Returns the message that counts for this round, which another process may have made."""
-        folder = self.box(round_).folder
-        files.claim(folder, contents)
-        message = self.get(round_)
-        if message is None:
-            raise DraError(
-                f"{folder} holds no whole message. Restore it from a copy, or delete it."
-            )
-        return message
+        return self.box(round_).claim(contents)
 
 
 def is_published(message: Message, outbox: Mailbox) -> bool:
