@@ -38,3 +38,12 @@ def _rank(part: str) -> tuple[int, float, str]:
 def in_order(labels: Iterable[str]) -> list[str]:
     """Distinct labels as SAS sorts them: numbers by value, then text by character code."""
     return sorted(set(labels), key=lambda label: [_rank(p) for p in label.split(SEPARATOR)])
+
+
+def differ_only_in_case(labels: Iterable[str]) -> bool:
+    distinct = set(labels)
+    return len({label.casefold() for label in distinct}) < len(distinct)
+
+
+def case_warning(variable: str) -> str:
+    return f"Some levels of {variable} differ only in letter case, and count as distinct."

@@ -13,9 +13,7 @@ from dra_core.request import Request
 from dra_core.spec import SITE_VARIABLE
 from dra_core.text import listing
 from dra_site.config import Policy, SiteConfig
-from dra_site.data.design import Design
 from dra_site.data.library import Library
-from dra_site.data.roles import Roles
 from dra_site.gate import Verdict
 from dra_site.models.families import FAMILIES
 from dra_site.responder import Job, table_for
@@ -68,9 +66,8 @@ def _check(
     verdicts = gate.judge_access()
     if not any(verdict.refusal for verdict in verdicts):
         table = table_for(job, jobs, library, policy)
-        # The scores do not exist yet, so a weighted run is checked without them.
-        design = Design(table, Roles(job.spec, job.roles.response))
-        census = family(design).census
+        model = job.model(table, None)
+        design, census = model.design, model.census
         show(f"  File: {table.path}")
         show(
             f"  Rows read: {table.rows:,}. Rows used: {census.rows:,}."
@@ -78,6 +75,8 @@ def _check(
         )
         if job.spec.censoring and 0 < census.events == census.rows:
             show("  Warning: no row is censored. Check censoring_lev.")
+        for notice in model.notices():
+            show(f"  Warning: {notice}")
         missing = design.missing_by_column()
         show(
             f"  Missing values: {', '.join(f'{name} {count:,}' for name, count in missing.items())}"
@@ -120,5 +119,9 @@ def _what_leaves(job: Job, sends: str, policy: Policy) -> Iterator[str]:
         yield "  The baseline hazard curve would show every event time."
     if spec.km_var:
         yield "  Also every event time in each Kaplan-Meier group, with the number then at risk."
+    if (spec.km_var or spec.pools_risk_sets) and (spec.weight or job.propensity):
+        yield "  A time with one event shows that person's weight and day."
     if job.propensity:
-        yield "  Also covariate means by treatment group. Scores and weights stay here."
+        yield "  Also covariate means, and totals of weights, by treatment group."
+    if job.propensity and not job.propensity.by_site:
+        yield "  The weights themselves can be judged only once the pooled scores exist."

@@ -12,19 +12,22 @@ import numpy as np
 from dra_core.arrays import Ints, Mask
 from dra_core.errors import RunError
 from dra_core.records import replies
-from dra_core.records.parcel import Parcel, Record, is_finite
+from dra_core.records.parcel import Parcel, Record, columns_of, is_finite
 from dra_core.records.shapes import Grid
 from dra_core.spec import SITE_VARIABLE, RunSpec
 from dra_core.text import listing
 from dra_site import coarsen
 from dra_site.config import Policy
 from dra_site.data.census import Census
-from dra_site.data.roles import STRATUM
+from dra_site.data.roles import STATUS, STRATUM
 from dra_site.data.table import Form
 from dra_site.models import drafts
 from dra_site.models.propensity import weight_concentration
 
 _USUAL_MIN_COUNT = 6
+_KEEP_THE_SITE = "Dropping a site for its few events would bias the study"
+# Expected events are spread more evenly than risk scores, so more rows are asked of them.
+_EXPECTED_EVENTS_MARGIN = 10
 _PER_EVENT_TIME = (
     replies.RiskSums,
     replies.NullTiedSums,
@@ -84,6 +87,11 @@ def _few(counts: Ints | list[int], least: int) -> bool:
 
 def _quoted(names: Iterable[str]) -> str:
     return listing((f'"{name}"' for name in dict.fromkeys(names)), most=2000)
+
+
+def _is_of_terms(record: Record) -> bool:
+    axes = {axis for column in columns_of(type(record)) for axis in column.axes}
+    return bool(axes & {"term", "coef", "sum", "column", "score_term"})
 
 
 class Gate:
@@ -156,6 +164,7 @@ class Gate:
     def _judge_terms(self, census: Census) -> Iterator[Verdict]:
         guard, least = "min_count_per_term", self._policy.min_count_per_term
         rare = [name for name, rows, _ in census.levels if _few(rows, least)]
+        rare += [name for name, rows in census.unusual.items() if _few([rows], least)]
         why = f"a value of {_quoted(rare)} is held by fewer than {least} rows"
         yield _verdict(guard, rare, why, "Drop the term or merge its levels")
         status = census.design.roles.response.status
@@ -163,8 +172,14 @@ class Gate:
             why = (
                 f'fewer than {least} rows have the event in "{status}", or fewer than that lack it'
             )
-            yield _verdict(guard, True, why, "Leave the site out of dp_cd_list")
-        if census.design.roles.balanced and self._is_extreme(weight_concentration(census.design)):
+            yield _verdict(guard, True, f"{why}. {_KEEP_THE_SITE}", "Widen the outcome")
+        spec = self._spec
+        given = [name for name in (spec.weight, spec.freq) if name]
+        scored = census.design.roles.balanced is not None
+        if given and self._is_extreme(weight_concentration(census.design, "mass")):
+            why = f"the weights of {_quoted(given)} rest on fewer than {least} rows"
+            yield _verdict(guard, True, why, "Cap the largest")
+        if scored and self._is_extreme(weight_concentration(census.design, "score")):
             why = f"the propensity weights rest on fewer than {least} rows"
             yield _verdict(guard, True, why, "Set ps_truncate or use ps_weight: overlap")
 
@@ -174,12 +189,11 @@ class Gate:
         if self._spec.pools_risk_sets:
             cells += [(name, census.tallies[STRATUM].events) for name in self._spec.local_strata]
         thin = [name for name, events in cells if _few(events, least)]
-        where = (
-            "the site as a whole" if _few([census.events], least) else f"a value of {_quoted(thin)}"
-        )
-        why = f"{where} has events, but fewer than {least}"
-        refused = thin or _few([census.events], least)
-        return _verdict("min_events_per_cell", refused, why, "Drop the term or merge its levels")
+        if _few([census.events], least):
+            why = f"the site as a whole has events, but fewer than {least}. {_KEEP_THE_SITE}"
+            return _verdict("min_events_per_cell", True, why, "Widen the outcome")
+        why = f"a value of {_quoted(thin)} has events, but fewer than {least}"
+        return _verdict("min_events_per_cell", thin, why, "Drop the term or merge its levels")
 
     def _judge_size(self, census: Census) -> Verdict:
         design, most = census.design, self._policy.max_terms_per_row
@@ -192,6 +206,11 @@ class Gate:
 
     def _is_extreme(self, concentration: drafts.Concentration) -> bool:
         return 0 < concentration.effective_rows < self._policy.min_count_per_term - 1e-9
+
+    def _declines(self, draft: drafts.AtCoefficients) -> bool:
+        enough = _EXPECTED_EVENTS_MARGIN * self._policy.min_count_per_term
+        is_spread = draft.expected_events.effective_rows >= enough
+        return self._is_extreme(draft.concentration) and not is_spread
 
     def admit(self, census: Census) -> None:
         refuse_if_any([*self.judge_access(), self.judge_event_times(), *self.judge_rows(census)])
@@ -216,7 +235,7 @@ class Gate:
         spec, floor, policy = self._spec, self._floor, self._policy
         for draft in found:
             match draft:
-                case drafts.AtCoefficients() if self._is_extreme(draft.concentration):
+                case drafts.AtCoefficients() if self._declines(draft):
                     yield from self._coarsened(draft.instead, named)
                 case drafts.AtCoefficients():
                     records = list(self._coarsened(draft.drafts, named))
@@ -251,7 +270,16 @@ class Gate:
             counts += [1]
         elif not isinstance(record, Grid | replies.Declined | replies.Notices):
             counts += [census.events, census.rows - census.events]
+        if isinstance(record, replies.RowCounts):
+            counts += record.left_out.tolist()
+        if isinstance(record, replies.ResidualBins | replies.Strata) or _is_of_terms(record):
             counts += [n for _, rows, _ in census.levels for n in rows.tolist()]
+            counts += census.unusual.values()
+        if _is_of_terms(record):
+            counts += [census.fewest_in_pairs]
+        if isinstance(record, replies.OutcomeValues):
+            named = np.isin(census.design.labels(STATUS), record.event + record.other)
+            counts += census.tallies[STATUS].rows[named].tolist()
         if isinstance(record, replies.Strata | replies.OutcomeBins):
             sides = np.append(record.events, record.people - record.events)
             counts += (np.minimum(sides, 1) if repeated else sides).tolist()

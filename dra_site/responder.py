@@ -14,13 +14,13 @@ from dra_core import files
 from dra_core.errors import BadMessage, ConfigError, DataError, DraError, RunError, explain
 from dra_core.exchange.message import Attachment, Entry
 from dra_core.journal import Journal
-from dra_core.limits import MAX_TERMS
 from dra_core.records.parcel import Parcel
 from dra_core.records.tasks import TASKS, Ask, Propensity
 from dra_core.spec import Family, RunSpec
 from dra_core.startup import spare_pandas
 from dra_site.config import Policy, SiteConfig
 from dra_site.data.design import Design
+from dra_site.data.hashing import signature
 from dra_site.data.library import Library, digest
 from dra_site.data.roles import Roles
 from dra_site.data.table import Table
@@ -66,6 +66,13 @@ class Job:
     @property
     def name(self) -> str:
         return digest(self.spec.digest(), self.propensity and self.propensity.digest())
+
+    def model(self, table: Table, fitted: Propensity | None) -> SiteModel:
+        scores = None
+        if self.propensity:
+            scorer = LogisticSite(Design(table, Job(self.propensity).roles))
+            scores = propensity.score(scorer, fitted, self.spec)
+        return FAMILIES[self.spec.family](Design(table, self.roles, scores))
 
     def gate(self, policy: Policy) -> Gate:
         return Gate(policy, self.spec, self.propensity)
@@ -172,12 +179,10 @@ class Responder:
                 raise Refused(f"{error}\nrefused by allow_event_times: {refusal}") from error
             raise
         gate.admit(model.census)
-        if len(model.census.terms) > MAX_TERMS:
-            raise RunError(f"the model is over the limit of {MAX_TERMS:,} terms. Use fewer levels.")
         if first:
-            record = Attempt(
-                spec=job.name, fingerprint=fingerprint, signature=model.census.signature
-            )
+            may_score = job.spec.family is Family.LOGISTIC
+            values = signature(model.design) if may_score else ""
+            record = Attempt(spec=job.name, fingerprint=fingerprint, signature=values)
             path.parent.mkdir(exist_ok=True)
             files.ensure(path, record.to_bytes())
         drafts = model.answer(
@@ -193,19 +198,27 @@ class Responder:
         kept = self._models.get(job.spec.run_id)
         if kept and kept[0] == stamp:
             return kept[1]
-        table, scores = table_for(job, jobs, self._library, self._policy), None
-        if job.propensity and fitted:
-            scorer = LogisticSite(Design(table, Job(job.propensity).roles))
-            then = self._request.last_attempt(job.propensity.run_id)
-            if then and then.signature != scorer.census.signature:
-                raise RunError(
-                    f"the data changed after the propensity run {job.propensity.run_id} was "
-                    "fitted. Fit that model again under a new RunID."
-                )
-            scores = propensity.score(scorer, fitted, job.spec)
-        model = FAMILIES[job.spec.family](Design(table, job.roles, scores))
+        table = table_for(job, jobs, self._library, self._policy)
+        if job.propensity:
+            self._require_data_of_fit(job.propensity, table)
+        model = job.model(table, fitted)
         self._models[job.spec.run_id] = (stamp, model)
         return model
+
+    def _require_data_of_fit(self, scored: RunSpec, table: Table) -> None:
+        remedy = "Fit that model again under a new RunID."
+        then = self._request.last_attempt(scored.run_id)
+        if then is None:
+            raise RunError(
+                f"the site has no record of the propensity run {scored.run_id}, so the data may "
+                f"have changed since it was fitted. {remedy}"
+            )
+        if then.fingerprint == self._library.fingerprint(scored.dataset):
+            return
+        if then.signature != signature(Design(table, Job(scored).roles)):
+            raise RunError(
+                f"the data changed after the propensity run {scored.run_id} was fitted. {remedy}"
+            )
 
 
 def _write_rows(path: Path, batches: Iterator[pa.RecordBatch]) -> None:

@@ -7,9 +7,11 @@ from dra_center.models import frames
 from dra_center.models.replies import Replies
 from dra_core.records.replies import Balance
 from dra_core.records.tasks import Propensity
+from dra_core.text import listing
 
 _GROUPS = ("Untreated", "Treated")
 _LEAST_EFFECTIVE_SHARE = 0.25
+MOST_IMBALANCE = 0.1
 
 
 def balance_tables(scored: Propensity, first: Replies, warnings: list[str]) -> dict[str, pa.Table]:
@@ -30,6 +32,12 @@ def balance_tables(scored: Propensity, first: Replies, warnings: list[str]) -> d
                 f"A few rows dominate the weights of the {group.lower()}: their effective sample "
                 f"size is {worth:,.0f} of {size:,}. Consider ps_truncate, or ps_weight: overlap."
             )
+    uneven = np.abs(after[1] - after[0]) > MOST_IMBALANCE * deviation + 1e-12
+    if names := [name for name, off in zip(scored.terms.names, uneven, strict=True) if off]:
+        warnings.append(
+            f"After weighting, the standardised difference of {listing(names)} is over "
+            f"{MOST_IMBALANCE}: the groups are not balanced. Improve the propensity model."
+        )
     return {
         "balance": frames.table(
             ("Parameter", scored.variable),

@@ -8,9 +8,9 @@ import numpy as np
 from dra_center.models.replies import Replies, blaming
 from dra_core.arrays import Floats
 from dra_core.errors import BadMessage, RunError
-from dra_core.labels import in_order
+from dra_core.labels import case_warning, differ_only_in_case, in_order
 from dra_core.limits import MAX_TERMS
-from dra_core.records.replies import Moments, Notices, OutcomeValues, RowCounts
+from dra_core.records.replies import Moments, OutcomeValues, RowCounts
 from dra_core.records.shapes import NUMERIC, Terms
 from dra_core.records.tasks import InitialValues
 from dra_core.spec import RunSpec
@@ -141,7 +141,6 @@ class Cohort:
         for name, levels in self.levels.items():
             if len(levels) == 1:
                 yield f"{name} has only one level, and adds no term."
-            if len({level.casefold() for level in levels}) < len(levels):
-                yield f"Some levels of {name} differ only in letter case, and count as distinct."
-        for site, notices in self._replies.some(Notices).items():
-            yield from (f"Site {site}: {text}" for text in notices.text)
+            if differ_only_in_case(levels):
+                yield case_warning(name)
+        yield from self._replies.notices()

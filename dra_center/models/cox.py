@@ -168,11 +168,8 @@ class CoxFit(NewtonFit):
             )
         if self._pool and self._pool.times.cells.has_near_ties():
             yield sent.NEAR_TIES
-        if self._curves and self._curves.without_events:
-            yield (
-                f"No events where {spec.km_var} is {listing(sorted(self._curves.without_events))}:"
-                " that curve stays at 1."
-            )
+        if self._curves:
+            yield from self._curves.warnings()
         yield from self._strata.warnings()
 
     def _baseline(self, last: Replies, beta: Floats) -> tuple[Ints, Floats, Floats]:

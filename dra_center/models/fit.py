@@ -38,9 +38,11 @@ class Fit(ABC):
         self.first = replies
         self.cohort = Cohort(spec, replies)
         self.rounds = 1
+        self.later_notices: list[str] = []
 
     def absorb(self, task: Parcel, replies: Replies) -> None:
         self.rounds += 1
+        self.later_notices += replies.notices()
         self._absorb(task, replies)
 
     @abstractmethod

@@ -9,10 +9,12 @@ from dra_center.models import frames
 from dra_center.models.pooled_risk import merge_times
 from dra_center.models.replies import Replies
 from dra_core.arrays import Floats
+from dra_core.labels import case_warning, differ_only_in_case
 from dra_core.records import replies as sent
 from dra_core.records import tasks
 from dra_core.records.parcel import Parcel, Record
 from dra_core.spec import RunSpec
+from dra_core.text import listing
 
 
 class Curves:
@@ -30,9 +32,14 @@ class Curves:
     def is_complete(self) -> bool:
         return self._variance is not None
 
-    @property
-    def without_events(self) -> set[str]:
-        return self.levels - set(self._times.labels)
+    def warnings(self) -> Iterator[str]:
+        name = self._spec.km_var or ""
+        if without_events := sorted(self.levels - set(self._times.labels)):
+            yield f"No events where {name} is {listing(without_events)}: that curve stays at 1."
+        if differ_only_in_case(self.levels):
+            yield case_warning(name)
+        if self._times.cells.has_near_ties():
+            yield sent.NEAR_TIES
 
     def _rates(self, at_risk: Floats) -> tasks.CurveRates:
         events = self._times.events.weight

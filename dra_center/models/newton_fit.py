@@ -174,18 +174,14 @@ class NewtonFit(Fit):
                 else "the sums overflow at"
             )
             return f"{who} even the model with no effects. Check the data, or ask for an exception."
-        pull = np.abs(search.remaining_step(search.best)) * np.sqrt(np.diag(search.problem.spread))
+        optimum = search.best.beta + search.remaining_step(search.best)
+        pull = np.abs(optimum) * np.sqrt(np.diag(search.problem.spread))
         pull[: self.layout.intercept] = 0
-        names = [
-            name
-            for name, size in zip(self.layout.names, pull, strict=True)
-            if size >= pull.max() / 2
-        ]
         return (
             f"site {listing(self._declined_by)} declined the coefficients at the optimum "
-            "(min_count_per_term): they put nearly all the weight on a few rows. Either "
-            f"{listing(names)} has an outlier, or it separates the outcomes and its estimate is "
-            "infinite. Transform or drop it, or ask the site for an exception."
+            "(min_count_per_term): they put nearly all the weight on a few rows. Most likely "
+            f"{self.layout.names[pull.argmax()]} has an outlier, or separates the outcomes so that "
+            "its estimate is infinite. Transform or drop it, or ask the site for an exception."
         )
 
     def _result(self, beta: Floats, stop: Stop) -> Result:

@@ -6,6 +6,7 @@ from typing import Any
 
 from dra_core.errors import BadMessage
 from dra_core.records.parcel import Parcel, R, Record
+from dra_core.records.replies import Notices
 
 
 @contextlib.contextmanager
@@ -30,6 +31,10 @@ class Replies:
 
     def some(self, kind: type[R]) -> dict[str, R]:
         return {site: parcel[kind] for site, parcel in self.by_site.items() if kind in parcel}
+
+    def notices(self) -> Iterator[str]:
+        for site, notices in self.some(Notices).items():
+            yield from (f"Site {site}: {text}" for text in notices.text)
 
     def all_have(self, kind: type[Record]) -> bool:
         return all(kind in parcel for parcel in self.by_site.values())

@@ -11,7 +11,7 @@ from dra_center.models.cohort import Cohort
 from dra_center.models.replies import Replies, blaming
 from dra_core.arrays import Floats, Ints, Labels, positions
 from dra_core.errors import BadMessage
-from dra_core.labels import SEPARATOR, in_order
+from dra_core.labels import SEPARATOR, case_warning, differ_only_in_case, in_order
 from dra_core.records.replies import Strata
 from dra_core.spec import SITE_VARIABLE
 
@@ -60,6 +60,8 @@ class PooledStrata:
     def warnings(self) -> Iterator[str]:
         if not self._spec.pools_risk_sets or not self._spec.strata:
             return
+        if differ_only_in_case(label for part in self._by_site.values() for label in part.labels):
+            yield case_warning(" ".join(self._spec.strata))
         sizes = collections.defaultdict(list)
         for part in self._by_site.values():
             for label, people in zip(part.labels, part.people.tolist(), strict=True):

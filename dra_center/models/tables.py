@@ -30,7 +30,7 @@ def result(
     propensity: Propensity | None = None,
 ) -> Result:
     """Add the tables and warnings that every run has to a family's own."""
-    warnings = [*fit.cohort.warnings(), *own_warnings]
+    warnings = list(dict.fromkeys([*fit.cohort.warnings(), *fit.later_notices, *own_warnings]))
     if aliased := estimates.named(~estimates.kept):
         warnings.append(
             f"{listing(aliased, 100)}: aliased (constant, or a combination of earlier terms or "

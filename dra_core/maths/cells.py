@@ -59,13 +59,19 @@ class Cells:
         at = self.up_to(group, time) - 1
         return np.where((self.group[at] == group) & (self.time[at] == time), at, -1)
 
+    def near_misses(self, group: Ints, time: Floats) -> Ints:
+        """How many times fall short of the next cell by a rounding error, by 1 to 4, and to 1,000."""
+        following = self.up_to(group, time)
+        known = np.append(self.group, -1)[following] == group
+        later = self.time[following[known]]
+        # Six decimals, or 32 bits.
+        rounding = 1e-6 * min(1.0, float(self.time.max(initial=0))) + 1.2e-7 * later
+        errors = (later - time[known]) / rounding
+        close, near, far = (np.count_nonzero(errors <= most) for most in (1, 4, 1000))
+        return np.array([close, near - close, far - close])
+
     def has_near_ties(self) -> bool:
-        """Whether two times differ by no more than rounding would explain, in 32 or 64 bits."""
-        gaps, later = np.diff(self.time), self.time[1:]
-        narrowed = self.time.astype(np.float32)
-        widened = (narrowed[1:] == narrowed[:-1]) & (narrowed == self.time)[1:]
-        widened |= (narrowed[1:] == narrowed[:-1]) & (narrowed == self.time)[:-1]
-        return bool(((np.diff(self.group) == 0) & ((gaps <= 1e-14 * later) | widened)).any())
+        return are_broken_ties(self.near_misses(self.group, self.time))
 
     @cached_property
     def running(self) -> "RunningSums":
@@ -108,9 +114,25 @@ class RunningSums:
         return sums[:, :-1].reshape(values.shape)
 
 
-def round_up(time: Floats, unit: float) -> Floats:
-    """Round up to a multiple of the unit. 0.1 + 0.2 is three tenths here, not a bit more."""
-    multiples = np.ceil(time / unit * (1 - 1e-12 * np.sign(time)))
+def are_broken_ties(near_misses: Ints) -> bool:
+    """Among many finely measured times some are close by chance, but far more are not so close."""
+    close, near, far = near_misses
+    return bool((far < 3 * close and not near) or close > 5 + 2 * near)
+
+
+def round_up(time: NDArray[np.number], unit: float) -> Floats:
+    """Round up to a multiple of the unit. A time within rounding of a multiple is that multiple."""
     per_one = round(1 / unit)
-    exact: Floats = multiples / per_one if per_one * unit == 1 else multiples * unit
-    return exact + 0.0
+
+    def times_unit(count: Floats) -> Floats:
+        return count / per_one if per_one * unit == 1 else count * unit
+
+    wide = time.astype(np.float64)
+    nearest = times_unit(np.rint(wide / unit))
+    slack = np.where(nearest == 0, 1e-12 * unit, min(1e-8, 1e-6 * unit) + 1e-12 * np.abs(wide))
+    if time.dtype == np.float32:
+        slack = np.maximum(slack, np.abs(np.spacing(time)))
+    with np.errstate(over="ignore"):
+        was_widened = nearest.astype(np.float32) == wide
+    is_multiple = (np.abs(wide - nearest) <= slack) | was_widened
+    return np.where(is_multiple, nearest, times_unit(np.ceil(wide / unit))) + 0.0

@@ -13,9 +13,7 @@ from dra_core.maths.cox import CoxTerms
 from dra_core.records.parcel import Record
 from dra_core.records.shapes import Grid, TermsRecord
 
-NEAR_TIES = (
-    "Some event times differ only by rounding, and count as distinct. Set time_unit to tie them."
-)
+NEAR_TIES = "Some times differ only by rounding, and count as distinct. Set time_unit to tie them."
 
 
 @dataclass(frozen=True)

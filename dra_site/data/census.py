@@ -3,10 +3,12 @@
 The policy counts stored rows, whatever `Freq` says: a request could name any column as `Freq`.
 """
 
+import collections
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dra_core.arrays import Floats, Ints, column_sums
 from dra_core.errors import DataError
@@ -16,6 +18,9 @@ from dra_site.data.design import Block, Design
 from dra_site.data.engine import total
 from dra_site.data.roles import CLUSTER, CURVE, STATUS, STRATUM, covariate_form
 from dra_site.data.table import Form
+
+_SAMPLE = 1001  # its median is the commonest value of a column in which under 500 rows differ
+_MOST_BITS = 2**29
 
 
 @dataclass(frozen=True)
@@ -67,6 +72,33 @@ def _extremes(block: Block, keys: list[str]) -> Floats:
     return found
 
 
+def _commonest(block: Block, keys: list[str]) -> list[dict[float, int]]:
+    """Per column, the rows that hold each value which might be held by nearly all the site's."""
+    found = []
+    for key in keys:
+        column = block.column(key)
+        if len(column) <= _SAMPLE:
+            values, rows = np.unique(column, return_counts=True)
+            found.append(dict(zip(values.tolist(), rows.tolist(), strict=True)))
+        else:
+            middle = np.sort(column[:_SAMPLE])[_SAMPLE // 2]
+            found.append({float(middle): int(np.count_nonzero(column == middle))})
+    return found
+
+
+def _as_bits(block: Block, sides: list[tuple[str, int | None, float]]) -> NDArray[np.uint8]:
+    codes = {key: block.codes(key) for key in {k for k, code, _ in sides if code is not None}}
+    held = (
+        block.column(key) == value if code is None else codes[key] == code
+        for key, code, value in sides
+    )
+    return np.array([np.packbits(rows) for rows in (block.event, *held)])
+
+
+def _ones(bits: NDArray[np.uint8]) -> Ints:
+    return np.asarray(np.bitwise_count(bits).sum(axis=1, dtype=np.int64))
+
+
 class Census:
     def __init__(self, design: Design) -> None:
         self.design = design
@@ -94,7 +126,19 @@ class Census:
         numeric = [name for form, name in roles.covariates if form is Form.NUMBER]
         if roles.response.number and not roles.response.is_time:
             numeric.append(roles.response.number)
+        self._upper_sides: dict[str, float] = {}
         self._survey_numbers(numeric)
+        # For each other column of numbers, the rows that differ from its commonest value.
+        measured = [name for name in numeric if Form.NUMBER.of(name) not in self._upper_sides]
+        self.unusual = self._unusual([*measured, *filter(None, (spec.weight, spec.freq))])
+
+    def _unusual(self, names: list[str]) -> dict[str, int]:
+        held: list[collections.Counter[float]] = [collections.Counter() for _ in names]
+        for found in self.design.map(_commonest, [Form.NUMBER.of(name) for name in names]):
+            for counter, rows in zip(held, found, strict=True):
+                counter.update(rows)
+        most = (max(counter.values(), default=0) for counter in held)
+        return {name: self.rows - rows for name, rows in zip(names, most, strict=True)}
 
     def _check_limits(self, people: float, grouping: dict[str, str], sizes: dict[str, int]) -> None:
         path = self.design.table.path
@@ -127,6 +171,7 @@ class Census:
                 [low[low[:, 0] == least, 1:].sum(0), high[high[:, 0] == greatest, 1:].sum(0)]
             )
             if least < greatest and sides[:, 0].sum() == self.rows:
+                self._upper_sides[key] = float(greatest)
                 self.levels.append(
                     (name, sides[:, 0].astype(np.int64), sides[:, 1].astype(np.int64))
                 )
@@ -157,8 +202,25 @@ class Census:
     def own_centre(self, terms: Terms) -> Terms:
         return terms.centred_on(terms.uncentred.recoding(self.terms)[1:, 0])
 
-    @property
-    def signature(self) -> str:
-        """Changes with the values that the run uses, and with no other column."""
-        counts = (self.rows, self.events, self.people)
-        return repr((counts, [f"{mean:.9g}" for mean in self.terms.centre]))
+    @cached_property
+    def fewest_in_pairs(self) -> int:
+        """The fewest rows in a cell of the table of any two yes/no columns, the event among them.
+
+        Sums of products give each such table exactly.
+        """
+        sides = [(key, None, value) for key, value in self._upper_sides.items()]
+        for form, name in self.design.roles.covariates:
+            if form is Form.LABEL:
+                key = form.of(name)
+                sides += [(key, code, 0.0) for code in range(self.design.label_count(key))]
+        if len(sides) * self.rows > _MOST_BITS:
+            return 1
+        bits = np.hstack(list(self.design.map(_as_bits, sides)))
+        counts, fewest = _ones(bits), self.rows
+        for at in range(len(bits) - 1):
+            both, own, others = _ones(bits[at] & bits[at + 1 :]), counts[at], counts[at + 1 :]
+            cells = np.array([both, own - both, others - both, self.rows - own - others + both])
+            fewest = int(cells[cells > 0].min(initial=fewest))
+            if fewest == 1:
+                break
+        return fewest

@@ -39,6 +39,7 @@ class Scores:
 
     name: str
     chunks: PerChunk
+    notices: list[str]
 
 
 class Block:
@@ -125,6 +126,7 @@ class Design:
         self.table = table
         self.roles = roles
         self.spec = roles.spec
+        self.scores = scores
         covariates = {form.of(name) for form, name in roles.covariates}
         for form, name in roles.converted:
             table.require_sound(form, name, may_be_class=form.of(name) in covariates)

@@ -76,9 +76,9 @@ def _usable(
     if spec.entry:
         leave_out("entry not before time", numbers["entry"] >= numbers["response"])
     if spec.time_unit:
-        numbers |= {
-            r: round_up(numbers[r], spec.time_unit) for r in ("response", "entry") if r in numbers
-        }
+        for role in ("response", "entry"):
+            if name := named[role]:
+                numbers[role] = round_up(values(columns[Form.NUMBER.of(name)]), spec.time_unit)
     if spec.time_unit and spec.entry:
         leave_out("entry and time in one time_unit", numbers["entry"] >= numbers["response"])
     if scores is not None:

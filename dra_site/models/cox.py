@@ -1,5 +1,6 @@
 """A site's half of the Cox model."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from dra_core.arrays import Floats, positions
 from dra_core.errors import BadMessage, DataError
+from dra_core.labels import case_warning, differ_only_in_case
 from dra_core.limits import MAX_EVENT_TIMES
 from dra_core.maths.cells import Cells
 from dra_core.maths.cox import CoxTerms, Events, transformed_time
@@ -82,9 +84,10 @@ class CoxSite(SiteModel):
         passes = Passes(self._own_grid, plan, beta)
         sums, concentration = passes.sums()
         terms = CoxTerms(Events(self._events.count, self._events.weight), sums)
-        information = terms.information(passes.products(Increments.of(terms)))
+        products, expected = passes.products(Increments.of(terms))
+        information = terms.information(products)
         point = Point(beta, terms.loglik(beta, totals), terms.gradient(totals), information)
-        return _Whole(Evaluation(point, concentration), passes, terms)
+        return _Whole(Evaluation(point, concentration, expected), passes, terms)
 
     def _describe(self, task: Parcel) -> list[Draft]:
         spec, census, events = self.spec, self.census, self._events
@@ -107,9 +110,14 @@ class CoxSite(SiteModel):
             return drafts + self._describe_times(plan, task.get(tasks.GivenTimes), beta)
         null = fit.path[0].point
         drafts.append(replies.NullLikelihood(null.loglik, null.gradient, null.information))
-        if events.cells.has_near_ties():
-            drafts.append(replies.Notices((replies.NEAR_TIES,)))
         return drafts + ([] if beta is None else [whole(beta).evaluation.draft()])
+
+    def notices(self) -> Iterator[str]:
+        yield from super().notices()
+        if self._own_grid.has_near_ties():
+            yield replies.NEAR_TIES
+        if not self.spec.pools_risk_sets and differ_only_in_case(self.design.labels(STRATUM)):
+            yield case_warning(" ".join(self.spec.local_strata))
 
     def _strata(self, plan: Plan) -> AllStrata:
         labels = self.design.labels(STRATUM)
@@ -199,12 +207,14 @@ class CoxSite(SiteModel):
         plan = self.design.plan(task[tasks.Coding].terms)
         passes = Passes(self._placed(grid), plan, task[tasks.Coefficients].beta)
         drafts = [self._null_sums(passes)] if task[tasks.Ask].null_sums else []
+        if task[tasks.Ask].null_sums and passes.grid.has_near_ties():
+            drafts.append(replies.Notices((replies.NEAR_TIES,)))
         if at_null := task.get(tasks.NullIncrements):
             null = Passes(passes.grid, plan, np.zeros_like(passes.beta))
-            drafts.append(replies.NullCurvature(null.products(at_null)))
+            drafts.append(replies.NullCurvature(null.products(at_null)[0]))
         more: list[Draft] = []
         if increments := task.get(Increments):
-            more.append(replies.Curvature(passes.products(increments)))
+            more.append(replies.Curvature(passes.products(increments)[0]))
         if increments and task[tasks.Ask].summary:
             more.append(passes.residuals(self, increments, keep_rows))
             if self.spec.sandwich:

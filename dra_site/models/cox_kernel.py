@@ -52,6 +52,14 @@ def entry_times(block: Block) -> Floats | None:
     return block.number("entry") if block.has("entry") else None
 
 
+def near_misses(block: Block, cells: Cells, group_of: Ints) -> Ints:
+    """Of entry and exit times alike, since either decides who is at risk."""
+    group = group_of[block.codes(STRATUM)]
+    found = cells.near_misses(group, block.number("response"))
+    entry = entry_times(block)
+    return found if entry is None else found + cells.near_misses(group, entry)
+
+
 def place(block: Block, sets: RiskSets, group_of: Ints) -> pa.RecordBatch:
     """Give each row, once, the last cell up to its time and then its slots.
 
@@ -89,11 +97,11 @@ def slot_sums(
 
 def products(
     block: Block, placed: pa.RecordBatch, plan: Plan, beta: Floats, hazard: Floats
-) -> Floats:
+) -> tuple[Floats, Concentration]:
     """Step 3: A, the sum of r times the row's cumulative hazard times z z'."""
     Z = block.matrix(plan)[1:]
-    expected = np.exp(beta @ Z) * over_slots(hazard, _slots(placed))
-    return gram(Z, block.mass * np.maximum(expected, 0))
+    expected = np.maximum(np.exp(beta @ Z) * over_slots(hazard, _slots(placed)), 0)
+    return gram(Z, block.mass * expected), Concentration.of_shares(expected)
 
 
 def trend_sums(

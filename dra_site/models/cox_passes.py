@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dra_core.arrays import Floats, Ints
-from dra_core.maths.cells import Cells
+from dra_core.maths.cells import Cells, are_broken_ties
 from dra_core.maths.cox import CellSums, transformed_time
 from dra_core.records.replies import TimeTrend
 from dra_core.records.tasks import Increments, RiskMeans
@@ -33,6 +33,11 @@ class Placement:
         self.name = grid_name(cells, group_of)
         self.sets = RiskSets(cells, late_entry=design.spec.entry is not None)
         self.slots = design.keep(self.name, kernel.place, self.sets, group_of)
+        self._group_of = group_of
+
+    def has_near_ties(self) -> bool:
+        misses = self.design.map(kernel.near_misses, self.sets.cells, self._group_of)
+        return are_broken_ties(total(misses))
 
 
 @dataclass(frozen=True)
@@ -61,9 +66,11 @@ class Passes:
         at_risk, tied = sets.totals(by_slot)
         return CellSums(at_risk, tied if design.spec.efron else None), concentration
 
-    def products(self, increments: Increments) -> Floats:
+    def products(self, increments: Increments) -> tuple[Floats, Concentration]:
+        """Also how the expected events are spread over the rows."""
         parts = self.grid.design.map(kernel.products, *self._arguments, self._hazard(increments))
-        return np.asarray(total(parts))
+        products, expected = total(parts)
+        return products, expected
 
     def meat(self, increments: Increments, means: RiskMeans) -> Floats:
         tables = self.grid.sets.by_slot(

@@ -1,7 +1,7 @@
 """Findings too fine to leave as they are. They have no Parquet form; the gate coarsens them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TypeAlias
 
 import numpy as np
@@ -27,6 +27,14 @@ class Concentration:
         share = np.exp(log_share - top)
         return cls(top + np.log(share.sum()), 2 * top + np.log(share @ share))
 
+    @classmethod
+    def of_shares(cls, share: Floats) -> "Concentration":
+        top = float(share.max(initial=0))
+        if not 0 < top < np.inf:
+            return cls()
+        share = share / top
+        return cls(np.log(top * share.sum()), 2 * np.log(top) + np.log(share @ share))
+
     def __add__(self, other: "Concentration") -> "Concentration":
         return Concentration(
             np.logaddexp(self.log_sum, other.log_sum),
@@ -45,6 +53,8 @@ class AtCoefficients:
     drafts: Sequence["Draft"]
     concentration: Concentration
     instead: Sequence["Draft"] = ()
+    # Where no sum for one event time leaves, a row's weight in what does is its expected events.
+    expected_events: Concentration = field(default_factory=Concentration)
 
 
 @dataclass(frozen=True)

@@ -9,10 +9,11 @@ import numpy as np
 import pyarrow as pa
 
 from dra_core.arrays import Floats
-from dra_core.errors import DataError
+from dra_core.errors import DataError, RunError
 from dra_core.labels import is_numeric
+from dra_core.limits import MAX_TERMS
 from dra_core.records.parcel import Parcel
-from dra_core.records.replies import Moments, RowCounts
+from dra_core.records.replies import Moments, Notices, RowCounts
 from dra_core.records.tasks import Ask
 from dra_core.spec import RunSpec
 from dra_site.data.census import Census
@@ -53,6 +54,8 @@ class SiteModel(ABC):
         self.design = design
         self.spec = design.spec
         self.census = Census(design)
+        if len(self.census.terms) > MAX_TERMS:
+            raise RunError(f"the model is over the limit of {MAX_TERMS:,} terms. Use fewer levels.")
 
     @staticmethod
     @abstractmethod
@@ -92,12 +95,19 @@ class SiteModel(ABC):
             ),
             Moments(terms.variable, terms.level, terms.centre, self.scatter),
         ]
+        if notices := tuple(self.notices()):
+            drafts.append(Notices(notices))
         response = design.roles.response
         if response.status:
             labels = design.labels(STATUS)
             is_event = [response.is_event(label) for label in labels]
             drafts.append(AllCodes(labels, census.tallies[STATUS].rows, is_event))
         return drafts
+
+    def notices(self) -> Iterator[str]:
+        design = self.design
+        yield from design.table.notices(form.of(name) for form, name in design.roles.converted)
+        yield from design.scores.notices if design.scores else ()
 
     def _require_matching_codes(self, key: str) -> None:
         """The request names codes, and no site guesses which of its own are meant."""

@@ -1,7 +1,7 @@
 """Fit the model to this site's rows alone, for the center's warm start and for `site_est`."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 
 from dra_core.arrays import Floats
 from dra_core.maths.newton import Point, Problem, Search, Stop
@@ -20,6 +20,10 @@ _SLIGHT_OVERFIT = 0.02  # not worth a further pass over the rows
 class Evaluation:
     point: Point
     concentration: Concentration
+    expected_events: Concentration = field(default_factory=Concentration)
+
+    def guarding(self, drafts: Sequence[Draft], *instead: Draft) -> Draft:
+        return AtCoefficients(drafts, self.concentration, instead, self.expected_events)
 
     def draft(self, *more: Draft) -> Draft:
         """The answer to the center's coefficients."""
@@ -27,7 +31,7 @@ class Evaluation:
         if not point.is_finite():
             return Declined(overflow=True)
         likelihood = Likelihood(point.loglik, point.gradient, point.information)
-        return AtCoefficients([likelihood, *more], self.concentration, [Declined(overflow=False)])
+        return self.guarding([likelihood, *more], Declined(overflow=False))
 
     @property
     def share(self) -> tuple[Floats, Floats]:
@@ -62,15 +66,13 @@ class LocalFit:
     def drafts(self, census: Census, meat: Callable[[Floats], Floats]) -> list[Draft]:
         start, last = self._start(census), self.path[-1]
         at_null = StartingPoint(*self.path[0].share)
-        drafts: list[Draft] = [
-            AtCoefficients([StartingPoint(*start.share)], start.concentration, [at_null])
-        ]
+        drafts = [start.guarding([StartingPoint(*start.share)], at_null)]
         if self.settled:
             records: list[Record] = [OwnFit(*last.share)]
             if census.design.spec.sandwich:
                 records.append(OwnSandwich(meat(last.point.beta)))
             if all(map(is_finite, records)):
-                drafts.append(AtCoefficients(records, last.concentration))
+                drafts.append(last.guarding(records))
         return drafts
 
 

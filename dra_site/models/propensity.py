@@ -1,10 +1,13 @@
 """Propensity scores and their weights. Both stay here; only totals by treatment group leave."""
 
+from typing import Literal
+
 import numpy as np
 import pyarrow as pa
 
 from dra_core.arrays import Floats
 from dra_core.errors import RunError
+from dra_core.maths.newton import Stop
 from dra_core.records.replies import Balance
 from dra_core.records.tasks import Propensity
 from dra_core.spec import RunSpec
@@ -34,32 +37,42 @@ def _weights(block: Block, plan: Plan, beta: Floats, spec: RunSpec, share: float
     return pa.record_batch({"weight": columns[0], "treated": columns[1]})
 
 
-def score(model: LogisticSite, fitted: Propensity, spec: RunSpec) -> Scores:
-    """The weights that the run `spec` takes from the propensity run's model."""
-    census = model.census
+def score(model: LogisticSite, fitted: Propensity | None, spec: RunSpec) -> Scores:
+    """The weights that the run `spec` takes from the propensity run's model.
+
+    Before the pooled model exists every score is a half, which is enough to judge the rows.
+    """
+    census, notices = model.census, []
     if model.spec.by_site and census.rows:
         with np.errstate(all="ignore"):
-            plan, fit = model.fit_alone(fitted.terms)
+            plan, fit = model.fit_alone(fitted.terms if fitted else census.terms)
         if not fit.settled:
             raise RunError(
                 f"the propensity model {model.spec.run_id} has no fit at this site alone. "
-                "Remove by_site, use fewer covariates, or leave the site out of dp_cd_list."
+                "Remove by_site, or use fewer covariates."
+            )
+        if fit.stop is Stop.INFINITE:
+            notices.append(
+                f"The propensity model {model.spec.run_id} separates the groups here, so some "
+                "scores are 0 or 1. Use fewer covariates."
             )
         beta, share = fit.beta, census.event_weight / census.weight
-    else:
+    elif fitted:
         plan, share = model.design.plan(fitted.terms), fitted.treated_share
         beta = np.append(fitted.intercept, fitted.beta)
+    else:
+        plan, beta, share = Plan([]), np.zeros(1), 0.5
     name = digest(plan, beta.tolist(), share, spec.ps_weight, spec.ps_truncate)
-    return Scores(name, model.design.keep(name, _weights, plan, beta, spec, share))
+    return Scores(name, model.design.keep(name, _weights, plan, beta, spec, share), notices)
 
 
-def _concentration(block: Block) -> Concentration:
-    weight = block.number("weight") / block.number("base_weight")
-    return Concentration.of(np.log(np.minimum(weight, np.finfo(float).max)))
+def _concentration(block: Block, of: str) -> Concentration:
+    weight = block.mass if of == "mass" else block.number("weight") / block.number("base_weight")
+    return Concentration.of_shares(np.minimum(weight, np.finfo(float).max))
 
 
-def weight_concentration(design: Design) -> Concentration:
-    return sum(design.map(_concentration), Concentration())
+def weight_concentration(design: Design, of: Literal["mass", "score"]) -> Concentration:
+    return sum(design.map(_concentration, of), Concentration())
 
 
 def _balance(block: Block, plan: Plan) -> tuple[Floats, ...]:

@@ -25,6 +25,9 @@ ROWS = SITE.assign(
     thin=((SITE["arrest"].cumsum() <= 4) | (SITE["arrest"] == 0)) * (SITE.index % 2),
     pair=SITE.index // 2,
     many=1000,
+    two_amounts=np.append([137.5, -42.25], np.zeros(len(SITE) - 2)),
+    dominant=np.append(10**6, SITE["age"][1:]),
+    one_repeat=np.append(50, np.ones(len(SITE) - 1)),
     few_censored=(SITE.index >= 2) * 1,
 )
 RARE = {"independent_vars": "fin rare"}
@@ -58,8 +61,25 @@ REFUSALS = [
         AS_LINEAR | {"independent_vars": "fin", "id_var": "rare_level"},
         '"rare_level"',
     ),
+    ("min_count_per_term", {}, {"independent_vars": "two_amounts"}, '"two_amounts"'),
+    (
+        "min_count_per_term",
+        {},
+        AS_LINEAR | {"dependent_vars": "two_amounts", "independent_vars": "fin"},
+        '"two_amounts"',
+    ),
+    ("min_count_per_term", {}, {"Weight": "dominant"}, 'weights of "dominant"'),
+    ("min_count_per_term", {}, {"Freq": "dominant"}, 'weights of "dominant"'),
+    ("min_count_per_term", {}, {"Freq": "one_repeat"}, '"one_repeat"'),
+    ("min_events_per_cell", {"min_events_per_cell": 100}, {}, "would bias the study"),
     ("min_events_per_cell", {"min_events_per_cell": 5}, {"independent_vars": "thin"}, '"thin"'),
     ("max_terms_per_row", {"max_terms_per_row": 0.01}, {}, "fewer terms"),
+    (
+        "min_events_per_cell",
+        OPT_IN | {"min_events_per_cell": 5},
+        {"independent_vars": "age", "strata_vars": "thin"},
+        '"thin"',
+    ),
 ]
 
 
@@ -123,9 +143,21 @@ def test_an_optimum_that_is_declined_fails_the_run_and_names_the_term():
     rng = np.random.RandomState(1)
     x = np.append(rng.normal(size=199), 9)
     rows = {"x": x, "time": rng.exponential(np.exp(-x)), "event": 1}
-    result = fit(rows, COX, policy={}, independent_vars="x", strata_vars="dp_cd")
+    rows["harmless"] = rng.normal(size=200)
+    result = fit(rows, COX, policy=OPT_IN, independent_vars="harmless x")
     assert "declined the coefficients at the optimum" in result.reason
-    assert "x has an outlier" in result.reason
+    assert "likely x has an outlier" in result.reason
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_a_skewed_covariate_converges_within_sites(seed):
+    rng = np.random.RandomState(seed)
+    x = rng.lognormal(0, 1, 3000)
+    onset, end = rng.exponential(3000 / np.exp(0.3 * x)), rng.uniform(1, 700, 3000)
+    rows = {"x": x, "time": np.ceil(np.minimum(onset, end)), "event": onset <= end}
+    rows["dp_cd"] = np.arange(3000) % 3 + 1
+    result = fit(rows, COX, policy={}, independent_vars="x", strata_vars="dp_cd")
+    assert result.ending == "converged", result.reason
 
 
 def test_a_run_cannot_be_changed_after_its_first_round(network):
