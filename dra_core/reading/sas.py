@@ -4,6 +4,7 @@
 events.
 """
 
+import codecs
 import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -14,15 +15,28 @@ import pyarrow as pa
 import pyreadstat
 
 from dra_core.errors import DataError
+from dra_core.reading.sas_formats import DATE_FORMAT, DATETIME_FORMAT
 from dra_core.reading.source import Reading, Source
 
 _DAYS_1960_TO_1970 = 3653
-_DATETIME = re.compile(r"(DATETIME|DATEAMPM|[EBI]S?8601D[TNZX]|MDYAMPM|NLDATM|DT)[A-Z]*[\d.]*")
-_DATE = re.compile(
-    r"(DATE|DDMMYY|MMDDYY|YYMM|MMYY|MONYY|YYMON|YYQ|WEEKDAT|WORDDAT|JULIAN|[EBI]S?8601DA|NLDATE)"
-    r"[A-Z]*[\d.]*"
-)
 _CARD = 80
+_BYTE_FOR_BYTE = "ISO-8859-1"
+_ZEROS_LEFT_OUT = (
+    "The transport file is padded with NUL bytes, which cannot be told from last rows that are 0 "
+    "in every column. They were not read. Check the number of rows, or save it in another format."
+)
+_ZEROS_READ = (
+    "The transport file's last rows are 0 in every column, which cannot be told from padding with "
+    "NUL bytes. They were read as rows. Check the number of rows, or save it in another format."
+)
+
+
+def _extends_ascii(encoding: str) -> bool:
+    """SAS writes no other kind, so a site's UTF-16 can only be meant for its text files."""
+    try:
+        return b"Name_1".decode(encoding) == "Name_1"
+    except UnicodeError:
+        return False
 
 
 class _SasSource(Source):
@@ -31,9 +45,29 @@ class _SasSource(Source):
 
     def __init__(self, path: Path, reading: Reading) -> None:
         super().__init__(path, reading)
-        self._encoding = reading.encoding
+        # Python decodes the site's encoding: the parser knows other names, and fewer on Windows.
+        self._codec = reading.encoding if _extends_ascii(reading.encoding or "ascii") else None
+        self._encoding = _BYTE_FOR_BYTE if self._codec else None
+        self._row_limit: int | None = None
         self.meta = self._read(metadataonly=True)[1]
-        self.columns = list(self.meta.column_names)
+        if not all(self.meta.column_names):
+            raise self.unreadable(self.kind, "a column has no name")
+        self.columns = [self._decoded(name) for name in self.meta.column_names]
+        self._parsed_names = dict(zip(self.columns, self.meta.column_names, strict=True))
+
+    def _decoded(self, text: str) -> str:
+        if self._codec is None:
+            return text
+        # Incremental, to drop the part of a character that SAS leaves when it cuts text to width.
+        decoder = codecs.getincrementaldecoder(self._codec)()
+        try:
+            return decoder.decode(text.encode(_BYTE_FOR_BYTE))
+        except UnicodeError as error:
+            raise DataError(
+                self.path,
+                "the file's text is not in the encoding that the site's config names",
+                "Correct the site's key encoding, or remove it.",
+            ) from error
 
     def _read(self, **options: Any) -> tuple[dict[str, Any], Any]:
         read = getattr(pyreadstat, self.reader)
@@ -56,35 +90,48 @@ class _SasSource(Source):
                 "the file's text is not in the encoding that it declares",
                 "Set the site's key encoding, for example to latin1.",
             ) from error
+        except (TypeError, ValueError, KeyError) as error:  # as it meets a damaged column's header
+            raise self.unreadable(self.kind, error) from error
         return data, meta
 
     def batches(self, columns: Sequence[str], rows: int) -> Iterator[pa.RecordBatch]:
         # Each piece costs the parser a walk from the start of the file, so they are large.
         piece = rows * 4 if self.reading.streaming else 0
+        names = {column: self._parsed_names[column] for column in columns}
         done = 0
         while True:
-            data, _ = self._read(usecols=list(columns), row_offset=done, row_limit=piece)
-            table = pa.table({name: self._column(name, data.pop(name)) for name in columns})
+            data, _ = self._read(usecols=list(names.values()), row_offset=done, row_limit=piece)
+            if set(data) != set(names.values()):
+                raise self.unreadable(self.kind, "its columns' names are damaged")
+            table = pa.table({c: self._column(name, data.pop(name)) for c, name in names.items()})
+            wanted = None if self._row_limit is None else max(self._row_limit - done, 0)
             done += table.num_rows
-            yield from table.to_batches(rows)
+            yield from table.slice(0, wanted).to_batches(rows)
             if not piece or table.num_rows < piece or done == self.meta.number_rows:
                 break
         self._check_whole(done)
 
     def _column(self, name: str, values: Any) -> pa.Array:
         if self.meta.readstat_variable_types[name] == "string":
-            return pa.array(values, pa.string(), from_pandas=True)
+            return self._text(pa.array(values, pa.string(), from_pandas=True))
         numbers = np.array(values, dtype=np.float64)
-        shown_as = (self.meta.original_variable_types.get(name) or "").upper()
+        shown_as = self.meta.original_variable_types.get(name) or ""
         missing = np.isnan(numbers)
         whole = np.clip(np.where(missing, 0, numbers), -1e9 * 86400, 1e9 * 86400).astype(np.int64)
-        if _DATETIME.fullmatch(shown_as):
+        if DATETIME_FORMAT.fullmatch(shown_as):
             return pa.array(whole - _DAYS_1960_TO_1970 * 86400, pa.timestamp("s"), mask=missing)
-        if _DATE.fullmatch(shown_as):
+        if DATE_FORMAT.fullmatch(shown_as):
             return pa.array(
                 (whole - _DAYS_1960_TO_1970).astype(np.int32), pa.date32(), mask=missing
             )
         return pa.array(numbers, mask=missing)
+
+    def _text(self, parsed: pa.Array) -> pa.Array:
+        if self._codec is None:
+            return parsed
+        coded = parsed.dictionary_encode()
+        distinct = [self._decoded(text) for text in coded.dictionary.to_pylist()]
+        return pa.array(distinct, pa.string()).take(coded.indices)
 
     def _check_whole(self, rows: int) -> None:
         expected = self.meta.number_rows
@@ -111,6 +158,29 @@ class TransportSource(_SasSource):
         self._data_start = max(
             (at + _CARD for kind, at in cards if kind.startswith(b"OBS")), default=0
         )
+        self._width: int = sum(self.meta.variable_storage_width.values())
+        if self._width <= 0 or not self._data_start:
+            raise self.unreadable(self.kind, "its header is damaged")
+        self._judge_padding()
+
+    def _judge_padding(self) -> None:
+        """Blanks should fill the last card. Some writers use NULs, which also spell rows of 0."""
+        size = self.path.stat().st_size
+        with self.path.open("rb") as file:
+            file.seek(size - _CARD)
+            card = file.read()
+        nuls = min(_CARD - len(card.rstrip(b"\0")), _CARD - 1)  # padding never fills a card
+        rows, spare = divmod(size - self._data_start, self._width)
+        doubtful = (nuls - spare) // self._width
+        if doubtful <= 0:
+            return
+        if "string" in self.meta.readstat_variable_types.values():  # a row's text has no NULs
+            self._row_limit = rows - doubtful
+        elif spare:  # NULs after the last whole row show that this writer pads with them
+            self._row_limit = rows - doubtful
+            self.notices = (_ZEROS_LEFT_OUT,)
+        else:
+            self.notices = (_ZEROS_READ,)
 
     def _header_cards(self) -> Iterator[tuple[bytes, int]]:
         with self.path.open("rb") as file:
@@ -125,7 +195,7 @@ class TransportSource(_SasSource):
         """The format has no row count. But after the last row, only blanks may fill the card."""
         size = self.path.stat().st_size
         with self.path.open("rb") as file:
-            file.seek(self._data_start + rows * sum(self.meta.variable_storage_width.values()))
+            file.seek(self._data_start + rows * self._width)
             rest = file.read(2**20)
         if size % _CARD or rest.strip(b" \0"):
             raise self.unreadable(self.kind, "it ends part-way through a row")
