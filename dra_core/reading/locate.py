@@ -18,6 +18,12 @@ _READERS = {
     ".xpt": ("sas", "TransportSource"),
     ".xlsx": ("excel", "ExcelSource"),
 }
+# Tables whose log says which of their files count, by what shows it in their folder.
+_LOGGED_TABLES = {
+    "a Delta": ("_delta_log",),
+    "an Iceberg": ("metadata/*.metadata.json*", "metadata/snap-*.avro"),
+    "a Hudi": (".hoodie", ".hoodie_partition_metadata*"),
+}
 
 
 def _ending(path: Path) -> str | None:
@@ -37,6 +43,21 @@ def parquet_parts(path: Path) -> list[Path]:
         and not any(p.startswith((".", "_")) and "=" not in p for p in file.relative_to(path).parts)
         and _is_parquet(file)
     )
+
+
+def refuse_logged_table(folder: Path) -> None:
+    """Such a table keeps the files that it has replaced, so their rows would count twice."""
+    resolved = folder.resolve()
+    for kind, signs in _LOGGED_TABLES.items():
+        within = any(any(folder.rglob(sign)) for sign in signs)
+        # Iceberg keeps its rows in `data`, beside its log.
+        beside = resolved.name == "data" and any(any(resolved.parent.glob(s)) for s in signs)
+        if within or beside:
+            raise DataError(
+                folder,
+                f"the folder holds {kind} table, whose files may include deleted or replaced rows",
+                "Export the table's current rows as plain Parquet, to a new folder.",
+            )
 
 
 def _is_parquet(file: Path) -> bool:

@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from dra_core.errors import DataError
-from dra_core.reading.locate import parquet_parts
+from dra_core.reading.locate import parquet_parts, refuse_logged_table
 from dra_core.reading.source import Reading, Source, fold
 from dra_core.text import listing
 
@@ -30,6 +30,8 @@ def _unquoted(text: str) -> str:
 class ParquetSource(Source):
     def __init__(self, path: Path, reading: Reading) -> None:
         super().__init__(path, reading)
+        if path.is_dir():
+            refuse_logged_table(path)
         self._parts = parquet_parts(path)
         copies = [part.name for part in self._parts if _COPY.search(part.name)]
         if path.is_dir() and copies:
