@@ -4,6 +4,7 @@ Every value stays text until its key says what it is, so `07` is not octal, `no`
 `1e-4` is a number wherever one is wanted.
 """
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,11 @@ from dra_core.limits import MAX_CONFIG_BYTES, MAX_YAML_DEPTH, MAX_YAML_NODES
 from dra_core.text import decode
 
 _NULLS = {"", "~", "null", "Null", "NULL"}
+_INVISIBLE = re.compile(r"[\u200b\u2060\ufeff]")
+# Within Chinese or Japanese text, a wide space is typed on purpose, as in a folder's name.
+_UNUSUAL_SPACE = re.compile(
+    r"[\xa0\u1680\u2000-\u200a\u202f\u205f]|(?<![\u3001-\uffef])\u3000|\u3000(?![\u3001-\uffef])"
+)
 _Loader = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 
 
@@ -27,9 +33,12 @@ def read_mapping(path: Path) -> dict[str, Any]:
         ) from error
     if len(raw) > MAX_CONFIG_BYTES:
         raise ConfigError(f"{path} is over the limit of {MAX_CONFIG_BYTES:,} bytes for a config.")
-    text = decode(raw)
+    pasted = _INVISIBLE.sub("", decode(raw))
+    text = _UNUSUAL_SPACE.sub(" ", pasted)
     try:
         _check_size(text)
+        if text != pasted:
+            text = _with_quotes_as_pasted(text, pasted)
         node = yaml.compose(text, Loader=_Loader)
         content = None if node is None else _plain(node)
     except yaml.MarkedYAMLError as error:
@@ -45,6 +54,16 @@ def read_mapping(path: Path) -> dict[str, Any]:
     if not isinstance(content, dict):
         raise ConfigError(f"{path} must hold lines of `key: value`. The init command writes one.")
     return content
+
+
+def _with_quotes_as_pasted(text: str, pasted: str) -> str:
+    """Quotes are the way to name a column or a folder that does hold an unusual space."""
+    characters = list(text)
+    for token in yaml.scan(text, Loader=_Loader):
+        if isinstance(token, yaml.ScalarToken) and token.style in ("'", '"'):
+            quoted = slice(token.start_mark.index, token.end_mark.index)
+            characters[quoted] = pasted[quoted]
+    return "".join(characters)
 
 
 def _check_size(text: str) -> None:

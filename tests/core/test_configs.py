@@ -4,6 +4,7 @@ import pytest
 
 from dra_core import limits
 from dra_core.request import load_request
+from dra_core.yaml_file import read_mapping
 from dra_site.config import load_site
 from support.network import EXAMPLE_2, assert_ends, dra_center, dra_site
 
@@ -138,3 +139,20 @@ def test_check_points_out_slips_that_would_cost_a_round(network):
     assert_ends(dra_center("run", net.config(1)), 2, "is a site's config")
     net.edit(class_vars="prior")
     assert_ends(net.center("check"), 2, "in no run's independent_vars", 'Did you mean "prio"?')
+
+
+@pytest.mark.parametrize("space", "\xa0\u2002\u2003\u2007\u2009\u202f\u3000")
+def test_an_unusual_space_is_a_space_except_in_quotes(tmp_path, space):
+    text = "# é😀\nruns:~\n~~-~a:~x~y~#~note\n\u200b~~~~b:~['p~q',~r]\nc:~資料\u3000一\n"
+    path = tmp_path / "pasted.yaml"
+    path.write_text(text.replace("~", space), encoding="utf-8")
+    runs = [{"a": "x y", "b": [f"p{space}q", "r"]}]
+    assert read_mapping(path) == {"runs": runs, "c": "資料\u3000一"}
+
+
+@pytest.mark.parametrize("key", ["dependent_vars", "censoring_var", "entry_var", "Weight", "Freq"])
+def test_check_warns_of_two_words_for_one_column(network, key):
+    net = network(runs=[EXAMPLE_2])
+    assert "Warning" not in net.center("check").out
+    net.edit(runs=[EXAMPLE_2 | {key: "rtime dtime"}])
+    assert_ends(net.center("check"), 0, f"{key} takes one column", '"rtime dtime"')
