@@ -1,12 +1,14 @@
 """Turn a SAS wrapper's `%distributed_regression` calls into a request file."""
 
-import json
+import math
 import re
 from collections.abc import Iterator
 from pathlib import Path
 
+import yaml
+
 from dra_core.errors import ConfigError
-from dra_core.limits import MAX_CONFIG_BYTES, MAX_TERMS
+from dra_core.limits import MAX_CONFIG_BYTES, MAX_RUNS, MAX_TERMS, MAX_TEXT_LENGTH
 from dra_core.request import OF_THE_PROCESS, parse_request
 from dra_core.spec import RunSpec
 from dra_core.text import decode, one_line
@@ -16,6 +18,8 @@ _QUOTED = r"""'[^'\n]*'|"[^"\n]*\""""
 _CALL = re.compile(r"%(\w+)\s*\(")
 _QUOTING = re.compile(r"%(?:nr)?(?:str|b?quote|unquote)\s*\(([^()]*)\)", re.IGNORECASE)
 _LONGEST_VALUE = 65_534  # SAS's own limit
+_MOST_EXPANDED = 4 * MAX_CONFIG_BYTES  # characters from all macro variables and ranges
+_MOST_NOTES = 1_000
 
 
 class _Wrapper:
@@ -26,6 +30,7 @@ class _Wrapper:
         self.calls: list[dict[str, str]] = []
         self.notes: list[str] = []
         self.infolder = "."
+        self._expanded = 0
         # Comments become spaces, but keep their line ends, so that lines can be named.
         self._text = re.sub(
             rf"{_QUOTED}|(/\*.*?(?:\*/|\Z))",
@@ -38,26 +43,37 @@ class _Wrapper:
             at = self._statement(at)
 
     def _note(self, at: int, text: str) -> None:
+        if len(self.notes) == _MOST_NOTES:
+            raise ValueError(
+                f"over {_MOST_NOTES:,} of its parts cannot be translated. Copy the calls and their"
+                " %let statements to a file of their own."
+            )
         self.notes.append(f"line {self._text.count(chr(10), 0, at) + 1}: {text}")
+
+    def _expansion(self, text: str) -> str:
+        """Count each piece as it is made: a short program can ask for gigabytes."""
+        self._expanded += len(text)
+        if self._expanded > _MOST_EXPANDED:
+            raise ValueError(
+                f"its macro variables and ranges grow past {_MOST_EXPANDED:,} characters in all."
+                " Shorten them, or split the program."
+            )
+        return text
 
     def _statement(self, at: int) -> int:
         """Take in the statement that starts here, and return where the next one does."""
         text = self._text
         if text[at].isspace() or text[at] == ";":
             return at + 1
+        call = _CALL.match(text, at)
+        if call and call[1].lower() not in ("if", "do"):
+            return self._macro(call)
         end = text.find(";", at) + 1 or len(text)
         statement = text[at:end].rstrip("; \t\r\n")
-        call = _CALL.match(text, at)
         if statement.startswith(("*", "%*")):
             pass
         elif let := re.fullmatch(r"%let\s+(\w+)\s*=(.*)", statement, re.IGNORECASE | re.DOTALL):
             self.variables[let[1].lower()] = self._resolved(let[2])
-        elif call and call[1].lower() not in ("if", "do"):
-            arguments, end = self._arguments(call.end())
-            if call[1].lower() == "distributed_regression":
-                self.calls.append(self._call(at, arguments))
-            elif call[1].lower() != "create_cox_reg_rpt":  # the report is written anyway
-                self._note(at, f"the macro %{call[1]} is not run")
         elif library := re.fullmatch(
             rf"libname\s+infolder\s+({_QUOTED}).*", statement, re.IGNORECASE
         ):
@@ -72,6 +88,16 @@ class _Wrapper:
                 r"%(distributed_regression\s*\(|let\s)", statement, re.IGNORECASE
             ):
                 return at + inner.start()
+        return end
+
+    def _macro(self, call: re.Match[str]) -> int:
+        arguments, end = self._arguments(call.end())
+        if call[1].lower() == "distributed_regression":
+            if len(self.calls) == MAX_RUNS:
+                raise ValueError(f"it has over {MAX_RUNS} calls, a request's limit. Split it.")
+            self.calls.append(self._call(call.start(), arguments))
+        elif call[1].lower() != "create_cox_reg_rpt":  # the report is written anyway
+            self._note(call.start(), f"the macro %{call[1]} is not run")
         return end
 
     def _library(self, at: int, path: str) -> None:
@@ -97,15 +123,19 @@ class _Wrapper:
 
     def _resolved(self, value: str) -> str:
         for _ in range(10):  # && and nested quoting each need a further pass
-            value = re.sub(
-                r"&&|&(\w+)\.?",
-                lambda found: self.variables.get(found[1].lower(), found[0]) if found[1] else "&",
-                value,
-            )
+            before = value
+            value = re.sub(r"&&|&(\w+)\.?", self._referred_to, value)
             value = _QUOTING.sub(r"\1", value)
             if len(value) > _LONGEST_VALUE:
                 raise ValueError(f"a macro variable grows past {_LONGEST_VALUE:,} characters.")
+            if value == before:
+                break
         return " ".join(value.split())
+
+    def _referred_to(self, reference: re.Match[str]) -> str:
+        if not reference[1]:
+            return "&"
+        return self._expansion(self.variables.get(reference[1].lower(), reference[0]))
 
     def _call(self, at: int, arguments: list[str]) -> dict[str, str]:
         given: dict[str, str] = {}
@@ -113,7 +143,10 @@ class _Wrapper:
             if named := re.fullmatch(r"(\w+) ?= ?(.*)", argument):
                 given[named[1]] = named[2]
             elif argument and given:  # a list written with commas
-                given[next(reversed(given))] += f" {argument}"
+                last = next(reversed(given))
+                given[last] += f" {argument}"
+                if len(given[last]) > _LONGEST_VALUE:
+                    raise ValueError(f"{last} is over {_LONGEST_VALUE:,} characters. Shorten it.")
             elif argument:
                 self._note(at, f'"{argument}" has no parameter name')
         keys = {}
@@ -132,10 +165,13 @@ class _Wrapper:
 
     def _names(self, at: int, value: str) -> Iterator[str]:
         for word in re.sub(r" ?(-+) ?", r"\1", value).replace(",", " ").split():
+            if len(word) > MAX_TEXT_LENGTH:
+                raise ValueError(f"the name {word[:20]}... is too long for a column. Correct it.")
             numbered = re.fullmatch(r"(\w*?)(\d+)-\1(\d+)", word, re.IGNORECASE)
             if numbered and 0 <= int(numbered[3]) - int(numbered[2]) < MAX_TERMS:
                 stem, first, last = numbered.groups()
-                yield from (f"{stem}{n:0{len(first)}d}" for n in range(int(first), int(last) + 1))
+                for number in range(int(first), int(last) + 1):
+                    yield self._expansion(f"{stem}{number:0{len(first)}d}")
                 continue
             if re.search(r"[-:*|]|^_(all|numeric)_$", word, re.IGNORECASE):
                 self._note(at, f"the shorthand {word} needs the data set. List its variables")
@@ -144,7 +180,10 @@ class _Wrapper:
 
 def _scalar(value: str) -> str:
     plain = re.fullmatch(r"[\w./][\w ./+-]*", value) and value.lower() != "null"
-    return value if plain else json.dumps(value)
+    if plain:
+        return value
+    # Not JSON's quoting, whose escapes for characters beyond U+FFFF are not YAML's.
+    return yaml.safe_dump(value, default_style='"', width=math.inf).rstrip("\n")
 
 
 def translate(path: Path) -> tuple[str, list[str]]:

@@ -5,6 +5,7 @@ list of lists. A field's annotation names its axes. Axes of one name must be of 
 a record, and the receiver holds those that it knows, such as the terms, to their length.
 """
 
+import contextlib
 import dataclasses
 import functools
 import io
@@ -18,8 +19,9 @@ import pyarrow.parquet as pq
 
 from dra_core.arrays import Floats, Ints, Labels
 from dra_core.errors import BadMessage
-from dra_core.limits import MAX_FILE_BYTES, MAX_VALUES_PER_FILE
+from dra_core.limits import MAX_FILE_BYTES, MAX_TEXT_PER_FILE, MAX_VALUES_PER_FILE
 
+_BYTES_PER_LABEL = 8  # what even an empty one takes to hold
 _ELEMENTS: dict[object, pa.DataType] = {
     float: pa.float64(),
     int: pa.int64(),
@@ -167,6 +169,7 @@ def _records(content: bytes, kinds: Mapping[str, type[Record]]) -> Iterator[Reco
     file = pq.ParquetFile(pa.BufferReader(content))
     if file.metadata.num_rows != 1 or file.metadata.num_row_groups != 1:
         raise ValueError("its file must have one row")
+    _check_column_metadata(content, file.metadata)
     group = file.metadata.row_group(0)
     values = sum(group.column(at).num_values for at in range(group.num_columns))
     if values > MAX_VALUES_PER_FILE or group.total_byte_size > MAX_FILE_BYTES:
@@ -176,7 +179,12 @@ def _records(content: bytes, kinds: Mapping[str, type[Record]]) -> Iterator[Reco
     known = [kinds[name] for name in present if name in kinds]
     if sorted(names) != sorted(f"{k.__name__}.{c.field}" for k in known for c in columns_of(k)):
         raise ValueError("its file does not have the columns of known tables")
-    table = file.read(use_threads=False)
+    for kind in known:
+        for column in columns_of(kind):
+            name = f"{kind.__name__}.{column.field}"
+            if file.schema_arrow.field(name).type != column.type:
+                raise ValueError(f"{name} is of the wrong type")
+    table = _read_within_text_limit(content, file.metadata)
     for kind in known:
         fields = {}
         for column in columns_of(kind):
@@ -188,9 +196,50 @@ def _records(content: bytes, kinds: Mapping[str, type[Record]]) -> Iterator[Reco
         yield record
 
 
+def _check_column_metadata(content: bytes, metadata: pq.FileMetaData) -> None:
+    """Asked directly for a column's damaged metadata, pyarrow aborts the process.
+
+    It raises an OSError instead while it plans a read. With the source closed, nothing is read.
+    """
+    if metadata.row_group(0).num_columns != metadata.num_columns:
+        raise ValueError("its file's columns do not match its schema")
+    with pa.BufferReader(content) as source:
+        file = pq.ParquetFile(source, metadata=metadata, pre_buffer=True)
+    with contextlib.suppress(pa.ArrowInvalid):
+        file.read(use_threads=False)
+
+
+def _read_within_text_limit(content: bytes, metadata: pq.FileMetaData) -> pa.Table:
+    """Parquet can store a label once for a million uses, so labels are measured while coded."""
+    group = metadata.row_group(0)
+    leaves = [metadata.schema.column(at) for at in range(metadata.num_columns)]
+    places = [at for at, leaf in enumerate(leaves) if leaf.physical_type == "BYTE_ARRAY"]
+    texts = [group.column(at) for at in places]
+    overhead = _BYTES_PER_LABEL * sum(chunk.num_values for chunk in texts)
+    _check_text_size(overhead + sum(chunk.total_uncompressed_size for chunk in texts))
+    paths = [leaves[at].path for at in places]
+    table = pq.ParquetFile(pa.BufferReader(content), read_dictionary=paths).read(use_threads=False)
+    written_out = 0
+    for column in table.columns:
+        for chunk in column.chunks:
+            if pa.types.is_list(chunk.type) and pa.types.is_dictionary(chunk.type.value_type):
+                written_out += _bytes_written_out(chunk.flatten())
+    _check_text_size(overhead + written_out)
+    return table
+
+
+def _bytes_written_out(labels: pa.DictionaryArray) -> int:
+    labels.validate(full=True)
+    lengths = np.array([len(label) for label in labels.dictionary.cast(pa.binary()).to_pylist()])
+    return int(lengths[labels.indices.drop_null().to_numpy()].sum())
+
+
+def _check_text_size(size: int) -> None:
+    if size > MAX_TEXT_PER_FILE:
+        raise ValueError(f"its text is over the limit of {MAX_TEXT_PER_FILE:,} bytes")
+
+
 def _dense(array: pa.Array, column: Column, name: str) -> Any:
-    if array.type != column.type:
-        raise ValueError(f"{name} is of the wrong type")
     shape = []
     for _ in column.axes:
         lengths = np.diff(array.offsets.to_numpy())
@@ -201,7 +250,8 @@ def _dense(array: pa.Array, column: Column, name: str) -> Any:
     if array.null_count:
         raise ValueError(f"{name} has missing values")
     if column.element == pa.string():
-        return tuple(array.to_pylist())
+        distinct = array.dictionary.to_pylist()
+        return tuple(distinct[code] for code in array.indices.to_pylist())
     dense = array.to_numpy(zero_copy_only=False).reshape(shape)
     if column.element == pa.int64() and (dense < 0).any():
         raise ValueError(f"{name} has a negative count")

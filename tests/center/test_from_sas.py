@@ -4,6 +4,8 @@ import pytest
 import yaml
 
 from dra_center.from_sas import translate
+from dra_core.errors import ConfigError
+from dra_core.yaml_file import read_mapping
 from support.cohorts import PROJECT
 from support.network import OPT_IN, assert_ends, dra_center
 
@@ -94,3 +96,31 @@ def test_what_cannot_be_translated_is_named(tmp_path, before, after, words):
 def test_a_wrapper_with_no_whole_call(tmp_path, program, words):
     (tmp_path / "wrapper.sas").write_text(program)
     assert_ends(dra_center("from-sas", tmp_path / "wrapper.sas"), 2, "wrapper.sas", words)
+
+
+CALL = "%distributed_regression(independent_vars={});"
+LONG = f"%let a={'x ' * 30_000};"
+GREEDY = {
+    "references": (f"{LONG}%let b={'&a' * 30_000};", "grow past"),
+    "copies": (LONG + "%let b=&a;" * 30_000, "grow past"),
+    "ranges": (CALL.format(f"{'x' * 50}1-{'x' * 50}1999 " * 500), "grow past"),
+    "digits": (CALL.format("1" * 60_000), "too long"),
+    "commas": (CALL.format("x," * 400_000), "is over"),
+    "macros": ("%m()" * 200_000, "cannot be translated"),
+    "calls": (CALL.format("x") * 501, "over 500 calls"),
+}
+
+
+@pytest.mark.parametrize("case", GREEDY)
+def test_a_short_program_cannot_ask_for_much(tmp_path, case):
+    program, words = GREEDY[case]
+    with pytest.raises(ConfigError, match=words):
+        translated(tmp_path, program)
+
+
+@pytest.mark.parametrize("character", "\U0001f600\ufffe\x7f")
+def test_any_character_leaves_the_request_readable(tmp_path, character):
+    program = f"libname infolder 'a{character}b'; drop{character}it;" + CALL.format(character * 2)
+    (tmp_path / "wrapper.sas").write_text(program, encoding="utf-8")
+    (tmp_path / "request.yaml").write_text(translate(tmp_path / "wrapper.sas")[0], encoding="utf-8")
+    assert read_mapping(tmp_path / "request.yaml")["infolder"] == f"a{character}b"
