@@ -4,6 +4,7 @@
 dp_cd: 1                    # this site's code, as the analyst gave it
 request_dir: exchange       # the folder through which messages pass
 # request_root: requests    # instead: serve every subfolder of this one as a request
+# request_ids: [my_study]   # with request_root: serve only the subfolders of these names
 transfer: shared            # shared | manual | popmednet
 data_in: data               # holds NAME.parquet, .csv, .tsv, .sas7bdat, .xpt or .xlsx
 dplocal: dplocal            # residuals, ledger and log; never leaves

@@ -71,6 +71,7 @@ class SiteConfig(Policy, Waits):
     dp_cd: SiteCode
     request_dir: Location | None = None
     request_root: Location | None = None
+    request_ids: Annotated[tuple[Text, ...] | None, Words] = None
     transfer: Annotated[Transfer, Keyword] = Transfer.SHARED
     data_in: Location = Field("data", validate_default=True)
     dplocal: Location = Field("dplocal", validate_default=True)
@@ -86,6 +87,11 @@ class SiteConfig(Policy, Waits):
     def _consistent(self) -> Self:
         if (self.request_dir is None) == (self.request_root is None):
             raise ValueError("give either request_dir or request_root, and not both")
+        if self.request_ids is not None and self.request_root is None:
+            raise ValueError(
+                "request_ids chooses among the folders of a request_root. Give that in place of"
+                " request_dir, or remove request_ids"
+            )
         for key, private in (("dplocal", self.dplocal), ("data_in", self.data_in)):
             if private.resolve().is_relative_to(self.exchanged.resolve()):
                 raise ValueError(

@@ -1,10 +1,12 @@
 """A site's turns over PopMedNet."""
 
 import contextlib
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from dra_core.errors import ConfigError
 from dra_core.exchange.message import Message
+from dra_core.exchange.neighbours import foreign_file
 from dra_core.exchange.waiting import Progress
 from dra_site.situation import Post, Stage
 
@@ -12,8 +14,24 @@ if TYPE_CHECKING:
     from dra_site.partner import Partner
 
 
+def sign_of_another_program(post: Post) -> Path | None:
+    """A message of the center's settles that the folder is ours, whatever came with it."""
+    if post.turns is None or post.inbox.header_names():
+        return None
+    return foreign_file(post.folder)
+
+
+def require_ours(post: Post) -> None:
+    if sign := sign_of_another_program(post):
+        raise ConfigError(
+            f"{post.folder} holds another program's file, {sign.relative_to(post.folder)}, so it is"
+            " left alone. Correct request_dir or request_ids; or, if this request is for dra, move"
+            " that file away."
+        )
+
+
 def take_turn(partner: "Partner") -> Progress:
-    """Speak first, and then once for each trigger, whether or not there is news."""
+    """Speak first, and then once for each turn of the center's, whether or not there is news."""
     post, turns = partner.post, partner.post.turns
     assert turns is not None
     if not turns.is_ours():
@@ -25,6 +43,9 @@ def take_turn(partner: "Partner") -> Progress:
             turns.start()
             partner.journal.say(f"Site {post.config.dp_cd} has told PopMedNet that it is ready.")
             return Progress(acted=True, awaiting="the center's first message")
+        turns.dismiss_opening()
+        if not turns.has_heard():
+            return Progress(awaiting="the center's first message")
         if not turns.is_ours():
             return Progress(awaiting="the center's next message")
         try:

@@ -15,6 +15,7 @@ from dra_core.settings import Transfer
 from dra_site.config import SiteConfig
 from dra_site.dplocal import Dplocal
 from dra_site.partner import Partner
+from dra_site.popmednet import require_ours, sign_of_another_program
 from dra_site.situation import Post
 
 _RETRY_GRACE_SECONDS = 10
@@ -28,9 +29,20 @@ def posts(config: SiteConfig) -> list[Post]:
     if not root.is_dir():
         raise FolderGone(f"The request_root {root} is out of reach. Reconnect or create it.")
     folders = (root / name for name in files.names_in(root) if not name.startswith("."))
-    return [
+    found = [
         Post(config, folder) for folder in folders if folder.is_dir() and not folder.is_symlink()
     ]
+    if config.request_ids is None:
+        return [post for post in found if not _is_a_neighbour(post)]
+    served = {request_id.casefold() for request_id in config.request_ids}
+    return [post for post in found if post.place.casefold() in served]
+
+
+def _is_a_neighbour(post: Post) -> bool:
+    try:
+        return sign_of_another_program(post) is not None
+    except PermissionError:  # another account's folder
+        return True
 
 
 class Service:
@@ -51,9 +63,13 @@ class Service:
             self._partners[post.folder] = Partner(post, self.journal, lasting_cache=self._once)
         return self._partners[post.folder]
 
+    def _step_one(self, post: Post) -> Progress:
+        require_ours(post)
+        return self._partner(post).step()
+
     def step(self) -> Progress:
         if self._config.request_root is None:
-            return self._partner(posts(self._config)[0]).step()
+            return self._step_one(posts(self._config)[0])
         steps = list(self._step_each())
         awaited = [progress.awaiting for progress in steps if progress.awaiting]
         codes = [progress.code for progress in steps if progress.acted and progress.code]
@@ -67,10 +83,11 @@ class Service:
         closed = {visit.closed_by for visit in self._dplocal.visits()}
         for post in posts(self._config):
             names = post.inbox.header_names()
-            if names and names[-1] in closed and not (post.turns and post.turns.is_ours()):
+            ended = names and names[-1] in closed and not post.inbox.repeats_a_round()
+            if ended and not (post.turns and post.turns.is_ours()):
                 continue
             try:
-                yield self._partner(post).step()
+                yield self._step_one(post)
             except (DraError, OSError) as error:
                 yield self._report(post, error)
 

@@ -4,7 +4,8 @@ The carrier deletes a trigger before it uploads, so a missing trigger proves not
 holds the turn exactly while its staged trigger exists:
 
 1. Inbox triggers grant the turn: stage a trigger, then delete them.
-2. Write the files, a note that names the turn, and the manifest. All of it can be repeated.
+2. Write the files, a note that names the turn, the tracking table and the manifest. All of it
+   can be repeated.
 3. Rename the staged trigger, which sends the turn and gives it up in one step.
 
 The note is the freshly named file that every turn must carry. A party's own notes also record
@@ -17,10 +18,12 @@ from pathlib import Path
 
 from dra_core import files
 from dra_core.errors import ConfigError
-from dra_core.exchange.mailbox import MANIFEST, TRIGGER, manifest
+from dra_core.exchange.mailbox import MANIFEST, TRIGGER, Mailbox, manifest
 from dra_core.exchange.message import Message, Reason
+from dra_core.exchange.tracking import tracking_table
 
 STARTED = "job_started.ok"
+_TRACKING_FLAG = 0  # in the manifest: for the portal, where 1 is for the other side
 _TURN_FILE = re.compile(r"(?:center|site[0-9a-z]+)_turn([0-9]{4,9})\.(json|staged)")
 
 
@@ -42,10 +45,19 @@ def latest_note(inbox: Path) -> TurnNote | None:
         return None
 
 
+def _messages(folder: Path) -> list[Message]:
+    """A folder with a faulty message must not stop the turn that reports it."""
+    try:
+        return Mailbox(folder).list_headers().messages
+    except ConfigError:
+        return []
+
+
 class Turns:
     def __init__(self, sender: str, outbox: Path, inboxes: Sequence[Path]) -> None:
         self._sender = sender
         self._outbox = outbox
+        self._inboxes = inboxes
         self._triggers = [inbox / TRIGGER for inbox in inboxes]
 
     def _path(self, turn: int, kind: str) -> Path:
@@ -81,13 +93,30 @@ class Turns:
             files.write(self._path(turn, "staged"), b"")
         return turn
 
+    def has_heard(self) -> bool:
+        """Whether the other side's program has spoken: a message, or a whole empty turn."""
+        for inbox in self._inboxes:
+            if Mailbox(inbox).header_names():
+                return True
+            if (note := latest_note(inbox)) and not note.carries:
+                return True
+        return False
+
+    def dismiss_opening(self) -> None:
+        """Delete the trigger of the portal's own delivery, which grants no turn.
+
+        An answer would rewrite a manifest that the carrier has yet to read again.
+        """
+        # In this order: files arrive before their trigger, so the center's is never deleted.
+        present = [trigger for trigger in self._triggers if trigger.exists()]
+        if not self.has_heard():
+            for trigger in present:
+                trigger.unlink(missing_ok=True)
+
     def start(self) -> None:
         """A site's opening: an empty turn with no manifest."""
         turn = self._take()
-        for trigger in self._triggers:
-            # The portal's own opening delivery. A second answer to it would be out of turn.
-            if not _turn_files(trigger.parent, "json"):
-                trigger.unlink(missing_ok=True)
+        self.dismiss_opening()
         files.ensure(self._path(turn, "json"), TurnNote().to_bytes())
         files.rename(self._path(turn, "staged"), self._outbox / STARTED)
 
@@ -101,5 +130,15 @@ class Turns:
             trigger.unlink(missing_ok=True)
         note = self._path(turn, "json")
         files.ensure(note, TurnNote(carries=tuple(names), trouble=trouble).to_bytes())
-        files.ensure(self._outbox / MANIFEST, manifest([*names, note.name]))
+        listed = manifest([*names, note.name])
+        if table := self._tracking_table():
+            path = self._path(turn, "tracking.csv")
+            files.ensure(path, table)
+            listed += f"{path.name},{_TRACKING_FLAG}\r\n".encode()
+        files.ensure(self._outbox / MANIFEST, listed)
         files.rename(self._path(turn, "staged"), self._outbox / TRIGGER)
+
+    def _tracking_table(self) -> bytes | None:
+        own = [m for m in _messages(self._outbox) if m.header.sender == self._sender]
+        received = [message for inbox in self._inboxes for message in _messages(inbox)]
+        return tracking_table(own, received)

@@ -1,5 +1,6 @@
 """Every way of moving the files gives the same tables."""
 
+import itertools
 import json
 import random
 import re
@@ -14,7 +15,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from support.carriers import PopMedNet, carry_zips, copy_files, finish_over, routes
-from support.network import EXAMPLE_1, EXAMPLE_2, OPT_IN, Network, assert_ends, assert_same_tables
+from support.network import (
+    EXAMPLE_1,
+    EXAMPLE_2,
+    OPT_IN,
+    Network,
+    assert_ends,
+    assert_same_tables,
+    contents,
+)
 
 BOTH = {"runs": [EXAMPLE_1, EXAMPLE_2], "policy": OPT_IN}
 seeds = st.integers(0, 2**31)
@@ -110,20 +119,35 @@ def test_late_reordered_doubled_and_half_written_deliveries(expected, seed):
         assert_same_results(net, expected)
 
 
-@pytest.mark.parametrize("opening_delivery", [False, True])
-def test_popmednet(network, expected, opening_delivery):
+@pytest.mark.parametrize(
+    "order", ["-".join(order) for order in itertools.permutations(["portal", "sites", "center"])]
+)
+def test_popmednet_takes_the_fewest_turns_whoever_starts_first(network, expected, order):
     net = network(**BOTH, transfer="popmednet")
-    for code in net.codes * opening_delivery:
-        inbox = net.folder(code) / "inputfiles"
-        inbox.mkdir(parents=True)
-        (inbox / "workplan.docx").touch(), (inbox / "files_done.ok").touch()
     carrier = PopMedNet(net)
+    starts = {"portal": carrier.open, "sites": net.sites, "center": net.center}
+    started = []
+    for party in order.split("-"):
+        started.append(starts[party])
+        for _ in range(4):  # those that have started go as far as they can without the rest
+            for call in started:
+                call()
+            if carrier.opened:
+                carrier()
     finish_over(carrier)
     assert_same_results(net, expected)
     # The rounds, the closing message, and the marker.
     assert (carrier.ending, carrier.turns) == ("job_done.ok", expected["dc1"].rounds + 2)
     for code in net.codes:
         assert json.loads(net.site(code, "status", "--json").out)["state"] == "ended"
+    assert set(carrier.tracking) == {"0", "1", "2", "3"}
+    for rows in carrier.tracking.values():
+        assert {(r["MSREQID"], r["REGR_TYPE_CD"], r["STEP_RETURN_MSG"]) for r in rows} == {
+            ("req", "10", "PASS")
+        }
+        for run_id, result in expected.items():
+            ends = [row["REG_CONV_IN"] for row in rows if row["RUNID"] == run_id]
+            assert ends == ["0"] * result.rounds + ["1"]
 
 
 def test_popmednet_sites_with_a_fault_or_no_task_still_answer(network):
@@ -134,19 +158,32 @@ def test_popmednet_sites_with_a_fault_or_no_task_still_answer(network):
     finish_over(carrier)
     assert carrier.ending == "job_fail.ok"
     assert [result.ending for result in net.results().values()] == ["failed", "converged"]
+    assert {(r["STEP_RETURN_CD"], r["STEP_RETURN_MSG"]) for r in carrier.tracking["3"]} == {
+        ("1", "FAIL")
+    }
     assert_ends(net.center("run", "--retry"), 2, "cannot reopen", "last_runid_in: 0")
 
 
-def test_a_stray_popmednet_trigger_gets_an_acknowledgement(network):
+def test_a_popmednet_trigger_before_the_centers_first_message_is_deleted_unanswered(network):
     net = network(transfer="popmednet")
     net.site(1)
     (net.outbox(1) / "job_started.ok").unlink()
+    before = contents(net.folder(1))
+    for _ in range(2):
+        (net.folder(1) / "inputfiles/files_done.ok").touch()
+        assert_ends(net.site(1), 0)
+        assert contents(net.folder(1)) == before
+
+
+def test_a_later_stray_popmednet_trigger_gets_an_acknowledgement(network):
+    net = network(transfer="popmednet")
+    PopMedNet(net).until(net.outbox(1), "files_done.ok")
+    (net.outbox(1) / "files_done.ok").unlink()
     (net.folder(1) / "inputfiles/files_done.ok").touch()
     net.site(1)
     assert not (net.folder(1) / "inputfiles/files_done.ok").exists()
-    assert "site1_turn0002.json,1" in (net.outbox(1) / "file_list.csv").read_text()
-    finish_over(PopMedNet(net))
-    net.assert_gives_the_papers_estimates()
+    assert (net.outbox(1) / "files_done.ok").exists()
+    assert "site1_turn0003.json,1" in (net.outbox(1) / "file_list.csv").read_text()
 
 
 def cron_call(net, side):

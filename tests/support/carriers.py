@@ -1,11 +1,19 @@
 """Ways of moving files between parties that each have a folder of their own."""
 
+import csv
+import re
 import shutil
+from datetime import datetime
 
 from support.network import assert_ends
 
 TRIGGER, STARTED, MANIFEST = "files_done.ok", "job_started.ok", "file_list.csv"
 ENDINGS = {"job_done.ok", "job_fail.ok"}
+TRACKING_HEADER = (
+    "DP_CD,MSREQID,RUNID,ITER_NB,STEP_NB,START_DTM,END_DTM,CURR_STEP_IN,STEP_RETURN_CD,"
+    "STEP_RETURN_MSG,REG_CONV_IN,REG_CONV_MSG,LAST_ITER_IN,LAST_RUNID_IN,UTC_OFFSET_DISPLAY,"
+    "UTC_OFFSET_SEC,REGR_TYPE_CD"
+)
 
 
 def routes(net):
@@ -30,6 +38,33 @@ def carry_zips(net):
         assert_ends(net.site(code, "unpack", net.root / "out.zip"), 0)
 
 
+def read_manifest(outbox):
+    """Each listed name, with its flag."""
+    if not (outbox / MANIFEST).exists():
+        return {}
+    head, *lines = (outbox / MANIFEST).read_text().splitlines()
+    assert head == "file_nm,transfer_to_site_in"
+    flags = dict(line.split(",") for line in lines)
+    assert set(flags.values()) <= {"0", "1"}
+    assert list(flags.values()).count("0") <= 1, "a second tracking table"
+    return flags
+
+
+def read_tracking_table(content):
+    """As strictly as the portal does."""
+    lines = content.decode("ascii").splitlines()
+    assert lines[0] == TRACKING_HEADER
+    rows = list(csv.DictReader(lines))
+    for row in rows:
+        for column, cell in row.items():
+            if column.endswith(("_NB", "_IN", "_SEC")):
+                assert re.fullmatch(r"-?\d+", cell)
+            if column.endswith("_DTM"):
+                assert re.fullmatch(r"\d\d[A-Z]{3}\d{4}(:\d\d){3}\.\d\d", cell)
+                datetime.strptime(cell, "%d%b%Y:%H:%M:%S.%f")
+    return rows
+
+
 class PopMedNet:
     """A stand-in that fails the test on any breach of the carrier's rules.
 
@@ -40,16 +75,34 @@ class PopMedNet:
         self.net = net
         self.ending = None
         self.turns = 0
+        self.tracking = {}  # each party's latest table, by DP_CD
+        self.opened = False
         self._moves = self._job()
         self._names = {}
 
     def __call__(self):
         next(self._moves, None)
 
+    def open(self):
+        """Move until the portal's opening batch is at every site."""
+        while not self.opened:
+            self()
+
+    def until(self, folder, pattern):
+        """Move, and let every party act, until such a file is there."""
+        for _ in range(30):
+            self(), self.net.round()
+            if any(folder.glob(pattern)):
+                return
+        raise AssertionError(f"{pattern} never came")
+
     def _job(self):
         net, first = self.net, True
         inboxes = {code: net.folder(code) / "inputfiles" for code in net.codes}
         outbox = net.exchange / "inputfiles"
+        yield from self._deliver({inbox: {"plan.docx": b"Run it."} for inbox in inboxes.values()})
+        self.opened = True
+        yield
         while True:
             replies = {}
             for code in net.codes:
@@ -74,25 +127,23 @@ class PopMedNet:
         triggers = [outbox / TRIGGER, *([outbox / STARTED] if first else [])]
         while not any(trigger.exists() for trigger in triggers):
             yield
-        names = []
-        if (outbox / MANIFEST).exists():
-            head, *lines = (outbox / MANIFEST).read_text().splitlines()
-            assert head == "file_nm,transfer_to_site_in"
-            listed = [line.split(",") for line in lines]
-            assert all(len(cells) == 2 and cells[1] == "1" for cells in listed)
-            names = [name for name, _ in listed]
-        before = {name: (outbox / name).read_bytes() for name in names}
-        for trigger in triggers:
-            trigger.unlink(missing_ok=True)
+        flags = read_manifest(outbox)
+        before = {name: (outbox / name).read_bytes() for name in flags}
+        next(trigger for trigger in reversed(triggers) if trigger.exists()).unlink()
         yield  # the trigger is gone, and nothing has been uploaded yet
-        assert before == {name: (outbox / name).read_bytes() for name in names}
-        for name in names:
+        assert before == {name: (outbox / name).read_bytes() for name in flags}
+        for name in flags:
             assert len(name) <= 255 and "/" not in name and not name.lower().endswith(".zip")
             assert name.lower() not in ("manifest.json", "adapterevents.log")
             assert self._names.setdefault(name.lower(), self.turns) == self.turns, (
                 "a name is reused"
             )
-        return before
+            if flags[name] == "0":
+                rows = read_tracking_table(before[name])
+                self.tracking[rows[0]["DP_CD"]] = rows
+        # The server goes by the manifest as it is now.
+        forwarded = [name for name, flag in read_manifest(outbox).items() if flag == "1"]
+        return {name: content for name, content in before.items() if name in forwarded}
 
     def _deliver(self, by_inbox):
         for share in (2, 1):  # in place, all at once
