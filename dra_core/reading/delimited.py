@@ -11,15 +11,20 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.csv
 
 from dra_core.errors import DataError
+from dra_core.limits import MAX_CELL_BYTES, MAX_LINE_BYTES
 from dra_core.reading.dialect import sniff
-from dra_core.reading.source import Mark, Reading, Source
+from dra_core.reading.source import Mark, Reading, Source, too_large
+from dra_core.reading.totals import refusing_totals
 from dra_core.reading.values import tidy_cells
 from dra_core.text import decode_narrow, wide_encoding
 
 _BLOCK_BYTES = 2**22
+_BATCH_BYTES = 2**25
+_LINE_END = re.compile(rb"[\r\n]|\Z")
 _OTHER_FORMATS = (b"PK\x03\x04", b"PAR1", b"\xd0\xcf\x11\xe0")
 
 
@@ -35,6 +40,7 @@ class DelimitedSource(Source):
             raise DataError(path, "the file is empty", "Export it again.")
         self._dialect = sniff(start, reading.wanted)
         self.columns = self._dialect.header
+        self.notices = self._dialect.notices
 
     def decimal_mark(self, column: str) -> Mark:
         return self.reading.decimal_mark or self._dialect.decimal_mark(column, self.reading.wanted)
@@ -59,12 +65,19 @@ class DelimitedSource(Source):
         pieces = self._bytes()
         piece = next(pieces, None)
         while piece is not None:
+            self._check_line(rest, piece)
             rest += piece
             piece = next(pieces, None)
             end = len(rest) if piece is None else self._last_line_end(rest)
             if end:
                 yield rest[:end].removesuffix(b"\x1a")
                 rest = rest[end:]
+
+    def _check_line(self, before: bytes, piece: bytes) -> None:
+        """A piece is shorter than the limit, so only the line that runs into it can be over."""
+        begun = len(before) - max(before.rfind(b"\n"), before.rfind(b"\r")) - 1
+        if begun + next(_LINE_END.finditer(piece)).start() > MAX_LINE_BYTES:
+            raise too_large(self.path, "a line", MAX_LINE_BYTES)
 
     @staticmethod
     def _last_line_end(text: bytes) -> int:
@@ -79,6 +92,9 @@ class DelimitedSource(Source):
         return end if last - end < 2**17 else last
 
     def batches(self, columns: Sequence[str], rows: int) -> Iterator[pa.RecordBatch]:
+        return refusing_totals(self, self._batches(columns, rows))
+
+    def _batches(self, columns: Sequence[str], rows: int) -> Iterator[pa.RecordBatch]:
         blocks = self._blocks()
         first = next(blocks)[self._dialect.data_start :]
         waiting: list[pa.Table] = []
@@ -87,7 +103,8 @@ class DelimitedSource(Source):
             if (table := self._parse(block, columns, done)) is not None:
                 waiting.append(table)
                 done += table.num_rows
-            if sum(table.num_rows for table in waiting) >= rows / 2:
+            full = sum(table.nbytes for table in waiting) >= _BATCH_BYTES
+            if full or sum(table.num_rows for table in waiting) >= rows / 2:
                 yield from self._tidied(waiting, columns, rows)
                 waiting = []
         yield from self._tidied(waiting, columns, rows)
@@ -105,12 +122,6 @@ class DelimitedSource(Source):
         block = self._without_blank_rows(block)
         if not block:
             return None
-        ragged: list[int] = []
-
-        def note(row: pyarrow.csv.InvalidRow) -> str:
-            ragged.append(done + (row.number or 0))
-            return "error"
-
         wanted = [str(self.columns.index(column)) for column in columns]
         try:
             table = pyarrow.csv.read_csv(
@@ -120,22 +131,25 @@ class DelimitedSource(Source):
                     block_size=len(block) + 1,
                     use_threads=False,
                 ),
-                pyarrow.csv.ParseOptions(
-                    delimiter=delimiter, newlines_in_values=True, invalid_row_handler=note
-                ),
+                pyarrow.csv.ParseOptions(delimiter=delimiter, newlines_in_values=True),
                 pyarrow.csv.ConvertOptions(
                     include_columns=wanted, column_types=dict.fromkeys(wanted, pa.binary())
                 ),
             )
         except pa.ArrowException as error:
+            # Not by invalid_row_handler, which prints a traceback for a row that is not UTF-8.
+            ragged = re.search(r"Row #([0-9]+)", str(error))
             raise DataError(
                 self.path,
                 "a row has more or fewer cells than the header has names",
                 "Remove notes and totals below the data, and quote cells that hold the delimiter.",
-                f"first: row {ragged[0]:,}" if ragged else "",
+                f"first: row {done + int(ragged[1]):,}" if ragged else "",
             ) from error
         if table.num_rows != block.count(b"\n"):
             self._check_quotes(block, done)
+        for column, cells in zip(columns, table.columns, strict=True):
+            if (pc.max(pc.binary_length(cells)).as_py() or 0) > MAX_CELL_BYTES:
+                raise too_large(self.path, f'a cell of column "{column}"', MAX_CELL_BYTES)
         return table
 
     def _without_blank_rows(self, block: bytes) -> bytes:
@@ -144,7 +158,7 @@ class DelimitedSource(Source):
             block = block.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
         delimiter = self._dialect.delimiter.encode()
         block = b"\n" + block + (b"" if block.endswith(b"\n") else b"\n")
-        block = re.sub(rb'\n(?:[ \t%s]|"")*(?=\n)' % re.escape(delimiter), b"", block)
+        block = re.sub(rb'\n(?:[ \t%s]|"")*+(?=\n)' % re.escape(delimiter), b"", block)
         if delimiter + b' "' in block:  # typed by hand, with a space before each opening quote
             block = re.sub(
                 rb'%s "(?=[^"\n]*" *(?:%s|\n))' % ((re.escape(delimiter),) * 2),

@@ -6,12 +6,17 @@ import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
+from dra_core.limits import MAX_LINE_BYTES
+from dra_core.reading.row_names import completed
 from dra_core.reading.source import Mark, fold
 from dra_core.text import decode_narrow
 
 HEADER_WITHIN = 200  # rows
 _DELIMITERS = ",;\t|"
 _SAMPLE_ROWS = 2_000
+
+# The module's own limit is below ours, and there is only this one setting for the process.
+csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE_BYTES))
 
 # "1,234" and "1.234" could each be a thousand and more, so neither says what the mark is.
 COULD_BE_THOUSANDS = r"^[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}$"
@@ -42,6 +47,7 @@ class Dialect:
     data_start: int  # in bytes
     sample: list[list[str]]
     matches: int
+    notices: tuple[str, ...]
 
     @property
     def fit(self) -> tuple[int, bool, int]:
@@ -68,30 +74,43 @@ class Dialect:
 def sniff(start: bytes, wanted: Sequence[str]) -> Dialect:
     """`start` is whole lines of UTF-8 or Windows-1252."""
     lines = start.splitlines(keepends=True)[: HEADER_WITHIN + _SAMPLE_ROWS]
-    return max((_read_as(lines, d, wanted) for d in _DELIMITERS), key=lambda found: found.fit)
+    best = max((_read_as(lines, d, wanted) for d in _DELIMITERS), key=lambda found: found.fit)
+    if best.matches:
+        return best
+    # R's write.table puts spaces between cells, unless it is told otherwise.
+    spaced = _read_as(lines, " ", wanted)
+    matches, even, _ = spaced.fit
+    return spaced if matches and even else best
 
 
 def _read_as(lines: list[bytes], delimiter: str, wanted: Sequence[str]) -> Dialect:
     text = [decode_narrow(line).replace("\0", "") for line in lines]
+    padded = delimiter != " "
 
     def rows(some: Iterable[str]) -> list[list[str]]:
         try:
-            return list(csv.reader(some, delimiter=delimiter, skipinitialspace=True))
+            return list(csv.reader(some, delimiter=delimiter, skipinitialspace=padded))
         except csv.Error:
             return [[]]
 
     # Line by line, so that a stray quote in a title cannot swallow the header.
     at, _ = find_header([rows([line])[0] if line else [] for line in text[:HEADER_WITHIN]], wanted)
-    reader = csv.reader(text[at:], delimiter=delimiter, skipinitialspace=True)
+    reader = csv.reader(text[at:], delimiter=delimiter, skipinitialspace=padded)
     try:
         header = next(reader, [])
     except csv.Error:
         header = []
     first = at + reader.line_num
     sample = [row for row in rows(text[first:]) if any(cell.strip() for cell in row)]
-    if sample and all(len(row) == len(header) + 1 and not row[-1] for row in sample):
-        header.append("")  # every data line ends in a delimiter
+    if len(lines) == HEADER_WITHIN + _SAMPLE_ROWS:
+        del sample[-1:]  # it may have been cut within a cell of several lines
+    notices: tuple[str, ...] = ()
+    if header and sample and all(len(row) == len(header) + 1 for row in sample):
+        first_line = next(line for line in text[first:] if line.strip())
+        whole = completed(header, sample, first_line, delimiter)
+        header, notices = whole.names, whole.notices
     elif sample and header[-1:] == [""] and all(len(row) == len(header) - 1 for row in sample):
         header.pop()
     data_start = sum(len(line) for line in itertools.islice(lines, first))
-    return Dialect(delimiter, header, data_start, sample, find_header([header], wanted)[1])
+    matches = find_header([header], wanted)[1]
+    return Dialect(delimiter, header, data_start, sample, matches, notices)

@@ -29,17 +29,26 @@ class Reading:
     encoding: str | None = None
     decimal_mark: Mark | None = None
     streaming: bool = False  # whether the whole may not fit in memory
+    of_people: bool = False  # whether a row of totals would be taken for a person
 
 
 def fold(name: str) -> str:
     return unicodedata.normalize("NFC", name.strip()).casefold()
 
 
+def too_large(path: Path, what: str, limit: int) -> DataError:
+    return DataError(
+        path,
+        f"{what} is over the limit of {limit // 2**20} MB",
+        "The file may be damaged. Export it again, without long text, or as Parquet.",
+    )
+
+
 class Source(ABC):
     """An open table. `columns` are spelled as in the file, and batches carry those names."""
 
     columns: list[str]
-    # Warnings on the whole file, in fixed words. Complete once its batches have been read.
+    # Warnings on the whole file, in fixed words. Complete once it is open.
     notices: tuple[str, ...] = ()
     typed = True  # False where every cell comes as text
 
@@ -58,6 +67,10 @@ class Source(ABC):
             "engine: dask reads only Parquet",
             "Save the data set as Parquet, or remove the key engine.",
         )
+
+    def column_notices(self, column: str) -> list[str]:
+        """Warnings on one column, in fixed words."""
+        return []
 
     def decimal_mark(self, column: str) -> Mark:
         return self.reading.decimal_mark or Mark.POINT

@@ -19,6 +19,13 @@ from dra_core.text import decode_narrow
 _SAS_MISSING = ["", ".", "._", *(f".{letter}" for letter in string.ascii_letters)]
 # Only where a file has no types: among stored strings, "NA" may well be a level.
 _TEXT_MISSING = [*_SAS_MISSING, "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>"]
+# What a spreadsheet shows in place of a value. A text file holds it in the user's language.
+_ERROR_CELL = (
+    r"^(#[¡¿]?\p{Lu}[\p{Lu}/0_.]+[!?]"  # #REF!, #DIV/0!, #¿NOMBRE?
+    r"|#(NV|N/[BD]|Н/Д|I/T|SAKNAS|PUUTTUU|GETTING_DATA)"  # noqa: RUF001
+    r"|#{3,}"  # too wide for its column
+    r"|Err:5[0-9]{2})$"  # LibreOffice
+)
 _NUMBER = r"^[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?$"
 _DATE = (
     r"^([0-9]{1,4}[-/.][0-9]{1,2}[-/.][0-9]{1,4}"  # 2020-01-31
@@ -58,6 +65,7 @@ class Converted:
     flaw: Flaw | None = None
     count: int = 0
     first: int = 0
+    written: pa.Array | None = None  # labels as the file spells them, if any was respelled
 
 
 def _flawed(flaw: Flaw, where: pa.Array, kind: pa.DataType) -> Converted:
@@ -89,6 +97,14 @@ def tidy_cells(cells: pa.Array) -> pa.Array:
     return _text(cells, _TEXT_MISSING)
 
 
+def without_error_cells(cells: pa.Array) -> pa.Array:
+    """Tidied cells, with a spreadsheet's errors made missing."""
+    if not any(pc.starts_with(cells, start).true_count for start in ("#", "Err:")):
+        return cells
+    errors = pc.match_substring_regex(cells, _ERROR_CELL)
+    return pc.if_else(errors, pa.scalar(None, pa.string()), cells)
+
+
 def _plain(column: pa.Array) -> pa.Array:
     return column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
 
@@ -106,7 +122,9 @@ def as_numbers(column: pa.Array, mark: Mark) -> Converted:
     if pa.types.is_decimal(kind):
         column = column.cast(pa.string())  # by way of text, to round as every other reader does
     if _is_text(column.type):
-        parsed = _parsed(tidy_cells(column), Mark.POINT if pa.types.is_decimal(kind) else mark)
+        parsed = parse_numbers(
+            tidy_cells(column), Mark.POINT if pa.types.is_decimal(kind) else mark
+        )
         if parsed.flaw:
             return parsed
         column = parsed.values
@@ -118,7 +136,8 @@ def as_numbers(column: pa.Array, mark: Mark) -> Converted:
     return _flawed(Flaw.INFINITE, pa.array(huge), pa.float64()) if huge.any() else Converted(column)
 
 
-def _parsed(text: pa.Array, mark: Mark) -> Converted:
+def parse_numbers(text: pa.Array, mark: Mark) -> Converted:
+    """From tidied cells."""
     if mark is not Mark.POINT:
         doubtful = pc.match_substring_regex(text, COULD_BE_THOUSANDS)
         if mark is Mark.COMMA:
@@ -157,7 +176,7 @@ def as_labels(column: pa.Array, mark: Mark, verbatim: bool = False) -> Converted
     if pa.types.is_floating(kind):
         column = pc.if_else(pc.is_nan(column), pa.scalar(None, kind), column)
     coded = (_text(column, _SAS_MISSING) if _is_text(kind) else column).dictionary_encode()
-    labels = coded.dictionary.cast(pa.string())
+    labels = written = coded.dictionary.cast(pa.string())
     if pa.types.is_timestamp(kind):
         labels = pc.replace_substring_regex(labels, r"( 00:00:00)?(\.0+)?$", "")
     if _is_text(kind):
@@ -169,9 +188,16 @@ def as_labels(column: pa.Array, mark: Mark, verbatim: bool = False) -> Converted
     if not pa.types.is_integer(kind) and not (verbatim and _is_text(kind)):
         labels = _respelled(labels)
     merged = labels.dictionary_encode()
-    return Converted(
-        pa.DictionaryArray.from_arrays(merged.indices.take(coded.indices), merged.dictionary)
-    )
+    values = pa.DictionaryArray.from_arrays(merged.indices.take(coded.indices), merged.dictionary)
+    if _is_text(kind) and not labels.equals(written):
+        return Converted(values, written=pa.DictionaryArray.from_arrays(coded.indices, written))
+    return Converted(values)
+
+
+def spell_a_number_twice(written: pa.Array, mark: Mark) -> bool:
+    """Whether two of these distinct texts, such as 042 and 0042, become one label."""
+    numbers = written.filter(pc.match_substring_regex(written, r"^[-+.,0-9eE]+$"))
+    return len(as_labels(numbers, mark).values.dictionary) < len(numbers)
 
 
 def _respelled(labels: pa.Array) -> pa.Array:

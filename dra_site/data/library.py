@@ -14,7 +14,7 @@ from dra_core.spec import SITE_VARIABLE
 from dra_core.text import counted
 from dra_site.config import SiteConfig
 from dra_site.data.engine import Allowance, Engine, LocalEngine
-from dra_site.data.table import Table, read_columns
+from dra_site.data.table import LAYOUT, Table, read_columns
 
 
 def digest(*parts: object) -> str:
@@ -78,7 +78,8 @@ class Library:
         """A table with these keys. If it must be read, the other runs' keys are read along."""
         fingerprint = self.fingerprint(dataset)
         path = find_dataset(self._config.data_in, dataset)
-        shelf = digest(fingerprint, __version__, self._config.keep_vars, self._config.dp_cd)
+        config = self._config
+        shelf = digest(fingerprint, __version__, LAYOUT, config.keep_vars, config.dp_cd)
         if shelf not in self._tables:
             self._tables[shelf] = self._left_by_earlier_calls(shelf, path)
         table = next((table for table in self._tables[shelf] if table.has(keys)), None)
@@ -109,6 +110,7 @@ class Library:
             encoding=config.encoding,
             decimal_mark=Mark(config.decimal_mark) if config.decimal_mark else None,
             streaming=config.memory_limit is not None,
+            of_people=True,
         )
         source = open_dataset(path, reading)
         everything = [fold(name) for name in config.keep_vars] == ["all"]
