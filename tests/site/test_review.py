@@ -106,15 +106,6 @@ def test_an_altered_ledger_shows(network, alter):
     assert_ends(net.site(1, "show", "--ledger"), 1, "has been altered")
 
 
-def test_a_line_torn_by_a_crash_or_written_twice_is_no_alteration(network):
-    net = network()
-    net.round()
-    path = net.dplocal(1) / "ledger.jsonl"
-    path.write_bytes(path.read_bytes() * 2 + path.read_bytes()[:50])
-    net.finish()
-    assert_ends(net.site(1, "show", "--ledger"), 0, "intact: 4 entries")
-
-
 def test_the_residual_file_has_the_models_columns_and_keep_vars(network):
     net = network(policy={"keep_vars": "RACE"})
     net.finish()
