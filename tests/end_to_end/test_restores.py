@@ -163,6 +163,8 @@ def test_a_center_that_keeps_running_through_a_restore_gives_the_same_tables(net
     monkeypatch.setattr("dra_core.exchange.watch.Watch.wait", meanwhile)
     assert_ends(dra_center("run", net.request), 0)
     assert len(waits) == whole.results()["dc1"].rounds + 2
+    asked = [sorted(p.name for p in n.exchange.glob("inputfiles/*.parquet")) for n in (net, whole)]
+    assert asked[0] == asked[1]  # the names hold the tasks' hashes
     assert_same_tables(net.results()["dc1"], whole.results()["dc1"])
 
 
