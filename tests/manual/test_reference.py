@@ -62,7 +62,7 @@ def test_every_command_and_flag_is_in_the_reference_and_in_help(program):
     assert set(usages) == set(main.commands)
     for name, usage in usages.items():
         flags = {o for p in main.commands[name].params for o in p.opts if o.startswith("--")}
-        assert set(re.findall(r"--\w+", usage)) == flags
+        assert set(re.findall(r"--[\w-]+", usage)) == flags
 
 
 @pytest.mark.parametrize(
