@@ -1,4 +1,4 @@
-from dra_center.cli import main
+from dra_center.commands.cli import main
 
 if __name__ == "__main__":
     main(prog_name="dra-center")

@@ -10,13 +10,13 @@ from typing import Any
 import pandas as pd
 import yaml
 
-from dra_center.msoc import Msoc
-from dra_center.office import Office
-from dra_center.service import conduct
+from dra_center.commands.run import conduct
+from dra_center.protocol.folder import Office
+from dra_center.protocol.results import Msoc
 from dra_core.errors import ConfigError, DraError, TimedOut
 from dra_core.reading.source import fold
-from dra_core.request import load_request, parse_request
 from dra_core.spec import RunSpec
+from dra_core.spec.request import load_request, parse_request
 from dra_core.text import listing
 
 __all__ = [

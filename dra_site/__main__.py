@@ -1,4 +1,4 @@
-from dra_site.cli import main
+from dra_site.commands.cli import main
 
 if __name__ == "__main__":
     main(prog_name="dra-site")

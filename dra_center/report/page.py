@@ -5,7 +5,7 @@ from pathlib import Path
 
 import jinja2
 
-from dra_center.msoc import REPORT, Msoc
+from dra_center.protocol.results import REPORT, Msoc
 from dra_center.report.sections import RunPage
 from dra_core import files
 from dra_core.text import counted, printable

@@ -8,8 +8,8 @@ from typing import Any
 
 import pandas as pd
 
-from dra_center.display import cell_text
-from dra_center.msoc import Msoc, RunRecord
+from dra_center.commands.display import cell_text
+from dra_center.protocol.results import Msoc, RunRecord
 from dra_center.report import drawing, figures
 from dra_core.spec import RunSpec
 from dra_core.text import one_line

@@ -3,7 +3,7 @@ import shutil
 import pytest
 import yaml
 
-from dra_center.from_sas import translate
+from dra_center.commands.from_sas import translate
 from dra_core.errors import ConfigError
 from dra_core.yaml_file import read_mapping
 from support.cohorts import PROJECT

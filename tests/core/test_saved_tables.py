@@ -18,8 +18,8 @@ from dra_core.limits import MAX_CELL_BYTES, MAX_LINE_BYTES
 from dra_core.reading import excel, workbook
 from dra_core.reading.locate import open_dataset
 from dra_core.reading.source import Reading
-from dra_site.data.engine import Allowance, LocalEngine
-from dra_site.data.table import Table, read_columns
+from dra_site.rows.engine import Allowance, LocalEngine
+from dra_site.rows.table import Table, read_columns
 from support.cohorts import rossi
 from support.formats import text
 from support.network import EXAMPLE_2, assert_ends

@@ -14,8 +14,8 @@ from dra_center.api import run_request
 from dra_core import files
 from dra_core.errors import DraError
 from dra_core.exchange.watch import Watch
+from dra_site.commands.run import Service
 from dra_site.config import load_site
-from dra_site.service import Service
 from support.network import assert_ends, contents, dra_center, dra_site
 
 

@@ -5,12 +5,12 @@ import re
 import pytest
 
 from dra_center.api import __all__ as api_names
-from dra_center.cli import main as center_main
+from dra_center.commands.cli import main as center_main
 from dra_core import __version__
 from dra_core.exchange.message import Entry, Header
-from dra_core.request import RequestSettings
 from dra_core.spec import RunSpec
-from dra_site.cli import main as site_main
+from dra_core.spec.request import RequestSettings
+from dra_site.commands.cli import main as site_main
 from dra_site.config import Policy, SiteConfig
 from support.cases import LINEAR, runs_of
 from support.cohorts import mixed

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from distributed import LocalCluster
 
-from dra_site.data import engine, library
+from dra_site.rows import engine, library
 from support.cases import COX, LINEAR, LOGISTIC, runs_of
 from support.cohorts import mixed
 from support.formats import sas7bdat, text, xlsx, xpt

@@ -254,7 +254,9 @@ def test_no_marker_leaves(network, monkeypatch, fault):
     if fault == "cell":
         rows["age"] = ["MARKER_cell", *rows["age"][1:]]
     if fault == "bug":
-        monkeypatch.setattr("dra_site.models.cox.fit_locally", lambda *a, **k: int("MARKER_bug"))
+        monkeypatch.setattr(
+            "dra_site.analyses.cox.model.fit_locally", lambda *a, **k: int("MARKER_bug")
+        )
     name = "MARKER_rows.csv" if fault == "file" else "rows.csv"
     text(name=name)(rows.drop(columns="age") if fault == "column" else rows, folder)
     assert net.finish().code == (1 if fault else 0)

@@ -11,8 +11,8 @@ import yaml
 from click.testing import CliRunner
 
 from dra_center import api
-from dra_center.cli import main as center_main
-from dra_site.cli import main as site_main
+from dra_center.commands.cli import main as center_main
+from dra_site.commands.cli import main as site_main
 from support.cases import ROSSI
 from support.cohorts import rossi
 

@@ -1,0 +1,62 @@
+"""How alike the treatment groups are before and after propensity weighting."""
+
+import numpy as np
+import pyarrow as pa
+
+from dra_center.pool import Replies
+from dra_center.tables import frames
+from dra_core.records.replies import Balance
+from dra_core.records.tasks import Propensity
+from dra_core.text import listing
+
+_GROUPS = ("Untreated", "Treated")
+_LEAST_EFFECTIVE_SHARE = 0.25
+MOST_IMBALANCE = 0.1
+
+
+def balance_tables(scored: Propensity, first: Replies, warnings: list[str]) -> dict[str, pa.Table]:
+    first.expect(arm=2, score_term=len(scored.terms))
+    people, base, weight, square = (
+        first.total(Balance, name) for name in ("people", "base_weight", "weight", "weight_square")
+    )
+    before = first.total(Balance, "base_sum") / base[:, None]
+    after = first.total(Balance, "weighted_sum") / weight[:, None]
+    unbiased = people / (people - 1)
+    variance = (first.total(Balance, "base_square") / base[:, None] - before**2) * unbiased[:, None]
+    # One yardstick for both differences, so that only the means can shrink them.
+    deviation = np.sqrt(variance.mean(axis=0))
+    effective = weight**2 / square
+    for group, size, worth in zip(_GROUPS, people, effective, strict=True):
+        if worth < _LEAST_EFFECTIVE_SHARE * size:
+            warnings.append(
+                f"A few rows dominate the weights of the {group.lower()}: their effective sample "
+                f"size is {worth:,.0f} of {size:,}. Consider ps_truncate, or ps_weight: overlap."
+            )
+    uneven = np.abs(after[1] - after[0]) > MOST_IMBALANCE * deviation + 1e-12
+    if names := [name for name, off in zip(scored.terms.names, uneven, strict=True) if off]:
+        warnings.append(
+            f"After weighting, the standardised difference of {listing(names)} is over "
+            f"{MOST_IMBALANCE}: the groups are not balanced. Improve the propensity model."
+        )
+    return {
+        "balance": frames.table(
+            ("Parameter", scored.variable),
+            ("ClassVal0", scored.level),
+            ("MeanTreatedBefore", before[1] + scored.centre),
+            ("MeanUntreatedBefore", before[0] + scored.centre),
+            ("MeanTreatedAfter", after[1] + scored.centre),
+            ("MeanUntreatedAfter", after[0] + scored.centre),
+            ("SMDBefore", (before[1] - before[0]) / deviation),
+            ("SMDAfter", (after[1] - after[0]) / deviation),
+        ),
+        "weight_sum": frames.table(
+            ("Group", _GROUPS),
+            ("N", people),
+            ("MeanWeight", weight / people),
+            (
+                "StdDevWeight",
+                np.sqrt(np.maximum(square / people - (weight / people) ** 2, 0) * unbiased),
+            ),
+            ("EffectiveN", effective),
+        ),
+    }

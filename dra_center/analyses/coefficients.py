@@ -1,0 +1,106 @@
+"""How a family's coefficients relate to the terms, and what is known of them at the end."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dra_center.analyses.cohort import Cohort
+from dra_core.arrays import Floats, Labels, Mask
+from dra_core.records.shapes import INTERCEPT, NUMERIC, Terms
+from dra_core.records.tasks import Coding
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The fit works on centred terms, for accuracy, wherever something absorbs the shift."""
+
+    cohort: Cohort
+    intercept: bool
+    centred: bool
+
+    @property
+    def terms(self) -> Terms:
+        return self.cohort.terms if self.centred else self.cohort.terms.uncentred
+
+    @property
+    def coding(self) -> Coding:
+        return Coding(self.terms.variable, self.terms.level, self.terms.centre)
+
+    @property
+    def size(self) -> int:
+        return len(self.terms) + self.intercept
+
+    def _led_by(self, first: str, rest: Labels) -> Labels:
+        return (first, *rest) if self.intercept else rest
+
+    @property
+    def variables(self) -> Labels:
+        return self._led_by(INTERCEPT, self.terms.variable)
+
+    @property
+    def levels(self) -> Labels:
+        return self._led_by(NUMERIC, self.terms.level)
+
+    @property
+    def names(self) -> Labels:
+        return self._led_by(INTERCEPT, self.terms.names)
+
+    def from_site(self, site: str) -> Floats:
+        """Turns a site's first-round gradient into the pooled one's part."""
+        recoding = self.cohort.recoding(site)
+        return recoding if self.intercept else recoding[1:, 1:]
+
+    @property
+    def reported(self) -> Floats:
+        """Turns the fit's coefficients into those of the terms as they stand in the data."""
+        matrix = np.eye(self.size)
+        if self.intercept:
+            matrix[0, 1:] = -self.terms.centre
+        return matrix
+
+
+@dataclass(frozen=True)
+class Estimates:
+    layout: Layout
+    beta: Floats
+    kept: Mask  # False for aliased terms
+    infinite: Mask
+    model_covariance: Floats
+    sandwich: Floats | None
+
+    @classmethod
+    def of(
+        cls,
+        layout: Layout,
+        beta: Floats,
+        kept: Mask,
+        infinite: Mask,
+        covariance: Floats,
+        sandwich: Floats | None,
+    ) -> "Estimates":
+        """From the fit's own coefficients."""
+        to = layout.reported
+        robust = None if sandwich is None else to @ sandwich @ to.T
+        return cls(layout, to @ beta, kept, infinite, to @ covariance @ to.T, robust)
+
+    @property
+    def is_robust(self) -> bool:
+        return self.layout.cohort.spec.sandwich
+
+    @property
+    def covariance(self) -> Floats:
+        return (
+            self.sandwich if self.is_robust and self.sandwich is not None else self.model_covariance
+        )
+
+    @property
+    def usable(self) -> Mask:
+        return self.kept & ~self.infinite
+
+    def errors(self, covariance: Floats | None) -> Floats:
+        if covariance is None:
+            return np.full(len(self.beta), np.nan)
+        return np.where(self.usable, np.sqrt(np.maximum(np.diag(covariance), 0)), np.nan)
+
+    def named(self, which: Mask) -> list[str]:
+        return [name for name, chosen in zip(self.layout.names, which, strict=True) if chosen]

@@ -1,0 +1,1 @@
+"""The `dra-center` command."""

@@ -1,0 +1,172 @@
+"""The `dra-center` command. Each subcommand imports what it needs, since cron starts it often."""
+
+import json
+import re
+import sys
+from pathlib import Path
+
+import click
+
+from dra_center.commands.run import conduct
+from dra_center.protocol.folder import Office
+from dra_core import __version__
+from dra_core.command import EXIT_CODES, PATH, Commands, show
+from dra_core.errors import ConfigError
+from dra_core.shipped import copy_example, write_template
+from dra_core.spec.request import Request, load_request
+from dra_core.text import counted, listing, printable
+
+_ONE_COLUMN_KEYS = (
+    *("dependent_vars", "censoring_var", "entry_var"),
+    *("Freq", "Weight", "id_var", "km_var"),
+)
+
+request_file = click.argument("request", metavar="REQUEST.yaml", type=PATH)
+
+
+@click.group(cls=Commands, epilog=EXIT_CODES)
+@click.version_option(__version__, prog_name="dra-center")
+def main() -> None:
+    """Fit Cox, logistic and linear models to rows that stay at their sites.
+
+    See it work with `dra-center demo`. For your own study: `dra-center init`, edit request.yaml,
+    then `dra-center check request.yaml` and `dra-center run request.yaml`.
+    """
+
+
+def _run(request: Request, once: bool = False, retry: bool = False) -> int:
+    progress = conduct(request, once, retry)
+    if progress.awaiting is None and (progress.acted or not once):
+        from dra_center.commands.display import print_results
+
+        print_results(Office(request).msoc)
+    return progress.code
+
+
+@main.command(epilog=EXIT_CODES)
+@request_file
+@click.option("--once", is_flag=True, help="Do what can be done now and never wait (for cron).")
+@click.option("--retry", is_flag=True, help="Start the failed runs again; keep the finished ones.")
+def run(request: Path, once: bool, retry: bool) -> None:
+    """Conduct the request until it ends, and print the estimates."""
+    sys.exit(_run(load_request(request), once, retry))
+
+
+@main.command()
+@click.argument("folder", metavar="[DIR]", type=PATH, default="dra-demo")
+def demo(folder: Path) -> None:
+    """Run the paper's two examples with three site processes, in DIR (default: dra-demo)."""
+    from dra_center.commands.demo import NOTICE, lay_out, site_processes
+
+    request, configs = lay_out(folder)
+    click.echo(NOTICE, err=True)
+    with site_processes(configs):
+        code = _run(request)
+    show(
+        "\nThese are the paper's tables 3 and 6. The report is"
+        f" {folder / 'exchange/msoc/report.html'}."
+    )
+    sys.exit(code)
+
+
+@main.command()
+@click.argument("folder", metavar="[DIR]", type=PATH, default=".")
+@click.option("--example", is_flag=True, help="Write a whole simulated study, ready to run.")
+def init(folder: Path, example: bool) -> None:
+    """Write a commented request.yaml."""
+    if example:
+        copy_example("study", folder)
+        show(f"Wrote the example study. Run `dra-center run {folder / 'request.yaml'}`.")
+    else:
+        path = write_template("request.yaml", folder)
+        show(f"Wrote {path}. Edit it, then run `dra-center check {path}`.")
+
+
+@main.command()
+@request_file
+def check(request: Path) -> None:
+    """Validate the request and its tables. Sends nothing."""
+    from dra_center.commands.rehearsal import site_configs
+    from dra_center.protocol.given_tables import given_records
+    from dra_center.protocol.state import look
+
+    asked = load_request(request)
+    site_configs(asked)
+    look(Office(asked), retry=True)
+    for spec in asked.runs:
+        list(given_records(spec, asked.settings.infolder))
+        needs = " Each site must set allow_event_times." * bool(spec.pools_risk_sets or spec.km_var)
+        size = f"{counted(len(spec.covariates), 'covariate')} at {counted(len(spec.sites), 'site')}"
+        show(
+            f"Run {spec.run_id}: {spec.family} model of {spec.outcome} in {spec.dataset},"
+            f" {size}.{needs}"
+        )
+        if odd := [name for name in spec.variables if re.search(r"[-*|:;()]", name)]:
+            show(
+                f"  Warning: {listing(odd)}: each must be a column's name. No formula is expanded."
+            )
+        keys = spec.as_keys()
+        for key in _ONE_COLUMN_KEYS:
+            if re.search(r"[\s,]", keys.get(key) or ""):
+                show(
+                    f"  Warning: {key} takes one column, so each site will look for one named"
+                    f' "{keys[key]}". If these are several names, keep one.'
+                )
+    show(f"{request} is valid. Nothing was sent.")
+
+
+@main.command()
+@request_file
+@click.option("--json", "as_json", is_flag=True, help="Print JSON, for scripts.")
+def status(request: Path, as_json: bool) -> None:
+    """Say which round it is, who is awaited, and what to do next."""
+    from dra_center.commands.status import in_words, status
+
+    report = status(Office(load_request(request)))
+    show(json.dumps(report, indent=2) if as_json else in_words(report))
+
+
+@main.command()
+@request_file
+@click.argument("target", metavar="OUT.zip", type=PATH)
+def pack(request: Path, target: Path) -> None:
+    """Write the latest message as one zip, to carry to the sites."""
+    from dra_center.commands import carry
+
+    show(carry.pack(Office(load_request(request)), target))
+
+
+@main.command()
+@request_file
+@click.argument("sources", metavar="IN.zip...", type=PATH, nargs=-1, required=True)
+def unpack(request: Path, sources: tuple[Path, ...]) -> None:
+    """Verify zips from sites, and put each in its inbox."""
+    from dra_center.commands import carry
+
+    for line in carry.unpack(Office(load_request(request)), sources):
+        show(line)
+
+
+@main.command()
+@request_file
+def report(request: Path) -> None:
+    """Write msoc/report.html from the result tables."""
+    from dra_center.report.page import write_report
+
+    office = Office(load_request(request))
+    msoc = office.msoc
+    if not msoc.records():
+        raise ConfigError(f"{msoc.folder} holds no results yet. Run `dra-center run` first.")
+    show(f"Wrote {write_report(msoc, office.request.sites)}.")
+
+
+@main.command("from-sas")
+@click.argument("wrapper", metavar="WRAPPER.sas", type=PATH)
+def from_sas(wrapper: Path) -> None:
+    """Print the request file for a SAS wrapper's %distributed_regression calls."""
+    from dra_center.commands.from_sas import translate
+
+    text, notes = translate(wrapper)
+    show(text)
+    for note in notes:
+        click.echo(printable(f"Not translated: {note}"), err=True)

@@ -1,0 +1,46 @@
+"""How result tables read to a person, in the terminal and in the report."""
+
+import math
+
+from dra_center.protocol.results import Msoc
+from dra_core.command import show, show_table
+from dra_core.exchange.message import Ending
+from dra_core.text import counted
+
+_HIDDEN_IN_TERMINAL = ("HCTValue", "HCProbt", "StdErrRatio", "WaldChiSq")
+
+
+def cell_text(column: str, value: object, decimals: int = 6) -> str:
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        return ""
+    if not isinstance(value, float):
+        return str(value)
+    if column in ("ProbChiSq", "Probt", "ProbF", "HCProbt"):
+        return "<.0001" if value < 0.00005 else f"{value:.4f}"
+    if value and not 10.0 ** (1 - decimals) <= abs(value) < 1e9 and not column.startswith("SMD"):
+        return f"{value:.{decimals - 2}e}"
+    return f"{value:.{decimals}f}"
+
+
+def print_results(msoc: Msoc) -> None:
+    for record in msoc.records():
+        spec = record.spec
+        sites = counted(len(spec["dp_cd_list"]), "site")
+        show(
+            f"\nRun {record.run_id}: {spec['regr_type_cd']} model of {spec['dependent_vars']},"
+            f" {sites}, {counted(record.rounds, 'round')}"
+        )
+        if record.ending is not Ending.CONVERGED:
+            show(f"{record.ending.upper()}: {record.reason}")
+        if "p_est" in record.tables:
+            columns = msoc.table(record.run_id, "p_est").to_pydict()
+            hidden = _HIDDEN_IN_TERMINAL + ("LowerCL", "UpperCL") * ("OddsRatio" in columns)
+            shown = {
+                name: [cell_text(name, value, 7 if name.endswith("CL") else 6) for value in values]
+                for name, values in columns.items()
+                if name not in hidden
+            }
+            shown = {name: cells for name, cells in shown.items() if any(cells)}
+            show_table(list(shown), zip(*shown.values(), strict=True), 1 + ("ClassVal0" in shown))
+        for warning in record.warnings:
+            show(f"Warning: {warning}")

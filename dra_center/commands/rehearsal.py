@@ -1,0 +1,50 @@
+"""`test_env_cd: 1`: run sites in the center's own process. The one place that imports a site."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+
+from dra_core.errors import ConfigError
+from dra_core.exchange.waiting import Progress, attempt
+from dra_core.settings import Transfer
+from dra_core.spec.request import Request
+from dra_site.commands.run import Service
+from dra_site.config import SiteConfig, load_site
+
+
+def site_configs(request: Request) -> list[SiteConfig]:
+    """Whatever folder they name, these sites use the center's."""
+    settings = request.settings
+    if not settings.test_env_cd:
+        return []
+    if settings.transfer is Transfer.POPMEDNET:
+        raise ConfigError(f"{request.path}: test_env_cd has no carrier. Set transfer: shared.")
+    folder = {
+        "request_dir": settings.request_dir,
+        "request_root": None,
+        "transfer": Transfer.SHARED,
+    }
+    return [load_site(path, folder) for path in settings.test_sites]
+
+
+@contextlib.contextmanager
+def with_test_sites(
+    request: Request, center: Callable[[], Progress]
+) -> Iterator[Callable[[], Progress]]:
+    """The center's step, followed by each site's, for as long as anyone can act."""
+    configs = site_configs(request)
+    with contextlib.ExitStack() as stack:
+        sites = [
+            stack.enter_context(contextlib.closing(Service(c, once=False, quiet=True)))
+            for c in configs
+        ]
+
+        def step() -> Progress:
+            acted = False
+            while True:
+                progress = center()
+                moved = [attempt(site.step, site.journal).acted for site in sites]
+                acted = acted or progress.acted or any(moved)
+                if progress.awaiting is None or not any(moved):
+                    return Progress(acted, progress.awaiting, progress.code)
+
+        yield step

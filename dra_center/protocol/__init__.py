@@ -1,0 +1,1 @@
+"""The center's side of the exchange: its folders, its state and its step."""

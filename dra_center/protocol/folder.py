@@ -1,0 +1,191 @@
+"""The center's side of a request folder: its messages, and the replies that have come."""
+
+import re
+from dataclasses import dataclass, field
+
+from dra_center.protocol.results import Msoc
+from dra_core import files
+from dra_core.errors import ConfigError, DraError
+from dra_core.exchange.mailbox import INSTRUCTIONS, Archive, Mailbox, is_published
+from dra_core.exchange.message import CENTER, Message, party, sender_of
+from dra_core.exchange.turns import Turns
+from dra_core.exchange.waiting import FolderGone
+from dra_core.settings import Transfer
+from dra_core.spec.request import Request
+from dra_core.text import listing
+
+
+@dataclass
+class Arrivals:
+    """What has come in answer to one message."""
+
+    replies: dict[str, Message] = field(default_factory=dict)
+    awaited: dict[str, list[str]] = field(default_factory=dict)  # with any incomplete files
+    doubled: list[str] = field(default_factory=list)  # codes under which two sites answer
+
+    def describe(self) -> str:
+        return listing(
+            (
+                f"site {site}"
+                + (f" (file {listing(names, 3)} is missing or incomplete)" if names else "")
+                for site, names in self.awaited.items()
+            ),
+            most=1000,
+        )
+
+
+class Office:
+    def __init__(self, request: Request) -> None:
+        settings = request.settings
+        self.request = request
+        self.folder = settings.request_dir
+        self.outbox = Mailbox(self.folder / INSTRUCTIONS)
+        self.sent = Archive(self.folder / ".sent")
+        self.msoc = Msoc(self.folder / "msoc")
+        self.lock = self.folder / ".lock"
+        self.log = request.path.parent / "dra-center.log"
+        # Kept outside the folder, to tell a share that has dropped out from a new request.
+        self._begun = request.path.parent / f".{settings.request_id}.begun"
+        self._inboxes: dict[str, Mailbox] = {}
+        self._verified: set[str] = set()
+        carried = settings.transfer is Transfer.POPMEDNET
+        inboxes = [self.inbox(site).folder for site in request.sites]
+        self.turns = Turns(CENTER, self.outbox.folder, inboxes) if carried else None
+
+    def inbox(self, site: str) -> Mailbox:
+        return self._inboxes.setdefault(site, Mailbox(self.folder / f"msoc{site}"))
+
+    def require_reachable(self) -> None:
+        if not self.folder.is_dir() and files.read(self._begun, 1000) == self.folder.name.encode():
+            raise FolderGone(
+                f"The request folder {self.folder} is gone. Reconnect the share; or, to start the "
+                "request afresh, create the folder empty."
+            )
+
+    def create(self) -> None:
+        self.require_reachable()
+        self.folder.mkdir(parents=True, exist_ok=True)
+
+    def furnish(self) -> None:
+        for site in self.request.sites:
+            self.inbox(site).folder.mkdir(exist_ok=True)
+        try:
+            files.ensure(self._begun, self.folder.name.encode())
+        except PermissionError:
+            return  # the request file may lie in a folder that is not ours to write
+
+    def instructions(self) -> list[Message]:
+        """Every message sent so far, in order."""
+        self.require_reachable()
+        found = [*self.outbox.list_headers().messages, *self.sent.messages()]
+        messages = sorted(
+            {message.name: message for message in found}.values(), key=lambda m: m.header.round
+        )
+        for message in messages:
+            self._require_ours(message, self.outbox, CENTER, messages[0].header.request_token)
+        if [message.header.round for message in messages] != list(range(1, len(messages) + 1)):
+            raise DraError(
+                f"{self.outbox.folder} does not hold exactly one message for each round. Restore "
+                "it from a copy, or start the request again in a new request_dir."
+            )
+        return messages
+
+    def _require_ours(self, message: Message, box: Mailbox, sender: str, token: str | None) -> None:
+        header, path = message.header, box.folder / message.name
+        if (
+            header.request_id.casefold() != self.request.settings.request_id.casefold()
+            or header.request_token != token
+        ):
+            raise ConfigError(
+                f'{path} belongs to an old request ("{header.request_id}" of {header.written}). '
+                "Give each request a request_dir of its own, or move the old files away."
+            )
+        if header.sender != sender:
+            raise ConfigError(
+                f"{path} is from {party(header.sender)}, but that folder is for {party(sender)}. "
+                f"Move the files {header.stem}_* to where they belong."
+            )
+
+    def _require_no_reply_among_results(self) -> None:
+        for name in Mailbox(self.msoc.folder).header_names():
+            for site in self.request.sites:
+                inbox = self.inbox(site).folder
+                if name.startswith(f"{sender_of(site)}_") and not (inbox / name).exists():
+                    raise ConfigError(
+                        f"{self.msoc.folder} is for results, but holds {name}. Move that reply's "
+                        f"files to {inbox}. On a share, the site must set transfer: shared."
+                    )
+
+    def require_no_strangers(self, token: str | None) -> None:
+        self._require_no_reply_among_results()
+        for name in files.names_in(self.folder):
+            site = name.removeprefix("msoc")
+            if not re.fullmatch(r"msoc[0-9A-Z]{1,16}", name):
+                continue
+            self.inbox(site).require_none_astray(self.folder / name / "msoc")
+            for message in self.inbox(site).list_headers().messages:
+                self._require_ours(message, self.inbox(site), sender_of(site), token)
+                if site not in self.request.sites and not self._was_ever_asked(site):
+                    raise ConfigError(
+                        f"{self.folder / name} holds a reply from site {site}, which is not in "
+                        "dp_cd_list. Add the site, or remove that folder."
+                    )
+
+    def _was_ever_asked(self, site: str) -> bool:
+        return any(site in message.header.recipients for message in self.instructions())
+
+    def arrivals(
+        self, message: Message, sites: list[str], since: int, thorough: bool = False
+    ) -> Arrivals:
+        """`since` is the round from which each site must have been one and the same."""
+        found, round_ = Arrivals(), message.header.round
+        for site in sites:
+            listed = self.inbox(site).list_headers()
+            recent = [reply for reply in listed.messages if reply.header.round >= since]
+            if len({reply.header.site_token for reply in recent}) > 1:
+                found.doubled.append(site)
+            if reply := next((r for r in recent if message.digest in r.header.answers), None):
+                found.replies[site] = reply
+            else:
+                found.awaited[site] = [
+                    name for name, at in listed.unfinished.items() if at == round_
+                ]
+        # Hashing can wait until it is all that is left, which keeps an idle call quick.
+        hashing = thorough or not found.awaited
+        for site, reply in list(found.replies.items()):
+            if reply.name in self._verified:
+                continue
+            inbox = self.inbox(site)
+            lacking = inbox.lacking(reply) if hashing or reply.size < 2**20 else []
+            if lacking:
+                found.awaited[site] = lacking
+                del found.replies[site]
+            elif hashing:
+                self._verified.add(reply.name)
+        return found
+
+    def replies_to(self, message: Message) -> tuple[str, ...]:
+        """Their hashes: each site's first, unless two sites answer under its code."""
+        digests = []
+        for site in message.header.recipients:
+            listed = self.inbox(site).list_headers().messages
+            replies = [reply for reply in listed if message.digest in reply.header.answers]
+            if len({reply.header.site_token for reply in replies}) == 1:
+                digests.append(replies[0].digest)
+        return tuple(digests)
+
+    def is_out(self, message: Message) -> bool:
+        if self.turns:
+            return message.name in self.turns.carried()
+        return is_published(message, self.outbox) and self.outbox.is_announced(message)
+
+    def source_of(self, message: Message) -> Mailbox:
+        round_ = message.header.round
+        return self.sent.box(round_) if self.sent.get(round_) == message else self.outbox
+
+    def publish(self, message: Message) -> None:
+        self.outbox.put(self.source_of(message).contents(message))
+        if self.turns:
+            self.turns.carry(message)
+        else:
+            self.outbox.announce(message)

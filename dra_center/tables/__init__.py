@@ -1,0 +1,1 @@
+"""Functions from a finished analysis to its tables."""

@@ -1,0 +1,78 @@
+"""Each site's own fit, in the pooled terms, and whether the sites disagree."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from dra_center.analyses.coefficients import Estimates
+from dra_center.tables import frames
+from dra_core.arrays import Floats
+
+_NO_INFORMATION = 1e-6
+
+
+@dataclass(frozen=True)
+class SiteFit:
+    information: Floats
+    target: Floats  # information @ beta
+    mass: float  # about the information on a term of variance 1
+    meat: Floats | None
+
+
+def _solved(estimates: Estimates, site: str, fit: SiteFit) -> Floats:
+    """Estimates and errors. Both are missing for a term that this site's rows do not determine."""
+    layout, kept = estimates.layout, estimates.kept
+    cohort = layout.cohort
+    own = np.diag(cohort.site_scatter(site)) / cohort.counts[site].weight
+    variance = np.maximum(own, 1e-4 * np.diag(cohort.covariance))
+    variance = variance if layout.centred else variance + cohort.terms.centre**2
+    scale = np.sqrt(fit.mass * np.pad(variance, (int(layout.intercept), 0), constant_values=1))[
+        kept
+    ]
+    share, axes = np.linalg.eigh(fit.information[np.ix_(kept, kept)] / np.outer(scale, scale))
+    informed = share > _NO_INFORMATION
+    contrasts = layout.reported[:, kept] / scale @ axes
+    determined = (contrasts[:, ~informed] ** 2).sum(axis=1) < 1e-8 * (contrasts**2).sum(axis=1)
+    influence = contrasts[:, informed] / share[informed] @ axes[:, informed].T / scale
+    middle = fit.information if fit.meat is None else fit.meat
+    errors = np.sqrt(np.einsum("ij,ij->i", influence @ middle[np.ix_(kept, kept)], influence))
+    return np.where(determined & kept, [influence @ fit.target[kept], errors], np.nan)
+
+
+def site_tables(estimates: Estimates, fits: Mapping[str, SiteFit]) -> dict[str, pa.Table]:
+    layout = estimates.layout
+    solved = np.array([_solved(estimates, site, fit) for site, fit in fits.items()]).reshape(
+        -1, 2, layout.size
+    )
+    beta, errors = solved[:, 0], solved[:, 1]
+    known = np.isfinite(beta) & (errors > 0)
+    site, term = np.nonzero(known)
+    precision, values = np.where(known, errors**-2.0, 0), np.where(known, beta, 0)
+    mean = (precision * values).sum(axis=0) / precision.sum(axis=0)
+    df = np.maximum(known.sum(axis=0) - 1, 0)
+    cochran = np.where(df > 0, (precision * (values - mean) ** 2).sum(axis=0), np.nan)
+    every_site = list(layout.cohort.counts)
+    return {
+        "site_est": frames.table(
+            (
+                "dp_cd",
+                frames.typed(every_site).take(
+                    np.array([every_site.index(s) for s in fits], dtype=int)[site]
+                ),
+            ),
+            ("Parameter", frames.text(layout.variables).take(term)),
+            ("ClassVal0", frames.text(layout.levels).take(term)),
+            ("Estimate", beta[known]),
+            ("StdErr", errors[known]),
+        ),
+        "site_het": frames.table(
+            ("Parameter", layout.variables),
+            ("ClassVal0", layout.levels),
+            ("ChiSq", cochran),
+            ("DF", df),
+            ("ProbChiSq", frames.chi_square_tail(cochran, df)),
+            ("ISquare", np.maximum(1 - df / cochran, 0)),
+        ),
+    }

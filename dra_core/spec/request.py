@@ -1,0 +1,177 @@
+"""REQUEST.yaml. It is in the core because a site may check one before it is sent."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import Field
+
+from dra_core.errors import ConfigError
+from dra_core.limits import MAX_RUNS
+from dra_core.settings import FileName, Keyword, Location, Settings, Transfer, Waits, Words
+from dra_core.spec.run import FAMILY_KEYS, Family, RunSpec, Sites, family_named
+from dra_core.text import did_you_mean
+from dra_core.yaml_file import read_mapping
+
+# In SAS these are parameters of each call, so a run may carry them too.
+OF_THE_PROCESS = ("wait_time_min", "wait_time_max", "test_env_cd")
+# The macro ignores these where they are "not relevant", and wrappers rely on that.
+_IGNORED_ELSEWHERE = (
+    *("NOINT", "tbl_intial_est", "censoring_var", "censoring_lev", "ties", "tbl_events_time_set"),
+)
+
+
+class RequestSettings(Waits):
+    request_id: FileName
+    request_dir: Location = Field("exchange", validate_default=True)
+    transfer: Annotated[Transfer, Keyword] = Transfer.SHARED
+    dp_cd_list: Sites | None = None
+    infolder: Location = Field(".", validate_default=True)
+    test_env_cd: bool = False
+    test_sites: Annotated[tuple[Location, ...], Words] = ()
+    report: bool = True
+
+
+class _Closing(Settings):
+    last_runid_in: bool = True
+
+
+@dataclass(frozen=True)
+class Request:
+    path: Path
+    settings: RequestSettings
+    runs: tuple[RunSpec, ...]
+    closes: bool  # False leaves it open for runs to be added
+
+    @property
+    def sites(self) -> tuple[str, ...]:
+        named = (site for run in self.runs for site in run.sites)
+        return tuple(dict.fromkeys(self.settings.dp_cd_list or named))
+
+    def propensity_of(self, run: RunSpec) -> RunSpec | None:
+        wanted = (run.ps_runid or "").casefold()
+        return next((other for other in self.runs if other.key == wanted), None)
+
+
+def load_request(path: Path) -> Request:
+    return parse_request(read_mapping(path), path)
+
+
+def parse_request(given: dict[str, Any], path: Path) -> Request:
+    if "dp_cd" in given and "runs" not in given:
+        raise ConfigError(f"{path} is a site's config. Name a request file here.")
+    own = RequestSettings.spellings()
+    top = RunSpec.spell(given, str(path), also=[*own, "runs", "last_runid_in"])
+    listed = top.pop("runs", None)
+    if not isinstance(listed, list) or not listed or not all(isinstance(r, dict) for r in listed):
+        raise ConfigError(f'{path}: "runs" must list the runs, each beginning "- RunID: name".')
+    if len(listed) > MAX_RUNS:
+        raise ConfigError(f"{path} is over the limit of {MAX_RUNS} runs. Split it into requests.")
+    process = {key: top[key] for key in own if key in top}
+    defaults = {key: value for key, value in top.items() if key not in own or key == "dp_cd_list"}
+    runs = []
+    for number, block in enumerate(listed, 1):
+        name = next(
+            (v for k, v in block.items() if k.casefold() == "runid" and v), f"number {number}"
+        )
+        where = f"{path}: run {str(name)[:64]}"
+        keys = RunSpec.spell(block, where, also=[*OF_THE_PROCESS, "last_runid_in"])
+        process |= {key: keys.pop(key) for key in OF_THE_PROCESS if key in keys}
+        last = keys.pop("last_runid_in", top.get("last_runid_in"))
+        closes = _Closing.parse({"last_runid_in": last}, where).last_runid_in
+        runs.append(RunSpec.parse(_with_defaults(keys, defaults), where))
+    request = Request(
+        path, RequestSettings.parse(process, str(path), path.parent), tuple(runs), closes
+    )
+    _check_together(request)
+    _require_used(defaults, request)
+    return request
+
+
+def _with_defaults(keys: dict[str, Any], defaults: dict[str, Any]) -> dict[str, Any]:
+    """A default applies only to the runs that it makes sense for."""
+    merged = {key: value for key, value in defaults.items() if key != "last_runid_in"} | keys
+    try:
+        family = FAMILY_KEYS[family_named(merged.get("regr_type_cd"))]
+    except ValueError:
+        return merged  # validation names the fault
+    idle = {key for key in merged if not family.takes(key)}
+    if _folded(merged.get("ps_runid")) <= _folded(merged.get("RunID")):  # none, or this very run
+        idle |= {"ps_runid", "ps_weight", "ps_truncate"}
+    insisted = set(keys) - set(_IGNORED_ELSEWHERE)
+    merged = {key: value for key, value in merged.items() if key not in idle - insisted}
+    if "class_vars" not in keys:
+        covariates = _folded(merged.get("independent_vars"))
+        named = _names(merged.get("class_vars"))
+        merged["class_vars"] = [name for name in named if name.casefold() in covariates]
+    if "class_ref" not in keys and isinstance(references := merged.get("class_ref"), dict):
+        classes = _folded(merged["class_vars"])
+        merged["class_ref"] = {n: ref for n, ref in references.items() if n.casefold() in classes}
+    return merged
+
+
+def _names(value: Any) -> list[str]:
+    if isinstance(value, list | tuple):
+        return [str(name) for name in value]
+    return str(value or "").replace(",", " ").split()
+
+
+def _folded(value: Any) -> set[str]:
+    return {name.casefold() for name in _names(value)}
+
+
+def _check_together(request: Request) -> None:
+    path, settings = request.path, request.settings
+    if settings.test_env_cd and not settings.test_sites:
+        raise ConfigError(
+            f"{path}: test_env_cd is 1, so test_sites must list the sites' config files."
+        )
+    earlier: dict[str, RunSpec] = {}
+    for run in request.runs:
+        where = f"{path}: run {run.run_id}"
+        if run.key in earlier:
+            raise ConfigError(f"{where}: this RunID is used twice. Rename one.")
+        if strangers := set(run.sites) - set(request.sites):
+            raise ConfigError(
+                f"{where}: site {min(strangers)} is not in the request's dp_cd_list. A run may only"
+                " narrow that list."
+            )
+        if run.ps_runid:
+            _check_propensity(run, earlier, where)
+        earlier[run.key] = run
+
+
+def _require_used(defaults: dict[str, Any], request: Request) -> None:
+    """A misspelt class variable would otherwise leave the real one to be fitted as a number."""
+    covariates = {name.casefold(): name for run in request.runs for name in run.covariates}
+    references = defaults.get("class_ref")
+    for key, names in (
+        ("class_vars", _names(defaults.get("class_vars"))),
+        ("class_ref", references if isinstance(references, dict) else ()),
+    ):
+        for name in names:
+            if name.casefold() not in covariates:
+                hint = did_you_mean(name, covariates.values()) or " Remove it."
+                raise ConfigError(
+                    f'{request.path}: {key} has "{name}", which is in no run\'s independent_vars.'
+                    + hint
+                )
+
+
+def _check_propensity(run: RunSpec, earlier: dict[str, RunSpec], where: str) -> None:
+    name = run.ps_runid or ""
+    scored = earlier.get(name.casefold())
+    if scored is None or scored.family is not Family.LOGISTIC or scored.ps_runid:
+        hint = "" if scored else did_you_mean(name, (other.run_id for other in earlier.values()))
+        raise ConfigError(
+            f'{where}: ps_runid "{name}" must name an earlier logistic run that has no ps_runid'
+            f" itself.{hint}"
+        )
+    if scored.dataset.casefold() != run.dataset.casefold():
+        raise ConfigError(
+            f"{where}: reg_ds_in must be that of its propensity run, {scored.dataset}."
+        )
+    if missing := set(run.sites) - set(scored.sites):
+        raise ConfigError(
+            f"{where}: site {min(missing)} has no scores. Add it to the dp_cd_list of {name}."
+        )

@@ -1,0 +1,1 @@
+"""Rows in, drafts out: the site's half of each analysis."""

@@ -1,0 +1,167 @@
+"""The Cox model's passes over rows. Each takes one chunk, and its result adds across chunks."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from dra_core.arrays import Floats, Ints, column_sums, grouped
+from dra_core.maths.cells import Cells
+from dra_core.maths.cox import transformed_time
+from dra_site.analyses.model import gram
+from dra_site.analyses.residuals import Residuals
+from dra_site.analyses.risk_sets import RiskSets, over_slots
+from dra_site.release.drafts import Concentration
+from dra_site.rows.design import Block, Design, Plan
+from dra_site.rows.roles import STRATUM
+
+
+@dataclass(frozen=True)
+class OwnEvents:
+    """This site's event times within groups, with the rows, people and weight of each."""
+
+    cells: Cells
+    rows: Ints
+    count: Ints
+    weight: Floats
+
+
+def _merged(group: Ints, time: Floats, measures: Floats) -> tuple[Cells, Floats]:
+    cells, cell = Cells.distinct(group, time)
+    return cells, column_sums(cell, measures, len(cells))
+
+
+def _events(block: Block, role: str) -> tuple[Cells, Floats]:
+    group = block.codes(role)
+    rows = block.event & (group >= 0)
+    measures = np.array([np.ones(rows.sum()), block.number("freq")[rows], block.mass[rows]])
+    return _merged(group[rows], block.number("response")[rows], measures)
+
+
+def own_events(design: Design, role: str) -> OwnEvents:
+    parts = list(design.map(_events, role))
+    cells, (rows, count, weight) = _merged(
+        np.concatenate([cells.group for cells, _ in parts]),
+        np.concatenate([cells.time for cells, _ in parts]),
+        np.hstack([measures for _, measures in parts]),
+    )
+    return OwnEvents(cells, np.rint(rows).astype(np.int64), np.rint(count).astype(np.int64), weight)
+
+
+def entry_times(block: Block) -> Floats | None:
+    return block.number("entry") if block.has("entry") else None
+
+
+def near_misses(block: Block, cells: Cells, group_of: Ints) -> Ints:
+    """Of entry and exit times alike, since either decides who is at risk."""
+    group = group_of[block.codes(STRATUM)]
+    found = cells.near_misses(group, block.number("response"))
+    entry = entry_times(block)
+    return found if entry is None else found + cells.near_misses(group, entry)
+
+
+def place(block: Block, sets: RiskSets, group_of: Ints) -> pa.RecordBatch:
+    """Give each row, once, the last cell up to its time and then its slots.
+
+    `group_of` maps this site's strata to the cells' groups. Slots are dictionary encoded, so that
+    summing by them takes no more room than the chunk, however many cells there are.
+    """
+    group = group_of[block.codes(STRATUM)]
+    first, last = sets.span(group, entry_times(block), block.number("response"))
+    reached = np.where(last >= np.searchsorted(sets.cells.group, group), last, -1)
+    slots = [pa.array(row).dictionary_encode() for row in sets.slots(first, last, block.event)]
+    return pa.record_batch([reached.astype(np.int32), *slots], ["cell", *["slot"] * len(slots)])
+
+
+def _coded_slots(placed: pa.RecordBatch) -> list[tuple[Ints, Ints]]:
+    return [
+        (column.dictionary.to_numpy(), column.indices.to_numpy().astype(np.int64))
+        for column in placed.columns[1:]
+    ]
+
+
+def _slots(placed: pa.RecordBatch) -> Ints:
+    return np.array([distinct.take(codes) for distinct, codes in _coded_slots(placed)])
+
+
+def slot_sums(
+    block: Block, placed: pa.RecordBatch, plan: Plan, beta: Floats
+) -> tuple[list[tuple[Ints, Floats]], Concentration]:
+    """Step 1: r and r z, summed by slot."""
+    Z = block.matrix(plan)
+    predictor = beta @ Z[1:]
+    Z *= block.mass * np.exp(predictor)
+    sums = [(slots, column_sums(codes, Z, len(slots))) for slots, codes in _coded_slots(placed)]
+    return sums, Concentration.of(predictor)
+
+
+def products(
+    block: Block, placed: pa.RecordBatch, plan: Plan, beta: Floats, hazard: Floats
+) -> tuple[Floats, Concentration]:
+    """Step 3: A, the sum of r times the row's cumulative hazard times z z'."""
+    Z = block.matrix(plan)[1:]
+    expected = np.maximum(np.exp(beta @ Z) * over_slots(hazard, _slots(placed)), 0)
+    return gram(Z, block.mass * expected), Concentration.of_shares(expected)
+
+
+def trend_sums(
+    block: Block,
+    placed: pa.RecordBatch,
+    plan: Plan,
+    beta: Floats,
+    hazards: Floats,
+    transform: str,
+    origin: float,
+) -> tuple[Floats, Floats, Floats]:
+    """The events' total of z g(t), and A with each increment times g(t) and times its square."""
+    Z = block.matrix(plan)[1:]
+    once, twice = block.mass * np.exp(beta @ Z) * over_slots(hazards, _slots(placed))
+    at_event = np.where(
+        block.event, transformed_time(block.number("response"), transform) - origin, 0
+    )
+    return Z @ (block.mass * at_event), (Z * once) @ Z.T, (Z * twice) @ Z.T
+
+
+def score_residuals(
+    block: Block,
+    placed: pa.RecordBatch,
+    plan: Plan,
+    beta: Floats,
+    tables: Floats,
+    event_means: Floats,
+) -> Floats:
+    """`tables` holds, by slot, the hazard and then the hazard times the risk sets' means."""
+    Z, slots = block.matrix(plan)[1:], _slots(placed)
+    exposure = over_slots(tables, slots)
+    scores = np.exp(beta @ Z) * (exposure[1:] - Z * exposure[0])
+    scores[:, block.event] += Z[:, block.event] - event_means[:, slots[0, block.event]]
+    return np.asarray(scores)
+
+
+def residuals(
+    block: Block,
+    placed: pa.RecordBatch,
+    plan: Plan,
+    beta: Floats,
+    hazard: Floats,
+    cumulative: Floats,
+) -> Residuals:
+    predictor = beta @ block.matrix(plan)[1:]
+    risk = np.exp(predictor)
+    expected = risk * over_slots(hazard, _slots(placed))
+    martingale = block.event - expected
+    shortfall = -martingale - np.log(np.where(block.event, expected, 1))
+    so_far = np.append(cumulative, 0)[placed["cell"].to_numpy()]
+    columns = {
+        "XBeta": predictor + beta @ [centre for _, _, centre in plan.columns],
+        "Survival": np.exp(-risk * so_far),
+        "ResMart": martingale,
+        "ResDev": np.sign(martingale) * np.sqrt(2 * np.maximum(shortfall, 0)),
+    }
+    return Residuals(predictor, columns, ("XBeta", "ResMart", "ResDev"))
+
+
+def stratum_sums(block: Block, plan: Plan) -> tuple[Ints, Floats]:
+    Z = block.matrix(plan)[1:]
+    Z *= block.mass
+    return grouped(block.codes(STRATUM), Z)

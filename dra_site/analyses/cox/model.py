@@ -1,0 +1,225 @@
+"""A site's half of the Cox model."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dra_core.arrays import Floats, positions
+from dra_core.errors import BadMessage, DataError
+from dra_core.labels import case_warning, differ_only_in_case
+from dra_core.limits import MAX_EVENT_TIMES
+from dra_core.maths.cells import Cells
+from dra_core.maths.cox import CoxTerms, Events, transformed_time
+from dra_core.maths.newton import Point, Problem
+from dra_core.records import replies, tasks
+from dra_core.records.parcel import Parcel
+from dra_core.records.shapes import Grid
+from dra_core.records.tasks import Increments, RiskMeans
+from dra_core.spec import RunSpec
+from dra_site.analyses.cox import kernel
+from dra_site.analyses.cox.passes import Passes, Placement, grid_name
+from dra_site.analyses.curves import curve_drafts
+from dra_site.analyses.model import KeepRows, SiteModel, event_total
+from dra_site.analyses.own_fit import Evaluation, fit_locally
+from dra_site.release.drafts import AllStrata, AtCoefficients, Draft, FullBaseline
+from dra_site.rows.design import Design, Plan
+from dra_site.rows.engine import total
+from dra_site.rows.roles import STRATUM, Response
+
+_MOST_GIVEN_CELLS = 200_000  # beyond that the saved round is not worth the size of the reply
+
+
+@dataclass(frozen=True)
+class _Whole:
+    """All three steps, on this site's own risk sets."""
+
+    evaluation: Evaluation
+    passes: Passes
+    terms: CoxTerms
+
+    def meat(self) -> Floats:
+        return self.passes.meat(Increments.of(self.terms), RiskMeans.of(self.terms))
+
+
+class CoxSite(SiteModel):
+    sends = (
+        "the numbers of rows and events, by stratum; covariate means and covariances; in each "
+        "round a log-likelihood with its slope and curvature; this site's own estimates; a "
+        "baseline hazard curve; and mean residuals for groups of rows"
+    )
+
+    def __init__(self, design: Design) -> None:
+        super().__init__(design)
+        self._require_matching_codes("censoring_lev")
+        self._events = kernel.own_events(design, STRATUM)
+        self._pooled: Placement | None = None
+        path, times = design.table.path, self._events.cells.time
+        if len(times) > MAX_EVENT_TIMES:
+            problem = f"there are over {MAX_EVENT_TIMES:,} distinct event times, the limit"
+            raise DataError(path, problem, "Set time_unit.")
+        if self.spec.ph_test == "log" and (times == 0).any():
+            problem = "ph_test: log needs event times above 0"
+            raise DataError(path, problem, "Use ph_test: identity.")
+
+    @staticmethod
+    def response(spec: RunSpec) -> Response:
+        return Response(
+            spec.outcome, is_time=True, status=spec.censoring, listed=spec.censored_values
+        )
+
+    @cached_property
+    def _own_grid(self) -> Placement:
+        return Placement(
+            self.design, self._events.cells, np.arange(self.design.label_count(STRATUM))
+        )
+
+    @cached_property
+    def _event_total(self) -> Floats:
+        """Of 1 and of the site's own terms."""
+        return np.asarray(total(self.design.map(event_total, self.design.plan(self.census.terms))))
+
+    def _whole(self, plan: Plan, totals: Floats, beta: Floats) -> _Whole:
+        passes = Passes(self._own_grid, plan, beta)
+        sums, concentration = passes.sums()
+        terms = CoxTerms(Events(self._events.count, self._events.weight), sums)
+        products, expected = passes.products(Increments.of(terms))
+        information = terms.information(products)
+        point = Point(beta, terms.loglik(beta, totals), terms.gradient(totals), information)
+        return _Whole(Evaluation(point, concentration, expected), passes, terms)
+
+    def _describe(self, task: Parcel) -> list[Draft]:
+        spec, census, events = self.spec, self.census, self._events
+        plan = self.design.plan(census.terms)
+
+        def whole(beta: Floats) -> _Whole:
+            return self._whole(plan, self._event_total[1:], beta)
+
+        covariance = self.scatter / (census.weight or 1)
+        problem = Problem.of(census.terms.centre, covariance, census.event_weight)
+        fit = fit_locally(problem, lambda beta: whole(beta).evaluation, possible=census.events > 0)
+        drafts = fit.drafts(census, lambda beta: whole(beta).meat())
+        drafts += [self._strata(plan), *curve_drafts(self.design, task)]
+        if spec.ph_test and census.events:
+            times = transformed_time(events.cells.time, spec.ph_test)
+            drafts.append(replies.MeanEventTime(float(np.average(times, weights=events.count))))
+        initial = task.get(tasks.InitialValues)
+        beta = initial.for_terms(census.terms) if initial else None
+        if spec.pools_risk_sets:
+            return drafts + self._describe_times(plan, task.get(tasks.GivenTimes), beta)
+        null = fit.path[0].point
+        drafts.append(replies.NullLikelihood(null.loglik, null.gradient, null.information))
+        return drafts + ([] if beta is None else [whole(beta).evaluation.draft()])
+
+    def notices(self) -> Iterator[str]:
+        yield from super().notices()
+        if self._own_grid.has_near_ties():
+            yield replies.NEAR_TIES
+        if not self.spec.pools_risk_sets and differ_only_in_case(self.design.labels(STRATUM)):
+            yield case_warning(" ".join(self.spec.local_strata))
+
+    def _strata(self, plan: Plan) -> AllStrata:
+        labels = self.design.labels(STRATUM)
+        sums = np.zeros((len(plan.columns), len(labels)))
+        for strata, more in self.design.map(kernel.stratum_sums, plan):
+            sums[:, strata] += more
+        return AllStrata(labels, self.census.tallies[STRATUM], sums)
+
+    def _describe_times(
+        self, plan: Plan, given: tasks.GivenTimes | None, beta: Floats | None
+    ) -> list[Draft]:
+        events, labels = self._events, self.design.labels(STRATUM)
+        # Only behind the site's opt-in, since this error would confirm a guess at the times.
+        if given and not np.isin(events.cells.time, given.time).all():
+            raise DataError(
+                self.design.table.path,
+                f"it has an event time that {self.spec.event_times_table} lacks",
+                "Complete that table, or remove tbl_events_time_set from the run.",
+            )
+        drafts: list[Draft] = [
+            replies.EventTimes.of(labels, events.cells, count=events.count, weight=events.weight),
+            replies.EventTotals(self._event_total),
+        ]
+        if self.spec.efron:
+            tied = Passes(self._own_grid, plan, np.zeros(len(plan.columns))).sums()[0].tied
+            drafts += [] if tied is None else [replies.NullTiedSums(tied)]
+        if given is None or beta is None or len(labels) * len(given.time) > _MOST_GIVEN_CELLS:
+            return drafts
+        times = np.unique(given.time)
+        cells = Cells(np.repeat(np.arange(len(labels)), len(times)), np.tile(times, len(labels)))
+        grid = replies.GivenGrid.of(labels, cells)
+        passes = Passes(self._placed(grid), plan, beta)
+        return [*drafts, grid, self._null_sums(passes), self._sums_draft(passes, [])]
+
+    def _placed(self, grid: Grid) -> Placement:
+        group_of = positions(self.design.labels(STRATUM), grid.labels)
+        if self._pooled is None or self._pooled.name != grid_name(grid.cells, group_of):
+            own = self._events.cells
+            if (grid.cells.find(group_of[own.group], own.time) < 0).any():
+                raise BadMessage("the pooled event times lack one of this site's")
+            self._pooled = Placement(self.design, grid.cells, group_of)
+        return self._pooled
+
+    @staticmethod
+    def _null_sums(passes: Passes) -> Draft:
+        at_null = Passes(passes.grid, passes.plan, np.zeros_like(passes.beta))
+        return replies.NullRiskSums(at_null.sums()[0].at_risk)
+
+    @staticmethod
+    def _sums_draft(passes: Passes, more: list[Draft]) -> Draft:
+        sums, concentration = passes.sums()
+        tied = [] if sums.tied is None else [replies.TiedSums(sums.tied)]
+        drafts = [replies.RiskSums(sums.at_risk), *tied, *more]
+        return AtCoefficients(drafts, concentration, [replies.Declined(overflow=False)])
+
+    def _evaluate(self, task: Parcel, keep_rows: KeepRows) -> list[Draft]:
+        count = len(task[tasks.Coding].terms)
+        task.expect(coef=count)
+        evaluate = self._on_pooled_times if self.spec.pools_risk_sets else self._on_own_times
+        return [*evaluate(task, keep_rows), *curve_drafts(self.design, task)]
+
+    def _on_own_times(self, task: Parcel, keep_rows: KeepRows) -> list[Draft]:
+        """Case (a)."""
+        coding = self.census.own_centre(task[tasks.Coding].terms)
+        totals = (coding.recoding(self.census.terms) @ self._event_total)[1:]
+        whole = self._whole(self.design.plan(coding), totals, task[tasks.Coefficients].beta)
+        if not task[tasks.Ask].summary or not whole.evaluation.point.is_finite():
+            return [whole.evaluation.draft()]
+        increments, cells = Increments.of(whole.terms), self._events.cells
+        hazard = cells.running.forward(increments.at_risk)
+        more: list[Draft] = [
+            whole.passes.residuals(self, increments, keep_rows),
+            FullBaseline(self.design.labels(STRATUM), cells, hazard, self._events.rows),
+        ]
+        if self.spec.sandwich:
+            more.append(replies.Sandwich(whole.meat()))
+        if self.spec.ph_test:
+            origin = task[tasks.TimeOrigin].origin
+            centred = transformed_time(cells.time, self.spec.ph_test) - origin
+            more.append(whole.passes.trend(increments, origin).less_means(whole.terms, centred))
+        return [whole.evaluation.draft(*more)]
+
+    def _on_pooled_times(self, task: Parcel, keep_rows: KeepRows) -> list[Draft]:
+        """Case (b)."""
+        grid = task[tasks.PooledTimes]
+        task.expect(cell=len(grid.time))
+        plan = self.design.plan(task[tasks.Coding].terms)
+        passes = Passes(self._placed(grid), plan, task[tasks.Coefficients].beta)
+        drafts = [self._null_sums(passes)] if task[tasks.Ask].null_sums else []
+        if task[tasks.Ask].null_sums and passes.grid.has_near_ties():
+            drafts.append(replies.Notices((replies.NEAR_TIES,)))
+        if at_null := task.get(tasks.NullIncrements):
+            null = Passes(passes.grid, plan, np.zeros_like(passes.beta))
+            drafts.append(replies.NullCurvature(null.products(at_null)[0]))
+        more: list[Draft] = []
+        if increments := task.get(Increments):
+            more.append(replies.Curvature(passes.products(increments)[0]))
+        if increments and task[tasks.Ask].summary:
+            more.append(passes.residuals(self, increments, keep_rows))
+            if self.spec.sandwich:
+                means = task[RiskMeans].expect(term=len(passes.beta))
+                more.append(replies.Sandwich(passes.meat(increments, means)))
+            if self.spec.ph_test:
+                more.append(passes.trend(increments, task[tasks.TimeOrigin].origin))
+        return [*drafts, self._sums_draft(passes, more)]

@@ -1,0 +1,97 @@
+"""The Cox kernel's passes, run over a site's chunks for one grid of event times."""
+
+import hashlib
+from dataclasses import dataclass
+
+import numpy as np
+
+from dra_core.arrays import Floats, Ints
+from dra_core.maths.cells import Cells, are_broken_ties
+from dra_core.maths.cox import CellSums, transformed_time
+from dra_core.records.replies import TimeTrend
+from dra_core.records.tasks import Increments, RiskMeans
+from dra_site.analyses.cox import kernel
+from dra_site.analyses.model import KeepRows, SiteModel
+from dra_site.analyses.residuals import summarise
+from dra_site.analyses.risk_sets import RiskSets
+from dra_site.analyses.sandwich import sandwich_meat
+from dra_site.release.drafts import ByPrediction, Concentration
+from dra_site.rows.design import Design, Plan
+from dra_site.rows.engine import total
+
+
+def grid_name(cells: Cells, group_of: Ints) -> str:
+    content = cells.group.tobytes() + cells.time.tobytes() + group_of.tobytes()
+    return hashlib.sha256(content).hexdigest()[:16]
+
+
+class Placement:
+    """The rows' slots in a grid."""
+
+    def __init__(self, design: Design, cells: Cells, group_of: Ints) -> None:
+        self.design = design
+        self.name = grid_name(cells, group_of)
+        self.sets = RiskSets(cells, late_entry=design.spec.entry is not None)
+        self.slots = design.keep(self.name, kernel.place, self.sets, group_of)
+        self._group_of = group_of
+
+    def has_near_ties(self) -> bool:
+        misses = self.design.map(kernel.near_misses, self.sets.cells, self._group_of)
+        return are_broken_ties(total(misses))
+
+
+@dataclass(frozen=True)
+class Passes:
+    """At one set of coefficients."""
+
+    grid: Placement
+    plan: Plan
+    beta: Floats
+
+    @property
+    def _arguments(self) -> tuple[object, ...]:
+        return self.grid.slots, self.plan, self.beta
+
+    def _hazard(self, increments: Increments) -> Floats:
+        return np.asarray(self.grid.sets.by_slot(increments.at_risk, increments.own_event)[0])
+
+    def sums(self) -> tuple[CellSums, Concentration]:
+        design, sets = self.grid.design, self.grid.sets
+        by_slot, concentration = np.zeros((1 + len(self.beta), sets.slot_count)), Concentration()
+        for parts, more in design.map(kernel.slot_sums, *self._arguments):
+            concentration += more
+            for slots, sums in parts:
+                for row, addition in zip(by_slot, sums, strict=True):
+                    row[slots] += addition
+        at_risk, tied = sets.totals(by_slot)
+        return CellSums(at_risk, tied if design.spec.efron else None), concentration
+
+    def products(self, increments: Increments) -> tuple[Floats, Concentration]:
+        """Also how the expected events are spread over the rows."""
+        parts = self.grid.design.map(kernel.products, *self._arguments, self._hazard(increments))
+        products, expected = total(parts)
+        return products, expected
+
+    def meat(self, increments: Increments, means: RiskMeans) -> Floats:
+        tables = self.grid.sets.by_slot(
+            np.vstack([increments.at_risk, means.at_risk]),
+            np.vstack([increments.own_event, means.own_event]),
+        )
+        arguments = (*self._arguments, tables, means.mean)
+        return sandwich_meat(self.grid.design, len(self.beta), kernel.score_residuals, *arguments)
+
+    def trend(self, increments: Increments, origin: float) -> TimeTrend:
+        """Plain sums as yet: whoever has the risk sets' means takes those off."""
+        design, sets = self.grid.design, self.grid.sets
+        centred = transformed_time(sets.cells.time, design.spec.ph_test) - origin
+        powers = np.array([centred, centred**2])
+        hazards = sets.by_slot(powers * increments.at_risk, powers * increments.own_event)
+        arguments = (*self._arguments, hazards, design.spec.ph_test, origin)
+        return TimeTrend(*total(design.map(kernel.trend_sums, *arguments)))
+
+    def residuals(
+        self, model: SiteModel, increments: Increments, keep_rows: KeepRows
+    ) -> ByPrediction:
+        cumulative = self.grid.sets.cells.running.forward(increments.at_risk)
+        arguments = (*self._arguments, self._hazard(increments), cumulative)
+        return summarise(model, keep_rows, False, kernel.residuals, *arguments)

@@ -1,0 +1,96 @@
+"""A site's half of the linear model."""
+
+import numpy as np
+
+from dra_core.arrays import Floats
+from dra_core.maths.rank import triangle
+from dra_core.records import replies, tasks
+from dra_core.records.parcel import Parcel
+from dra_core.spec import RunSpec
+from dra_site.analyses.model import KeepRows, SiteModel, design_and_predictor
+from dra_site.analyses.residuals import Residuals, summarise
+from dra_site.analyses.sandwich import sandwich_meat
+from dra_site.release.drafts import Draft
+from dra_site.rows.design import Block, Plan
+from dra_site.rows.roles import Response
+from dra_site.rows.table import Form
+
+
+def _factor(block: Block, plan: Plan, centre: float) -> Floats:
+    columns = np.vstack([block.matrix(plan), block.number("response") - centre])
+    columns *= np.sqrt(block.mass)
+    return triangle(columns.T)
+
+
+def _without_trace_of_rows(factor: Floats) -> Floats:
+    """Where a column is constant or dependent, a Householder QR can leave a row of the data in R.
+
+    Folding that row into those below leaves a factor that depends on R'R alone.
+    """
+    size = factor.shape[1]
+    R = np.vstack([factor, np.zeros((size - len(factor), size))])
+    negligible = 1e-14 * np.linalg.norm(R, axis=0)
+    for at in range(size - 1):
+        if abs(R[at, at]) <= negligible[at] and R[at].any():
+            R[at + 1 :, at + 1 :] = triangle(R[at:, at + 1 :])
+            R[at] = 0
+    return np.asarray(np.where(np.diag(R) < 0, -1, 1)[:, None] * R + 0.0)  # no -0.0 either
+
+
+def _scores(block: Block, plan: Plan, beta: Floats) -> Floats:
+    X, predicted = design_and_predictor(block, plan, beta)
+    return X * (block.number("response") - predicted)
+
+
+def _residuals(block: Block, plan: Plan, beta: Floats, centre: float) -> Residuals:
+    predicted = design_and_predictor(block, plan, beta)[1]
+    columns = {
+        "XBeta": predicted,
+        "Predicted": predicted,
+        "Residual": block.number("response") - predicted,
+    }
+    # In units of its own size, since the outcome's may be tiny.
+    order = (predicted - centre) / (float(np.abs(beta).max(initial=0)) or 1)
+    return Residuals(order, columns, ("XBeta", "Residual"))
+
+
+class LinearSite(SiteModel):
+    sends = (
+        "the number of rows; the means of the covariates and the outcome, and their sums of "
+        "products; a total for robust errors; and mean residuals for groups of rows"
+    )
+
+    @staticmethod
+    def response(spec: RunSpec) -> Response:
+        return Response(number=spec.outcome)
+
+    @property
+    def _centre(self) -> float:
+        return self.census.means[Form.NUMBER.of(self.spec.outcome)]
+
+    def _describe(self, task: Parcel) -> list[Draft]:
+        terms = self.census.terms
+        factor = np.zeros((0, len(terms) + 2))
+        for part in self.design.map(_factor, self.design.plan(terms), self._centre):
+            factor = triangle(np.vstack([factor, part]))
+        drafts: list[Draft] = [replies.Triangle(self._centre, _without_trace_of_rows(factor))]
+        if self.spec.sandwich and len(factor) and not self.spec.no_intercept:
+            norms = np.linalg.norm(factor[:, :-1], axis=0)
+            norms[norms == 0] = 1
+            beta = np.linalg.lstsq(factor[:, :-1] / norms, factor[:, -1], rcond=1e-10)[0] / norms
+            beta[0] += self._centre
+            drafts.append(
+                replies.OwnSandwich(
+                    sandwich_meat(self.design, len(beta), _scores, self.design.plan(terms), beta)
+                )
+            )
+        return drafts
+
+    def _evaluate(self, task: Parcel, keep_rows: KeepRows) -> list[Draft]:
+        terms, beta = task[tasks.Coding].terms, task[tasks.Coefficients].beta
+        task.expect(coef=len(terms) + (not self.spec.no_intercept))
+        plan = self.design.plan(terms)
+        return [
+            replies.Sandwich(sandwich_meat(self.design, len(beta), _scores, plan, beta)),
+            summarise(self, keep_rows, False, _residuals, plan, beta, self._centre),
+        ]

@@ -1,0 +1,127 @@
+"""What the families have in common at a site."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+import pyarrow as pa
+
+from dra_core.arrays import Floats
+from dra_core.errors import DataError, RunError
+from dra_core.labels import is_numeric
+from dra_core.limits import MAX_TERMS
+from dra_core.records.parcel import Parcel
+from dra_core.records.replies import Moments, Notices, RowCounts
+from dra_core.records.tasks import Ask
+from dra_core.spec import RunSpec
+from dra_site.release.drafts import AllCodes, Draft
+from dra_site.rows.census import Census
+from dra_site.rows.design import Block, Design, Plan
+from dra_site.rows.engine import total
+from dra_site.rows.roles import STATUS, Response
+
+# Takes the site's own residual file, chunk by chunk.
+KeepRows = Callable[[Iterator[pa.RecordBatch]], None]
+
+
+def gram(Z: Floats, weight: Floats) -> Floats:
+    """Z diag(weight) Z' for weights that are not negative, as one symmetric product. Uses up Z."""
+    Z *= np.sqrt(weight)
+    return Z @ Z.T
+
+
+def design_and_predictor(block: Block, plan: Plan, beta: Floats) -> tuple[Floats, Floats]:
+    X = block.matrix(plan)[-len(beta) :]  # the row of ones comes first, and NOINT has no use for it
+    return X, beta @ X
+
+
+def _scatter(block: Block, plan: Plan) -> Floats:
+    return gram(block.matrix(plan)[1:], block.mass)
+
+
+def event_total(block: Block, plan: Plan) -> Floats:
+    return block.matrix(plan) @ (block.mass * block.event)
+
+
+class SiteModel(ABC):
+    """One run at this site. It lives as long as the process, so it may remember its work."""
+
+    sends: ClassVar[str]  # in plain words, for `dra-site check`
+
+    def __init__(self, design: Design) -> None:
+        self.design = design
+        self.spec = design.spec
+        self.census = Census(design)
+        if len(self.census.terms) > MAX_TERMS:
+            raise RunError(f"the model is over the limit of {MAX_TERMS:,} terms. Use fewer levels.")
+
+    @staticmethod
+    @abstractmethod
+    def response(spec: RunSpec) -> Response: ...
+
+    @abstractmethod
+    def _describe(self, task: Parcel) -> list[Draft]:
+        """The family's part of the first round, in the site's own terms."""
+
+    @abstractmethod
+    def _evaluate(self, task: Parcel, keep_rows: KeepRows) -> list[Draft]:
+        """Any later round, in the center's terms."""
+
+    def answer(self, task: Parcel, keep_rows: KeepRows) -> list[Draft]:
+        with np.errstate(all="ignore"):
+            if task[Ask].describe:
+                return [*self._description(), *self._describe(task)]
+            return self._evaluate(task, keep_rows)
+
+    @cached_property
+    def scatter(self) -> Floats:
+        return np.asarray(total(self.design.map(_scatter, self.design.plan(self.census.terms))))
+
+    def _description(self) -> list[Draft]:
+        census, design, terms = self.census, self.design, self.census.terms
+        left_out = {reason: count for reason, count in design.left_out.items() if count}
+        drafts: list[Draft] = [
+            RowCounts(
+                design.table.rows,
+                census.rows,
+                census.people,
+                census.event_people,
+                census.weight,
+                census.event_weight,
+                tuple(left_out),
+                np.array(list(left_out.values()), dtype=np.int64),
+            ),
+            Moments(terms.variable, terms.level, terms.centre, self.scatter),
+        ]
+        if notices := tuple(self.notices()):
+            drafts.append(Notices(notices))
+        response = design.roles.response
+        if response.status:
+            labels = design.labels(STATUS)
+            is_event = [response.is_event(label) for label in labels]
+            drafts.append(AllCodes(labels, census.tallies[STATUS].rows, is_event))
+        return drafts
+
+    def notices(self) -> Iterator[str]:
+        design = self.design
+        yield from design.table.notices(form.of(name) for form, name in design.roles.converted)
+        yield from design.scores.notices if design.scores else ()
+
+    def _require_matching_codes(self, key: str) -> None:
+        """The request names codes, and no site guesses which of its own are meant."""
+        response, labels = self.design.roles.response, self.design.labels(STATUS)
+        text_for_numbers = all(map(is_numeric, response.listed)) and not all(
+            map(is_numeric, labels)
+        )
+        unmatched = len(labels) > 1 and not set(labels) & set(response.listed)
+        if text_for_numbers or (
+            unmatched and (response.listed_are_events or not all(map(is_numeric, labels)))
+        ):
+            raise DataError(
+                self.design.table.path,
+                f'column "{response.status}" has codes or text that do not fit {key} '
+                f"({' '.join(response.listed)})",
+                f"Recode the column at the site, or correct {key}. Letter case matters.",
+            )

@@ -1,0 +1,38 @@
+"""The meat of a sandwich variance: products of score residuals, summed first within each id."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from dra_core.arrays import Floats, Ints, grouped
+from dra_site.analyses.model import gram
+from dra_site.rows.design import Block, Design
+from dra_site.rows.roles import CLUSTER
+
+
+def _meat(
+    block: Block, scores_of: Callable[..., Floats], *more: Any
+) -> tuple[Floats, Ints, Floats]:
+    """The products for ids that lie within this chunk, and the sums of those that do not."""
+    scores = scores_of(block, *more)
+    if not block.has(CLUSTER):  # each repeat of a row is then a person of their own
+        meat = gram(scores, block.number("weight") ** 2 * block.number("freq"))
+        return meat, np.zeros(0, dtype=np.int64), scores[:, :0].copy()
+    local = block.local_codes(CLUSTER)
+    present, sums = grouped(local, scores * block.mass)
+    spanning = np.empty(len(present), dtype=np.int64)
+    spanning[local] = block.codes(CLUSTER)
+    within = sums[:, spanning < 0]
+    return within @ within.T, spanning[spanning >= 0], sums[:, spanning >= 0]
+
+
+def sandwich_meat(
+    design: Design, size: int, scores_of: Callable[..., Floats], *more: Any
+) -> Floats:
+    """`scores_of(block, *more)` gives unweighted score residuals, a row per coefficient."""
+    meat, spanning = np.zeros((size, size)), np.zeros((size, design.spanning_clusters))
+    for within, clusters, sums in design.map(_meat, scores_of, *more):
+        meat += within
+        spanning[:, clusters] += sums
+    return meat + spanning @ spanning.T

@@ -1,0 +1,130 @@
+"""`dra-site run`: step through one request folder, or through all the folders under a root."""
+
+import contextlib
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+from dra_core import files
+from dra_core.errors import ConfigError, DraError, ExitCode, TimedOut, explain
+from dra_core.exchange.mailbox import INSTRUCTIONS
+from dra_core.exchange.message import sha256
+from dra_core.exchange.waiting import FolderGone, Progress, run_once, run_to_end
+from dra_core.journal import Journal
+from dra_core.settings import Transfer
+from dra_site.config import SiteConfig
+from dra_site.protocol.dplocal import Dplocal
+from dra_site.protocol.popmednet import require_ours, sign_of_another_program
+from dra_site.protocol.state import Post
+from dra_site.protocol.step import Partner
+
+_RETRY_GRACE_SECONDS = 10
+_NEW_REQUEST = "a new request"
+
+
+def posts(config: SiteConfig) -> list[Post]:
+    root = config.request_root
+    if root is None:
+        return [Post(config, config.exchanged)]
+    if not root.is_dir():
+        raise FolderGone(f"The request_root {root} is out of reach. Reconnect or create it.")
+    folders = (root / name for name in files.names_in(root) if not name.startswith("."))
+    found = [
+        Post(config, folder) for folder in folders if folder.is_dir() and not folder.is_symlink()
+    ]
+    if config.request_ids is None:
+        return [post for post in found if not _is_a_neighbour(post)]
+    served = {request_id.casefold() for request_id in config.request_ids}
+    return [post for post in found if post.place.casefold() in served]
+
+
+def _is_a_neighbour(post: Post) -> bool:
+    try:
+        return sign_of_another_program(post) is not None
+    except PermissionError:  # another account's folder
+        return True
+
+
+class Service:
+    def __init__(self, config: SiteConfig, once: bool, quiet: bool = False) -> None:
+        self._config = config
+        self._once = once
+        self._dplocal = Dplocal(config.dplocal)
+        self._partners: dict[Path, Partner] = {}
+        self._retry_deadline = 0.0
+        self.journal = Journal(self._dplocal.log, quiet)
+
+    def close(self) -> None:
+        for partner in self._partners.values():
+            partner.close()
+
+    def _partner(self, post: Post) -> Partner:
+        if post.folder not in self._partners:
+            self._partners[post.folder] = Partner(post, self.journal, lasting_cache=self._once)
+        return self._partners[post.folder]
+
+    def _step_one(self, post: Post) -> Progress:
+        require_ours(post)
+        return self._partner(post).step()
+
+    def step(self) -> Progress:
+        if self._config.request_root is None:
+            return self._step_one(posts(self._config)[0])
+        steps = list(self._step_each())
+        awaited = [progress.awaiting for progress in steps if progress.awaiting]
+        codes = [progress.code for progress in steps if progress.acted and progress.code]
+        acted = any(progress.acted for progress in steps)
+        return Progress(
+            acted, awaited[0] if awaited else _NEW_REQUEST, min(codes, default=ExitCode.DONE)
+        )
+
+    def _step_each(self) -> Iterator[Progress]:
+        """One folder's fault must not hold up the others, nor be mailed by cron every minute."""
+        closed = {visit.closed_by for visit in self._dplocal.visits()}
+        for post in posts(self._config):
+            names = post.inbox.header_names()
+            ended = names and names[-1] in closed and not post.inbox.repeats_a_round()
+            if ended and not (post.turns and post.turns.is_ours()):
+                continue
+            try:
+                yield self._step_one(post)
+            except (DraError, OSError) as error:
+                yield self._report(post, error)
+
+    def _report(self, post: Post, error: DraError | OSError) -> Progress:
+        text = f"Error in {post.folder}: {explain(error)}"
+        lasting = isinstance(error, ConfigError)
+        if lasting and not self._dplocal.is_news(sha256(text.encode(errors="replace"))):
+            return Progress()
+        self.journal.say(text)
+        code = error.exit_code if isinstance(error, DraError) else ExitCode.FAILED
+        return Progress(acted=True, code=code) if self._once else Progress()
+
+    def _step_allowing_for_a_retry(self) -> Progress:
+        """A site and a retrying center are often started together, and the site may be first."""
+        progress = self.step()
+        if progress.acted or progress.awaiting is not None:
+            self._retry_deadline = 0
+        if progress.code and time.monotonic() < self._retry_deadline:
+            return Progress(awaiting="a moment, in case the center retries its failed runs")
+        return progress
+
+    def run(self) -> ExitCode:
+        config = self._config
+        with contextlib.closing(self):
+            if self._once:
+                return run_once(self.step, self.journal).code
+            if config.transfer is not Transfer.POPMEDNET:
+                grace = min(_RETRY_GRACE_SECONDS, config.wait_time_max / 2)
+                self._retry_deadline = time.monotonic() + grace
+            try:
+                step = self._step_allowing_for_a_retry
+                progress = run_to_end(step, config.exchanged, INSTRUCTIONS, config, self.journal)
+            except TimedOut:
+                if config.request_root is None or self.step().awaiting != _NEW_REQUEST:
+                    raise
+                return ExitCode.DONE
+            if not progress.acted:
+                ended = "The request has ended. If the center retries it, run this again."
+                Journal(None).say(ended)
+            return progress.code

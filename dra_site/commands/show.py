@@ -1,0 +1,120 @@
+"""`dra-site show`: a reply or the ledger, in words for whoever must approve them."""
+
+import inspect
+import math
+from collections import defaultdict
+from collections.abc import Iterator
+
+import numpy as np
+
+from dra_core.errors import ConfigError
+from dra_core.labels import SEPARATOR
+from dra_core.records.parcel import Parcel, Record, columns_of
+from dra_core.records.replies import REPLIES
+from dra_core.text import counted, listing, one_line
+from dra_site.protocol.archive import Kept
+from dra_site.protocol.dplocal import Notes
+from dra_site.protocol.state import Post, Stage
+from dra_site.release.ledger import Audit
+
+
+def reply_lines(post: Post, round_: int | None, values: bool) -> Iterator[str]:
+    situation = post.look()
+    if situation.instruction is None:
+        raise ConfigError("No request has arrived, so there is no reply to show.")
+    request = post.dplocal.request(situation.instruction.header)
+    held = situation.stage is Stage.HELD and round_ in (None, situation.instruction.header.round)
+    if held:
+        current = request.held.answering(situation.instruction)
+        found = [current] if current else []
+    else:
+        found = request.sent.replies(round_)
+    if not found:
+        raise ConfigError("There is no such reply. `dra-site show --ledger` lists those sent.")
+    for kept in found if round_ else found[-1:]:
+        yield from _reply(kept, held, values)
+
+
+def _reply(kept: Kept, held: bool, values: bool) -> Iterator[str]:
+    reply = kept.reply
+    state = "HELD: it has not left this site" if held else "sent"
+    yield f"Reply to round {reply.header.round} of request {reply.header.request_id} ({state})."
+    yield (
+        f"{counted(len(reply.file_names), 'file')}, {counted(reply.size, 'byte')}, written"
+        f" {reply.header.written}."
+    )
+    yield from _runs(kept, values)
+    if held:
+        yield "\nSend it with `dra-site release`, or withhold it with `dra-site release --refuse`."
+
+
+def _runs(kept: Kept, values: bool) -> Iterator[str]:
+    reply, notes = kept.reply, Notes.beside(kept.box.folder)
+    if notes.adopted:
+        yield "It was found in the outbox after a restore. The notes that went with it are lost."
+    if notes.exception:
+        yield f"An exception applies: {listing(f'{k}: {v}' for k, v in notes.exception.items())}."
+    for entry in reply.header.runs:
+        run = notes.runs[entry.run_id]
+        yield (
+            f"\nRun {entry.run_id}: {run.model} model of {run.dataset}, using"
+            f" {', '.join(run.variables)}"
+        )
+        if entry.file is None:
+            yield f"  No numbers, only these words: {entry.error}"
+            continue
+        yield f"  File {entry.file.name}"
+        for record in Parcel.from_parquet(kept.box.read(entry.file), REPLIES):
+            yield from _table(record, run.fewest.get(type(record).__name__), values)
+
+
+def _table(record: Record, fewest: int | None, values: bool) -> Iterator[str]:
+    fields = {column.field: getattr(record, column.field) for column in columns_of(type(record))}
+    texts = {name: value for name, value in fields.items() if isinstance(value, tuple)}
+    shapes = [np.shape(value) for name, value in fields.items() if name not in texts]
+    rows = max((shape[-1] if shape else 1 for shape in shapes), default=1)
+    size = f"{counted(rows, 'row')}, {counted(sum(map(math.prod, shapes)), 'number')}"
+    people = "not known" if fewest is None else f"{fewest:,}"
+    yield f"  Table {type(record).__name__}: {size}. Fewest people behind a number: {people}."
+    yield f"      {(inspect.getdoc(record) or '').splitlines()[0]}"
+    for name, labels in texts.items():
+        words = [
+            one_line(label.replace(SEPARATOR, " / ")) for label in dict.fromkeys(labels) if label
+        ]
+        if words:
+            yield f"      Text in {name}: {listing(words, len(words) if values else 12)}"
+    if values:
+        yield from (
+            f"      {n} = {np.asarray(v).tolist()}" for n, v in fields.items() if n not in texts
+        )
+
+
+def ledger_lines(audit: Audit, complete: bool) -> Iterator[str]:
+    """`complete` is whether it lists every reply in the outboxes."""
+    answers: defaultdict[tuple[str, int], set[frozenset[str]]] = defaultdict(set)
+    for entry in audit.entries:
+        yield f"{entry.time}  request {entry.request_id}, round {entry.round}: {entry.event}"
+        if entry.event == "found":
+            yield "  A gap: this had left under the site's code, and the ledger did not list it."
+        if entry.event != "held":
+            answers[entry.request_id, entry.round].add(frozenset(entry.files))
+            times = len(answers[entry.request_id, entry.round])
+            if times > 1:
+                yield f"  This round was answered {'twice' if times == 2 else f'{times} times'}."
+        if entry.exception:
+            yield f"  exception: {listing(f'{k}: {v}' for k, v in entry.exception.items())}"
+        for run in entry.runs:
+            yield f"  run {run.run_id} on {run.dataset}: {', '.join(run.variables)}"
+            yield from (f"    {line}" for line in (run.refusal or "").splitlines())
+        yield from (f"  {name}  sha256 {digest}" for name, digest in entry.files.items())
+    for number in audit.torn:
+        yield f"Line {number} is cut short, as by a crash, and counts for nothing."
+    if audit.fault or not complete:
+        return
+    entries = counted(len(audit.entries), "entry", "entries")
+    verified = f"{entries} verified, ending in hash {audit.last_hash}."
+    if found := sum(entry.event == "found" for entry in audit.entries):
+        replies = counted(found, "reply", "replies")
+        yield f"The ledger has a gap, of {replies} or more. Its chain is whole: {verified}"
+    else:
+        yield f"The ledger is intact: {verified}"

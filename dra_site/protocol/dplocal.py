@@ -1,0 +1,141 @@
+"""What a site remembers, and where. None of it is ever exchanged.
+
+dplocal/ledger.jsonl, dra-site.log
+dplocal/.state/            the site's random id, the lock, a small file for each request, and the
+                           fingerprints of its runs, which a run added later may need
+dplocal/<request_id>/      residual files; and under a request's token its replies and its cache.
+                           May go once it has ended.
+"""
+
+import secrets
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Self
+
+from dra_core import files
+from dra_core.errors import ConfigError, ExitCode
+from dra_core.exchange.message import Header, Token
+from dra_site.protocol.archive import ReplyArchive
+
+LEDGER, LOG = "ledger.jsonl", "dra-site.log"
+NOTES = "notes.json"
+
+
+class Identity(files.Stored):
+    token: Token
+
+
+class Visit(files.Stored):
+    """A request that this site has seen."""
+
+    request_id: str
+    token: Token
+    folder: str
+    reused_id: bool = False
+    closed_by: str | None = None  # the closing message's header
+    closed_round: int = 0
+    code: ExitCode = ExitCode.DONE
+
+
+class Attempt(files.Stored):
+    """What a run was, and what it read, in the first round of one attempt."""
+
+    spec: str
+    fingerprint: str
+    signature: str
+
+
+class RunNotes(files.Model):
+    dataset: str = ""
+    model: str = ""
+    variables: tuple[str, ...] = ()
+    fewest: dict[str, int] = {}
+
+
+class Notes(files.Stored):
+    """Kept beside a reply, for the ledger and for `show`."""
+
+    runs: dict[str, RunNotes]
+    exception: dict[str, object] = {}
+    adopted: bool = False  # found in the outbox after a restore, so its own notes are lost
+
+    @classmethod
+    def beside(cls, reply_folder: Path) -> Self:
+        notes = files.load(cls, reply_folder / NOTES)
+        if notes is None:
+            raise ConfigError(f"{reply_folder / NOTES} is missing. Restore it from a copy.")
+        return notes
+
+
+@dataclass(frozen=True)
+class RequestFiles:
+    results: Path
+    work: Path
+    attempts: Path
+
+    @property
+    def sent(self) -> ReplyArchive:
+        return ReplyArchive(self.work / "sent")
+
+    @property
+    def held(self) -> ReplyArchive:
+        return ReplyArchive(self.work / "held")
+
+    @property
+    def cache(self) -> Path:
+        return self.work / "cache"
+
+    def attempt(self, run_id: str, attempt: int) -> Path:
+        return self.attempts / f"{run_id.casefold()}.{attempt}.json"
+
+    def last_attempt(self, run_id: str) -> Attempt | None:
+        parts = (name.rsplit(".", 2) for name in files.names_in(self.attempts))
+        numbers = [int(p[1]) for p in parts if len(p) == 3 and p[0] == run_id.casefold()]
+        return files.load(Attempt, self.attempt(run_id, max(numbers))) if numbers else None
+
+    def residuals(self, run_id: str) -> Path:
+        return self.results / f"{run_id}_resid.parquet"
+
+
+class Dplocal:
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self._state = folder / ".state"
+        self.lock = self._state / "lock"
+        self.log = folder / LOG
+
+    def create(self) -> None:
+        self._state.mkdir(parents=True, exist_ok=True)
+
+    def site_token(self) -> str:
+        path = self._state / "site" / "identity.json"
+        if not path.exists():
+            files.claim(path.parent, {path.name: Identity(token=secrets.token_hex(8)).to_bytes()})
+        return self.known_token() or ""
+
+    def known_token(self) -> str | None:
+        identity = files.load(Identity, self._state / "site" / "identity.json")
+        return identity.token if identity else None
+
+    def request(self, header: Header) -> RequestFiles:
+        if header.request_id.casefold() in (LEDGER, LOG):
+            raise ConfigError(f'The request id "{header.request_id}" is reserved. Ask for another.')
+        results = self.folder / header.request_id
+        return RequestFiles(
+            results, results / header.request_token, self._state / header.request_token
+        )
+
+    def visit(self, header: Header) -> Visit | None:
+        return files.load(Visit, self._state / f"request.{header.request_token}.json")
+
+    def visits(self) -> list[Visit]:
+        names = (name for name in files.names_in(self._state) if name.startswith("request."))
+        return [visit for name in names if (visit := files.load(Visit, self._state / name))]
+
+    def remember(self, visit: Visit) -> None:
+        files.ensure(self._state / f"request.{visit.token}.json", visit.to_bytes())
+
+    def is_news(self, digest: str) -> bool:
+        """True the first time only, so that cron reports a lasting fault once."""
+        self.create()
+        return files.ensure(self._state / f"reported.{digest[:16]}", b"")

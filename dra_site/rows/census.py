@@ -1,0 +1,226 @@
+"""Count a run's rows, as the policy needs them counted. None of this leaves as it is.
+
+The policy counts stored rows, whatever `Freq` says: a request could name any column as `Freq`.
+"""
+
+import collections
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dra_core.arrays import Floats, Ints, column_sums
+from dra_core.errors import DataError
+from dra_core.limits import MAX_EVENTS, MAX_LEVELS, MAX_STATUS_CODES, MAX_STRATA
+from dra_core.records.shapes import NUMERIC, Terms
+from dra_site.rows.design import Block, Design
+from dra_site.rows.engine import total
+from dra_site.rows.roles import CLUSTER, CURVE, STATUS, STRATUM, covariate_form
+from dra_site.rows.table import Form
+
+_SAMPLE = 1001  # its median is the commonest value of a column in which under 500 rows differ
+_MOST_BITS = 2**29
+
+
+@dataclass(frozen=True)
+class Tally:
+    """Per level, side or stratum."""
+
+    rows: Ints
+    events: Ints
+    people: Ints
+    event_people: Ints
+    weight: Floats
+
+    @classmethod
+    def of(cls, sums: Floats) -> "Tally":
+        rows, events, people, event_people = np.rint(sums[:4]).astype(np.int64)
+        return cls(rows, events, people, event_people, sums[4])
+
+
+def _tally(block: Block, codes: Ints, size: int) -> Floats:
+    return column_sums(codes + 1, np.array([*block.counts(), block.mass]), size + 1)[:, 1:]
+
+
+def _count(block: Block, sizes: dict[str, int]) -> tuple[Floats, ...]:
+    freq, mass, event = block.number("freq"), block.mass, block.event
+    whole = np.array([len(block), event.sum(), freq.sum(), freq @ event, mass.sum(), mass @ event])
+    treated = (
+        [_tally(block, block.number("treated").astype(np.int64), 2)] if block.has("treated") else []
+    )
+    return (
+        whole,
+        *(_tally(block, block.codes(role), size) for role, size in sizes.items()),
+        *treated,
+    )
+
+
+def _extremes(block: Block, keys: list[str]) -> Floats:
+    """Per column: for its least and its greatest value, the value, its rows and its events."""
+    found = np.zeros((len(keys), 7))
+    for facts, key in zip(found, keys, strict=True):
+        column = block.column(key).astype(np.float64, copy=False)
+        for at, value in ((0, column.min(initial=np.inf)), (3, column.max(initial=-np.inf))):
+            there = column == value
+            facts[at : at + 3] = (
+                value,
+                np.count_nonzero(there),
+                np.count_nonzero(there & block.event),
+            )
+        facts[6] = column @ block.mass
+    return found
+
+
+def _commonest(block: Block, keys: list[str]) -> list[dict[float, int]]:
+    """Per column, the rows that hold each value which might be held by nearly all the site's."""
+    found = []
+    for key in keys:
+        column = block.column(key)
+        if len(column) <= _SAMPLE:
+            values, rows = np.unique(column, return_counts=True)
+            found.append(dict(zip(values.tolist(), rows.tolist(), strict=True)))
+        else:
+            middle = np.sort(column[:_SAMPLE])[_SAMPLE // 2]
+            found.append({float(middle): int(np.count_nonzero(column == middle))})
+    return found
+
+
+def _as_bits(block: Block, sides: list[tuple[str, int | None, float]]) -> NDArray[np.uint8]:
+    codes = {key: block.codes(key) for key in {k for k, code, _ in sides if code is not None}}
+    held = (
+        block.column(key) == value if code is None else codes[key] == code
+        for key, code, value in sides
+    )
+    return np.array([np.packbits(rows) for rows in (block.event, *held)])
+
+
+def _ones(bits: NDArray[np.uint8]) -> Ints:
+    return np.asarray(np.bitwise_count(bits).sum(axis=1, dtype=np.int64))
+
+
+class Census:
+    def __init__(self, design: Design) -> None:
+        self.design = design
+        spec, roles = design.spec, design.roles
+        classes = {form.of(name): name for form, name in roles.covariates if form is Form.LABEL}
+        grouping = classes | ({CURVE: spec.km_var} if spec.km_var else {})
+        coded = [*grouping, STRATUM, *([STATUS] if roles.response.status else [])]
+        sizes = {role: design.label_count(role) for role in coded}
+        if design.has_few_clusters and spec.id_var:
+            grouping[CLUSTER], sizes[CLUSTER] = spec.id_var, design.spanning_clusters
+        whole, *tallies = total(design.map(_count, sizes))
+        self._check_limits(whole[2], grouping, sizes)
+        self.rows, self.events, self.people, self.event_people = (round(x) for x in whole[:4])
+        self.weight, self.event_weight = float(whole[4]), float(whole[5])
+        self.tallies = {role: Tally.of(sums) for role, sums in zip(sizes, tallies, strict=False)}
+
+        # Rows and events in each level of a class variable, and on each side of a two-valued one.
+        self.levels = [
+            (name, self.tallies[r].rows, self.tallies[r].events) for r, name in grouping.items()
+        ]
+        if roles.balanced:
+            arms = Tally.of(tallies[-1])
+            self.levels.append((roles.balanced.outcome, arms.rows, arms.events))
+        self.means: dict[str, float] = {}
+        numeric = [name for form, name in roles.covariates if form is Form.NUMBER]
+        if roles.response.number and not roles.response.is_time:
+            numeric.append(roles.response.number)
+        self._upper_sides: dict[str, float] = {}
+        self._survey_numbers(numeric)
+        # For each other column of numbers, the rows that differ from its commonest value.
+        measured = [name for name in numeric if Form.NUMBER.of(name) not in self._upper_sides]
+        self.unusual = self._unusual([*measured, *filter(None, (spec.weight, spec.freq))])
+
+    def _unusual(self, names: list[str]) -> dict[str, int]:
+        held: list[collections.Counter[float]] = [collections.Counter() for _ in names]
+        for found in self.design.map(_commonest, [Form.NUMBER.of(name) for name in names]):
+            for counter, rows in zip(held, found, strict=True):
+                counter.update(rows)
+        most = (max(counter.values(), default=0) for counter in held)
+        return {name: self.rows - rows for name, rows in zip(names, most, strict=True)}
+
+    def _check_limits(self, people: float, grouping: dict[str, str], sizes: dict[str, int]) -> None:
+        path = self.design.table.path
+        if people > MAX_EVENTS:
+            problem = (
+                f'column "{self.design.spec.freq}" adds up to over the limit of {MAX_EVENTS:,}'
+            )
+            raise DataError(path, problem, "Use it as Weight, not Freq.")
+        for role, name in grouping.items():
+            if sizes[role] > MAX_LEVELS:
+                problem = f'column "{name}" is over the limit of {MAX_LEVELS:,} levels'
+                raise DataError(path, problem, "Group its values, or use it as a number.")
+        # With a column of ids as the status, censoring_lev could ask after one person.
+        if sizes.get(STATUS, 0) > MAX_STATUS_CODES:
+            status = self.design.roles.response.status
+            problem = (
+                f'column "{status}" is over the limit of {MAX_STATUS_CODES} codes for a status'
+            )
+            raise DataError(path, problem, "Recode it as 0 and 1, or name another column.")
+        if sizes[STRATUM] > MAX_STRATA:
+            raise DataError(path, f"there are over {MAX_STRATA:,} strata, the limit", "Use fewer.")
+
+    def _survey_numbers(self, names: list[str]) -> None:
+        keys = [Form.NUMBER.of(name) for name in names]
+        found = np.array(list(self.design.map(_extremes, keys)))
+        for at, (name, key) in enumerate(zip(names, keys, strict=True)):
+            low, high = found[:, at, :3], found[:, at, 3:6]
+            least, greatest = low[:, 0].min(), high[:, 0].max()
+            sides = np.array(
+                [low[low[:, 0] == least, 1:].sum(0), high[high[:, 0] == greatest, 1:].sum(0)]
+            )
+            if least < greatest and sides[:, 0].sum() == self.rows:
+                self._upper_sides[key] = float(greatest)
+                self.levels.append(
+                    (name, sides[:, 0].astype(np.int64), sides[:, 1].astype(np.int64))
+                )
+            # A constant's mean must be exact, so that nothing is left of it once centred.
+            self.means[key] = float(
+                least if least == greatest else found[:, at, 6].sum() / (self.weight or 1)
+            )
+
+    @cached_property
+    def terms(self) -> Terms:
+        """Every level that this site has, with no reference left out, centred on its own means."""
+        spec = self.design.spec
+        found: list[tuple[str, str, float]] = []
+        for name in spec.covariates:
+            key = covariate_form(spec, name).of(name)
+            if key in self.means:
+                found.append((name, NUMERIC, self.means[key]))
+                continue
+            weight = self.tallies[key].weight
+            found += [
+                (name, *pair)
+                for pair in zip(self.design.labels(key), weight / (weight.sum() or 1), strict=True)
+            ]
+        return Terms(
+            tuple(f[0] for f in found), tuple(f[1] for f in found), np.array([f[2] for f in found])
+        )
+
+    def own_centre(self, terms: Terms) -> Terms:
+        return terms.centred_on(terms.uncentred.recoding(self.terms)[1:, 0])
+
+    @cached_property
+    def fewest_in_pairs(self) -> int:
+        """The fewest rows in a cell of the table of any two yes/no columns, the event among them.
+
+        Sums of products give each such table exactly.
+        """
+        sides = [(key, None, value) for key, value in self._upper_sides.items()]
+        for form, name in self.design.roles.covariates:
+            if form is Form.LABEL:
+                key = form.of(name)
+                sides += [(key, code, 0.0) for code in range(self.design.label_count(key))]
+        if len(sides) * self.rows > _MOST_BITS:
+            return 1
+        bits = np.hstack(list(self.design.map(_as_bits, sides)))
+        counts, fewest = _ones(bits), self.rows
+        for at in range(len(bits) - 1):
+            both, own, others = _ones(bits[at] & bits[at + 1 :]), counts[at], counts[at + 1 :]
+            cells = np.array([both, own - both, others - both, self.rows - own - others + both])
+            fewest = int(cells[cells > 0].min(initial=fewest))
+            if fewest == 1:
+                break
+        return fewest

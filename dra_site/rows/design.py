@@ -1,0 +1,201 @@
+"""One run's rows at this site. Runs share their table's columns, and keep only an index each."""
+
+import collections
+import json
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from dra_core.arrays import Floats, Ints, Labels, Mask
+from dra_core.errors import BadMessage
+from dra_core.records.shapes import NUMERIC, Terms
+from dra_site.rows.engine import PerChunk, total
+from dra_site.rows.library import digest
+from dra_site.rows.roles import CLUSTER, STRATUM, Roles
+from dra_site.rows.screening import missing, screen, values
+from dra_site.rows.table import Form, Table
+
+T = TypeVar("T")
+
+# A sandwich over fewer ids than this all but gives each id's own sums.
+_FEW_CLUSTERS = 6
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How to build each term's column: its source, the level's code if any, and its centre."""
+
+    columns: list[tuple[str, int | None, float]]
+
+
+@dataclass(frozen=True)
+class Scores:
+    """Propensity weights for each row of a table, and a name that changes with them."""
+
+    name: str
+    chunks: PerChunk
+    notices: list[str]
+
+
+class Block:
+    """One chunk's used rows, as the kernels see them."""
+
+    def __init__(
+        self, columns: pa.RecordBatch, rows: pa.RecordBatch, codes: dict[str, Ints]
+    ) -> None:
+        self.columns = columns
+        self._rows = rows
+        self._codes = codes
+        self.row: Ints = rows["row"].to_numpy()
+        self.event: Mask = rows["event"].to_numpy().view(bool)
+
+    def __len__(self) -> int:
+        return len(self.row)
+
+    def has(self, role: str) -> bool:
+        return role in self._rows.schema.names
+
+    def number(self, role: str) -> Floats:
+        """`response`, `entry`, `weight` or `freq`. The last two are 1 where the run has none."""
+        return values(self._rows[role]) if self.has(role) else np.ones(len(self))
+
+    @cached_property
+    def mass(self) -> Floats:
+        return self.number("weight") * self.number("freq")
+
+    def counts(self) -> list[Floats]:
+        """What each row adds to the rows, the events, the people, and the people with events."""
+        freq = self.number("freq")
+        return [np.ones(len(self)), self.event.astype(np.float64), freq, freq * self.event]
+
+    def local_codes(self, role: str) -> Ints:
+        """Into this chunk's own labels; -1 where missing."""
+        return np.asarray(self._rows[role].indices.fill_null(-1), dtype=np.int64)
+
+    def codes(self, role: str) -> Ints:
+        """Into the site's labels. For clusters: into those that span chunks, or -1."""
+        if not self.has(role):
+            return np.zeros(len(self), dtype=np.int64)
+        return np.append(self._codes[role], -1)[self.local_codes(role)]
+
+    def column(self, key: str) -> Floats:
+        whole = values(self.columns[key])
+        return whole if len(whole) == len(self) else whole.take(self.row)
+
+    def matrix(self, plan: Plan) -> Floats:
+        """A row of ones, then a row per term. It is new each time, so callers may scale it."""
+        Z = np.empty((1 + len(plan.columns), len(self)))
+        Z[0] = 1
+        codes: dict[str, Ints] = {}
+        for target, (key, code, centre) in zip(Z[1:], plan.columns, strict=True):
+            if code is not None and key not in codes:
+                codes[key] = self.codes(key)
+            source = self.column(key) if code is None else codes[key] == code
+            np.subtract(source, centre, out=target, dtype=np.float64)
+        return Z
+
+
+def _on_block(
+    function: Callable[..., T],
+    columns: pa.RecordBatch,
+    rows: pa.RecordBatch,
+    codes: dict[str, Ints],
+    *more: Any,
+) -> T:
+    # Overflow is an expected answer to a wild step. Callers test their sums for it.
+    with np.errstate(all="ignore"):
+        return function(Block(columns, rows, codes), *more)
+
+
+def _survey(rows: pa.RecordBatch) -> tuple[dict[str, int], dict[str, pa.Array]]:
+    coded = (field.name for field in rows.schema if pa.types.is_dictionary(field.type))
+    return json.loads(rows.schema.metadata[b"left_out"]), {r: rows[r].dictionary for r in coded}
+
+
+def _missing(columns: pa.RecordBatch, keys: list[str]) -> tuple[int, ...]:
+    return tuple(int(missing(columns[key]).sum()) for key in keys)
+
+
+class Design:
+    def __init__(self, table: Table, roles: Roles, scores: Scores | None = None) -> None:
+        self.table = table
+        self.roles = roles
+        self.spec = roles.spec
+        self.scores = scores
+        covariates = {form.of(name) for form, name in roles.covariates}
+        for form, name in roles.converted:
+            table.require_sound(form, name, may_be_class=form.of(name) in covariates)
+        self._name = digest(roles.spec.digest(), scores and scores.name)
+        self._rows = table.engine.keep(
+            self._name, screen, table.chunks, scores and scores.chunks, roles
+        )
+        self.left_out: collections.Counter[str] = collections.Counter()
+        self._labels: dict[str, pa.Array] = {STRATUM: pa.array([""])}
+        self.spanning_clusters = 0
+        self.has_few_clusters = False
+        found = []
+        for left_out, labels in table.engine.map(_survey, self._rows):
+            self.left_out.update(left_out)
+            found.append(labels)
+        codes = {role: self._unify(role, [labels[role] for labels in found]) for role in found[0]}
+        self._codes = PerChunk(
+            [{role: codes[role][at] for role in codes} for at in range(len(found))]
+        )
+
+    def _unify(self, role: str, dictionaries: list[pa.Array]) -> list[Ints]:
+        """Give the chunks' labels one numbering, which does not depend on the rows' order."""
+        merged = pa.concat_arrays(dictionaries).dictionary_encode()
+        code = np.asarray(merged.indices, dtype=np.int64)
+        if role == CLUSTER:
+            self.has_few_clusters = len(merged.dictionary) < _FEW_CLUSTERS
+            spans = (np.bincount(code) > 1) | self.has_few_clusters  # so that they can be counted
+            self.spanning_clusters = int(spans.sum())
+            renumbered = np.where(spans, np.cumsum(spans) - 1, -1)
+        else:
+            order = pc.sort_indices(merged.dictionary)
+            self._labels[role] = merged.dictionary.take(order)
+            renumbered = np.argsort(np.asarray(order))
+        return np.split(renumbered[code], np.cumsum([len(d) for d in dictionaries])[:-1])
+
+    def missing_by_column(self) -> dict[str, int]:
+        keys = {name: form.of(name) for form, name in self.roles.converted}
+        counts = total(self.table.engine.map(_missing, self.table.chunks, list(keys.values())))
+        return dict(zip(keys, counts, strict=True))
+
+    def label_count(self, role: str) -> int:
+        return len(self._labels[role])
+
+    def labels(self, role: str) -> Labels:
+        return tuple(self._labels[role].to_pylist())
+
+    def map(self, function: Callable[..., T], *more: Any) -> Iterator[T]:
+        """`function(block, *more)` for each chunk."""
+        arguments = (function, self.table.chunks, self._rows, self._codes, *more)
+        return self.table.engine.map(_on_block, *arguments)
+
+    def keep(self, name: str, make: Callable[..., pa.RecordBatch], *more: Any) -> PerChunk:
+        arguments = (make, self.table.chunks, self._rows, self._codes, *more)
+        return self.table.engine.keep(f"{self._name}-{name}", _on_block, *arguments)
+
+    def plan(self, terms: Terms) -> Plan:
+        allowed = {form.of(name) for form, name in self.roles.covariates}
+        codes = {
+            key: {label: code for code, label in enumerate(self.labels(key))}
+            for key in allowed
+            if key[0] == Form.LABEL
+        }
+        columns: list[tuple[str, int | None, float]] = []
+        for variable, level, centre in zip(terms.variable, terms.level, terms.centre, strict=True):
+            key = (Form.NUMBER if level == NUMERIC else Form.LABEL).of(variable)
+            if key not in allowed:
+                raise BadMessage("the message asks for a term that is not in the run")
+            # No row has the code -2, which stands for a level that only other sites have.
+            columns.append(
+                (key, None if level == NUMERIC else codes[key].get(level, -2), float(centre))
+            )
+        return Plan(columns)

@@ -1,0 +1,135 @@
+"""The data sets that one request has opened, kept between rounds and between cron calls."""
+
+import hashlib
+import shutil
+from collections.abc import Collection, Iterable
+from pathlib import Path
+
+from dra_core import __version__, files
+from dra_core.errors import DataError
+from dra_core.journal import Journal
+from dra_core.reading.locate import find_dataset, open_dataset, parquet_parts
+from dra_core.reading.source import Mark, Reading, Source, fold
+from dra_core.spec import SITE_VARIABLE
+from dra_core.text import counted
+from dra_site.config import SiteConfig
+from dra_site.rows.engine import Allowance, Engine, LocalEngine
+from dra_site.rows.table import LAYOUT, Table, read_columns
+
+
+def digest(*parts: object) -> str:
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
+
+
+class Library:
+    def __init__(self, config: SiteConfig, cache: Path, lasting: bool, journal: Journal) -> None:
+        self._journal = journal
+        self._config = config
+        self._cache = cache
+        self._lasting = lasting
+        self._allowance = Allowance(config.memory_limit)
+        self._cluster: Engine | None = None
+        self._contents: dict[str, str] = {}
+        self._tables: dict[str, list[Table]] = {}
+
+    def close(self) -> None:
+        self._tables.clear()
+        if self._cluster:
+            self._cluster.close()
+        if not self._lasting:
+            shutil.rmtree(self._cache, ignore_errors=True)
+
+    def fingerprint(self, dataset: str) -> str:
+        """Of the file's bytes and of how they are read. It is hashed again only once touched."""
+        path = find_dataset(self._config.data_in, dataset)
+        try:
+            parts = parquet_parts(path)
+            facts = [
+                (str(p), s.st_size, s.st_mtime_ns, s.st_ctime_ns) for p in parts for s in [p.stat()]
+            ]
+            stamp = digest(facts)
+            if stamp not in self._contents:
+                noted = files.read(self._cache / f"{stamp}.stamp", 16)
+                self._contents[stamp] = noted.decode() if noted else self._hash(path, parts)
+        except OSError as error:
+            raise DataError(
+                path,
+                "the file cannot be opened",
+                "Let dra's account read it.",
+                error.strerror or "",
+            ) from error
+        if self._lasting:
+            self._cache.mkdir(parents=True, exist_ok=True)
+            files.ensure(self._cache / f"{stamp}.stamp", self._contents[stamp].encode())
+        return digest(self._contents[stamp], self._config.encoding, self._config.decimal_mark)
+
+    @staticmethod
+    def _hash(path: Path, parts: list[Path]) -> str:
+        hashes = []
+        for part in parts:
+            with part.open("rb") as file:
+                name = part.relative_to(path).as_posix()
+                hashes.append((name, hashlib.file_digest(file, "sha256").hexdigest()))
+        return digest(hashes)
+
+    def table(
+        self, dataset: str, keys: Collection[str], others: Iterable[Collection[str]]
+    ) -> Table:
+        """A table with these keys. If it must be read, the other runs' keys are read along."""
+        fingerprint = self.fingerprint(dataset)
+        path = find_dataset(self._config.data_in, dataset)
+        config = self._config
+        shelf = digest(fingerprint, __version__, LAYOUT, config.keep_vars, config.dp_cd)
+        if shelf not in self._tables:
+            self._tables[shelf] = self._left_by_earlier_calls(shelf, path)
+        table = next((table for table in self._tables[shelf] if table.has(keys)), None)
+        if table is None:
+            table = self._read(shelf, path, keys, {key for more in others for key in more})
+            if self.fingerprint(dataset) != fingerprint:
+                shutil.rmtree(self._cache / shelf, ignore_errors=True)
+                raise DataError(
+                    path, "the file changed while it was read", "Let whatever writes it finish."
+                )
+            self._tables[shelf].append(table)
+            self._journal.say(f"Read {path.name}: {counted(table.rows, 'row')}.")
+        return table
+
+    def _left_by_earlier_calls(self, shelf: str, path: Path) -> list[Table]:
+        engines = [
+            self._local(self._cache / shelf / name) for name in files.names_in(self._cache / shelf)
+        ]
+        return [Table(path, e, chunks) for e in engines if (chunks := e.stored("columns"))]
+
+    def _local(self, folder: Path) -> LocalEngine:
+        return LocalEngine(folder, self._allowance, self._lasting)
+
+    def _read(self, shelf: str, path: Path, keys: Collection[str], more: set[str]) -> Table:
+        config = self._config
+        reading = Reading(
+            wanted=[key[1:] for key in (*keys, *more)],
+            encoding=config.encoding,
+            decimal_mark=Mark(config.decimal_mark) if config.decimal_mark else None,
+            streaming=config.memory_limit is not None,
+            of_people=True,
+        )
+        source = open_dataset(path, reading)
+        everything = [fold(name) for name in config.keep_vars] == ["all"]
+        further = map(fold, source.columns if everything else config.keep_vars)
+        kept = [name for name in further if _holds(source, name)]
+        wanted = {*keys, *(key for key in more if _holds(source, key[1:]))}
+        engine = self._engine(self._cache / shelf / digest(sorted(wanted), config.memory_limit))
+        return Table(path, engine, read_columns(engine, source, wanted, kept, config.dp_cd))
+
+    def _engine(self, folder: Path) -> Engine:
+        if self._config.engine == "local":
+            return self._local(folder)
+        if self._cluster is None:
+            from dra_site.rows.dask_engine import DaskEngine
+
+            self._cluster = DaskEngine(self._config.dask_scheduler)
+        return self._cluster
+
+
+def _holds(source: Source, variable: str) -> bool:
+    found = sum(fold(column) == variable for column in source.columns)
+    return variable == SITE_VARIABLE or (bool(variable) and found == 1)

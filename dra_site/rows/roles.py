@@ -1,0 +1,71 @@
+"""Which column plays which part in a run, and in which form it is needed."""
+
+from dataclasses import dataclass
+
+from dra_core.reading.source import fold
+from dra_core.spec import RunSpec
+from dra_site.rows.table import Form
+
+# The codes that a row carries, beside one for each class variable.
+STRATUM, CLUSTER, CURVE, STATUS = "stratum", "cluster", "curve", "status"
+
+
+@dataclass(frozen=True)
+class Response:
+    """How a family reads its outcome."""
+
+    number: str | None = None  # a column of times or measurements
+    is_time: bool = False
+    status: str | None = None  # a column of codes, which says who had the event
+    listed: tuple[str, ...] = ()
+    listed_are_events: bool = False
+
+    def is_event(self, label: str) -> bool:
+        return (label in self.listed) == self.listed_are_events
+
+
+@dataclass(frozen=True)
+class Roles:
+    spec: RunSpec
+    response: Response
+    balanced: RunSpec | None = None  # the propensity run, whose covariates are compared
+
+    @property
+    def covariates(self) -> list[tuple[Form, str]]:
+        specs = [self.spec, *([self.balanced] if self.balanced else [])]
+        forms = ((covariate_form(spec, name), name) for spec in specs for name in spec.covariates)
+        return list({form.of(name): (form, name) for form, name in forms}.values())
+
+    @property
+    def required(self) -> list[tuple[Form, str]]:
+        """The columns in which a missing value leaves a row out."""
+        spec, response = self.spec, self.response
+        named = [
+            *((Form.NUMBER, name) for name in (spec.entry, response.number)),
+            (Form.LABEL, response.status),
+            *((covariate_form(spec, name), name) for name in spec.covariates),
+            *((Form.LABEL, name) for name in spec.local_strata),
+            *((Form.NUMBER, name) for name in (spec.weight, spec.freq)),
+            (Form.ID, spec.id_var),
+        ]
+        return [(form, name) for form, name in named if name]
+
+    @property
+    def converted(self) -> list[tuple[Form, str]]:
+        return self.required + ([(Form.LABEL, self.spec.km_var)] if self.spec.km_var else [])
+
+    @property
+    def shown(self) -> list[str]:
+        """The model's columns, in the form in which the residual file holds them."""
+        numbers = {fold(name) for form, name in self.required if form is Form.NUMBER}
+        return [
+            (Form.NUMBER if fold(n) in numbers else Form.STORED).of(n) for n in self.spec.variables
+        ]
+
+    @property
+    def keys(self) -> set[str]:
+        return {form.of(name) for form, name in self.converted} | set(self.shown)
+
+
+def covariate_form(spec: RunSpec, variable: str) -> Form:
+    return Form.LABEL if spec.is_class(variable) else Form.NUMBER

@@ -1,0 +1,179 @@
+"""A data set's columns, read once for all the runs that need them."""
+
+import functools
+import json
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass
+from enum import StrEnum
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+
+from dra_core.reading.source import Mark, Source, fold
+from dra_core.reading.values import (
+    Converted,
+    Flaw,
+    as_labels,
+    as_numbers,
+    spell_a_number_twice,
+    without_error_cells,
+)
+from dra_core.spec import SITE_VARIABLE
+from dra_core.text import counted
+from dra_site.rows.engine import Engine, PerChunk
+
+LAYOUT = 2  # of the chunks and their notes: those kept in another are read again
+_WRITTEN = "~"  # before a label's key: the file's own spellings, in chunks where they differ
+
+
+class Form(StrEnum):
+    """One column may be needed in several forms."""
+
+    NUMBER = "#"
+    LABEL = "$"
+    ID = "@"
+    STORED = "="
+
+    def of(self, variable: str) -> str:
+        return self.value + fold(variable)
+
+
+@dataclass(frozen=True)
+class _Origin:
+    column: str | None  # None for dp_cd, which the site's config gives
+    mark: Mark
+    typed: bool = True
+
+
+def read_columns(
+    engine: Engine, source: Source, keys: Collection[str], kept: list[str], dp_cd: str
+) -> PerChunk:
+    """`kept` are further variables, which only the residual file shows."""
+    keys = {*keys, *(Form.STORED.of(name) for name in kept)}
+    origins = {key: _origin(source, key[1:]) for key in sorted(keys)}
+    columns = list(dict.fromkeys(origin.column for origin in origins.values() if origin.column))
+    notes = {
+        "spellings": {key: origin.column or SITE_VARIABLE for key, origin in origins.items()},
+        "marks": {} if source.typed else {key: origin.mark for key, origin in origins.items()},
+        "kept": kept,
+        "file_notices": source.notices,
+        "column_notices": {
+            key: source.column_notices(origin.column)
+            for key, origin in origins.items()
+            if origin.column
+        },
+    }
+    convert = functools.partial(_convert, origins, dp_cd, notes)
+    return engine.load(source, columns or source.columns[:1], convert)
+
+
+def _origin(source: Source, variable: str) -> _Origin:
+    if variable == SITE_VARIABLE:
+        return _Origin(None, Mark.POINT)
+    column = source.column(variable)
+    return _Origin(column, source.decimal_mark(column), source.typed)
+
+
+def _convert(
+    origins: dict[str, _Origin], dp_cd: str, notes: dict[str, Any], read: pa.RecordBatch
+) -> pa.RecordBatch:
+    """A flaw is noted, not raised: it fails only the runs that use the column in that form."""
+    arrays, flaws, with_errors, respelled = {}, {}, [], {}
+    for key, origin in origins.items():
+        if origin.column is None:
+            stored = pa.repeat(int(dp_cd) if dp_cd.isdigit() else dp_cd, read.num_rows)
+        else:
+            stored = read[origin.column]
+        if not origin.typed and len(stored):
+            missing = stored.null_count
+            stored = without_error_cells(stored)
+            if stored.null_count > missing:
+                with_errors.append(key)
+        form = Form(key[0])
+        if form is Form.STORED:
+            converted = Converted(stored)
+        elif form is Form.NUMBER:
+            converted = as_numbers(stored, origin.mark)
+        else:
+            converted = as_labels(stored, origin.mark, verbatim=form is Form.ID)
+        arrays[key] = converted.values
+        if converted.written is not None:
+            arrays[_WRITTEN + key] = converted.written
+            respelled[key] = origin.mark
+        if converted.flaw:
+            flaws[key] = (converted.flaw.name, converted.count, converted.first)
+    found = {"flaws": flaws, "with_errors": with_errors, "respelled": respelled}
+    return pa.record_batch(arrays, metadata={"notes": json.dumps(notes | found)})
+
+
+def _written(chunk: pa.RecordBatch, key: str) -> pa.Array:
+    return chunk[_WRITTEN + key if _WRITTEN + key in chunk.schema.names else key].dictionary
+
+
+def _notes(chunk: pa.RecordBatch) -> tuple[int, bytes]:
+    return chunk.num_rows, chunk.schema.metadata[b"notes"]
+
+
+class Table:
+    def __init__(self, path: Path, engine: Engine, chunks: PerChunk) -> None:
+        self.path = path
+        self.engine = engine
+        self.chunks = chunks
+        self.rows = 0
+        self._flaws: dict[str, tuple[Flaw, int, int]] = {}
+        self._with_errors: set[str] = set()
+        self._respelled: dict[str, str] = {}
+        for rows, raw in engine.map(_notes, chunks):
+            notes = json.loads(raw)
+            for key, (name, count, first) in notes["flaws"].items():
+                flaw, before, row = self._flaws.get(key, (Flaw[name], 0, self.rows + first + 1))
+                self._flaws[key] = (flaw, before + count, row)
+            self._with_errors.update(notes["with_errors"])
+            self._respelled |= notes["respelled"]
+            self.rows += rows
+        self._file_notices: list[str] = notes["file_notices"]
+        self._column_notices: dict[str, list[str]] = notes["column_notices"]
+        self.spellings: dict[str, str] = notes["spellings"]
+        self.kept: list[str] = notes["kept"]
+        # Only for a file that stores no types.
+        self.marks = {key: Mark(mark) for key, mark in notes["marks"].items()}
+
+    def has(self, keys: Iterable[str]) -> bool:
+        return all(key in self.spellings for key in keys)
+
+    def notices(self, keys: Iterable[str]) -> list[str]:
+        """Warnings on the file and on these columns. They may leave, so they quote no cell."""
+        found = list(self._file_notices)
+        for key in keys:
+            column = self.spellings[key].strip()
+            found += self._column_notices.get(key, [])
+            if key in self._with_errors:
+                found.append(
+                    f'Column "{column}" has a spreadsheet\'s error cells, which count as missing. '
+                    "Correct the formulas behind them."
+                )
+            if key in self._respelled and self._spells_a_number_twice(key):
+                found.append(
+                    f'In column "{column}", two spellings read as the same number, and count as '
+                    "one level. If leading or trailing zeros tell codes apart, put a letter "
+                    "before each code."
+                )
+        return list(dict.fromkeys(found))
+
+    def _spells_a_number_twice(self, key: str) -> bool:
+        distinct = pa.array([], pa.string())
+        waiting: list[pa.Array] = []
+        for written in self.engine.map(_written, self.chunks, key):
+            waiting.append(written)
+            # Merging only as the pile doubles keeps a million strata linear in time and memory.
+            if sum(map(len, waiting)) > len(distinct):
+                distinct, waiting = pa.concat_arrays([distinct, *waiting]).unique(), []
+        distinct = pa.concat_arrays([distinct, *waiting]).unique()
+        return spell_a_number_twice(distinct, Mark(self._respelled[key]))
+
+    def require_sound(self, form: Form, variable: str, may_be_class: bool) -> None:
+        if found := self._flaws.get(form.of(variable)):
+            flaw, count, first = found
+            detail = f"in {counted(count, 'row')}; first: row {first}"
+            raise flaw.error(self.path, variable, detail, may_be_class)
