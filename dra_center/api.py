@@ -11,8 +11,8 @@ import pandas as pd
 import yaml
 
 from dra_center.commands.run import conduct
-from dra_center.protocol.folder import Office
-from dra_center.protocol.results import Msoc
+from dra_center.protocol.folder import RequestFolder
+from dra_center.protocol.results import Results
 from dra_core.errors import ConfigError, DraError, TimedOut
 from dra_core.reading.source import fold
 from dra_core.spec import RunSpec
@@ -61,7 +61,7 @@ class RunResult(Mapping[str, pd.DataFrame]):
         return f"<RunResult {self.run_id}: {self.ending}, {len(self)} tables>"
 
 
-def _results(msoc: Msoc) -> dict[str, RunResult]:
+def _results(msoc: Results) -> dict[str, RunResult]:
     return {
         record.run_id: RunResult(
             record.run_id,
@@ -78,7 +78,7 @@ def _results(msoc: Msoc) -> dict[str, RunResult]:
 def load_results(request: str | PathLike[str]) -> dict[str, RunResult]:
     """The runs that have ended, by RunID. Give the request's file, or its `msoc` folder."""
     path = Path(request)
-    return _results(Msoc(path) if path.is_dir() else Office(load_request(path)).msoc)
+    return _results(Results(path) if path.is_dir() else RequestFolder(load_request(path)).msoc)
 
 
 def run_request(
@@ -91,7 +91,7 @@ def run_request(
     """
     asked = load_request(Path(request))
     conduct(asked, once, retry, quiet)
-    return _results(Office(asked).msoc)
+    return _results(RequestFolder(asked).msoc)
 
 
 def _listed(run: Mapping[str, Any]) -> dict[str, Any]:
@@ -155,4 +155,4 @@ def rehearse(
             for dataset in {run.dataset for run in request.runs}:
                 rows.to_parquet(config.parent / "data" / f"{dataset}.parquet", index=False)
         conduct(request, quiet=True)
-        return _results(Office(request).msoc)
+        return _results(RequestFolder(request).msoc)

@@ -11,7 +11,7 @@ Mask: TypeAlias = NDArray[np.bool_]
 Labels: TypeAlias = tuple[str, ...]
 
 
-def run_starts(keys: Ints) -> Ints:
+def run_starts(keys: Ints | Floats) -> Ints:
     """Where each run of equal keys begins."""
     changes = np.ones(len(keys), dtype=bool)
     changes[1:] = keys[1:] != keys[:-1]

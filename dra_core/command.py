@@ -13,6 +13,7 @@ from dra_core.startup import tune_process
 from dra_core.text import one_line, printable
 
 PATH = click.Path(path_type=Path)
+STATUS_FORMAT = 1  # of what `status --json` prints
 EXIT_CODES = (
     "Exit codes: 0 done, or nothing to do now; 1 a run failed or was refused; 2 bad usage or "
     "config; 3 a run did not converge; 4 wait_time_max passed (run it again to go on)."

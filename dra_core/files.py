@@ -7,13 +7,11 @@ import shutil
 import time
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import BinaryIO, TypeVar
+from typing import BinaryIO, ClassVar, TypeVar
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from dra_core.errors import ConfigError, check_format
-
-FORMAT_VERSION = 1
 
 
 def _temporary(path: Path) -> Path:
@@ -112,9 +110,10 @@ class Model(BaseModel):
 
 
 class Stored(Model):
-    """A JSON file that says which format it is in."""
+    """A JSON file that says which format it is in. Each kind counts its own versions."""
 
-    format_version: int = FORMAT_VERSION
+    newest: ClassVar[int] = 1
+    format_version: int = 1
 
     def to_bytes(self) -> bytes:
         return self.model_dump_json(indent=1).encode() + b"\n"
@@ -124,9 +123,9 @@ class _Versioned(BaseModel):
     format_version: int
 
 
-def check_version(raw: bytes, what: object) -> None:
+def check_version(kind: type[Stored], raw: bytes, what: object) -> None:
     with contextlib.suppress(ValidationError):
-        check_format(_Versioned.model_validate_json(raw).format_version, FORMAT_VERSION, what)
+        check_format(_Versioned.model_validate_json(raw).format_version, kind.newest, what)
 
 
 S = TypeVar("S", bound=Stored)
@@ -137,7 +136,7 @@ def load(kind: type[S], path: Path) -> S | None:
         raw = path.read_bytes()
     except FileNotFoundError:
         return None
-    check_version(raw, path)
+    check_version(kind, raw, path)
     try:
         return kind.model_validate_json(raw)
     except ValidationError as error:

@@ -3,9 +3,10 @@
 import numpy as np
 import pyarrow as pa
 
-from dra_center.pool import Replies
+from dra_center.analyses.part import Finding, Part
+from dra_center.pool import Pool
 from dra_center.tables import frames
-from dra_core.records.replies import Balance
+from dra_core.records.replies import Balance as Sums
 from dra_core.records.tasks import Propensity
 from dra_core.text import listing
 
@@ -14,15 +15,24 @@ _LEAST_EFFECTIVE_SHARE = 0.25
 MOST_IMBALANCE = 0.1
 
 
-def balance_tables(scored: Propensity, first: Replies, warnings: list[str]) -> dict[str, pa.Table]:
-    first.expect(arm=2, score_term=len(scored.terms))
-    people, base, weight, square = (
-        first.total(Balance, name) for name in ("people", "base_weight", "weight", "weight_square")
-    )
-    before = first.total(Balance, "base_sum") / base[:, None]
-    after = first.total(Balance, "weighted_sum") / weight[:, None]
+class Balance(Part):
+    def __init__(self, scored: Propensity, first: Pool) -> None:
+        self._warnings: list[str] = []
+        sums = first.total(Sums, arm=2, score_term=len(scored.terms))
+        self._tables = _tables(scored, sums, self._warnings)
+
+    def warnings(self) -> list[str]:
+        return self._warnings
+
+    def finish(self) -> Finding:
+        return Finding(self._tables)
+
+
+def _tables(scored: Propensity, sums: Sums, warnings: list[str]) -> dict[str, pa.Table]:
+    people, base, weight, square = sums.people, sums.base_weight, sums.weight, sums.weight_square
+    before, after = sums.base_sum / base[:, None], sums.weighted_sum / weight[:, None]
     unbiased = people / (people - 1)
-    variance = (first.total(Balance, "base_square") / base[:, None] - before**2) * unbiased[:, None]
+    variance = (sums.base_square / base[:, None] - before**2) * unbiased[:, None]
     # One yardstick for both differences, so that only the means can shrink them.
     deviation = np.sqrt(variance.mean(axis=0))
     effective = weight**2 / square

@@ -45,10 +45,11 @@ class Layout:
     def names(self) -> Labels:
         return self._led_by(INTERCEPT, self.terms.names)
 
-    def from_site(self, site: str) -> Floats:
-        """Turns a site's first-round gradient into the pooled one's part."""
-        recoding = self.cohort.recoding(site)
-        return recoding if self.intercept else recoding[1:, 1:]
+    def recoding(self, site: str) -> dict[str, Floats]:
+        """For `Pool`: from the sums of a site's first round to their part in the pooled ones."""
+        to = self.cohort.recoding(site)
+        sums = self.terms.recoding(self.cohort.moments[site].terms)
+        return {"coef": to if self.intercept else to[1:, 1:], "sum": sums}
 
     @property
     def reported(self) -> Floats:
@@ -101,6 +102,13 @@ class Estimates:
         if covariance is None:
             return np.full(len(self.beta), np.nan)
         return np.where(self.usable, np.sqrt(np.maximum(np.diag(covariance), 0)), np.nan)
+
+    @property
+    def exposure(self) -> int:
+        """The place of the exposure's coefficient; failing that, of the first term's."""
+        exposure = (self.layout.cohort.spec.exposure or "").casefold()
+        variables = [variable.casefold() for variable in self.layout.variables]
+        return variables.index(exposure) if exposure in variables else int(self.layout.intercept)
 
     def named(self, which: Mask) -> list[str]:
         return [name for name, chosen in zip(self.layout.names, which, strict=True) if chosen]

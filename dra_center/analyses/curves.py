@@ -1,45 +1,39 @@
 """Kaplan-Meier curves: a round each for event times, risk sets and robust errors."""
 
-from collections.abc import Iterator
-
 import numpy as np
 import pyarrow as pa
 
-from dra_center.analyses.cox.across_sites import merge_times
-from dra_center.pool import Replies
+from dra_center.analyses.part import Finding, Part
+from dra_center.pool import Pool
 from dra_center.tables import frames
 from dra_core.arrays import Floats
 from dra_core.labels import case_warning, differ_only_in_case
 from dra_core.records import replies as sent
 from dra_core.records import tasks
-from dra_core.records.parcel import Parcel, Record
+from dra_core.records.parcel import Parcel
 from dra_core.spec import RunSpec
 from dra_core.text import listing
 
 
-class Curves:
-    def __init__(self, spec: RunSpec, first: Replies) -> None:
+class Curves(Part):
+    def __init__(self, spec: RunSpec, first: Pool) -> None:
         self._spec = spec
         found = first.each(sent.CurveEvents)
-        self._times = merge_times(found)
+        self._times = first.times(sent.CurveEvents)
         self.levels = {level for events in found.values() for level in events.levels}
         # Greenwood's formula would take the weights for counts of people.
         self.robust = spec.sandwich or any(events.fractional for events in found.values())
         self._at_risk: Floats | None = None
         self._variance: Floats | None = None
 
-    @property
-    def is_complete(self) -> bool:
-        return self._variance is not None
-
-    def warnings(self) -> Iterator[str]:
-        name = self._spec.km_var or ""
+    def warnings(self) -> list[str]:
+        name, found = self._spec.km_var or "", []
         if without_events := sorted(self.levels - set(self._times.labels)):
-            yield f"No events where {name} is {listing(without_events)}: that curve stays at 1."
+            levels = listing(without_events)
+            found.append(f"No events where {name} is {levels}: that curve stays at 1.")
         if differ_only_in_case(self.levels):
-            yield case_warning(name)
-        if self._times.cells.has_near_ties():
-            yield sent.NEAR_TIES
+            found.append(case_warning(name))
+        return found + [sent.NEAR_TIES] * self._times.cells.has_near_ties()
 
     def _rates(self, at_risk: Floats) -> tasks.CurveRates:
         events = self._times.events.weight
@@ -49,27 +43,31 @@ class Curves:
             np.where(some, events / at_risk, 1), np.where(some, 1 / survivors, 0)
         )
 
-    def records(self) -> Iterator[Record]:
-        if not self.is_complete:
-            yield tasks.CurveTimes(
-                self._times.labels, self._times.cells.group, self._times.cells.time
-            )
-            if self._at_risk is not None:
-                yield self._rates(self._at_risk)
+    def ask(self) -> Parcel:
+        if self._variance is not None:
+            return Parcel()
+        times = tasks.CurveTimes(
+            self._times.labels, self._times.cells.group, self._times.cells.time
+        )
+        return Parcel([times] if self._at_risk is None else [times, self._rates(self._at_risk)])
 
-    def absorb(self, task: Parcel, replies: Replies) -> None:
-        replies.expect(step=len(self._times.cells))
-        if tasks.CurveRates in task:
-            self._variance = replies.total(sent.CurveVariance, "total")
-        elif tasks.CurveTimes in task:
-            self._at_risk = replies.total(sent.CurveAtRisk, "weight")
+    def absorb(self, asked: Parcel, pool: Pool) -> None:
+        steps = len(self._times.cells)
+        if tasks.CurveRates in asked:
+            self._variance = pool.total(sent.CurveVariance, step=steps).total
+        elif tasks.CurveTimes in asked:
+            self._at_risk = pool.total(sent.CurveAtRisk, step=steps).weight
             rates = self._rates(self._at_risk)
             if not self.robust:
                 self._variance = self._times.cells.running.forward(
                     rates.hazard * rates.per_survivor
                 )
 
-    def table(self) -> pa.Table:
+    def finish(self) -> Finding:
+        limits = f"Log scale, {'robust' if self.robust else 'Greenwood'} variance"
+        return Finding({"km": self._table()}, [("Kaplan-Meier Limits", limits)])
+
+    def _table(self) -> pa.Table:
         assert self._at_risk is not None and self._variance is not None
         cells = self._times.cells
         survival = np.exp(cells.running.forward(np.log1p(-self._rates(self._at_risk).hazard)))

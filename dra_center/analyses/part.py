@@ -1,57 +1,48 @@
-"""What the families have in common at the center."""
+"""A run is a list of parts, such as a fit, the curves or the balance, which share its rounds."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import ClassVar
+from typing import Protocol
 
 import pyarrow as pa
 
-from dra_center.analyses.cohort import Cohort
-from dra_center.pool import Replies
+from dra_center.pool import Pool
 from dra_core.records.parcel import Parcel
-from dra_core.records.tasks import Propensity
-from dra_core.spec import RunSpec
+from dra_core.records.record import Record
 
 
 @dataclass(frozen=True)
-class Result:
-    tables: Mapping[str, pa.Table]
-    converged: bool
+class Status:
+    code: int  # 0 converged; 1 some terms are infinite; 2 out of iterations
     reason: str
+    iterations: int = 0
+
+
+@dataclass
+class Finding:
+    tables: dict[str, pa.Table] = field(default_factory=dict)
+    facts: list[tuple[str, object]] = field(default_factory=list)  # rows of `modelinfo`
     warnings: list[str] = field(default_factory=list)
-    propensity: Propensity | None = None  # if the run can weight others
+    status: Status | None = None  # of the part that fits the model
+    handover: list[Record] = field(default_factory=list)  # what a later message needs
 
 
-class Fit(ABC):
-    """One attempt of one run, from its first round on.
+class Part(Protocol):
+    """It is made from the first round, and is told each later task as it was really sent.
 
-    It is told each task as it was really sent, with the replies. So a process that starts again
-    rebuilds it from the message files, and nothing else need be stored.
+    So a process that starts again rebuilds it from the message files. A part that needs only the
+    first round inherits all but `finish`.
     """
 
-    title: ClassVar[str]
+    def ask(self) -> Parcel:
+        """Empty when it is done."""
+        return Parcel()
 
-    def __init__(self, spec: RunSpec, task: Parcel, replies: Replies) -> None:
-        self.spec = spec
-        self.first_task = task
-        self.first = replies
-        self.cohort = Cohort(spec, replies)
-        self.rounds = 1
-        self.later_notices: list[str] = []
+    def absorb(self, asked: Parcel, pool: Pool) -> None:
+        """Also called in rounds that only other parts needed."""
+        return
 
-    def absorb(self, task: Parcel, replies: Replies) -> None:
-        self.rounds += 1
-        self.later_notices += replies.notices()
-        self._absorb(task, replies)
+    def warnings(self) -> list[str]:
+        """Those that need not wait for the end."""
+        return []
 
-    @abstractmethod
-    def _absorb(self, task: Parcel, replies: Replies) -> None: ...
-
-    @abstractmethod
-    def advance(self) -> Parcel | Result:
-        """The next task, or the end."""
-
-    def facts(self) -> Iterator[tuple[str, object]]:
-        """The family's rows of `modelinfo`."""
-        yield from ()
+    def finish(self) -> Finding: ...

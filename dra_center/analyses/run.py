@@ -1,13 +1,87 @@
-"""The families that the center can fit."""
+"""One attempt of one run at the center: its parts, taken through the rounds together."""
 
-from dra_center.analyses.cox.within_sites import CoxFit
-from dra_center.analyses.glm import LogisticFit
-from dra_center.analyses.linear import LinearFit
-from dra_center.analyses.part import Fit
-from dra_core.spec import Family
+from collections.abc import Iterable, Iterator
 
-FAMILIES: dict[Family, type[Fit]] = {
-    Family.COX: CoxFit,
-    Family.LOGISTIC: LogisticFit,
-    Family.LINEAR: LinearFit,
-}
+from dra_center.analyses.balance import Balance
+from dra_center.analyses.cohort import Cohort, Enrolment
+from dra_center.analyses.curves import Curves
+from dra_center.analyses.families import fit_of
+from dra_center.analyses.part import Finding, Part
+from dra_center.analyses.scores import SiteScores
+from dra_center.analyses.subgroups import Subgroups
+from dra_center.pool import Pool
+from dra_center.tables import run as tables
+from dra_core.records import tasks
+from dra_core.records.parcel import Parcel
+from dra_core.records.record import Record
+from dra_core.spec import RunSpec
+
+
+def first_task(spec: RunSpec, given: Iterable[Record]) -> Parcel:
+    sections = {tag: Parcel([tasks.Ask(describe=True)]) for tag, _ in spec.in_subgroups()}
+    return Parcel([tasks.Ask(describe=True), *given], sections)
+
+
+def _parts(cohort: Cohort, task: Parcel) -> Iterator[Part]:
+    spec, first = cohort.spec, cohort.first
+    yield fit_of(cohort, task)
+    if spec.km_var:
+        yield Curves(spec, first)
+    if spec.propensity and spec.format_version == 1:
+        yield Balance(task[tasks.Propensity], first)
+    if spec.subgroups:
+        yield Subgroups(spec, task, first)
+
+
+class Analysis:
+    def __init__(self, spec: RunSpec, task: Parcel, first: Pool) -> None:
+        self._spec = spec
+        self._scores = [record for record in task if isinstance(record, tasks.Propensity)]
+        self._latest = task
+        self._notices: list[str] = []
+        self.rounds = 1
+        if spec.keeps_scores_at_sites:
+            self._rows = Enrolment(spec, first)
+            self._parts: list[Part] = [SiteScores(self._rows)]
+        else:
+            self._rows = cohort = Cohort(spec, first)
+            self._parts = list(_parts(cohort, task))
+
+    def absorb(self, asked: Parcel, pool: Pool) -> None:
+        self.rounds += 1
+        self._latest = asked
+        self._notices += pool.notices()
+        for part in self._parts:
+            part.absorb(asked, pool)
+
+    def ask(self) -> Parcel:
+        """The next task, which is whole; empty when every part is done."""
+        asked = [part.ask() for part in self._parts]
+        if not any(asked):
+            return Parcel()
+        records = [record for each in asked for record in each]
+        sections = {tag: section for each in asked for tag, section in each.sections.items()}
+        # In format 1 every task has coefficients, so a finished fit's last ones are sent again.
+        is_repeated = self._spec.format_version == 1 and not asked[0]
+        base = self._latest if is_repeated else Parcel([tasks.Ask()], sections)
+        return base.having(*records, *self._scores)
+
+    def warnings(self) -> list[str]:
+        """Those found so far."""
+        of_parts = (warning for part in self._parts for warning in part.warnings())
+        return list(dict.fromkeys([*self._rows.warnings(), *self._notices, *of_parts]))
+
+    def finish(self, more_warnings: Iterable[str] = ()) -> Finding:
+        whole = Finding(tables.row_counts(self._rows), warnings=[*self.warnings(), *more_warnings])
+        for finding in (part.finish() for part in self._parts):
+            whole.tables |= finding.tables
+            whole.facts += finding.facts
+            whole.warnings += finding.warnings
+            whole.handover += finding.handover
+            whole.status = whole.status or finding.status
+        assert whole.status is not None
+        if self._spec.one_round and whole.handover:  # the sites' row files need the scores too
+            whole.handover += self._scores
+        whole.tables["convrg_status"] = tables.convergence(self._spec, whole.status, self.rounds)
+        whole.tables["modelinfo"] = tables.model_info(self._spec, whole.facts, whole.warnings)
+        return whole

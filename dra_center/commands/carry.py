@@ -3,28 +3,28 @@
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from dra_center.protocol.folder import Office
+from dra_center.protocol.folder import RequestFolder
 from dra_center.protocol.state import look
 from dra_core.errors import ConfigError
 from dra_core.exchange import bundle
 from dra_core.exchange.message import CENTER, Message, sender_of
 
 
-def _sent_so_far(office: Office) -> list[Message]:
-    instructions = office.instructions()
+def _sent_so_far(folder: RequestFolder) -> list[Message]:
+    instructions = folder.instructions()
     if not instructions:
         raise ConfigError("The request has not been started. Run `dra-center run --once` first.")
     return instructions
 
 
-def pack(office: Office, target: Path) -> str:
-    message = _sent_so_far(office)[-1]
-    bundle.pack(message, office.source_of(message), target)
+def pack(folder: RequestFolder, target: Path) -> str:
+    message = _sent_so_far(folder)[-1]
+    bundle.pack(message, folder.source_of(message), target)
     what = "the closing message" if message.header.closing else f"round {message.header.round}"
     return f"Packed {what}. Carry {target} to each site, which takes it with `dra-site unpack`."
 
 
-def _site_of(office: Office, instructions: list[Message], found: bundle.Bundle) -> str:
+def _site_of(folder: RequestFolder, instructions: list[Message], found: bundle.Bundle) -> str:
     """The site whose inbox the bundle belongs in."""
     header, latest = found.message.header, instructions[-1]
     if header.sender == CENTER:
@@ -37,11 +37,11 @@ def _site_of(office: Office, instructions: list[Message], found: bundle.Bundle) 
         raise found.refusal(f"is from site {site}, which is not in dp_cd_list.")
     if not any(message.digest in header.answers for message in instructions):
         raise found.refusal(
-            f"answers a round {header.round} that {office.folder} does not hold, as after a restore"
+            f"answers a round {header.round} that {folder.path} does not hold, as after a restore"
             f" from a backup. Carry the latest message to site {site}. If it has that already, ask"
             f" it to add `--reply-to {latest.digest[:16]}` to `dra-site pack`."
         )
-    if not (latest.digest in header.answers or restores or found.is_in(office.inbox(site))):
+    if not (latest.digest in header.answers or restores or found.is_in(folder.inbox(site))):
         raise found.refusal(
             f"answers round {header.round}, but the request is at round {latest.header.round}. Ask"
             f" site {site} for its latest."
@@ -49,19 +49,19 @@ def _site_of(office: Office, instructions: list[Message], found: bundle.Bundle) 
     return site
 
 
-def unpack(office: Office, sources: Sequence[Path]) -> Iterator[str]:
+def unpack(folder: RequestFolder, sources: Sequence[Path]) -> Iterator[str]:
     """Every bundle is verified before any is delivered."""
     bundles = [bundle.open_bundle(source) for source in sources]
-    instructions = _sent_so_far(office)
-    for found, site in [(found, _site_of(office, instructions, found)) for found in bundles]:
+    instructions = _sent_so_far(folder)
+    for found, site in [(found, _site_of(folder, instructions, found)) for found in bundles]:
         what = f"site {site}'s reply to round {found.message.header.round}"
-        if found.is_in(office.inbox(site)):
+        if found.is_in(folder.inbox(site)):
             yield f"{found.path} ({what}) was already delivered. Nothing was changed."
         else:
-            found.deliver(office.inbox(site))
+            found.deliver(folder.inbox(site))
             yield f"Delivered {what}."
-    standing = look(office, retry=True)
-    if standing.arrivals.awaited:
-        yield f"Still awaited: {standing.arrivals.describe()}."
-    elif not standing.all_ended:
+    state = look(folder, retry=True)
+    if state.arrivals.awaited:
+        yield f"Still awaited: {state.arrivals.describe()}."
+    elif not state.all_ended:
         yield "Now run `dra-center run --once`."

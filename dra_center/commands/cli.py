@@ -8,7 +8,7 @@ from pathlib import Path
 import click
 
 from dra_center.commands.run import conduct
-from dra_center.protocol.folder import Office
+from dra_center.protocol.folder import RequestFolder
 from dra_core import __version__
 from dra_core.command import EXIT_CODES, PATH, Commands, show
 from dra_core.errors import ConfigError
@@ -39,7 +39,7 @@ def _run(request: Request, once: bool = False, retry: bool = False) -> int:
     if progress.awaiting is None and (progress.acted or not once):
         from dra_center.commands.display import print_results
 
-        print_results(Office(request).msoc)
+        print_results(RequestFolder(request).msoc)
     return progress.code
 
 
@@ -92,7 +92,7 @@ def check(request: Path) -> None:
 
     asked = load_request(request)
     site_configs(asked)
-    look(Office(asked), retry=True)
+    look(RequestFolder(asked), retry=True)
     for spec in asked.runs:
         list(given_records(spec, asked.settings.infolder))
         needs = " Each site must set allow_event_times." * bool(spec.pools_risk_sets or spec.km_var)
@@ -122,7 +122,7 @@ def status(request: Path, as_json: bool) -> None:
     """Say which round it is, who is awaited, and what to do next."""
     from dra_center.commands.status import in_words, status
 
-    report = status(Office(load_request(request)))
+    report = status(RequestFolder(load_request(request)))
     show(json.dumps(report, indent=2) if as_json else in_words(report))
 
 
@@ -133,7 +133,7 @@ def pack(request: Path, target: Path) -> None:
     """Write the latest message as one zip, to carry to the sites."""
     from dra_center.commands import carry
 
-    show(carry.pack(Office(load_request(request)), target))
+    show(carry.pack(RequestFolder(load_request(request)), target))
 
 
 @main.command()
@@ -143,7 +143,7 @@ def unpack(request: Path, sources: tuple[Path, ...]) -> None:
     """Verify zips from sites, and put each in its inbox."""
     from dra_center.commands import carry
 
-    for line in carry.unpack(Office(load_request(request)), sources):
+    for line in carry.unpack(RequestFolder(load_request(request)), sources):
         show(line)
 
 
@@ -153,11 +153,11 @@ def report(request: Path) -> None:
     """Write msoc/report.html from the result tables."""
     from dra_center.report.page import write_report
 
-    office = Office(load_request(request))
-    msoc = office.msoc
+    folder = RequestFolder(load_request(request))
+    msoc = folder.msoc
     if not msoc.records():
         raise ConfigError(f"{msoc.folder} holds no results yet. Run `dra-center run` first.")
-    show(f"Wrote {write_report(msoc, office.request.sites)}.")
+    show(f"Wrote {write_report(msoc, folder.request.sites)}.")
 
 
 @main.command("from-sas")

@@ -2,7 +2,7 @@
 
 import math
 
-from dra_center.protocol.results import Msoc
+from dra_center.protocol.results import Results
 from dra_core.command import show, show_table
 from dra_core.exchange.message import Ending
 from dra_core.text import counted
@@ -22,7 +22,7 @@ def cell_text(column: str, value: object, decimals: int = 6) -> str:
     return f"{value:.{decimals}f}"
 
 
-def print_results(msoc: Msoc) -> None:
+def print_results(msoc: Results) -> None:
     for record in msoc.records():
         spec = record.spec
         sites = counted(len(spec["dp_cd_list"]), "site")

@@ -3,8 +3,8 @@
 import contextlib
 from collections.abc import Callable
 
-from dra_center.protocol.folder import Office
-from dra_center.protocol.step import Conductor
+from dra_center.protocol.folder import RequestFolder
+from dra_center.protocol.step import Stepper
 from dra_core.exchange.waiting import FolderGone, Progress, run_once, run_to_end
 from dra_core.journal import Journal
 from dra_core.spec.request import Request
@@ -13,21 +13,21 @@ from dra_core.spec.request import Request
 def conduct(
     request: Request, once: bool = False, retry: bool = False, quiet: bool = False
 ) -> Progress:
-    office = Office(request)
-    journal = Journal(office.log, quiet)
-    conductor = Conductor(office, journal, retry)
+    folder = RequestFolder(request)
+    journal = Journal(folder.log, quiet)
+    stepper = Stepper(folder, journal, retry)
     with contextlib.ExitStack() as stack:
-        step: Callable[[], Progress] = conductor.step
+        step: Callable[[], Progress] = stepper.step
         if request.settings.test_env_cd:
             from dra_center.commands.rehearsal import with_test_sites
 
             step = stack.enter_context(with_test_sites(request, step))
         if not once:
             with contextlib.suppress(FolderGone):
-                office.create()  # so that it can be watched
-            return run_to_end(step, office.folder, "msoc?*", request.settings, journal)
+                folder.create()  # so that it can be watched
+            return run_to_end(step, folder.path, "msoc?*", request.settings, journal)
         progress = run_once(step, journal)
-        if conductor.retries_pending():
+        if stepper.retries_pending():
             journal.say(
                 "A round is under way, so nothing was retried. Use --retry again when its replies"
                 " are in."

@@ -2,55 +2,61 @@
 
 from typing import Any
 
-from dra_center.protocol.folder import Office
-from dra_center.protocol.state import Run, Standing, look
+from dra_center.protocol.folder import RequestFolder
+from dra_center.protocol.moves import Move, next_move
+from dra_center.protocol.state import RequestState, Run, facts_of, look
+from dra_core.command import STATUS_FORMAT
 from dra_core.exchange.message import Ending
-from dra_core.files import FORMAT_VERSION
 from dra_core.settings import Transfer
+from dra_core.text import listing
 
 
-def _state(office: Office, standing: Standing) -> tuple[str, str]:
+def _state(folder: RequestFolder, state: RequestState) -> tuple[str, str]:
     """And what to do next."""
     run = "Run `dra-center run`."
-    if standing.latest is None:
+    if state.latest is None:
         return "not started", run
-    if any(each.is_narrowed for each in standing.runs.values()):
+    if any(each.is_narrowed for each in state.runs.values()):
         return "ready", "Run `dra-center run --retry`, to start again without the dropped sites."
-    if (
-        standing.arrivals.awaited
-        and not standing.arrivals.doubled
-        and office.is_out(standing.latest)
-    ):
-        if office.request.settings.transfer is Transfer.MANUAL:
-            return (
-                "waiting",
-                f"Carry the files in {office.outbox.folder} to the sites, and their replies back.",
-            )
-        return "waiting", "Wait for the sites, or remind them to run `dra-site run`."
-    retry = " Mend the runs that did not finish, then run `dra-center run --retry`." * bool(
-        standing.retryable()
-    )
-    if standing.all_ended and standing.is_closed and office.msoc.marker() == standing.marker:
-        return "ended", f"Read the results in {office.msoc.folder}.{retry}"
-    if standing.all_ended and not office.request.closes:
-        return "open", f"Add runs, or close the request with last_runid_in: 1.{retry}"
-    if office.turns and not office.turns.is_ours():
-        return "waiting", "Wait for PopMedNet to deliver the sites' turn."
+    retry = " Mend the runs that did not finish, then run `dra-center run --retry`."
+    retry = retry if state.retryable() else ""
+    match next_move(facts_of(folder, state, has_retries=False)):
+        case Move.AWAIT_REPLIES if folder.request.settings.transfer is Transfer.MANUAL:
+            outbox = folder.outbox.folder
+            return "waiting", f"Carry the files in {outbox} to the sites, and their replies back."
+        case Move.AWAIT_REPLIES:
+            return "waiting", "Wait for the sites, or remind them to run `dra-site run`."
+        case Move.AWAIT_TURN:
+            return "waiting", "Wait for PopMedNet to deliver the sites' turn."
+        case Move.DONE:
+            return "ended", f"Read the results in {folder.msoc.folder}.{retry}"
+        case Move.STAY_OPEN:
+            return "open", f"Add runs, or close the request with last_runid_in: 1.{retry}"
     return "ready", run
+
+
+def _current_estimates(folder: RequestFolder, run: Run) -> dict[str, float]:
+    """Those that the sites were last asked to try."""
+    if not run.is_running or len(run.steps) < 2:
+        return {}
+    from dra_core.records.tasks import InitialValues
+
+    reached = InitialValues.reached_in(folder.task_of(*run.steps[-1]))
+    return dict(zip(reached.name, reached.value.tolist(), strict=True)) if reached else {}
 
 
 def _code(site: str) -> int | str:
     return int(site) if site.isdigit() else site
 
 
-def _of_run(run: Run, standing: Standing) -> dict[str, Any]:
+def _of_run(folder: RequestFolder, run: Run, state: RequestState) -> dict[str, Any]:
     entries = {
-        site: reply.header.entry(run.spec.run_id)
-        for site, reply in standing.arrivals.replies.items()
+        site: reply.header.entry(run.spec.run_id) for site, reply in state.arrivals.replies.items()
     }
     errors = "\n".join(
         f"site {site}: {entry.error}" for site, entry in entries.items() if entry and entry.error
     )
+    errors = errors if run.steps else folder.foreseen_refusals(run.spec.run_id)
     kept = run.dropped_sites if run.ending in (Ending.CONVERGED, Ending.NOT_CONVERGED) else ()
     return {
         "run_id": run.spec.run_id,
@@ -60,22 +66,23 @@ def _of_run(run: Run, standing: Standing) -> dict[str, Any]:
         "sites": [_code(site) for site in run.as_sent.sites],
         "keeps_dropped_sites": [_code(site) for site in kept],
         "reason": run.record.reason if run.record else errors or None,
+        "estimates": _current_estimates(folder, run),
     }
 
 
-def status(office: Office) -> dict[str, Any]:
-    standing = look(office, retry=True, thorough=True)
-    state, next_step = _state(office, standing)
-    awaited = standing.arrivals.awaited
+def status(folder: RequestFolder) -> dict[str, Any]:
+    state = look(folder, retry=True, thorough=True)
+    word, next_step = _state(folder, state)
+    awaited = state.arrivals.awaited
     return {
-        "format_version": FORMAT_VERSION,
-        "request_id": office.request.settings.request_id,
-        "state": state,
-        "round": standing.round,
+        "format_version": STATUS_FORMAT,
+        "request_id": folder.request.settings.request_id,
+        "state": word,
+        "round": state.round,
         "awaiting": [_code(site) for site in awaited],
-        "since": standing.latest and standing.latest.header.written,
+        "since": state.latest and state.latest.header.written,
         "incomplete": [name for names in awaited.values() for name in names],
-        "runs": [_of_run(run, standing) for run in standing.runs.values()],
+        "runs": [_of_run(folder, run, state) for run in state.runs.values()],
         "next": next_step,
     }
 
@@ -90,6 +97,9 @@ def in_words(report: dict[str, Any]) -> str:
         lines.append(f"  Run {run['run_id']}: {run['state']}")
         if kept := ", ".join(f"site {site}" for site in run["keeps_dropped_sites"]):
             lines.append(f"    It keeps {kept}: it ended before dp_cd_list was narrowed.")
+        if run["estimates"]:
+            current = (f"{name} {value:.6g}" for name, value in run["estimates"].items())
+            lines.append(f"    Current estimates, not final: {listing(current)}")
         if run["state"] != "converged":
             lines += [f"    {line}" for line in (run["reason"] or "").splitlines()]
     return "\n".join([*lines, f"  Next: {report['next']}"])

@@ -2,17 +2,22 @@
 
 import re
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
-from dra_center.protocol.results import Msoc
+from dra_center.protocol.endings import Endings
+from dra_center.protocol.results import Results
 from dra_core import files
 from dra_core.errors import ConfigError, DraError
 from dra_core.exchange.mailbox import INSTRUCTIONS, Archive, Mailbox, is_published
-from dra_core.exchange.message import CENTER, Message, party, sender_of
+from dra_core.exchange.message import CENTER, Entry, Message, party, sender_of
 from dra_core.exchange.turns import Turns
 from dra_core.exchange.waiting import FolderGone
 from dra_core.settings import Transfer
 from dra_core.spec.request import Request
 from dra_core.text import listing
+
+if TYPE_CHECKING:
+    from dra_core.records.parcel import Parcel
 
 
 @dataclass
@@ -34,15 +39,16 @@ class Arrivals:
         )
 
 
-class Office:
+class RequestFolder:
     def __init__(self, request: Request) -> None:
         settings = request.settings
         self.request = request
-        self.folder = settings.request_dir
-        self.outbox = Mailbox(self.folder / INSTRUCTIONS)
-        self.sent = Archive(self.folder / ".sent")
-        self.msoc = Msoc(self.folder / "msoc")
-        self.lock = self.folder / ".lock"
+        self.path = settings.request_dir
+        self.outbox = Mailbox(self.path / INSTRUCTIONS)
+        self.sent = Archive(self.path / ".sent")
+        self.msoc = Results(self.path / "msoc")
+        self.endings = Endings(self.path / ".endings")
+        self.lock = self.path / ".lock"
         self.log = request.path.parent / "dra-center.log"
         # Kept outside the folder, to tell a share that has dropped out from a new request.
         self._begun = request.path.parent / f".{settings.request_id}.begun"
@@ -53,24 +59,24 @@ class Office:
         self.turns = Turns(CENTER, self.outbox.folder, inboxes) if carried else None
 
     def inbox(self, site: str) -> Mailbox:
-        return self._inboxes.setdefault(site, Mailbox(self.folder / f"msoc{site}"))
+        return self._inboxes.setdefault(site, Mailbox(self.path / f"msoc{site}"))
 
     def require_reachable(self) -> None:
-        if not self.folder.is_dir() and files.read(self._begun, 1000) == self.folder.name.encode():
+        if not self.path.is_dir() and files.read(self._begun, 1000) == self.path.name.encode():
             raise FolderGone(
-                f"The request folder {self.folder} is gone. Reconnect the share; or, to start the "
+                f"The request folder {self.path} is gone. Reconnect the share; or, to start the "
                 "request afresh, create the folder empty."
             )
 
     def create(self) -> None:
         self.require_reachable()
-        self.folder.mkdir(parents=True, exist_ok=True)
+        self.path.mkdir(parents=True, exist_ok=True)
 
     def furnish(self) -> None:
         for site in self.request.sites:
             self.inbox(site).folder.mkdir(exist_ok=True)
         try:
-            files.ensure(self._begun, self.folder.name.encode())
+            files.ensure(self._begun, self.path.name.encode())
         except PermissionError:
             return  # the request file may lie in a folder that is not ours to write
 
@@ -118,16 +124,16 @@ class Office:
 
     def require_no_strangers(self, token: str | None) -> None:
         self._require_no_reply_among_results()
-        for name in files.names_in(self.folder):
+        for name in files.names_in(self.path):
             site = name.removeprefix("msoc")
             if not re.fullmatch(r"msoc[0-9A-Z]{1,16}", name):
                 continue
-            self.inbox(site).require_none_astray(self.folder / name / "msoc")
+            self.inbox(site).require_none_astray(self.path / name / "msoc")
             for message in self.inbox(site).list_headers().messages:
                 self._require_ours(message, self.inbox(site), sender_of(site), token)
                 if site not in self.request.sites and not self._was_ever_asked(site):
                     raise ConfigError(
-                        f"{self.folder / name} holds a reply from site {site}, which is not in "
+                        f"{self.path / name} holds a reply from site {site}, which is not in "
                         "dp_cd_list. Add the site, or remove that folder."
                     )
 
@@ -174,6 +180,16 @@ class Office:
                 digests.append(replies[0].digest)
         return tuple(digests)
 
+    def foreseen_refusals(self, run_id: str) -> str:
+        """What the sites said when they judged a run that waits for its scores."""
+        lines = []
+        for site in self.request.sites:
+            headers = (reply.header for reply in self.inbox(site).list_headers().messages)
+            verdicts = [e.error for header in headers for e in header.aside if e.run_id == run_id]
+            if verdicts and verdicts[-1]:
+                lines += [f"site {site}: {line}" for line in verdicts[-1].splitlines()]
+        return "\n".join(lines)
+
     def is_out(self, message: Message) -> bool:
         if self.turns:
             return message.name in self.turns.carried()
@@ -182,6 +198,13 @@ class Office:
     def source_of(self, message: Message) -> Mailbox:
         round_ = message.header.round
         return self.sent.box(round_) if self.sent.get(round_) == message else self.outbox
+
+    def task_of(self, message: Message, entry: Entry) -> "Parcel":
+        from dra_core.records.catalogue import TASKS
+        from dra_core.records.parcel import Parcel
+
+        content = self.source_of(message).read(entry.file) if entry.file else b""
+        return Parcel.from_parquet(content, TASKS)
 
     def publish(self, message: Message) -> None:
         self.outbox.put(self.source_of(message).contents(message))

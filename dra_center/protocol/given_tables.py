@@ -13,7 +13,7 @@ from dra_core.maths.cells import round_up
 from dra_core.reading.locate import find_dataset, open_dataset
 from dra_core.reading.source import Reading, Source, fold
 from dra_core.reading.values import as_labels, as_numbers
-from dra_core.records.parcel import Record
+from dra_core.records.record import Record
 from dra_core.records.shapes import INTERCEPT
 from dra_core.records.tasks import GivenTimes, InitialValues
 from dra_core.spec import RunSpec

@@ -1,136 +1,233 @@
-"""Once a round's replies are in: end the runs that are done, and gather the others' next tasks."""
+"""Once a round's replies are in: end the runs that are done, and send the others' next tasks."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
-from dra_center.analyses.part import Result
-from dra_center.protocol.folder import Office
-from dra_center.protocol.replay import Runner
-from dra_center.protocol.results import RunRecord
-from dra_center.protocol.state import Run, Standing
+from dra_center.analyses.part import Finding, Status
+from dra_center.analyses.run import first_task
+from dra_center.protocol import unkept
+from dra_center.protocol.compose import Task, compose
+from dra_center.protocol.endings import Kept
+from dra_center.protocol.folder import RequestFolder
+from dra_center.protocol.given_tables import given_records
+from dra_center.protocol.replay import Replay, analysing
+from dra_center.protocol.results import RunRecord, as_parquet
+from dra_center.protocol.state import RequestState, Run
 from dra_core import __version__
 from dra_core.errors import DraError, RunError
-from dra_core.exchange.message import Ending, Outcome
+from dra_core.exchange.message import Ending, reads_format_2
 from dra_core.journal import Journal, now
+from dra_core.records.catalogue import TASKS
 from dra_core.records.parcel import Parcel
-from dra_core.records.tasks import Propensity
-from dra_core.spec import RunSpec
+from dra_core.records.tasks import InitialValues, Propensity
 from dra_core.startup import spare_pandas
 from dra_core.text import counted, listing
 
+_FAILED = -1  # in place of a fit's status
 
-@dataclass(frozen=True)
-class Task:
-    spec: RunSpec
-    attempt: int
-    propensity: RunSpec | None
-    parcel: Parcel
+
+def _failure(reason: str) -> Finding:
+    return Finding(status=Status(_FAILED, reason))
+
+
+def _ending_of(status: Status) -> Ending:
+    return {0: Ending.CONVERGED, _FAILED: Ending.FAILED}.get(status.code, Ending.NOT_CONVERGED)
 
 
 class Planner:
-    def __init__(self, office: Office, journal: Journal) -> None:
+    def __init__(self, folder: RequestFolder, journal: Journal) -> None:
         spare_pandas()
-        self._office = office
+        self._folder = folder
         self._journal = journal
-        self._runner = Runner(office)
+        self._replay = Replay(folder)
 
-    def plan(self, standing: Standing, retry: set[str]) -> tuple[list[Task], Standing]:
-        if standing.latest is None:  # a faulty table is better found before anyone is asked
-            for run in standing.runs.values():
-                self._runner.first_task(run.spec, None)
-        standing = replace(standing, runs=dict(standing.runs))
+    def plan(self, state: RequestState, retry: set[str]) -> bool:
+        """Whether there is a message to send."""
+        if state.latest is None:  # a faulty table is better found before anyone is asked
+            for run in state.runs.values():
+                self._first_task(run)
+        self._tell_foreseen(state)
+        state = replace(state, runs=dict(state.runs))
         tasks = []
-        for key, run in standing.runs.items():
-            scored = standing.runs.get((run.spec.ps_runid or "").casefold())
+        for key, run in state.runs.items():
+            scored = state.runs.get((run.spec.ps_runid or "").casefold())
             if key in retry or (not run.steps and scored and scored.record is None):
-                run = standing.runs[key] = replace(run, record=None)
-            following: Parcel | Result | RunError | None = None
+                run = state.runs[key] = replace(run, record=None)
+            following: Task | Finding | None = None
             try:
                 if key in retry or not (run.steps or run.record):
-                    following = self._start(run, scored, standing)
+                    following = self._start(run, scored, state)
                 elif run.is_running:
-                    following = self._go_on(run, standing)
+                    following = self._go_on(run, scored, state)
             except RunError as error:
-                following = error
-            if isinstance(following, Parcel):
-                anew = key in retry or not run.steps
-                spec = run.spec if anew else run.as_sent
-                propensity = scored.as_sent if scored and spec.ps_runid else None
-                tasks.append(Task(spec, run.attempt + anew, propensity, following))
+                following = _failure(str(error))
+            if isinstance(following, Task):
+                tasks.append(following)
             elif following is not None:
-                standing.runs[key] = self._end(run, following, standing)
-        return tasks, standing
+                state.runs[key] = self._end(run, following, state)
+        if tasks:
+            compose(self._folder, state, tasks, self._to_be_judged(state, tasks))
+        return bool(tasks)
 
-    def _start(self, run: Run, scored: Run | None, standing: Standing) -> Parcel | None:
-        """None while the run's propensity model is still being fitted."""
+    def close(self, state: RequestState) -> None:
+        """A fit of one round has yet to tell the sites its estimate, for their row files."""
+        aside = []
+        for run in state.runs.values():
+            if run.as_sent.one_round and (handover := self._handover(run)):
+                aside.append(Task(run.as_sent, run.attempt, handover))
+        compose(self._folder, state, [], aside)
+
+    def restore(self, state: RequestState) -> None:
+        for run in state.damaged:
+            assert run.record is not None
+            if kept := self._folder.endings.get(run.spec.run_id, run.attempt):
+                is_new = (
+                    self._folder.msoc.file_names(run.record)[-1] not in self._folder.msoc.names()
+                )
+                self._folder.msoc.write(run.record, kept.tables, anew=is_new)
+            else:
+                unkept.restore(self._folder, self._replay, run, run.record, state)
+
+    def _first_task(self, run: Run) -> Parcel:
+        return first_task(run.spec, given_records(run.spec, self._folder.request.settings.infolder))
+
+    def _handover(self, run: Run) -> Parcel | None:
+        kept = self._folder.endings.get(run.spec.run_id, run.attempt)
+        if kept is None:
+            return None
+        return Parcel.from_parquet(kept.handover, TASKS) if kept.handover else Parcel()
+
+    def _start(self, run: Run, scored: Run | None, state: RequestState) -> Task | None:
+        """None while the run's pooled propensity model is still being fitted."""
+        task = self._first_task(run)
         if scored is None:
-            return self._runner.first_task(run.spec, None)
+            return Task(run.spec, run.attempt + 1, task)
+        # One that is being started in this same message has no record, and is sent as it now is.
+        scoring = scored.as_sent if scored.record else scored.spec
+        if scoring.keeps_scores_at_sites and scored.ending is not Ending.FAILED:
+            return Task(run.spec.scored_by(scoring), run.attempt + 1, task)
         if scored.record is None:
             return None
-        scores: Propensity | None = None
-        if scored.ending is not Ending.FAILED:
-            result = self._runner.advance(scored, standing)
-            scores = result.propensity if isinstance(result, Result) else None
+        scores = None if scored.ending is Ending.FAILED else self._scores(scored, state)
         if scores is None:
             raise RunError(
                 f"its propensity run {scored.spec.run_id} gave no scores. Mend that run, then use"
                 " --retry."
             )
-        return self._runner.first_task(run.spec, scores)
+        return Task(run.spec.scored_by(scoring), run.attempt + 1, task.having(scores))
 
-    def _go_on(self, run: Run, standing: Standing) -> Parcel | Result:
-        arrivals, entry = standing.arrivals, run.steps[-1][1]
+    def _scores(self, scored: Run, state: RequestState) -> Propensity | None:
+        handover = self._handover(scored)
+        if handover is None:
+            return unkept.scores(self._folder, self._replay, scored, state)
+        return handover.get(Propensity)
+
+    def _go_on(self, run: Run, scored: Run | None, state: RequestState) -> Task | Finding:
+        arrivals, spec = state.arrivals, run.as_sent
+        if told := state.told.get((spec.key, run.attempt)):
+            return self._as_told(run, told, state)
         # The site whose code was taken will never answer, so no run can wait for it.
-        if arrivals.doubled and {*arrivals.doubled, *arrivals.awaited} & set(run.as_sent.sites):
+        if arrivals.doubled and {*arrivals.doubled, *arrivals.awaited} & set(spec.sites):
             raise RunError(
                 f"two sites answer as dp_cd {listing(arrivals.doubled)} (or one has lost its "
                 "dplocal). Give each site its own dp_cd, then use --retry."
             )
-        failed = Outcome(run_id=entry.run_id, attempt=entry.attempt, ending=Ending.FAILED)
-        if not any(failed in message.header.outcomes for message in standing.instructions):
-            return self._runner.advance(run, standing)
-        # It failed earlier, and its record has been deleted. Its replies may still say why.
-        try:
-            self._runner.advance(run, standing)
-        except RunError:
-            raise
-        except DraError:
-            pass
-        raise RunError("it was stopped in an earlier round. The log says why.")
+        if not self._replay.can_continue(run):
+            return self._restart(run)
+        with analysing():
+            analysis, news = self._replay.analysis(run, state)
+            if not (task := analysis.ask()):
+                return analysis.finish(self._about_scores(scored))
+            for warning in news:
+                self._journal.say(f"Run {spec.run_id}: Warning: {warning}")
+        self._replay.hold(run, analysis)
+        return Task(spec, run.attempt, task)
 
-    def _end(self, run: Run, result: Result | RunError, standing: Standing) -> Run:
-        assert standing.latest is not None
-        traffic, spec = self._runner.traffic(run, standing), run.as_sent
-        if isinstance(result, RunError):
-            ending, result = Ending.FAILED, Result({}, converged=False, reason=str(result))
-        else:
-            ending = Ending.CONVERGED if result.converged else Ending.NOT_CONVERGED
-        scored = standing.runs.get((spec.ps_runid or "").casefold())
-        unsettled = scored and scored.ending is Ending.NOT_CONVERGED and not scored.as_sent.by_site
-        if unsettled and result.tables:
-            result.warnings.append(
-                f"The scores come from run {spec.ps_runid}, which did not converge. Some may be "
-                "near 0 or 1: read that run's status."
-            )
+    def _as_told(self, run: Run, told: Ending, state: RequestState) -> Finding:
+        """It has ended, and its record has been deleted. Its replies may still give it again."""
+        if told is Ending.FAILED:
+            try:
+                with analysing():
+                    self._replay.analysis(run, state)[0].ask()
+            except RunError:
+                raise
+            except DraError:
+                pass
+            raise RunError("it was stopped in an earlier round. The log says why.")
+        finding = unkept.replayed(self._replay, run, state)
+        if finding and finding.status and _ending_of(finding.status) is told:
+            return finding
+        return Finding(
+            status=Status(int(told is not Ending.CONVERGED), f"Its tables {unkept.LOST}")
+        )
+
+    def _restart(self, run: Run) -> Task:
+        self._journal.say(
+            f"Run {run.spec.run_id} was begun by another algorithm, so it starts again from its "
+            "last coefficients."
+        )
+        first, last = (self._folder.task_of(*run.steps[at]) for at in (0, -1))
+        reached = InitialValues.reached_in(last)
+        return Task(run.as_sent, run.attempt + 1, first.having(reached) if reached else first)
+
+    @staticmethod
+    def _about_scores(scored: Run | None) -> list[str]:
+        if not scored or scored.ending is not Ending.NOT_CONVERGED or scored.as_sent.by_site:
+            return []
+        return [
+            f"The scores come from run {scored.spec.run_id}, which did not converge. Some may be "
+            "near 0 or 1: read that run's status."
+        ]
+
+    def _to_be_judged(self, state: RequestState, tasks: list[Task]) -> list[Task]:
+        """The runs that wait for scores, once each, as soon as every site is known to read that."""
+        replies = state.arrivals.replies
+        able = {site for site, r in replies.items() if reads_format_2(r.header.dra_version)}
+        is_needed_anyway = any(task.spec.format_version > 1 for task in tasks)
+        if not (is_needed_anyway or able.issuperset(self._folder.request.sites)):
+            return []
+        judged = [entry.spec for message in state.instructions for entry in message.header.aside]
+        sent = {task.spec.key for task in tasks}
+        return [
+            Task(run.spec, run.attempt + 1)
+            for key, run in state.runs.items()
+            if not (run.steps or run.record or key in sent) and run.spec.as_keys() not in judged
+        ]
+
+    def _tell_foreseen(self, state: RequestState) -> None:
+        asked = state.latest.header.aside if state.latest and not state.is_closed else ()
+        for entry in asked:
+            if refusals := self._folder.foreseen_refusals(entry.run_id):
+                self._journal.say(
+                    f"Run {entry.run_id}: Warning: it will fail once its scores exist, unless this "
+                    f"is mended first.\n{refusals}"
+                )
+
+    def _end(self, run: Run, finding: Finding, state: RequestState) -> Run:
+        assert state.latest is not None and finding.status is not None
+        traffic, spec = self._replay.traffic(run, state), run.as_sent
         record = RunRecord(
-            request_id=standing.latest.header.request_id,
-            request_token=standing.latest.header.request_token,
+            request_id=state.latest.header.request_id,
+            request_token=state.latest.header.request_token,
             run_id=spec.run_id,
-            position=list(standing.runs).index(spec.key),
+            position=list(state.runs).index(spec.key),
             attempt=run.attempt,
             spec=spec.as_keys(),
-            ending=ending,
-            reason=result.reason,
-            warnings=tuple(result.warnings),
-            tables=tuple(sorted(result.tables)),
+            ending=_ending_of(finding.status),
+            reason=finding.status.reason,
+            warnings=tuple(finding.warnings),
+            tables=tuple(sorted(finding.tables)),
             rounds=traffic.rounds,
             bytes_sent=traffic.bytes_sent,
             site_versions=traffic.versions,
             dra_version=__version__,
             written=now(),
         )
-        self._office.msoc.write(record, result.tables)
-        reason = "" if result.converged else f"\n{result.reason}"
-        self._journal.say(
-            f"Run {spec.run_id}: {ending} after {counted(record.rounds, 'round')}.{reason}"
-        )
+        tables = {name: as_parquet(table) for name, table in finding.tables.items()}
+        if run.steps:
+            handover = Parcel(finding.handover).to_parquet() if finding.handover else b""
+            self._folder.endings.keep(Kept(record, tables, handover))
+        self._folder.msoc.write(record, tables, anew=True)
+        reason = "" if record.ending is Ending.CONVERGED else f"\n{record.reason}"
+        rounds = counted(record.rounds, "round")
+        self._journal.say(f"Run {spec.run_id}: {record.ending} after {rounds}.{reason}")
         return replace(run, record=record)

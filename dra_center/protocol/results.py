@@ -1,7 +1,8 @@
 """The results folder. Each run's record is written after its tables, and vouches for them."""
 
+import io
 import json
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
 DONE, FAILED = "job_done.ok", "job_fail.ok"
 REPORT = "report.html"
 _RECORD = "_outcome.json"
+_TABLE_FORMAT = 1
 
 
 class RunRecord(files.Stored):
@@ -40,7 +42,31 @@ class RunRecord(files.Stored):
         return Outcome(run_id=self.run_id, attempt=self.attempt, ending=self.ending)
 
 
-class Msoc:
+def as_parquet(table: "pa.Table") -> bytes:
+    import pyarrow.parquet as pq
+
+    buffer, version = io.BytesIO(), json.dumps({"format_version": _TABLE_FORMAT})
+    pq.write_table(table.replace_schema_metadata({"dra": version}), buffer)
+    return buffer.getvalue()
+
+
+def as_csv(table: "pa.Table") -> bytes:
+    import pyarrow as pa
+    import pyarrow.csv
+
+    def safe(column: pa.ChunkedArray) -> Any:
+        if column.type != pa.string():
+            return column
+        return pa.array(
+            [cell and spreadsheet_safe(cell) for cell in column.to_pylist()], pa.string()
+        )
+
+    buffer, names = io.BytesIO(), [spreadsheet_safe(name) for name in table.column_names]
+    pyarrow.csv.write_csv(pa.table([safe(column) for column in table.columns], names), buffer)
+    return buffer.getvalue()
+
+
+class Results:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
 
@@ -56,43 +82,31 @@ class Msoc:
         found = (files.load(RunRecord, self.folder / name) for name in names)
         return sorted((record for record in found if record), key=lambda record: record.position)
 
-    def _files_of(self, record: RunRecord) -> list[Path]:
-        return [
-            self._table_path(record.run_id, n, end)
-            for n in record.tables
-            for end in ("parquet", "csv")
-        ]
+    @staticmethod
+    def file_names(record: RunRecord) -> list[str]:
+        tables = (f"{record.run_id}_{n}.{end}" for n in record.tables for end in ("parquet", "csv"))
+        return [*tables, f"{record.run_id}{_RECORD}"]
 
-    def is_whole(self, record: RunRecord) -> bool:
-        return all(path.exists() for path in self._files_of(record))
+    def names(self) -> Collection[str]:
+        return set(files.names_in(self.folder))
 
-    def write(self, record: RunRecord, tables: Mapping[str, "pa.Table"]) -> None:
-        import pyarrow as pa
-        import pyarrow.csv
-        import pyarrow.parquet as pq
+    def has_table(self, run_id: str, name: str) -> bool:
+        return self._table_path(run_id, name, "parquet").exists()
 
+    def write(self, record: RunRecord, parquet: Mapping[str, bytes], anew: bool) -> None:
+        """Unless `anew`, only the files that are missing."""
         self.folder.mkdir(exist_ok=True)
-        version = {"dra": json.dumps({"format_version": files.FORMAT_VERSION})}
-        for name, table in tables.items():
-            with files.writing(self._table_path(record.run_id, name, "parquet")) as file:
-                pq.write_table(table.replace_schema_metadata(version), file)
-            columns = [
-                pa.array(
-                    [cell and spreadsheet_safe(cell) for cell in column.to_pylist()], pa.string()
-                )
-                if column.type == pa.string()
-                else column
-                for column in table.columns
-            ]
-            with files.writing(self._table_path(record.run_id, name, "csv")) as file:
-                pyarrow.csv.write_csv(
-                    pa.table(columns, [*map(spreadsheet_safe, table.column_names)]), file
-                )
-        files.write(self.folder / f"{record.run_id}{_RECORD}", record.to_bytes())
+        for name in record.tables:
+            path = self._table_path(record.run_id, name, "parquet")
+            if anew or not path.exists():
+                files.write(path, parquet[name])
+            if anew or not path.with_suffix(".csv").exists():
+                files.write(path.with_suffix(".csv"), as_csv(self.table(record.run_id, name)))
+        files.ensure(self.folder / f"{record.run_id}{_RECORD}", record.to_bytes())
 
     def remove(self, record: RunRecord) -> None:
-        for path in (*self._files_of(record), self.folder / f"{record.run_id}{_RECORD}"):
-            path.unlink(missing_ok=True)
+        for name in self.file_names(record):
+            (self.folder / name).unlink(missing_ok=True)
 
     def table(self, run_id: str, name: str) -> "pa.Table":
         import pyarrow as pa
@@ -101,13 +115,13 @@ class Msoc:
         path = self._table_path(run_id, name, "parquet")
         try:
             with pq.ParquetFile(path) as file:
-                table = file.read()
+                table = file.read(use_threads=False)
         except (pa.ArrowException, OSError) as error:
             raise DraError(
                 f"{path} is missing or damaged. Delete it, and `dra-center run` writes it again."
             ) from error
         stored = json.loads((table.schema.metadata or {}).get(b"dra", b"{}"))
-        check_format(stored.get("format_version"), files.FORMAT_VERSION, path)
+        check_format(stored.get("format_version"), _TABLE_FORMAT, path)
         return table
 
     def marker(self) -> str | None:

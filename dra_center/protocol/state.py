@@ -3,7 +3,9 @@
 from dataclasses import dataclass
 from functools import cached_property
 
-from dra_center.protocol.folder import Arrivals, Office
+from dra_center.protocol.folder import Arrivals, RequestFolder
+from dra_center.protocol.moves import Facts
+from dra_center.protocol.popmednet import turn_of
 from dra_center.protocol.results import DONE, FAILED, RunRecord
 from dra_core.errors import ConfigError
 from dra_core.exchange.message import Ending, Entry, Message, Outcome
@@ -23,15 +25,21 @@ class Run:
 
     @cached_property
     def as_sent(self) -> RunSpec:
-        return (
-            RunSpec.parse(self.steps[0][1].spec or {}, self.steps[0][0].name)
-            if self.steps
-            else self.spec
-        )
+        if not self.steps:
+            return self.spec
+        message, entry = self.steps[0]
+        if entry.spec == self.spec.as_keys() and not entry.propensity_spec:
+            return self.spec
+        scored = entry.propensity_spec and RunSpec.parse(entry.propensity_spec, message.name)
+        return RunSpec.parse(entry.spec or {}, message.name).scored_by(scored or None)
 
     @property
     def is_running(self) -> bool:
         return bool(self.steps) and self.record is None
+
+    @property
+    def is_edited(self) -> bool:
+        return self.as_sent is not self.spec and self.spec.digest() != self.as_sent.digest()
 
     @property
     def dropped_sites(self) -> tuple[str, ...]:
@@ -54,11 +62,12 @@ class Run:
 
 
 @dataclass(frozen=True)
-class Standing:
+class RequestState:
     instructions: list[Message]
     runs: dict[str, Run]
     stale: list[RunRecord]  # of attempts and runs that are no more
     arrivals: Arrivals
+    damaged: list[Run]  # ended, but some of their files have gone from the results
 
     @property
     def latest(self) -> Message | None:
@@ -84,6 +93,12 @@ class Standing:
     def marker(self) -> str:
         return FAILED if any(run.ending is Ending.FAILED for run in self.runs.values()) else DONE
 
+    @cached_property
+    def told(self) -> dict[tuple[str, int], Ending]:
+        """The endings that the sites have been told of, by run and attempt."""
+        outcomes = (o for message in self.instructions for o in message.header.outcomes)
+        return {(o.run_id.casefold(), o.attempt): o.ending for o in outcomes}
+
     def retryable(self) -> set[str]:
         """A run that did not converge stays as it is once another has taken its scores."""
         used = {(run.as_sent.ps_runid or "").casefold() for run in self.runs.values() if run.steps}
@@ -99,10 +114,10 @@ class Standing:
         }
 
 
-def look(office: Office, retry: bool = False, thorough: bool = False) -> Standing:
-    instructions = office.instructions()
+def look(folder: RequestFolder, retry: bool = False, thorough: bool = False) -> RequestState:
+    instructions = folder.instructions()
     token = instructions[0].header.request_token if instructions else None
-    office.require_no_strangers(token)
+    folder.require_no_strangers(token)
     steps: dict[str, list[tuple[Message, Entry]]] = {}
     for message in instructions:
         for entry in message.header.runs:
@@ -111,44 +126,60 @@ def look(office: Office, retry: bool = False, thorough: bool = False) -> Standin
                 *(s for s in earlier if s[1].attempt == entry.attempt),
                 (message, entry),
             ]
-    records = {record.run_id.casefold(): record for record in office.msoc.records()}
+    records = {record.run_id.casefold(): record for record in folder.msoc.records()}
     for record in records.values():
         if record.request_token != token:
             raise ConfigError(
-                f'{office.msoc.folder} holds the results of an old request ("{record.request_id}" '
+                f'{folder.msoc.folder} holds the results of an old request ("{record.request_id}" '
                 f"of {record.written}). Move them away, or name a new request_dir."
             )
+    kept, present = folder.endings.names(), folder.msoc.names()
     runs: dict[str, Run] = {}
-    for spec in office.request.runs:
+    for spec in folder.request.runs:
         run, found = Run(spec, steps.get(spec.key, []), None), records.get(spec.key)
-        if (
-            found
-            and found.attempt == run.attempt
-            and office.msoc.is_whole(found)
-            and _still_holds(found, run, runs)
-        ):
-            run = Run(spec, run.steps, found)
-        runs[spec.key] = run
-    stale = [
-        r
-        for key, r in records.items()
-        if key not in runs
-        or r.attempt != runs[key].attempt
-        or (not r.attempt and not runs[key].record)
+        if not found or found.attempt != run.attempt:
+            is_kept = folder.endings.name(spec.run_id, run.attempt) in kept
+            ending = folder.endings.get(spec.run_id, run.attempt) if is_kept else None
+            found = ending.record if ending and ending.record.request_token == token else None
+        holds = found and _still_holds(run, runs)
+        runs[spec.key] = Run(spec, run.steps, found) if holds else run
+    stale = [r for key, r in records.items() if key not in runs or runs[key].record != r]
+    damaged = [
+        run
+        for run in runs.values()
+        if run.record and not all(name in present for name in folder.msoc.file_names(run.record))
     ]
-    standing = Standing(instructions, runs, stale, _arrivals(office, instructions, runs, thorough))
-    _refuse_edits(office, standing, steps, records, retry)
-    return standing
+    arrivals = _arrivals(folder, instructions, runs, thorough)
+    state = RequestState(instructions, runs, stale, arrivals, damaged)
+    _refuse_edits(folder, state, steps, records, retry)
+    return state
 
 
-def _still_holds(record: RunRecord, run: Run, earlier: dict[str, Run]) -> bool:
+def facts_of(folder: RequestFolder, state: RequestState, has_retries: bool) -> Facts:
+    runs, arrivals, marker = state.runs.values(), state.arrivals, folder.msoc.marker()
+    return Facts(
+        has_new_work=has_retries or any(not run.steps and not run.record for run in runs),
+        has_running=any(run.is_running for run in runs),
+        awaits_replies=bool(arrivals.awaited) and not arrivals.doubled,
+        is_unpublished=state.latest is not None and not folder.is_out(state.latest),
+        has_stale_results=bool(state.stale),
+        has_damaged_results=bool(state.damaged),
+        should_close=folder.request.closes,
+        is_closed=state.is_closed,
+        is_marked=marker is not None,
+        is_marked_rightly=marker == state.marker,
+        turn=turn_of(folder, arrivals),
+    )
+
+
+def _still_holds(run: Run, earlier: dict[str, Run]) -> bool:
     """A run that was never started has failed only for as long as its propensity run has."""
     scored = earlier.get((run.spec.ps_runid or "").casefold())
     return bool(run.steps) or (scored is not None and scored.ending not in (None, Ending.CONVERGED))
 
 
 def _arrivals(
-    office: Office, instructions: list[Message], runs: dict[str, Run], thorough: bool
+    folder: RequestFolder, instructions: list[Message], runs: dict[str, Run], thorough: bool
 ) -> Arrivals:
     asked = [
         run for run in runs.values() if run.is_running and run.steps[-1][0] == instructions[-1]
@@ -158,41 +189,36 @@ def _arrivals(
     specs = (run.spec if run.is_narrowed else run.as_sent for run in asked)
     sites = list(dict.fromkeys(site for spec in specs for site in spec.sites))
     since = min(run.steps[0][0].header.round for run in asked)
-    return office.arrivals(instructions[-1], sites, since, thorough)
+    return folder.arrivals(instructions[-1], sites, since, thorough)
 
 
 def _refuse_edits(
-    office: Office,
-    standing: Standing,
+    folder: RequestFolder,
+    state: RequestState,
     steps: dict[str, list[tuple[Message, Entry]]],
     records: dict[str, RunRecord],
     retry: bool,
 ) -> None:
-    told = {
-        o.run_id.casefold(): o for message in standing.instructions for o in message.header.outcomes
-    }
     for key, sent in steps.items():
-        entry, run = sent[-1][1], standing.runs.get(key)
-        endings = [
-            known[key].ending
-            for known in (records, told)
-            if key in known and known[key].attempt == entry.attempt
-        ]
-        where = f"{office.request.path}: run {entry.run_id}"
-        if Ending.FAILED in endings or (run and run.spec.digest() == run.as_sent.digest()):
+        entry, run = sent[-1][1], state.runs.get(key)
+        record = records.get(key)
+        recorded = record.ending if record and record.attempt == entry.attempt else None
+        ending = (run and run.ending) or recorded or state.told.get((key, entry.attempt))
+        where = f"{folder.request.path}: run {entry.run_id}"
+        if ending is Ending.FAILED or (run and not run.is_edited):
             continue
         if run is None:
             raise ConfigError(f"{where} has been started, and cannot be removed. Put it back.")
-        if key in standing.retryable() and retry:
+        if key in state.retryable() and retry:
             continue
         dropped = set(run.dropped_sites)
-        if endings and dropped and dropped.isdisjoint(office.request.sites):
+        if ending and dropped and dropped.isdisjoint(folder.request.sites):
             continue  # it ended before they left the request, and keeps them
         before, now = run.as_sent.as_keys(), run.spec.as_keys()
         changed = listing(name for name in before | now if before.get(name) != now.get(name))
         remedy = (
             "Add --retry to start it again"
-            if key in standing.retryable()
+            if key in state.retryable()
             else "Undo that, and add the new model under a new RunID"
         )
         raise ConfigError(f"{where} was edited after it started ({changed} changed). {remedy}.")

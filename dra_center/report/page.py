@@ -5,13 +5,13 @@ from pathlib import Path
 
 import jinja2
 
-from dra_center.protocol.results import REPORT, Msoc
+from dra_center.protocol.results import REPORT, Results
 from dra_center.report.sections import RunPage
 from dra_core import files
 from dra_core.text import counted, printable
 
 
-def write_report(msoc: Msoc, current_sites: Collection[str]) -> Path:
+def write_report(msoc: Results, current_sites: Collection[str]) -> Path:
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )

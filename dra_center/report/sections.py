@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from dra_center.commands.display import cell_text
-from dra_center.protocol.results import Msoc, RunRecord
+from dra_center.protocol.results import Results, RunRecord
 from dra_center.report import drawing, figures
 from dra_core.spec import RunSpec
 from dra_core.text import one_line
@@ -94,7 +94,7 @@ def _cell(column: str, value: Any, whole: bool) -> str:
 
 
 class RunPage:
-    def __init__(self, msoc: Msoc, record: RunRecord) -> None:
+    def __init__(self, msoc: Results, record: RunRecord) -> None:
         self.record = record
         self.spec = RunSpec.parse(record.spec, record.run_id)
         self.tables: dict[str, pd.DataFrame] = {

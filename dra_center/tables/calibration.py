@@ -3,13 +3,13 @@
 import numpy as np
 import pyarrow as pa
 
-from dra_center.pool import Replies
+from dra_center.pool import Pool
 from dra_center.tables import frames
 from dra_core.arrays import Floats
 from dra_core.records.replies import OutcomeBins
 
 
-def calibration_tables(last: Replies, groups: int) -> dict[str, pa.Table]:
+def calibration_tables(last: Pool, groups: int) -> dict[str, pa.Table]:
     parts = last.each(OutcomeBins, measure=2).values()
     people = np.concatenate([part.people for part in parts])
     predictor, predicted = np.hstack([part.means for part in parts])

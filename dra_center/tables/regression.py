@@ -1,95 +1,46 @@
 """The result tables that several families share."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import pyarrow as pa
 
-from dra_center.analyses.balance import balance_tables
 from dra_center.analyses.coefficients import Estimates, Layout
-from dra_center.analyses.part import Fit, Result
-from dra_center.pool import Replies
+from dra_center.analyses.part import Finding, Status
+from dra_center.analyses.solution import Solution
+from dra_center.pool import Pool
 from dra_center.tables import frames
 from dra_core.arrays import Floats, Mask
-from dra_core.maths.newton import Point
 from dra_core.maths.rank import quadratic_form
 from dra_core.records.replies import ResidualBins
-from dra_core.records.tasks import Propensity
 from dra_core.text import listing
 
 Column = tuple[str, object]
 
 
-def result(
-    fit: Fit,
-    estimates: Estimates,
-    own: dict[str, pa.Table],
-    converged: bool,
-    reason: str,
-    own_warnings: list[str],
-    propensity: Propensity | None = None,
-) -> Result:
-    """Add the tables and warnings that every run has to a family's own."""
-    warnings = list(dict.fromkeys([*fit.cohort.warnings(), *fit.later_notices, *own_warnings]))
+def finding(
+    estimates: Estimates, status: Status, own: dict[str, pa.Table], facts: list[tuple[str, object]]
+) -> Finding:
+    """A family's own tables and facts, with those that every regression has."""
+    cohort, warnings = estimates.layout.cohort, []
+    tables = own | {"cov_est": _covariances(estimates)}
+    if cohort.spec.class_vars:
+        tables["type3"] = _joint_tests(estimates)
     if aliased := estimates.named(~estimates.kept):
         warnings.append(
             f"{listing(aliased, 100)}: aliased (constant, or a combination of earlier terms or "
             "the strata), and given DF 0."
         )
-    found = own | _row_counts(fit) | {"cov_est": _covariances(estimates)}
-    if fit.spec.class_vars and "type3" not in found:
-        found["type3"] = joint_tests(estimates)
-    if scored := fit.first_task.get(Propensity):
-        found |= balance_tables(scored, fit.first, warnings)
-    facts = [*_facts(fit), *((f"Warning {n}", text) for n, text in enumerate(warnings, 1))]
-    found["modelinfo"] = frames.table(
-        ("Description", [f[0] for f in facts]), ("Value", [str(f[1]) for f in facts])
-    )
-    return Result(found, converged, reason, warnings, propensity)
+    facts = facts + [(f"Reference Level of {n}", level) for n, level in cohort.references.items()]
+    facts.append(("Variance", "Sandwich" if cohort.spec.sandwich else "Model-based"))
+    return Finding(tables, facts, warnings, status)
 
 
-def _facts(fit: Fit) -> Iterator[tuple[str, object]]:
-    spec = fit.spec
-    optional = {
-        "Weight Variable": spec.weight,
-        "Frequency Variable": spec.freq,
-        "Id Variable": spec.id_var,
-    }
-    yield from (
-        ("Model", fit.title),
-        ("Data Set", spec.dataset),
-        ("Data Partners", " ".join(spec.sites)),
-    )
-    yield "Dependent Variable", spec.outcome
-    yield from fit.facts()
-    yield from ((name, value) for name, value in optional.items() if value)
-    yield from (
-        (f"Reference Level of {name}", level) for name, level in fit.cohort.references.items()
-    )
-    yield "Variance", "Sandwich" if spec.sandwich else "Model-based"
-    yield "Alpha", spec.alpha
-    if spec.ps_runid:
-        clipped = f", scores clipped at {spec.ps_truncate:g}" if spec.ps_truncate else ""
-        yield "Propensity Weights", f"{spec.ps_weight} from run {spec.ps_runid}{clipped}"
-
-
-def _row_counts(fit: Fit) -> dict[str, pa.Table]:
-    counts = fit.cohort.counts.values()
-    sites = frames.typed(list(fit.cohort.counts))
-    each = np.repeat(np.arange(len(counts)), [len(site.reason) for site in counts])
-    return {
-        "nobs": frames.table(
-            ("dp_cd", sites),
-            ("NObsRead", [site.read for site in counts]),
-            ("NObsUsed", [site.used for site in counts]),
-            ("SumFreqsUsed", [site.people for site in counts]),
-        ),
-        "left_out": frames.table(
-            ("dp_cd", sites.take(each)),
-            ("Reason", frames.text(reason for site in counts for reason in site.reason)),
-            ("N", np.concatenate([site.left_out for site in counts])),
-        ),
-    }
+def likelihood_tables(solution: Solution) -> dict[str, pa.Table]:
+    tables = {"glob_null_chisq": _global_tests(solution)}
+    if solution.history:
+        tables["iter_parms_hist"] = _history(solution.estimates.layout, solution.history)
+    return tables
 
 
 def estimate_columns(estimates: Estimates, first: str) -> list[Column]:
@@ -140,7 +91,7 @@ def wald(estimates: Estimates, among: Mask) -> tuple[float, int]:
     return statistic if df else np.nan, df
 
 
-def joint_tests(estimates: Estimates) -> pa.Table:
+def _joint_tests(estimates: Estimates) -> pa.Table:
     layout = estimates.layout
     effects = list(dict.fromkeys(layout.terms.variable))
     members = [np.array(layout.variables) == effect for effect in effects]
@@ -154,12 +105,11 @@ def joint_tests(estimates: Estimates) -> pa.Table:
     )
 
 
-def global_tests(
-    estimates: Estimates, null: Point, loglik: float, null_covariance: Floats
-) -> pa.Table:
+def _global_tests(solution: Solution) -> pa.Table:
+    estimates, null, loglik = solution.estimates, solution.null, solution.point.loglik
     slopes = np.arange(estimates.layout.size) >= estimates.layout.intercept
     df = int((estimates.kept & slopes).sum())
-    score = float(null.gradient @ null_covariance @ null.gradient)
+    score = float(null.gradient @ solution.null_covariance @ null.gradient)
     statistics, dfs = zip(
         (2 * (loglik - null.loglik), df), (score, df), wald(estimates, slopes), strict=True
     )
@@ -188,18 +138,7 @@ def model_fit(without: dict[str, float], fitted: dict[str, float]) -> pa.Table:
     )
 
 
-def convergence(fit: Fit, status: int, reason: str, iterations: int) -> pa.Table:
-    row = {
-        "Status": status,
-        "Reason": reason,
-        "Iterations": iterations,
-        "Rounds": fit.rounds,
-        "xconv": fit.spec.xconv,
-    }
-    return frames.table(*((name, [value]) for name, value in row.items()))
-
-
-def history(layout: Layout, points: Sequence[tuple[Floats, float]]) -> pa.Table:
+def _history(layout: Layout, points: Sequence[tuple[Floats, float]]) -> pa.Table:
     betas = np.array([beta for beta, _ in points])
     return frames.table(
         ("Iteration", np.arange(len(points))),
@@ -223,9 +162,11 @@ def coefficients(
 
 
 def residual_tables(
-    replies: Replies, measures: Sequence[str], totals: dict[str, float]
+    last: Pool, measures: Sequence[str], totals: dict[str, float]
 ) -> dict[str, pa.Table]:
-    bins = replies.each(ResidualBins, measure=len(measures))
+    if not last.has(ResidualBins):
+        return {}
+    bins = last.each(ResidualBins, measure=len(measures))
     sizes = [len(part.people) for part in bins.values()]
     people = np.concatenate([part.people for part in bins.values()])
     means = np.hstack([part.means for part in bins.values()])

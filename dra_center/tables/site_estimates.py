@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from dra_center.analyses.coefficients import Estimates
+from dra_center.analyses.coefficients import Estimates, Layout
 from dra_center.tables import frames
-from dra_core.arrays import Floats
+from dra_core.arrays import Floats, Ints
+from dra_core.records.replies import OwnFit, OwnSandwich
 
 _NO_INFORMATION = 1e-6
 
@@ -19,6 +20,23 @@ class SiteFit:
     target: Floats  # information @ beta
     mass: float  # about the information on a term of variance 1
     meat: Floats | None
+
+
+def own_fits(layout: Layout, masses: Mapping[str, float]) -> dict[str, SiteFit]:
+    """Those of a likelihood, from the first round. Any penalty is added here."""
+    first, spec = layout.cohort.first, layout.cohort.spec
+    meats = first.by_site(OwnSandwich, layout.recoding)
+    shrunk = [name.casefold() != (spec.exposure or "").casefold() for name in layout.terms.variable]
+    ridge = np.diag(np.pad(spec.ridge * np.array(shrunk), (int(layout.intercept), 0)))
+    return {
+        site: SiteFit(
+            fit.information + ridge,
+            fit.target,
+            masses[site],
+            meats[site].meat if site in meats else None,
+        )
+        for site, fit in first.by_site(OwnFit, layout.recoding).items()
+    }
 
 
 def _solved(estimates: Estimates, site: str, fit: SiteFit) -> Floats:
@@ -49,10 +67,9 @@ def site_tables(estimates: Estimates, fits: Mapping[str, SiteFit]) -> dict[str, 
     beta, errors = solved[:, 0], solved[:, 1]
     known = np.isfinite(beta) & (errors > 0)
     site, term = np.nonzero(known)
-    precision, values = np.where(known, errors**-2.0, 0), np.where(known, beta, 0)
-    mean = (precision * values).sum(axis=0) / precision.sum(axis=0)
-    df = np.maximum(known.sum(axis=0) - 1, 0)
-    cochran = np.where(df > 0, (precision * (values - mean) ** 2).sum(axis=0), np.nan)
+    variance = np.where(known, errors**2, np.inf)
+    values = np.where(known, beta, 0)
+    cochran, df = heterogeneity(values, variance)
     every_site = list(layout.cohort.counts)
     return {
         "site_est": frames.table(
@@ -75,4 +92,33 @@ def site_tables(estimates: Estimates, fits: Mapping[str, SiteFit]) -> dict[str, 
             ("ProbChiSq", frames.chi_square_tail(cochran, df)),
             ("ISquare", np.maximum(1 - df / cochran, 0)),
         ),
+        "meta": _meta(layout, values, variance),
     }
+
+
+def heterogeneity(values: Floats, variance: Floats) -> tuple[Floats, Ints]:
+    """Cochran's Q down each column, and its DF. An infinite variance is no value."""
+    precision = 1 / variance
+    mean = (precision * values).sum(axis=0) / precision.sum(axis=0)
+    df = np.maximum((precision > 0).sum(axis=0) - 1, 0)
+    return np.where(df > 0, (precision * (values - mean) ** 2).sum(axis=0), np.nan), df
+
+
+def _meta(layout: Layout, values: Floats, variance: Floats) -> pa.Table:
+    """DerSimonian and Laird's random effects."""
+    cochran, df = heterogeneity(values, variance)
+    total, squares = (1 / variance).sum(axis=0), (variance**-2.0).sum(axis=0)
+    between = np.where(df > 0, np.maximum((cochran - df) / (total - squares / total), 0), 0)
+    weight = 1 / (variance + between)
+    estimate = (weight * values).sum(axis=0) / weight.sum(axis=0)
+    error = np.where(total > 0, weight.sum(axis=0) ** -0.5, np.nan)
+    margin = frames.normal_quantile(layout.cohort.spec.alpha) * error
+    return frames.table(
+        ("Parameter", layout.variables),
+        ("ClassVal0", layout.levels),
+        ("Estimate", estimate),
+        ("StdErr", error),
+        ("LowerCL", estimate - margin),
+        ("UpperCL", estimate + margin),
+        ("Tau2", np.where(df > 0, between, np.nan)),
+    )

@@ -10,7 +10,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from enum import StrEnum
 from functools import cached_property
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, ClassVar, Self
 
 from pydantic import Field, ValidationError, model_validator
 
@@ -20,6 +20,7 @@ from dra_core.limits import MAX_FILE_BYTES, MAX_MESSAGE_BYTES, MAX_RUNS, MAX_SIT
 from dra_core.settings import FileName, SiteCode, problems
 
 CENTER = "center"
+FORMAT_2_SINCE = (0, 2)  # the version of dra
 _SENDER = r"center|site[0-9a-z]{1,16}"
 HEADER_NAME = re.compile(rf"({_SENDER})_r(\d{{4,6}})_([0-9a-f]{{16}})\.json", re.ASCII)
 
@@ -82,6 +83,9 @@ class Entry(Model):
 
 
 class Header(Stored):
+    """Format 2 is used only by a message that needs it, and by the replies to that."""
+
+    newest: ClassVar[int] = 2
     request_id: FileName
     request_token: Token  # random, so that two requests with one id are told apart
     round: int = Field(ge=1, le=999_999)
@@ -94,6 +98,8 @@ class Header(Stored):
     closing: bool = False
     runs: tuple[Entry, ...] = Field((), max_length=MAX_RUNS)
     outcomes: tuple[Outcome, ...] = Field((), max_length=MAX_RUNS)
+    # No step of a run: one that waits, to be judged; or at the close, one's estimate.
+    aside: tuple[Entry, ...] = Field((), max_length=MAX_RUNS)
 
     @model_validator(mode="after")
     def _within_bounds(self) -> Self:
@@ -111,10 +117,18 @@ class Header(Stored):
 
     @property
     def files(self) -> list[Attachment]:
-        return [entry.file for entry in self.runs if entry.file]
+        return [entry.file for entry in (*self.runs, *self.aside) if entry.file]
+
+    def to_bytes(self) -> bytes:
+        later = {"aside"} if self.format_version == 1 else None
+        return self.model_dump_json(indent=1, exclude=later).encode() + b"\n"
 
     def entry(self, run_id: str) -> Entry | None:
         return next((e for e in self.runs if e.run_id.casefold() == run_id.casefold()), None)
+
+
+def reads_format_2(dra_version: str) -> bool:
+    return tuple(map(int, re.findall(r"[0-9]{1,6}", dra_version)[:2])) >= FORMAT_2_SINCE
 
 
 def file_stem(sender: str, round_: int) -> str:
@@ -147,7 +161,7 @@ class Message:
     @classmethod
     def parse(cls, name: str, raw: bytes, where: object) -> Self | None:
         """None if these bytes are not, or not yet, the header that the name promises."""
-        check_version(raw, where)
+        check_version(Header, raw, where)
         if not name.endswith(f"_{sha256(raw)[:16]}.json"):
             return None
         try:

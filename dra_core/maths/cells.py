@@ -60,7 +60,7 @@ class Cells:
         return np.where((self.group[at] == group) & (self.time[at] == time), at, -1)
 
     def near_misses(self, group: Ints, time: Floats) -> Ints:
-        """How many times fall short of the next cell by a rounding error, by 1 to 4, and to 1,000."""
+        """Times short of the next cell by up to 1, 1 to 4, and 1 to 1,000 roundings."""
         following = self.up_to(group, time)
         known = np.append(self.group, -1)[following] == group
         later = self.time[following[known]]

@@ -3,7 +3,8 @@
 The center runs it across rounds, and a site runs it on its own rows for the warm start.
 """
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 from typing import Self
 
@@ -54,6 +55,7 @@ class Problem:
     spread: Floats  # a step moves the linear predictor by sqrt(step' spread step)
     flags: Mask  # the 0/1 terms
     mass: float  # about the information that a term of variance 1 has
+    ridge: Floats | None = None  # each coefficient's penalty
 
     @classmethod
     def of(cls, mean: Floats, covariance: Floats, mass: float) -> Self:
@@ -62,18 +64,35 @@ class Problem:
         return cls(np.zeros(len(mean)), covariance, flags, mass)
 
     @classmethod
-    def logistic(
-        cls, mean: Floats, covariance: Floats, events: float, total: float, intercept: bool
-    ) -> Self:
-        """With an intercept the terms are centred; without one they cannot be."""
-        flags = cls.of(mean, covariance, total).flags
-        if not intercept:
-            return cls(np.zeros(len(mean)), covariance + np.outer(mean, mean), flags, total / 4)
-        share = float(np.clip(events / total, 1e-9, 1 - 1e-9))
+    def of_glm(cls, mean: Floats, covariance: Floats, mass: float, intercept: float | None) -> Self:
+        """`intercept` is the null model's. Only with one are the terms centred."""
+        flags = cls.of(mean, covariance, mass).flags
+        if intercept is None:
+            return cls(np.zeros(len(mean)), covariance + np.outer(mean, mean), flags, mass)
         spread = np.pad(covariance, (1, 0))
         spread[0, 0] = 1
-        origin = np.pad([np.log(share / (1 - share))], (0, len(mean)))
-        return cls(origin, spread, np.pad(flags, (1, 0)), total * share * (1 - share))
+        return cls(np.pad([intercept], (0, len(mean))), spread, np.pad(flags, (1, 0)), mass)
+
+    def with_ridge(self, ridge: float, variables: Sequence[str], exempt: str | None) -> Self:
+        """`variables` are the terms', which follow the intercept if there is one."""
+        if not ridge:
+            return self
+        shrunk = [name.casefold() != (exempt or "").casefold() for name in variables]
+        return replace(
+            self, ridge=np.pad(ridge * np.array(shrunk), (len(self.origin) - len(shrunk), 0))
+        )
+
+    def penalised(self, point: Point, sign: int = 1) -> Point:
+        """With a sign of -1, the penalty is taken off again."""
+        if self.ridge is None:
+            return point
+        pull = sign * self.ridge * point.beta
+        return Point(
+            point.beta,
+            point.loglik - float(pull @ point.beta) / 2,
+            point.gradient - pull,
+            point.information + sign * np.diag(self.ridge),
+        )
 
     @property
     def scale(self) -> Floats:
@@ -135,6 +154,8 @@ class Search:
 
     def anchor(self, null_information: Floats) -> None:
         """Rank is judged here, where no extreme coefficient can have drained the information."""
+        if self.problem.ridge is not None:
+            null_information = null_information + np.diag(self.problem.ridge)
         self.kept = independent_terms(null_information, self.problem.scale)
         self._reference = null_information
         self._white = whitener(null_information, self.kept)
@@ -147,10 +168,13 @@ class Search:
     def has_begun(self) -> bool:
         return self.best is not None or self._rejected is not None
 
-    def observe(self, beta: Floats, result: Point | Refusal, again: bool = False) -> None:
-        """`again`: the search had stopped, and this looks at its best point once more."""
-        if isinstance(result, Point) and not result.is_finite():
-            result = Refusal.OVERFLOW
+    def observe(self, beta: Floats, result: Point | Refusal, again: bool = False) -> bool:
+        """Whether this is now the best point. It is given without the penalty.
+
+        `again`: the search had stopped, and this looks at its best point once more.
+        """
+        if isinstance(result, Point):
+            result = self.problem.penalised(result) if result.is_finite() else Refusal.OVERFLOW
         if isinstance(result, Point) and self._improves(result):
             if again:
                 self.history.pop()
@@ -158,11 +182,12 @@ class Search:
                 self._before = self.best
             self.history.append((beta, result.loglik))
             self.best, self._rejected = result, None
-            return
+            return True
         self._rejected = (beta, result)
         self._rejections += 1
         if result is Refusal.POLICY:
             self._declined_from.append(self.iterations)
+        return False
 
     def _improves(self, point: Point) -> bool:
         if self.best is None or self.problem.size(point.beta - self.best.beta) < 1e-6:

@@ -4,20 +4,24 @@ Axes: a `term` is a column of the design; a `sum` is the constant 1, then the te
 term or the intercept; a `cell` is an event time within a stratum.
 """
 
-from dataclasses import dataclass
-from typing import Annotated
+from collections import Counter
+from dataclasses import dataclass, replace
+from typing import Annotated, Self
+
+import numpy as np
 
 from dra_core.arrays import Floats, Ints, Labels
 from dra_core.limits import MAX_EVENTS
 from dra_core.maths.cox import CoxTerms
-from dra_core.records.parcel import Record
+from dra_core.records.record import Reply, reply
 from dra_core.records.shapes import Grid, TermsRecord
 
 NEAR_TIES = "Some times differ only by rounding, and count as distinct. Set time_unit to tie them."
 
 
+@reply("RowCounts", "sum", "site")
 @dataclass(frozen=True)
-class RowCounts(Record):
+class RowCounts(Reply):
     """How many rows were read and used, how many are events, and why any were left out."""
 
     read: int
@@ -29,16 +33,28 @@ class RowCounts(Record):
     reason: Annotated[Labels, "reason"]
     left_out: Annotated[Ints, "reason"]
 
+    @property
+    def reasons(self) -> dict[str, int]:
+        return dict(zip(self.reason, self.left_out.tolist(), strict=True))
 
+    def plus(self, other: Self) -> Self:
+        reasons = Counter(self.reasons) + Counter(other.reasons)
+        counts = np.array(list(reasons.values()), dtype=np.int64)
+        merged = replace(self, reason=tuple(reasons), left_out=counts)
+        return Reply.plus(merged, replace(other, left_out=0 * counts))
+
+
+@reply("Moments", "sum", "site")
 @dataclass(frozen=True)
-class Moments(TermsRecord):
+class Moments(TermsRecord, Reply):
     """Each covariate's name, its levels, its mean, and how the covariates vary together."""
 
     scatter: Annotated[Floats, "term", "term"]
 
 
+@reply("OutcomeValues", "union", "group")
 @dataclass(frozen=True)
-class OutcomeValues(Record):
+class OutcomeValues(Reply):
     """The common codes of the outcome column, and which of them were taken as events."""
 
     event: Annotated[Labels, "event"]
@@ -46,15 +62,17 @@ class OutcomeValues(Record):
     rare_event: bool  # a code too rare to name
 
 
+@reply("Notices", "per_site", "site")
 @dataclass(frozen=True)
-class Notices(Record):
+class Notices(Reply):
     """Warnings in fixed words, which name columns but no values."""
 
     text: Annotated[Labels, "notice"]
 
 
+@reply("Strata", "union", "group")
 @dataclass(frozen=True)
-class Strata(Record):
+class Strata(Reply):
     """One row per stratum: its name, its rows and events, and its covariate means."""
 
     labels: Annotated[Labels, "stratum"]
@@ -68,8 +86,9 @@ class Strata(Record):
     merged_events: int = 0
 
 
+@reply("Likelihood", "sum", "site")
 @dataclass(frozen=True)
-class Likelihood(Record):
+class Likelihood(Reply):
     """How well the center's coefficients fit: a total, its slope and its curvature."""
 
     loglik: float
@@ -77,67 +96,94 @@ class Likelihood(Record):
     information: Annotated[Floats, "coef", "coef"]
 
 
+@reply("NullLikelihood", "sum", "site")
 @dataclass(frozen=True)
 class NullLikelihood(Likelihood):
     """How well a model with no effects fits: a total, its slope and its curvature."""
 
 
+@reply("OwnFit", "per_site", "site")
 @dataclass(frozen=True)
-class OwnFit(Record):
+class OwnFit(Reply):
     """The model fitted to this site alone: its coefficients and their precision."""
 
     information: Annotated[Floats, "coef", "coef"]
     target: Annotated[Floats, "coef"]  # information @ beta + gradient
 
 
+@reply("StartingPoint", "sum", "site")
 @dataclass(frozen=True)
 class StartingPoint(OwnFit):
     """This site's share of the center's first guess, from a fit to its own rows."""
 
 
+@reply("Declined", "per_site", "site")
 @dataclass(frozen=True)
-class Declined(Record):
+class Declined(Reply):
     """That the center's coefficients were too extreme to be answered."""
 
     overflow: bool  # otherwise it was the policy
 
 
+@reply("Withheld", "per_site", "site")
 @dataclass(frozen=True)
-class Sandwich(Record):
+class Withheld(Reply):
+    """That a subgroup was not answered, and why. It names columns and thresholds, but no value."""
+
+    reason: Annotated[Labels, "line"]
+
+
+@reply("Sandwich", "sum", "site")
+@dataclass(frozen=True)
+class Sandwich(Reply):
     """Summed products of score residuals, for robust standard errors."""
 
     meat: Annotated[Floats, "coef", "coef"]
 
 
+@reply("OwnSandwich", "per_site", "site")
 @dataclass(frozen=True)
 class OwnSandwich(Sandwich):
     """Summed products of score residuals, for the robust errors of this site's own fit."""
 
 
+@reply("Triangle", "sum", "site")
 @dataclass(frozen=True)
-class Triangle(Record):
+class Triangle(Reply):
     """Sums of products of the covariates and the outcome, as a triangular factor."""
 
     outcome_centre: float
     factor: Annotated[Floats, "column", "column"]
 
 
+@reply("EventTotals", "sum", "site")
 @dataclass(frozen=True)
-class EventTotals(Record):
+class EventTotals(Reply):
     """Each covariate's total over all the events."""
 
     total: Annotated[Floats, "sum"]
 
 
+@reply("OffsetSums", "sum", "site")
 @dataclass(frozen=True)
-class MeanEventTime(Record):
+class OffsetSums(Reply):
+    """Sums of products of the covariates, weighted by each row's time or other exposure."""
+
+    products: Annotated[Floats, "sum", "sum"]
+    constant: float  # the part of the log-likelihood that no coefficient changes
+
+
+@reply("MeanEventTime", "per_site", "site")
+@dataclass(frozen=True)
+class MeanEventTime(Reply):
     """The mean time of all the events, or the mean of its logarithm."""
 
     mean: float
 
 
+@reply("EventTimes", "union", "event_time")
 @dataclass(frozen=True)
-class EventTimes(Grid):
+class EventTimes(Grid, Reply):
     """One row per event time in each stratum: the time, and how many events it had."""
 
     count: Annotated[Ints, "time"]
@@ -151,49 +197,57 @@ class EventTimes(Grid):
             raise ValueError(f"it is over the limit of {MAX_EVENTS:,} events")
 
 
+@reply("NullTiedSums", "union", "event_time")
 @dataclass(frozen=True)
-class NullTiedSums(Record):
+class NullTiedSums(Reply):
     """One row per event time: covariate totals of those who had the event then."""
 
     sums: Annotated[Floats, "sum", "time"]
 
 
+@reply("GivenGrid", "union", "event_time")
 @dataclass(frozen=True)
-class GivenGrid(Grid):
+class GivenGrid(Grid, Reply):
     """The times that the center gave, repeated for each of this site's strata."""
 
 
+@reply("RiskSums", "sum", "event_time")
 @dataclass(frozen=True)
-class RiskSums(Record):
+class RiskSums(Reply):
     """One row per event time: weighted covariate totals of everyone still at risk."""
 
     sums: Annotated[Floats, "sum", "cell"]
 
 
+@reply("NullRiskSums", "sum", "event_time")
 @dataclass(frozen=True)
 class NullRiskSums(RiskSums):
     """One row per event time: plain covariate totals of everyone still at risk."""
 
 
+@reply("TiedSums", "sum", "event_time")
 @dataclass(frozen=True)
 class TiedSums(RiskSums):
     """One row per event time: weighted covariate totals of those who had the event then."""
 
 
+@reply("Curvature", "sum", "event_time")
 @dataclass(frozen=True)
-class Curvature(Record):
+class Curvature(Reply):
     """Sums of products of the covariates, weighted by each row's expected events."""
 
     products: Annotated[Floats, "term", "term"]
 
 
+@reply("NullCurvature", "sum", "event_time")
 @dataclass(frozen=True)
 class NullCurvature(Curvature):
     """Sums of products of the covariates, weighted by expected events under no effects."""
 
 
+@reply("TimeTrend", "sum", "site")
 @dataclass(frozen=True)
-class TimeTrend(Record):
+class TimeTrend(Reply):
     """Totals that show whether an effect changes with time."""
 
     score: Annotated[Floats, "term"]
@@ -211,16 +265,18 @@ class TimeTrend(Record):
         )
 
 
+@reply("Baseline", "per_site", "group")
 @dataclass(frozen=True)
-class Baseline(Grid):
+class Baseline(Grid, Reply):
     """One row per step of the baseline hazard curve: a time, and the hazard up to then."""
 
     hazard: Annotated[Floats, "time"]  # at the site's covariate means
     thinned: bool
 
 
+@reply("ResidualBins", "per_site", "group")
 @dataclass(frozen=True)
-class ResidualBins(Record):
+class ResidualBins(Reply):
     """One row per group of rows with a similar prediction: its size and its averages."""
 
     people: Annotated[Ints, "bin"]
@@ -231,6 +287,7 @@ class ResidualBins(Record):
             raise ValueError("it has an empty bin")
 
 
+@reply("OutcomeBins", "per_site", "group")
 @dataclass(frozen=True)
 class OutcomeBins(ResidualBins):
     """One row per small group with a similar prediction: its size, events and mean prediction."""
@@ -238,8 +295,9 @@ class OutcomeBins(ResidualBins):
     events: Annotated[Ints, "bin"]
 
 
+@reply("Balance", "sum", "site")
 @dataclass(frozen=True)
-class Balance(Record):
+class Balance(Reply):
     """For the untreated and the treated: covariate means and spreads, and totals of weights."""
 
     people: Annotated[Ints, "arm"]
@@ -251,6 +309,7 @@ class Balance(Record):
     weighted_sum: Annotated[Floats, "arm", "score_term"]
 
 
+@reply("CurveEvents", "union", "event_time")
 @dataclass(frozen=True)
 class CurveEvents(EventTimes):
     """One row per event time in each Kaplan-Meier group: the time, and its events."""
@@ -259,24 +318,56 @@ class CurveEvents(EventTimes):
     fractional: bool  # whether any weight is not a whole number
 
 
+@reply("CurveAtRisk", "sum", "event_time")
 @dataclass(frozen=True)
-class CurveAtRisk(Record):
+class CurveAtRisk(Reply):
     """One row per event time in each Kaplan-Meier group: how many were at risk."""
 
     weight: Annotated[Floats, "step"]
 
 
+@reply("CurveVariance", "sum", "event_time")
 @dataclass(frozen=True)
-class CurveVariance(Record):
+class CurveVariance(Reply):
     """One row per event time in each Kaplan-Meier group: a total for the curve's robust error."""
 
     total: Annotated[Floats, "step"]
 
 
-REPLIES = (
-    *(RowCounts, Moments, OutcomeValues, Notices, Strata, Likelihood, NullLikelihood, OwnFit),
-    *(StartingPoint, Declined, Sandwich, OwnSandwich, Triangle, EventTotals, MeanEventTime),
-    *(EventTimes, NullTiedSums, GivenGrid, RiskSums, NullRiskSums, TiedSums, Curvature),
-    *(NullCurvature, TimeTrend, Baseline, ResidualBins, OutcomeBins, Balance, CurveEvents),
-    *(CurveAtRisk, CurveVariance),
-)
+@reply("Profile", "sum", "site")
+@dataclass(frozen=True)
+class Profile(Reply):
+    """For each of a fixed list of hazard ratios: how well it fits, with the slope and curvature."""
+
+    gain: Annotated[Floats, "node"]  # the log-likelihood, less that with no effect
+    gradient: Annotated[Floats, "node"]
+    information: Annotated[Floats, "node"]
+
+
+@reply("ProfileSandwich", "sum", "site")
+@dataclass(frozen=True)
+class ProfileSandwich(Reply):
+    """For each of a fixed list of hazard ratios: summed squares of score residuals."""
+
+    meat: Annotated[Floats, "near_node"]
+
+
+@reply("ProfileTrend", "sum", "site")
+@dataclass(frozen=True)
+class ProfileTrend(Reply):
+    """For each of a fixed list of hazard ratios: totals that show whether it changes with time."""
+
+    score: Annotated[Floats, "node"]
+    cross: Annotated[Floats, "node"]
+    square: Annotated[Floats, "node"]
+
+
+@reply("ScoreFit", "per_site", "site")
+@dataclass(frozen=True)
+class ScoreFit(Reply):
+    """Of this site's own propensity model: its size, its c statistic, and whether it settled."""
+
+    terms: int
+    concordance: float
+    settled: bool
+    separated: bool

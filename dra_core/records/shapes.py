@@ -1,14 +1,15 @@
 """Records that both tasks and replies build on."""
 
 from dataclasses import dataclass
+from itertools import compress
 from typing import Annotated, Self
 
 import numpy as np
 
-from dra_core.arrays import Floats, Ints, Labels, positions
+from dra_core.arrays import Floats, Ints, Labels, Mask, positions
 from dra_core.limits import MAX_EVENT_TIMES, MAX_TERMS
 from dra_core.maths.cells import Cells
-from dra_core.records.parcel import Record
+from dra_core.records.record import Record
 
 INTERCEPT = "Intercept"
 NUMERIC = ""
@@ -41,6 +42,10 @@ class Terms:
                 name += "_"
             names[name.casefold()] = name
         return tuple(names.values())
+
+    def only(self, chosen: Mask) -> "Terms":
+        variable, level = (tuple(compress(part, chosen)) for part in (self.variable, self.level))
+        return Terms(variable, level, self.centre[chosen])
 
     def centred_on(self, centre: Floats) -> "Terms":
         return Terms(self.variable, self.level, centre)

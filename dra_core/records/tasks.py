@@ -11,10 +11,12 @@ import numpy as np
 
 from dra_core.arrays import Floats, Labels
 from dra_core.maths.cox import CoxTerms
-from dra_core.records.parcel import Record
+from dra_core.records.parcel import Parcel
+from dra_core.records.record import Record, task
 from dra_core.records.shapes import INTERCEPT, Grid, Terms, TermsRecord
 
 
+@task("Ask")
 @dataclass(frozen=True)
 class Ask(Record):
     describe: bool = False  # a run's first round: counts, moments and the site's own fit
@@ -22,22 +24,37 @@ class Ask(Record):
     summary: bool = False  # residuals, baselines and whatever else ends a fit
 
 
+@task("Coding")
 @dataclass(frozen=True)
 class Coding(TermsRecord):
     """The pooled terms."""
 
 
+@task("Coefficients")
 @dataclass(frozen=True)
 class Coefficients(Record):
     beta: Annotated[Floats, "coef"]
 
 
+@task("InitialValues")
 @dataclass(frozen=True)
 class InitialValues(Record):
     """By name, because no one knows the pooled terms before the first round."""
 
     name: Annotated[Labels, "name"]
     value: Annotated[Floats, "name"]
+
+    @classmethod
+    def reached_in(cls, task: Parcel) -> Self | None:
+        """The coefficients that a task holds, as they would be reported."""
+        coding, given = task.get(Coding), task.get(Coefficients)
+        if coding is None or given is None:
+            return None
+        terms, slopes = coding.terms, given.beta[-len(coding.terms) :]
+        if len(given.beta) == len(terms):
+            return cls(terms.names, slopes)
+        intercept = given.beta[0] - slopes @ terms.centre
+        return cls((INTERCEPT, *terms.names), np.append(intercept, slopes))
 
     def for_names(self, names: Labels) -> Floats:
         """0 for a name that is not given."""
@@ -52,16 +69,19 @@ class InitialValues(Record):
         return np.append(self.for_names((INTERCEPT,)) + beta @ terms.centre, beta)
 
 
+@task("GivenTimes")
 @dataclass(frozen=True)
 class GivenTimes(Record):
     time: Annotated[Floats, "time"]
 
 
+@task("PooledTimes")
 @dataclass(frozen=True)
 class PooledTimes(Grid):
     """Every site's event times, by stratum."""
 
 
+@task("Increments")
 @dataclass(frozen=True)
 class Increments(Record):
     """Hazard increments: for all at risk, and the part that Efron takes off the events."""
@@ -74,11 +94,13 @@ class Increments(Record):
         return cls(terms.at_risk_increment, terms.own_event_increment)
 
 
+@task("NullIncrements")
 @dataclass(frozen=True)
 class NullIncrements(Increments):
     pass
 
 
+@task("RiskMeans")
 @dataclass(frozen=True)
 class RiskMeans(Record):
     """Covariate means of the risk sets, for score residuals: times each increment, and plain."""
@@ -92,6 +114,7 @@ class RiskMeans(Record):
         return cls(*terms.increment_means(), terms.event_means)
 
 
+@task("TimeOrigin")
 @dataclass(frozen=True)
 class TimeOrigin(Record):
     """The mean transformed event time, on which the test of proportional hazards is centred."""
@@ -99,6 +122,7 @@ class TimeOrigin(Record):
     origin: float
 
 
+@task("Propensity")
 @dataclass(frozen=True)
 class Propensity(TermsRecord):
     """The fitted propensity model. Its intercept is that of the centred terms."""
@@ -108,18 +132,14 @@ class Propensity(TermsRecord):
     treated_share: float
 
 
+@task("CurveTimes")
 @dataclass(frozen=True)
 class CurveTimes(Grid):
     """Every site's event times, by level of km_var."""
 
 
+@task("CurveRates")
 @dataclass(frozen=True)
 class CurveRates(Record):
     hazard: Annotated[Floats, "step"]
     per_survivor: Annotated[Floats, "step"]
-
-
-TASKS = (
-    *(Ask, Coding, Coefficients, InitialValues, GivenTimes, PooledTimes, Increments),
-    *(NullIncrements, RiskMeans, TimeOrigin, Propensity, CurveTimes, CurveRates),
-)

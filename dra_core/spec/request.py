@@ -9,7 +9,10 @@ from pydantic import Field
 from dra_core.errors import ConfigError
 from dra_core.limits import MAX_RUNS
 from dra_core.settings import FileName, Keyword, Location, Settings, Transfer, Waits, Words
-from dra_core.spec.run import FAMILY_KEYS, Family, RunSpec, Sites, family_named
+from dra_core.spec.families import FAMILY_KEYS, Family, family_named
+from dra_core.spec.rows import SITE_VARIABLE, Sites
+from dra_core.spec.run import RunSpec
+from dra_core.spec.scores import NEED_SCORES, SET_VARIABLE
 from dra_core.text import did_you_mean
 from dra_core.yaml_file import read_mapping
 
@@ -19,6 +22,7 @@ OF_THE_PROCESS = ("wait_time_min", "wait_time_max", "test_env_cd")
 _IGNORED_ELSEWHERE = (
     *("NOINT", "tbl_intial_est", "censoring_var", "censoring_lev", "ties", "tbl_events_time_set"),
 )
+_MOST_FAULTS = 50
 
 
 class RequestSettings(Waits):
@@ -48,10 +52,6 @@ class Request:
         named = (site for run in self.runs for site in run.sites)
         return tuple(dict.fromkeys(self.settings.dp_cd_list or named))
 
-    def propensity_of(self, run: RunSpec) -> RunSpec | None:
-        wanted = (run.ps_runid or "").casefold()
-        return next((other for other in self.runs if other.key == wanted), None)
-
 
 def load_request(path: Path) -> Request:
     return parse_request(read_mapping(path), path)
@@ -69,7 +69,8 @@ def parse_request(given: dict[str, Any], path: Path) -> Request:
         raise ConfigError(f"{path} is over the limit of {MAX_RUNS} runs. Split it into requests.")
     process = {key: top[key] for key in own if key in top}
     defaults = {key: value for key, value in top.items() if key not in own or key == "dp_cd_list"}
-    runs = []
+    runs: list[RunSpec] = []
+    faults = []
     for number, block in enumerate(listed, 1):
         name = next(
             (v for k, v in block.items() if k.casefold() == "runid" and v), f"number {number}"
@@ -79,7 +80,15 @@ def parse_request(given: dict[str, Any], path: Path) -> Request:
         process |= {key: keys.pop(key) for key in OF_THE_PROCESS if key in keys}
         last = keys.pop("last_runid_in", top.get("last_runid_in"))
         closes = _Closing.parse({"last_runid_in": last}, where).last_runid_in
-        runs.append(RunSpec.parse(_with_defaults(keys, defaults), where))
+        try:
+            run = RunSpec.parse(_with_sets(_with_defaults(keys, defaults)), where)
+        except ConfigError as error:
+            faults.append(str(error))
+            continue
+        wanted = (run.ps_runid or "").casefold()
+        runs.append(run.scored_by(next((other for other in runs if other.key == wanted), None)))
+    if faults:
+        raise ConfigError("\n".join(faults[:_MOST_FAULTS]))
     request = Request(
         path, RequestSettings.parse(process, str(path), path.parent), tuple(runs), closes
     )
@@ -97,17 +106,34 @@ def _with_defaults(keys: dict[str, Any], defaults: dict[str, Any]) -> dict[str, 
         return merged  # validation names the fault
     idle = {key for key in merged if not family.takes(key)}
     if _folded(merged.get("ps_runid")) <= _folded(merged.get("RunID")):  # none, or this very run
-        idle |= {"ps_runid", "ps_weight", "ps_truncate"}
+        idle |= {"ps_runid", *NEED_SCORES}
+    if "ps_match" in keys:
+        idle |= {"ps_weight", "ps_truncate", "ps_strata"}
+    if "ps_match" not in merged or {"ps_weight", "ps_strata"} & set(keys):
+        idle |= {"ps_match", "ps_caliper"}
+    if _folded(merged.get("by_site")) & {"true", "1", "yes"}:
+        idle |= {"exposure_var", "subgroups"}
     insisted = set(keys) - set(_IGNORED_ELSEWHERE)
     merged = {key: value for key, value in merged.items() if key not in idle - insisted}
     if "class_vars" not in keys:
         covariates = _folded(merged.get("independent_vars"))
         named = _names(merged.get("class_vars"))
         merged["class_vars"] = [name for name in named if name.casefold() in covariates]
-    if "class_ref" not in keys and isinstance(references := merged.get("class_ref"), dict):
-        classes = _folded(merged["class_vars"])
-        merged["class_ref"] = {n: ref for n, ref in references.items() if n.casefold() in classes}
+    classes = _folded(merged["class_vars"])
+    for key in ("class_ref", "class_levels"):
+        if key not in keys and isinstance(by_name := merged.get(key), dict):
+            merged[key] = {n: value for n, value in by_name.items() if n.casefold() in classes}
     return merged
+
+
+def _with_sets(keys: dict[str, Any]) -> dict[str, Any]:
+    """A conditional analysis is within sites, and has no weights unless they are asked for."""
+    strata = keys.get("strata_vars")
+    if SET_VARIABLE not in _folded(strata) or not (keys.get("ps_match") or keys.get("ps_strata")):
+        return keys
+    site = [] if SITE_VARIABLE in _folded(strata) else [SITE_VARIABLE]
+    weights = {} if keys.get("ps_match") else {"ps_weight": "none"}
+    return weights | keys | {"strata_vars": [*site, *_names(strata)]}
 
 
 def _names(value: Any) -> list[str]:
@@ -144,11 +170,9 @@ def _check_together(request: Request) -> None:
 def _require_used(defaults: dict[str, Any], request: Request) -> None:
     """A misspelt class variable would otherwise leave the real one to be fitted as a number."""
     covariates = {name.casefold(): name for run in request.runs for name in run.covariates}
-    references = defaults.get("class_ref")
-    for key, names in (
-        ("class_vars", _names(defaults.get("class_vars"))),
-        ("class_ref", references if isinstance(references, dict) else ()),
-    ):
+    for key in ("class_vars", "class_ref", "class_levels"):
+        given = defaults.get(key)
+        names = given if isinstance(given, dict) else _names(given) * (key == "class_vars")
         for name in names:
             if name.casefold() not in covariates:
                 hint = did_you_mean(name, covariates.values()) or " Remove it."
@@ -167,6 +191,8 @@ def _check_propensity(run: RunSpec, earlier: dict[str, RunSpec], where: str) -> 
             f'{where}: ps_runid "{name}" must name an earlier logistic run that has no ps_runid'
             f" itself.{hint}"
         )
+    if SET_VARIABLE in _folded(run.strata) and not run.has_sets and run.format_version > 1:
+        raise ConfigError(f"{where}: ps_set needs ps_match or ps_strata to make the sets. Add one.")
     if scored.dataset.casefold() != run.dataset.casefold():
         raise ConfigError(
             f"{where}: reg_ds_in must be that of its propensity run, {scored.dataset}."

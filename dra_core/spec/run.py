@@ -1,159 +1,129 @@
-"""A run's specification. The SAS macro's spellings stop here."""
+"""One run: the keys of each job together, and what follows from several of them at once."""
 
 import hashlib
-from collections.abc import Mapping
-from dataclasses import dataclass
-from enum import StrEnum
-from typing import Annotated, Any, ClassVar, Literal, Self
+from collections.abc import Iterator, Mapping
+from typing import Annotated, Any, ClassVar, NamedTuple, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, PrivateAttr, model_validator
 
-from dra_core.limits import MAX_GROUPS, MAX_ITERATIONS, MAX_SITES, MAX_TERMS
-from dra_core.settings import FileName, Keyword, Label, Settings, SiteCode, Variable, Words
+from dra_core.settings import FileName
+from dra_core.spec import format1
+from dra_core.spec.families import FAMILY_KEYS, Family, family_named
+from dra_core.spec.fitting import FitKeys
+from dra_core.spec.rows import SITE_VARIABLE, RowKeys, is_among, require_distinct
+from dra_core.spec.scores import SET_VARIABLE, ScoreKeys
+from dra_core.spec.study import StudyKeys
+from dra_core.spec.survival import SurvivalKeys
+from dra_core.spec.terms import TermKeys
 
-SITE_VARIABLE = "dp_cd"
-
-
-class Family(StrEnum):
-    LINEAR = "linear"
-    LOGISTIC = "logistic"
-    COX = "cox"
-
-
-@dataclass(frozen=True)
-class FamilyKeys:
-    """A family's SAS code, and the keys that not every family takes."""
-
-    code: str
-    optional: tuple[str, ...]
-    required: tuple[str, ...] = ()
-
-    def takes(self, key: str) -> bool:
-        if key in self.optional + self.required:
-            return True
-        return not any(key in other.optional + other.required for other in FAMILY_KEYS.values())
+# Letter case matters in these keys' values. In any other they are names.
+_LITERAL = ("censoring_lev", "event_lev")
+_LITERAL_BY_NAME = ("class_ref", "class_levels", "subgroups")
 
 
-FAMILY_KEYS = {
-    Family.LINEAR: FamilyKeys("1", ("NOINT",)),
-    Family.LOGISTIC: FamilyKeys("2", ("NOINT", "tbl_intial_est", "event_lev", "by_site")),
-    Family.COX: FamilyKeys(
-        "10",
-        (
-            *("censoring_lev", "strata_vars", "ties", "tbl_intial_est", "tbl_events_time_set"),
-            *("entry_var", "ph_test", "km_var", "time_unit"),
-        ),
-        required=("censoring_var",),
-    ),
-}
+class Subgroup(NamedTuple):
+    variable: str
+    level: str
 
 
-def family_named(value: object) -> Family:
-    word = str(value).strip().lower()
-    for family, keys in FAMILY_KEYS.items():
-        if word in (family.value, keys.code):
-            return family
-    choices = ", ".join(f"{keys.code} or {family}" for family, keys in FAMILY_KEYS.items())
-    raise ValueError(f"it must be one of {choices}")
+class _Identity(RowKeys):
+    run_id: FileName = Field(alias="RunID")
+    family: Annotated[Family, BeforeValidator(family_named)] = Field(alias="regr_type_cd")
 
 
-def _noint(value: Any) -> Any:
-    return True if str(value).strip().lower() == "noint" else value
-
-
-Variables = Annotated[tuple[Variable, ...], Words, Field(max_length=MAX_TERMS)]
-Sites = Annotated[tuple[SiteCode, ...], Words, Field(min_length=1, max_length=MAX_SITES)]
-Groups = Annotated[int, Field(ge=1, le=MAX_GROUPS)]
-
-
-def _only(value: Any) -> Any:
-    return value[0] if isinstance(value, list) and len(value) == 1 else value
-
-
-class RunSpec(Settings):
-    """One model, as the analyst asked for it and as each site receives it."""
+class RunSpec(StudyKeys, ScoreKeys, FitKeys, SurvivalKeys, TermKeys, _Identity):
+    """As the analyst asked for it, and as each site receives it."""
 
     synonyms: ClassVar[Mapping[str, str]] = {
         "tbl_inital_est": "tbl_intial_est",
         "tbl_initial_est": "tbl_intial_est",
     }
-
-    run_id: FileName = Field(alias="RunID")
-    dataset: FileName = Field(alias="reg_ds_in")
-    sites: Sites = Field(alias="dp_cd_list")
-    family: Annotated[Family, BeforeValidator(family_named)] = Field(alias="regr_type_cd")
-    outcome: Annotated[Variable, BeforeValidator(_only)] = Field(alias="dependent_vars")
-    covariates: Variables = Field(alias="independent_vars", min_length=1)
-    no_intercept: Annotated[bool, BeforeValidator(_noint)] = Field(False, alias="NOINT")
-    freq: Variable | None = Field(None, alias="Freq")
-    weight: Variable | None = Field(None, alias="Weight")
-    initial_table: FileName | None = Field(None, alias="tbl_intial_est")
-    xconv: float = Field(1e-4, gt=0)
-    max_iterations: int = Field(20, alias="max_iter_nb", ge=0, le=MAX_ITERATIONS)
-    censoring: Variable | None = Field(None, alias="censoring_var")
-    censored_values: Annotated[tuple[Label, ...], Words] = Field(
-        ("0",), alias="censoring_lev", min_length=1, max_length=1000
-    )
-    strata: Variables = Field((), alias="strata_vars")
-    ties: Annotated[Literal["breslow", "efron"], Keyword] = "breslow"
-    event_times_table: FileName | None = Field(None, alias="tbl_events_time_set")
-    alpha: float = Field(0.05, gt=0, lt=1)
-    groups: Groups = 10
-    max_groups: Groups = Field(10_000, alias="max_numb_of_grp")
-    min_count: int = Field(6, alias="min_count_per_grp_glob", ge=1, le=10**9)
-    class_vars: Variables = ()
-    class_ref: dict[Variable, Label] = Field(default_factory=dict, max_length=MAX_TERMS)
-    robust: bool | None = None
-    id_var: Variable | None = None
-    entry: Variable | None = Field(None, alias="entry_var")
-    event_value: Label = Field("1", alias="event_lev")
-    ph_test: Annotated[Literal["identity", "log"] | None, Keyword] = None
-    ps_runid: FileName | None = None
-    ps_weight: Annotated[Literal["ate", "att", "overlap", "stabilized"], Keyword] = "ate"
-    ps_truncate: float = Field(0.0, ge=0, lt=0.5)
-    by_site: bool = False
-    km_var: Variable | None = None
-    time_unit: float | None = Field(None, gt=0)
+    _propensity: "RunSpec | None" = PrivateAttr(None)
+    _subgroup: Subgroup | None = PrivateAttr(None)
 
     @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        keys = FAMILY_KEYS[self.family]
-        given = self.model_dump(by_alias=True, exclude_defaults=True)
+    def _suits_its_family(self) -> Self:
+        keys, given = FAMILY_KEYS[self.family], self.as_keys()
         for key in keys.required:
             if key not in given:
                 raise ValueError(f'the key "{key}" is missing. A {self.family} run needs it')
         for key in given:
             if not keys.takes(key):
                 raise ValueError(f"{key} does not apply to a {self.family} run. Remove it")
-        for key in ("independent_vars", "strata_vars", "class_vars", "dp_cd_list"):
-            seen: set[str] = set()
-            for name in given.get(key, ()):
-                if name.casefold() in seen:
-                    raise ValueError(f'{key} lists "{name}" twice. Keep one')
-                seen.add(name.casefold())
-        covariates = {name.casefold() for name in self.covariates}
-        if self.outcome.casefold() in covariates:
-            raise ValueError(f'"{self.outcome}" is the outcome. Take it out of independent_vars')
-        for name in self.class_vars:
-            if name.casefold() not in covariates:
-                raise ValueError(f'class_vars has "{name}". List it under independent_vars too')
-        for name in self.class_ref:
-            if not self.is_class(name):
-                raise ValueError(f'class_ref has "{name}". List it under class_vars too')
-        for key in ("id_var", "ps_runid"):
-            if self.robust is False and key in given:
-                raise ValueError(f"robust: false conflicts with {key}, which implies it. Drop one")
-        for key in ("ps_weight", "ps_truncate"):
-            if key in self.model_fields_set and not self.ps_runid:
-                raise ValueError(f"{key} needs ps_runid, the run that gives the scores. Add it")
         return self
 
-    def is_class(self, variable: str) -> bool:
-        return any(variable.casefold() == name.casefold() for name in self.class_vars)
+    @model_validator(mode="after")
+    def _jobs_agree(self) -> Self:
+        require_distinct("strata_vars", self.strata)
+        require_distinct("dp_cd_list", self.sites)
+        for name in self.class_vars:
+            if not is_among(name, self.covariates):
+                raise ValueError(f'class_vars has "{name}". List it under independent_vars too')
+        if self.robust is False and (self.id_var or self.is_weighted_by_score):
+            key = "id_var" if self.id_var else "ps_runid"
+            raise ValueError(f"robust: false conflicts with {key}, which implies it. Drop one")
+        if self.ps_match and (self.freq or self.id_var):
+            key = "Freq" if self.freq else "id_var"
+            raise ValueError(f"ps_match conflicts with {key}: it matches single rows. Drop one")
+        if self.is_conditional and self.pools_risk_sets:
+            raise ValueError("each site makes its own ps_set. Add dp_cd to strata_vars")
+        if self.firth and (not self.one_round or self.sandwich or self.ridge):
+            raise ValueError(
+                "firth needs one_round, and a run with neither ridge nor robust errors, which "
+                "propensity weights and id_var imply. Change the run, or remove firth"
+            )
+        if self.one_round and (obstacle := self.obstacle_to_one_round()):
+            raise ValueError(f"one_round cannot be kept: {obstacle}, or remove one_round")
+        return self
 
-    def reference_level(self, variable: str) -> str | None:
-        by_folded = {name.casefold(): level for name, level in self.class_ref.items()}
-        return by_folded.get(variable.casefold())
+    def obstacle_to_one_round(self) -> str | None:
+        """Why the fit needs more rounds, with the remedy."""
+        if self.family is Family.LOGISTIC and self.by_site:
+            if self.ps_runid or self.subgroups or self.exposure_var:
+                return "a by_site model only gives scores. Remove ps_runid, exposure_var, subgroups"
+            return None
+        if self.family is Family.LOGISTIC:
+            return "a pooled logistic model is fitted in steps. For scores, add by_site: true"
+        if self.family is not Family.COX:
+            return f"a {self.family} model needs a second round for its errors. Use a Cox model"
+        if self.pools_risk_sets:
+            return "its risk sets span sites. Add dp_cd to strata_vars"
+        if len(self.covariates) > 1 or self.class_vars:
+            return "it must have one term, a 0/1 number. Adjust through ps_runid"
+        if self.km_var:
+            return "its curves need further rounds. Remove km_var"
+        return None
+
+    @property
+    def propensity(self) -> "RunSpec | None":
+        """The run that ps_runid names."""
+        return self._propensity
+
+    def scored_by(self, propensity: "RunSpec | None") -> Self:
+        linked = self.model_copy()
+        linked._propensity = propensity
+        return linked
+
+    def unweighted(self) -> Self:
+        """As it can be judged before its pooled scores exist: with no row trimmed or unmatched."""
+        if not self.propensity or self.propensity.by_site:
+            return self
+        strata = tuple(name for name in self.strata if name.casefold() != SET_VARIABLE)
+        plain = {"ps_trim": None, "ps_match": None, "ps_strata": None, "ps_weight": "none"}
+        return self.model_copy(update=plain | {"strata": strata}) if self.exposure else self
+
+    @property
+    def subgroup(self) -> Subgroup | None:
+        """Set where this is the repeat of a run in one of its subgroups."""
+        return self._subgroup
+
+    def in_subgroups(self) -> Iterator[tuple[str, Self]]:
+        """The fit alone for each listed level, with the tag of its section in a message."""
+        listed = (Subgroup(name, at) for name, levels in self.subgroups.items() for at in levels)
+        for number, subgroup in enumerate(listed, 1):
+            repeat = self.model_copy(update={"subgroups": {}, "km_var": None, "ph_test": None})
+            repeat._subgroup = subgroup
+            yield f"subgroup{number}", repeat
 
     @property
     def key(self) -> str:
@@ -161,29 +131,60 @@ class RunSpec(Settings):
         return self.run_id.casefold()
 
     @property
+    def format_version(self) -> int:
+        """The oldest format of message that can ask for this run."""
+        is_old = (
+            self.family in format1.FAMILIES
+            and self.ps_weight in format1.WEIGHTS
+            and format1.KEYS.issuperset(self.as_keys())
+        )
+        own = 1 if is_old and not self.subgroup else 2
+        return max(own, self.propensity.format_version) if self.propensity else own
+
+    @property
+    def keeps_scores_at_sites(self) -> bool:
+        """A propensity run with no pooled fit, for which no other run need wait."""
+        return self.by_site and self.one_round
+
+    @property
+    def is_conditional(self) -> bool:
+        return self.has_sets and is_among(SET_VARIABLE, self.strata)
+
+    @property
+    def is_weighted_by_score(self) -> bool:
+        if self.ps_match:
+            return not self.is_conditional
+        return bool(self.ps_runid) and self.ps_weight != "none"
+
+    @property
     def sandwich(self) -> bool:
-        return bool(self.robust or self.id_var or self.ps_runid)
+        return bool(self.robust or self.id_var or self.is_weighted_by_score)
 
     @property
-    def efron(self) -> bool:
-        return self.ties == "efron"
+    def exposure(self) -> str | None:
+        """The 0/1 column whose groups a study's tables compare. A run of format 1 has none."""
+        if self.exposure_var:
+            return self.exposure_var
+        if self.propensity:
+            return self.propensity.outcome if self.format_version > 1 else None
+        return self.covariates[0] if self.one_round and self.censoring else None
 
     @property
-    def local_strata(self) -> tuple[str, ...]:
-        """The strata variables that can differ within a site."""
-        return tuple(name for name in self.strata if name.casefold() != SITE_VARIABLE)
-
-    @property
-    def pools_risk_sets(self) -> bool:
-        """Case (b): risk sets span sites, so sums per event time must travel."""
-        return self.censoring is not None and self.local_strata == self.strata
+    def column_strata(self) -> tuple[str, ...]:
+        """The strata variables that are columns of the data."""
+        made = (SITE_VARIABLE, SET_VARIABLE) if self.is_conditional else (SITE_VARIABLE,)
+        return tuple(name for name in self.strata if not is_among(name, made))
 
     @property
     def variables(self) -> tuple[str, ...]:
         """Every column that the run reads, once each."""
+        strata = (
+            n for n in self.strata if n in self.column_strata or n.casefold() == SITE_VARIABLE
+        )
         named = (
-            *(self.entry, self.outcome, self.censoring, *self.covariates, *self.strata),
-            *(self.weight, self.freq, self.id_var, self.km_var),
+            *(self.entry, self.outcome, self.censoring, *self.covariates, *strata),
+            *(self.weight, self.freq, self.id_var, self.km_var, self.offset, self.exposure_var),
+            *self.subgroups,
         )
         return tuple({name.casefold(): name for name in named if name}.values())
 
@@ -192,9 +193,15 @@ class RunSpec(Settings):
         return self.model_dump(mode="json", by_alias=True, exclude_defaults=True)
 
     def digest(self) -> str:
-        """Equal for two spellings of one run."""
-        keys = self.as_keys() | {"dp_cd_list": sorted(self.sites)}
-        keys["class_ref"] = sorted((name.casefold(), ref) for name, ref in self.class_ref.items())
-        exact = ("class_ref", "censoring_lev", "event_lev")
-        lines = [f"{k}={v if k in exact else str(v).casefold()}" for k, v in sorted(keys.items())]
+        """Equal for two spellings of one run. Sites store it, so it never changes for a run."""
+        keys: dict[str, Any] = {"class_ref": {}}
+        keys = keys | self.as_keys() | {"dp_cd_list": sorted(self.sites)}
+        lines = [f"{key}={_compared(key, value)}" for key, value in sorted(keys.items())]
+        lines += [str(self.subgroup)] if self.subgroup else []
         return hashlib.sha256("\n".join(lines).encode()).hexdigest()
+
+
+def _compared(key: str, value: Any) -> object:
+    if key in _LITERAL_BY_NAME:
+        return sorted((name.casefold(), literal) for name, literal in value.items())
+    return value if key in _LITERAL else str(value).casefold()

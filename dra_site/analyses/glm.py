@@ -1,118 +1,139 @@
-"""A site's half of the logistic model."""
+"""A site's half of the logistic and the Poisson model."""
+
+from functools import cached_property
 
 import numpy as np
 
 from dra_core.arrays import Floats
 from dra_core.errors import DataError
+from dra_core.maths.glm import FAMILIES, Glm, null_rows
 from dra_core.maths.newton import Point, Problem
 from dra_core.records import replies, tasks
 from dra_core.records.parcel import Parcel
 from dra_core.records.shapes import Terms
-from dra_core.spec import RunSpec
-from dra_site.analyses.model import KeepRows, SiteModel, design_and_predictor, event_total, gram
+from dra_core.spec import Family, RunSpec
+from dra_site.analyses.model import KeepRows, SiteModel, design_and_predictor, gram
 from dra_site.analyses.own_fit import Evaluation, LocalFit, fit_locally
 from dra_site.analyses.residuals import Residuals, summarise
 from dra_site.analyses.sandwich import sandwich_meat
-from dra_site.release.drafts import Concentration, Draft
+from dra_site.release.counts import Concentration
+from dra_site.release.drafts import Draft
 from dra_site.rows.design import Block, Design, Plan
 from dra_site.rows.engine import total
 from dra_site.rows.roles import STATUS, Response
 
 
-def log_probability(predictor: Floats) -> Floats:
-    """log(1 / (1 + exp(-x))), exact in both tails."""
-    return np.minimum(predictor, 0) - np.log1p(np.exp(-np.abs(predictor)))
+def _outcome(block: Block) -> Floats:
+    return block.number("response") if block.has("response") else block.event.astype(np.float64)
 
 
-def _fitted(block: Block, plan: Plan, beta: Floats) -> tuple[Floats, Floats, Floats, Floats]:
-    """The design, the predictor, and the log-probabilities of each row's outcome and the other."""
-    X, predictor = design_and_predictor(block, plan, beta)
-    towards = np.where(block.event, predictor, -predictor)
-    observed = log_probability(towards)
-    return X, predictor, observed, observed - towards
+def _offset(block: Block) -> Floats:
+    return block.number("offset") if block.has("offset") else np.zeros(len(block))
 
 
-def _residual(block: Block, other: Floats) -> Floats:
-    return np.where(block.event, 1, -1) * np.exp(other)
+def _totals(block: Block, glm: Glm) -> Floats:
+    """Of the outcome, of the exposure, and of the log-likelihood's two constant parts."""
+    y, offset = _outcome(block), _offset(block)
+    return np.asarray(np.array([y, np.exp(offset), glm.constant(y), y * offset]) @ block.mass)
+
+
+def _outcome_total(block: Block, plan: Plan) -> Floats:
+    return block.matrix(plan) @ (block.mass * _outcome(block))
+
+
+def _offset_products(block: Block, plan: Plan) -> Floats:
+    return gram(block.matrix(plan), block.mass * np.exp(_offset(block)))
 
 
 def _likelihood(
-    block: Block, plan: Plan, beta: Floats
+    block: Block, glm: Glm, plan: Plan, beta: Floats
 ) -> tuple[float, Floats, Floats, Concentration]:
-    X, _, observed, other = _fitted(block, plan, beta)
-    gradient = X @ (block.mass * _residual(block, other))
-    information = gram(X, block.mass * np.exp(observed + other))
-    # Here a row's share in the sums is p (1 - p).
-    return float(block.mass @ observed), gradient, information, Concentration.of(observed + other)
+    X, predictor = design_and_predictor(block, plan, beta)
+    loglik, residual, log_variance = glm.rows(_outcome(block), predictor)
+    gradient = X @ (block.mass * residual)
+    information = gram(X, block.mass * np.exp(log_variance))
+    # Here a row's share in the sums is its variance.
+    return float(block.mass @ loglik), gradient, information, Concentration.of(log_variance)
 
 
-def _scores(block: Block, plan: Plan, beta: Floats) -> Floats:
-    X, _, _, other = _fitted(block, plan, beta)
-    return X * _residual(block, other)
+def _scores(block: Block, glm: Glm, plan: Plan, beta: Floats) -> Floats:
+    X, predictor = design_and_predictor(block, plan, beta)
+    return X * glm.rows(_outcome(block), predictor)[1]
 
 
-def _residuals(block: Block, plan: Plan, beta: Floats) -> Residuals:
-    _, predictor, observed, other = _fitted(block, plan, beta)
-    sign = np.where(block.event, 1, -1)
+def _residuals(block: Block, glm: Glm, plan: Plan, beta: Floats) -> Residuals:
+    y, predictor = _outcome(block), design_and_predictor(block, plan, beta)[1]
+    loglik, residual, log_variance = glm.rows(y, predictor)
     columns = {
         "XBeta": predictor,
-        "Predicted": np.exp(log_probability(predictor)),
-        "Residual": _residual(block, other),
-        "ResChi": sign * np.exp((other - observed) / 2),
-        "ResDev": sign * np.sqrt(-2 * observed),
+        "Predicted": glm.mean(predictor),
+        "Residual": residual,
+        "ResChi": np.sign(residual) * np.exp(np.log(np.abs(residual)) - log_variance / 2),
+        "ResDev": np.sign(residual) * np.sqrt(2 * np.maximum(glm.saturated(y) - loglik, 0)),
     }
     return Residuals(predictor, columns, ("XBeta", "Predicted", "Residual", "ResDev"))
 
 
-class LogisticSite(SiteModel):
-    sends = (
-        "the numbers of rows and events; covariate means and covariances; in each round a "
-        "log-likelihood with its slope and curvature; this site's own estimates; and the events "
-        "and mean residuals of groups of rows with a similar prediction"
-    )
-
+class GlmSite(SiteModel):
     def __init__(self, design: Design) -> None:
         super().__init__(design)
-        if design.label_count(STATUS) > 2:
+        self._glm = FAMILIES[self.spec.family]
+        self._is_binary = design.roles.response.status is not None
+        if self._is_binary and design.label_count(STATUS) > 2:
             raise DataError(
                 design.table.path,
                 f'column "{self.spec.outcome}" has more than two values',
                 "A logistic outcome has two. Recode it.",
             )
-        self._require_matching_codes("event_lev")
+        if self._is_binary:
+            self._require_matching_codes("event_lev")
 
     @staticmethod
     def response(spec: RunSpec) -> Response:
+        if spec.family is Family.POISSON:
+            return Response(number=spec.outcome, is_count=True)
         return Response(status=spec.outcome, listed=(spec.event_value,), listed_are_events=True)
+
+    @cached_property
+    def _totals(self) -> list[float]:
+        return list(total(self.design.map(_totals, self._glm)))
 
     def _at(self, plan: Plan, beta: Floats) -> Evaluation:
         loglik, gradient, information, concentration = total(
-            self.design.map(_likelihood, plan, beta)
+            self.design.map(_likelihood, self._glm, plan, beta)
         )
-        return Evaluation(Point(beta, loglik, gradient, information), concentration)
+        point = Point(beta, loglik + self._totals[2], gradient, information)
+        return Evaluation(point, concentration)
 
     def _meat(self, plan: Plan, beta: Floats) -> Floats:
-        return sandwich_meat(self.design, len(beta), _scores, plan, beta)
+        return sandwich_meat(self.design, len(beta), _scores, self._glm, plan, beta)
 
     def fit_alone(self, terms: Terms) -> tuple[Plan, LocalFit]:
         """The site's own fit. Without an intercept to take it up, the terms are not centred."""
-        census, intercept = self.census, not self.spec.no_intercept
+        spec, census, intercept = self.spec, self.census, not self.spec.no_intercept
         terms = census.own_centre(terms)
         select = terms.recoding(census.terms)[1:, 1:]
-        weight = census.weight or 1
-        covariance = select @ self.scatter @ select.T / weight
-        problem = Problem.logistic(terms.centre, covariance, census.event_weight, weight, intercept)
+        covariance = select @ self.scatter @ select.T / (census.weight or 1)
+        outcome, exposure = self._totals[0], self._totals[1] or 1
+        null, _, _, variance = null_rows(self._glm, outcome / exposure, intercept)
+        mass = exposure * variance
+        problem = Problem.of_glm(terms.centre, covariance, mass, null if intercept else None)
+        problem = problem.with_ridge(spec.ridge, terms.variable, spec.exposure)
         plan = self.design.plan(terms if intercept else terms.uncentred)
-        possible = 0 < census.events < census.rows
+        possible = 0 < census.events < census.rows + (not self._is_binary)
         return plan, fit_locally(problem, lambda beta: self._at(plan, beta), possible)
 
     def _describe(self, task: Parcel) -> list[Draft]:
         terms = self.census.terms
-        totals = replies.EventTotals(total(self.design.map(event_total, self.design.plan(terms))))
+        centred = self.design.plan(terms)
+        drafts: list[Draft] = [replies.EventTotals(total(self.design.map(_outcome_total, centred)))]
+        if not self._is_binary:
+            products = total(self.design.map(_offset_products, centred))
+            drafts.append(replies.OffsetSums(products, sum(self._totals[2:])))
         if self.spec.no_intercept and not len(terms):
-            return [totals]
+            return drafts
         plan, fit = self.fit_alone(terms)
-        drafts = [totals, *fit.drafts(self.census, lambda beta: self._meat(plan, beta))]
+        drafts += fit.drafts(self.census, lambda beta: self._meat(plan, beta))
         if given := task.get(tasks.InitialValues):
             beta = given.for_terms(terms, intercept=not self.spec.no_intercept)
             drafts.append(self._at(plan, beta).draft())
@@ -125,5 +146,5 @@ class LogisticSite(SiteModel):
         evaluation = self._at(plan, beta)
         if not task[tasks.Ask].summary or not evaluation.point.is_finite():
             return [evaluation.draft()]
-        bins = summarise(self, keep_rows, True, _residuals, plan, beta)
-        return [evaluation.draft(replies.Sandwich(self._meat(plan, beta)), bins)]
+        bins = summarise(self, keep_rows, self._is_binary, _residuals, self._glm, plan, beta)
+        return [evaluation.draft(replies.Sandwich(self._meat(plan, beta)), *bins)]

@@ -55,11 +55,6 @@ def _residuals(block: Block, plan: Plan, beta: Floats, centre: float) -> Residua
 
 
 class LinearSite(SiteModel):
-    sends = (
-        "the number of rows; the means of the covariates and the outcome, and their sums of "
-        "products; a total for robust errors; and mean residuals for groups of rows"
-    )
-
     @staticmethod
     def response(spec: RunSpec) -> Response:
         return Response(number=spec.outcome)
@@ -74,7 +69,8 @@ class LinearSite(SiteModel):
         for part in self.design.map(_factor, self.design.plan(terms), self._centre):
             factor = triangle(np.vstack([factor, part]))
         drafts: list[Draft] = [replies.Triangle(self._centre, _without_trace_of_rows(factor))]
-        if self.spec.sandwich and len(factor) and not self.spec.no_intercept:
+        spec = self.spec
+        if spec.sandwich and len(factor) and not spec.no_intercept and not spec.subgroup:
             norms = np.linalg.norm(factor[:, :-1], axis=0)
             norms[norms == 0] = 1
             beta = np.linalg.lstsq(factor[:, :-1] / norms, factor[:, -1], rcond=1e-10)[0] / norms
@@ -92,5 +88,5 @@ class LinearSite(SiteModel):
         plan = self.design.plan(terms)
         return [
             replies.Sandwich(sandwich_meat(self.design, len(beta), _scores, plan, beta)),
-            summarise(self, keep_rows, False, _residuals, plan, beta, self._centre),
+            *summarise(self, keep_rows, False, _residuals, plan, beta, self._centre),
         ]

@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from typing import ClassVar
 
 import numpy as np
 import pyarrow as pa
@@ -14,7 +13,7 @@ from dra_core.labels import is_numeric
 from dra_core.limits import MAX_TERMS
 from dra_core.records.parcel import Parcel
 from dra_core.records.replies import Moments, Notices, RowCounts
-from dra_core.records.tasks import Ask
+from dra_core.records.tasks import Ask, Coefficients
 from dra_core.spec import RunSpec
 from dra_site.release.drafts import AllCodes, Draft
 from dra_site.rows.census import Census
@@ -34,7 +33,7 @@ def gram(Z: Floats, weight: Floats) -> Floats:
 
 def design_and_predictor(block: Block, plan: Plan, beta: Floats) -> tuple[Floats, Floats]:
     X = block.matrix(plan)[-len(beta) :]  # the row of ones comes first, and NOINT has no use for it
-    return X, beta @ X
+    return X, beta @ X + (block.number("offset") if block.has("offset") else 0)
 
 
 def _scatter(block: Block, plan: Plan) -> Floats:
@@ -47,8 +46,6 @@ def event_total(block: Block, plan: Plan) -> Floats:
 
 class SiteModel(ABC):
     """One run at this site. It lives as long as the process, so it may remember its work."""
-
-    sends: ClassVar[str]  # in plain words, for `dra-site check`
 
     def __init__(self, design: Design) -> None:
         self.design = design
@@ -70,17 +67,18 @@ class SiteModel(ABC):
         """Any later round, in the center's terms."""
 
     def answer(self, task: Parcel, keep_rows: KeepRows) -> list[Draft]:
-        with np.errstate(all="ignore"):
-            if task[Ask].describe:
-                return [*self._description(), *self._describe(task)]
-            return self._evaluate(task, keep_rows)
+        if task[Ask].describe:
+            terms = self.census.terms
+            moments = Moments(terms.variable, terms.level, terms.centre, self.scatter)
+            return [*self.enrolment(), moments, *self._describe(task)]
+        return self._evaluate(task, keep_rows) if Coefficients in task else []
 
     @cached_property
     def scatter(self) -> Floats:
         return np.asarray(total(self.design.map(_scatter, self.design.plan(self.census.terms))))
 
-    def _description(self) -> list[Draft]:
-        census, design, terms = self.census, self.design, self.census.terms
+    def enrolment(self) -> list[Draft]:
+        census, design = self.census, self.design
         left_out = {reason: count for reason, count in design.left_out.items() if count}
         drafts: list[Draft] = [
             RowCounts(
@@ -93,12 +91,11 @@ class SiteModel(ABC):
                 tuple(left_out),
                 np.array(list(left_out.values()), dtype=np.int64),
             ),
-            Moments(terms.variable, terms.level, terms.centre, self.scatter),
         ]
         if notices := tuple(self.notices()):
             drafts.append(Notices(notices))
         response = design.roles.response
-        if response.status:
+        if response.status and not self.spec.subgroup:
             labels = design.labels(STATUS)
             is_event = [response.is_event(label) for label in labels]
             drafts.append(AllCodes(labels, census.tallies[STATUS].rows, is_event))
@@ -108,6 +105,11 @@ class SiteModel(ABC):
         design = self.design
         yield from design.table.notices(form.of(name) for form, name in design.roles.converted)
         yield from design.scores.notices if design.scores else ()
+        arms = self.census.arms
+        if self.spec.exposure and arms and np.count_nonzero(arms.rows) == 1:
+            yield f"Only one group of {self.spec.exposure} is here, so no one is compared here."
+        if self.spec.ps_match and design.left_out["unmatched"] and not self.census.rows:
+            yield "No rows could be matched here."
 
     def _require_matching_codes(self, key: str) -> None:
         """The request names codes, and no site guesses which of its own are meant."""

@@ -5,9 +5,10 @@ from dataclasses import dataclass, field
 
 from dra_core.arrays import Floats
 from dra_core.maths.newton import Point, Problem, Search, Stop
-from dra_core.records.parcel import Record, is_finite
+from dra_core.records.record import Reply, is_finite
 from dra_core.records.replies import Declined, Likelihood, OwnFit, OwnSandwich, StartingPoint
-from dra_site.release.drafts import AtCoefficients, Concentration, Draft
+from dra_site.release.counts import Concentration
+from dra_site.release.drafts import AtCoefficients, Draft
 from dra_site.rows.census import Census
 
 _MOST_STEPS = 30
@@ -67,9 +68,11 @@ class LocalFit:
         start, last = self._start(census), self.path[-1]
         at_null = StartingPoint(*self.path[0].share)
         drafts = [start.guarding([StartingPoint(*start.share)], at_null)]
-        if self.settled:
-            records: list[Record] = [OwnFit(*last.share)]
-            if census.design.spec.sandwich:
+        spec = census.design.spec
+        # A penalty on all of a variable's levels is not that of the pooled terms, which lack one.
+        if self.settled and not spec.subgroup and not (spec.ridge and spec.class_vars):
+            records: list[Reply] = [OwnFit(*last.share)]
+            if spec.sandwich:
                 records.append(OwnSandwich(meat(last.point.beta)))
             if all(map(is_finite, records)):
                 drafts.append(last.guarding(records))
@@ -87,7 +90,6 @@ def fit_locally(
     search.observe(problem.origin, path[0].point)
     while (proposal := search.propose()).stop is None:
         evaluation = evaluate(proposal.beta)
-        search.observe(proposal.beta, evaluation.point)
-        if search.best is evaluation.point:
+        if search.observe(proposal.beta, evaluation.point):
             path.append(evaluation)
     return LocalFit(evaluate, path, proposal.stop, proposal.beta)

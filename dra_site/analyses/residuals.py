@@ -66,7 +66,10 @@ def summarise(
     fine_bins: bool,
     residuals_of: Callable[..., Residuals],
     *more: Any,
-) -> ByPrediction:
+) -> list[ByPrediction]:
+    """Nothing for a subgroup, whose bins would overlap those of its run."""
+    if model.spec.subgroup:
+        return []
     few = model.census.people <= max(_FEW_PEOPLE, model.spec.max_groups)
     bits = _FINE_BITS if few else _COARSE_BITS
     tallies: list[tuple[Ints, Floats]] = []
@@ -86,7 +89,7 @@ def summarise(
     keep_rows(batches())
     sums = merged()[1]
     rows, events, people, event_people = np.rint(sums[:4]).astype(np.int64)
-    return ByPrediction(rows, events, people, event_people, sums[4:], fine_bins)
+    return [ByPrediction(rows, events, people, event_people, sums[4:], fine_bins)]
 
 
 @dataclass(frozen=True)

@@ -1,90 +1,115 @@
-"""Propensity scores and their weights. Both stay here; only totals by treatment group leave."""
+"""Propensity scores. They stay here, and are worked out once for all the runs that use them."""
 
-from typing import Literal
+from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
 
 from dra_core.arrays import Floats
 from dra_core.errors import RunError
+from dra_core.labels import in_order
 from dra_core.maths.newton import Stop
-from dra_core.records.replies import Balance
+from dra_core.records.parcel import Parcel
+from dra_core.records.replies import ScoreFit
+from dra_core.records.shapes import Terms
 from dra_core.records.tasks import Propensity
 from dra_core.spec import RunSpec
-from dra_site.analyses.glm import LogisticSite, log_probability
+from dra_site.analyses.glm import GlmSite
 from dra_site.analyses.model import design_and_predictor
-from dra_site.release.drafts import Concentration
+from dra_site.analyses.own_fit import LocalFit
 from dra_site.rows.design import Block, Design, Plan, Scores
-from dra_site.rows.engine import total
+from dra_site.rows.designs import concordance
 from dra_site.rows.library import digest
+from dra_site.rows.roles import Roles
+from dra_site.rows.table import Form, Table
 
 
-def _weights(block: Block, plan: Plan, beta: Floats, spec: RunSpec, share: float) -> pa.RecordBatch:
-    """A row for each row of the table; the weight is missing where there is no score."""
-    treated = block.event
-    predictor = design_and_predictor(block, plan, beta)[1]
-    towards = np.where(treated, predictor, -predictor)
-    low = spec.ps_truncate
-    own, other = (np.clip(np.exp(log_probability(x)), low, 1 - low) for x in (towards, -towards))
-    weight = {
-        "ate": 1 / own,
-        "att": np.where(treated, 1, other / own),
-        "overlap": other,
-        "stabilized": np.where(treated, share, 1 - share) / own,
-    }[spec.ps_weight]
+def _logits(block: Block, plan: Plan, beta: Floats) -> pa.RecordBatch:
     columns = np.full((2, block.columns.num_rows), np.nan)
-    columns[:, block.row] = weight, treated
-    return pa.record_batch({"weight": columns[0], "treated": columns[1]})
+    columns[:, block.row] = design_and_predictor(block, plan, beta)[1], block.event
+    return pa.record_batch({"logit": columns[0], "assigned": columns[1]})
 
 
-def score(model: LogisticSite, fitted: Propensity | None, spec: RunSpec) -> Scores:
-    """The weights that the run `spec` takes from the propensity run's model.
+class Scorer:
+    """`fitted` is the pooled model. Before it exists every score is a half, to judge the rows."""
 
-    Before the pooled model exists every score is a half, which is enough to judge the rows.
-    """
-    census, notices = model.census, []
-    if model.spec.by_site and census.rows:
+    def __init__(self, table: Table, spec: RunSpec, fitted: Propensity | None) -> None:
+        self.model = GlmSite(Design(table, Roles(spec, GlmSite.response(spec))))
+        self._spec = spec
+        self._fitted = fitted
+
+    @classmethod
+    def of(cls, table: Table, spec: RunSpec, fitted: Propensity | None) -> "Scorer":
+        name = digest("scores", spec.digest(), fitted and Parcel([fitted]).to_parquet())
+        if name not in table.shared:
+            table.shared[name] = cls(table, spec, fitted)
+        scorer: Scorer = table.shared[name]
+        return scorer
+
+    @property
+    def treated_share(self) -> float:
+        census = self.model.census
+        if self._spec.by_site and census.rows:
+            return census.event_weight / census.weight
+        return self._fitted.treated_share if self._fitted else 0.5
+
+    @property
+    def has_one_group(self) -> bool:
+        census = self.model.census
+        return self._spec.by_site and census.rows > 0 and census.events in (0, census.rows)
+
+    def _own_terms(self) -> Terms:
+        """Less each reference level, which matters to a penalty."""
+        spec, terms = self._spec, self.model.census.terms
+        references = set()
+        for name in spec.class_vars:
+            levels = spec.declared_levels(name) or self.model.design.labels(Form.LABEL.of(name))
+            last = in_order(levels)[-1] if levels else None
+            references.add(f"{name.casefold()}\n{spec.reference_level(name) or last}")
+        return terms.only(np.array([key not in references for key in terms.keys], dtype=bool))
+
+    @cached_property
+    def _own_fit(self) -> tuple[Plan, LocalFit]:
         with np.errstate(all="ignore"):
-            plan, fit = model.fit_alone(fitted.terms if fitted else census.terms)
-        if not fit.settled:
-            raise RunError(
-                f"the propensity model {model.spec.run_id} has no fit at this site alone. "
-                "Remove by_site, or use fewer covariates."
-            )
-        if fit.stop is Stop.INFINITE:
-            notices.append(
-                f"The propensity model {model.spec.run_id} separates the groups here, so some "
-                "scores are 0 or 1. Use fewer covariates."
-            )
-        beta, share = fit.beta, census.event_weight / census.weight
-    elif fitted:
-        plan, share = model.design.plan(fitted.terms), fitted.treated_share
-        beta = np.append(fitted.intercept, fitted.beta)
-    else:
-        plan, beta, share = Plan([]), np.zeros(1), 0.5
-    name = digest(plan, beta.tolist(), share, spec.ps_weight, spec.ps_truncate)
-    return Scores(name, model.design.keep(name, _weights, plan, beta, spec, share), notices)
+            return self.model.fit_alone(self._fitted.terms if self._fitted else self._own_terms())
 
+    @cached_property
+    def scores(self) -> Scores:
+        design, fitted, notices = self.model.design, self._fitted, []
+        name = f"The propensity model {self._spec.run_id}"
+        if self.has_one_group:
+            plan, beta = Plan([]), np.array([np.nan])
+            notices.append(f"{name} has only one group here, so no row has a score.")
+        elif self._spec.by_site and self.model.census.rows:
+            plan, fit = self._own_fit
+            if not fit.settled:
+                raise self.no_fit()
+            if fit.stop is Stop.INFINITE:
+                notices.append(
+                    f"{name} separates the groups here, so some scores are 0 or 1. Set ridge, or "
+                    "use fewer covariates."
+                )
+            beta = fit.beta
+        elif fitted:
+            plan = design.plan(fitted.terms)
+            beta = np.append(fitted.intercept, fitted.beta)
+        else:
+            plan, beta = Plan([]), np.zeros(1)
+        label = digest(self._spec.digest(), plan, beta.tolist())
+        return Scores(label, design.keep(label, _logits, plan, beta), notices)
 
-def _concentration(block: Block, of: str) -> Concentration:
-    weight = block.mass if of == "mass" else block.number("weight") / block.number("base_weight")
-    return Concentration.of_shares(np.minimum(weight, np.finfo(float).max))
+    def no_fit(self) -> RunError:
+        return RunError(
+            f"the propensity model {self._spec.run_id} has no fit at this site alone. "
+            "Set ridge, remove by_site, or use fewer covariates."
+        )
 
-
-def weight_concentration(design: Design, of: Literal["mass", "score"]) -> Concentration:
-    return sum(design.map(_concentration, of), Concentration())
-
-
-def _balance(block: Block, plan: Plan) -> tuple[Floats, ...]:
-    Z, treated = block.matrix(plan)[1:], block.number("treated")
-    arms = np.array([1 - treated, treated]) * block.number("freq")
-    base, weighted = arms * block.number("base_weight"), arms * block.number("weight")
-    return (
-        *(arms.sum(1), base.sum(1), base @ Z.T, base @ (Z * Z).T),
-        *(weighted.sum(1), weighted @ block.number("weight"), weighted @ Z.T),
-    )
-
-
-def balance(design: Design, fitted: Propensity) -> Balance:
-    people, *sums = total(design.map(_balance, design.plan(fitted.terms)))
-    return Balance(np.rint(people).astype(np.int64), *sums)
+    def summary(self) -> ScoreFit:
+        design = self.model.design
+        if self.has_one_group or not self.model.census.rows:
+            return ScoreFit(0, 0.0, settled=False, separated=False)
+        plan, fit = self._own_fit
+        scored = Design(design.table, design.roles, self.scores) if fit.settled else None
+        separated = fit.stop is Stop.INFINITE
+        c_statistic = concordance(scored) if scored else 0.0
+        return ScoreFit(len(plan.columns), c_statistic, fit.settled, separated)

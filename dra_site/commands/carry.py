@@ -6,22 +6,23 @@ from dra_core.errors import ConfigError
 from dra_core.exchange import bundle
 from dra_core.exchange.mailbox import Mailbox
 from dra_core.exchange.message import CENTER, Message, party
-from dra_site.commands.run import posts
+from dra_site.commands.run import request_folders
 from dra_site.config import SiteConfig
 from dra_site.protocol.dplocal import Dplocal
-from dra_site.protocol.state import Post, Stage, latest_of
+from dra_site.protocol.folder import RequestFolder
+from dra_site.protocol.state import Stage, latest_of
 
 _NOTHING_ASKED = "This round asks nothing of this site, so there is no reply to carry."
 
 
-def current_post(config: SiteConfig, request_id: str | None, *preferred: Stage) -> Post:
+def current_folder(config: SiteConfig, request_id: str | None, *preferred: Stage) -> RequestFolder:
     """The request that a command means. Under a root, the one that needs it, or the one named."""
     if config.request_root is None:
-        return posts(config)[0]
+        return request_folders(config)[0]
     found = []
-    for post in posts(config):
+    for folder in request_folders(config):
         try:
-            situation = post.look()
+            situation = folder.look()
         except ConfigError:
             continue
         if situation.instruction is None:
@@ -29,10 +30,10 @@ def current_post(config: SiteConfig, request_id: str | None, *preferred: Stage) 
         header = situation.instruction.header
         if request_id is None or request_id.casefold() in (
             header.request_id.casefold(),
-            post.place.casefold(),
+            folder.place.casefold(),
         ):
             rank = 0 if situation.stage in preferred else 2 if situation.stage is Stage.ENDED else 1
-            found.append((rank, header.written, post))
+            found.append((rank, header.written, folder))
     if not found:
         raise ConfigError(
             f"{config.request_root} holds no such request. `dra-site status` lists them."
@@ -40,16 +41,16 @@ def current_post(config: SiteConfig, request_id: str | None, *preferred: Stage) 
     best = min(rank for rank, _, _ in found)
     fitting = sorted((each for each in found if each[0] == best), key=lambda each: each[1])
     if len(fitting) > 1 and best < 2:
-        names = ", ".join(post.place for _, _, post in fitting)
+        names = ", ".join(folder.place for _, _, folder in fitting)
         raise ConfigError(f"Several requests could be meant ({names}). Choose one with --request.")
     return fitting[-1][2]
 
 
-def pack(post: Post, target: Path) -> str:
-    situation = post.look()
+def pack(folder: RequestFolder, target: Path) -> str:
+    situation = folder.look()
     if situation.stage is Stage.HELD:
         raise ConfigError("The reply is held for review. Let it go with `dra-site release` first.")
-    if situation.instruction and not post.tasks(situation.instruction):
+    if situation.instruction and not folder.tasks(situation.instruction):
         closing = situation.instruction.header.closing
         raise ConfigError(
             "The request has ended, and needs no reply." if closing else _NOTHING_ASKED
@@ -59,13 +60,13 @@ def pack(post: Post, target: Path) -> str:
             f"There is no reply to pack: the request's state is '{situation.stage}'. `dra-site"
             " status` says what to do."
         )
-    return _pack(situation.reply, post.outbox, target)
+    return _pack(situation.reply, folder.outbox, target)
 
 
-def pack_earlier(post: Post, reply_to: str, target: Path) -> str:
+def pack_earlier(folder: RequestFolder, reply_to: str, target: Path) -> str:
     """For a center that has lost a reply. `reply_to` is the start of the instruction's hash."""
-    latest = post.look().instruction
-    for kept in post.dplocal.request(latest.header).sent.replies() if latest else []:
+    latest = folder.look().instruction
+    for kept in folder.dplocal.request(latest.header).sent.replies() if latest else []:
         if any(digest.startswith(reply_to.lower()) for digest in kept.reply.header.answers):
             return _pack(kept.reply, kept.box, target)
     raise ConfigError(
@@ -87,25 +88,25 @@ def unpack(config: SiteConfig, source: Path) -> str:
     header = found.message.header
     if header.sender != CENTER:
         raise found.refusal(f"is a reply from {party(header.sender)}. Carry it to the center.")
-    folder = config.exchanged
+    path = config.exchanged
     if config.request_root is not None:
         visit = Dplocal(config.dplocal).visit(header)
-        folder /= visit.folder if visit else header.request_id
-    post = Post(config, folder)
+        path /= visit.folder if visit else header.request_id
+    folder = RequestFolder(config, path)
     try:
-        post.require_invited(found.message)
+        folder.require_invited(found.message)
     except ConfigError as error:
         raise found.refusal(f"is for other sites. {error}") from error
-    present = post.inbox.list_headers().messages
+    present = folder.inbox.list_headers().messages
     if present and present[-1].header.request_token != header.request_token:
         raise found.refusal(
-            f'is for another request ("{header.request_id}") than the one in {folder} '
+            f'is for another request ("{header.request_id}") than the one in {path} '
             f'("{present[-1].header.request_id}"). Give it a request_dir of its own.'
         )
     latest = latest_of(present if found.message in present else [*present, found.message])
-    if found.is_in(post.inbox):
+    if found.is_in(folder.inbox):
         known = f"{source} (round {header.round}) was already delivered. Nothing was changed."
-        if latest == found.message or not post.dplocal.request(header).sent.answering(
+        if latest == found.message or not folder.dplocal.request(header).sent.answering(
             found.message
         ):
             return known
@@ -116,13 +117,13 @@ def unpack(config: SiteConfig, source: Path) -> str:
     if latest and latest != found.message:
         raise found.refusal(
             f"is for round {header.round}, but the request is at round {latest.header.round}."
-            f" Ask for the latest. If this is the latest, empty {post.inbox.folder} and unpack it"
+            f" Ask for the latest. If this is the latest, empty {folder.inbox.folder} and unpack it"
             " again."
         )
-    post.require_reachable()
-    folder.mkdir(parents=True, exist_ok=True)
-    found.deliver(post.inbox)
+    folder.require_reachable()
+    path.mkdir(parents=True, exist_ok=True)
+    found.deliver(folder.inbox)
     what = "the closing message" if header.closing else f"round {header.round}"
-    has_work = header.closing or post.tasks(found.message)
+    has_work = header.closing or folder.tasks(found.message)
     following = "Now run `dra-site run --once`." if has_work else _NOTHING_ASKED
     return f"Delivered {what} of {header.request_id}. {following}"

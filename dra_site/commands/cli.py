@@ -19,7 +19,7 @@ from dra_site.commands import carry
 from dra_site.commands.run import Service
 from dra_site.config import load_site
 from dra_site.protocol.state import Stage
-from dra_site.protocol.step import Partner
+from dra_site.protocol.step import Stepper
 
 site_file = click.argument("site", metavar="SITE.yaml", type=PATH)
 which_request = click.option("--request", "request_id", help="With request_root: the request's id.")
@@ -61,8 +61,8 @@ def check(site: Path, request: Path | None, request_id: str | None) -> None:
     The request is the one in the inbox, unless its file is named.
     """
     from dra_core.spec.request import load_request
-    from dra_site.commands.check import check_jobs, jobs_in_inbox, jobs_in_request
-    from dra_site.commands.run import posts
+    from dra_site.commands.check import check_runs, runs_in_inbox, runs_in_request
+    from dra_site.commands.run import request_folders
 
     config = load_site(site)
     if not config.data_in.is_dir():
@@ -78,13 +78,13 @@ def check(site: Path, request: Path | None, request_id: str | None) -> None:
             raise ConfigError(
                 f"{request}: site {config.dp_cd} is not in dp_cd_list. Correct one of them."
             )
-        found = asked.settings.request_id, jobs_in_request(asked, config.dp_cd)
-    elif any(post.inbox.header_names() for post in posts(config)):
-        found = jobs_in_inbox(carry.current_post(config, request_id, Stage.TO_ANSWER, Stage.HELD))
+        found = asked.settings.request_id, runs_in_request(asked, config.dp_cd)
+    elif any(folder.inbox.header_names() for folder in request_folders(config)):
+        found = runs_in_inbox(carry.current_folder(config, request_id, Stage.TO_ANSWER, Stage.HELD))
     if found is None:
         show(f"No request is in {config.exchanged} yet. To check the data, name a REQUEST.yaml.")
         return
-    sys.exit(check_jobs(config, *found))
+    sys.exit(check_runs(config, *found))
 
 
 @main.command()
@@ -105,8 +105,8 @@ def status(site: Path, as_json: bool) -> None:
 @which_request
 def pack(site: Path, target: Path, reply_to: str | None, request_id: str | None) -> None:
     """Write the latest reply as one zip, to carry to the center."""
-    post = carry.current_post(load_site(site), request_id, Stage.ANSWERED)
-    show(carry.pack_earlier(post, reply_to, target) if reply_to else carry.pack(post, target))
+    folder = carry.current_folder(load_site(site), request_id, Stage.ANSWERED)
+    show(carry.pack_earlier(folder, reply_to, target) if reply_to else carry.pack(folder, target))
 
 
 @main.command()
@@ -127,7 +127,7 @@ def show_reply(
     site: Path, ledger: bool, round_: int | None, values: bool, request_id: str | None
 ) -> None:
     """Describe the held or last sent reply, table by table."""
-    from dra_site.commands.run import posts
+    from dra_site.commands.run import request_folders
     from dra_site.commands.show import ledger_lines, reply_lines
     from dra_site.protocol.recovery import unrecorded_replies
     from dra_site.release.ledger import Ledger
@@ -136,7 +136,7 @@ def show_reply(
     if not ledger:
         show(
             "\n".join(
-                reply_lines(carry.current_post(config, request_id, Stage.HELD), round_, values)
+                reply_lines(carry.current_folder(config, request_id, Stage.HELD), round_, values)
             )
         )
         return
@@ -144,7 +144,9 @@ def show_reply(
     audit = book.audit()
     unrecorded = []
     with contextlib.suppress(FolderGone):  # the ledger must open without the share
-        unrecorded = [reply.name for post in posts(config) for reply in unrecorded_replies(post)]
+        unrecorded = [
+            reply.name for folder in request_folders(config) for reply in unrecorded_replies(folder)
+        ]
     show("\n".join(ledger_lines(audit, complete=not unrecorded)))
     if audit.fault:
         raise DraError(f"{book.path} has been altered: {audit.fault}. Compare it with a backup.")
@@ -161,9 +163,9 @@ def show_reply(
 @which_request
 def release(site: Path, refuse: bool, request_id: str | None) -> None:
     """Send the reply that is held for review."""
-    post = carry.current_post(load_site(site), request_id, Stage.HELD)
+    folder = carry.current_folder(load_site(site), request_id, Stage.HELD)
     try:
-        Partner(post, Journal(post.dplocal.log), lasting_cache=True).release(refuse)
+        Stepper(folder, Journal(folder.dplocal.log), lasting_cache=True).release(refuse)
     except Busy:
         raise DraError(
             "Another dra-site is at work here. Try again when it has finished."

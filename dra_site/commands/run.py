@@ -14,33 +14,33 @@ from dra_core.journal import Journal
 from dra_core.settings import Transfer
 from dra_site.config import SiteConfig
 from dra_site.protocol.dplocal import Dplocal
+from dra_site.protocol.folder import RequestFolder
 from dra_site.protocol.popmednet import require_ours, sign_of_another_program
-from dra_site.protocol.state import Post
-from dra_site.protocol.step import Partner
+from dra_site.protocol.step import Stepper
 
 _RETRY_GRACE_SECONDS = 10
 _NEW_REQUEST = "a new request"
 
 
-def posts(config: SiteConfig) -> list[Post]:
+def request_folders(config: SiteConfig) -> list[RequestFolder]:
     root = config.request_root
     if root is None:
-        return [Post(config, config.exchanged)]
+        return [RequestFolder(config, config.exchanged)]
     if not root.is_dir():
         raise FolderGone(f"The request_root {root} is out of reach. Reconnect or create it.")
-    folders = (root / name for name in files.names_in(root) if not name.startswith("."))
+    paths = (root / name for name in files.names_in(root) if not name.startswith("."))
     found = [
-        Post(config, folder) for folder in folders if folder.is_dir() and not folder.is_symlink()
+        RequestFolder(config, path) for path in paths if path.is_dir() and not path.is_symlink()
     ]
     if config.request_ids is None:
-        return [post for post in found if not _is_a_neighbour(post)]
+        return [folder for folder in found if not _is_a_neighbour(folder)]
     served = {request_id.casefold() for request_id in config.request_ids}
-    return [post for post in found if post.place.casefold() in served]
+    return [folder for folder in found if folder.place.casefold() in served]
 
 
-def _is_a_neighbour(post: Post) -> bool:
+def _is_a_neighbour(folder: RequestFolder) -> bool:
     try:
-        return sign_of_another_program(post) is not None
+        return sign_of_another_program(folder) is not None
     except PermissionError:  # another account's folder
         return True
 
@@ -50,26 +50,26 @@ class Service:
         self._config = config
         self._once = once
         self._dplocal = Dplocal(config.dplocal)
-        self._partners: dict[Path, Partner] = {}
+        self._steppers: dict[Path, Stepper] = {}
         self._retry_deadline = 0.0
         self.journal = Journal(self._dplocal.log, quiet)
 
     def close(self) -> None:
-        for partner in self._partners.values():
-            partner.close()
+        for stepper in self._steppers.values():
+            stepper.close()
 
-    def _partner(self, post: Post) -> Partner:
-        if post.folder not in self._partners:
-            self._partners[post.folder] = Partner(post, self.journal, lasting_cache=self._once)
-        return self._partners[post.folder]
+    def _stepper(self, folder: RequestFolder) -> Stepper:
+        if folder.path not in self._steppers:
+            self._steppers[folder.path] = Stepper(folder, self.journal, lasting_cache=self._once)
+        return self._steppers[folder.path]
 
-    def _step_one(self, post: Post) -> Progress:
-        require_ours(post)
-        return self._partner(post).step()
+    def _step_one(self, folder: RequestFolder) -> Progress:
+        require_ours(folder)
+        return self._stepper(folder).step()
 
     def step(self) -> Progress:
         if self._config.request_root is None:
-            return self._step_one(posts(self._config)[0])
+            return self._step_one(request_folders(self._config)[0])
         steps = list(self._step_each())
         awaited = [progress.awaiting for progress in steps if progress.awaiting]
         codes = [progress.code for progress in steps if progress.acted and progress.code]
@@ -81,18 +81,18 @@ class Service:
     def _step_each(self) -> Iterator[Progress]:
         """One folder's fault must not hold up the others, nor be mailed by cron every minute."""
         closed = {visit.closed_by for visit in self._dplocal.visits()}
-        for post in posts(self._config):
-            names = post.inbox.header_names()
-            ended = names and names[-1] in closed and not post.inbox.repeats_a_round()
-            if ended and not (post.turns and post.turns.is_ours()):
+        for folder in request_folders(self._config):
+            names = folder.inbox.header_names()
+            ended = names and names[-1] in closed and not folder.inbox.repeats_a_round()
+            if ended and not (folder.turns and folder.turns.is_ours()):
                 continue
             try:
-                yield self._step_one(post)
+                yield self._step_one(folder)
             except (DraError, OSError) as error:
-                yield self._report(post, error)
+                yield self._report(folder, error)
 
-    def _report(self, post: Post, error: DraError | OSError) -> Progress:
-        text = f"Error in {post.folder}: {explain(error)}"
+    def _report(self, folder: RequestFolder, error: DraError | OSError) -> Progress:
+        text = f"Error in {folder.path}: {explain(error)}"
         lasting = isinstance(error, ConfigError)
         if lasting and not self._dplocal.is_news(sha256(text.encode(errors="replace"))):
             return Progress()

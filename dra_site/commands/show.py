@@ -1,6 +1,5 @@
 """`dra-site show`: a reply or the ledger, in words for whoever must approve them."""
 
-import inspect
 import math
 from collections import defaultdict
 from collections.abc import Iterator
@@ -9,20 +8,22 @@ import numpy as np
 
 from dra_core.errors import ConfigError
 from dra_core.labels import SEPARATOR
-from dra_core.records.parcel import Parcel, Record, columns_of
-from dra_core.records.replies import REPLIES
+from dra_core.records.catalogue import REPLIES
+from dra_core.records.parcel import Parcel, table_name
+from dra_core.records.record import Reply, columns_of
 from dra_core.text import counted, listing, one_line
 from dra_site.protocol.archive import Kept
 from dra_site.protocol.dplocal import Notes
-from dra_site.protocol.state import Post, Stage
+from dra_site.protocol.folder import RequestFolder
+from dra_site.protocol.state import Stage
 from dra_site.release.ledger import Audit
 
 
-def reply_lines(post: Post, round_: int | None, values: bool) -> Iterator[str]:
-    situation = post.look()
+def reply_lines(folder: RequestFolder, round_: int | None, values: bool) -> Iterator[str]:
+    situation = folder.look()
     if situation.instruction is None:
         raise ConfigError("No request has arrived, so there is no reply to show.")
-    request = post.dplocal.request(situation.instruction.header)
+    request = folder.dplocal.request(situation.instruction.header)
     held = situation.stage is Stage.HELD and round_ in (None, situation.instruction.header.round)
     if held:
         current = request.held.answering(situation.instruction)
@@ -54,29 +55,32 @@ def _runs(kept: Kept, values: bool) -> Iterator[str]:
         yield "It was found in the outbox after a restore. The notes that went with it are lost."
     if notes.exception:
         yield f"An exception applies: {listing(f'{k}: {v}' for k, v in notes.exception.items())}."
-    for entry in reply.header.runs:
+    for entry in (*reply.header.runs, *reply.header.aside):
         run = notes.runs[entry.run_id]
         yield (
             f"\nRun {entry.run_id}: {run.model} model of {run.dataset}, using"
             f" {', '.join(run.variables)}"
         )
         if entry.file is None:
-            yield f"  No numbers, only these words: {entry.error}"
+            words = f"these words: {entry.error}" if entry.error else "that the guards pass it."
+            yield f"  No numbers, only {words}"
             continue
         yield f"  File {entry.file.name}"
-        for record in Parcel.from_parquet(kept.box.read(entry.file), REPLIES):
-            yield from _table(record, run.fewest.get(type(record).__name__), values)
+        for tag, record in Parcel.from_parquet(kept.box.read(entry.file), REPLIES).tagged():
+            assert isinstance(record, Reply)
+            name = table_name(tag, record.wire)
+            yield from _table(name, record, run.fewest.get(name), values)
 
 
-def _table(record: Record, fewest: int | None, values: bool) -> Iterator[str]:
+def _table(title: str, record: Reply, fewest: int | None, values: bool) -> Iterator[str]:
     fields = {column.field: getattr(record, column.field) for column in columns_of(type(record))}
     texts = {name: value for name, value in fields.items() if isinstance(value, tuple)}
     shapes = [np.shape(value) for name, value in fields.items() if name not in texts]
     rows = max((shape[-1] if shape else 1 for shape in shapes), default=1)
     size = f"{counted(rows, 'row')}, {counted(sum(map(math.prod, shapes)), 'number')}"
     people = "not known" if fewest is None else f"{fewest:,}"
-    yield f"  Table {type(record).__name__}: {size}. Fewest people behind a number: {people}."
-    yield f"      {(inspect.getdoc(record) or '').splitlines()[0]}"
+    yield f"  Table {title}: {size}. Fewest people behind a number: {people}."
+    yield f"      {record.words()}"
     for name, labels in texts.items():
         words = [
             one_line(label.replace(SEPARATOR, " / ")) for label in dict.fromkeys(labels) if label

@@ -2,12 +2,13 @@
 
 from typing import Any
 
+from dra_core.command import STATUS_FORMAT
 from dra_core.errors import DraError
-from dra_core.files import FORMAT_VERSION
 from dra_core.settings import Transfer
-from dra_site.commands.run import posts
+from dra_site.commands.run import request_folders
 from dra_site.config import SiteConfig
-from dra_site.protocol.state import Post, Situation, Stage
+from dra_site.protocol.folder import RequestFolder
+from dra_site.protocol.state import RequestState, Stage
 
 _RUN = "Run `dra-site run`."
 _NEXT = {
@@ -22,23 +23,23 @@ _NEXT = {
 }
 
 
-def _of_request(post: Post) -> dict[str, Any]:
+def _of_request(folder: RequestFolder) -> dict[str, Any]:
     try:
-        situation = post.look()
+        situation = folder.look()
         state, next_step = situation.stage.value, _NEXT[situation.stage]
     except DraError as error:
-        if post.config.request_root is None:
+        if folder.config.request_root is None:
             raise
-        situation, state, next_step = Situation(Stage.NO_REQUEST), "error", str(error)
+        situation, state, next_step = RequestState(Stage.NO_REQUEST), "error", str(error)
     stage, last = situation.stage, situation.reply or situation.instruction
-    if stage is Stage.ANSWERED and situation.reply and post.config.transfer is Transfer.MANUAL:
+    if stage is Stage.ANSWERED and situation.reply and folder.config.transfer is Transfer.MANUAL:
         next_step = (
-            f"Carry the files in {post.outbox.folder} to the center, if that is not yet done."
+            f"Carry the files in {folder.outbox.folder} to the center, if that is not yet done."
         )
     on_center = stage in (Stage.NO_REQUEST, Stage.ARRIVING, Stage.ANSWERED)
     return {
         "request_id": last and last.header.request_id,
-        "folder": str(post.folder),
+        "folder": str(folder.path),
         "state": state,
         "round": last.header.round - last.header.closing if last else 0,
         "awaiting": ["center"] if on_center else ["review"] if stage is Stage.HELD else [],
@@ -49,8 +50,8 @@ def _of_request(post: Post) -> dict[str, Any]:
 
 
 def status(config: SiteConfig) -> dict[str, Any]:
-    head = {"format_version": FORMAT_VERSION, "dp_cd": config.dp_cd}
-    requests = [_of_request(post) for post in posts(config)]
+    head = {"format_version": STATUS_FORMAT, "dp_cd": config.dp_cd}
+    requests = [_of_request(folder) for folder in request_folders(config)]
     return head | ({"requests": requests} if config.request_root else requests[0])
 
 

@@ -4,7 +4,6 @@ import functools
 import itertools
 import traceback
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 
 import pyarrow as pa
@@ -14,85 +13,58 @@ from dra_core import files
 from dra_core.errors import BadMessage, ConfigError, DataError, DraError, RunError, explain
 from dra_core.exchange.message import Attachment, Entry
 from dra_core.journal import Journal
+from dra_core.records.catalogue import TASKS
 from dra_core.records.parcel import Parcel
-from dra_core.records.tasks import TASKS, Ask, Propensity
+from dra_core.records.tasks import Ask, Propensity
 from dra_core.spec import Family, RunSpec
 from dra_core.startup import spare_pandas
-from dra_site.analyses import scores as propensity
-from dra_site.analyses.families import FAMILIES
-from dra_site.analyses.glm import LogisticSite
-from dra_site.analyses.model import SiteModel
+from dra_site.analyses.run import SiteRun, columns_of_run, roles_of
 from dra_site.config import Policy, SiteConfig
 from dra_site.protocol.dplocal import Attempt, RequestFiles, RunNotes
-from dra_site.release.gate import Answer, Gate, Refused, error_answer, refuse_if_any
+from dra_site.release.gate import Answer, Gate, Released, answer_of, error_answer, withheld
+from dra_site.release.guards import Guards, Refused, refuse_if_any
 from dra_site.rows.design import Design
 from dra_site.rows.hashing import signature
 from dra_site.rows.library import Library, digest
-from dra_site.rows.roles import Roles
 from dra_site.rows.table import Table
 
-
-@dataclass(frozen=True)
-class Job:
-    spec: RunSpec
-    propensity: RunSpec | None = None
-
-    @classmethod
-    def of(cls, entry: Entry) -> "Job":
-        try:
-            spec = RunSpec.parse(entry.spec or {}, "its specification")
-            given = entry.propensity_spec
-            scored = RunSpec.parse(given, "its propensity run") if given else None
-        except ConfigError as error:
-            raise BadMessage(
-                f"the site cannot read the run (is its dra older?): {error}"
-            ) from error
-        fits = scored is None or (
-            scored.family is Family.LOGISTIC
-            and scored.dataset.casefold() == spec.dataset.casefold()
-        )
-        if spec.run_id != entry.run_id or bool(spec.ps_runid) != bool(scored) or not fits:
-            raise BadMessage("the message's runs do not fit together")
-        return cls(spec, scored)
-
-    @property
-    def roles(self) -> Roles:
-        return Roles(self.spec, FAMILIES[self.spec.family].response(self.spec), self.propensity)
-
-    @property
-    def keys(self) -> set[str]:
-        return self.roles.keys | (Job(self.propensity).keys if self.propensity else set())
-
-    @property
-    def name(self) -> str:
-        return digest(self.spec.digest(), self.propensity and self.propensity.digest())
-
-    def model(self, table: Table, fitted: Propensity | None) -> SiteModel:
-        scores = None
-        if self.propensity:
-            scorer = LogisticSite(Design(table, Job(self.propensity).roles))
-            scores = propensity.score(scorer, fitted, self.spec)
-        return FAMILIES[self.spec.family](Design(table, self.roles, scores))
-
-    def gate(self, policy: Policy) -> Gate:
-        return Gate(policy, self.spec, self.propensity)
-
-    @property
-    def notes(self) -> RunNotes:
-        more = self.propensity.variables if self.propensity else ()
-        variables = tuple(dict.fromkeys((*self.spec.variables, *more)))
-        return RunNotes(dataset=self.spec.dataset, model=self.spec.family, variables=variables)
+Read = Callable[[Attachment], bytes]
 
 
-def table_for(job: Job, jobs: Sequence[Job], library: Library, policy: Policy) -> Table:
+def spec_of(entry: Entry) -> RunSpec:
+    try:
+        spec = RunSpec.parse(entry.spec or {}, "its specification")
+        given = entry.propensity_spec
+        scored = RunSpec.parse(given, "its propensity run") if given else None
+    except ConfigError as error:
+        raise BadMessage(f"the site cannot read the run (is its dra older?): {error}") from error
+    fits = scored is None or (
+        scored.family is Family.LOGISTIC and scored.dataset.casefold() == spec.dataset.casefold()
+    )
+    if spec.run_id != entry.run_id or bool(spec.ps_runid) != bool(scored) or not fits:
+        raise BadMessage("the message's runs do not fit together")
+    return spec.scored_by(scored)
+
+
+def notes_on(spec: RunSpec) -> RunNotes:
+    more = spec.propensity.variables if spec.propensity else ()
+    variables = tuple(dict.fromkeys((*spec.variables, *more)))
+    return RunNotes(dataset=spec.dataset, model=spec.family, variables=variables)
+
+
+def table_for(spec: RunSpec, specs: Sequence[RunSpec], library: Library, policy: Policy) -> Table:
     """Columns that the policy forbids are not read along with those it allows."""
-    others = [
-        other.keys
-        for other in jobs
-        if other.spec.dataset.casefold() == job.spec.dataset.casefold()
-        and not any(verdict.refusal for verdict in other.gate(policy).judge_access())
-    ]
-    return library.table(job.spec.dataset, job.keys, others)
+    others = (
+        columns_of_run(other)
+        for other in specs
+        if other.dataset.casefold() == spec.dataset.casefold()
+        and not any(verdict.refusal for verdict in Guards(policy, other).judge_access())
+    )
+    return library.table(spec.dataset, columns_of_run(spec), others)
+
+
+def _identity(spec: RunSpec) -> str:
+    return digest(spec.digest(), spec.propensity and spec.propensity.digest())
 
 
 class Responder:
@@ -110,36 +82,54 @@ class Responder:
         self._request = request
         self._journal = journal
         self._library = Library(config, request.cache, lasting, journal)
-        self._models: dict[str, tuple[str, SiteModel]] = {}
+        self._specs: list[RunSpec] = []  # of the message in hand
+        self._runs: dict[str, SiteRun] = {}
 
     def close(self) -> None:
-        self._models.clear()
+        self._runs.clear()
         self._library.close()
 
     def respond(
-        self, entries: Sequence[Entry], read: Callable[[Attachment], bytes]
+        self, entries: Sequence[Entry], aside: Sequence[Entry], read: Read
     ) -> Iterator[tuple[Answer, RunNotes]]:
-        jobs: dict[str, Job | RunError] = {}
-        for entry in entries:
+        """For each entry, and then for each run that is only to be judged."""
+        earlier, self._runs = self._runs, {}
+
+        def answer(spec: RunSpec, entry: Entry) -> Answer:
+            return self._answer(spec, entry.attempt, _task(entry, read), earlier)
+
+        actions = [*((entry, answer) for entry in entries), *((e, self._judge) for e in aside)]
+        return self._each(actions)
+
+    def write_rows(self, entries: Sequence[Entry], read: Read) -> None:
+        """At the closing message. Nothing leaves, so a fault is only logged."""
+
+        def write(spec: RunSpec, entry: Entry) -> Answer:
+            task = _task(entry, read)
+            table = self._table(spec, entry.attempt, first=False)
+            run = SiteRun(spec, table, task.get(Propensity))
+            run.write_rows(task, self._keeper(spec))
+            return Answer()
+
+        self._runs.clear()
+        list(self._each([(entry, write) for entry in entries]))
+
+    def _each(
+        self, actions: Sequence[tuple[Entry, Callable[[RunSpec, Entry], Answer]]]
+    ) -> Iterator[tuple[Answer, RunNotes]]:
+        parsed = [_parsed(entry) for entry, _ in actions]
+        self._specs = [spec for spec in parsed if isinstance(spec, RunSpec)]
+        for (entry, action), spec in zip(actions, parsed, strict=True):
             try:
-                jobs[entry.run_id] = Job.of(entry)
-            except RunError as error:
-                jobs[entry.run_id] = error
-        valid = [job for job in jobs.values() if isinstance(job, Job)]
-        self._models = {name: kept for name, kept in self._models.items() if name in jobs}
-        for entry in entries:
-            job = jobs[entry.run_id]
-            try:
-                if isinstance(job, RunError):
-                    raise job
-                task = Parcel.from_parquet(read(entry.file) if entry.file else b"", TASKS)
-                answer = self._answer(job, valid, entry.attempt, task)
+                if isinstance(spec, RunError):
+                    raise spec
+                answer = action(spec, entry)
             except Exception as error:
                 if isinstance(error, OSError | DraError) and not isinstance(error, RunError):
                     raise  # this machine's trouble, not the run's: mend it and go on
                 self._tell(entry.run_id, error)
                 answer = error_answer(error)
-            notes = job.notes if isinstance(job, Job) else RunNotes()
+            notes = notes_on(spec) if isinstance(spec, RunSpec) else RunNotes()
             yield answer, notes.model_copy(update={"fewest": answer.fewest})
 
     def _tell(self, run_id: str, error: Exception) -> None:
@@ -150,64 +140,96 @@ class Responder:
         self._journal.say(f"Run {run_id}: {error_answer(error).error}")
         self._journal.record("".join(traceback.format_tb(error.__traceback__)))
 
-    def _answer(self, job: Job, jobs: Sequence[Job], attempt: int, task: Parcel) -> Answer:
-        gate = job.gate(self._policy)
-        if any(verdict.refusal for verdict in gate.judge_access()):
-            refuse_if_any([*gate.judge_access(), gate.judge_event_times()])
-        first = task[Ask].describe
-        path = self._request.attempt(job.spec.run_id, attempt)
-        before = files.load(Attempt, path)
+    def _judge(self, spec: RunSpec, entry: Entry) -> Answer:
+        """A run that waits for pooled scores, as far as it can be judged without them."""
+        guards = self._require_access(spec)
+        table = table_for(spec, self._specs, self._library, self._policy)
+        guards.admit(SiteRun(spec.unweighted(), table, None).counts)
+        return Answer()
+
+    def _require_access(self, spec: RunSpec) -> Guards:
+        guards = Guards(self._policy, spec)
+        if any(verdict.refusal for verdict in guards.judge_access()):
+            refuse_if_any([*guards.judge_access(), guards.judge_event_times()])
+        return guards
+
+    def _keeper(self, spec: RunSpec) -> Callable[[Iterator[pa.RecordBatch]], None]:
+        return functools.partial(_write_rows, self._request.residuals(spec.run_id))
+
+    def _answer(
+        self, spec: RunSpec, attempt: int, task: Parcel, earlier: dict[str, SiteRun]
+    ) -> Answer:
+        guards, first = self._require_access(spec), task[Ask].describe
+        waits = spec.propensity and not spec.propensity.keeps_scores_at_sites
+        fitted = task[Propensity] if waits else None
+
+        def prepared(each: RunSpec) -> SiteRun:
+            name = digest(_identity(each), id(table), fitted and Parcel([fitted]).to_parquet())
+            run = earlier.pop(name, None) or SiteRun(each, table, fitted)
+            if not each.one_round:
+                self._runs[name] = run
+            return run
+
+        try:
+            table = self._table(spec, attempt, first)
+            run = prepared(spec)
+        except DataError as error:
+            if refusal := guards.judge_event_times().refusal:
+                self._tell(spec.run_id, error)
+                raise Refused(f"{error}\nrefused by allow_event_times: {refusal}") from error
+            raise
+        guards.admit(run.counts)
+        if first:
+            self._remember(run, attempt)
+        released = {"": self._released(run, task)}
+        for tag, subgroup in spec.in_subgroups():
+            if tag in task.sections:
+                try:
+                    released[tag] = self._released(prepared(subgroup), task.sections[tag])
+                except RunError as error:
+                    released[tag] = withheld(error)
+        return answer_of(released, spec.format_version)
+
+    def _released(self, run: SiteRun, task: Parcel) -> Released:
+        Guards(self._policy, run.spec).admit(run.counts)  # before any work, and any file
+        drafts = run.answer(task, self._keeper(run.spec))
+        return Gate(self._policy, run.spec).release(run.counts, drafts)
+
+    def _remember(self, run: SiteRun, attempt: int) -> None:
+        spec = run.spec
+        values = signature(run.after) if spec.family is Family.LOGISTIC else ""
+        fingerprint = self._library.fingerprint(spec.dataset)
+        record = Attempt(spec=_identity(spec), fingerprint=fingerprint, signature=values)
+        path = self._request.attempt(spec.run_id, attempt)
+        path.parent.mkdir(exist_ok=True)
+        files.ensure(path, record.to_bytes())
+
+    def _table(self, spec: RunSpec, attempt: int, first: bool) -> Table:
+        """The run's table, if it is still the one that the attempt and its scores began with."""
+        before = files.load(Attempt, self._request.attempt(spec.run_id, attempt))
         if before and not self._config.data_in.is_dir():
             raise DraError(
                 f"{self._config.data_in} is out of reach. Reconnect it, then run this again."
             )
-        if (before is None and not first) or (before and before.spec != job.name):
+        if (before is None and not first) or (before and before.spec != _identity(spec)):
             raise RunError(
                 "the site has no record of this run as it now stands. Start it again with --retry."
             )
-        try:
-            fingerprint = self._library.fingerprint(job.spec.dataset)
-            if before and not first and before.fingerprint != fingerprint:
-                raise RunError(
-                    f'the data set "{job.spec.dataset}" changed between rounds. '
-                    "Once it is final, start the run again with --retry."
-                )
-            model = self._model(job, jobs, f"{attempt} {fingerprint}", task)
-        except DataError as error:
-            if refusal := gate.judge_event_times().refusal:
-                self._tell(job.spec.run_id, error)
-                raise Refused(f"{error}\nrefused by allow_event_times: {refusal}") from error
-            raise
-        gate.admit(model.census)
-        if first:
-            may_score = job.spec.family is Family.LOGISTIC
-            values = signature(model.design) if may_score else ""
-            record = Attempt(spec=job.name, fingerprint=fingerprint, signature=values)
-            path.parent.mkdir(exist_ok=True)
-            files.ensure(path, record.to_bytes())
-        drafts = model.answer(
-            task, functools.partial(_write_rows, self._request.residuals(job.spec.run_id))
-        )
-        if first and job.propensity:
-            drafts.append(propensity.balance(model.design, task[Propensity]))
-        return gate.release(model.census, drafts)
-
-    def _model(self, job: Job, jobs: Sequence[Job], data: str, task: Parcel) -> SiteModel:
-        fitted = task[Propensity] if job.propensity else None
-        stamp = digest(job.name, data, fitted and Parcel([fitted]).to_parquet())
-        kept = self._models.get(job.spec.run_id)
-        if kept and kept[0] == stamp:
-            return kept[1]
-        table = table_for(job, jobs, self._library, self._policy)
-        if job.propensity:
-            self._require_data_of_fit(job.propensity, table)
-        model = job.model(table, fitted)
-        self._models[job.spec.run_id] = (stamp, model)
-        return model
+        if before and not first and before.fingerprint != self._library.fingerprint(spec.dataset):
+            raise RunError(
+                f'the data set "{spec.dataset}" changed between rounds. '
+                "Once it is final, start the run again with --retry."
+            )
+        table = table_for(spec, self._specs, self._library, self._policy)
+        if spec.propensity:
+            self._require_data_of_fit(spec.propensity, table)
+        return table
 
     def _require_data_of_fit(self, scored: RunSpec, table: Table) -> None:
         remedy = "Fit that model again under a new RunID."
         then = self._request.last_attempt(scored.run_id)
+        if then is None and scored.keeps_scores_at_sites:  # it is fitted afresh
+            return
         if then is None:
             raise RunError(
                 f"the site has no record of the propensity run {scored.run_id}, so the data may "
@@ -215,10 +237,21 @@ class Responder:
             )
         if then.fingerprint == self._library.fingerprint(scored.dataset):
             return
-        if then.signature != signature(Design(table, Job(scored).roles)):
+        if then.signature != signature(Design(table, roles_of(scored))):
             raise RunError(
                 f"the data changed after the propensity run {scored.run_id} was fitted. {remedy}"
             )
+
+
+def _parsed(entry: Entry) -> RunSpec | RunError:
+    try:
+        return spec_of(entry)
+    except RunError as error:
+        return error
+
+
+def _task(entry: Entry, read: Read) -> Parcel:
+    return Parcel.from_parquet(read(entry.file) if entry.file else b"", TASKS)
 
 
 def _write_rows(path: Path, batches: Iterator[pa.RecordBatch]) -> None:

@@ -10,29 +10,29 @@ from dra_core.exchange.message import Message
 from dra_core.journal import Journal
 from dra_site.protocol.archive import Kept
 from dra_site.protocol.dplocal import NOTES, Notes, RunNotes
-from dra_site.protocol.state import Post
+from dra_site.protocol.folder import RequestFolder
 from dra_site.release.ledger import Ledger
 
 
-def unrecorded_replies(post: Post) -> list[Message]:
+def unrecorded_replies(folder: RequestFolder) -> list[Message]:
     """Those under this site's code that its ledger does not list."""
-    missing = Ledger(post.config.dplocal).unlisted(post.outbox.header_names())
+    missing = Ledger(folder.config.dplocal).unlisted(folder.outbox.header_names())
     if not missing:
         return []
     try:
-        replies = post.outbox.list_headers().messages
+        replies = folder.outbox.list_headers().messages
     except ConfigError:  # looking at the request reports it
         return []
-    return [r for r in replies if r.name in missing and r.header.sender == post.sender]
+    return [r for r in replies if r.name in missing and r.header.sender == folder.sender]
 
 
-def record_gap(post: Post, journal: Journal) -> None:
-    for reply in unrecorded_replies(post):
-        if post.is_own(reply) and reply.header.answers and not post.outbox.lacking(reply):
-            adopt(post, reply)
-        Ledger(post.config.dplocal).record("found", reply, _notes_for(post, reply))
+def record_gap(folder: RequestFolder, journal: Journal) -> None:
+    for reply in unrecorded_replies(folder):
+        if folder.is_own(reply) and reply.header.answers and not folder.outbox.lacking(reply):
+            adopt(folder, reply)
+        Ledger(folder.config.dplocal).record("found", reply, _notes_for(folder, reply))
         cause = "dplocal was restored from an older backup"
-        if not post.is_own(reply):
+        if not folder.is_own(reply):
             cause = "dplocal was lost, or another site uses this dp_cd"
         journal.say(
             f"Round {reply.header.round}: {reply.name} has left, but was not in the ledger:"
@@ -40,22 +40,22 @@ def record_gap(post: Post, journal: Journal) -> None:
         )
 
 
-def adopt(post: Post, reply: Message) -> Kept:
+def adopt(folder: RequestFolder, reply: Message) -> Kept:
     header = reply.header
-    contents = post.outbox.contents(reply) | {NOTES: _notes_for(post, reply).to_bytes()}
-    return post.dplocal.request(header).sent.keep(header.round, header.answers[0], contents)
+    contents = folder.outbox.contents(reply) | {NOTES: _notes_for(folder, reply).to_bytes()}
+    return folder.dplocal.request(header).sent.keep(header.round, header.answers[0], contents)
 
 
-def _notes_for(post: Post, reply: Message) -> Notes:
+def _notes_for(folder: RequestFolder, reply: Message) -> Notes:
     """As much as the instruction can tell, if it is still in the inbox."""
-    from dra_site.protocol.answers import Job
+    from dra_site.protocol.answers import notes_on, spec_of
 
-    runs = {entry.run_id: RunNotes() for entry in reply.header.runs}
-    instructions = post.inbox.list_headers().messages
+    runs = {entry.run_id: RunNotes() for entry in (*reply.header.runs, *reply.header.aside)}
+    instructions = folder.inbox.list_headers().messages
     answered = [message for message in instructions if message.digest in reply.header.answers]
-    for task in post.tasks(answered[0]) if answered else []:
+    for task in folder.tasks(answered[0]) if answered else []:
         try:
-            runs[task.run_id] = Job.of(task).notes
+            runs[task.run_id] = notes_on(spec_of(task))
         except RunError:  # the reply said that the run could not be read
             continue
     return Notes(runs=runs, adopted=True)

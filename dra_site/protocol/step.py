@@ -15,9 +15,10 @@ from dra_core.settings import Transfer
 from dra_core.text import counted, listing
 from dra_site.protocol.archive import Kept, ReplyArchive
 from dra_site.protocol.dplocal import NOTES, Notes, RunNotes, Visit
+from dra_site.protocol.folder import RequestFolder
 from dra_site.protocol.popmednet import carry_reply, take_turn
 from dra_site.protocol.recovery import adopt, record_gap, unrecorded_replies
-from dra_site.protocol.state import Post, Situation, Stage
+from dra_site.protocol.state import RequestState, Stage
 from dra_site.release.ledger import Event, Ledger
 
 if TYPE_CHECKING:
@@ -31,10 +32,10 @@ def _keep(archive: ReplyArchive, instruction: Message, contents: dict[str, bytes
     return archive.keep(instruction.header.round, instruction.digest, contents)
 
 
-class Partner:
-    def __init__(self, post: Post, journal: Journal, lasting_cache: bool) -> None:
-        self.post = post
-        self._config = post.config
+class Stepper:
+    def __init__(self, folder: RequestFolder, journal: Journal, lasting_cache: bool) -> None:
+        self.folder = folder
+        self._config = folder.config
         self.journal = journal
         self._lasting_cache = lasting_cache
         self._responders: dict[str, Responder] = {}
@@ -45,40 +46,40 @@ class Partner:
 
     @contextlib.contextmanager
     def exclusive(self, patience: float = 0) -> Iterator[None]:
-        self.post.dplocal.create()
-        with locked(self.post.dplocal.lock, patience):
+        self.folder.dplocal.create()
+        with locked(self.folder.dplocal.lock, patience):
             yield
 
     def step(self) -> Progress:
         if self._config.transfer is not Transfer.SHARED:
-            self.post.require_reachable()
-            self.post.inbox.folder.mkdir(parents=True, exist_ok=True)
-        if unrecorded_replies(self.post):
+            self.folder.require_reachable()
+            self.folder.inbox.folder.mkdir(parents=True, exist_ok=True)
+        if unrecorded_replies(self.folder):
             with self.exclusive():
-                record_gap(self.post, self.journal)
-        if self.post.turns:
+                record_gap(self.folder, self.journal)
+        if self.folder.turns:
             return take_turn(self)
-        situation = self.post.look()
+        situation = self.folder.look()
         if situation.stage not in _WORK:
             return self.idle(situation)
         with self.exclusive():
-            return self.work(self.post.look())
+            return self.work(self.folder.look())
 
     @staticmethod
-    def idle(situation: Situation) -> Progress:
+    def idle(situation: RequestState) -> Progress:
         ended = situation.stage is Stage.ENDED and situation.visit
         return Progress(awaiting=situation.awaiting, code=ended.code if ended else ExitCode.DONE)
 
-    def work(self, situation: Situation) -> Progress:
+    def work(self, situation: RequestState) -> Progress:
         instruction, reply = situation.instruction, situation.reply
         if instruction is None or situation.stage not in _WORK:
             return self.idle(situation)
         visit = self._visit(situation, instruction.header)
         if situation.stage is Stage.TO_CLOSE:
             return self._end(instruction, visit)
-        request = self.post.dplocal.request(instruction.header)
+        request = self.folder.dplocal.request(instruction.header)
         if reply:
-            return self._send(request.sent.answering(instruction) or adopt(self.post, reply))
+            return self._send(request.sent.answering(instruction) or adopt(self.folder, reply))
         request.work.mkdir(parents=True, exist_ok=True)
         contents = self._compose(instruction, self._answers(instruction, visit))
         if not self._needs_review(instruction):
@@ -88,10 +89,10 @@ class Partner:
             f"Round {instruction.header.round}: the reply is held for review. Read it with "
             "`dra-site show`, then send it with `dra-site release`."
         )
-        return Progress(acted=True, awaiting=Situation(Stage.HELD).awaiting)
+        return Progress(acted=True, awaiting=RequestState(Stage.HELD).awaiting)
 
-    def _visit(self, situation: Situation, header: Header) -> Visit:
-        dplocal, visit = self.post.dplocal, situation.visit
+    def _visit(self, situation: RequestState, header: Header) -> Visit:
+        dplocal, visit = self.folder.dplocal, situation.visit
         if visit is None:
             reused = self._config.request_root is not None and any(
                 other.request_id.casefold() == header.request_id.casefold()
@@ -100,7 +101,7 @@ class Partner:
             visit = Visit(
                 request_id=header.request_id,
                 token=header.request_token,
-                folder=self.post.place,
+                folder=self.folder.place,
                 reused_id=reused,
             )
         visit = visit.model_copy(update={"closed_by": None})
@@ -108,36 +109,40 @@ class Partner:
         return visit
 
     def _answers(self, instruction: Message, visit: Visit) -> Iterable[tuple["Answer", RunNotes]]:
-        from dra_site.protocol.answers import Responder
         from dra_site.release.gate import error_answer
 
-        header, tasks = instruction.header, self.post.tasks(instruction)
+        header, tasks = instruction.header, self.folder.tasks(instruction)
+        aside = self.folder.aside(instruction)
         if visit.reused_id:
             reason = (
                 f'the request id "{header.request_id}" has been used before at this site. Give this'
                 " request a new request_id and folder."
             )
             self.journal.say(f"Refused: {reason}")
-            return [(error_answer(RunError(reason)), RunNotes()) for _ in tasks]
+            return [(error_answer(RunError(reason)), RunNotes()) for _ in (*tasks, *aside)]
         self.journal.say(
             f"Round {header.round} of {header.request_id}: working on"
             f" {listing(t.run_id for t in tasks)}."
         )
+        return self._responder(header).respond(tasks, aside, self.folder.inbox.read)
+
+    def _responder(self, header: Header) -> "Responder":
+        from dra_site.protocol.answers import Responder
+
         if header.request_token not in self._responders:
-            policy, request = (
-                self._config.policy_for(header.request_id),
-                self.post.dplocal.request(header),
-            )
+            policy = self._config.policy_for(header.request_id)
+            request = self.folder.dplocal.request(header)
             responder = Responder(self._config, policy, request, self.journal, self._lasting_cache)
             self._responders[header.request_token] = responder
-        return self._responders[header.request_token].respond(tasks, self.post.inbox.read)
+        return self._responders[header.request_token]
 
     def _compose(
         self, instruction: Message, answers: Iterable[tuple["Answer", RunNotes]]
     ) -> dict[str, bytes]:
-        asked, sender = instruction.header, self.post.sender
+        asked, sender = instruction.header, self.folder.sender
         entries, attachments, notes = [], {}, {}
-        for task, (answer, run_notes) in zip(self.post.tasks(instruction), answers, strict=True):
+        tasks, aside = self.folder.tasks(instruction), self.folder.aside(instruction)
+        for task, (answer, run_notes) in zip((*tasks, *aside), answers, strict=True):
             file = None
             if answer.content is not None:
                 file = attach(sender, asked.round, task.run_id, answer.content)
@@ -147,15 +152,17 @@ class Partner:
             )
             notes[task.run_id] = run_notes
         header = Header(
+            format_version=asked.format_version,
             request_id=asked.request_id,
             request_token=asked.request_token,
             round=asked.round,
             sender=sender,
-            site_token=self.post.dplocal.site_token(),
+            site_token=self.folder.dplocal.site_token(),
             written=now(),
             dra_version=__version__,
             answers=(instruction.digest,),
-            runs=tuple(entries),
+            runs=tuple(entries[: len(tasks)]),
+            aside=tuple(entries[len(tasks) :]),
         )
         local = Notes(runs=notes, exception=self._config.exception_for(asked.request_id))
         return Message.of(header).contents(attachments) | {NOTES: local.to_bytes()}
@@ -164,34 +171,33 @@ class Partner:
         review = self._config.policy_for(instruction.header.request_id).review
         if review != "first":
             return review == "true"
-        sent = self.post.dplocal.request(instruction.header).sent.replies()
+        sent = self.folder.dplocal.request(instruction.header).sent.replies()
         # Others can write to an outbox, so a reply that was found there is no proof of a review.
         reviewed = [kept.reply for kept in sent if not Notes.beside(kept.box.folder).adopted]
         let_go = {(e.run_id, e.attempt) for m in reviewed for e in m.header.runs if e.file}
-        return any(
-            (task.run_id, task.attempt) not in let_go for task in self.post.tasks(instruction)
-        )
+        asked = (*self.folder.tasks(instruction), *self.folder.aside(instruction))
+        return any((task.run_id, task.attempt) not in let_go for task in asked)
 
     def _record(self, event: Event, kept: Kept) -> None:
         Ledger(self._config.dplocal).record(event, kept.reply, Notes.beside(kept.box.folder))
 
     def _send(self, kept: Kept) -> Progress:
-        post, reply, header = self.post, kept.reply, kept.reply.header
+        folder, reply, header = self.folder, kept.reply, kept.reply.header
         self._record("sent", kept)
-        post.outbox.put(kept.contents())
-        if post.turns:
-            carry_reply(post, reply)
+        folder.outbox.put(kept.contents())
+        if folder.turns:
+            carry_reply(folder, reply)
         else:
-            post.outbox.announce(reply)
+            folder.outbox.announce(reply)
         failed = [entry.run_id for entry in header.runs if entry.error]
         outcome = f", with no answer for {listing(failed)}" if failed else ""
         self.journal.say(f"Round {header.round}: replied{outcome} ({counted(reply.size, 'byte')}).")
         if self._config.transfer is Transfer.MANUAL:
             self.journal.say(
-                f"Copy the files in {post.outbox.folder} to the center's folder msoc"
+                f"Copy the files in {folder.outbox.folder} to the center's folder msoc"
                 f"{self._config.dp_cd}, or carry the zip that `dra-site pack` writes."
             )
-        if post.is_contested(reply):
+        if folder.is_contested(reply):
             self.journal.say(
                 f"Another site is also answering as dp_cd {self._config.dp_cd}. Check this site's"
                 " dp_cd."
@@ -201,20 +207,20 @@ class Partner:
 
     def release(self, refuse: bool) -> None:
         with self.exclusive(patience=60):
-            record_gap(self.post, self.journal)
-            situation = self.post.look()
+            record_gap(self.folder, self.journal)
+            situation = self.folder.look()
             instruction, reply = situation.instruction, situation.reply
             if situation.stage not in (Stage.HELD, Stage.TO_SEND) or not instruction or not reply:
                 raise ConfigError(
                     "No reply is held. `dra-site status` says where the request stands."
                 )
-            request = self.post.dplocal.request(reply.header)
+            request = self.folder.dplocal.request(reply.header)
             held = request.held.answering(instruction)
             if situation.stage is Stage.HELD and held:
                 _keep(request.sent, instruction, self._verdict(instruction, held, refuse))
             elif refuse and reply.header.files:
                 raise ConfigError("That reply was released before, and can no longer be refused.")
-            self._send(request.sent.answering(instruction) or adopt(self.post, reply))
+            self._send(request.sent.answering(instruction) or adopt(self.folder, reply))
 
     def _verdict(self, instruction: Message, held: Kept, refuse: bool) -> dict[str, bytes]:
         """What leaves after a review: the held reply as it is, or a refusal in its place."""
@@ -228,7 +234,10 @@ class Partner:
         return self._compose(instruction, ((refusal, run) for run in notes.runs.values()))
 
     def _end(self, closing: Message, visit: Visit) -> Progress:
-        header, request = closing.header, self.post.dplocal.request(closing.header)
+        header, request = closing.header, self.folder.dplocal.request(closing.header)
+        if (estimates := self.folder.aside(closing)) and not visit.reused_id:
+            request.results.mkdir(exist_ok=True)
+            self._responder(header).write_rows(estimates, self.folder.inbox.read)
         self.close()
         shutil.rmtree(request.cache, ignore_errors=True)
         files.sweep(request.results)
@@ -243,7 +252,7 @@ class Partner:
                 request.residuals(outcome.run_id).unlink(missing_ok=True)  # not of a final fit
         code = exit_code(outcomes)
         update = {"closed_by": closing.name, "closed_round": header.round, "code": code}
-        self.post.dplocal.remember(visit.model_copy(update=update))
+        self.folder.dplocal.remember(visit.model_copy(update=update))
         endings = "".join(f" Run {outcome.run_id}: {outcome.ending}." for outcome in outcomes)
         self.journal.say(f"Request {header.request_id} has ended.{endings}")
         return Progress(acted=True, code=code)

@@ -10,7 +10,7 @@ from dra_core.arrays import Ints, Mask, run_starts
 from dra_core.maths.cells import Cells
 from dra_core.records import replies
 from dra_site.release import drafts
-from dra_site.rows.census import Tally
+from dra_site.release.counts import Tally
 
 
 @dataclass(frozen=True)

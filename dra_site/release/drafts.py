@@ -4,46 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import TypeAlias
 
-import numpy as np
-
 from dra_core.arrays import Floats, Ints, Labels
 from dra_core.maths.cells import Cells
-from dra_core.records.parcel import Record
-from dra_site.rows.census import Tally
-
-
-@dataclass(frozen=True)
-class Concentration:
-    """The logarithms of sum(r) and sum(r r), for the rows' shares r in a sum."""
-
-    log_sum: float = -np.inf
-    log_square: float = -np.inf
-
-    @classmethod
-    def of(cls, log_share: Floats) -> "Concentration":
-        top = float(log_share.max(initial=-np.inf))
-        if not np.isfinite(top):
-            return cls()
-        share = np.exp(log_share - top)
-        return cls(top + np.log(share.sum()), 2 * top + np.log(share @ share))
-
-    @classmethod
-    def of_shares(cls, share: Floats) -> "Concentration":
-        top = float(share.max(initial=0))
-        if not 0 < top < np.inf:
-            return cls()
-        share = share / top
-        return cls(np.log(top * share.sum()), 2 * np.log(top) + np.log(share @ share))
-
-    def __add__(self, other: "Concentration") -> "Concentration":
-        return Concentration(
-            np.logaddexp(self.log_sum, other.log_sum),
-            np.logaddexp(self.log_square, other.log_square),
-        )
-
-    @property
-    def effective_rows(self) -> float:
-        return float(np.exp(2 * self.log_sum - self.log_square)) if np.isfinite(self.log_sum) else 0
+from dra_core.records.record import Reply
+from dra_site.release.counts import Concentration, Tally
 
 
 @dataclass(frozen=True)
@@ -91,4 +55,4 @@ class ByPrediction:
     fine_bins: bool  # whether ROC bins are wanted as well
 
 
-Draft: TypeAlias = Record | AtCoefficients | AllStrata | AllCodes | FullBaseline | ByPrediction
+Draft: TypeAlias = Reply | AtCoefficients | AllStrata | AllCodes | FullBaseline | ByPrediction

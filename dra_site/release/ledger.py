@@ -56,7 +56,7 @@ class LedgerEntry(files.Stored):
                 variables=notes.runs[entry.run_id].variables,
                 refusal=entry.error,
             )
-            for entry in header.runs
+            for entry in (*header.runs, *header.aside)
         )
         hashes = {file.name: file.sha256 for file in header.files}
         return cls(
@@ -101,7 +101,7 @@ class Ledger:
     def _lines(self, text: bytes) -> list[tuple[bytes, LedgerEntry | None]]:
         lines: list[tuple[bytes, LedgerEntry | None]] = []
         for line in text.splitlines():
-            files.check_version(line, self.path)
+            files.check_version(LedgerEntry, line, self.path)
             try:
                 lines.append((line, LedgerEntry.model_validate_json(line)))
             except ValidationError:

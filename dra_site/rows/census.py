@@ -1,10 +1,7 @@
-"""Count a run's rows, as the policy needs them counted. None of this leaves as it is.
-
-The policy counts stored rows, whatever `Freq` says: a request could name any column as `Freq`.
-"""
+"""Count a run's rows, for the guards and for the centres of its terms."""
 
 import collections
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -14,6 +11,7 @@ from dra_core.arrays import Floats, Ints, column_sums
 from dra_core.errors import DataError
 from dra_core.limits import MAX_EVENTS, MAX_LEVELS, MAX_STATUS_CODES, MAX_STRATA
 from dra_core.records.shapes import NUMERIC, Terms
+from dra_site.release.counts import Concentration, Counts, Split, Tally
 from dra_site.rows.design import Block, Design
 from dra_site.rows.engine import total
 from dra_site.rows.roles import CLUSTER, CURVE, STATUS, STRATUM, covariate_form
@@ -21,22 +19,6 @@ from dra_site.rows.table import Form
 
 _SAMPLE = 1001  # its median is the commonest value of a column in which under 500 rows differ
 _MOST_BITS = 2**29
-
-
-@dataclass(frozen=True)
-class Tally:
-    """Per level, side or stratum."""
-
-    rows: Ints
-    events: Ints
-    people: Ints
-    event_people: Ints
-    weight: Floats
-
-    @classmethod
-    def of(cls, sums: Floats) -> "Tally":
-        rows, events, people, event_people = np.rint(sums[:4]).astype(np.int64)
-        return cls(rows, events, people, event_people, sums[4])
 
 
 def _tally(block: Block, codes: Ints, size: int) -> Floats:
@@ -95,6 +77,22 @@ def _as_bits(block: Block, sides: list[tuple[str, int | None, float]]) -> NDArra
     return np.array([np.packbits(rows) for rows in (block.event, *held)])
 
 
+def _given_weights(block: Block) -> Concentration:
+    weight = block.number("base_weight" if block.has("base_weight") else "weight")
+    offset = block.number("offset") if block.has("offset") else 0
+    return Concentration.of(np.log(weight) + np.log(block.number("freq")) + offset)
+
+
+def _score_weights(block: Block) -> Concentration:
+    weight = block.number("weight") / block.number("base_weight")
+    return Concentration.of_shares(np.minimum(weight, np.finfo(float).max))
+
+
+def _is_zero_or_one(block: Block, key: str) -> bool:
+    column = block.column(key)
+    return bool(((column == 0) | (column == 1)).all())
+
+
 def _ones(bits: NDArray[np.uint8]) -> Ints:
     return np.asarray(np.bitwise_count(bits).sum(axis=1, dtype=np.int64))
 
@@ -109,28 +107,82 @@ class Census:
         sizes = {role: design.label_count(role) for role in coded}
         if design.has_few_clusters and spec.id_var:
             grouping[CLUSTER], sizes[CLUSTER] = spec.id_var, design.spanning_clusters
+        self._check_values(classes)
         whole, *tallies = total(design.map(_count, sizes))
         self._check_limits(whole[2], grouping, sizes)
         self.rows, self.events, self.people, self.event_people = (round(x) for x in whole[:4])
         self.weight, self.event_weight = float(whole[4]), float(whole[5])
         self.tallies = {role: Tally.of(sums) for role, sums in zip(sizes, tallies, strict=False)}
 
-        # Rows and events in each level of a class variable, and on each side of a two-valued one.
-        self.levels = [
-            (name, self.tallies[r].rows, self.tallies[r].events) for r, name in grouping.items()
+        self._splits = [
+            Split(name, self.tallies[role].rows, self.tallies[role].events)
+            for role, name in grouping.items()
         ]
-        if roles.balanced:
-            arms = Tally.of(tallies[-1])
-            self.levels.append((roles.balanced.outcome, arms.rows, arms.events))
+        self.arms = Tally.of(tallies[-1]) if len(tallies) > len(sizes) else None
+        if self.arms:
+            exposure = spec.exposure or (spec.propensity and spec.propensity.outcome) or ""
+            self._splits.append(Split(exposure, self.arms.rows, self.arms.events))
         self.means: dict[str, float] = {}
         numeric = [name for form, name in roles.covariates if form is Form.NUMBER]
         if roles.response.number and not roles.response.is_time:
             numeric.append(roles.response.number)
         self._upper_sides: dict[str, float] = {}
         self._survey_numbers(numeric)
-        # For each other column of numbers, the rows that differ from its commonest value.
-        measured = [name for name in numeric if Form.NUMBER.of(name) not in self._upper_sides]
-        self.unusual = self._unusual([*measured, *filter(None, (spec.weight, spec.freq))])
+        self._measured = [n for n in numeric if Form.NUMBER.of(n) not in self._upper_sides]
+
+    def _check_values(self, classes: dict[str, str]) -> None:
+        design, spec = self.design, self.design.spec
+        for role, name in classes.items():
+            declared = spec.declared_levels(name)
+            if declared and not set(declared).issuperset(design.labels(role)):
+                problem = f'column "{name}" has a level that class_levels does not list'
+                remedy = "Recode it at the site, or list it. Letter case matters."
+                raise DataError(design.table.path, problem, remedy)
+        profiled = spec.covariates[0] if spec.one_round and spec.censoring else None
+        for name in filter(None, (spec.exposure_var, profiled)):
+            if not all(design.map(_is_zero_or_one, Form.NUMBER.of(name))):
+                problem = f'column "{name}" has values other than 0 and 1'
+                remedy = "An exposure is 1 for the treated, and 0 for the others. Recode it."
+                raise DataError(design.table.path, problem, remedy)
+
+    @cached_property
+    def counts(self) -> Counts:
+        design, spec, response = self.design, self.design.spec, self.design.roles.response
+        codes = {}
+        if response.status:
+            codes = dict(
+                zip(design.labels(STATUS), self.tallies[STATUS].rows.tolist(), strict=True)
+            )
+        counts = Counts(
+            rows=self.rows,
+            events=self.events,
+            left_out=design.left_out,
+            event_column=response.status or (response.number if response.is_count else None),
+            codes=codes,
+            strata=self.tallies[STRATUM],
+            splits=[],
+            unusual={},
+            terms=0,
+            given_weights=Concentration(),
+            score_weights=Concentration(),
+            fewest_in_pairs=self.rows,
+        )
+        if spec.weight or spec.freq or spec.offset:
+            counts = replace(counts, given_weights=total(design.map(_given_weights)))
+        if spec.propensity:
+            counts = replace(counts, score_weights=total(design.map(_score_weights)))
+        if spec.keeps_scores_at_sites:  # nothing about its terms leaves
+            return counts
+        return replace(
+            counts,
+            splits=self._splits,
+            unusual=self._unusual([*self._measured, *filter(None, (spec.weight, spec.freq))]),
+            terms=sum(
+                max(design.label_count(form.of(name)) - 1, 0) if form is Form.LABEL else 1
+                for form, name in design.roles.covariates
+            ),
+            fewest_in_pairs=self._fewest_in_pairs(),
+        )
 
     def _unusual(self, names: list[str]) -> dict[str, int]:
         held: list[collections.Counter[float]] = [collections.Counter() for _ in names]
@@ -172,9 +224,7 @@ class Census:
             )
             if least < greatest and sides[:, 0].sum() == self.rows:
                 self._upper_sides[key] = float(greatest)
-                self.levels.append(
-                    (name, sides[:, 0].astype(np.int64), sides[:, 1].astype(np.int64))
-                )
+                self._splits.append(Split(name, *sides.T.astype(np.int64)))
             # A constant's mean must be exact, so that nothing is left of it once centred.
             self.means[key] = float(
                 least if least == greatest else found[:, at, 6].sum() / (self.weight or 1)
@@ -202,13 +252,13 @@ class Census:
     def own_centre(self, terms: Terms) -> Terms:
         return terms.centred_on(terms.uncentred.recoding(self.terms)[1:, 0])
 
-    @cached_property
-    def fewest_in_pairs(self) -> int:
+    def _fewest_in_pairs(self) -> int:
         """The fewest rows in a cell of the table of any two yes/no columns, the event among them.
 
         Sums of products give each such table exactly.
         """
-        sides = [(key, None, value) for key, value in self._upper_sides.items()]
+        sides: list[tuple[str, int | None, float]] = []
+        sides += [(key, None, value) for key, value in self._upper_sides.items()]
         for form, name in self.design.roles.covariates:
             if form is Form.LABEL:
                 key = form.of(name)
@@ -223,4 +273,4 @@ class Census:
             fewest = int(cells[cells > 0].min(initial=fewest))
             if fewest == 1:
                 break
-        return fewest
+        return int(fewest)

@@ -35,7 +35,11 @@ class Plan:
 
 @dataclass(frozen=True)
 class Scores:
-    """Propensity weights for each row of a table, and a name that changes with them."""
+    """For each row of a table its `logit`, missing if it has none, and its group, `assigned`.
+
+    Once a design has been applied there are also `weight`, `dropped` and perhaps `set`.
+    The name changes with any of them.
+    """
 
     name: str
     chunks: PerChunk
@@ -61,7 +65,7 @@ class Block:
         return role in self._rows.schema.names
 
     def number(self, role: str) -> Floats:
-        """`response`, `entry`, `weight` or `freq`. The last two are 1 where the run has none."""
+        """Such as `response`, `entry` or `treated`. `weight` and `freq` are 1 if there are none."""
         return values(self._rows[role]) if self.has(role) else np.ones(len(self))
 
     @cached_property
@@ -181,6 +185,15 @@ class Design:
     def keep(self, name: str, make: Callable[..., pa.RecordBatch], *more: Any) -> PerChunk:
         arguments = (make, self.table.chunks, self._rows, self._codes, *more)
         return self.table.engine.keep(f"{self._name}-{name}", _on_block, *arguments)
+
+    def gather(self, function: Callable[..., Any], *more: Any) -> Any:
+        """One value for each used row of the whole site, for work that no chunk can do alone."""
+        return np.concatenate(list(self.map(function, *more)), axis=-1)
+
+    def scatter(self, values: Any) -> PerChunk:
+        """The reverse of `gather`."""
+        ends = np.cumsum(list(self.map(len)))
+        return PerChunk(np.split(values, ends[:-1], axis=-1))
 
     def plan(self, terms: Terms) -> Plan:
         allowed = {form.of(name) for form, name in self.roles.covariates}

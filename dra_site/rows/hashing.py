@@ -7,7 +7,9 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from dra_core.arrays import run_starts
 from dra_site.rows.design import Block, Design
+from dra_site.rows.roles import covariate_form
 
 Hashes = NDArray[np.uint64]
 
@@ -32,10 +34,26 @@ def row_hashes(block: Block, keys: Sequence[str]) -> Hashes:
             codes = column.indices.fill_null(-1).to_numpy()[block.row]
             hashes += np.array([*of_label, 0], dtype=np.uint64)[codes]
             continue
-        values = block.column(key)
+        values = np.nan_to_num(block.column(key), nan=np.inf)
         rows = np.flatnonzero(values)  # a zero adds nothing, which makes rare flags cheap
         hashes[rows] += _mixed(values[rows].astype(np.float64).view(np.uint64) ^ _of_text(key))
     return _mixed(hashes)
+
+
+def lots(design: Design) -> Hashes:
+    """A draw for each row, by its values alone. Rows that are alike in all of them draw apart.
+
+    Otherwise the many who are censored on the last day would win or lose a tie together.
+    """
+    scored = design.spec.propensity
+    keys = {form.of(name) for form, name in design.roles.converted}
+    keys |= {covariate_form(scored, n).of(n) for n in scored.covariates} if scored else set()
+    hashes: Hashes = design.gather(row_hashes, sorted(keys))
+    order = np.argsort(hashes)
+    starts = run_starts(hashes[order].view(np.int64))
+    repeat = np.arange(len(order)) - np.repeat(starts, np.diff(starts, append=len(order)))
+    hashes[order] = _mixed(hashes[order] + repeat.astype(np.uint64))
+    return hashes
 
 
 def _hash_total(block: Block, keys: Sequence[str]) -> int:

@@ -16,6 +16,7 @@ class Response:
 
     number: str | None = None  # a column of times or measurements
     is_time: bool = False
+    is_count: bool = False  # a count above 0 is then an event
     status: str | None = None  # a column of codes, which says who had the event
     listed: tuple[str, ...] = ()
     listed_are_events: bool = False
@@ -28,7 +29,11 @@ class Response:
 class Roles:
     spec: RunSpec
     response: Response
-    balanced: RunSpec | None = None  # the propensity run, whose covariates are compared
+
+    @property
+    def balanced(self) -> RunSpec | None:
+        """In format 1, the propensity run: its covariates are guarded like the run's own."""
+        return self.spec.propensity if self.spec.format_version == 1 else None
 
     @property
     def covariates(self) -> list[tuple[Form, str]]:
@@ -44,15 +49,18 @@ class Roles:
             *((Form.NUMBER, name) for name in (spec.entry, response.number)),
             (Form.LABEL, response.status),
             *((covariate_form(spec, name), name) for name in spec.covariates),
-            *((Form.LABEL, name) for name in spec.local_strata),
-            *((Form.NUMBER, name) for name in (spec.weight, spec.freq)),
+            *((Form.LABEL, name) for name in spec.column_strata),
+            *((Form.NUMBER, name) for name in (spec.weight, spec.freq, spec.offset)),
+            (Form.NUMBER, spec.exposure_var),
             (Form.ID, spec.id_var),
         ]
         return [(form, name) for form, name in named if name]
 
     @property
     def converted(self) -> list[tuple[Form, str]]:
-        return self.required + ([(Form.LABEL, self.spec.km_var)] if self.spec.km_var else [])
+        spec = self.spec
+        grouping = (spec.km_var, *spec.subgroups, spec.subgroup and spec.subgroup.variable)
+        return self.required + [(Form.LABEL, name) for name in grouping if name]
 
     @property
     def shown(self) -> list[str]:

@@ -1,6 +1,7 @@
 """Which rows of a chunk a run uses, by PHREG's rules, and what it needs to know of each."""
 
 import json
+from collections.abc import Sequence
 
 import numpy as np
 import pyarrow as pa
@@ -13,6 +14,9 @@ from dra_core.reading.values import LABELS
 from dra_site.rows.roles import CLUSTER, CURVE, STATUS, STRATUM, Roles
 from dra_site.rows.table import Form
 
+# Why a design on the score leaves a row out. A row's code is its reason's place here, from 1.
+DESIGN_REASONS = ("trimmed", "unmatched", "stratum of the score lacks a group")
+
 
 def values(column: pa.Array) -> Floats:
     return np.asarray(column.to_numpy(zero_copy_only=False))
@@ -24,16 +28,20 @@ def missing(column: pa.Array) -> Mask:
     return np.asarray(column.is_null().to_numpy(zero_copy_only=False))
 
 
+def _is_in(column: pa.Array, labels: Sequence[str]) -> Mask:
+    listed = pc.is_in(column.dictionary, pa.array(labels, pa.string()))
+    return np.asarray(listed.take(column.indices).fill_null(False))
+
+
 def screen(columns: pa.RecordBatch, scores: pa.RecordBatch | None, roles: Roles) -> pa.RecordBatch:
     """The used rows, in the table's order."""
     numbers, used, left_out = _usable(columns, scores, roles)
-    labels, response = _labels(columns, roles), roles.response
+    labels, response = _labels(columns, scores, roles), roles.response
     event = np.zeros(columns.num_rows, dtype=bool)
     if response.status:
-        status = labels[STATUS]
-        is_event = pc.is_in(status.dictionary, pa.array(response.listed, pa.string()))
-        is_event = is_event if response.listed_are_events else pc.invert(is_event)
-        event = np.asarray(is_event.take(status.indices).fill_null(False))
+        event = _is_in(labels[STATUS], response.listed) == response.listed_are_events
+    if response.is_count:
+        event = numbers["response"] > 0
     row = np.flatnonzero(used)
     arrays = {"row": row, "event": event[row].view(np.uint8)}
     arrays |= {role: column[row] for role, column in numbers.items()}
@@ -51,6 +59,8 @@ def _usable(
         "entry": spec.entry,
         "weight": spec.weight,
         "freq": spec.freq,
+        "offset": spec.offset,
+        "treated": spec.exposure_var,
     }
     numbers = {
         role: values(columns[Form.NUMBER.of(name)]).astype(np.float64)
@@ -64,10 +74,15 @@ def _usable(
         left_out[reason] = left_out.get(reason, 0) + int(np.count_nonzero(rows & used))
         used[rows] = False
 
+    if spec.subgroup:
+        group = columns[Form.LABEL.of(spec.subgroup.variable)]
+        leave_out("outside the subgroup", ~_is_in(group, [spec.subgroup.level]))
     for form, name in roles.required:
         leave_out(f"missing {name}", missing(columns[form.of(name)]))
     if response.is_time:
         leave_out("negative time", numbers["response"] < 0)
+    if response.is_count:
+        leave_out("negative count", numbers["response"] < 0)
     if spec.weight:
         leave_out("weight not positive", numbers["weight"] <= 0)
     if spec.freq:
@@ -77,20 +92,28 @@ def _usable(
         leave_out("entry not before time", numbers["entry"] >= numbers["response"])
     if spec.time_unit:
         for role in ("response", "entry"):
-            if name := named[role]:
-                numbers[role] = round_up(values(columns[Form.NUMBER.of(name)]), spec.time_unit)
+            if timed := named[role]:
+                numbers[role] = round_up(values(columns[Form.NUMBER.of(timed)]), spec.time_unit)
     if spec.time_unit and spec.entry:
         leave_out("entry and time in one time_unit", numbers["entry"] >= numbers["response"])
     if scores is not None:
-        leave_out("no propensity score", missing(scores["weight"]))
+        leave_out("no propensity score", missing(scores["logit"]))
+        numbers["logit"], numbers["assigned"] = values(scores["logit"]), values(scores["assigned"])
+        numbers.setdefault("treated", numbers["assigned"])
+    elif spec.exposure:
+        numbers["treated"] = values(columns[Form.NUMBER.of(spec.exposure)]).astype(np.float64)
+    if scores is not None and "weight" in scores.schema.names:
+        for code, reason in enumerate(DESIGN_REASONS, 1):
+            leave_out(reason, values(scores["dropped"]) == code)
         leave_out("weight not positive", values(scores["weight"]) <= 0)
         numbers["base_weight"] = numbers.get("weight", np.ones(columns.num_rows))
         numbers["weight"] = numbers["base_weight"] * values(scores["weight"])
-        numbers["treated"] = values(scores["treated"])
     return numbers, used, left_out
 
 
-def _labels(columns: pa.RecordBatch, roles: Roles) -> dict[str, pa.Array]:
+def _labels(
+    columns: pa.RecordBatch, scores: pa.RecordBatch | None, roles: Roles
+) -> dict[str, pa.Array]:
     spec = roles.spec
     named = {
         STATUS: (Form.LABEL, roles.response.status),
@@ -99,7 +122,13 @@ def _labels(columns: pa.RecordBatch, roles: Roles) -> dict[str, pa.Array]:
         **{form.of(name): (form, name) for form, name in roles.covariates if form is Form.LABEL},
     }
     labels = {role: columns[form.of(name)] for role, (form, name) in named.items() if name}
-    strata = [columns[Form.LABEL.of(name)] for name in spec.local_strata]
+    by_name = {name: columns[Form.LABEL.of(name)] for name in spec.column_strata}
+    strata = list(by_name.values())
+    if scores is not None and "set" in scores.schema.names:
+        sets = scores["set"].dictionary_encode().cast(LABELS)
+        strata = [by_name.get(name, sets) for name in spec.local_strata]
+        if spec.ps_match and spec.sandwich:
+            labels[CLUSTER] = sets
     if len(strata) > 1:
         parts = [part.dictionary_decode() for part in strata]
         labels[STRATUM] = pc.binary_join_element_wise(*parts, SEPARATOR).dictionary_encode()

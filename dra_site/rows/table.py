@@ -121,6 +121,7 @@ class Table:
         self.engine = engine
         self.chunks = chunks
         self.rows = 0
+        self.shared: dict[str, Any] = {}  # what several runs need and one has worked out, by name
         self._flaws: dict[str, tuple[Flaw, int, int]] = {}
         self._with_errors: set[str] = set()
         self._respelled: dict[str, str] = {}

@@ -14,8 +14,10 @@ from dra_core.exchange.bundle import open_bundle
 from dra_core.exchange.message import Entry, Header, Message, attach
 from dra_core.reading.locate import open_dataset
 from dra_core.reading.source import Reading
-from dra_core.records import parcel
-from dra_core.records.replies import REPLIES, Notices
+from dra_core.records import parquet_form
+from dra_core.records.parcel import Parcel
+from dra_core.records.catalogue import REPLIES
+from dra_core.records.replies import Notices
 
 
 def notices(label, times, **options):
@@ -31,24 +33,24 @@ def test_labels_that_expand_to_gigabytes_are_refused():
     content = notices("x" * 10**6, 3000)
     assert len(content) < 10_000
     with pytest.raises(BadMessage, match="its text is over the limit of 268,435,456 bytes"):
-        parcel.Parcel.from_parquet(content, REPLIES)
+        Parcel.from_parquet(content, REPLIES)
 
 
 @pytest.mark.parametrize("coded", [False, True])
 @pytest.mark.parametrize(("label", "times"), [("x" * 1000, 11), ("", 2000)])
 def test_the_limit_on_text_holds_however_it_is_stored(monkeypatch, coded, label, times):
-    monkeypatch.setattr(parcel, "MAX_TEXT_PER_FILE", 10_000)
-    few = parcel.Parcel.from_parquet(notices(label, 9, use_dictionary=coded), REPLIES)
+    monkeypatch.setattr(parquet_form, "MAX_TEXT_PER_FILE", 10_000)
+    few = Parcel.from_parquet(notices(label, 9, use_dictionary=coded), REPLIES)
     assert few[Notices].text == (label,) * 9
     with pytest.raises(BadMessage, match="its text is over the limit"):
-        parcel.Parcel.from_parquet(notices(label, times, use_dictionary=coded), REPLIES)
+        Parcel.from_parquet(notices(label, times, use_dictionary=coded), REPLIES)
 
 
 def test_labels_stored_as_differences_are_refused():
     stored_as = {"Notices.text.list.element": "DELTA_BYTE_ARRAY"}
     content = notices("x" * 1000, 11, use_dictionary=False, column_encoding=stored_as)
     with pytest.raises(BadMessage):
-        parcel.Parcel.from_parquet(content, REPLIES)
+        Parcel.from_parquet(content, REPLIES)
 
 
 def with_one_byte_changed(content, values):
@@ -59,11 +61,11 @@ def with_one_byte_changed(content, values):
 
 def test_a_parcel_with_any_byte_damaged_is_read_or_refused():
     """Some of these make pyarrow abort the process, if it is asked for a column's metadata."""
-    whole = parcel.Parcel([Notices(("a", "b"))]).to_parquet()
+    whole = Parcel([Notices(("a", "b"))]).to_parquet()
     refused = 0
     for content in with_one_byte_changed(whole, (0, 2, 0x41, 0xFF)):
         try:
-            parcel.Parcel.from_parquet(content, REPLIES)
+            Parcel.from_parquet(content, REPLIES)
         except BadMessage:
             refused += 1
     assert refused > len(whole)

@@ -4,9 +4,8 @@ import dataclasses
 import json
 
 from dra_core.exchange.message import attach, sha256
+from dra_core.records.catalogue import REPLIES, TASKS
 from dra_core.records.parcel import Parcel
-from dra_core.records.replies import REPLIES
-from dra_core.records.tasks import TASKS
 
 
 def records_in(path):
@@ -33,7 +32,7 @@ def with_fields(kind, **changes):
     def content(path):
         parcel = records_in(path)
         fields = {name: change(getattr(parcel[kind], name)) for name, change in changes.items()}
-        return Parcel([*parcel, dataclasses.replace(parcel[kind], **fields)]).to_parquet()
+        return parcel.having(dataclasses.replace(parcel[kind], **fields)).to_parquet()
 
     return content
 

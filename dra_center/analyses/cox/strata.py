@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from dra_center.analyses.cohort import Cohort
-from dra_center.pool import Replies, blaming
+from dra_center.pool import Pool, blaming
 from dra_center.tables import frames
 from dra_core.arrays import Floats, Ints, Labels, positions
 from dra_core.errors import BadMessage
@@ -19,7 +19,7 @@ _TINY_STRATUM = 6  # people at one site
 
 
 class PooledStrata:
-    def __init__(self, cohort: Cohort, first: Replies) -> None:
+    def __init__(self, cohort: Cohort, first: Pool) -> None:
         self._cohort = cohort
         self._spec = spec = cohort.spec
         self._by_site = first.each(Strata)
@@ -40,10 +40,10 @@ class PooledStrata:
         )
         self._counts = counts[:, shown]
         self._means = sums[:, shown] / weight[shown]  # about the pooled mean
-        self.merged = int((~shown).sum()) + first.total(Strata, "merged_strata")
-        self._merged_counts = counts[:, ~shown].sum(axis=1) + [
-            first.total(Strata, name) for name in ("merged_people", "merged_events")
-        ]
+        parts = self._by_site.values()
+        self.merged = int((~shown).sum()) + sum(part.merged_strata for part in parts)
+        at_sites = np.sum([(part.merged_people, part.merged_events) for part in parts], axis=0)
+        self._merged_counts = counts[:, ~shown].sum(axis=1) + at_sites
 
     def labels_at(self, site: str, own: Labels) -> Labels:
         """With dp_cd in its place, if it is one of the strata variables."""

@@ -11,7 +11,7 @@ from dra_core.maths.cox import transformed_time
 from dra_site.analyses.model import gram
 from dra_site.analyses.residuals import Residuals
 from dra_site.analyses.risk_sets import RiskSets, over_slots
-from dra_site.release.drafts import Concentration
+from dra_site.release.counts import Concentration
 from dra_site.rows.design import Block, Design, Plan
 from dra_site.rows.roles import STRATUM
 
@@ -80,7 +80,7 @@ def _coded_slots(placed: pa.RecordBatch) -> list[tuple[Ints, Ints]]:
     ]
 
 
-def _slots(placed: pa.RecordBatch) -> Ints:
+def row_slots(placed: pa.RecordBatch) -> Ints:
     return np.array([distinct.take(codes) for distinct, codes in _coded_slots(placed)])
 
 
@@ -100,7 +100,7 @@ def products(
 ) -> tuple[Floats, Concentration]:
     """Step 3: A, the sum of r times the row's cumulative hazard times z z'."""
     Z = block.matrix(plan)[1:]
-    expected = np.maximum(np.exp(beta @ Z) * over_slots(hazard, _slots(placed)), 0)
+    expected = np.maximum(np.exp(beta @ Z) * over_slots(hazard, row_slots(placed)), 0)
     return gram(Z, block.mass * expected), Concentration.of_shares(expected)
 
 
@@ -115,7 +115,7 @@ def trend_sums(
 ) -> tuple[Floats, Floats, Floats]:
     """The events' total of z g(t), and A with each increment times g(t) and times its square."""
     Z = block.matrix(plan)[1:]
-    once, twice = block.mass * np.exp(beta @ Z) * over_slots(hazards, _slots(placed))
+    once, twice = block.mass * np.exp(beta @ Z) * over_slots(hazards, row_slots(placed))
     at_event = np.where(
         block.event, transformed_time(block.number("response"), transform) - origin, 0
     )
@@ -131,7 +131,7 @@ def score_residuals(
     event_means: Floats,
 ) -> Floats:
     """`tables` holds, by slot, the hazard and then the hazard times the risk sets' means."""
-    Z, slots = block.matrix(plan)[1:], _slots(placed)
+    Z, slots = block.matrix(plan)[1:], row_slots(placed)
     exposure = over_slots(tables, slots)
     scores = np.exp(beta @ Z) * (exposure[1:] - Z * exposure[0])
     scores[:, block.event] += Z[:, block.event] - event_means[:, slots[0, block.event]]
@@ -148,7 +148,7 @@ def residuals(
 ) -> Residuals:
     predictor = beta @ block.matrix(plan)[1:]
     risk = np.exp(predictor)
-    expected = risk * over_slots(hazard, _slots(placed))
+    expected = risk * over_slots(hazard, row_slots(placed))
     martingale = block.event - expected
     shortfall = -martingale - np.log(np.where(block.event, expected, 1))
     so_far = np.append(cumulative, 0)[placed["cell"].to_numpy()]

@@ -20,7 +20,7 @@ from dra_core.records.tasks import Increments, RiskMeans
 from dra_core.spec import RunSpec
 from dra_site.analyses.cox import kernel
 from dra_site.analyses.cox.passes import Passes, Placement, grid_name
-from dra_site.analyses.curves import curve_drafts
+from dra_site.analyses.cox.profile import profile_drafts
 from dra_site.analyses.model import KeepRows, SiteModel, event_total
 from dra_site.analyses.own_fit import Evaluation, fit_locally
 from dra_site.release.drafts import AllStrata, AtCoefficients, Draft, FullBaseline
@@ -44,12 +44,6 @@ class _Whole:
 
 
 class CoxSite(SiteModel):
-    sends = (
-        "the numbers of rows and events, by stratum; covariate means and covariances; in each "
-        "round a log-likelihood with its slope and curvature; this site's own estimates; a "
-        "baseline hazard curve; and mean residuals for groups of rows"
-    )
-
     def __init__(self, design: Design) -> None:
         super().__init__(design)
         self._require_matching_codes("censoring_lev")
@@ -98,9 +92,12 @@ class CoxSite(SiteModel):
 
         covariance = self.scatter / (census.weight or 1)
         problem = Problem.of(census.terms.centre, covariance, census.event_weight)
+        problem = problem.with_ridge(spec.ridge, census.terms.variable, spec.exposure)
         fit = fit_locally(problem, lambda beta: whole(beta).evaluation, possible=census.events > 0)
         drafts = fit.drafts(census, lambda beta: whole(beta).meat())
-        drafts += [self._strata(plan), *curve_drafts(self.design, task)]
+        drafts += [] if spec.subgroup else [self._strata(plan)]
+        if spec.one_round:
+            drafts += profile_drafts(self._own_grid, Events(events.count, events.weight))
         if spec.ph_test and census.events:
             times = transformed_time(events.cells.time, spec.ph_test)
             drafts.append(replies.MeanEventTime(float(np.average(times, weights=events.count))))
@@ -177,21 +174,28 @@ class CoxSite(SiteModel):
         count = len(task[tasks.Coding].terms)
         task.expect(coef=count)
         evaluate = self._on_pooled_times if self.spec.pools_risk_sets else self._on_own_times
-        return [*evaluate(task, keep_rows), *curve_drafts(self.design, task)]
+        return evaluate(task, keep_rows)
+
+    def _at_given(self, task: Parcel) -> _Whole:
+        coding = self.census.own_centre(task[tasks.Coding].terms)
+        totals = (coding.recoding(self.census.terms) @ self._event_total)[1:]
+        return self._whole(self.design.plan(coding), totals, task[tasks.Coefficients].beta)
+
+    def write_rows(self, task: Parcel, keep_rows: KeepRows) -> None:
+        task.expect(coef=len(task[tasks.Coding].terms))
+        whole = self._at_given(task)
+        whole.passes.residuals(self, Increments.of(whole.terms), keep_rows)
 
     def _on_own_times(self, task: Parcel, keep_rows: KeepRows) -> list[Draft]:
         """Case (a)."""
-        coding = self.census.own_centre(task[tasks.Coding].terms)
-        totals = (coding.recoding(self.census.terms) @ self._event_total)[1:]
-        whole = self._whole(self.design.plan(coding), totals, task[tasks.Coefficients].beta)
+        whole = self._at_given(task)
         if not task[tasks.Ask].summary or not whole.evaluation.point.is_finite():
             return [whole.evaluation.draft()]
         increments, cells = Increments.of(whole.terms), self._events.cells
         hazard = cells.running.forward(increments.at_risk)
-        more: list[Draft] = [
-            whole.passes.residuals(self, increments, keep_rows),
-            FullBaseline(self.design.labels(STRATUM), cells, hazard, self._events.rows),
-        ]
+        more: list[Draft] = [*whole.passes.residuals(self, increments, keep_rows)]
+        if not self.spec.subgroup:
+            more.append(FullBaseline(self.design.labels(STRATUM), cells, hazard, self._events.rows))
         if self.spec.sandwich:
             more.append(replies.Sandwich(whole.meat()))
         if self.spec.ph_test:
@@ -216,7 +220,7 @@ class CoxSite(SiteModel):
         if increments := task.get(Increments):
             more.append(replies.Curvature(passes.products(increments)[0]))
         if increments and task[tasks.Ask].summary:
-            more.append(passes.residuals(self, increments, keep_rows))
+            more += passes.residuals(self, increments, keep_rows)
             if self.spec.sandwich:
                 means = task[RiskMeans].expect(term=len(passes.beta))
                 more.append(replies.Sandwich(passes.meat(increments, means)))

@@ -15,7 +15,8 @@ from dra_site.analyses.model import KeepRows, SiteModel
 from dra_site.analyses.residuals import summarise
 from dra_site.analyses.risk_sets import RiskSets
 from dra_site.analyses.sandwich import sandwich_meat
-from dra_site.release.drafts import ByPrediction, Concentration
+from dra_site.release.counts import Concentration
+from dra_site.release.drafts import ByPrediction
 from dra_site.rows.design import Design, Plan
 from dra_site.rows.engine import total
 
@@ -91,7 +92,7 @@ class Passes:
 
     def residuals(
         self, model: SiteModel, increments: Increments, keep_rows: KeepRows
-    ) -> ByPrediction:
+    ) -> list[ByPrediction]:
         cumulative = self.grid.sets.cells.running.forward(increments.at_risk)
         arguments = (*self._arguments, self._hazard(increments), cumulative)
         return summarise(model, keep_rows, False, kernel.residuals, *arguments)

@@ -1,0 +1,166 @@
+"""One 0/1 term in one round: interpolate the pooled profile, and solve on the curve."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import scipy
+from numpy.polynomial import Chebyshev
+
+from dra_center.analyses.coefficients import Estimates
+from dra_center.analyses.cox.within_sites import WithinSites
+from dra_center.analyses.newton import Newton
+from dra_center.analyses.part import Status
+from dra_center.analyses.solution import Solution, why_infinite
+from dra_center.pool import Pool
+from dra_center.tables import frames
+from dra_core.arrays import Floats
+from dra_core.errors import RunError
+from dra_core.maths.newton import Point
+from dra_core.maths.profile import NEAR, WIDE, error_of
+from dra_core.maths.rank import independent_terms
+from dra_core.records import replies as sent
+from dra_core.records import tasks
+from dra_core.records.parcel import Parcel
+
+_PINNED = 1e-9
+_EDGE = WIDE.reach
+
+
+def _root(function: Callable[[float], float], low: float, high: float) -> float:
+    return float(scipy.optimize.brentq(function, low, high, xtol=1e-15))
+
+
+class Profile:
+    """Where the curve does not pin the estimate down, it goes on in ordinary rounds."""
+
+    def __init__(self, likelihood: WithinSites, task: Parcel) -> None:
+        assert likelihood.null
+        self._likelihood, self._task, self._null = likelihood, task, likelihood.null
+        first, self._spec = likelihood.layout.cohort.first, likelihood.layout.cohort.spec
+        self._values = values = first.total(sent.Profile, node=WIDE.count)
+        self._gain, self._gradient, self._information = map(
+            WIDE.through, (values.gain, values.gradient, values.information)
+        )
+        self._meat: Chebyshev | None = None
+        if self._spec.sandwich:
+            self._meat = NEAR.through(first.total(sent.ProfileSandwich, near_node=NEAR.count).meat)
+        ridge = likelihood.problem.ridge
+        self._ridge = 0.0 if ridge is None else float(ridge[0])
+        self._kept = independent_terms(self._null.information, likelihood.problem.scale)
+        self._is_infinite = bool(self._kept[0]) and self._is_monotone()
+        self._beta = self._maximum() if self._kept[0] else 0.0
+        self._newton: Newton | None = None
+        if self._kept[0] and not self._is_infinite and not self._is_pinned():
+            self._go_on()
+
+    def _go_on(self) -> Newton:
+        if self._spec.firth:
+            raise RunError(
+                "Firth's estimate lies beyond the profile that the sites sent. Remove firth."
+            )
+        self._newton = self._newton or Newton(self._likelihood, self._task, np.array([self._beta]))
+        return self._newton
+
+    def _is_monotone(self) -> bool:
+        """Towards an infinite estimate, the slope and the curvature fade as one exponential."""
+        if self._spec.firth or self._ridge:
+            return False
+        ratios = self._values.gradient[[0, -1]] * [-1, 1] / self._values.information[[0, -1]]
+        return bool(((ratios > 1 - 1e-4) & (ratios < 1.1)).any())
+
+    def _objective(self, beta: float) -> float:
+        """What is maximised, less the null model's log-likelihood."""
+        firth = np.log(max(self._information(beta), 1e-300)) / 2 if self._spec.firth else 0
+        return float(self._gain(beta) + firth - self._ridge * beta**2 / 2)
+
+    def _slope(self, beta: float) -> float:
+        firth = self._information.deriv()(beta) / self._information(beta) if self._spec.firth else 0
+        return float(self._gradient(beta) + firth / 2 - self._ridge * beta)
+
+    def _maximum(self) -> float:
+        """An edge, if it lies beyond. Firth's objective need not be concave, hence the search."""
+        nodes = WIDE.beta
+        best = int(np.argmax([self._objective(beta) for beta in nodes]))
+        low, high = nodes[max(best - 1, 0)], nodes[min(best + 1, len(nodes) - 1)]
+        if self._is_infinite or not self._slope(low) > 0 > self._slope(high):
+            return float(np.copysign(_EDGE, nodes[best]))
+        return _root(self._slope, low, high)
+
+    def _is_pinned(self) -> bool:
+        beta, information = self._beta, self._information(self._beta)
+        errors = [error_of(self._gradient) / information, error_of(self._information) / information]
+        if self._meat is not None:
+            errors.append(error_of(self._meat) / self._meat(beta))
+        reach = _EDGE if self._meat is None else NEAR.reach
+        return abs(beta) < reach and all(0 <= error < _PINNED for error in errors)
+
+    @property
+    def took_one_round(self) -> bool:
+        return self._newton is None
+
+    def ask(self) -> Parcel:
+        return self._newton.ask() if self._newton else Parcel()
+
+    def absorb(self, asked: Parcel, pool: Pool) -> None:
+        if self._newton or tasks.Coefficients in asked:
+            self._go_on().absorb(asked, pool)
+
+    def solution(self) -> Solution:
+        if self._newton:
+            return self._newton.solution()
+        beta, kept, null = self._beta, self._kept, self._null
+        at, information = np.array([beta]), np.array([[self._information(beta)]])
+        covariance = 1 / (information + self._ridge) if kept[0] else np.zeros((1, 1))
+        meat = None if self._meat is None else self._meat(np.clip(beta, -NEAR.reach, NEAR.reach))
+        estimates = Estimates.of(
+            self._likelihood.layout,
+            at,
+            kept,
+            np.array([self._is_infinite]),
+            covariance,
+            None if meat is None else covariance**2 * meat,
+        )
+        status = Status(0, "Solved on the likelihood's profile.")
+        loglik = null.loglik + self._top + self._ridge * beta**2 / 2
+        if self._is_infinite:
+            remedy = "For a finite estimate, use firth: true in a run that is not robust"
+            status = Status(1, why_infinite(estimates.named(estimates.infinite), remedy))
+        point = Point(at, loglik, np.array([self._gradient(beta)]), information)
+        null_covariance = 1 / (null.information + self._ridge) if kept[0] else np.zeros((1, 1))
+        null = replace(null, loglik=null.loglik + self._objective(0)) if self._spec.firth else null
+        return Solution(estimates, status, at, point, null, null_covariance)
+
+    @property
+    def _top(self) -> float:
+        """Beyond an edge, a monotone likelihood still gains about its slope there."""
+        return self._objective(self._beta) + abs(self._slope(self._beta)) * self._is_infinite
+
+    def trend(self) -> sent.TimeTrend:
+        total = self._likelihood.layout.cohort.first.total(sent.ProfileTrend, node=WIDE.count)
+        score, cross, square = (
+            np.array([WIDE.through(values)(self._beta)])
+            for values in (total.score, total.cross, total.square)
+        )
+        return sent.TimeTrend(score, cross[None], square[None])
+
+    def limits(self) -> list[float]:
+        """Where the objective has fallen by half the chi-square's quantile; NaN if out of reach."""
+        if not self._kept[0] or (abs(self._beta) == _EDGE and not self._is_infinite):
+            return [np.nan, np.nan]
+        level = self._top - frames.normal_quantile(self._spec.alpha) ** 2 / 2
+        return [self._crossing(level, edge) for edge in (-_EDGE, _EDGE)]
+
+    def _crossing(self, level: float, edge: float) -> float:
+        if self._objective(edge) >= level:
+            return np.nan
+        limit = _root(lambda beta: self._objective(beta) - level, *sorted((self._beta, edge)))
+        error = error_of(self._gain)
+        if self._spec.firth:
+            error += error_of(self._information) / self._information(limit) / 2
+        return limit if error < _PINNED * abs(self._slope(limit)) else np.nan
+
+    def curve(self) -> tuple[Floats, Floats]:
+        """The log-likelihood in even steps of the coefficient, with any penalty."""
+        beta = np.round(np.linspace(-NEAR.reach, NEAR.reach, 241), 2)
+        return beta, self._null.loglik + np.array([self._objective(at) for at in beta])

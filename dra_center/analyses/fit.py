@@ -1,0 +1,24 @@
+"""The part of a run that maximises a likelihood."""
+
+from dra_center.analyses.coefficients import Estimates
+from dra_center.analyses.part import Part, Status
+from dra_center.analyses.solution import Solver
+from dra_center.pool import Pool
+from dra_core.records.parcel import Parcel
+
+
+class Fit(Part):
+    """Its solver does the rounds. A family adds only its warnings and its tables."""
+
+    def __init__(self, solver: Solver) -> None:
+        self.solver = solver
+
+    def ask(self) -> Parcel:
+        return self.solver.ask()
+
+    def absorb(self, asked: Parcel, pool: Pool) -> None:
+        self.solver.absorb(asked, pool)
+
+    def estimates(self) -> tuple[Estimates, Status]:
+        solution = self.solver.solution()
+        return solution.estimates, solution.status

@@ -1,0 +1,51 @@
+"""Propensity models that stay at their sites. Only how each fared is told."""
+
+import numpy as np
+
+from dra_center.analyses.cohort import Enrolment
+from dra_center.analyses.glm import require_two_outcomes
+from dra_center.analyses.part import Finding, Part, Status
+from dra_center.tables import frames
+from dra_core.records.replies import ScoreFit
+from dra_core.text import listing
+
+
+class SiteScores(Part):
+    def __init__(self, rows: Enrolment) -> None:
+        require_two_outcomes(rows)
+        self._rows = rows
+        self._fits = rows.first.by_site(ScoreFit)
+
+    def _has_both_groups(self, site: str) -> bool:
+        return 0 < self._rows.counts[site].events < self._rows.counts[site].people
+
+    def finish(self) -> Finding:
+        fits, finding = self._fits, Finding(status=Status(0, "Each site has fitted its own model."))
+        if one_group := [
+            s for s in fits if self._rows.counts[s].used and not self._has_both_groups(s)
+        ]:
+            finding.warnings.append(f"Site {listing(one_group)} has one group only, and no scores.")
+        if separated := [site for site, fit in fits.items() if fit.separated]:
+            finding.warnings.append(
+                f"The model separates the groups at site {listing(separated)}, so some scores are "
+                "0 or 1. Set ridge, or use fewer covariates."
+            )
+        if unsettled := [
+            s for s, fit in fits.items() if self._has_both_groups(s) and not fit.settled
+        ]:
+            reason = f"No fit at site {listing(unsettled)}. Set ridge, or use fewer covariates."
+            finding.status = Status(2, reason)
+        counts = [self._rows.counts[site] for site in fits]
+        if fits:
+            finding.tables["ps_fit"] = frames.table(
+                ("dp_cd", frames.typed(list(fits))),
+                ("N", [site.people for site in counts]),
+                ("NTreated", [site.events for site in counts]),
+                ("NUntreated", [site.people - site.events for site in counts]),
+                ("Terms", [fit.terms for fit in fits.values()]),
+                ("C", np.array([f.concordance if f.settled else np.nan for f in fits.values()])),
+                ("Settled", [int(fit.settled) for fit in fits.values()]),
+                ("Separated", [int(fit.separated) for fit in fits.values()]),
+            )
+        finding.facts.append(("Propensity Scores", "From each site's own fit, which stays there"))
+        return finding

@@ -1,0 +1,123 @@
+"""The fit again in each listed level, in the same rounds. If one fails, the rest stand."""
+
+import contextlib
+from collections.abc import Iterator
+
+import numpy as np
+import pyarrow as pa
+
+from dra_center.analyses.cohort import Cohort
+from dra_center.analyses.families import fit_of
+from dra_center.analyses.part import Finding, Part
+from dra_center.pool import Pool
+from dra_center.tables import frames
+from dra_center.tables.cox import RATIO
+from dra_center.tables.glm import RATIOS
+from dra_center.tables.site_estimates import heterogeneity
+from dra_core.errors import BadMessage, RunError
+from dra_core.records.parcel import Parcel
+from dra_core.records.replies import Withheld
+from dra_core.spec import Family, RunSpec
+
+
+class _Subgroup:
+    def __init__(self, spec: RunSpec, task: Parcel, first: Pool) -> None:
+        assert spec.subgroup
+        self.variable, self.level = spec.subgroup
+        self.failure = ""
+        self.people: int | None = None
+        self.events: int | None = None
+        with self._noting_failure():
+            _require_answers(first)
+            cohort = Cohort(spec, first)
+            self.people, self.events = cohort.people, cohort.events
+            self._fit = fit_of(cohort, task)
+
+    @contextlib.contextmanager
+    def _noting_failure(self) -> Iterator[None]:
+        try:
+            yield
+        except BadMessage:
+            raise
+        except RunError as error:
+            self.failure = str(error)
+
+    def ask(self) -> Parcel:
+        with self._noting_failure():
+            return Parcel() if self.failure else self._fit.ask()
+        return Parcel()
+
+    def absorb(self, asked: Parcel, pool: Pool) -> None:
+        with self._noting_failure():
+            _require_answers(pool)
+            if not self.failure:
+                self._fit.absorb(asked, pool)
+
+    def result(self) -> tuple[float, float, str]:
+        """The exposure's estimate, its error, and a note."""
+        if self.failure:
+            return np.nan, np.nan, self.failure
+        estimates, status = self._fit.estimates()
+        at = estimates.exposure
+        if not estimates.usable[at]:
+            return np.nan, np.nan, "infinite" if estimates.infinite[at] else "aliased"
+        note = status.reason if status.code == 2 else ""
+        return estimates.beta[at], estimates.errors(estimates.covariance)[at], note
+
+
+def _require_answers(pool: Pool) -> None:
+    if refusals := pool.by_site(Withheld):
+        raise RunError(" ".join(f"site {s}: {' '.join(r.reason)}" for s, r in refusals.items()))
+
+
+class Subgroups(Part):
+    def __init__(self, spec: RunSpec, task: Parcel, first: Pool) -> None:
+        self._spec = spec
+        self._each = {
+            tag: _Subgroup(repeat, task.sections[tag], first.section(tag))
+            for tag, repeat in spec.in_subgroups()
+        }
+
+    def ask(self) -> Parcel:
+        asked = {tag: subgroup.ask() for tag, subgroup in self._each.items()}
+        return Parcel(sections={tag: task for tag, task in asked.items() if task})
+
+    def absorb(self, asked: Parcel, pool: Pool) -> None:
+        for tag, task in asked.sections.items():
+            self._each[tag].absorb(task, pool.section(tag))
+
+    def warnings(self) -> list[str]:
+        return [
+            f"The subgroup {each.variable} = {each.level} has no fit: {each.failure}"
+            for each in self._each.values()
+            if each.failure
+        ]
+
+    def finish(self) -> Finding:
+        spec, each = self._spec, list(self._each.values())
+        estimates, errors, notes = zip(*(subgroup.result() for subgroup in each), strict=True)
+        beta, error = np.array(estimates), np.array(errors)
+        variables = np.array([subgroup.variable for subgroup in each])
+        # A column for each subgroup, which holds the estimates of all its variable's levels.
+        together = (variables[:, None] == variables) & (error > 0)[:, None]
+        cochran, df = heterogeneity(
+            np.where(together, beta[:, None], 0), np.where(together, error[:, None] ** 2, np.inf)
+        )
+        margin = frames.normal_quantile(spec.alpha) * error
+        limits = np.array([beta, beta - margin, beta + margin])
+        if spec.family is Family.LINEAR:
+            effect = zip(("LowerCL", "UpperCL"), limits[1:], strict=True)
+        else:
+            effect = zip(RATIOS.get(spec.family, RATIO), np.exp(limits), strict=True)
+        table = frames.table(
+            ("Variable", variables.tolist()),
+            ("Level", [subgroup.level for subgroup in each]),
+            ("N", pa.array([subgroup.people for subgroup in each], pa.int64())),
+            ("Events", pa.array([subgroup.events for subgroup in each], pa.int64())),
+            ("Estimate", beta),
+            ("StdErr", error),
+            *effect,
+            ("ProbInteraction", frames.chi_square_tail(cochran, df)),
+            ("Note", notes),
+        )
+        return Finding({"subgroups": table})

@@ -1,0 +1,78 @@
+"""The tables of a Cox model that need no strata."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pyarrow as pa
+
+from dra_center.analyses.cohort import Cohort
+from dra_center.analyses.part import Finding
+from dra_center.analyses.solution import Solution
+from dra_center.tables import frames, regression
+from dra_center.tables.site_estimates import own_fits, site_tables
+from dra_core.arrays import Floats
+from dra_core.maths.profile import WIDE
+
+RATIO = ("HazardRatio", "HRLowerCL", "HRUpperCL")
+_PROFILE_LIMITS = ("HRLowerPLCL", "HRUpperPLCL")
+
+
+def cox_finding(solution: Solution, limits: Sequence[float] | None) -> Finding:
+    """`limits` are the profile's, of the coefficient."""
+    estimates, loglik = solution.estimates, solution.point.loglik
+    cohort = estimates.layout.cohort
+    fitted = regression.criteria(loglik, int(estimates.kept.sum()), cohort.events)
+    without = regression.criteria(solution.null.loglik, 0, cohort.events)
+    ties, converged = ("_TIES_", cohort.spec.ties.upper()), not solution.status.code
+    tables = regression.likelihood_tables(solution) | {
+        "p_est": frames.table(
+            *regression.estimate_columns(estimates, "Parameter"),
+            *regression.wald_columns(estimates, "ChiSq", RATIO),
+            *(zip(_PROFILE_LIMITS, np.exp([limits]).T, strict=True) if limits else ()),
+            regression.note_column(estimates),
+        ),
+        "modelfit": regression.model_fit(without, fitted),
+        "model_coeff": regression.coefficients(estimates, ties, converged, ("_LNLIKE_", loglik)),
+    }
+    masses = {site: counts.event_weight for site, counts in cohort.counts.items()}
+    tables |= site_tables(estimates, own_fits(estimates.layout, masses))
+    if solution.last:
+        totals = {"Events": cohort.events, "Log Likelihood": loglik, **fitted}
+        measures = ("MeanXBeta", "MeanMartingale", "MeanDeviance")
+        tables |= regression.residual_tables(solution.last, measures, totals)
+    finding = regression.finding(estimates, solution.status, tables, list(_facts(cohort)))
+    if limits and np.isnan(limits).any() and estimates.usable.all():
+        finding.warnings.append(
+            "A profile-likelihood limit is missing: the sites' profile, which reaches hazard "
+            f"ratios of exp({-WIDE.reach:g}) and exp({WIDE.reach:g}), does not pin it down."
+        )
+    return finding
+
+
+def profile_table(beta: Floats, loglik: Floats) -> pa.Table:
+    return frames.table(("Estimate", beta), ("LogLike", loglik))
+
+
+def _facts(cohort: Cohort) -> Iterator[tuple[str, object]]:
+    spec = cohort.spec
+    yield "Censoring Variable", spec.censoring
+    yield "Censoring Value(s)", " ".join(spec.censored_values)
+    yield "Event Value(s)", " ".join(cohort.outcome_codes()[0])
+    yield "Ties Handling", spec.ties.upper()
+    yield (
+        "Risk Sets",
+        "Across sites: case (b)" if spec.pools_risk_sets else "Within sites: case (a)",
+    )
+    if spec.strata:
+        yield "Strata Variables", " ".join(spec.strata)
+    if spec.entry:
+        yield "Entry Time Variable", spec.entry
+    if spec.time_unit:
+        yield (
+            "Time Unit",
+            f"Times are rounded up to multiples of {spec.time_unit:g} (time_unit)",
+        )
+    if spec.ph_test:
+        yield "PH Test Time Scale", spec.ph_test
+    if spec.firth:
+        yield "Likelihood", "With Firth's penalty, also in modelfit and the likelihood-ratio test"

@@ -1,0 +1,45 @@
+"""Smooth functions of one coefficient, known only at fixed nodes.
+
+For a 0/1 term each risk sum is W0 + W1 exp(b), which is 0 only at a distance of pi from the real
+line. So interpolation at Chebyshev's nodes converges geometrically. The nodes are part of format 2.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.polynomial import Chebyshev
+
+from dra_core.arrays import Floats
+
+_TAIL = 6
+
+
+@dataclass(frozen=True)
+class Nodes:
+    reach: float
+    count: int
+
+    @cached_property
+    def _angles(self) -> Floats:
+        return np.linspace(np.pi, 0, self.count)
+
+    @property
+    def beta(self) -> Floats:
+        return self.reach * np.cos(self._angles)
+
+    def through(self, values: Floats) -> Chebyshev:
+        ends_halved = np.ones(self.count)
+        ends_halved[[0, -1]] = 0.5
+        cosines = np.cos(np.outer(np.arange(self.count), self._angles))
+        series = ends_halved * (cosines @ (ends_halved * values)) * 2 / (self.count - 1)
+        return Chebyshev(series, domain=(-self.reach, self.reach))
+
+
+NEAR = Nodes(6.0, 81)  # hazard ratios from 1/403 to 403, for the sandwich, which costs most
+WIDE = Nodes(12.0, 145)  # for all else, since a limit can lie far out
+
+
+def error_of(series: Chebyshev) -> float:
+    """Its last coefficients show what is left out, or the rounding if that is larger."""
+    return float(2 * np.abs(series.coef[-_TAIL:]).max())

@@ -1,0 +1,16 @@
+"""Every record that can travel."""
+
+from types import ModuleType
+
+from dra_core.records import replies, tasks
+from dra_core.records.record import R, Record, Reply, is_declared
+
+
+def _declared(base: type[R], *modules: ModuleType) -> tuple[type[R], ...]:
+    members = (member for module in modules for member in vars(module).values())
+    kinds = (kind for kind in members if isinstance(kind, type) and issubclass(kind, base))
+    return tuple(dict.fromkeys(kind for kind in kinds if is_declared(kind)))
+
+
+TASKS = _declared(Record, tasks)
+REPLIES = _declared(Reply, replies)

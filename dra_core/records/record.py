@@ -1,0 +1,139 @@
+"""What a record is, and what each must declare about itself.
+
+A field's annotation names its axes. Axes of one name must be of one length within a record, and
+the receiver holds those that it knows, such as the terms, to their length.
+"""
+
+import dataclasses
+import functools
+import inspect
+import typing
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar, Literal, Self, TypeVar
+
+import numpy as np
+import pyarrow as pa
+
+from dra_core.arrays import Floats, Ints, Labels
+from dra_core.errors import BadMessage
+
+# How the sites' records are pooled: added, merged by their labels, or only ever read one by one.
+Combine = Literal["sum", "union", "per_site"]
+# What one number is about: all of a site's rows, a group that the gate made, or one event time.
+Grain = Literal["site", "group", "event_time"]
+
+_ELEMENTS: dict[object, pa.DataType] = {
+    float: pa.float64(),
+    int: pa.int64(),
+    bool: pa.bool_(),
+    Floats: pa.float64(),
+    Ints: pa.int64(),
+    Labels: pa.string(),
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Record:
+    wire: ClassVar[str]  # its name in a file, which never changes
+
+    def check(self) -> None:
+        """Raise ValueError for what types and shapes do not rule out."""
+
+    def expect(self, **lengths: int) -> Self:
+        """Check that axes of one name agree, with each other and with the lengths given."""
+        for axis, length in axes_of(self):
+            if lengths.setdefault(axis, length) != length:
+                raise BadMessage(
+                    f"the message's {self.wire} table has {length} entries "
+                    f"for {axis}, not {lengths[axis]}"
+                )
+        return self
+
+
+@dataclasses.dataclass(frozen=True)
+class Reply(Record):
+    """A record that can leave a site. A privacy officer reads its docstring's first line."""
+
+    combine: ClassVar[Combine]
+    grain: ClassVar[Grain]
+
+    @classmethod
+    def words(cls) -> str:
+        return (inspect.getdoc(cls) or "").splitlines()[0]
+
+    def plus(self, other: Self) -> Self:
+        sums = {
+            column.field: getattr(self, column.field) + getattr(other, column.field)
+            for column in columns_of(type(self))
+            if column.element != pa.string()
+        }
+        return dataclasses.replace(self, **sums)
+
+
+R = TypeVar("R", bound=Record)
+P = TypeVar("P", bound=Reply)
+
+
+def task(wire: str) -> Callable[[type[R]], type[R]]:
+    def declared(kind: type[R]) -> type[R]:
+        kind.wire = wire
+        return kind
+
+    return declared
+
+
+def reply(wire: str, combine: Combine, grain: Grain) -> Callable[[type[P]], type[P]]:
+    def declared(kind: type[P]) -> type[P]:
+        kind.wire, kind.combine, kind.grain = wire, combine, grain
+        return kind
+
+    return declared
+
+
+def is_declared(kind: type[Record]) -> bool:
+    """A subclass does not pass on its parent's word."""
+    return "wire" in vars(kind)
+
+
+@dataclasses.dataclass(frozen=True)
+class Column:
+    field: str
+    element: pa.DataType
+    axes: tuple[str, ...]
+    has_default: bool  # so that a file from before the field was added still opens
+
+    @classmethod
+    def of(cls, field: dataclasses.Field[Any]) -> Self:
+        annotated = typing.get_origin(field.type) is typing.Annotated
+        base, *axes = typing.get_args(field.type) if annotated else (field.type,)
+        has_default = field.default is not dataclasses.MISSING
+        return cls(field.name, _ELEMENTS[base], tuple(axes), has_default)
+
+    @functools.cached_property
+    def type(self) -> pa.DataType:
+        return functools.reduce(lambda inner, _: pa.list_(inner), self.axes, self.element)
+
+
+# Not functools.cache, since mypy takes a dataclass's class for unhashable.
+_COLUMNS: dict[type[Record], tuple[Column, ...]] = {}
+
+
+def columns_of(kind: type[Record]) -> tuple[Column, ...]:
+    if kind not in _COLUMNS:
+        _COLUMNS[kind] = tuple(map(Column.of, dataclasses.fields(kind)))
+    return _COLUMNS[kind]
+
+
+def is_finite(record: Record) -> bool:
+    numeric = (c.field for c in columns_of(type(record)) if c.element == pa.float64())
+    return all(np.isfinite(getattr(record, field)).all() for field in numeric)
+
+
+def axes_of(record: Record) -> Iterator[tuple[str, int]]:
+    for column in columns_of(type(record)):
+        value = getattr(record, column.field)
+        shape = (len(value),) if isinstance(value, tuple) else np.shape(value)
+        for axis, length in zip(column.axes, shape, strict=True):
+            yield axis, length
+            if length == 0:  # an empty list does not say how long its members would be
+                break

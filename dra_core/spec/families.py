@@ -1,0 +1,49 @@
+"""The model families, and the keys that not every one of them takes."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+
+
+class Family(StrEnum):
+    LINEAR = "linear"
+    LOGISTIC = "logistic"
+    POISSON = "poisson"
+    COX = "cox"
+
+
+@dataclass(frozen=True)
+class FamilyKeys:
+    code: str  # the SAS macro's, if it has the family
+    optional: tuple[str, ...]
+    required: tuple[str, ...] = ()
+
+    def takes(self, key: str) -> bool:
+        if key in self.optional + self.required:
+            return True
+        return not any(key in other.optional + other.required for other in FAMILY_KEYS.values())
+
+
+_OF_A_LIKELIHOOD = ("tbl_intial_est", "ridge")
+FAMILY_KEYS = {
+    Family.LINEAR: FamilyKeys("1", ("NOINT",)),
+    Family.LOGISTIC: FamilyKeys("2", (*_OF_A_LIKELIHOOD, "NOINT", "event_lev", "by_site")),
+    Family.POISSON: FamilyKeys("", (*_OF_A_LIKELIHOOD, "NOINT", "offset_var")),
+    Family.COX: FamilyKeys(
+        "10",
+        (
+            *_OF_A_LIKELIHOOD,
+            *("censoring_lev", "strata_vars", "ties", "tbl_events_time_set"),
+            *("entry_var", "ph_test", "km_var", "time_unit", "firth"),
+        ),
+        required=("censoring_var",),
+    ),
+}
+
+
+def family_named(value: object) -> Family:
+    word = str(value).strip().lower()
+    for family, keys in FAMILY_KEYS.items():
+        if word and word in (family.value, keys.code):
+            return family
+    names = (f"{k.code} or {family}" if k.code else family for family, k in FAMILY_KEYS.items())
+    raise ValueError(f"it must be one of {', '.join(names)}")

@@ -1,0 +1,35 @@
+"""The keys that say which rows a run uses, and how much each counts."""
+
+from collections.abc import Iterable
+from typing import Annotated
+
+from pydantic import Field
+
+from dra_core.limits import MAX_SITES, MAX_TERMS
+from dra_core.settings import FileName, Settings, SiteCode, Variable, Words
+
+SITE_VARIABLE = "dp_cd"
+
+Variables = Annotated[tuple[Variable, ...], Words, Field(max_length=MAX_TERMS)]
+Sites = Annotated[tuple[SiteCode, ...], Words, Field(min_length=1, max_length=MAX_SITES)]
+
+
+def is_among(name: str, names: Iterable[str]) -> bool:
+    """Names are compared as SAS compares them."""
+    return name.casefold() in map(str.casefold, names)
+
+
+def require_distinct(key: str, names: Iterable[str]) -> None:
+    seen: set[str] = set()
+    for name in names:
+        if name.casefold() in seen:
+            raise ValueError(f'{key} lists "{name}" twice. Keep one')
+        seen.add(name.casefold())
+
+
+class RowKeys(Settings):
+    dataset: FileName = Field(alias="reg_ds_in")
+    sites: Sites = Field(alias="dp_cd_list")
+    freq: Variable | None = Field(None, alias="Freq")
+    weight: Variable | None = Field(None, alias="Weight")
+    id_var: Variable | None = None

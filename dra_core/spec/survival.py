@@ -1,0 +1,36 @@
+"""The keys of a Cox run."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from dra_core.settings import FileName, Keyword, Label, Settings, Variable, Words
+from dra_core.spec.rows import SITE_VARIABLE, Variables
+
+
+class SurvivalKeys(Settings):
+    censoring: Variable | None = Field(None, alias="censoring_var")
+    censored_values: Annotated[tuple[Label, ...], Words] = Field(
+        ("0",), alias="censoring_lev", min_length=1, max_length=1000
+    )
+    entry: Variable | None = Field(None, alias="entry_var")
+    strata: Variables = Field((), alias="strata_vars")
+    ties: Annotated[Literal["breslow", "efron"], Keyword] = "breslow"
+    event_times_table: FileName | None = Field(None, alias="tbl_events_time_set")
+    time_unit: float | None = Field(None, gt=0)
+    ph_test: Annotated[Literal["identity", "log"] | None, Keyword] = None
+    km_var: Variable | None = None
+
+    @property
+    def efron(self) -> bool:
+        return self.ties == "efron"
+
+    @property
+    def local_strata(self) -> tuple[str, ...]:
+        """The strata variables that can differ within a site."""
+        return tuple(name for name in self.strata if name.casefold() != SITE_VARIABLE)
+
+    @property
+    def pools_risk_sets(self) -> bool:
+        """Case (b): risk sets span sites, so sums per event time must travel."""
+        return self.censoring is not None and self.local_strata == self.strata

@@ -1,0 +1,158 @@
+"""The likelihood of one 0/1 term at fixed coefficients, from one pass over the rows.
+
+For one event let a and b be the untreated's and the treated's weight at risk, less Efron's part.
+Then D = a + b exp(beta), and p = b exp(beta) / D is the chance that the event was a treated one's.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import scipy
+
+from dra_core.arrays import Floats, Ints, column_sums, run_starts
+from dra_core.maths.cox import Events, transformed_time
+from dra_core.maths.profile import NEAR, WIDE
+from dra_core.records import replies
+from dra_core.records.record import Reply
+from dra_site.analyses.cox.kernel import row_slots
+from dra_site.analyses.cox.passes import Placement
+from dra_site.rows.design import Block
+from dra_site.rows.engine import total
+from dra_site.rows.roles import CLUSTER
+from dra_site.rows.table import Form
+
+_EVENTS_AT_ONCE = 2**13
+_VALUES_AT_ONCE = 2**22
+
+
+@dataclass(frozen=True)
+class _Draws:
+    """Some events, in the order of their cells. Under Breslow one stands for all that tie."""
+
+    cell: Ints
+    weight: Floats
+    fraction: Floats  # Efron's
+    untreated: Floats
+    treated: Floats
+
+    def at(self, beta: Floats) -> tuple[Floats, Floats, Floats]:
+        """D, p and 1 - p, with a row for each coefficient."""
+        treated = np.exp(beta)[:, None] * self.treated
+        whole = self.untreated + treated
+        return whole, treated / whole, self.untreated / whole
+
+
+@dataclass(frozen=True)
+class _Groups:
+    """Per cell, with the untreated in row 0 and the treated in row 1."""
+
+    at_risk: Floats
+    tied: Floats
+    events: Events
+    efron: bool
+
+    def draws(self) -> Iterator[_Draws]:
+        count = self.events.count if self.efron else np.ones_like(self.events.count)
+        ends = np.cumsum(count)
+        for start in range(0, int(count.sum()), _EVENTS_AT_ONCE):
+            number = np.arange(start, min(start + _EVENTS_AT_ONCE, ends[-1]))
+            cell = np.searchsorted(ends, number, side="right")
+            fraction = (ends[cell] - 1 - number) / count[cell]
+            untreated, treated = self.at_risk[:, cell] - fraction * self.tied[:, cell]
+            weight = self.events.weight[cell] / count[cell]
+            yield _Draws(cell, weight, fraction, untreated, treated)
+
+
+def profile_drafts(grid: Placement, events: Events) -> list[Reply]:
+    design, spec = grid.design, grid.design.spec
+    key, size = Form.NUMBER.of(spec.covariates[0]), grid.sets.slot_count
+    by_slot = total(design.map(_by_group_and_slot, grid.slots, key, size))
+    groups = _Groups(*grid.sets.totals(by_slot[0].reshape(2, size)), events, spec.efron)
+    time = transformed_time(grid.sets.cells.time, spec.ph_test)
+    gain = np.zeros(WIDE.count)
+    treated, variance = np.zeros((2, 3, WIDE.count))  # a row for each power of the time
+    for draws in groups.draws():
+        whole, p, q = draws.at(WIDE.beta)
+        weights = draws.weight[:, None] * time[draws.cell, None] ** np.arange(3)
+        gain -= np.log(whole / (draws.untreated + draws.treated)) @ draws.weight
+        treated += (p @ weights).T
+        variance += ((p * q) @ weights).T
+    observed = groups.tied[1].sum()
+    drafts: list[Reply] = [
+        replies.Profile(gain + observed * WIDE.beta, observed - treated[0], variance[0])
+    ]
+    if spec.ph_test:
+        drafts.append(replies.ProfileTrend(groups.tied[1] @ time - treated[1], *variance[1:]))
+    if spec.sandwich:
+        drafts.append(replies.ProfileSandwich(_meat(grid, groups, key, by_slot[1])))
+    return drafts
+
+
+def _places(block: Block, placed: pa.RecordBatch, key: str, size: int) -> Ints:
+    """A row's slots, in a table that holds the untreated's and then the treated's."""
+    return row_slots(placed) + size * block.column(key).astype(np.int64)
+
+
+def _by_group_and_slot(block: Block, placed: pa.RecordBatch, key: str, size: int) -> Floats:
+    """Totals of the weights, and of their squares."""
+    measures = np.array([block.mass, block.mass * block.number("weight")])
+    places = _places(block, placed, key, size)
+    return column_sums(places.ravel(), np.tile(measures, len(places)), 2 * size)
+
+
+def _score_table(grid: Placement, groups: _Groups, beta: Floats) -> Floats:
+    """For each coefficient, what each group and slot adds to a row's score residual."""
+    cells = len(grid.sets.cells)
+    at_risk, own_event = np.zeros((2, 2, len(beta), cells))
+    for draws in groups.draws():
+        whole, p, q = draws.at(beta)
+        gaps = np.array([-p, q])  # the row's value, less the risk set's mean
+        risk = np.array([np.ones(len(beta)), np.exp(beta)])[:, :, None]
+        expected = gaps * risk * (draws.weight / whole)
+        observed = gaps * (draws.weight / groups.events.weight[draws.cell])
+        starts = run_starts(draws.cell)
+        within = draws.cell[starts]
+        at_risk[..., within] -= np.add.reduceat(expected, starts, axis=-1)
+        own = observed + draws.fraction * expected
+        own_event[..., within] -= np.add.reduceat(own, starts, axis=-1)
+    return np.hstack([grid.sets.by_slot(at_risk[group], own_event[group]) for group in (0, 1)])
+
+
+def _meat(grid: Placement, groups: _Groups, key: str, squared_weights: Floats) -> Floats:
+    design, spec, size = grid.design, grid.design.spec, grid.sets.slot_count
+    widest = max(2 * size, design.spanning_clusters, min(design.table.rows, 2**16))
+    batches = np.array_split(NEAR.beta, min(1 + NEAR.count * widest // _VALUES_AT_ONCE, NEAR.count))
+    meat = []
+    for beta in batches:
+        table = _score_table(grid, groups, beta)
+        if not (spec.entry or spec.id_var or spec.ps_match):  # each person has one slot
+            meat.append(table**2 @ squared_weights)
+            continue
+        squares, spanning = np.zeros(len(beta)), np.zeros((design.spanning_clusters, len(beta)))
+        by_place = np.ascontiguousarray(table.T)
+        for within, clusters, sums in design.map(_squares, grid.slots, key, by_place):
+            squares += within
+            spanning[clusters] += sums
+        meat.append(squares + (spanning**2).sum(axis=0))
+    return np.concatenate(meat)
+
+
+def _squares(
+    block: Block, placed: pa.RecordBatch, key: str, table: Floats
+) -> tuple[Floats, Ints, Floats]:
+    """Summed squares for the ids within this chunk, and the sums of those that are not."""
+    places = _places(block, placed, key, len(table) // 2)
+    if block.has(CLUSTER):
+        person, weight, spans = block.local_codes(CLUSTER), block.mass, block.codes(CLUSTER)
+    else:  # each repeat of a row is a person of their own
+        person, spans = np.arange(len(block)), np.full(len(block), -1)
+        weight = block.number("weight") * np.sqrt(block.number("freq"))
+    spanning = np.empty(person.max(initial=-1) + 1, dtype=np.int64)
+    spanning[person] = spans
+    entries = (np.tile(weight, len(places)), (np.tile(person, len(places)), places.ravel()))
+    by_person = scipy.sparse.csr_array(entries, shape=(len(spanning), len(table)))
+    sums = np.asarray(by_person @ table)
+    within = sums[spanning < 0]
+    return np.einsum("ij,ij->j", within, within), spanning[spanning >= 0], sums[spanning >= 0]

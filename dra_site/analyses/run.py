@@ -1,0 +1,82 @@
+"""One run at this site: its rows, and the analyses that share them."""
+
+import numpy as np
+
+from dra_core.records.parcel import Parcel
+from dra_core.records.tasks import Ask, Propensity
+from dra_core.spec import Family, RunSpec
+from dra_site.analyses.balance import balance
+from dra_site.analyses.cox.model import CoxSite
+from dra_site.analyses.curves import curve_drafts
+from dra_site.analyses.glm import GlmSite
+from dra_site.analyses.linear import LinearSite
+from dra_site.analyses.model import KeepRows, SiteModel
+from dra_site.analyses.scores import Scorer
+from dra_site.release.counts import Counts
+from dra_site.release.drafts import Draft
+from dra_site.rows.design import Design
+from dra_site.rows.designs import apply_design
+from dra_site.rows.roles import Roles
+from dra_site.rows.table import Table
+
+_FAMILIES: dict[Family, type[SiteModel]] = {
+    Family.COX: CoxSite,
+    Family.LOGISTIC: GlmSite,
+    Family.POISSON: GlmSite,
+    Family.LINEAR: LinearSite,
+}
+
+
+def roles_of(spec: RunSpec) -> Roles:
+    return Roles(spec, _FAMILIES[spec.family].response(spec))
+
+
+def columns_of_run(spec: RunSpec) -> set[str]:
+    """The keys of a table that the run needs, with its propensity run's."""
+    return roles_of(spec).keys | (roles_of(spec.propensity).keys if spec.propensity else set())
+
+
+class SiteRun:
+    """It lives as long as the process, so it may remember its work.
+
+    `before` is the complete rows that have a score, and `after` is those that the fit uses:
+    trimmed, matched and weighted. Without scores they are the same.
+    """
+
+    def __init__(self, spec: RunSpec, table: Table, fitted: Propensity | None) -> None:
+        self.spec = spec
+        self._own_scores = Scorer.of(table, spec, None) if spec.keeps_scores_at_sites else None
+        if self._own_scores:
+            self.before = self.after = self._own_scores.model.design
+        elif spec.propensity:
+            scorer = Scorer.of(table, spec.propensity, fitted)
+            if scorer.has_one_group and spec.format_version == 1:
+                raise scorer.no_fit()
+            self.before = Design(table, roles_of(spec), scorer.scores)
+            self.after = Design(
+                table, roles_of(spec), apply_design(self.before, scorer.treated_share)
+            )
+        else:
+            self.before = self.after = Design(table, roles_of(spec))
+        self.fit = (
+            self._own_scores.model if self._own_scores else _FAMILIES[spec.family](self.after)
+        )
+
+    @property
+    def counts(self) -> Counts:
+        return self.fit.census.counts
+
+    def answer(self, task: Parcel, keep_rows: KeepRows) -> list[Draft]:
+        with np.errstate(all="ignore"):
+            if self._own_scores:
+                return [*self.fit.enrolment(), self._own_scores.summary()]
+            drafts = [*self.fit.answer(task, keep_rows), *curve_drafts(self.after, task)]
+            if task[Ask].describe and self.after.roles.balanced:
+                drafts.append(balance(self.after, task[Propensity]))
+            return drafts
+
+    def write_rows(self, task: Parcel, keep_rows: KeepRows) -> None:
+        """For a fit that took one round, once the closing message has brought its estimate."""
+        if isinstance(self.fit, CoxSite) and not self.spec.pools_risk_sets:
+            with np.errstate(all="ignore"):
+                self.fit.write_rows(task, keep_rows)

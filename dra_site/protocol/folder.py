@@ -1,0 +1,164 @@
+"""A site's side of one request folder. Looking at it changes nothing."""
+
+from collections.abc import Iterable
+from pathlib import Path
+
+from dra_core.errors import ConfigError
+from dra_core.exchange.mailbox import INSTRUCTIONS, Mailbox, is_published
+from dra_core.exchange.message import CENTER, Entry, Message, party, sender_of
+from dra_core.exchange.turns import Turns
+from dra_core.exchange.waiting import FolderGone
+from dra_core.settings import Transfer
+from dra_core.text import listing
+from dra_site.config import SiteConfig
+from dra_site.protocol.dplocal import Dplocal
+from dra_site.protocol.state import RequestState, Stage, latest_of
+
+
+class RequestFolder:
+    def __init__(self, config: SiteConfig, folder: Path) -> None:
+        self.config = config
+        self.path = folder
+        self.dplocal = Dplocal(config.dplocal)
+        self.sender = sender_of(config.dp_cd)
+        self.inbox = Mailbox(folder / INSTRUCTIONS)
+        shared = config.transfer is Transfer.SHARED
+        self.outbox = Mailbox(folder / (f"msoc{config.dp_cd}" if shared else "msoc"))
+        carried = config.transfer is Transfer.POPMEDNET
+        self.turns = (
+            Turns(self.sender, self.outbox.folder, [self.inbox.folder]) if carried else None
+        )
+
+    @property
+    def place(self) -> str:
+        """How a visit names its folder, in a way that survives moving the site's files."""
+        return self.path.name
+
+    def tasks(self, instruction: Message) -> list[Entry]:
+        return self._ours(instruction.header.runs)
+
+    def aside(self, instruction: Message) -> list[Entry]:
+        return self._ours(instruction.header.aside)
+
+    def _ours(self, entries: Iterable[Entry]) -> list[Entry]:
+        def is_ours(entry: Entry) -> bool:
+            sites = (entry.spec or {}).get("dp_cd_list")
+            return not isinstance(sites, list) or self.config.dp_cd in sites
+
+        return [entry for entry in entries if is_ours(entry)]
+
+    def require_reachable(self) -> None:
+        if self.path.is_dir():
+            return
+        if any(v.folder == self.place and not v.closed_by for v in self.dplocal.visits()):
+            raise FolderGone(
+                f"The request folder {self.path} is gone. Reconnect the share, or create the "
+                "folder if the request was given up."
+            )
+
+    def look(self) -> RequestState:
+        self.require_reachable()
+        self.inbox.require_none_astray(self.inbox.folder / INSTRUCTIONS)
+        found = self.inbox.list_headers()
+        self.require_one_request(found.messages)
+        latest = latest_of(found.messages)
+        newer = [
+            n
+            for n, round_ in found.unfinished.items()
+            if not latest or round_ > latest.header.round
+        ]
+        # What a restored center had half sent before will never be whole.
+        if newer and not (latest and self.inbox.repeats_a_round()):
+            return RequestState(Stage.ARRIVING, latest, incomplete=tuple(newer))
+        if latest is None:
+            return RequestState(Stage.NO_REQUEST)
+        header, visit = latest.header, self.dplocal.visit(latest.header)
+        if visit and visit.closed_by == latest.name:
+            return RequestState(Stage.ENDED, latest, visit=visit)
+        if visit is None:
+            self.require_invited(latest)
+        if header.closing and (lacking := self.inbox.lacking(latest)):
+            return RequestState(Stage.ARRIVING, latest, visit=visit, incomplete=tuple(lacking))
+        if header.closing:
+            return RequestState(Stage.TO_CLOSE, latest, visit=visit)
+        stage, reply, incomplete = self._stage_of_reply(latest)
+        return RequestState(stage, latest, reply, visit, incomplete)
+
+    def _stage_of_reply(self, latest: Message) -> tuple[Stage, Message | None, tuple[str, ...]]:
+        if not self.tasks(latest):
+            return Stage.ANSWERED, None, ()
+        request = self.dplocal.request(latest.header)
+        sent = request.sent.answering(latest)
+        if reply := sent.reply if sent else self._reply_in_outbox(latest):
+            return Stage.ANSWERED if self._is_out(reply) else Stage.TO_SEND, reply, ()
+        if held := request.held.answering(latest):
+            return Stage.HELD, held.reply, ()
+        lacking = self.inbox.lacking(latest)
+        return Stage.ARRIVING if lacking else Stage.TO_ANSWER, None, tuple(lacking)
+
+    def _reply_in_outbox(self, instruction: Message) -> Message | None:
+        """One that the archive has lost, as a restored dplocal has."""
+        outgoing = self.outbox.list_headers().messages
+        self._require_same_request([*outgoing, instruction], self.outbox.folder)
+        for reply in outgoing:
+            if not self.is_own(reply) or instruction.digest not in reply.header.answers:
+                continue
+            if lacking := self.outbox.lacking(reply):
+                raise ConfigError(
+                    f"{self.outbox.folder / reply.name} is this site's reply, but its file"
+                    f" {listing(lacking)} is missing or incomplete, and dplocal has no copy."
+                    " Restore that file; or delete the reply here and at the center, and the"
+                    " round is answered again."
+                )
+            return reply
+        return None
+
+    def is_own(self, reply: Message) -> bool:
+        return reply.header.site_token == self.dplocal.known_token()
+
+    def is_contested(self, reply: Message) -> bool:
+        """Whether a second site has answered that round under this dp_cd."""
+        header = reply.header
+        return any(
+            other.header.site_token != header.site_token and other.header.round == header.round
+            for other in self.outbox.list_headers().messages
+        )
+
+    def _is_out(self, reply: Message) -> bool:
+        if self.turns:
+            return reply.name in self.turns.carried()
+        if not is_published(reply, self.outbox):
+            return False
+        # A second site with this dp_cd would overwrite the manifest; the center will name it.
+        return self.outbox.is_announced(reply) or self.is_contested(reply)
+
+    def require_one_request(self, messages: list[Message]) -> None:
+        for message in messages:
+            if message.header.sender != CENTER:
+                raise ConfigError(
+                    f"{self.inbox.folder / message.name} is a reply from "
+                    f"{party(message.header.sender)}, not a message from the center. Remove the "
+                    f"files {message.header.stem}_* from that folder."
+                )
+        self._require_same_request(messages, self.inbox.folder)
+
+    @staticmethod
+    def _require_same_request(messages: list[Message], folder: Path) -> None:
+        by_token = {message.header.request_token: message for message in messages}
+        if len(by_token) > 1:
+            old, *_, new = sorted(by_token.values(), key=lambda message: message.header.written)
+            raise ConfigError(
+                f'{folder} holds files of an old request ("{old.header.request_id}" of'
+                f" {old.header.written}, such as {old.name}) beside those of"
+                f' "{new.header.request_id}". Give each request a folder of its own, or move the'
+                " old files away."
+            )
+
+    def require_invited(self, message: Message) -> None:
+        header = message.header
+        if self.config.dp_cd not in header.recipients:
+            raise ConfigError(
+                f"Site {self.config.dp_cd} is not in the dp_cd_list of request"
+                f' "{header.request_id}" ({listing(header.recipients)}). Correct dp_cd here, or ask'
+                " the analyst to add it."
+            )

@@ -1,0 +1,72 @@
+"""What a run can send, in the records' own words. A test holds real replies to this list."""
+
+from collections.abc import Iterator
+
+from dra_core.records import replies as sent
+from dra_core.records.record import Reply
+from dra_core.spec import Family, RunSpec
+from dra_core.text import listing
+from dra_site.config import Policy
+
+
+def kinds_sent(spec: RunSpec) -> list[type[Reply]]:
+    is_cox, is_logistic = spec.family is Family.COX, spec.family is Family.LOGISTIC
+    has_fit = not spec.keeps_scores_at_sites
+    has_likelihood = has_fit and spec.family is not Family.LINEAR
+    across, profiled = spec.pools_risk_sets, is_cox and spec.one_round
+    rules: list[tuple[object, tuple[type[Reply], ...]]] = [
+        (True, (sent.RowCounts, sent.Notices)),
+        (is_cox or is_logistic, (sent.OutcomeValues,)),
+        (not has_fit, (sent.ScoreFit,)),
+        (has_fit, (sent.Moments, sent.ResidualBins)),
+        (spec.family is Family.LINEAR, (sent.Triangle,)),
+        (has_likelihood, (sent.StartingPoint, sent.OwnFit, sent.Declined)),
+        (has_likelihood and not across, (sent.Likelihood,)),
+        (has_likelihood and (across or not is_cox), (sent.EventTotals,)),
+        (has_fit and is_logistic, (sent.OutcomeBins,)),
+        (spec.family is Family.POISSON, (sent.OffsetSums,)),
+        (has_fit and (spec.sandwich or not is_cox), (sent.Sandwich,)),
+        (has_fit and spec.sandwich, (sent.OwnSandwich,)),
+        (is_cox, (sent.Strata,)),
+        (is_cox and not across, (sent.NullLikelihood, sent.Baseline)),
+        (spec.ph_test, (sent.MeanEventTime, sent.TimeTrend)),
+        (profiled, (sent.Profile,)),
+        (profiled and spec.sandwich, (sent.ProfileSandwich,)),
+        (profiled and spec.ph_test, (sent.ProfileTrend,)),
+        (across, (sent.EventTimes, sent.RiskSums, sent.NullRiskSums)),
+        (across, (sent.Curvature, sent.NullCurvature)),
+        (across and spec.efron, (sent.TiedSums, sent.NullTiedSums)),
+        (across and spec.event_times_table, (sent.GivenGrid,)),
+        (spec.km_var, (sent.CurveEvents, sent.CurveAtRisk, sent.CurveVariance)),
+        (spec.propensity and spec.format_version == 1, (sent.Balance,)),
+        (spec.subgroups, (sent.Withheld,)),
+    ]
+    return [kind for applies, kinds in rules if applies for kind in kinds]
+
+
+def what_leaves(spec: RunSpec, policy: Policy) -> Iterator[str]:
+    yield "What would leave, at most. No row leaves."
+    yield from (f"  {kind.wire}: {kind.words()}" for kind in kinds_sent(spec))
+    if spec.subgroups:
+        yield f"Also the fit's totals again, in each listed level of {listing(spec.subgroups)}."
+    classes = () if spec.keeps_scores_at_sites else spec.class_vars
+    if named := (*classes, *spec.local_strata, *([spec.km_var] if spec.km_var else [])):
+        yield f"Also the values of {listing(named)}, as names of groups."
+    if spec.pools_risk_sets:
+        yield (
+            "Also every event time, with covariate totals of those then at risk. Where one "
+            "person leaves between two event times, these reveal that person's covariates."
+        )
+    elif spec.censoring and policy.allow_event_times:
+        yield "The baseline hazard curve would show every event time."
+    if spec.km_var:
+        yield "Also every event time in each Kaplan-Meier group, with the number then at risk."
+    if (spec.km_var or spec.pools_risk_sets) and (spec.weight or spec.propensity):
+        yield "A time with one event shows that person's weight and day."
+    if spec.one_round and spec.censoring:
+        yield (
+            "With few events, a profile shows the mix of each event's risk set, but not its time. "
+            "Where a group has one event, it shows that person's weight."
+        )
+    if spec.propensity and not spec.propensity.by_site:
+        yield "The weights themselves can be judged only once the pooled scores exist."

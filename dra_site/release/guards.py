@@ -1,0 +1,163 @@
+"""Whether a run may be answered at all: by what it asks for, and by the counts in its rows."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from dra_core.arrays import Ints
+from dra_core.errors import RunError
+from dra_core.spec import SITE_VARIABLE, RunSpec
+from dra_core.text import listing
+from dra_site.config import Policy
+from dra_site.release.coarsen import Floor
+from dra_site.release.counts import Concentration, Counts
+
+_USUAL_MIN_COUNT = 6
+_KEEP_THE_SITE = "Dropping a site for its few events would bias the study"
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """A refusal names variables and the site's thresholds, but never a value or a count."""
+
+    guard: str
+    refusal: str | None = None
+
+
+class Refused(RunError):
+    pass
+
+
+def refuse_if_any(verdicts: Iterable[Verdict]) -> None:
+    """All at once, so that one edit or one exception mends them."""
+    lines = [f"refused by {v.guard}: {v.refusal}" for v in verdicts if v.refusal]
+    if lines:
+        raise Refused("\n".join(lines))
+
+
+def _verdict(guard: str, refused: object, why: str, instead: str) -> Verdict:
+    return Verdict(
+        guard, f"{why}. {instead}, or ask the site for an exception." if refused else None
+    )
+
+
+def few(counts: Ints | list[int], least: int) -> bool:
+    return bool(np.any((np.asarray(counts) > 0) & (np.asarray(counts) < least)))
+
+
+def _quoted(names: Iterable[str]) -> str:
+    return listing((f'"{name}"' for name in dict.fromkeys(names)), most=2000)
+
+
+class Guards:
+    def __init__(self, policy: Policy, spec: RunSpec) -> None:
+        self._policy = policy
+        self._spec = spec
+        least = policy.min_count_per_grp or max(_USUAL_MIN_COUNT, spec.min_count)
+        self.floor = Floor(least, policy.min_events_per_cell)
+
+    def judge_access(self) -> list[Verdict]:
+        """Before the data are even opened."""
+        policy = self._policy
+        specs = [spec for spec in (self._spec, self._spec.propensity) if spec]
+        asked = (n for spec in specs for n in spec.variables if n.casefold() != SITE_VARIABLE)
+        variables = _outside(asked, policy.allowed_vars)
+        datasets = _outside((spec.dataset for spec in specs), policy.allowed_datasets)
+        no_dataset, no_variable = (f"{_quoted(n)} may not be used" for n in (datasets, variables))
+        return [
+            _verdict("allowed_datasets", datasets, no_dataset, "Name another data set"),
+            _verdict("allowed_vars", variables, no_variable, "Do without"),
+        ]
+
+    def judge_event_times(self) -> Verdict:
+        spec = self._spec
+        needs = [
+            *(["add dp_cd to strata_vars"] if spec.pools_risk_sets else []),
+            *(["remove km_var"] if spec.km_var else []),
+        ]
+        refused = needs and not self._policy.allow_event_times
+        instead = " and ".join(needs).capitalize()
+        return _verdict(
+            "allow_event_times", refused, "this run needs data for each event time", instead
+        )
+
+    def judge_rows(self, counts: Counts) -> list[Verdict]:
+        return [
+            self._judge_groups(counts),
+            *self._judge_terms(counts),
+            *self._judge_weights(counts),
+            self._judge_events(counts),
+            self._judge_size(counts),
+        ]
+
+    def _judge_groups(self, counts: Counts) -> Verdict:
+        guard, least = "min_count_per_grp", self.floor.rows
+        # A study's design may leave a site no row, and the site then adds nothing.
+        may_be_empty = self._spec.format_version > 1 and counts.rows == 0
+        if counts.rows < least and least > 1 and not may_be_empty:
+            why = f"the site has fewer than {least} usable rows"
+            reason, rows_lost = max(counts.left_out.items(), key=lambda each: each[1])
+            if rows_lost >= least:
+                why += f", as many are left out for {reason}"
+                return _verdict(guard, True, why, "Mend that")
+            return _verdict(guard, True, why, "Leave it out of dp_cd_list")
+        # In case (b) each stratum must be named, to be matched with other sites'. Were most rows
+        # in tiny ones, that would amount to sending the rows.
+        rows = counts.strata.rows
+        mostly_tiny = self._spec.pools_risk_sets and rows[rows < least].sum() > counts.rows / 2
+        why = f"most rows are in strata of fewer than {least}"
+        return _verdict(guard, mostly_tiny, why, "Add dp_cd to strata_vars")
+
+    def _judge_terms(self, counts: Counts) -> Iterator[Verdict]:
+        guard, least = "min_count_per_term", self._policy.min_count_per_term
+        rare = [split.variable for split in counts.splits if few(split.rows, least)]
+        rare += [name for name, rows in counts.unusual.items() if few([rows], least)]
+        why = f"a value of {_quoted(rare)} is held by fewer than {least} rows"
+        yield _verdict(guard, rare, why, "Drop the term or merge its levels")
+        # Where the outcome is a count, a 0 is a value like any other.
+        without = [counts.rows - counts.events] if counts.codes else []
+        if counts.event_column and few([counts.events, *without], least):
+            why = (
+                f'fewer than {least} rows have the event in "{counts.event_column}", or fewer than '
+                f"that lack it. {_KEEP_THE_SITE}"
+            )
+            yield _verdict(guard, True, why, "Widen the outcome")
+
+    def _judge_weights(self, counts: Counts) -> Iterator[Verdict]:
+        guard, least, spec = "min_count_per_term", self._policy.min_count_per_term, self._spec
+        if self.is_extreme(counts.given_weights):
+            given = (name for name in (spec.weight, spec.freq, spec.offset) if name)
+            why = f"the weights of {_quoted(given)} rest on fewer than {least} rows"
+            yield _verdict(guard, True, why, "Cap the largest")
+        if self.is_extreme(counts.score_weights):
+            why = f"the propensity weights rest on fewer than {least} rows"
+            yield _verdict(guard, True, why, "Set ps_truncate or use ps_weight: overlap")
+
+    def _judge_events(self, counts: Counts) -> Verdict:
+        least = self.floor.events
+        if few([counts.events], least):
+            why = f"the site as a whole has events, but fewer than {least}. {_KEEP_THE_SITE}"
+            return _verdict("min_events_per_cell", True, why, "Widen the outcome")
+        thin = [split.variable for split in counts.splits if few(split.events, least)]
+        if self._spec.pools_risk_sets and few(counts.strata.events, least):
+            thin += self._spec.local_strata
+        why = f"a value of {_quoted(thin)} has events, but fewer than {least}"
+        return _verdict("min_events_per_cell", thin, why, "Drop the term or merge its levels")
+
+    def _judge_size(self, counts: Counts) -> Verdict:
+        most = self._policy.max_terms_per_row
+        too_many = 0 < counts.rows < counts.terms / most
+        why = f"the model has more than {most:g} terms for each row"
+        return _verdict("max_terms_per_row", too_many, why, "Use fewer terms")
+
+    def is_extreme(self, concentration: Concentration) -> bool:
+        return 0 < concentration.effective_rows < self._policy.min_count_per_term - 1e-9
+
+    def admit(self, counts: Counts) -> None:
+        refuse_if_any([*self.judge_access(), self.judge_event_times(), *self.judge_rows(counts)])
+
+
+def _outside(names: Iterable[str], allowed: Iterable[str] | None) -> list[str]:
+    folded = {name.casefold() for name in allowed or ()}
+    return [] if allowed is None else [name for name in names if name.casefold() not in folded]

@@ -1,0 +1,184 @@
+"""Designs on the propensity score: trim, then match or stratify or weight. All of it stays here."""
+
+import hashlib
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from dra_core.arrays import Floats, Ints, Mask, run_starts, sum_by
+from dra_core.maths.glm import log_probability
+from dra_core.spec import RunSpec
+from dra_site.rows.design import Block, Design, Scores
+from dra_site.rows.hashing import lots
+from dra_site.rows.library import digest
+from dra_site.rows.matching import matched_sets
+
+_TRIMMED, _UNMATCHED, _ONE_GROUP = 1, 2, 3  # places in screening.DESIGN_REASONS
+# Rows with the same covariates can get logits that differ in their last digits.
+_SAME_LOGIT = 1e-11
+
+
+def apply_design(before: Design, treated_share: float) -> Scores:
+    """The scores of a run's rows, with their weights and sets."""
+    spec = before.spec
+    assert before.scores is not None
+    name = digest(before.scores.name, spec.digest(), treated_share)
+    placed = before.scatter(_placed(before)) if spec.ps_trim or spec.has_sets else None
+    chunks = before.keep("design", _for_each_row, placed, spec, treated_share)
+    return Scores(name, chunks, before.scores.notices)
+
+
+def _for_each_row(
+    block: Block, placed: Floats | None, spec: RunSpec, share: float
+) -> pa.RecordBatch:
+    """`placed` holds the used rows' codes for being dropped, their sets and their weights."""
+    logit, assigned = block.number("logit"), block.number("assigned")
+    dropped, sets, weight = np.zeros((3, len(block))) if placed is None else placed
+    if not spec.has_sets:
+        weight = score_weights(logit, assigned == 1, spec, share)
+    found = {"logit": logit, "assigned": assigned, "weight": weight, "dropped": dropped}
+    columns = {name: np.full(block.columns.num_rows, np.nan) for name in found}
+    for name, values in found.items():
+        columns[name][block.row] = values
+    if spec.has_sets:
+        columns["set"] = np.zeros(block.columns.num_rows, dtype=np.int64)
+        columns["set"][block.row] = sets
+    return pa.record_batch(columns)
+
+
+def score_weights(logit: Floats, treated: Mask, spec: RunSpec, share: float) -> Floats:
+    towards, low = np.where(treated, logit, -logit), spec.ps_truncate
+    own, other = (np.clip(np.exp(log_probability(x)), low, 1 - low) for x in (towards, -towards))
+    match spec.ps_weight:
+        case "ate":
+            return np.asarray(1 / own)
+        case "att":
+            return np.where(treated, 1, other / own)
+        case "overlap":
+            return np.asarray(other)
+        case "stabilized":
+            return np.asarray(np.where(treated, share, 1 - share) / own)
+    return np.ones(len(logit))
+
+
+@dataclass(frozen=True)
+class Ranked:
+    """Rows in the order of their scores."""
+
+    logit: Floats
+    treated: Mask
+    people: Floats
+    mass: Floats
+
+    def only(self, rows: Mask) -> "Ranked":
+        return Ranked(self.logit[rows], self.treated[rows], self.people[rows], self.mass[rows])
+
+
+def _facts(block: Block) -> Floats:
+    roles = ("logit", "assigned", "freq")
+    return np.array([*map(block.number, roles), block.mass])
+
+
+def ranks(logit: Floats) -> tuple[Ints, Floats]:
+    """The rows' order, and the logits in it, with those that differ only by rounding made equal."""
+    order = np.argsort(logit)
+    ordered = logit[order]
+    is_new = np.diff(ordered, prepend=-np.inf) > _SAME_LOGIT
+    return order, ordered[is_new][np.cumsum(is_new) - 1]
+
+
+def _placed(before: Design) -> Floats:
+    spec = before.spec
+    logit, assigned, people, mass = before.gather(_facts)
+    order, logit = ranks(logit)
+    if spec.ps_match and (np.diff(logit) == 0).any():
+        order = order[np.lexsort((lots(before)[order], assigned[order], logit))]
+    ranked = Ranked(logit, assigned[order] == 1, people[order], mass[order])
+    inside = within_trim(ranked, spec.ps_trim)
+    dropped, sets, weight = placed = np.zeros((3, len(order)))
+    dropped[~inside] = _TRIMMED
+    if spec.has_sets and inside.any():
+        kept = ranked.only(inside)
+        sets[inside], weight[inside] = (
+            _matched(kept, before) if spec.ps_match else strata(kept, spec)
+        )
+        dropped[inside & (sets == 0)] = _UNMATCHED if spec.ps_match else _ONE_GROUP
+    unsorted = np.empty_like(placed)
+    unsorted[:, order] = placed
+    return unsorted
+
+
+def within_trim(rows: Ranked, trim: str | float | None) -> Mask:
+    if trim is None:
+        return np.ones(len(rows.logit), dtype=bool)
+    if isinstance(trim, str):
+        groups = [rows.logit[rows.treated], rows.logit[~rows.treated]]
+        low = max(group.min(initial=np.inf) for group in groups)
+        high = min(group.max(initial=-np.inf) for group in groups)
+    else:
+        high = np.log((1 - trim) / trim) + _SAME_LOGIT
+        low = -high
+    return np.asarray((rows.logit >= low) & (rows.logit <= high))
+
+
+def _matched(rows: Ranked, before: Design) -> tuple[Ints, Floats]:
+    """Sets, numbered from 1, and weights. Outcomes on the same rows share the search."""
+    spec, shared = before.spec, before.table.shared
+    content = hashlib.sha256(rows.logit.tobytes() + rows.treated.tobytes()).hexdigest()
+    name = digest("sets", content, spec.ps_match, spec.ps_caliper)
+    if name not in shared:
+        spread = float(np.std(rows.logit, ddof=1)) if len(rows.logit) > 1 else 0.0
+        caliper = spec.ps_caliper * spread
+        shared[name] = 1 + matched_sets(rows.logit, rows.treated, spec.ps_match or 1, caliper)
+    sets: Ints = shared[name]
+    is_used = np.bincount(sets[sets > 0], minlength=1) > 0
+    numbered = np.cumsum(is_used.astype(np.int64))[sets]
+    untreated = np.maximum(np.bincount(sets)[sets] - 1, 1)
+    return numbered, np.where(rows.treated | spec.is_conditional, 1, 1 / untreated)
+
+
+def strata(rows: Ranked, spec: RunSpec) -> tuple[Ints, Floats]:
+    """Strata from 1, or 0 where one lacks a group, and the weights of fine stratification."""
+    count, treated = spec.ps_strata or 1, rows.treated
+    basis = rows.only(treated) if spec.ps_weight == "att" else rows
+    if not len(basis.logit):
+        return np.zeros(len(treated), dtype=np.int64), np.ones(len(treated))
+    stratum = _strata_at_quantiles(rows.logit, basis, count)
+    with_treated, without = (sum_by(stratum, rows.mass * g, count) for g in (treated, ~treated))
+    has_both = (with_treated > 0) & (without > 0)
+    numbered = np.where(has_both[stratum], stratum + 1, 0)
+    if spec.ps_weight == "none" or not has_both.any():
+        return numbered, np.ones(len(treated))
+    overall = with_treated[has_both].sum() / (with_treated + without)[has_both].sum()
+    here = np.where(has_both, with_treated / np.maximum(with_treated + without, 1e-300), 0.5)[
+        stratum
+    ]
+    if spec.ps_weight == "att":
+        return numbered, np.where(treated, 1, here / (1 - here) * (1 - overall) / overall)
+    return numbered, np.where(treated, overall / here, (1 - overall) / (1 - here))
+
+
+def _strata_at_quantiles(logit: Floats, basis: Ranked, count: int) -> Ints:
+    """R's type 7 on the score, closed on the right. A cut that falls on a score equals it."""
+    so_far = np.cumsum(basis.people).astype(np.int64)
+    below, rest = np.divmod((so_far[-1] - 1) * np.arange(1, count), count)
+    low = basis.logit[np.searchsorted(so_far, below, side="right")]
+    high = basis.logit[np.searchsorted(so_far, np.minimum(below + 1, so_far[-1] - 1), side="right")]
+    # In logs, so that scores near 0 and near 1 keep their digits.
+    with np.errstate(divide="ignore"):
+        shares = np.log([1 - rest / count, rest / count])
+    ends = np.array([low, high])
+    score, other = (np.logaddexp(*(shares + log_probability(x))) for x in (ends, -ends))
+    cuts = np.clip(np.where(rest == 0, low, score - other), low, high)
+    return np.searchsorted(cuts, logit, side="left")
+
+
+def concordance(design: Design) -> float:
+    """The c statistic of a design's scores."""
+    logit, assigned, people, _ = design.gather(_facts)
+    order, logit = ranks(logit)
+    by_group = people[order] * np.array([assigned[order], 1 - assigned[order]])
+    treated, untreated = np.add.reduceat(by_group, run_starts(logit), axis=1)
+    below = np.cumsum(untreated) - untreated / 2
+    return float(treated @ below / (treated.sum() * untreated.sum()))
