@@ -149,3 +149,10 @@ def problems(error: ValidationError) -> list[str]:
 class Waits(Settings):
     wait_time_min: Seconds = 3
     wait_time_max: Annotated[float, Field(ge=0)] = 7200
+
+
+class Keys(Settings):
+    """docs/keys.md explains both."""
+
+    key_file: Location | None = None
+    known_keys: Location | None = None

@@ -9,6 +9,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from dra_core.errors import ConfigError
 from dra_core.settings import (
+    Keys,
     Keyword,
     Location,
     Settings,
@@ -62,12 +63,14 @@ class Policy(Settings):
     min_events_per_cell: Count = 0
     max_terms_per_row: float = Field(0.33, gt=0)
     allow_event_times: bool = False
+    allow_curves: bool | None = None  # by default, as allow_event_times
+    allow_expressions: bool = False
     allowed_vars: Annotated[tuple[Variable, ...] | None, Words] = None
     allowed_datasets: Annotated[tuple[Text, ...] | None, Words] = None
     review: Annotated[Literal["true", "false", "first"], BeforeValidator(_review)] = "false"
 
 
-class SiteConfig(Policy, Waits):
+class SiteConfig(Policy, Keys, Waits):
     dp_cd: SiteCode
     request_dir: Location | None = None
     request_root: Location | None = None

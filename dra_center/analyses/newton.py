@@ -130,8 +130,8 @@ class Newton:
         return (
             f"site {listing(self._declined_by)} declined the coefficients at the optimum "
             "(min_count_per_term): they put nearly all the weight on a few rows. Most likely "
-            f"{self._layout.names[pull.argmax()]} has an outlier, or separates the outcomes so that "
-            "its estimate is infinite. Transform or drop it, or ask the site for an exception."
+            f"{self._layout.names[pull.argmax()]} has an outlier, or separates the outcomes so "
+            "that its estimate is infinite. Transform or drop it, or ask the site for an exception."
         )
 
     def solution(self) -> Solution:

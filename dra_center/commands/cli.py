@@ -157,7 +157,7 @@ def report(request: Path) -> None:
     msoc = folder.msoc
     if not msoc.records():
         raise ConfigError(f"{msoc.folder} holds no results yet. Run `dra-center run` first.")
-    show(f"Wrote {write_report(msoc, folder.request.sites)}.")
+    show(f"Wrote {write_report(msoc, folder.request)}.")
 
 
 @main.command("from-sas")

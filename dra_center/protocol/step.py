@@ -141,7 +141,7 @@ class Stepper:
         try:
             from dra_center.report.page import write_report
 
-            write_report(self._folder.msoc, self._request.sites)
+            write_report(self._folder.msoc, self._request)
         except Exception as error:  # the tables are the result, and are already safe
             self._journal.say(
                 f"{REPORT} could not be written ({error}). The tables are complete; `dra-center"

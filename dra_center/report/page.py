@@ -1,6 +1,5 @@
 """Assemble `msoc/report.html`."""
 
-from collections.abc import Collection
 from pathlib import Path
 
 import jinja2
@@ -8,10 +7,11 @@ import jinja2
 from dra_center.protocol.results import REPORT, Results
 from dra_center.report.sections import RunPage
 from dra_core import files
+from dra_core.spec.request import Request
 from dra_core.text import counted, printable
 
 
-def write_report(msoc: Results, current_sites: Collection[str]) -> Path:
+def write_report(msoc: Results, request: Request) -> Path:
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
@@ -25,7 +25,7 @@ def write_report(msoc: Results, current_sites: Collection[str]) -> Path:
         request_id=records[0].request_id,
         written=max(record.written for record in records),
         sites=sites,
-        current_sites=current_sites,
+        current_sites=request.sites,
         pages=[RunPage(msoc, record) for record in records],
     )
     path = msoc.folder / REPORT

@@ -8,8 +8,9 @@ from pydantic import Field
 
 from dra_core.errors import ConfigError
 from dra_core.limits import MAX_RUNS
-from dra_core.settings import FileName, Keyword, Location, Settings, Transfer, Waits, Words
+from dra_core.settings import FileName, Keys, Keyword, Location, Settings, Transfer, Waits, Words
 from dra_core.spec.families import FAMILY_KEYS, Family, family_named
+from dra_core.spec.presentation import Presentation, RunPresentation
 from dra_core.spec.rows import SITE_VARIABLE, Sites
 from dra_core.spec.run import RunSpec
 from dra_core.spec.scores import NEED_SCORES, SET_VARIABLE
@@ -25,7 +26,7 @@ _IGNORED_ELSEWHERE = (
 _MOST_FAULTS = 50
 
 
-class RequestSettings(Waits):
+class RequestSettings(Presentation, Keys, Waits):
     request_id: FileName
     request_dir: Location = Field("exchange", validate_default=True)
     transfer: Annotated[Transfer, Keyword] = Transfer.SHARED
@@ -33,7 +34,6 @@ class RequestSettings(Waits):
     infolder: Location = Field(".", validate_default=True)
     test_env_cd: bool = False
     test_sites: Annotated[tuple[Location, ...], Words] = ()
-    report: bool = True
 
 
 class _Closing(Settings):
@@ -46,6 +46,7 @@ class Request:
     settings: RequestSettings
     runs: tuple[RunSpec, ...]
     closes: bool  # False leaves it open for runs to be added
+    names: dict[str, RunPresentation]  # by each run's key
 
     @property
     def sites(self) -> tuple[str, ...]:
@@ -60,7 +61,7 @@ def load_request(path: Path) -> Request:
 def parse_request(given: dict[str, Any], path: Path) -> Request:
     if "dp_cd" in given and "runs" not in given:
         raise ConfigError(f"{path} is a site's config. Name a request file here.")
-    own = RequestSettings.spellings()
+    own, naming = RequestSettings.spellings(), RunPresentation.spellings()
     top = RunSpec.spell(given, str(path), also=[*own, "runs", "last_runid_in"])
     listed = top.pop("runs", None)
     if not isinstance(listed, list) or not listed or not all(isinstance(r, dict) for r in listed):
@@ -70,13 +71,14 @@ def parse_request(given: dict[str, Any], path: Path) -> Request:
     process = {key: top[key] for key in own if key in top}
     defaults = {key: value for key, value in top.items() if key not in own or key == "dp_cd_list"}
     runs: list[RunSpec] = []
-    faults = []
+    faults, names = [], {}
     for number, block in enumerate(listed, 1):
         name = next(
             (v for k, v in block.items() if k.casefold() == "runid" and v), f"number {number}"
         )
         where = f"{path}: run {str(name)[:64]}"
-        keys = RunSpec.spell(block, where, also=[*OF_THE_PROCESS, "last_runid_in"])
+        keys = RunSpec.spell(block, where, also=[*OF_THE_PROCESS, *naming, "last_runid_in"])
+        named = RunPresentation.parse({key: keys.pop(key, None) for key in naming}, where)
         process |= {key: keys.pop(key) for key in OF_THE_PROCESS if key in keys}
         last = keys.pop("last_runid_in", top.get("last_runid_in"))
         closes = _Closing.parse({"last_runid_in": last}, where).last_runid_in
@@ -85,12 +87,13 @@ def parse_request(given: dict[str, Any], path: Path) -> Request:
         except ConfigError as error:
             faults.append(str(error))
             continue
+        names[run.key] = named
         wanted = (run.ps_runid or "").casefold()
         runs.append(run.scored_by(next((other for other in runs if other.key == wanted), None)))
     if faults:
         raise ConfigError("\n".join(faults[:_MOST_FAULTS]))
     request = Request(
-        path, RequestSettings.parse(process, str(path), path.parent), tuple(runs), closes
+        path, RequestSettings.parse(process, str(path), path.parent), tuple(runs), closes, names
     )
     _check_together(request)
     _require_used(defaults, request)
