@@ -73,6 +73,9 @@ class Results:
     def _table_path(self, run_id: str, name: str, ending: str) -> Path:
         return self.folder / f"{run_id}_{name}.{ending}"
 
+    def sas_path(self, run_id: str, name: str) -> Path:
+        return self._table_path(run_id, name, "xpt")
+
     def records(self) -> list[RunRecord]:
         names = (
             name
@@ -99,12 +102,15 @@ class Results:
         for name in record.tables:
             path = self._table_path(record.run_id, name, "parquet")
             if anew or not path.exists():
+                self.sas_path(record.run_id, name).unlink(missing_ok=True)
                 files.write(path, parquet[name])
             if anew or not path.with_suffix(".csv").exists():
                 files.write(path.with_suffix(".csv"), as_csv(self.table(record.run_id, name)))
         files.ensure(self.folder / f"{record.run_id}{_RECORD}", record.to_bytes())
 
     def remove(self, record: RunRecord) -> None:
+        for name in record.tables:
+            self.sas_path(record.run_id, name).unlink(missing_ok=True)
         for name in self.file_names(record):
             (self.folder / name).unlink(missing_ok=True)
 

@@ -1,0 +1,1 @@
+"""The files to hand on, made from the result tables alone."""

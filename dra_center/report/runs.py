@@ -1,0 +1,176 @@
+"""Finished runs as a reader meets them: under their labels, and each with its exposure."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+from dra_center.protocol.results import Results, RunRecord
+from dra_core.labels import canonical
+from dra_core.spec import Family, RunSpec
+from dra_core.spec.presentation import RunPresentation, VariableLabels
+from dra_core.spec.request import Request
+from dra_core.text import one_line
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+Row = dict[str, Any]
+GROUPS = ("treated", "untreated")
+
+
+@dataclass(frozen=True)
+class Measure:
+    name: str
+    short: str
+    columns: tuple[str, str, str]  # the value and its limits
+
+    @property
+    def is_ratio(self) -> bool:
+        return self.columns[0] != "Estimate"
+
+
+COEFFICIENT = Measure("Coefficient", "", ("Estimate", "LowerCL", "UpperCL"))
+_MEASURES = {
+    Family.COX: Measure("Hazard ratio", "HR", ("HazardRatio", "HRLowerCL", "HRUpperCL")),
+    Family.LOGISTIC: Measure("Odds ratio", "OR", ("OddsRatio", "ORLowerCL", "ORUpperCL")),
+    Family.POISSON: Measure("Rate ratio", "RR", ("RateRatio", "RRLowerCL", "RRUpperCL")),
+    Family.LINEAR: COEFFICIENT,
+}
+
+
+@dataclass(frozen=True)
+class Effect:
+    """An estimate as it is reported: a ratio where the model has one, and its limits."""
+
+    value: float | None = None
+    low: float | None = None
+    high: float | None = None
+    note: str = ""  # why there is no value
+
+    @classmethod
+    def of(cls, row: Row, columns: Sequence[str]) -> "Effect":
+        value, low, high = (row.get(column) for column in columns)
+        note = row.get("Note") or ""
+        if note == "infinite":
+            return cls(note="infinite")
+        if note == "aliased" or value is None:
+            return cls(note="aliased" if note == "aliased" else "no estimate")
+        return cls(value, low, high)
+
+
+@dataclass(frozen=True)
+class Term:
+    variable: str
+    level: str
+    is_intercept: bool
+    effect: Effect
+    row: Row
+
+    @property
+    def p(self) -> float | None:
+        tail: float | None = self.row.get("ProbChiSq", self.row.get("Probt"))
+        return None if self.effect.note else tail
+
+
+class Names:
+    """The labels of variables and levels. A run's own come before the request's."""
+
+    def __init__(self, *sources: dict[str, VariableLabels]) -> None:
+        self._sources = sources
+
+    def _of(self, name: str) -> list[VariableLabels]:
+        return [source[name.casefold()] for source in self._sources if name.casefold() in source]
+
+    def variable(self, name: str) -> str:
+        if "*" in name and not self._of(name):
+            return " \N{MULTIPLICATION SIGN} ".join(map(self.variable, name.split("*")))
+        return one_line(next((own.label for own in self._of(name) if own.label), name))
+
+    def level(self, name: str, level: object, otherwise: str | None = None) -> str:
+        spelt = canonical(str(level))
+        given = (own.levels[spelt] for own in self._of(name) if spelt in own.levels)
+        return one_line(next(given, otherwise or spelt))
+
+    def term(self, name: str, level: object) -> str:
+        if level in (None, ""):
+            return self.variable(name)
+        return f"{self.variable(name)}: {self.level(name, level)}"
+
+
+class Run:
+    def __init__(self, msoc: Results, record: RunRecord, spec: RunSpec, request: Request | None):
+        self._msoc = msoc
+        self._rows: dict[str, list[Row]] = {}
+        self.record, self.spec, self.id = record, spec, record.run_id
+        own = (request.names.get(spec.key) if request else None) or RunPresentation()
+        self.given_label = own.label or self.id
+        self.label = one_line(self.given_label)
+        self.names = Names(own.labels, request.settings.labels if request else {})
+        self.measure = _MEASURES[spec.family]
+        self.confidence = f"{100 * (1 - spec.alpha):g}%"
+
+    def has(self, name: str) -> bool:
+        return name in self.record.tables
+
+    def table(self, name: str) -> "pa.Table":
+        return self._msoc.table(self.id, name)
+
+    def rows(self, name: str) -> list[Row]:
+        """Of a small table; none if the run lacks it."""
+        if name not in self._rows:
+            self._rows[name] = self.table(name).to_pylist() if self.has(name) else []
+        return self._rows[name]
+
+    @cached_property
+    def facts(self) -> dict[str, str]:
+        return {row["Description"]: row["Value"] for row in self.rows("modelinfo")}
+
+    @cached_property
+    def terms(self) -> list[Term]:
+        """The exposure first, and then as the model lists them."""
+        columns = self.measure.columns
+        if self.spec.firth:  # Wald's limits are poor just where the penalty is needed
+            columns = (columns[0], "HRLowerPLCL", "HRUpperPLCL")
+        terms = []
+        for at, row in enumerate(self.rows("p_est")):
+            is_intercept = not at and "Variable" in row and not self.spec.no_intercept
+            effect = Effect.of(row, COEFFICIENT.columns if is_intercept else columns)
+            variable = row.get("Variable") or row["Parameter"]
+            terms.append(Term(variable, row["ClassVal0"] or "", is_intercept, effect, row))
+        return sorted(terms, key=lambda term: not self.is_exposure(term.variable))
+
+    @cached_property
+    def exposure(self) -> str | None:
+        """A weighted run of format 1 declares none, but its reader looks for one all the same."""
+        scored = self.spec.propensity
+        return self.spec.exposure or (scored.outcome if scored else None)
+
+    def is_exposure(self, name: str | None) -> bool:
+        return bool(name) and (name or "").casefold() == (self.exposure or "").casefold()
+
+    @property
+    def answer(self) -> Term | None:
+        return next((term for term in self.terms[:1] if self.is_exposure(term.variable)), None)
+
+    def group_name(self, group: str) -> str:
+        scored = self.spec.propensity
+        is_coded_0_1 = not scored or scored.event_value == "1"
+        if not (self.exposure and is_coded_0_1):
+            return group.capitalize()
+        return self.names.level(self.exposure, int(group == "treated"), group.capitalize())
+
+    @property
+    def last_stage(self) -> str:
+        """The stage whose rows were fitted."""
+        return "after" if self.spec.ps_runid else "before"
+
+
+def load_runs(msoc: Results, request: Request | None = None) -> list[Run]:
+    """The request gives only the labels: a run is as its record says."""
+    runs: dict[str, Run] = {}
+    for record in msoc.records():
+        spec = RunSpec.parse(record.spec, record.run_id)
+        scored = runs.get((spec.ps_runid or "").casefold())
+        runs[spec.key] = Run(msoc, record, spec.scored_by(scored and scored.spec), request)
+    return list(runs.values())
