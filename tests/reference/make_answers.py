@@ -1,6 +1,7 @@
-"""Save R's answers to the cases in `support/cases.py`, fitted to the pooled rows.
+"""Save R's answers to the cases in `support/cases.py` and `support/studies.py`, on pooled rows.
 
-Needs R with survival, sandwich and jsonlite (Debian: r-cran-survival and so on). From `tests`:
+Needs R with survival, sandwich, metafor and jsonlite (Debian: r-cran-survival and so on). From
+`tests`:
 
     python -m reference.make_answers
 """
@@ -12,13 +13,27 @@ from pathlib import Path
 
 from support.cases import ANSWERS, CASES
 from support.cohorts import COHORTS
+from support.studies import SCORES, STUDY_ANSWERS, STUDY_CASES, study_rows
 
-with tempfile.TemporaryDirectory() as name:
-    folder = Path(name)
-    for cohort, make in COHORTS.items():
-        make().to_csv(folder / f"{cohort}.csv", index=False)
-    (folder / "cases.json").write_text(json.dumps(CASES))
-    subprocess.run(["Rscript", Path(__file__).with_name("answers.R")], cwd=folder, check=True)
-    found = json.loads((folder / "answers.json").read_text())
-lines = (f"{json.dumps(case)}: {json.dumps(answer)}" for case, answer in found.items())
-ANSWERS.write_text("{\n" + ",\n".join(lines) + "\n}\n")
+
+def ask_r(script, frames, **inputs):
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        for stem, frame in frames.items():
+            frame.to_csv(folder / f"{stem}.csv", index=False)
+        for stem, value in inputs.items():
+            (folder / f"{stem}.json").write_text(json.dumps(value))
+        subprocess.run(["Rscript", Path(__file__).with_name(script)], cwd=folder, check=True)
+        return json.loads((folder / "answers.json").read_text())
+
+
+def save(path, found):
+    lines = (f"{json.dumps(case)}: {json.dumps(answer)}" for case, answer in found.items())
+    path.write_text("{\n" + ",\n".join(lines) + "\n}\n")
+
+
+if __name__ == "__main__":
+    cohorts = {name: make() for name, make in COHORTS.items()}
+    save(ANSWERS, ask_r("answers.R", cohorts, cases=CASES))
+    study = {"rows": study_rows()}
+    save(STUDY_ANSWERS, ask_r("study_answers.R", study, cases=STUDY_CASES, scores=SCORES))

@@ -175,7 +175,7 @@ def test_event_times_slipped_into_a_task_get_no_answer(network):
     more = [tasks.PooledTimes(*grid), tasks.CurveTimes(*grid), tasks.Ask(null_sums=True)]
     forge(
         net.exchange / "inputfiles",
-        content=lambda path: Parcel([*records_in(path), *more]).to_parquet(),
+        content=lambda path: records_in(path).having(*more).to_parquet(),
     )
     net.site(1)
     sent = records_in(max(net.outbox(1).glob("*.parquet")))

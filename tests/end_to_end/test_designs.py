@@ -1,0 +1,126 @@
+"""Designs on the score where R has no answer: ties, odd sites, refusals and declared levels."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from support.cases import COX, LOGISTIC
+from support.network import NO_GUARDS, assert_ends, assert_same_tables, fit
+from support.studies import ONE_ROUND, POISSON, SCORES, fit_all, study_answers, study_rows
+
+ROWS = study_rows()
+OWN = ONE_ROUND | {"ps_runid": "own"}
+MATCHED = OWN | {"ps_match": 1}
+
+
+def estimate(result):
+    assert result.ending == "converged", result.reason
+    return result["p_est"][["Estimate", "StdErr"]].to_numpy()
+
+
+@pytest.mark.parametrize("terms", ["sex region", "sex region age"], ids=["tied", "distinct"])
+def test_the_order_of_the_rows_changes_no_match_and_no_table(network, terms):
+    rows = pd.concat([ROWS] * 3, ignore_index=True).assign(dp_cd=1)
+    rows = rows.assign(id=rows.index, time=rows["time"] + rows.index / 2048)
+    runs = [
+        SCORES["own"] | {"RunID": "own", "independent_vars": terms, "class_vars": "sex region"},
+        OWN | {"RunID": "matched", "ps_match": 2, "ps_trim": "overlap", "subgroups": {"sex": "F"}},
+        OWN | {"RunID": "sets", "ps_match": 1, "strata_vars": "dp_cd ps_set", "robust": True},
+        OWN | {"RunID": "fine", "ps_strata": 10, "ps_weight": "att"},
+    ]
+    policy = NO_GUARDS | {"keep_vars": "id"}
+    in_order = network(rows.sort_values(["event", "time"]), runs, policy=policy)
+    shuffled = network(rows.sample(frac=1, random_state=1), runs, policy=policy)
+    shuffled.edit_site(1, memory_limit="1MB")  # chunks of a few hundred rows
+    assert_ends(in_order.rehearse(), 0), assert_ends(shuffled.rehearse(), 0)
+    expected = in_order.results()
+    for name, result in shuffled.results().items():
+        assert_same_tables(result, expected[name], 1e-9)
+    for name in ("matched", "sets", "fine"):
+        files = (net.dplocal(1) / f"req/{name}_resid.parquet" for net in (in_order, shuffled))
+        first, second = (pd.read_parquet(path).set_index("id").sort_index() for path in files)
+        pd.testing.assert_frame_equal(first, second, rtol=1e-9, atol=1e-9)
+
+
+def test_ties_are_not_broken_by_the_outcome():
+    """Every score is the same, and the file is sorted by outcome."""
+    rows = pd.DataFrame({"treated": np.arange(2000) % 4 == 0, "constant": 1.0}).astype(float)
+    rows = rows.assign(event=(rows.index < 1000) * 1, time=1 + rows.index // 1000)
+    scores = SCORES["own"] | {"independent_vars": "constant", "class_vars": ""}
+    result = fit_all(rows, {"own": scores, "m": MATCHED})["m"]
+    total, events = result["cens_sum"].loc[0, ["Total", "Event"]]
+    assert total == 1000 and abs(events - 500) < 30  # three deviations of a fair draw
+
+
+ODD_SITES = {
+    "one group": (lambda site: site.assign(treated=0), "one group"),
+    "no event": (lambda site: site.assign(event=0), "Site 4 has no events"),
+    "no match": (lambda site: site.assign(age=site["age"] + 500 * site["treated"]), "be matched"),
+}
+
+
+@pytest.mark.parametrize("kind", ODD_SITES)
+def test_a_site_with_nothing_to_compare_changes_no_estimate_and_is_named(kind):
+    change, words = ODD_SITES[kind]
+    rows = pd.concat([ROWS, change(ROWS.query("dp_cd == 1")).assign(dp_cd=4)])
+    runs = {"pairs": OWN | {"ps_runid": "own_ridged", "ps_match": 1}, "crude": ONE_ROUND}
+    found, expected = fit_all(rows, runs, policy={}), fit_all(ROWS, runs, policy={})
+    for name in runs if kind != "no match" else ["pairs"]:
+        assert_allclose(estimate(found[name]), estimate(expected[name]), rtol=1e-10)
+        assert found[name].rounds == 1
+        assert any(words in warning for warning in found[name].warnings), found[name].warnings
+
+
+def test_when_no_site_has_a_match_the_run_says_where_its_rows_went():
+    result = fit_all(ROWS, {"m": MATCHED | {"ps_caliper": 1e-12}}, policy={})["m"]
+    assert result.ending == "failed" and f"{len(ROWS)} for unmatched" in result.reason
+
+
+def test_a_sites_own_score_tells_its_c_statistic_and_no_coefficient():
+    rows = ROWS.assign(dp_cd=ROWS["dp_cd"].clip(upper=2))
+    rows["age"] += 500 * rows["treated"] * (rows["dp_cd"] == 2)
+    result = fit(rows, LOGISTIC, independent_vars="age", by_site=True, one_round=True)
+    treated, others = (rows.query(f"dp_cd == 1 and treated == {n}")["age"] for n in (1, 0))
+    c = (np.sign(np.subtract.outer(treated.to_numpy(), others.to_numpy())).mean() + 1) / 2
+    table = result["ps_fit"]
+    assert_allclose(table[["NTreated", "C", "Separated"]].iloc[0], [len(treated), c, 0])
+    assert_allclose(table[["C", "Separated"]].iloc[1], 1)
+    assert "p_est" not in result and "separates the groups at site 2" in str(result.warnings)
+
+
+@pytest.mark.parametrize("one_round", [True, False])
+def test_a_subgroup_that_fails_says_so_and_the_rest_stand(one_round):
+    rows = ROWS.assign(sex=ROWS["sex"].mask(ROWS.index == 0, "U"))
+    run = ONE_ROUND | {"one_round": one_round, "subgroups": {"sex": "F U M X"}}
+    result = fit(rows, run, policy={})
+    table = result["subgroups"].set_index("Level")
+    assert "refused by min_count_per_grp" in table["Note"]["U"]
+    assert "no site has a usable row" in table["Note"]["X"]
+    assert table.loc[["U", "X"], ["N", "Estimate"]].isna().all(axis=None)
+    for level in "FM":
+        alone = fit(rows[rows["sex"] == level], ONE_ROUND)
+        found = table.loc[[level], ["Estimate", "StdErr"]]
+        assert_allclose(found, estimate(alone), rtol=1e-7)
+    assert_allclose(estimate(result), estimate(fit(ROWS, ONE_ROUND)), rtol=1e-7)
+
+
+def test_declared_levels_change_no_fit_and_any_other_is_an_error_without_its_value():
+    run = COX | {"independent_vars": "age region", "class_vars": "region", "strata_vars": "dp_cd"}
+    runs = {
+        "plain": run,
+        "declared": run | {"class_levels": {"region": "east north south west abroad"}},
+        "too_few": run | {"class_levels": {"region": "east north west"}},
+    }
+    plain, declared, too_few = fit_all(ROWS, runs).values()
+    assert_allclose(estimate(declared), estimate(plain), rtol=1e-12)
+    assert any("No site has abroad in region" in warning for warning in declared.warnings)
+    assert '"region" has a level that class_levels does not list' in too_few.reason
+    assert "south" not in too_few.reason and too_few.rounds == 1
+
+
+def test_poisson_leaves_out_a_negative_count_and_a_missing_offset():
+    odd = ROWS.head(2).assign(visits=[-1, 3], log_time=[1, np.nan])
+    result = fit(pd.concat([ROWS, odd]), POISSON, offset_var="log_time")
+    assert set(result["left_out"]["Reason"]) == {"negative count", "missing log_time"}
+    assert_allclose(estimate(result)[:, 0], study_answers()["rates"]["estimate"], rtol=1e-7)
