@@ -1,5 +1,6 @@
 """One round's replies for one run. This is the only place where they are opened, and added."""
 
+import collections
 import contextlib
 import dataclasses
 import functools
@@ -16,6 +17,7 @@ from dra_core.maths.cells import Cells
 from dra_core.maths.cox import Events
 from dra_core.maths.rank import triangle
 from dra_core.records import replies as sent
+from dra_core.records import study
 from dra_core.records.catalogue import REPLIES
 from dra_core.records.parcel import Parcel
 from dra_core.records.record import P, Reply, columns_of
@@ -106,9 +108,35 @@ class Pool:
             raise TypeError(f"{kind.wire} does not add")
         return functools.reduce(kind.plus, self.each(kind, recoding, **lengths).values())
 
-    def total_of_those_sent(self, kind: type[P], recoding: Recoding | None = None) -> P | None:
+    def total_of_those_sent(
+        self, kind: type[P], recoding: Recoding | None = None, **lengths: int
+    ) -> P | None:
         senders = self._of_those_with(kind)
-        return senders.total(kind, recoding) if senders._parcels else None
+        return senders.total(kind, recoding, **lengths) if senders._parcels else None
+
+    @functools.cached_property
+    def _held(self) -> collections.Counter[str]:
+        found = (parcel.get(study.HeldBack) for parcel in self._parcels.values())
+        return collections.Counter(name for held in found if held for name in held.what)
+
+    def holding_back(self, piece: str) -> int:
+        """How many sites did."""
+        return self._held[piece]
+
+    def steps(self, count: int) -> study.GridSteps:
+        """For the curves of every site's levels, each of `count` steps."""
+        parts = self.each(study.GridSteps, status=len(study.STATUSES))
+        levels = tuple(in_order(level for part in parts.values() for level in part.levels))
+
+        def spread(site: str, parcel: Parcel) -> Parcel:
+            own = parts[site].expect(step=count * len(parts[site].levels))
+            at = positions(levels, own.levels)[:, None]
+            source = np.where(at < 0, -1, at * count + np.arange(count)).ravel()
+            fields = (own.at_risk, own.weight, own.weight_square)
+            padded = (np.insert(x, x.shape[-1], 0, axis=-1)[..., source] for x in fields)
+            return Parcel([study.GridSteps(levels, *padded, fractional=own.fractional)])
+
+        return self.changed(spread).total(study.GridSteps)
 
     def notices(self) -> Iterator[str]:
         for site, notices in self.by_site(sent.Notices).items():

@@ -6,12 +6,13 @@ import pyarrow as pa
 from dra_center.analyses.part import Finding, Part
 from dra_center.pool import Pool
 from dra_center.tables import frames
+from dra_core.arrays import Floats, Ints, Labels
 from dra_core.records.replies import Balance as Sums
 from dra_core.records.tasks import Propensity
 from dra_core.text import listing
 
 _GROUPS = ("Untreated", "Treated")
-_LEAST_EFFECTIVE_SHARE = 0.25
+LEAST_EFFECTIVE_SHARE = 0.25
 MOST_IMBALANCE = 0.1
 
 
@@ -28,45 +29,51 @@ class Balance(Part):
         return Finding(self._tables)
 
 
-def _tables(scored: Propensity, sums: Sums, warnings: list[str]) -> dict[str, pa.Table]:
-    people, base, weight, square = sums.people, sums.base_weight, sums.weight, sums.weight_square
-    before, after = sums.base_sum / base[:, None], sums.weighted_sum / weight[:, None]
-    unbiased = people / (people - 1)
-    variance = (sums.base_square / base[:, None] - before**2) * unbiased[:, None]
-    # One yardstick for both differences, so that only the means can shrink them.
-    deviation = np.sqrt(variance.mean(axis=0))
+def imbalance_warnings(names: Labels, after: Floats, design: str) -> list[str]:
+    uneven = [n for n, smd in zip(names, after, strict=True) if abs(smd) > MOST_IMBALANCE + 1e-12]
+    if not uneven:
+        return []
+    return [
+        f"After {design}, the standardised difference of {listing(uneven)} is over "
+        f"{MOST_IMBALANCE}: the groups are not balanced. Improve the propensity model."
+    ]
+
+
+def weight_table(people: Ints, weight: Floats, square: Floats, warnings: list[str]) -> pa.Table:
     effective = weight**2 / square
     for group, size, worth in zip(_GROUPS, people, effective, strict=True):
-        if worth < _LEAST_EFFECTIVE_SHARE * size:
+        if worth < LEAST_EFFECTIVE_SHARE * size:
             warnings.append(
                 f"A few rows dominate the weights of the {group.lower()}: their effective sample "
                 f"size is {worth:,.0f} of {size:,}. Consider ps_truncate, or ps_weight: overlap."
             )
-    uneven = np.abs(after[1] - after[0]) > MOST_IMBALANCE * deviation + 1e-12
-    if names := [name for name, off in zip(scored.terms.names, uneven, strict=True) if off]:
-        warnings.append(
-            f"After weighting, the standardised difference of {listing(names)} is over "
-            f"{MOST_IMBALANCE}: the groups are not balanced. Improve the propensity model."
-        )
-    return {
-        "balance": frames.table(
-            ("Parameter", scored.variable),
-            ("ClassVal0", scored.level),
-            ("MeanTreatedBefore", before[1] + scored.centre),
-            ("MeanUntreatedBefore", before[0] + scored.centre),
-            ("MeanTreatedAfter", after[1] + scored.centre),
-            ("MeanUntreatedAfter", after[0] + scored.centre),
-            ("SMDBefore", (before[1] - before[0]) / deviation),
-            ("SMDAfter", (after[1] - after[0]) / deviation),
-        ),
-        "weight_sum": frames.table(
-            ("Group", _GROUPS),
-            ("N", people),
-            ("MeanWeight", weight / people),
-            (
-                "StdDevWeight",
-                np.sqrt(np.maximum(square / people - (weight / people) ** 2, 0) * unbiased),
-            ),
-            ("EffectiveN", effective),
-        ),
-    }
+    variance = np.maximum(square / people - (weight / people) ** 2, 0) * people / (people - 1)
+    return frames.table(
+        ("Group", _GROUPS),
+        ("N", people),
+        ("MeanWeight", weight / people),
+        ("StdDevWeight", np.sqrt(variance)),
+        ("EffectiveN", effective),
+    )
+
+
+def _tables(scored: Propensity, sums: Sums, warnings: list[str]) -> dict[str, pa.Table]:
+    people, base = sums.people, sums.base_weight
+    before, after = sums.base_sum / base[:, None], sums.weighted_sum / sums.weight[:, None]
+    variance = (sums.base_square / base[:, None] - before**2) * (people / (people - 1))[:, None]
+    # One yardstick for both differences, so that only the means can shrink them.
+    deviation = np.sqrt(variance.mean(axis=0))
+    weights = weight_table(people, sums.weight, sums.weight_square, warnings)
+    gap = np.where(np.abs(after[1] - after[0]) > 1e-12, after[1] - after[0], 0)
+    warnings += imbalance_warnings(scored.terms.names, gap / deviation, "weighting")
+    balance = frames.table(
+        ("Parameter", scored.variable),
+        ("ClassVal0", scored.level),
+        ("MeanTreatedBefore", before[1] + scored.centre),
+        ("MeanUntreatedBefore", before[0] + scored.centre),
+        ("MeanTreatedAfter", after[1] + scored.centre),
+        ("MeanUntreatedAfter", after[0] + scored.centre),
+        ("SMDBefore", (before[1] - before[0]) / deviation),
+        ("SMDAfter", (after[1] - after[0]) / deviation),
+    )
+    return {"balance": balance, "weight_sum": weights}

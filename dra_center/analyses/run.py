@@ -5,8 +5,11 @@ from collections.abc import Iterable, Iterator
 from dra_center.analyses.balance import Balance
 from dra_center.analyses.cohort import Cohort, Enrolment
 from dra_center.analyses.curves import Curves
+from dra_center.analyses.describe import Describe
 from dra_center.analyses.families import fit_of
+from dra_center.analyses.groups import Groups
 from dra_center.analyses.part import Finding, Part
+from dra_center.analyses.risks import Risks
 from dra_center.analyses.scores import SiteScores
 from dra_center.analyses.subgroups import Subgroups
 from dra_center.pool import Pool
@@ -26,7 +29,10 @@ def _parts(cohort: Cohort, task: Parcel) -> Iterator[Part]:
     spec, first = cohort.spec, cohort.first
     yield fit_of(cohort, task)
     if spec.km_var:
-        yield Curves(spec, first)
+        yield Risks(spec, first) if spec.has_risks else Curves(spec, first)
+    if spec.exposure:
+        yield Groups(spec, first)
+        yield Describe(spec, first)
     if spec.propensity and spec.format_version == 1:
         yield Balance(task[tasks.Propensity], first)
     if spec.subgroups:

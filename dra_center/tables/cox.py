@@ -57,6 +57,8 @@ def _facts(cohort: Cohort) -> Iterator[tuple[str, object]]:
     spec = cohort.spec
     yield "Censoring Variable", spec.censoring
     yield "Censoring Value(s)", " ".join(spec.censored_values)
+    if spec.competing_values:
+        yield "Competing Value(s)", " ".join(spec.competing_values)
     yield "Event Value(s)", " ".join(cohort.outcome_codes()[0])
     yield "Ties Handling", spec.ties.upper()
     yield (

@@ -44,7 +44,7 @@ def glm_finding(solution: Solution) -> Finding:
     if last.has(OutcomeBins):
         tables |= calibration_tables(last, spec.groups)
     # A site fits all its levels, and together they would make up an intercept.
-    is_comparable = not (spec.no_intercept and spec.class_vars)
+    is_comparable = not (spec.no_intercept and spec.class_terms)
     tables |= site_tables(estimates, own_fits(layout, _masses(cohort)) if is_comparable else {})
     return regression.finding(estimates, solution.status, tables, list(_facts(cohort)))
 

@@ -2,7 +2,7 @@
 
 from types import ModuleType
 
-from dra_core.records import replies, tasks
+from dra_core.records import replies, study, tasks
 from dra_core.records.record import R, Record, Reply, is_declared
 
 
@@ -13,4 +13,4 @@ def _declared(base: type[R], *modules: ModuleType) -> tuple[type[R], ...]:
 
 
 TASKS = _declared(Record, tasks)
-REPLIES = _declared(Reply, replies)
+REPLIES = _declared(Reply, replies, study)

@@ -143,3 +143,13 @@ class CurveTimes(Grid):
 class CurveRates(Record):
     hazard: Annotated[Floats, "step"]
     per_survivor: Annotated[Floats, "step"]
+
+
+@task("PooledSteps")
+@dataclass(frozen=True)
+class PooledSteps(Grid):
+    """The pooled curves, for the errors of people who enter late or have several rows."""
+
+    at_risk: Annotated[Floats, "time"]
+    events: Annotated[Floats, "time"]
+    competing: Annotated[Floats, "time"]

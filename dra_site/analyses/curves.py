@@ -22,9 +22,7 @@ def curve_drafts(design: Design, task: Parcel) -> list[Draft]:
         events = own_events(design, CURVE)
         more = {"count": events.count, "weight": events.weight, "levels": levels}
         return [
-            replies.CurveEvents.of(
-                levels, events.cells, fractional=any(design.map(_fractional)), **more
-            )
+            replies.CurveEvents.of(levels, events.cells, fractional=has_fractions(design), **more)
         ]
     grid = task.get(tasks.CurveTimes)
     if grid is None:
@@ -36,6 +34,10 @@ def curve_drafts(design: Design, task: Parcel) -> list[Draft]:
         return [replies.CurveVariance(_variance(design, sets, group_of, rates))]
     by_slot = total(design.map(_weight_by_slot, sets, group_of))
     return [replies.CurveAtRisk(sets.totals(by_slot[None])[0][0])]
+
+
+def has_fractions(design: Design) -> bool:
+    return any(design.map(_fractional))
 
 
 def _fractional(block: Block) -> bool:

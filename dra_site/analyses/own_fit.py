@@ -70,7 +70,7 @@ class LocalFit:
         drafts = [start.guarding([StartingPoint(*start.share)], at_null)]
         spec = census.design.spec
         # A penalty on all of a variable's levels is not that of the pooled terms, which lack one.
-        if self.settled and not spec.subgroup and not (spec.ridge and spec.class_vars):
+        if self.settled and not spec.subgroup and not (spec.ridge and spec.class_terms):
             records: list[Reply] = [OwnFit(*last.share)]
             if spec.sandwich:
                 records.append(OwnSandwich(meat(last.point.beta)))

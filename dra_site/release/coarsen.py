@@ -8,7 +8,7 @@ import numpy as np
 
 from dra_core.arrays import Ints, Mask, run_starts
 from dra_core.maths.cells import Cells
-from dra_core.records import replies
+from dra_core.records import replies, study
 from dra_site.release import drafts
 from dra_site.release.counts import Tally
 
@@ -133,3 +133,20 @@ def bins(
     sizes = np.add.reduceat(people, fine)
     means = np.add.reduceat(found.sums[:2], fine, axis=1) / sizes
     yield replies.OutcomeBins(sizes, means, np.add.reduceat(found.event_people, fine))
+
+
+def score_bins(found: drafts.AllScoreBins, least: int) -> study.ScoreBins:
+    """The outer bars reach 0 and 1, so that no edge tells of an extreme score."""
+    bars = []
+    for stage, arm in np.ndindex(2, 2):
+        rows = found.rows[stage, arm]
+        if rows.sum() < least:
+            continue
+        starts = _large_enough(np.arange(len(rows)), rows, 0 * rows, Floor(least, 0))
+        edges = np.append(starts, len(rows)) / len(rows)
+        sums = (np.add.reduceat(x[stage, arm], starts) for x in (found.people, found.weight))
+        bars.append(np.array(np.broadcast_arrays(stage, arm, edges[:-1], edges[1:], *sums)))
+    stages, arms, low, high, people, weight = np.hstack([np.zeros((6, 0)), *bars])
+    return study.ScoreBins(
+        stages.astype(int), arms.astype(int), low, high, people.astype(int), weight
+    )

@@ -55,4 +55,25 @@ class ByPrediction:
     fine_bins: bool  # whether ROC bins are wanted as well
 
 
-Draft: TypeAlias = Reply | AtCoefficients | AllStrata | AllCodes | FullBaseline | ByPrediction
+@dataclass(frozen=True)
+class IfEnough:
+    """A piece of description, which is held back if any count in it is small but not 0."""
+
+    name: str
+    record: Reply | None  # None if it could not be made
+    rows: Ints  # each is held to min_count_per_grp
+    events: Ints  # each to min_events_per_cell
+    unguarded: Ints  # other counts that it shows, which `show` tells the officer of
+
+
+@dataclass(frozen=True)
+class AllScoreBins:
+    """By stage, arm, and equal bins of the score."""
+
+    rows: Ints
+    people: Ints
+    weight: Floats
+
+
+Coarsened: TypeAlias = AllStrata | AllCodes | FullBaseline | ByPrediction | AllScoreBins
+Draft: TypeAlias = Reply | AtCoefficients | IfEnough | Coarsened

@@ -4,11 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dra_core.records import replies
+from dra_core.records import replies, study
 from dra_core.records.record import Reply, columns_of
 from dra_core.spec import RunSpec
 from dra_site.release.coarsen import Floor
 from dra_site.release.counts import Counts
+from dra_site.release.drafts import IfEnough
 
 _OF_TERMS = {"term", "coef", "sum", "column", "score_term", "node", "near_node"}
 
@@ -38,6 +39,8 @@ def _of_its_groups(record: Reply, counts: Counts, spec: RunSpec, floor: Floor) -
             yield from counts.strata.rows
         case replies.Strata() | replies.ResidualBins():
             yield from [floor.rows] if repeated else record.people
+        case study.ScoreBins():
+            yield from [floor.rows] if repeated else record.people
         case replies.Baseline():
             yield max(floor.rows, floor.events) if record.thinned else 1
         case replies.EventTimes():
@@ -49,3 +52,8 @@ def _of_its_groups(record: Reply, counts: Counts, spec: RunSpec, floor: Floor) -
         yield from np.minimum(sides, 1) if repeated else sides
     if isinstance(record, replies.Strata):
         yield from (record.merged_events, record.merged_people - record.merged_events)
+
+
+def fewest_in_piece(piece: IfEnough) -> int:
+    counts = np.concatenate([piece.rows, piece.events, piece.unguarded])
+    return int(counts[counts > 0].min()) if counts.any() else 0

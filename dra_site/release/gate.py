@@ -5,12 +5,12 @@ totals over the site as they are, groups only as the gate has merged them, and s
 only with the site's opt-in.
 """
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from dra_core.arrays import Mask
 from dra_core.errors import RunError
-from dra_core.records import replies
+from dra_core.records import replies, study
 from dra_core.records.catalogue import REPLIES
 from dra_core.records.parcel import Parcel, table_name
 from dra_core.records.record import Reply, is_finite
@@ -18,7 +18,7 @@ from dra_core.spec import RunSpec
 from dra_site.config import Policy
 from dra_site.release import coarsen, drafts
 from dra_site.release.counts import Counts
-from dra_site.release.fewest import fewest_behind
+from dra_site.release.fewest import fewest_behind, fewest_in_piece
 from dra_site.release.guards import Guards, Refused
 
 # Expected events are spread more evenly than risk scores, so more rows are asked of them.
@@ -73,13 +73,38 @@ class Gate:
         self._spec = spec
         self._guards = Guards(policy, spec)
 
-    def release(self, counts: Counts, found: Iterable[drafts.Draft]) -> Released:
+    def release(self, counts: Counts, found: Sequence[drafts.Draft]) -> Released:
         self._guards.admit(counts)
         floor = self._guards.floor
-        records = list(self._passed(found, coarsen.named_strata(counts.strata, floor)))
-        if not all(map(is_finite, records)):
+        named = coarsen.named_strata(counts.strata, floor)
+        whole = [draft for draft in found if not isinstance(draft, drafts.IfEnough)]
+        pieces = [draft for draft in found if isinstance(draft, drafts.IfEnough)]
+        passed = self._passed(whole, named)
+        records = [(record, fewest_behind(record, counts, self._spec, floor)) for record in passed]
+        records += self._described(pieces)
+        if not all(is_finite(record) for record, _ in records):
             raise RunError("its sums overflow. Rescale the covariates or the weights.")
-        return Released([(r, fewest_behind(r, counts, self._spec, floor)) for r in records])
+        return Released(records)
+
+    def _described(self, pieces: Sequence[drafts.IfEnough]) -> Iterator[tuple[Reply, int]]:
+        """Description withholds; it does not refuse."""
+        held, variables, fewest = [], [], []
+        for piece in pieces:
+            if piece.record is None or not self._guards.has_enough(piece):
+                held.append(piece.name)
+            elif isinstance(piece.record, study.Description):
+                variables.append(piece.record)
+                fewest.append(fewest_in_piece(piece))
+            else:
+                yield self._once_judged(piece.record), fewest_in_piece(piece)
+        if variables:
+            yield study.Description.joined(variables), min(filter(None, fewest), default=0)
+        if held:
+            yield study.HeldBack(tuple(held)), 0
+
+    def _once_judged(self, record: Reply) -> Reply:
+        is_grouped = type(record) in REPLIES and record.grain == "group"
+        return record if is_grouped else self._as_it_is(record)
 
     def _passed(self, found: Iterable[drafts.Draft], named: Mask) -> Iterator[Reply]:
         spec, floor, policy = self._spec, self._guards.floor, self._policy
@@ -99,11 +124,15 @@ class Gate:
                     yield coarsen.baseline(draft, named, step)
                 case drafts.ByPrediction():
                     yield from coarsen.bins(draft, spec.groups, spec.max_groups, floor)
+                case drafts.AllScoreBins():
+                    yield coarsen.score_bins(draft, floor.rows)
                 case _:
                     yield self._as_it_is(draft)
 
-    def _as_it_is(self, record: Reply) -> Reply:
-        grain = record.grain if type(record) in REPLIES else None
+    def _as_it_is(self, record: Reply | drafts.IfEnough) -> Reply:
+        if not isinstance(record, Reply) or type(record) not in REPLIES:
+            raise TypeError(f"{type(record).__name__} may not leave as it is")
+        grain = record.grain
         if grain == "site" or (grain == "event_time" and self._policy.allow_event_times):
             return record
         if grain == "event_time":

@@ -59,9 +59,8 @@ class CoxSite(SiteModel):
 
     @staticmethod
     def response(spec: RunSpec) -> Response:
-        return Response(
-            spec.outcome, is_time=True, status=spec.censoring, listed=spec.censored_values
-        )
+        no_event = spec.censored_values + spec.competing_values
+        return Response(spec.outcome, is_time=True, status=spec.censoring, listed=no_event)
 
     @cached_property
     def _own_grid(self) -> Placement:

@@ -1,0 +1,121 @@
+"""What the two groups are like, before and after the design: `table1`, and `balance` from it."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pyarrow as pa
+
+from dra_center.analyses.balance import imbalance_warnings
+from dra_center.analyses.part import Finding, Part
+from dra_center.pool import Pool
+from dra_center.tables import frames
+from dra_core.arrays import Floats, Ints
+from dra_core.labels import in_order
+from dra_core.records.shapes import NUMERIC, Terms
+from dra_core.records.study import STAGES, Description, described
+from dra_core.spec import RunSpec
+from dra_core.text import counted, listing
+
+_NOTHING = Description((), (), *np.zeros((2, 2, 2, 0), dtype=np.int64), *np.zeros((3, 2, 2, 0)))
+
+
+def stages_of(spec: RunSpec) -> Sequence[str]:
+    return STAGES if spec.ps_runid else STAGES[:1]
+
+
+def held_note(spec: RunSpec, held: int) -> str:
+    if not held:
+        return ""
+    note = f"held back by {held} of {counted(len(spec.sites), 'site')}"
+    return f"{note}, so it opens for none" if spec.secure_sums else note
+
+
+class _Items:
+    """Means and spreads by stage, arm and item. A stage or arm with no one in it has none."""
+
+    def __init__(self, sums: Description, items: Sequence[tuple[str, str]]) -> None:
+        self.sums = sums = sums.for_items(items)
+        self.mean = np.where(sums.people > 0, sums.mean, np.nan)
+        self.variance = sums.scatter / sums.weight * sums.people / (sums.people - 1)
+        # One yardstick for both stages, so that only the means can shrink the difference.
+        deviation, gap = np.sqrt(self.variance[0].mean(axis=0)), np.diff(self.mean, axis=1)[:, 0]
+        self.smd: Floats = np.where(deviation > 0, gap / deviation, np.nan)
+
+
+class Describe(Part):
+    def __init__(self, spec: RunSpec, first: Pool) -> None:
+        self._spec = spec
+        self._sums = first.total_of_those_sent(Description, stage=2, arm=2) or _NOTHING
+        self._held = {name: first.holding_back(described(name)) for name in spec.compared}
+        self._levels: dict[str, list[str]] = {}
+        for variable, level in self._sums.items:
+            self._levels.setdefault(variable.casefold(), []).append(level)
+
+    def _items(self, names: Sequence[str]) -> list[tuple[str, str]]:
+        spelt = {name.casefold(): name for name in self._spec.compared}
+        return [
+            (spelt[name.casefold()], level)
+            for name in names
+            for level in in_order(self._levels.get(name.casefold(), [NUMERIC]))
+        ]
+
+    def _notes(self, variables: Sequence[str]) -> list[str]:
+        return [held_note(self._spec, self._held[name]) for name in variables]
+
+    def finish(self) -> Finding:
+        spec, finding = self._spec, Finding()
+        if spec.described:
+            finding.tables["table1"] = self._table1()
+        if spec.propensity:
+            finding.tables["balance"] = self._balance(spec.propensity, finding.warnings)
+        if held := [name for name, sites in self._held.items() if sites]:
+            finding.warnings.append(
+                f"Some sites held back the description of {listing(held)}, since a value is rare "
+                "in a group there. The Note of each says how many did. The fit has all their rows."
+            )
+        return finding
+
+    def _table1(self) -> pa.Table:
+        found = _Items(self._sums, self._items(self._spec.described))
+        sums, stages = found.sums, stages_of(self._spec)
+
+        def by_arm(name: str, values: Floats | Ints) -> list[tuple[str, object]]:
+            rows = values[: len(stages)].transpose(1, 0, 2).reshape(2, -1)
+            return [(f"{name}Treated", rows[1]), (f"{name}Untreated", rows[0])]
+
+        return frames.table(
+            ("Variable", sums.variable * len(stages)),
+            ("Level", sums.level * len(stages)),
+            ("Stage", np.repeat(stages, len(sums.level)).tolist()),
+            *by_arm("N", sums.people),
+            *by_arm("Mean", found.mean),
+            *by_arm("SD", np.sqrt(found.variance)),
+            *by_arm("NMiss", sums.missing),
+            ("SMD", found.smd[: len(stages)].ravel()),
+            ("Note", self._notes(sums.variable) * len(stages)),
+        )
+
+    def _balance(self, scored: RunSpec, warnings: list[str]) -> pa.Table:
+        """As in the propensity model, a reference level has no row."""
+        items = self._items(scored.covariates)
+        last = dict(items)
+        items = [
+            (name, level)
+            for name, level in items
+            if level == NUMERIC or level != (scored.reference_level(name) or last[name])
+        ]
+        found = _Items(self._sums, items)
+        sums = found.sums
+        names = Terms(sums.variable, sums.level, found.smd[1]).names
+        warnings += imbalance_warnings(names, found.smd[1], "the design")
+        return frames.table(
+            ("Parameter", frames.text(sums.variable)),
+            ("ClassVal0", frames.text(sums.level)),
+            ("MeanTreatedBefore", found.mean[0, 1]),
+            ("MeanUntreatedBefore", found.mean[0, 0]),
+            ("MeanTreatedAfter", found.mean[1, 1]),
+            ("MeanUntreatedAfter", found.mean[1, 0]),
+            ("SMDBefore", found.smd[0]),
+            ("SMDAfter", found.smd[1]),
+            ("Note", frames.text(self._notes(sums.variable))),
+        )

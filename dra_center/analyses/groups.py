@@ -1,0 +1,107 @@
+"""The two groups' sizes, weights, rates and scores."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pyarrow as pa
+import scipy
+
+from dra_center.analyses.balance import weight_table
+from dra_center.analyses.describe import held_note, stages_of
+from dra_center.analyses.part import Finding, Part
+from dra_center.pool import Pool
+from dra_center.tables import frames
+from dra_core.arrays import Floats
+from dra_core.records.study import ARMS, GROUPS, STAGES, GroupTotals, ScoreBins
+from dra_core.spec import RunSpec
+
+_PER = 1000
+_RATE_COLUMNS = {
+    "Stage": pa.string(), "Group": pa.string(), "N": pa.int64(), "NEvents": pa.int64(),
+    **dict.fromkeys(("Events", "PersonTime", "Rate", "LowerCL", "UpperCL"), pa.float64()),
+}
+
+
+class Groups(Part):
+    def __init__(self, spec: RunSpec, first: Pool) -> None:
+        self._spec = spec
+        self._total = first.total_of_those_sent(GroupTotals, stage=2, arm=2, rate_part=4)
+        self._by_site = first.by_site(GroupTotals)
+        self._held = held_note(spec, first.holding_back(GROUPS))
+        self._bins = first.by_site(ScoreBins)
+
+    def finish(self) -> Finding:
+        spec, total, finding = self._spec, self._total, Finding()
+        if self._held and (spec.censoring or spec.propensity):
+            finding.warnings.append(
+                f"The totals of the two groups were {self._held}, since a group is too small "
+                "there. The rates and the summary of weights lack those rows; the fit has them."
+            )
+        if total and spec.censoring:
+            finding.tables["rates"] = self._rates(total)
+            unit = f"years of {spec.time_per_year:g}" if spec.time_per_year else "units"
+            finding.facts.append(("Rates", f"Per {_PER:,} {unit} of {spec.outcome}"))
+        if total and spec.propensity:
+            sums = (total.people[1], total.weight[1], total.weight_square[1])
+            finding.tables["weight_sum"] = weight_table(*sums, finding.warnings)
+        if self._bins:
+            finding.tables["ps_dist"] = self._score_table()
+        return finding
+
+    def _rates(self, total: GroupTotals) -> pa.Table:
+        owned = [(None, total), *enumerate(self._by_site.values())]
+        rows = [(site, *row) for site, sums in owned for row in _rate_rows(self._spec, sums)]
+        sites, *columns = zip(*rows, strict=True)
+        typed = (pa.array(c, kind) for c, kind in zip(columns, _RATE_COLUMNS.values(), strict=True))
+        return frames.table(
+            ("dp_cd", frames.typed(list(self._by_site)).take(pa.array(sites, pa.int64()))),
+            *zip(_RATE_COLUMNS, typed, strict=True),
+            ("Note", [self._held if site is None else "" for site in sites]),
+        )
+
+    def _score_table(self) -> pa.Table:
+        parts = self._bins.values()
+        site = np.repeat(np.arange(len(parts)), [len(part.low) for part in parts])
+
+        def joined(field: str) -> Floats:
+            return np.concatenate([getattr(part, field) for part in parts])
+
+        return frames.table(
+            ("dp_cd", frames.typed(list(self._bins)).take(site)),
+            ("Stage", frames.text(STAGES).take(joined("stage"))),
+            ("Group", frames.text(ARMS).take(joined("arm"))),
+            ("Low", joined("low")),
+            ("High", joined("high")),
+            ("N", joined("people")),
+            ("Weight", joined("weight")),
+        )
+
+
+def _rate_rows(spec: RunSpec, sums: GroupTotals) -> Iterator[tuple[object, ...]]:
+    year, z = spec.time_per_year or 1, frames.normal_quantile(spec.alpha)
+    for at, stage in enumerate(stages_of(spec)):
+        events, time = sums.event_weight[at], sums.time[at]
+        rate = events / time
+        if at or spec.weight:  # weighted events are no Poisson count
+            influence = np.hstack([np.diag(1 / time), np.diag(-rate / time)])
+            influence = np.nan_to_num(influence, nan=0, posinf=0, neginf=0)
+            covariance = influence @ sums.meat[at] @ influence.T
+            margin = np.exp(z * np.sqrt(np.maximum(np.diag(covariance), 0)) / rate)
+            limits = np.array([rate / margin, rate * margin])
+        else:
+            covariance = np.diag(rate / time)
+            limits = _poisson_limits(events, spec.alpha) / time
+        scale = _PER * year
+        for arm in (1, 0):
+            sizes = (sums.people[at, arm], sums.events[at, arm], events[arm], time[arm] / year)
+            estimates = np.where(time[arm] > 0, [rate[arm], *limits[:, arm]], np.nan)
+            yield stage, ARMS[arm], *sizes, *(scale * estimates)
+        error = np.sqrt(np.maximum(np.array([-1, 1]) @ covariance @ [-1, 1], 0))
+        difference = rate[1] - rate[0] + z * error * np.array([0, -1, 1])
+        yield stage, "difference", None, None, None, None, *(scale * difference)
+
+
+def _poisson_limits(events: Floats, alpha: float) -> Floats:
+    """Garwood's exact limits."""
+    lower = np.where(events > 0, scipy.special.gammaincinv(events, alpha / 2), 0)
+    return np.array([lower, scipy.special.gammaincinv(events + 1, 1 - alpha / 2)])

@@ -1,0 +1,90 @@
+"""`dra-center check`: what a request will take, and what it needs of the sites."""
+
+import re
+from collections.abc import Iterator
+
+from dra_center.protocol.given_tables import given_records
+from dra_core.exchange.message import FORMAT_2_SINCE
+from dra_core.spec import Family, RunSpec
+from dra_core.spec.request import Request
+from dra_core.text import counted, listing
+
+_ONE_COLUMN_KEYS = (
+    *("dependent_vars", "censoring_var", "entry_var"),
+    *("Freq", "Weight", "id_var", "km_var"),
+)
+
+Rounds = tuple[int, int]  # the fewest and the most that are usual
+
+
+def expected_rounds(spec: RunSpec) -> Rounds:
+    """Counted from the request's start, so with those of a propensity run that it waits for."""
+    if spec.one_round:
+        low, high = 1, 1
+    elif spec.family is Family.LINEAR:
+        low, high = 2, 2
+    else:
+        low, high = (4, 6 + spec.sandwich) if spec.pools_risk_sets else (3, 5)
+    if spec.propensity and not spec.propensity.keeps_scores_at_sites:
+        waited = expected_rounds(spec.propensity)
+        low, high = low + waited[0], high + waited[1]
+    return low, high + spec.secure_sums
+
+
+def _in_words(rounds: Rounds) -> str:
+    low, high = rounds
+    return counted(low, "round") if low == high else f"{low} to {high} rounds"
+
+
+def _savings(spec: RunSpec, request: Request) -> Iterator[str]:
+    gives_scores = any(run.propensity and run.propensity.key == spec.key for run in request.runs)
+    if not spec.one_round and not spec.obstacle_to_one_round():
+        condition = f", if {spec.covariates[0]} is 0 or 1" if spec.censoring else ""
+        yield f"one_round: true would make its own rounds one{condition}."
+    elif gives_scores and not spec.one_round:
+        yield "by_site: true with one_round: true would give each site's own scores at once."
+    elif spec.censoring and not spec.one_round:
+        yield f"one_round is not open to it: {spec.obstacle_to_one_round()}."
+
+
+def _opt_ins(spec: RunSpec) -> Iterator[str]:
+    if spec.pools_risk_sets or (spec.km_var and not spec.km_unit):
+        yield "Each site must set allow_event_times."
+    if any(run and run.needs_expressions for run in (spec, spec.propensity)):
+        yield "Each site must set allow_expressions."
+    if spec.km_unit:
+        yield "For the curves, a site with few events in a step must set allow_curves."
+
+
+def _doubts(spec: RunSpec) -> Iterator[str]:
+    if odd := [name for name in spec.variables if re.search(r"[-*|:;()]", name)]:
+        yield f"{listing(odd)}: each must be a column's name. For products, use interactions."
+    keys = spec.as_keys()
+    for key in _ONE_COLUMN_KEYS:
+        if re.search(r"[\s,]", keys.get(key) or ""):
+            yield (
+                f'{key} takes one column, so each site will look for one named "{keys[key]}". If'
+                " these are several names, keep one."
+            )
+
+
+def request_lines(request: Request) -> Iterator[str]:
+    for spec in request.runs:
+        list(given_records(spec, request.settings.infolder))
+        size = f"{counted(len(spec.covariates), 'covariate')} at {counted(len(spec.sites), 'site')}"
+        yield (
+            f"Run {spec.run_id}: {spec.family} model of {spec.outcome} in {spec.dataset}, {size};"
+            f" {_in_words(expected_rounds(spec))}."
+        )
+        yield from (f"  {line}" for line in _opt_ins(spec))
+        yield from (f"  For fewer rounds: {line}" for line in _savings(spec, request))
+        yield from (f"  Warning: {line}" for line in _doubts(spec))
+    lows, highs = zip(*map(expected_rounds, request.runs), strict=True)
+    yield f"Expect {_in_words((max(lows), max(highs)))} in all."
+    is_new = request.settings.known_keys or any(run.format_version > 1 for run in request.runs)
+    version = ".".join(map(str, FORMAT_2_SINCE))
+    yield (
+        f"The sites need dra {version} or later."
+        if is_new
+        else "Any version of dra will do at the sites."
+    )

@@ -1,0 +1,107 @@
+"""The tables `km` and `risk`, from curves of cumulative incidence."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from dra_center.tables import frames
+from dra_core.arrays import Floats
+from dra_core.maths.incidence import Incidence
+from dra_core.spec import RunSpec
+
+_RISK_COLUMNS = ("AtRisk", "Risk", "StdErr", "LowerCL", "UpperCL", "RMST", "RMSTStdErr")
+
+
+@dataclass(frozen=True)
+class Curve:
+    level: str
+    incidence: Incidence
+    variance: Floats  # of the risk, at each step
+    area_variance: Floats  # at each of risk_times
+
+    @property
+    def error(self) -> Floats:
+        return np.where(self.incidence.risk < 1, np.sqrt(np.maximum(self.variance, 0)), np.nan)
+
+
+def _risk_limits(spec: RunSpec, risk: Floats, error: Floats) -> tuple[Floats, Floats]:
+    """As `survfit` has them: on the log of survival, or with competing events on that of risk."""
+    z = frames.normal_quantile(spec.alpha)
+    if spec.competing_values:
+        margin = np.exp(z * np.where(risk > 0, error / risk, 0))
+        return risk / margin, np.minimum(risk * margin, 1)
+    margin = np.exp(z * error / (1 - risk))
+    return np.maximum(1 - (1 - risk) * margin, 0), 1 - (1 - risk) / margin
+
+
+def km_table(spec: RunSpec, curves: Sequence[Curve]) -> pa.Table:
+    def of_one(number: int, curve: Curve) -> Floats:
+        own = curve.incidence
+        # A grid starts at 0, where as a rule nothing happens, and may outlast the rows.
+        shown = (own.at_risk > 0) & ((own.time > 0) | (own.events + own.competing > 0))
+        columns = (own.time, own.at_risk, own.events, own.competing, own.risk, curve.error)
+        return np.array([np.full(len(shown), number), *columns])[:, shown]
+
+    parts = np.hstack([of_one(number, curve) for number, curve in enumerate(curves)])
+    group, time, at_risk, events, competing, risk, error = parts
+    low, high = _risk_limits(spec, risk, error)
+    levels = frames.typed([curve.level for curve in curves]).take(group.astype(np.int64))
+    return frames.table(
+        frames.Named(spec.km_var or "", levels),
+        frames.Named(spec.outcome, time),
+        ("AtRisk", at_risk),
+        ("Event", events),
+        *([("Competing", competing)] if spec.competing_values else []),
+        ("Survival", 1 - risk),
+        ("StdErr", error),
+        ("LowerCL", 1 - high),
+        ("UpperCL", 1 - low),
+    )
+
+
+def _at_times(spec: RunSpec, curve: Curve) -> Floats:
+    """A row for each of the columns of `risk`."""
+    own, times = curve.incidence, np.array(spec.risk_times)
+    step = own.step_at(times)
+    risk, error = np.append(own.risk, 0)[step], np.append(curve.error, 0)[step]
+    following = np.searchsorted(own.time, times * (1 - 1e-12))
+    at_risk = np.append(own.at_risk, own.at_risk[-1:].sum())[following]
+    area_error = np.sqrt(np.maximum(curve.area_variance, 0))
+    limits = _risk_limits(spec, risk, error)
+    return np.array([at_risk, risk, error, *limits, times - own.area(times), area_error])
+
+
+def _contrasts(spec: RunSpec, treated: Floats, untreated: Floats) -> dict[str, Floats]:
+    z, nothing = frames.normal_quantile(spec.alpha), np.full(treated.shape[1], np.nan)
+    estimates, errors = (np.array([treated[at], untreated[at]]) for at in ([1, 5], [2, 6]))
+    gap, gap_error = estimates[0] - estimates[1], np.hypot(*errors)
+    ratio = np.where(estimates[1] > 0, estimates[0] / estimates[1], np.nan)
+    of_log = np.hypot(*(errors / estimates))
+    gap_limits = gap[0] + z * gap_error[0] * np.array([[-1], [1]])
+    ratio_limits = ratio[0] * np.exp(z * of_log[0] * np.array([[-1], [1]]))
+    ratio_error = ratio * of_log
+    return {
+        "difference": np.array([nothing, gap[0], gap_error[0], *gap_limits, gap[1], gap_error[1]]),
+        "ratio": np.array(
+            [nothing, ratio[0], ratio_error[0], *ratio_limits, ratio[1], ratio_error[1]]
+        ),
+    }
+
+
+def risk_table(spec: RunSpec, curves: Sequence[Curve]) -> pa.Table:
+    """The groups are named treated and untreated where km_var is the exposure, or may be."""
+    groups = {curve.level: _at_times(spec, curve) for curve in curves}
+    is_exposure = (spec.exposure or spec.km_var or "").casefold() == (spec.km_var or "").casefold()
+    exposed = spec.propensity.event_value if spec.propensity and not spec.exposure_var else "1"
+    if is_exposure and len(groups) == 2 and exposed in groups and (spec.exposure or "0" in groups):
+        treated = groups.pop(exposed)
+        (untreated,) = groups.values()
+        groups = {"treated": treated, "untreated": untreated} | _contrasts(spec, treated, untreated)
+    columns = np.stack(list(groups.values()), axis=-1).reshape(len(_RISK_COLUMNS), -1)
+    return frames.table(
+        ("Time", np.repeat(spec.risk_times, len(groups))),
+        ("Group", list(groups) * len(spec.risk_times)),
+        *zip(_RISK_COLUMNS, columns, strict=True),
+    )

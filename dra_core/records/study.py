@@ -1,0 +1,152 @@
+"""What a site sends for a study's own tables.
+
+Axes: a `stage` is before or after the design on the score; an `arm` is the untreated or the
+treated; an `item` is a numeric variable, or one level of a class variable.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import Annotated, Self
+
+import numpy as np
+
+from dra_core.arrays import Floats, Ints, Labels
+from dra_core.records.record import Reply, reply
+from dra_core.records.shapes import NUMERIC
+
+STAGES, ARMS = ("before", "after"), ("untreated", "treated")
+SCORE_BINS = 50
+# The names of what can be held back, beside those of `described`.
+GROUPS, CURVES = "group totals", "curves"
+CENSORED, EVENT, COMPETING = STATUSES = range(3)
+
+
+def described(variable: str) -> str:
+    return f"variable {variable.casefold()}"
+
+
+@reply("HeldBack", "union", "site")
+@dataclass(frozen=True)
+class HeldBack(Reply):
+    """The names of what was held back, because a count in it is too small."""
+
+    what: Annotated[Labels, "piece"]
+
+
+@reply("Description", "sum", "group")
+@dataclass(frozen=True)
+class Description(Reply):
+    """For the untreated and the treated: each variable's size, mean and spread. No medians."""
+
+    variable: Annotated[Labels, "item"]
+    level: Annotated[Labels, "item"]
+    people: Annotated[Ints, "stage", "arm", "item"]  # those with a value
+    missing: Annotated[Ints, "stage", "arm", "item"]
+    weight: Annotated[Floats, "stage", "arm", "item"]
+    mean: Annotated[Floats, "stage", "arm", "item"]
+    scatter: Annotated[Floats, "stage", "arm", "item"]
+
+    @classmethod
+    def joined(cls, parts: Sequence[Self]) -> Self:
+        variable = tuple(name for part in parts for name in part.variable)
+        level = tuple(name for part in parts for name in part.level)
+        numbers = ([getattr(part, field.name) for part in parts] for field in fields(cls)[2:])
+        return cls(variable, level, *(np.concatenate(each, axis=-1) for each in numbers))
+
+    @property
+    def items(self) -> list[tuple[str, str]]:
+        return list(zip(self.variable, self.level, strict=True))
+
+    def for_items(self, items: Sequence[tuple[str, str]]) -> Self:
+        """No one here has a level that is not listed. Of an unlisted variable nothing is known."""
+        place = {item: at for at, item in enumerate(self.items)}
+        a_level = {name: at for (name, level), at in place.items() if level != NUMERIC}
+        own = [place.get(item, -1) for item in items]
+        sibling = [
+            place.get((name, level), -1 if level == NUMERIC else a_level.get(name, -1))
+            for name, level in items
+        ]
+        sizes = (np.pad(x, ((0, 0), (0, 0), (0, 1))) for x in (self.people, self.missing))
+        sums = (np.pad(x, ((0, 0), (0, 0), (0, 1))) for x in (self.weight, self.mean, self.scatter))
+        people, missing = (x[..., sibling] for x in sizes)
+        weight, mean, scatter = (
+            x[..., at] for x, at in zip(sums, (sibling, own, own), strict=True)
+        )
+        variable, level = (tuple(item[at] for item in items) for at in (0, 1))
+        return type(self)(variable, level, people, missing, weight, mean, scatter)
+
+    def plus(self, other: Self) -> Self:
+        items = list(dict.fromkeys([*self.items, *other.items]))
+        a, b = self.for_items(items), other.for_items(items)
+        weight, gap = a.weight + b.weight, b.mean - a.mean
+        share = np.divide(b.weight, weight, out=np.zeros_like(weight), where=weight > 0)
+        return type(self)(
+            *(a.variable, a.level, a.people + b.people, a.missing + b.missing, weight),
+            mean=a.mean + share * gap,
+            scatter=a.scatter + b.scatter + a.weight * share * gap**2,
+        )
+
+
+@reply("GroupTotals", "sum", "group")
+@dataclass(frozen=True)
+class GroupTotals(Reply):
+    """For the untreated and the treated: their number, weights, events and time at risk."""
+
+    people: Annotated[Ints, "stage", "arm"]
+    events: Annotated[Ints, "stage", "arm"]
+    weight: Annotated[Floats, "stage", "arm"]
+    weight_square: Annotated[Floats, "stage", "arm"]
+    event_weight: Annotated[Floats, "stage", "arm"]
+    time: Annotated[Floats, "stage", "arm"]
+    # Of the events in each arm and then the time in each, for a rate's robust error.
+    meat: Annotated[Floats, "stage", "rate_part", "rate_part"]
+
+
+@reply("ScoreBins", "per_site", "group")
+@dataclass(frozen=True)
+class ScoreBins(Reply):
+    """One row per bar of the propensity scores' histogram: its range, and how many are in it."""
+
+    stage: Annotated[Ints, "bar"]
+    arm: Annotated[Ints, "bar"]
+    low: Annotated[Floats, "bar"]
+    high: Annotated[Floats, "bar"]
+    people: Annotated[Ints, "bar"]
+    weight: Annotated[Floats, "bar"]
+
+    def check(self) -> None:
+        if (self.stage > 1).any() or (self.arm > 1).any():
+            raise ValueError("it has a bar of no stage or group")
+
+
+@reply("GridSteps", "sum", "group")
+@dataclass(frozen=True)
+class GridSteps(Reply):
+    """One row per step of km_unit in each curve: the weights of those at risk, and who left."""
+
+    levels: Annotated[Labels, "level"]  # the steps are those of each in turn
+    at_risk: Annotated[Floats, "step"]
+    weight: Annotated[Floats, "status", "step"]
+    weight_square: Annotated[Floats, "status", "step"]
+    fractional: int  # above 0 if any weight is not a whole number
+
+
+@reply("EventSteps", "sum", "event_time")
+@dataclass(frozen=True)
+class EventSteps(GridSteps):
+    """One row per event time in each curve: the weights of those at risk, and who left."""
+
+
+@reply("GridErrors", "sum", "group")
+@dataclass(frozen=True)
+class GridErrors(Reply):
+    """One row per step of km_unit in each curve: a total for the curve's robust error."""
+
+    of_risk: Annotated[Floats, "step"]
+    of_area: Annotated[Floats, "area"]  # for each curve, at each of risk_times
+
+
+@reply("EventErrors", "sum", "event_time")
+@dataclass(frozen=True)
+class EventErrors(GridErrors):
+    """One row per event time in each curve: a total for the curve's robust error."""

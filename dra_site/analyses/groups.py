@@ -1,0 +1,56 @@
+"""Totals for the treated and the untreated, and the histogram of their scores."""
+
+import numpy as np
+
+from dra_core.arrays import Floats, column_sums
+from dra_core.maths.glm import log_probability
+from dra_core.records.study import GROUPS, SCORE_BINS, GroupTotals
+from dra_site.analyses.sandwich import sandwich_meat
+from dra_site.release.drafts import AllScoreBins, IfEnough
+from dra_site.rows.design import Block, Design
+from dra_site.rows.engine import total
+
+
+def _arms(block: Block) -> Floats:
+    treated = block.number("treated")
+    return np.array([1 - treated, treated])
+
+
+def _time_at_risk(block: Block, is_timed: bool) -> Floats:
+    if not is_timed:
+        return np.zeros(len(block))
+    return block.number("response") - (block.number("entry") if block.has("entry") else 0)
+
+
+def _totals(block: Block, is_timed: bool) -> Floats:
+    weighted = (1, block.number("weight"), block.event, _time_at_risk(block, is_timed))
+    measures = [*block.counts(), *(block.mass * each for each in weighted)]
+    return np.array(measures) @ _arms(block).T
+
+
+def _rate_parts(block: Block, is_timed: bool) -> Floats:
+    arms = _arms(block)
+    return np.vstack([arms * block.event * is_timed, arms * _time_at_risk(block, is_timed)])
+
+
+def group_totals(before: Design, after: Design) -> IfEnough:
+    is_timed = before.roles.response.is_time
+    sums = np.stack([total(stage.map(_totals, is_timed)) for stage in (before, after)], axis=1)
+    rows, events, people, event_people = np.rint(sums[:4]).astype(np.int64)
+    meat = np.array([sandwich_meat(stage, 4, _rate_parts, is_timed) for stage in (before, after)])
+    record = GroupTotals(people, event_people, *sums[4:], meat)
+    return IfEnough(GROUPS, record, rows.ravel(), events.ravel(), rows[0] - rows[1])
+
+
+def _by_score(block: Block) -> Floats:
+    # Rounded first, so that a score on an edge falls on one side of it wherever it is computed.
+    place = np.round(np.exp(log_probability(block.number("logit"))) * SCORE_BINS, 8)
+    place = np.minimum(place.astype(np.int64), SCORE_BINS - 1)
+    place += SCORE_BINS * block.number("treated").astype(np.int64)
+    measures = np.array([np.ones(len(block)), block.number("freq"), block.mass])
+    return column_sums(place, measures, 2 * SCORE_BINS).reshape(3, 2, SCORE_BINS)
+
+
+def score_bins(before: Design, after: Design) -> AllScoreBins:
+    rows, people, weight = np.stack([total(stage.map(_by_score)) for stage in (before, after)], 1)
+    return AllScoreBins(np.rint(rows).astype(np.int64), np.rint(people).astype(np.int64), weight)
