@@ -145,7 +145,7 @@ def rehearse(
         }
         keys |= {"test_env_cd": True, "test_sites": configs, "wait_time_max": 0, "runs": blocks}
         request = parse_request(keys, folder / "rehearsal")
-        wanted = {fold(name) for run in request.runs for name in run.variables}
+        wanted = {fold(name) for run in request.runs for name in run.columns_read}
         for config, (code, frame) in zip(configs, frames.items(), strict=True):
             (config.parent / "data").mkdir(parents=True)
             config.write_text(

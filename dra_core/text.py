@@ -61,10 +61,15 @@ def spreadsheet_safe(text: str) -> str:
     return ("'" if risky else "") + printable(text)
 
 
-def did_you_mean(word: str, choices: Iterable[str]) -> str:
+def nearest(word: str, choices: Iterable[str]) -> str | None:
     by_folded = {choice.casefold(): choice for choice in choices}
-    nearest = difflib.get_close_matches(word.casefold(), by_folded, n=1, cutoff=0.6)
-    return f' Did you mean "{by_folded[nearest[0]]}"?' if nearest else ""
+    found = difflib.get_close_matches(word.casefold(), by_folded, n=1, cutoff=0.6)
+    return by_folded[found[0]] if found else None
+
+
+def did_you_mean(word: str, choices: Iterable[str]) -> str:
+    found = nearest(word, choices)
+    return f' Did you mean "{found}"?' if found is not None else ""
 
 
 def listing(words: Iterable[object], most: int = 12) -> str:

@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
+from dra_core.days import DateOrder
 from dra_core.errors import ConfigError
 from dra_core.settings import (
     Keys,
@@ -69,6 +70,10 @@ class Policy(Settings):
     allowed_datasets: Annotated[tuple[Text, ...] | None, Words] = None
     review: Annotated[Literal["true", "false", "first"], BeforeValidator(_review)] = "false"
 
+    @property
+    def allows_curves(self) -> bool:
+        return self.allow_event_times if self.allow_curves is None else self.allow_curves
+
 
 class SiteConfig(Policy, Keys, Waits):
     dp_cd: SiteCode
@@ -82,6 +87,7 @@ class SiteConfig(Policy, Keys, Waits):
     keep_vars: Annotated[tuple[Variable, ...], Words] = ()
     encoding: Annotated[str, AfterValidator(_encoding)] | None = None
     decimal_mark: Annotated[Literal["point", "comma"] | None, Keyword] = None
+    date_order: Annotated[DateOrder | None, Keyword] = None
     memory_limit: Annotated[int, BeforeValidator(_byte_count)] | None = None
     engine: Annotated[Literal["local", "dask"], Keyword] = "local"
     dask_scheduler: Text | None = None

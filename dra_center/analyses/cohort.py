@@ -14,6 +14,7 @@ from dra_core.records.replies import Moments, OutcomeValues, RowCounts
 from dra_core.records.shapes import NUMERIC, Terms
 from dra_core.records.tasks import InitialValues
 from dra_core.spec import RunSpec
+from dra_core.spec.effects import terms_of
 from dra_core.text import counted, listing
 
 
@@ -88,7 +89,7 @@ class Cohort(Enrolment):
         terms = self.moments[site].terms
         pairs = zip(terms.variable, terms.level, strict=True)
         numeric = [variable.casefold() for variable, level in pairs if level == NUMERIC]
-        if numeric != [n.casefold() for n in self.spec.covariates if not self.spec.is_class(n)]:
+        if numeric != [each.name.casefold() for each in self.spec.regressors if not each.classes]:
             raise BadMessage("its terms are not those of the run")
         parcel.expect(term=len(terms), sum=len(terms) + 1, column=len(terms) + 2)
         return parcel
@@ -111,12 +112,7 @@ class Cohort(Enrolment):
         return reference
 
     def _terms(self) -> Terms:
-        pairs = [
-            (name, level)
-            for name in self.spec.covariates
-            for level in self.levels.get(name, [NUMERIC])
-            if level != self.references.get(name)
-        ]
+        pairs = terms_of(self.spec, self.levels)
         if not 0 < len(pairs) <= MAX_TERMS:
             raise RunError(
                 f"the model has {len(pairs):,} terms, and must have 1 to {MAX_TERMS:,}. Check the"

@@ -17,6 +17,16 @@ _VARIABLE_LISTS = ("independent_vars", "strata_vars", "class_vars")
 _QUOTED = r"""'[^'\n]*'|"[^"\n]*\""""
 _CALL = re.compile(r"%(\w+)\s*\(")
 _QUOTING = re.compile(r"%(?:nr)?(?:str|b?quote|unquote)\s*\(([^()]*)\)", re.IGNORECASE)
+# SAS's other ways to write a condition, as dra spells them.
+_MISSING_TESTS = {
+    r"\b(\w+) (?:is not (?:missing|null)\b|(?:ne|gt) \.(?!\d))": r"not missing(\1)",
+    r"\b(\w+) ?(?:[~^]=|>) ?\.(?!\d)": r"not missing(\1)",
+    r"\b(\w+)(?: is (?:missing|null)\b|(?: eq | ?= ?)\.(?!\d))": r"missing(\1)",
+}
+_BETWEEN = {
+    r"\b(\w+) between ([-\w.]+) and ([-\w.]+)(?= *(?:$|\)|and\b|or\b))": r"(\2 <= \1 <= \3)",
+}
+_TRUE_OF_MISSING = re.compile(r"[<^~]|\b(lt|le|ne|not(?! missing\())\b", re.IGNORECASE)
 _LONGEST_VALUE = 65_534  # SAS's own limit
 _MOST_EXPANDED = 4 * MAX_CONFIG_BYTES  # characters from all macro variables and ranges
 _MOST_NOTES = 1_000
@@ -159,9 +169,29 @@ class _Wrapper:
             if re.search(r"[&%]\w", value):
                 self._note(at, f"{key}={value} needs SAS to work out. Write its value in")
             value = re.sub(r"^(data_in|infolder)\.", "", value, flags=re.IGNORECASE)  # a library
-            if value:
+            if key == "reg_ds_in" and (optioned := re.fullmatch(r"([^ (]+) ?\((.*)\)", value)):
+                keys |= {key: optioned[1], **self._data_set_options(at, optioned[2])}
+            elif value:
                 keys[key] = " ".join(self._names(at, value)) if key in _VARIABLE_LISTS else value
         return keys
+
+    def _data_set_options(self, at: int, options: str) -> dict[str, str]:
+        found = {}
+        if opening := re.search(r"\bwhere ?= ?\(", options, re.IGNORECASE):
+            end = _closing_bracket(options, opening.end())
+            condition = options[opening.end() : end].strip()
+            options = options[: opening.start()] + options[end + 1 :]
+            respelled = _respelled(condition, _MISSING_TESTS)
+            found["where"] = _respelled(respelled, _BETWEEN)
+            if _TRUE_OF_MISSING.search(re.sub(_QUOTED, "", respelled)):
+                self._note(
+                    at,
+                    f"in SAS, a row with a missing value may meet where=({condition}). Here it is"
+                    ' left out. To keep it, add "or missing(name)"',
+                )
+        if options.strip():
+            self._note(at, f"the data set options ({options.strip()}) are left out")
+        return found
 
     def _names(self, at: int, value: str) -> Iterator[str]:
         for word in re.sub(r" ?(-+) ?", r"\1", value).replace(",", " ").split():
@@ -176,6 +206,22 @@ class _Wrapper:
             if re.search(r"[-:*|]|^_(all|numeric)_$", word, re.IGNORECASE):
                 self._note(at, f"the shorthand {word} needs the data set. List its variables")
             yield word
+
+
+def _closing_bracket(text: str, start: int) -> int:
+    depth = 1
+    for mark in re.compile(rf"{_QUOTED}|[()]").finditer(text, start):
+        depth += {"(": 1, ")": -1}.get(mark[0], 0)
+        if not depth:
+            return mark.start()
+    return len(text)
+
+
+def _respelled(condition: str, idioms: dict[str, str]) -> str:
+    parts = re.split(f"({_QUOTED})", condition)
+    for idiom, spelling in idioms.items():
+        parts[::2] = [re.sub(idiom, spelling, part, flags=re.IGNORECASE) for part in parts[::2]]
+    return "".join(parts)
 
 
 def _scalar(value: str) -> str:

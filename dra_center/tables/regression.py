@@ -24,7 +24,7 @@ def finding(
     """A family's own tables and facts, with those that every regression has."""
     cohort, warnings = estimates.layout.cohort, []
     tables = own | {"cov_est": _covariances(estimates)}
-    if cohort.spec.class_vars:
+    if cohort.spec.class_terms or cohort.spec.made_columns:
         tables["type3"] = _joint_tests(estimates)
     if aliased := estimates.named(~estimates.kept):
         warnings.append(
@@ -91,10 +91,19 @@ def wald(estimates: Estimates, among: Mask) -> tuple[float, int]:
     return statistic if df else np.nan, df
 
 
+def _effects(layout: Layout) -> dict[str, Mask]:
+    """The coefficients of each covariate or interaction, and of a spline's non-linear part."""
+    names: dict[str, list[str]] = {}
+    for regressor in layout.cohort.spec.regressors:
+        names.setdefault(regressor.effect, []).append(regressor.name)
+        if regressor.is_curved:
+            names.setdefault(f"{regressor.effect} (non-linear)", []).append(regressor.name)
+    members = {effect: np.isin(layout.variables, among) for effect, among in names.items()}
+    return {effect: among for effect, among in members.items() if among.any()}
+
+
 def _joint_tests(estimates: Estimates) -> pa.Table:
-    layout = estimates.layout
-    effects = list(dict.fromkeys(layout.terms.variable))
-    members = [np.array(layout.variables) == effect for effect in effects]
+    effects, members = zip(*_effects(estimates.layout).items(), strict=True)
     statistics, df = zip(*(wald(estimates, among) for among in members), strict=True)
     return frames.table(
         ("Effect", effects),

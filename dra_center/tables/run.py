@@ -8,6 +8,7 @@ import pyarrow as pa
 from dra_center.analyses.cohort import Enrolment
 from dra_center.analyses.part import Status
 from dra_center.tables import frames
+from dra_center.tables.attrition import attrition, has_attrition
 from dra_core.spec import Family, RunSpec
 
 _TITLES = {
@@ -37,6 +38,7 @@ def model_info(
         *((name, value) for name, value in optional.items() if value),
         ("Alpha", spec.alpha),
         *_design(spec),
+        *((f"Formula {number}", text) for number, text in enumerate(spec.formulas, 1)),
         *((f"Warning {number}", text) for number, text in enumerate(warnings, 1)),
     ]
     return frames.table(
@@ -63,7 +65,7 @@ def row_counts(rows: Enrolment) -> dict[str, pa.Table]:
     counts = rows.counts.values()
     sites = frames.typed(list(rows.counts))
     each = np.repeat(np.arange(len(counts)), [len(site.reason) for site in counts])
-    return {
+    tables = {
         "nobs": frames.table(
             ("dp_cd", sites),
             ("NObsRead", [site.read for site in counts]),
@@ -76,6 +78,9 @@ def row_counts(rows: Enrolment) -> dict[str, pa.Table]:
             ("N", np.concatenate([site.left_out for site in counts])),
         ),
     }
+    if has_attrition(rows.spec):
+        tables["attrition"] = attrition(rows.spec, rows.total)
+    return tables
 
 
 def convergence(spec: RunSpec, status: Status, rounds: int) -> pa.Table:

@@ -50,6 +50,11 @@ class Flaw(Enum):
     )
     INFINITE = ("has infinite or absurdly large values", "Correct them, or make them missing.")
     ENCODING = ("has text in an unknown encoding", "Set the site's key encoding.")
+    NO_DATE = ("has values that are not dates", "Write dates like 2020-01-31 or 31JAN2020.")
+    DATE_ORDER = (
+        "has dates whose day and month could be either way round",
+        "Set the site's key date_order to dmy or mdy, whichever fits all of them.",
+    )
     TYPE = ("holds neither numbers nor text", "Store it as plain numbers or text.")
 
     def error(self, path: Path, column: str, detail: str, may_be_class: bool) -> DataError:
@@ -68,14 +73,14 @@ class Converted:
     written: pa.Array | None = None  # labels as the file spells them, if any was respelled
 
 
-def _flawed(flaw: Flaw, where: pa.Array, kind: pa.DataType) -> Converted:
+def flawed(flaw: Flaw, where: pa.Array, kind: pa.DataType) -> Converted:
     rows = np.flatnonzero(where.fill_null(False).to_numpy(zero_copy_only=False))
     return Converted(
         pa.nulls(len(where), kind), flaw if len(rows) else None, len(rows), int(rows[:1].sum())
     )
 
 
-def _is_text(kind: pa.DataType) -> bool:
+def is_text(kind: pa.DataType) -> bool:
     return str(kind).removeprefix("large_").removesuffix("_view") in ("string", "binary")
 
 
@@ -105,23 +110,23 @@ def without_error_cells(cells: pa.Array) -> pa.Array:
     return pc.if_else(errors, pa.scalar(None, pa.string()), cells)
 
 
-def _plain(column: pa.Array) -> pa.Array:
+def plain(column: pa.Array) -> pa.Array:
     return column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
 
 
 def as_numbers(column: pa.Array, mark: Mark) -> Converted:
     """Integers keep their stored width, which saves memory on flags. Missing is null or NaN."""
-    column = _plain(column)
+    column = plain(column)
     kind = column.type
     if pa.types.is_integer(kind):
         return Converted(column)
     if pa.types.is_boolean(kind) or pa.types.is_null(kind):
         return Converted(column.cast(pa.int8()))
     if pa.types.is_temporal(kind):
-        return _flawed(Flaw.DATE, column.is_valid(), pa.float64())
+        return flawed(Flaw.DATE, column.is_valid(), pa.float64())
     if pa.types.is_decimal(kind):
         column = column.cast(pa.string())  # by way of text, to round as every other reader does
-    if _is_text(column.type):
+    if is_text(column.type):
         parsed = parse_numbers(
             tidy_cells(column), Mark.POINT if pa.types.is_decimal(kind) else mark
         )
@@ -129,11 +134,11 @@ def as_numbers(column: pa.Array, mark: Mark) -> Converted:
             return parsed
         column = parsed.values
     elif not pa.types.is_floating(kind):
-        return _flawed(Flaw.TYPE, column.is_valid(), pa.float64())
+        return flawed(Flaw.TYPE, column.is_valid(), pa.float64())
     if column.type == pa.float16():
         column = column.cast(pa.float32())
     huge = np.abs(column.to_numpy(zero_copy_only=False)) > np.float64(MAX_MAGNITUDE)
-    return _flawed(Flaw.INFINITE, pa.array(huge), pa.float64()) if huge.any() else Converted(column)
+    return flawed(Flaw.INFINITE, pa.array(huge), pa.float64()) if huge.any() else Converted(column)
 
 
 def parse_numbers(text: pa.Array, mark: Mark) -> Converted:
@@ -143,7 +148,7 @@ def parse_numbers(text: pa.Array, mark: Mark) -> Converted:
         if mark is Mark.COMMA:
             doubtful = pc.and_(doubtful, pc.match_substring(text, "."))
         if doubtful.true_count:
-            return _flawed(Flaw.SEPARATOR, doubtful, pa.float64())
+            return flawed(Flaw.SEPARATOR, doubtful, pa.float64())
         text = pc.replace_substring(text, ",", ".")
     try:
         return Converted(text.cast(pa.float64()))
@@ -158,8 +163,8 @@ def parse_numbers(text: pa.Array, mark: Mark) -> Converted:
     first = text.filter(wrong)[:1]
     for flaw, pattern in ((Flaw.DATE, _DATE), (Flaw.SEPARATOR, _GROUPED)):
         if pc.match_substring_regex(first, pattern).true_count:
-            return _flawed(flaw, wrong, pa.float64())
-    return _flawed(Flaw.TEXT, wrong, pa.float64())
+            return flawed(flaw, wrong, pa.float64())
+    return flawed(Flaw.TEXT, wrong, pa.float64())
 
 
 LABELS = pa.dictionary(pa.int32(), pa.string())
@@ -167,29 +172,29 @@ LABELS = pa.dictionary(pa.int32(), pa.string())
 
 def as_labels(column: pa.Array, mark: Mark, verbatim: bool = False) -> Converted:
     """Values in their one spelling, as a dictionary array. Ids stay `verbatim`: 07 is not 7."""
-    column = _plain(column)
+    column = plain(column)
     kind = column.type
     if pa.types.is_nested(kind):
-        return _flawed(Flaw.TYPE, column.is_valid(), LABELS)
+        return flawed(Flaw.TYPE, column.is_valid(), LABELS)
     if pa.types.is_null(kind):
         return Converted(pa.nulls(len(column), LABELS))
     if pa.types.is_floating(kind):
         column = pc.if_else(pc.is_nan(column), pa.scalar(None, kind), column)
-    coded = (_text(column, _SAS_MISSING) if _is_text(kind) else column).dictionary_encode()
+    coded = (_text(column, _SAS_MISSING) if is_text(kind) else column).dictionary_encode()
     labels = written = coded.dictionary.cast(pa.string())
     if pa.types.is_timestamp(kind):
         labels = pc.replace_substring_regex(labels, r"( 00:00:00)?(\.0+)?$", "")
-    if _is_text(kind):
+    if is_text(kind):
         undecoded = pc.match_substring(labels, "\N{REPLACEMENT CHARACTER}")
         if undecoded.true_count:
-            return _flawed(Flaw.ENCODING, undecoded.take(coded.indices), LABELS)
+            return flawed(Flaw.ENCODING, undecoded.take(coded.indices), LABELS)
         if mark is not Mark.POINT and not verbatim:
             labels = pc.replace_substring_regex(labels, _COMMA_NUMBER, r"\1.\2")
-    if not pa.types.is_integer(kind) and not (verbatim and _is_text(kind)):
+    if not pa.types.is_integer(kind) and not (verbatim and is_text(kind)):
         labels = _respelled(labels)
     merged = labels.dictionary_encode()
     values = pa.DictionaryArray.from_arrays(merged.indices.take(coded.indices), merged.dictionary)
-    if _is_text(kind) and not labels.equals(written):
+    if is_text(kind) and not labels.equals(written):
         return Converted(values, written=pa.DictionaryArray.from_arrays(coded.indices, written))
     return Converted(values)
 

@@ -33,7 +33,8 @@ FAMILY_KEYS = {
         (
             *_OF_A_LIKELIHOOD,
             *("censoring_lev", "strata_vars", "ties", "tbl_events_time_set"),
-            *("entry_var", "ph_test", "km_var", "time_unit", "firth"),
+            *("entry_var", "ph_test", "km_var", "time_unit", "firth", "max_time"),
+            *("km_unit", "risk_times", "competing_lev", "time_per_year"),
         ),
         required=("censoring_var",),
     ),

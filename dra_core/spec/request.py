@@ -9,11 +9,14 @@ from pydantic import Field
 from dra_core.errors import ConfigError
 from dra_core.limits import MAX_RUNS
 from dra_core.settings import FileName, Keys, Keyword, Location, Settings, Transfer, Waits, Words
+from dra_core.spec.cohort import names_read, needed, pairs_of
+from dra_core.spec.effects import TIMES
 from dra_core.spec.families import FAMILY_KEYS, Family, family_named
 from dra_core.spec.presentation import Presentation, RunPresentation
 from dra_core.spec.rows import SITE_VARIABLE, Sites
 from dra_core.spec.run import RunSpec
 from dra_core.spec.scores import NEED_SCORES, SET_VARIABLE
+from dra_core.spec.terms import products_in
 from dra_core.text import did_you_mean
 from dra_core.yaml_file import read_mapping
 
@@ -87,6 +90,7 @@ def parse_request(given: dict[str, Any], path: Path) -> Request:
         except ConfigError as error:
             faults.append(str(error))
             continue
+        run = _without_idle_defaults(run, keys)
         names[run.key] = named
         wanted = (run.ps_runid or "").casefold()
         runs.append(run.scored_by(next((other for other in runs if other.key == wanted), None)))
@@ -114,19 +118,66 @@ def _with_defaults(keys: dict[str, Any], defaults: dict[str, Any]) -> dict[str, 
         idle |= {"ps_weight", "ps_truncate", "ps_strata"}
     if "ps_match" not in merged or {"ps_weight", "ps_strata"} & set(keys):
         idle |= {"ps_match", "ps_caliper"}
-    if _folded(merged.get("by_site")) & {"true", "1", "yes"}:
-        idle |= {"exposure_var", "subgroups"}
+    if _is_true(merged.get("by_site")):
+        idle |= {"exposure_var", "subgroups", "describe_vars"}
+    if not merged.get("km_var"):
+        idle |= {"km_unit", "risk_times"}
+    is_profiled = "censoring_var" not in idle and _is_true(merged.get("one_round"))
+    if not (is_profiled or {"exposure_var", "ps_runid"} & set(merged) - idle):
+        idle |= {"describe_vars", "time_per_year"}
     insisted = set(keys) - set(_IGNORED_ELSEWHERE)
     merged = {key: value for key, value in merged.items() if key not in idle - insisted}
     if "class_vars" not in keys:
-        covariates = _folded(merged.get("independent_vars"))
+        covariates = _folded(merged.get("independent_vars")) | _folded(merged.get("describe_vars"))
         named = _names(merged.get("class_vars"))
         merged["class_vars"] = [name for name in named if name.casefold() in covariates]
     classes = _folded(merged["class_vars"])
     for key in ("class_ref", "class_levels"):
         if key not in keys and isinstance(by_name := merged.get(key), dict):
             merged[key] = {n: value for n, value in by_name.items() if n.casefold() in classes}
-    return merged
+    return merged | _effects_by_default(keys, merged) | _formulas_together(keys, defaults)
+
+
+def _effects_by_default(keys: dict[str, Any], merged: dict[str, Any]) -> dict[str, Any]:
+    covariates, kept = _folded(merged.get("independent_vars")), dict[str, Any]()
+    if "splines" not in keys and isinstance(splines := merged.get("splines"), dict):
+        numbers = covariates - _folded(merged["class_vars"])
+        kept["splines"] = {n: knots for n, knots in splines.items() if n.casefold() in numbers}
+    if "interactions" not in keys:
+        products = _names(products_in(merged.get("interactions")))
+        kept["interactions"] = [p for p in products if _folded(p.split(TIMES)) <= covariates]
+    return kept
+
+
+def _formulas(keys: dict[str, Any], key: str) -> list[Any]:
+    return pairs_of(keys[key], labelled=key == "derive") if keys.get(key) else []
+
+
+def _formulas_together(keys: dict[str, Any], defaults: dict[str, Any]) -> dict[str, Any]:
+    """A run's own follow the request's. One of the same name replaces it, and a blank drops it."""
+    together = {}
+    for key in ("derive", "where"):
+        try:
+            common, own = _formulas(defaults, key), _formulas(keys, key)
+        except ValueError:
+            together[key] = [defaults.get(key) or {}, keys.get(key) or {}]
+            continue  # validation names the fault
+        if common and own:
+            replacing = {str(name).casefold(): (name, text) for name, text in own}
+            named = {str(name).casefold() for name, _ in common}
+            pairs = [replacing.get(str(pair[0]).casefold(), pair) for pair in common]
+            pairs = [(name, text) for name, text in pairs if text not in (None, "")]
+            together[key] = pairs + [p for p in own if str(p[0]).casefold() not in named]
+    return together
+
+
+def _without_idle_defaults(run: RunSpec, keys: dict[str, Any]) -> RunSpec:
+    """So that a column derived for one run neither edits the others nor makes them need more."""
+    if not run.derive:
+        return run
+    own = [str(name).strip() for name, _ in _formulas(keys, "derive")]
+    used = needed(run.derive, [*own, *run.variables, *names_read(run.where)])
+    return run.model_copy(update={"derive": used})
 
 
 def _with_sets(keys: dict[str, Any]) -> dict[str, Any]:
@@ -147,6 +198,10 @@ def _names(value: Any) -> list[str]:
 
 def _folded(value: Any) -> set[str]:
     return {name.casefold() for name in _names(value)}
+
+
+def _is_true(value: Any) -> bool:
+    return bool(_folded(value) & {"true", "1", "yes", "on"})
 
 
 def _check_together(request: Request) -> None:
@@ -172,8 +227,16 @@ def _check_together(request: Request) -> None:
 
 def _require_used(defaults: dict[str, Any], request: Request) -> None:
     """A misspelt class variable would otherwise leave the real one to be fitted as a number."""
-    covariates = {name.casefold(): name for run in request.runs for name in run.covariates}
-    for key in ("class_vars", "class_ref", "class_levels"):
+    used = (name for run in request.runs for name in (*run.covariates, *run.describe_vars))
+    covariates = {name.casefold(): name for name in used}
+    products = {product.casefold() for run in request.runs for product in run.interactions}
+    for product in _names(products_in(defaults.get("interactions"))):
+        if product.casefold() not in products:
+            raise ConfigError(
+                f'{request.path}: interactions has "{product}", which no run takes. A run needs'
+                " both covariates, and no interactions of its own. Correct it, or remove it."
+            )
+    for key in ("class_vars", "class_ref", "class_levels", "splines"):
         given = defaults.get(key)
         names = given if isinstance(given, dict) else _names(given) * (key == "class_vars")
         for name in names:
@@ -196,6 +259,8 @@ def _check_propensity(run: RunSpec, earlier: dict[str, RunSpec], where: str) -> 
         )
     if SET_VARIABLE in _folded(run.strata) and not run.has_sets and run.format_version > 1:
         raise ConfigError(f"{where}: ps_set needs ps_match or ps_strata to make the sets. Add one.")
+    if clash := run.clash_with_propensity():
+        raise ConfigError(f"{where}: {clash}")
     if scored.dataset.casefold() != run.dataset.casefold():
         raise ConfigError(
             f"{where}: reg_ds_in must be that of its propensity run, {scored.dataset}."

@@ -8,6 +8,7 @@ from pydantic import BeforeValidator, Field, PrivateAttr, model_validator
 
 from dra_core.settings import FileName
 from dra_core.spec import format1
+from dra_core.spec.cohort import CohortKeys, Formula, comparable, names_read, needed
 from dra_core.spec.families import FAMILY_KEYS, Family, family_named
 from dra_core.spec.fitting import FitKeys
 from dra_core.spec.rows import SITE_VARIABLE, RowKeys, is_among, require_distinct
@@ -17,8 +18,8 @@ from dra_core.spec.survival import SurvivalKeys
 from dra_core.spec.terms import TermKeys
 
 # Letter case matters in these keys' values. In any other they are names.
-_LITERAL = ("censoring_lev", "event_lev")
-_LITERAL_BY_NAME = ("class_ref", "class_levels", "subgroups")
+_LITERAL = ("censoring_lev", "competing_lev", "event_lev")
+_LITERAL_BY_NAME = ("class_ref", "class_levels", "subgroups", "splines")
 
 
 class Subgroup(NamedTuple):
@@ -31,7 +32,7 @@ class _Identity(RowKeys):
     family: Annotated[Family, BeforeValidator(family_named)] = Field(alias="regr_type_cd")
 
 
-class RunSpec(StudyKeys, ScoreKeys, FitKeys, SurvivalKeys, TermKeys, _Identity):
+class RunSpec(CohortKeys, StudyKeys, ScoreKeys, FitKeys, SurvivalKeys, TermKeys, _Identity):
     """As the analyst asked for it, and as each site receives it."""
 
     synonyms: ClassVar[Mapping[str, str]] = {
@@ -57,7 +58,7 @@ class RunSpec(StudyKeys, ScoreKeys, FitKeys, SurvivalKeys, TermKeys, _Identity):
         require_distinct("strata_vars", self.strata)
         require_distinct("dp_cd_list", self.sites)
         for name in self.class_vars:
-            if not is_among(name, self.covariates):
+            if not is_among(name, (*self.covariates, *self.describe_vars, self.km_var or "")):
                 raise ValueError(f'class_vars has "{name}". List it under independent_vars too')
         if self.robust is False and (self.id_var or self.is_weighted_by_score):
             key = "id_var" if self.id_var else "ps_runid"
@@ -72,8 +73,20 @@ class RunSpec(StudyKeys, ScoreKeys, FitKeys, SurvivalKeys, TermKeys, _Identity):
                 "firth needs one_round, and a run with neither ridge nor robust errors, which "
                 "propensity weights and id_var imply. Change the run, or remove firth"
             )
+        has_groups = self.exposure or self.ps_runid
+        if (self.describe_vars or self.time_per_year) and not has_groups:
+            key = "describe_vars" if self.describe_vars else "time_per_year"
+            raise ValueError(f"{key} needs groups to compare. Add exposure_var")
         if self.one_round and (obstacle := self.obstacle_to_one_round()):
             raise ValueError(f"one_round cannot be kept: {obstacle}, or remove one_round")
+        return self
+
+    @model_validator(mode="after")
+    def _made_names_are_free(self) -> Self:
+        if made := self.made_columns:
+            taken = (*self.variables, *names_read((*self.derive, *self.where)), *dict(self.derive))
+            if both := {name.casefold() for name in made} & {name.casefold() for name in taken}:
+                raise ValueError(f'"{min(both)}" names a spline or a product too. Use another name')
         return self
 
     def obstacle_to_one_round(self) -> str | None:
@@ -88,10 +101,14 @@ class RunSpec(StudyKeys, ScoreKeys, FitKeys, SurvivalKeys, TermKeys, _Identity):
             return f"a {self.family} model needs a second round for its errors. Use a Cox model"
         if self.pools_risk_sets:
             return "its risk sets span sites. Add dp_cd to strata_vars"
-        if len(self.covariates) > 1 or self.class_vars:
+        if len(self.regressors) > 1 or self.class_terms:
             return "it must have one term, a 0/1 number. Adjust through ps_runid"
-        if self.km_var:
-            return "its curves need further rounds. Remove km_var"
+        if self.km_var and not self.km_unit:
+            return "its curves need further rounds. Add km_unit and risk_times"
+        is_robust = self.sandwich or self.weight or self.competing_values
+        if self.km_var and (self.id_var or (self.entry and is_robust)):
+            key = "id_var" if self.id_var else "entry_var"
+            return f"with {key}, its curves' errors need a second round. Remove km_var"
         return None
 
     @property
@@ -170,6 +187,34 @@ class RunSpec(StudyKeys, ScoreKeys, FitKeys, SurvivalKeys, TermKeys, _Identity):
         return self.covariates[0] if self.one_round and self.censoring else None
 
     @property
+    def described(self) -> tuple[str, ...]:
+        """The variables of `table1`."""
+        if not self.exposure or self.subgroup:
+            return ()
+        scored = self.propensity.covariates if self.propensity else ()
+        names = {n.casefold(): n for n in self.describe_vars or (*scored, *self.covariates)}
+        return tuple(name for key, name in names.items() if key != self.exposure.casefold())
+
+    @property
+    def compared(self) -> tuple[str, ...]:
+        """Those, and the propensity run's for `balance`."""
+        if not self.exposure or self.subgroup:
+            return ()
+        scored = self.propensity.covariates if self.propensity else ()
+        return tuple({name.casefold(): name for name in (*scored, *self.described)}.values())
+
+    @property
+    def curve_levels(self) -> tuple[str, ...]:
+        """Those of km_var, if the request fixes them."""
+        return self.declared_levels(self.km_var or "") or (("0", "1") if self.secure_sums else ())
+
+    def source_of(self, variable: str) -> "RunSpec":
+        """The run that says what a compared variable is: this one, or its propensity run."""
+        scored = self.propensity
+        is_own = self.is_class(variable) or is_among(variable, self.covariates)
+        return scored if scored and is_among(variable, scored.covariates) and not is_own else self
+
+    @property
     def column_strata(self) -> tuple[str, ...]:
         """The strata variables that are columns of the data."""
         made = (SITE_VARIABLE, SET_VARIABLE) if self.is_conditional else (SITE_VARIABLE,)
@@ -177,7 +222,7 @@ class RunSpec(StudyKeys, ScoreKeys, FitKeys, SurvivalKeys, TermKeys, _Identity):
 
     @property
     def variables(self) -> tuple[str, ...]:
-        """Every column that the run reads, once each."""
+        """Every column that plays a part in the run, once each. Any may be a derived one."""
         strata = (
             n for n in self.strata if n in self.column_strata or n.casefold() == SITE_VARIABLE
         )
@@ -185,8 +230,73 @@ class RunSpec(StudyKeys, ScoreKeys, FitKeys, SurvivalKeys, TermKeys, _Identity):
             *(self.entry, self.outcome, self.censoring, *self.covariates, *strata),
             *(self.weight, self.freq, self.id_var, self.km_var, self.offset, self.exposure_var),
             *self.subgroups,
+            *self.describe_vars,
         )
         return tuple({name.casefold(): name for name in named if name}.values())
+
+    @property
+    def conditions(self) -> tuple[Formula, ...]:
+        """What a row must meet: the propensity run's `where`, then the rest of this run's."""
+        if not (self.propensity and self.propensity.where):
+            return self.where
+        first = self.propensity.where
+        met = {comparable(text) for _, text in first}
+        labels = [label for label, _ in first]
+        rest = (
+            (f"{label} ({self.run_id})" if is_among(label, labels) else label, text)
+            for label, text in self.where
+            if comparable(text) not in met
+        )
+        return (*first, *rest)
+
+    @property
+    def derivations(self) -> tuple[Formula, ...]:
+        """The formulas that the run needs. It sees those of its propensity run too."""
+        first = self.propensity.derive if self.propensity else ()
+        if not (first or self.derive):
+            return ()
+        own = (formula for formula in self.derive if not is_among(formula[0], dict(first)))
+        return needed((*first, *own), self._names_used())
+
+    def _names_used(self) -> list[str]:
+        of_scores = self.propensity.variables if self.propensity else ()
+        grouping = [self.subgroup.variable] if self.subgroup else []
+        return [*self.variables, *of_scores, *grouping, *names_read(self.conditions)]
+
+    @property
+    def columns_read(self) -> tuple[str, ...]:
+        """Every column of the file that the run and its propensity run read, with any dp_cd."""
+        derivations = self.derivations
+        derived = {name.casefold() for name, _ in derivations}
+        named = {n.casefold(): n for n in (*self._names_used(), *names_read(derivations))}
+        return tuple(name for folded, name in named.items() if folded not in derived)
+
+    @property
+    def formulas(self) -> tuple[str, ...]:
+        """In words, each formula or threshold that the center chose. They need a site's opt-in."""
+        lines = [f"derive {name} = {text}" for name, text in self.derivations]
+        lines += [f"where {f'{n}: ' * (n != text)}{text}" for n, text in self.conditions]
+        for spec in (self.propensity, self):
+            for name, knots in spec.splines.items() if spec else ():
+                lines.append(f"splines of {name} at {' '.join(f'{k:.15g}' for k in knots)}")
+        lines += [f"max_time {self.max_time:.15g}"] if self.max_time else []
+        return tuple(dict.fromkeys(lines))
+
+    def clash_with_propensity(self) -> str | None:
+        """A name must mean one column in both runs."""
+        scored = self.propensity
+        if scored is None or not (scored.derive or self.derive or self.made_columns):
+            return None
+        theirs = {name.casefold(): comparable(text) for name, text in scored.derive}
+        read = {n.casefold() for n in (*scored.columns_read, *names_read(scored.derive))}
+        for name, text in (*self.derive, *((name, "") for name in self.made_columns)):
+            meaning = theirs.get(name.casefold(), None if name.casefold() in read else text)
+            if meaning not in (text, comparable(text)):
+                return (
+                    f'"{name}" is one thing here and another in the propensity run {scored.run_id}.'
+                    " Derive it alike in both, or rename it."
+                )
+        return None
 
     def as_keys(self) -> dict[str, Any]:
         """What differs from the defaults, so that a key added later changes no stored run."""
@@ -202,6 +312,8 @@ class RunSpec(StudyKeys, ScoreKeys, FitKeys, SurvivalKeys, TermKeys, _Identity):
 
 
 def _compared(key: str, value: Any) -> object:
+    if key in ("derive", "where"):
+        return [(n if key == "where" else n.casefold(), comparable(text)) for n, text in value]
     if key in _LITERAL_BY_NAME:
         return sorted((name.casefold(), literal) for name, literal in value.items())
     return value if key in _LITERAL else str(value).casefold()

@@ -1,14 +1,26 @@
 """The keys that say what is on each side of the model's equation."""
 
+import itertools
+import re
 from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from dra_core.limits import MAX_LEVELS, MAX_TERMS
+from dra_core.limits import MAX_KNOTS, MAX_LEVELS, MAX_MAGNITUDE, MAX_TERMS
 from dra_core.settings import Label, Settings, Variable, Words
+from dra_core.spec.effects import TIMES, Regressor, basis_names, regressors_of
 from dra_core.spec.rows import Variables, is_among, require_distinct
+from dra_core.text import nearest
 
 Levels = Annotated[tuple[Label, ...], Words, Field(min_length=1, max_length=MAX_LEVELS)]
+_Knot = Annotated[float, Field(ge=-MAX_MAGNITUDE, le=MAX_MAGNITUDE)]
+
+
+def products_in(value: Any) -> Any:
+    """`a * b` is one product, as in SAS."""
+    if isinstance(value, list | tuple):
+        return [re.sub(r"\s*\*\s*", TIMES, v) if isinstance(v, str) else v for v in value]
+    return products_in([value])[0].replace(",", " ").split() if isinstance(value, str) else value
 
 
 def _noint(value: Any) -> Any:
@@ -35,6 +47,12 @@ class TermKeys(Settings):
     class_vars: Variables = ()
     class_ref: dict[Variable, Label] = Field(default_factory=dict, max_length=MAX_TERMS)
     class_levels: dict[Variable, Levels] = Field(default_factory=dict, max_length=MAX_TERMS)
+    splines: dict[Variable, Annotated[tuple[_Knot, ...], Words]] = Field(
+        default_factory=dict, max_length=MAX_TERMS
+    )
+    interactions: Annotated[tuple[Variable, ...], BeforeValidator(products_in)] = Field(
+        (), max_length=MAX_TERMS
+    )
 
     @model_validator(mode="after")
     def _terms_agree(self) -> Self:
@@ -52,8 +70,63 @@ class TermKeys(Settings):
                 raise ValueError(f'class_ref gives "{level}" for {name}. Add it to class_levels')
         return self
 
+    @model_validator(mode="after")
+    def _effects_are_of_covariates(self) -> Self:
+        require_distinct("splines", self.splines)
+        for name, knots in self.splines.items():
+            self._require_covariate("splines", name)
+            if self.is_class(name):
+                raise ValueError(f'splines has "{name}", a class variable. Take it out of one')
+            is_rising = all(low < high for low, high in itertools.pairwise(knots))
+            if not (3 <= len(knots) <= MAX_KNOTS and is_rising):
+                raise ValueError(
+                    f"splines needs 3 to {MAX_KNOTS} rising knots for {name}. Correct them"
+                )
+        pairs = [product.casefold().split(TIMES) for product in self.interactions]
+        for product, pair in zip(self.interactions, pairs, strict=True):
+            if len(pair) != 2 or pair[0] == pair[1]:
+                raise ValueError(
+                    f'interactions has "{product}". Multiply two different covariates, as in '
+                    "treated*age, and derive any other product"
+                )
+            for name in product.split(TIMES):
+                self._require_covariate("interactions", name)
+        require_distinct("interactions", (TIMES.join(sorted(pair)) for pair in pairs))
+        widths = {name.casefold(): len(knots) - 1 for name, knots in self.splines.items()}
+        products = (widths.get(first, 1) * widths.get(second, 1) for first, second in pairs)
+        if sum(widths.values()) + sum(products) > MAX_TERMS:
+            raise ValueError(f"the model is over the limit of {MAX_TERMS:,} terms. Use fewer")
+        return self
+
+    def _require_covariate(self, key: str, name: str) -> None:
+        if not is_among(name, self.covariates):
+            near = nearest(name, self.covariates)
+            hint = f' The nearest there is "{near}".' if near else ""
+            raise ValueError(f'{key} has "{name}", which independent_vars lacks.{hint} Add it')
+
+    @property
+    def regressors(self) -> tuple[Regressor, ...]:
+        return regressors_of(self)
+
+    @property
+    def made_columns(self) -> list[str]:
+        """The names that splines and products take."""
+        if not (self.splines or self.interactions):
+            return []
+        bases = (basis_names(name, knots) for name, knots in self.splines.items())
+        return [*itertools.chain(*bases), *(r.name for r in self.regressors if r.is_product)]
+
+    def knots(self, variable: str) -> tuple[float, ...]:
+        by_folded = {name.casefold(): knots for name, knots in self.splines.items()}
+        return by_folded.get(variable.casefold(), ())
+
     def is_class(self, variable: str) -> bool:
         return is_among(variable, self.class_vars)
+
+    @property
+    def class_terms(self) -> tuple[str, ...]:
+        """The class variables that are in the model, and not only described."""
+        return tuple(name for name in self.class_vars if is_among(name, self.covariates))
 
     def reference_level(self, variable: str) -> str | None:
         by_folded = {name.casefold(): level for name, level in self.class_ref.items()}

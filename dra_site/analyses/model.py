@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import pyarrow as pa
 
-from dra_core.arrays import Floats
+from dra_core.arrays import Floats, Labels, positions
 from dra_core.errors import DataError, RunError
 from dra_core.labels import is_numeric
 from dra_core.limits import MAX_TERMS
@@ -15,11 +15,12 @@ from dra_core.records.parcel import Parcel
 from dra_core.records.replies import Moments, Notices, RowCounts
 from dra_core.records.tasks import Ask, Coefficients
 from dra_core.spec import RunSpec
+from dra_core.spec.exclusions import UNMATCHED
 from dra_site.release.drafts import AllCodes, Draft
 from dra_site.rows.census import Census
 from dra_site.rows.design import Block, Design, Plan
 from dra_site.rows.engine import total
-from dra_site.rows.roles import STATUS, Response
+from dra_site.rows.roles import PAST_MAX_TIME, STATUS, Response
 
 # Takes the site's own residual file, chunk by chunk.
 KeepRows = Callable[[Iterator[pa.RecordBatch]], None]
@@ -96,10 +97,16 @@ class SiteModel(ABC):
             drafts.append(Notices(notices))
         response = design.roles.response
         if response.status and not self.spec.subgroup:
-            labels = design.labels(STATUS)
+            labels = self._codes
             is_event = [response.is_event(label) for label in labels]
-            drafts.append(AllCodes(labels, census.tallies[STATUS].rows, is_event))
+            rows = census.tallies[STATUS].rows[positions(labels, design.labels(STATUS))]
+            drafts.append(AllCodes(labels, rows, is_event))
         return drafts
+
+    @property
+    def _codes(self) -> Labels:
+        """Of the status column, as the file has them."""
+        return tuple(code for code in self.design.labels(STATUS) if code != PAST_MAX_TIME)
 
     def notices(self) -> Iterator[str]:
         design = self.design
@@ -108,12 +115,12 @@ class SiteModel(ABC):
         arms = self.census.arms
         if self.spec.exposure and arms and np.count_nonzero(arms.rows) == 1:
             yield f"Only one group of {self.spec.exposure} is here, so no one is compared here."
-        if self.spec.ps_match and design.left_out["unmatched"] and not self.census.rows:
+        if self.spec.ps_match and design.left_out[UNMATCHED] and not self.census.rows:
             yield "No rows could be matched here."
 
     def _require_matching_codes(self, key: str) -> None:
         """The request names codes, and no site guesses which of its own are meant."""
-        response, labels = self.design.roles.response, self.design.labels(STATUS)
+        response, labels = self.design.roles.response, self._codes
         text_for_numbers = all(map(is_numeric, response.listed)) and not all(
             map(is_numeric, labels)
         )

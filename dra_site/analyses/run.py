@@ -8,12 +8,16 @@ from dra_core.spec import Family, RunSpec
 from dra_site.analyses.balance import balance
 from dra_site.analyses.cox.model import CoxSite
 from dra_site.analyses.curves import curve_drafts
+from dra_site.analyses.describe import descriptions, forms_of
 from dra_site.analyses.glm import GlmSite
+from dra_site.analyses.groups import group_totals, score_bins
 from dra_site.analyses.linear import LinearSite
 from dra_site.analyses.model import KeepRows, SiteModel
+from dra_site.analyses.risks import risk_drafts
 from dra_site.analyses.scores import Scorer
 from dra_site.release.counts import Counts
 from dra_site.release.drafts import Draft
+from dra_site.rows.derived import keys_in_file
 from dra_site.rows.design import Design
 from dra_site.rows.designs import apply_design
 from dra_site.rows.roles import Roles
@@ -33,7 +37,9 @@ def roles_of(spec: RunSpec) -> Roles:
 
 def columns_of_run(spec: RunSpec) -> set[str]:
     """The keys of a table that the run needs, with its propensity run's."""
-    return roles_of(spec).keys | (roles_of(spec.propensity).keys if spec.propensity else set())
+    described = {form.of(name) for name in spec.compared for form in forms_of(spec, name)}
+    of_scores = roles_of(spec.propensity).keys if spec.propensity else set()
+    return keys_in_file(spec, described | roles_of(spec).keys | of_scores)
 
 
 class SiteRun:
@@ -49,7 +55,7 @@ class SiteRun:
         if self._own_scores:
             self.before = self.after = self._own_scores.model.design
         elif spec.propensity:
-            scorer = Scorer.of(table, spec.propensity, fitted)
+            self._scorer = scorer = Scorer.of(table, spec.propensity, fitted)
             if scorer.has_one_group and spec.format_version == 1:
                 raise scorer.no_fit()
             self.before = Design(table, roles_of(spec), scorer.scores)
@@ -70,10 +76,28 @@ class SiteRun:
         with np.errstate(all="ignore"):
             if self._own_scores:
                 return [*self.fit.enrolment(), self._own_scores.summary()]
-            drafts = [*self.fit.answer(task, keep_rows), *curve_drafts(self.after, task)]
+            curves = risk_drafts if self.spec.has_risks else curve_drafts
+            drafts = [*self.fit.answer(task, keep_rows), *curves(self.after, task)]
+            if task[Ask].describe and self.spec.exposure and not self.spec.subgroup:
+                drafts += self._of_the_groups()
             if task[Ask].describe and self.after.roles.balanced:
                 drafts.append(balance(self.after, task[Propensity]))
             return drafts
+
+    def _of_the_groups(self) -> list[Draft]:
+        spec, stages = self.spec, (self.before, self.after)
+        tables = {name: self._tables[spec.source_of(name).key] for name in spec.compared}
+        drafts: list[Draft] = [*descriptions(*stages, tables)]
+        if spec.censoring or spec.propensity:
+            drafts.append(group_totals(*stages))
+        return [*drafts, score_bins(*stages)] if spec.propensity else drafts
+
+    @property
+    def _tables(self) -> dict[str, Table]:
+        """By run: a propensity run may have derived columns of its own."""
+        scored = self.spec.propensity
+        tables = {scored.key: self._scorer.model.design.table} if scored else {}
+        return tables | {self.spec.key: self.before.table}
 
     def write_rows(self, task: Parcel, keep_rows: KeepRows) -> None:
         """For a fit that took one round, once the closing message has brought its estimate."""

@@ -14,6 +14,7 @@ from dra_core.records.replies import ScoreFit
 from dra_core.records.shapes import Terms
 from dra_core.records.tasks import Propensity
 from dra_core.spec import RunSpec
+from dra_core.spec.effects import terms_of
 from dra_site.analyses.glm import GlmSite
 from dra_site.analyses.model import design_and_predictor
 from dra_site.analyses.own_fit import LocalFit
@@ -60,13 +61,15 @@ class Scorer:
 
     def _own_terms(self) -> Terms:
         """Less each reference level, which matters to a penalty."""
-        spec, terms = self._spec, self.model.census.terms
-        references = set()
-        for name in spec.class_vars:
-            levels = spec.declared_levels(name) or self.model.design.labels(Form.LABEL.of(name))
-            last = in_order(levels)[-1] if levels else None
-            references.add(f"{name.casefold()}\n{spec.reference_level(name) or last}")
-        return terms.only(np.array([key not in references for key in terms.keys], dtype=bool))
+        spec, design, terms = self._spec, self.model.design, self.model.census.terms
+        levels = {
+            name: in_order(spec.declared_levels(name) or design.labels(Form.LABEL.of(name)))
+            for name in spec.covariates
+            if spec.is_class(name)
+        }
+        compared = set(terms_of(spec, levels))
+        pairs = zip(terms.variable, terms.level, strict=True)
+        return terms.only(np.array([pair in compared for pair in pairs], dtype=bool))
 
     @cached_property
     def _own_fit(self) -> tuple[Plan, LocalFit]:

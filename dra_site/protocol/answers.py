@@ -20,10 +20,12 @@ from dra_core.spec import Family, RunSpec
 from dra_core.startup import spare_pandas
 from dra_site.analyses.run import SiteRun, columns_of_run, roles_of
 from dra_site.config import Policy, SiteConfig
-from dra_site.protocol.dplocal import Attempt, RequestFiles, RunNotes
+from dra_site.protocol.dplocal import Answered, Attempt, RequestFiles, RunNotes
 from dra_site.release.gate import Answer, Gate, Released, answer_of, error_answer, withheld
 from dra_site.release.guards import Guards, Refused, refuse_if_any
+from dra_site.rows.derived import table_with_columns
 from dra_site.rows.design import Design
+from dra_site.rows.differences import Differences
 from dra_site.rows.hashing import signature
 from dra_site.rows.library import Library, digest
 from dra_site.rows.table import Table
@@ -43,13 +45,18 @@ def spec_of(entry: Entry) -> RunSpec:
     )
     if spec.run_id != entry.run_id or bool(spec.ps_runid) != bool(scored) or not fits:
         raise BadMessage("the message's runs do not fit together")
-    return spec.scored_by(scored)
+    linked = spec.scored_by(scored)
+    if clash := linked.clash_with_propensity():
+        raise BadMessage(clash)
+    return linked
 
 
 def notes_on(spec: RunSpec) -> RunNotes:
     more = spec.propensity.variables if spec.propensity else ()
-    variables = tuple(dict.fromkeys((*spec.variables, *more)))
-    return RunNotes(dataset=spec.dataset, model=spec.family, variables=variables)
+    variables = spec.columns_read if spec.formulas else dict.fromkeys((*spec.variables, *more))
+    return RunNotes(
+        dataset=spec.dataset, model=spec.family, variables=tuple(variables), formulas=spec.formulas
+    )
 
 
 def table_for(spec: RunSpec, specs: Sequence[RunSpec], library: Library, policy: Policy) -> Table:
@@ -61,6 +68,14 @@ def table_for(spec: RunSpec, specs: Sequence[RunSpec], library: Library, policy:
         and not any(verdict.refusal for verdict in Guards(policy, other).judge_access())
     )
     return library.table(spec.dataset, columns_of_run(spec), others)
+
+
+def differences_for(specs: Sequence[RunSpec], library: Library, policy: Policy) -> Differences:
+    def table_of(spec: RunSpec) -> Table:
+        refuse_if_any(Guards(policy, spec).judge_access())
+        return table_for(spec, specs, library, policy)
+
+    return Differences(table_of, roles_of)
 
 
 def _identity(spec: RunSpec) -> str:
@@ -84,6 +99,8 @@ class Responder:
         self._library = Library(config, request.cache, lasting, journal)
         self._specs: list[RunSpec] = []  # of the message in hand
         self._runs: dict[str, SiteRun] = {}
+        self._answered: list[RunSpec] | None = None  # all the request's, once they are needed
+        self._differences = differences_for([], self._library, policy)
 
     def close(self) -> None:
         self._runs.clear()
@@ -119,6 +136,8 @@ class Responder:
     ) -> Iterator[tuple[Answer, RunNotes]]:
         parsed = [_parsed(entry) for entry, _ in actions]
         self._specs = [spec for spec in parsed if isinstance(spec, RunSpec)]
+        self._answered = None
+        self._differences = differences_for(self._specs, self._library, self._policy)
         for (entry, action), spec in zip(actions, parsed, strict=True):
             try:
                 if isinstance(spec, RunError):
@@ -145,6 +164,7 @@ class Responder:
         guards = self._require_access(spec)
         table = table_for(spec, self._specs, self._library, self._policy)
         guards.admit(SiteRun(spec.unweighted(), table, None).counts)
+        self._require_apart(spec, guards)
         return Answer()
 
     def _require_access(self, spec: RunSpec) -> Guards:
@@ -152,6 +172,13 @@ class Responder:
         if any(verdict.refusal for verdict in guards.judge_access()):
             refuse_if_any([*guards.judge_access(), guards.judge_event_times()])
         return guards
+
+    def _require_apart(self, spec: RunSpec, guards: Guards) -> None:
+        """From every run of the request that has been answered, in this message or before it."""
+        if self._answered is None:
+            self._answered = [_spec_answered(run) for run in self._request.answered()]
+        apart = self._differences.rows_apart(spec, self._answered)
+        refuse_if_any([guards.judge_differences(apart)])
 
     def _keeper(self, spec: RunSpec) -> Callable[[Iterator[pa.RecordBatch]], None]:
         return functools.partial(_write_rows, self._request.residuals(spec.run_id))
@@ -180,6 +207,7 @@ class Responder:
             raise
         guards.admit(run.counts)
         if first:
+            self._require_apart(spec, guards)
             self._remember(run, attempt)
         released = {"": self._released(run, task)}
         for tag, subgroup in spec.in_subgroups():
@@ -198,11 +226,23 @@ class Responder:
     def _remember(self, run: SiteRun, attempt: int) -> None:
         spec = run.spec
         values = signature(run.after) if spec.family is Family.LOGISTIC else ""
-        fingerprint = self._library.fingerprint(spec.dataset)
+        fingerprint = self._fingerprint(spec)
         record = Attempt(spec=_identity(spec), fingerprint=fingerprint, signature=values)
         path = self._request.attempt(spec.run_id, attempt)
         path.parent.mkdir(exist_ok=True)
         files.ensure(path, record.to_bytes())
+        scored = spec.propensity.as_keys() if spec.propensity else None
+        answered = Answered(spec=spec.as_keys(), propensity_spec=scored)
+        self._request.note_answered(_identity(spec), answered)
+        self._answered = [*(self._answered or ()), spec]
+
+    def _fingerprint(self, spec: RunSpec) -> str:
+        """With date_order, but only if the run's columns depend on it."""
+        of_file = self._library.fingerprint(spec.dataset)
+        if not spec.formulas:
+            return of_file
+        table = table_for(spec, self._specs, self._library, self._policy)
+        return of_file + table_with_columns(table, roles_of(spec)).date_order
 
     def _table(self, spec: RunSpec, attempt: int, first: bool) -> Table:
         """The run's table, if it is still the one that the attempt and its scores began with."""
@@ -215,7 +255,7 @@ class Responder:
             raise RunError(
                 "the site has no record of this run as it now stands. Start it again with --retry."
             )
-        if before and not first and before.fingerprint != self._library.fingerprint(spec.dataset):
+        if before and not first and before.fingerprint != self._fingerprint(spec):
             raise RunError(
                 f'the data set "{spec.dataset}" changed between rounds. '
                 "Once it is final, start the run again with --retry."
@@ -235,7 +275,7 @@ class Responder:
                 f"the site has no record of the propensity run {scored.run_id}, so the data may "
                 f"have changed since it was fitted. {remedy}"
             )
-        if then.fingerprint == self._library.fingerprint(scored.dataset):
+        if then.fingerprint == self._fingerprint(scored):
             return
         if then.signature != signature(Design(table, roles_of(scored))):
             raise RunError(
@@ -248,6 +288,12 @@ def _parsed(entry: Entry) -> RunSpec | RunError:
         return spec_of(entry)
     except RunError as error:
         return error
+
+
+def _spec_answered(run: Answered) -> RunSpec:
+    where = "the site's record of an earlier run"
+    scored = RunSpec.parse(run.propensity_spec, where) if run.propensity_spec else None
+    return RunSpec.parse(run.spec, where).scored_by(scored)
 
 
 def _task(entry: Entry, read: Read) -> Parcel:

@@ -10,7 +10,9 @@ dplocal/<request_id>/      residual files; and under a request's token its repli
 import secrets
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Self
+from typing import Any, ClassVar, Self
+
+from pydantic import SerializerFunctionWrapHandler, model_serializer
 
 from dra_core import files
 from dra_core.errors import ConfigError, ExitCode
@@ -45,7 +47,24 @@ class Attempt(files.Stored):
     signature: str
 
 
-class RunNotes(files.Model):
+class Answered(files.Stored):
+    """A run that passed the guards. Later ones are compared with it."""
+
+    spec: dict[str, Any]
+    propensity_spec: dict[str, Any] | None
+
+
+class WithFormulas(files.Model):
+    """Format 1 has no such field, so it is written only where there are some."""
+
+    formulas: tuple[str, ...] = ()
+
+    @model_serializer(mode="wrap")
+    def _as_written(self, usual: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        return {name: value for name, value in usual(self).items() if value or name != "formulas"}
+
+
+class RunNotes(WithFormulas):
     dataset: str = ""
     model: str = ""
     variables: tuple[str, ...] = ()
@@ -55,9 +74,14 @@ class RunNotes(files.Model):
 class Notes(files.Stored):
     """Kept beside a reply, for the ledger and for `show`."""
 
+    newest: ClassVar[int] = 2  # where a run has formulas
     runs: dict[str, RunNotes]
     exception: dict[str, object] = {}
     adopted: bool = False  # found in the outbox after a restore, so its own notes are lost
+
+    def to_bytes(self) -> bytes:
+        version = 2 if any(run.formulas for run in self.runs.values()) else 1
+        return files.Stored.to_bytes(self.model_copy(update={"format_version": version}))
 
     @classmethod
     def beside(cls, reply_folder: Path) -> Self:
@@ -92,6 +116,15 @@ class RequestFiles:
         parts = (name.rsplit(".", 2) for name in files.names_in(self.attempts))
         numbers = [int(p[1]) for p in parts if len(p) == 3 and p[0] == run_id.casefold()]
         return files.load(Attempt, self.attempt(run_id, max(numbers))) if numbers else None
+
+    def note_answered(self, name: str, run: Answered) -> None:
+        (self.attempts / "answered").mkdir(parents=True, exist_ok=True)
+        files.ensure(self.attempts / "answered" / f"{name}.json", run.to_bytes())
+
+    def answered(self) -> list[Answered]:
+        folder = self.attempts / "answered"
+        names = (name for name in files.names_in(folder) if name.endswith(".json"))
+        return [run for name in names if (run := files.load(Answered, folder / name))]
 
     def residuals(self, run_id: str) -> Path:
         return self.results / f"{run_id}_resid.parquet"

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from dra_core.records import replies as sent
+from dra_core.records import study
 from dra_core.records.record import Reply
 from dra_core.spec import Family, RunSpec
 from dra_core.text import listing
@@ -37,7 +38,15 @@ def kinds_sent(spec: RunSpec) -> list[type[Reply]]:
         (across, (sent.Curvature, sent.NullCurvature)),
         (across and spec.efron, (sent.TiedSums, sent.NullTiedSums)),
         (across and spec.event_times_table, (sent.GivenGrid,)),
-        (spec.km_var, (sent.CurveEvents, sent.CurveAtRisk, sent.CurveVariance)),
+        (spec.km_var and not spec.km_unit, (sent.CurveEvents,)),
+        (spec.km_var and not spec.has_risks, (sent.CurveAtRisk, sent.CurveVariance)),
+        (spec.has_risks and not spec.km_unit, (study.EventSteps, study.EventErrors)),
+        (spec.km_unit, (study.GridSteps,)),
+        (spec.km_unit and (spec.id_var or spec.entry), (study.GridErrors,)),
+        (spec.compared, (study.Description,)),
+        (spec.exposure and (is_cox or spec.propensity), (study.GroupTotals,)),
+        (spec.exposure and spec.propensity, (study.ScoreBins,)),
+        (spec.exposure or spec.km_unit, (study.HeldBack,)),
         (spec.propensity and spec.format_version == 1, (sent.Balance,)),
         (spec.subgroups, (sent.Withheld,)),
     ]
@@ -45,11 +54,20 @@ def kinds_sent(spec: RunSpec) -> list[type[Reply]]:
 
 
 def what_leaves(spec: RunSpec, policy: Policy) -> Iterator[str]:
+    if spec.formulas:
+        yield "The center has chosen these formulas, which need allow_expressions:"
+        yield from (f"  {formula}" for formula in spec.formulas)
+    if spec.conditions:
+        yield "The number of rows that each where leaves out is exact, however small."
+    if spec.interactions:
+        yield f"Totals are also taken within the cells of {listing(spec.interactions, 100)}."
     yield "What would leave, at most. No row leaves."
     yield from (f"  {kind.wire}: {kind.words()}" for kind in kinds_sent(spec))
     if spec.subgroups:
         yield f"Also the fit's totals again, in each listed level of {listing(spec.subgroups)}."
     classes = () if spec.keeps_scores_at_sites else spec.class_vars
+    if spec.compared:
+        yield f"Also a description of {listing(spec.compared, 2000)}, with the names of any levels."
     if named := (*classes, *spec.local_strata, *([spec.km_var] if spec.km_var else [])):
         yield f"Also the values of {listing(named)}, as names of groups."
     if spec.pools_risk_sets:
@@ -59,10 +77,19 @@ def what_leaves(spec: RunSpec, policy: Policy) -> Iterator[str]:
         )
     elif spec.censoring and policy.allow_event_times:
         yield "The baseline hazard curve would show every event time."
-    if spec.km_var:
+    is_weighted, is_timed = spec.weight or spec.propensity, spec.km_var and not spec.km_unit
+    if is_timed:
         yield "Also every event time in each Kaplan-Meier group, with the number then at risk."
-    if (spec.km_var or spec.pools_risk_sets) and (spec.weight or spec.propensity):
+    if (is_timed or spec.pools_risk_sets) and is_weighted:
         yield "A time with one event shows that person's weight and day."
+    if spec.km_unit and is_weighted:
+        who = "has the event or is censored" if policy.allows_curves else "is censored"
+        yield f"A step of a curve in which one person {who} shows that person's weight."
+    if spec.exposure and (spec.ps_trim or spec.has_sets):
+        yield (
+            "Totals before and after the design can differ by the few rows that it leaves out. "
+            "Where it leaves out one, the difference can be that row's values."
+        )
     if spec.one_round and spec.censoring:
         yield (
             "With few events, a profile shows the mix of each event's risk set, but not its time. "

@@ -1,17 +1,19 @@
 """Whether a run may be answered at all: by what it asks for, and by the counts in its rows."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from dra_core.arrays import Ints
 from dra_core.errors import RunError
+from dra_core.records.study import CURVES
 from dra_core.spec import SITE_VARIABLE, RunSpec
 from dra_core.text import listing
 from dra_site.config import Policy
 from dra_site.release.coarsen import Floor
 from dra_site.release.counts import Concentration, Counts
+from dra_site.release.drafts import IfEnough
 
 _USUAL_MIN_COUNT = 6
 _KEEP_THE_SITE = "Dropping a site for its few events would bias the study"
@@ -61,20 +63,34 @@ class Guards:
         """Before the data are even opened."""
         policy = self._policy
         specs = [spec for spec in (self._spec, self._spec.propensity) if spec]
-        asked = (n for spec in specs for n in spec.variables if n.casefold() != SITE_VARIABLE)
+        asked = (name for name in self._spec.columns_read if name.casefold() != SITE_VARIABLE)
         variables = _outside(asked, policy.allowed_vars)
         datasets = _outside((spec.dataset for spec in specs), policy.allowed_datasets)
         no_dataset, no_variable = (f"{_quoted(n)} may not be used" for n in (datasets, variables))
         return [
             _verdict("allowed_datasets", datasets, no_dataset, "Name another data set"),
             _verdict("allowed_vars", variables, no_variable, "Do without"),
+            *self._judge_formulas(),
         ]
+
+    def _judge_formulas(self) -> Iterator[Verdict]:
+        if keys := dict.fromkeys(formula.split()[0] for formula in self._spec.formulas):
+            why = f"with {listing(keys)} the center chooses a formula or a threshold"
+            refused = not self._policy.allow_expressions
+            yield _verdict("allow_expressions", refused, why, "Use the file's own columns")
+
+    def judge_differences(self, rows_apart: Mapping[str, int]) -> Verdict:
+        """By each other run's name, the rows that `where` keeps in it or in this, not in both."""
+        least = self.floor.rows
+        close = [name for name, rows in rows_apart.items() if few([rows], least)]
+        why = f"through where, fewer than {least} rows tell this run from {listing(close)}"
+        return _verdict("min_count_per_grp", close, why, "Give them the same where")
 
     def judge_event_times(self) -> Verdict:
         spec = self._spec
         needs = [
             *(["add dp_cd to strata_vars"] if spec.pools_risk_sets else []),
-            *(["remove km_var"] if spec.km_var else []),
+            *(["remove km_var (or give it km_unit)"] if spec.km_var and not spec.km_unit else []),
         ]
         refused = needs and not self._policy.allow_event_times
         instead = " and ".join(needs).capitalize()
@@ -150,6 +166,11 @@ class Guards:
         too_many = 0 < counts.rows < counts.terms / most
         why = f"the model has more than {most:g} terms for each row"
         return _verdict("max_terms_per_row", too_many, why, "Use fewer terms")
+
+    def has_enough(self, piece: IfEnough) -> bool:
+        if piece.name == CURVES and (self._policy.allows_curves or not self._spec.km_unit):
+            return True  # without a grid, it is allow_event_times that admits the run
+        return not (few(piece.rows, self.floor.rows) or few(piece.events, self.floor.events))
 
     def is_extreme(self, concentration: Concentration) -> bool:
         return 0 < concentration.effective_rows < self._policy.min_count_per_term - 1e-9

@@ -12,14 +12,14 @@ import shutil
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal, Self
+from typing import ClassVar, Literal, Self
 
 from pydantic import ValidationError
 
 from dra_core import files
 from dra_core.exchange.message import Message, sha256
 from dra_core.journal import now
-from dra_site.protocol.dplocal import LEDGER, Notes
+from dra_site.protocol.dplocal import LEDGER, Notes, WithFormulas
 
 # "found" is a reply that had left without the ledger's knowing: see recovery.py.
 Event = Literal["held", "sent", "found"]
@@ -27,7 +27,7 @@ _START = "0" * 64
 _OUT_OF_PLACE = "does not follow the line before it"
 
 
-class LedgerRun(files.Model):
+class LedgerRun(WithFormulas):
     run_id: str
     attempt: int
     dataset: str
@@ -36,6 +36,7 @@ class LedgerRun(files.Model):
 
 
 class LedgerEntry(files.Stored):
+    newest: ClassVar[int] = 2  # where a run has formulas
     previous: str
     time: str
     event: Event
@@ -48,24 +49,26 @@ class LedgerEntry(files.Stored):
     @classmethod
     def of(cls, previous: str, event: Event, message: Message, notes: Notes) -> Self:
         header = message.header
-        runs = (
+        runs = tuple(
             LedgerRun(
                 run_id=entry.run_id,
                 attempt=entry.attempt,
                 dataset=notes.runs[entry.run_id].dataset,
                 variables=notes.runs[entry.run_id].variables,
+                formulas=notes.runs[entry.run_id].formulas,
                 refusal=entry.error,
             )
             for entry in (*header.runs, *header.aside)
         )
         hashes = {file.name: file.sha256 for file in header.files}
         return cls(
+            format_version=2 if any(run.formulas for run in runs) else 1,
             previous=previous,
             time=now(),
             event=event,
             request_id=header.request_id,
             round=header.round,
-            runs=tuple(runs),
+            runs=runs,
             files=hashes | {message.name: message.digest},
             exception=notes.exception,
         )

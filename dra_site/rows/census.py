@@ -7,17 +7,17 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from dra_core.arrays import Floats, Ints, column_sums
+from dra_core.arrays import Floats, Ints, column_sums, sum_by
 from dra_core.errors import DataError
 from dra_core.limits import MAX_EVENTS, MAX_LEVELS, MAX_STATUS_CODES, MAX_STRATA
 from dra_core.records.shapes import NUMERIC, Terms
 from dra_site.release.counts import Concentration, Counts, Split, Tally
 from dra_site.rows.design import Block, Design
 from dra_site.rows.engine import total
-from dra_site.rows.roles import CLUSTER, CURVE, STATUS, STRATUM, covariate_form
+from dra_site.rows.roles import CLUSTER, CURVE, STATUS, STRATUM, regressor_form
+from dra_site.rows.spans import likely_commonest, spans_and_cells
 from dra_site.rows.table import Form
 
-_SAMPLE = 1001  # its median is the commonest value of a column in which under 500 rows differ
 _MOST_BITS = 2**29
 
 
@@ -55,17 +55,11 @@ def _extremes(block: Block, keys: list[str]) -> Floats:
 
 
 def _commonest(block: Block, keys: list[str]) -> list[dict[float, int]]:
-    """Per column, the rows that hold each value which might be held by nearly all the site's."""
-    found = []
-    for key in keys:
-        column = block.column(key)
-        if len(column) <= _SAMPLE:
-            values, rows = np.unique(column, return_counts=True)
-            found.append(dict(zip(values.tolist(), rows.tolist(), strict=True)))
-        else:
-            middle = np.sort(column[:_SAMPLE])[_SAMPLE // 2]
-            found.append({float(middle): int(np.count_nonzero(column == middle))})
-    return found
+    return [likely_commonest(block.column(key)) for key in keys]
+
+
+def _level_totals(block: Block, role: str, multiplier: str, size: int) -> Floats:
+    return sum_by(block.codes(role), block.mass * block.column(multiplier), size)
 
 
 def _as_bits(block: Block, sides: list[tuple[str, int | None, float]]) -> NDArray[np.uint8]:
@@ -175,7 +169,7 @@ class Census:
             return counts
         return replace(
             counts,
-            splits=self._splits,
+            splits=[*self._splits, *spans_and_cells(design, self._upper_sides)],
             unusual=self._unusual([*self._measured, *filter(None, (spec.weight, spec.freq))]),
             terms=sum(
                 max(design.label_count(form.of(name)) - 1, 0) if form is Form.LABEL else 1
@@ -235,16 +229,16 @@ class Census:
         """Every level that this site has, with no reference left out, centred on its own means."""
         spec = self.design.spec
         found: list[tuple[str, str, float]] = []
-        for name in spec.covariates:
-            key = covariate_form(spec, name).of(name)
+        for regressor in spec.regressors:
+            name, key = regressor.name, regressor_form(regressor).of(regressor.name)
             if key in self.means:
                 found.append((name, NUMERIC, self.means[key]))
                 continue
-            weight = self.tallies[key].weight
-            found += [
-                (name, *pair)
-                for pair in zip(self.design.labels(key), weight / (weight.sum() or 1), strict=True)
-            ]
+            sums = weight = self.tallies[key].weight
+            if multiplier := self.design.multipliers.get(key):
+                sums = total(self.design.map(_level_totals, key, multiplier, len(weight)))
+            means = sums / (weight.sum() or 1)
+            found += [(name, *pair) for pair in zip(self.design.labels(key), means, strict=True)]
         return Terms(
             tuple(f[0] for f in found), tuple(f[1] for f in found), np.array([f[2] for f in found])
         )

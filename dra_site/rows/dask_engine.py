@@ -11,7 +11,14 @@ import pyarrow as pa
 
 from dra_core.errors import ConfigError, DraError
 from dra_core.reading.source import Source
-from dra_site.rows.engine import Engine, PerChunk, chunk_arguments, no_rows, results_in_order
+from dra_site.rows.engine import (
+    Engine,
+    PerChunk,
+    chunk_arguments,
+    joined,
+    no_rows,
+    results_in_order,
+)
 
 T = TypeVar("T")
 
@@ -56,6 +63,9 @@ class DaskEngine(Engine):
 
     def keep(self, name: str, make: Callable[..., pa.RecordBatch], *arguments: Any) -> PerChunk:
         return PerChunk([self._submit(make, call) for call in chunk_arguments(arguments)])
+
+    def beside(self, chunks: PerChunk, more: PerChunk) -> PerChunk:
+        return self.keep("", joined, chunks, more)
 
     def map(self, function: Callable[..., T], *arguments: Any) -> Iterator[T]:
         window = 2 * max(1, sum(self._client.nthreads().values()))

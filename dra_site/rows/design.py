@@ -3,7 +3,7 @@
 import collections
 import json
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -14,6 +14,7 @@ import pyarrow.compute as pc
 from dra_core.arrays import Floats, Ints, Labels, Mask
 from dra_core.errors import BadMessage
 from dra_core.records.shapes import NUMERIC, Terms
+from dra_site.rows.derived import table_with_columns
 from dra_site.rows.engine import PerChunk, total
 from dra_site.rows.library import digest
 from dra_site.rows.roles import CLUSTER, STRATUM, Roles
@@ -31,6 +32,8 @@ class Plan:
     """How to build each term's column: its source, the level's code if any, and its centre."""
 
     columns: list[tuple[str, int | None, float]]
+    # For a product of a number and a class variable: the key of the number, by that of the level.
+    multipliers: dict[str, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -100,6 +103,8 @@ class Block:
             if code is not None and key not in codes:
                 codes[key] = self.codes(key)
             source = self.column(key) if code is None else codes[key] == code
+            if key in plan.multipliers:
+                source = source * self.column(plan.multipliers[key])
             np.subtract(source, centre, out=target, dtype=np.float64)
         return Z
 
@@ -117,7 +122,7 @@ def _on_block(
 
 
 def _survey(rows: pa.RecordBatch) -> tuple[dict[str, int], dict[str, pa.Array]]:
-    coded = (field.name for field in rows.schema if pa.types.is_dictionary(field.type))
+    coded = (each.name for each in rows.schema if pa.types.is_dictionary(each.type))
     return json.loads(rows.schema.metadata[b"left_out"]), {r: rows[r].dictionary for r in coded}
 
 
@@ -127,14 +132,14 @@ def _missing(columns: pa.RecordBatch, keys: list[str]) -> tuple[int, ...]:
 
 class Design:
     def __init__(self, table: Table, roles: Roles, scores: Scores | None = None) -> None:
-        self.table = table
+        self.table = table = table_with_columns(table, roles)
         self.roles = roles
         self.spec = roles.spec
         self.scores = scores
         covariates = {form.of(name) for form, name in roles.covariates}
         for form, name in roles.converted:
             table.require_sound(form, name, may_be_class=form.of(name) in covariates)
-        self._name = digest(roles.spec.digest(), scores and scores.name)
+        self._name = digest(roles.spec.digest(), scores and scores.name, table.name)
         self._rows = table.engine.keep(
             self._name, screen, table.chunks, scores and scores.chunks, roles
         )
@@ -211,4 +216,9 @@ class Design:
             columns.append(
                 (key, None if level == NUMERIC else codes[key].get(level, -2), float(centre))
             )
-        return Plan(columns)
+        return Plan(columns, self.multipliers)
+
+    @cached_property
+    def multipliers(self) -> dict[str, str]:
+        mixed = (each.name for each in self.spec.regressors if each.numbers and each.classes)
+        return {Form.LABEL.of(name): Form.NUMBER.of(name) for name in mixed}

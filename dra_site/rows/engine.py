@@ -71,6 +71,10 @@ class Engine(ABC):
     def map(self, function: Callable[..., T], *arguments: Any) -> Iterator[T]:
         """Each chunk's result, in order, so that sums come out the same every time."""
 
+    def beside(self, chunks: PerChunk, more: PerChunk) -> PerChunk:
+        """Each chunk with further columns, which replace any of their names. Nothing is copied."""
+        return PerChunk([_Joined(*pair) for pair in zip(chunks.items, more.items, strict=True)])
+
     def close(self) -> None:  # noqa: B027
         """Let go of whatever outlives the chunks."""
 
@@ -107,8 +111,22 @@ class _OnDisk:
             return pa.ipc.open_file(file).get_batch(0)
 
 
+def joined(chunk: pa.RecordBatch, more: pa.RecordBatch) -> pa.RecordBatch:
+    names = (*chunk.schema.names, *more.schema.names)
+    return pa.record_batch(dict(zip(names, (*chunk.columns, *more.columns), strict=True)))
+
+
+@dataclass(frozen=True)
+class _Joined:
+    chunk: Any
+    more: Any
+
+    def read(self) -> pa.RecordBatch:
+        return _call(joined, [self.chunk, self.more])
+
+
 def _call(function: Callable[..., T], arguments: list[Any]) -> T:
-    return function(*(each.read() if isinstance(each, _OnDisk) else each for each in arguments))
+    return function(*(a.read() if isinstance(a, _OnDisk | _Joined) else a for a in arguments))
 
 
 class LocalEngine(Engine):

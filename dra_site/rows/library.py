@@ -14,7 +14,7 @@ from dra_core.spec import SITE_VARIABLE
 from dra_core.text import counted
 from dra_site.config import SiteConfig
 from dra_site.rows.engine import Allowance, Engine, LocalEngine
-from dra_site.rows.table import LAYOUT, Table, read_columns
+from dra_site.rows.table import LAYOUT, Habits, Table, read_columns
 
 
 def digest(*parts: object) -> str:
@@ -28,6 +28,7 @@ class Library:
         self._cache = cache
         self._lasting = lasting
         self._allowance = Allowance(config.memory_limit)
+        self._habits = Habits(Mark(config.decimal_mark or Mark.POINT), config.date_order)
         self._cluster: Engine | None = None
         self._contents: dict[str, str] = {}
         self._tables: dict[str, list[Table]] = {}
@@ -98,7 +99,8 @@ class Library:
         engines = [
             self._local(self._cache / shelf / name) for name in files.names_in(self._cache / shelf)
         ]
-        return [Table(path, e, chunks) for e in engines if (chunks := e.stored("columns"))]
+        stored = ((engine, engine.stored("columns")) for engine in engines)
+        return [Table(path, engine, chunks, self._habits) for engine, chunks in stored if chunks]
 
     def _local(self, folder: Path) -> LocalEngine:
         return LocalEngine(folder, self._allowance, self._lasting)
@@ -118,7 +120,8 @@ class Library:
         kept = [name for name in further if _holds(source, name)]
         wanted = {*keys, *(key for key in more if _holds(source, key[1:]))}
         engine = self._engine(self._cache / shelf / digest(sorted(wanted), config.memory_limit))
-        return Table(path, engine, read_columns(engine, source, wanted, kept, config.dp_cd))
+        chunks = read_columns(engine, source, wanted, kept, config.dp_cd)
+        return Table(path, engine, chunks, self._habits)
 
     def _engine(self, folder: Path) -> Engine:
         if self._config.engine == "local":

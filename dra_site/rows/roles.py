@@ -4,10 +4,13 @@ from dataclasses import dataclass
 
 from dra_core.reading.source import fold
 from dra_core.spec import RunSpec
+from dra_core.spec.effects import Regressor
 from dra_site.rows.table import Form
 
 # The codes that a row carries, beside one for each class variable.
 STRATUM, CLUSTER, CURVE, STATUS = "stratum", "cluster", "curve", "status"
+# The status of a row that max_time has censored. No file's code can be this, as it is not trimmed.
+PAST_MAX_TIME = " max_time"
 
 
 @dataclass(frozen=True)
@@ -38,7 +41,7 @@ class Roles:
     @property
     def covariates(self) -> list[tuple[Form, str]]:
         specs = [self.spec, *([self.balanced] if self.balanced else [])]
-        forms = ((covariate_form(spec, name), name) for spec in specs for name in spec.covariates)
+        forms = ((regressor_form(each), each.name) for spec in specs for each in spec.regressors)
         return list({form.of(name): (form, name) for form, name in forms}.values())
 
     @property
@@ -73,6 +76,15 @@ class Roles:
     @property
     def keys(self) -> set[str]:
         return {form.of(name) for form, name in self.converted} | set(self.shown)
+
+
+def condition_key(place: int) -> str:
+    """Of the column that says which rows meet one of a run's conditions."""
+    return f"?{place}"
+
+
+def regressor_form(regressor: Regressor) -> Form:
+    return Form.LABEL if regressor.classes else Form.NUMBER
 
 
 def covariate_form(spec: RunSpec, variable: str) -> Form:

@@ -1,7 +1,7 @@
 """Which rows of a chunk a run uses, by PHREG's rules, and what it needs to know of each."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pyarrow as pa
@@ -11,11 +11,12 @@ from dra_core.arrays import Floats, Mask
 from dra_core.labels import SEPARATOR
 from dra_core.maths.cells import round_up
 from dra_core.reading.values import LABELS
-from dra_site.rows.roles import CLUSTER, CURVE, STATUS, STRATUM, Roles
+from dra_core.spec import exclusions as why
+from dra_site.rows.roles import CLUSTER, CURVE, PAST_MAX_TIME, STATUS, STRATUM, Roles, condition_key
 from dra_site.rows.table import Form
 
 # Why a design on the score leaves a row out. A row's code is its reason's place here, from 1.
-DESIGN_REASONS = ("trimmed", "unmatched", "stratum of the score lacks a group")
+DESIGN_REASONS = (why.TRIMMED, why.UNMATCHED, why.ONE_GROUP)
 
 
 def values(column: pa.Array) -> Floats:
@@ -42,11 +43,40 @@ def screen(columns: pa.RecordBatch, scores: pa.RecordBatch | None, roles: Roles)
         event = _is_in(labels[STATUS], response.listed) == response.listed_are_events
     if response.is_count:
         event = numbers["response"] > 0
+    is_late = numbers.pop("is_late", np.zeros(columns.num_rows)) > 0
+    event = event & ~is_late
     row = np.flatnonzero(used)
-    arrays = {"row": row, "event": event[row].view(np.uint8)}
+    arrays: dict[str, pa.Array] = {"row": row, "event": event[row].view(np.uint8)}
     arrays |= {role: column[row] for role, column in numbers.items()}
     arrays |= {role: _compacted(column.take(row)) for role, column in labels.items()}
+    if roles.spec.max_time:  # what befell a row after max_time counts for nothing
+        arrays[STATUS] = _censored(arrays[STATUS], is_late[row])
     return pa.record_batch(arrays, metadata={"left_out": json.dumps(left_out)})
+
+
+def _censored(status: pa.Array, is_late: Mask) -> pa.Array:
+    """The file's own codes all stay listed, since they are checked against the request's."""
+    codes = np.where(is_late, len(status.dictionary), status.indices).astype(np.int32)
+    labels = pa.concat_arrays([status.dictionary, pa.array([PAST_MAX_TIME])])
+    return pa.DictionaryArray.from_arrays(codes, labels)
+
+
+def _criteria(columns: pa.RecordBatch, roles: Roles) -> Iterator[tuple[str, Mask]]:
+    """What the request itself chooses rows by."""
+    spec = roles.spec
+    if spec.subgroup:
+        group = columns[Form.LABEL.of(spec.subgroup.variable)]
+        yield why.OUTSIDE_SUBGROUP, _is_in(group, [spec.subgroup.level])
+    for place, (label, _) in enumerate(spec.conditions):
+        yield why.failing(label), columns[condition_key(place)].to_numpy(zero_copy_only=False)
+
+
+def chosen_and_usable(columns: pa.RecordBatch, roles: Roles) -> Mask:
+    """The rows that meet the request's criteria, and those of them that are complete."""
+    chosen = np.ones(columns.num_rows, dtype=bool)
+    for _, meets in _criteria(columns, roles):
+        chosen &= meets
+    return np.array([chosen, _usable(columns, None, roles)[1]])
 
 
 def _usable(
@@ -74,38 +104,46 @@ def _usable(
         left_out[reason] = left_out.get(reason, 0) + int(np.count_nonzero(rows & used))
         used[rows] = False
 
-    if spec.subgroup:
-        group = columns[Form.LABEL.of(spec.subgroup.variable)]
-        leave_out("outside the subgroup", ~_is_in(group, [spec.subgroup.level]))
+    for reason, meets in _criteria(columns, roles):
+        leave_out(reason, ~meets)
     for form, name in roles.required:
-        leave_out(f"missing {name}", missing(columns[form.of(name)]))
+        leave_out(why.lacking(name), missing(columns[form.of(name)]))
     if response.is_time:
-        leave_out("negative time", numbers["response"] < 0)
+        leave_out(why.NEGATIVE_TIME, numbers["response"] < 0)
     if response.is_count:
-        leave_out("negative count", numbers["response"] < 0)
+        leave_out(why.NEGATIVE_COUNT, numbers["response"] < 0)
     if spec.weight:
-        leave_out("weight not positive", numbers["weight"] <= 0)
+        leave_out(why.NO_WEIGHT, numbers["weight"] <= 0)
     if spec.freq:
         numbers["freq"] = np.trunc(numbers["freq"])
-        leave_out("frequency below 1", numbers["freq"] < 1)
+        leave_out(why.NO_FREQUENCY, numbers["freq"] < 1)
     if spec.entry:
-        leave_out("entry not before time", numbers["entry"] >= numbers["response"])
+        leave_out(why.LATE_ENTRY, numbers["entry"] >= numbers["response"])
+    if spec.max_time:
+        numbers["is_late"] = (numbers["response"] > spec.max_time).astype(np.float64)
+    if spec.max_time and spec.entry:
+        leave_out(why.ENTRY_PAST_MAX_TIME, numbers["entry"] >= spec.max_time)
     if spec.time_unit:
         for role in ("response", "entry"):
             if timed := named[role]:
                 numbers[role] = round_up(values(columns[Form.NUMBER.of(timed)]), spec.time_unit)
+    if spec.max_time:
+        end = np.array([spec.max_time])
+        end = round_up(end, spec.time_unit) if spec.time_unit else end
+        numbers["response"] = np.minimum(numbers["response"], end)
     if spec.time_unit and spec.entry:
-        leave_out("entry and time in one time_unit", numbers["entry"] >= numbers["response"])
+        leave_out(why.ENTRY_IN_LAST_UNIT, numbers["entry"] >= numbers["response"])
     if scores is not None:
-        leave_out("no propensity score", missing(scores["logit"]))
+        leave_out(why.NO_SCORE, missing(scores["logit"]))
         numbers["logit"], numbers["assigned"] = values(scores["logit"]), values(scores["assigned"])
         numbers.setdefault("treated", numbers["assigned"])
-    elif spec.exposure:
+    elif spec.exposure and not spec.propensity:
         numbers["treated"] = values(columns[Form.NUMBER.of(spec.exposure)]).astype(np.float64)
     if scores is not None and "weight" in scores.schema.names:
-        for code, reason in enumerate(DESIGN_REASONS, 1):
-            leave_out(reason, values(scores["dropped"]) == code)
-        leave_out("weight not positive", values(scores["weight"]) <= 0)
+        for code, asked in enumerate((spec.ps_trim, spec.ps_match, spec.ps_strata), 1):
+            if asked:
+                leave_out(DESIGN_REASONS[code - 1], values(scores["dropped"]) == code)
+        leave_out(why.NO_WEIGHT, values(scores["weight"]) <= 0)
         numbers["base_weight"] = numbers.get("weight", np.ones(columns.num_rows))
         numbers["weight"] = numbers["base_weight"] * values(scores["weight"])
     return numbers, used, left_out

@@ -1,5 +1,6 @@
 """A data set's columns, read once for all the runs that need them."""
 
+import copy
 import functools
 import json
 from collections.abc import Collection, Iterable
@@ -10,6 +11,7 @@ from typing import Any
 
 import pyarrow as pa
 
+from dra_core.days import DateOrder
 from dra_core.reading.source import Mark, Source, fold
 from dra_core.reading.values import (
     Converted,
@@ -40,7 +42,7 @@ class Form(StrEnum):
 
 
 @dataclass(frozen=True)
-class _Origin:
+class Origin:
     column: str | None  # None for dp_cd, which the site's config gives
     mark: Mark
     typed: bool = True
@@ -64,19 +66,19 @@ def read_columns(
             if origin.column
         },
     }
-    convert = functools.partial(_convert, origins, dp_cd, notes)
-    return engine.load(source, columns or source.columns[:1], convert)
+    converted = functools.partial(convert, origins, dp_cd, notes)
+    return engine.load(source, columns or source.columns[:1], converted)
 
 
-def _origin(source: Source, variable: str) -> _Origin:
+def _origin(source: Source, variable: str) -> Origin:
     if variable == SITE_VARIABLE:
-        return _Origin(None, Mark.POINT)
+        return Origin(None, Mark.POINT)
     column = source.column(variable)
-    return _Origin(column, source.decimal_mark(column), source.typed)
+    return Origin(column, source.decimal_mark(column), source.typed)
 
 
-def _convert(
-    origins: dict[str, _Origin], dp_cd: str, notes: dict[str, Any], read: pa.RecordBatch
+def convert(
+    origins: dict[str, Origin], dp_cd: str, notes: dict[str, Any], read: pa.RecordBatch
 ) -> pa.RecordBatch:
     """A flaw is noted, not raised: it fails only the runs that use the column in that form."""
     arrays, flaws, with_errors, respelled = {}, {}, [], {}
@@ -115,8 +117,21 @@ def _notes(chunk: pa.RecordBatch) -> tuple[int, bytes]:
     return chunk.num_rows, chunk.schema.metadata[b"notes"]
 
 
+@dataclass(frozen=True)
+class Habits:
+    """How the site writes numbers and dates as text."""
+
+    mark: Mark
+    date_order: DateOrder | None
+
+
 class Table:
-    def __init__(self, path: Path, engine: Engine, chunks: PerChunk) -> None:
+    def __init__(self, path: Path, engine: Engine, chunks: PerChunk, habits: Habits) -> None:
+        self.habits = habits
+        self.whole: Table | None = None  # the file's own table, if this one adds columns to it
+        self.name = ""  # tells apart the tables that add to one file
+        self.date_order = ""  # if the added columns depend on it
+        self._inputs: tuple[str, ...] = ()
         self.path = path
         self.engine = engine
         self.chunks = chunks
@@ -140,13 +155,30 @@ class Table:
         # Only for a file that stores no types.
         self.marks = {key: Mark(mark) for key, mark in notes["marks"].items()}
 
+    def with_columns(self, name: str, chunks: PerChunk, inputs: Iterable[str]) -> "Table":
+        """The same rows, with columns that were made from these keys."""
+        more, table = Table(self.path, self.engine, chunks, self.habits), copy.copy(self)
+        table.whole, table.name, table._inputs = self, name, tuple(inputs)
+        table.chunks = self.engine.beside(self.chunks, chunks)
+        table.spellings = self.spellings | more.spellings
+
+        def unhidden(by_key: dict[str, Any]) -> dict[str, Any]:
+            return {key: value for key, value in by_key.items() if key not in more.spellings}
+
+        table._flaws = unhidden(self._flaws) | more._flaws
+        table._respelled = unhidden(self._respelled) | more._respelled
+        table._with_errors = self._with_errors - set(more.spellings)
+        table._column_notices = unhidden(self._column_notices)
+        table.marks = unhidden(self.marks)
+        return table
+
     def has(self, keys: Iterable[str]) -> bool:
         return all(key in self.spellings for key in keys)
 
     def notices(self, keys: Iterable[str]) -> list[str]:
         """Warnings on the file and on these columns. They may leave, so they quote no cell."""
         found = list(self._file_notices)
-        for key in keys:
+        for key in (*keys, *self._inputs):
             column = self.spellings[key].strip()
             found += self._column_notices.get(key, [])
             if key in self._with_errors:
@@ -172,6 +204,9 @@ class Table:
                 distinct, waiting = pa.concat_arrays([distinct, *waiting]).unique(), []
         distinct = pa.concat_arrays([distinct, *waiting]).unique()
         return spell_a_number_twice(distinct, Mark(self._respelled[key]))
+
+    def is_sound(self, form: Form, variable: str) -> bool:
+        return form.of(variable) not in self._flaws
 
     def require_sound(self, form: Form, variable: str, may_be_class: bool) -> None:
         if found := self._flaws.get(form.of(variable)):

@@ -1,0 +1,103 @@
+"""For the guards: count the rows between a spline's knots, and in each cell of an interaction."""
+
+import collections
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from dra_core.arrays import Floats, Ints, run_starts
+from dra_core.spec.effects import TIMES
+from dra_site.release.counts import Split
+from dra_site.rows.design import Block, Design
+from dra_site.rows.table import Form
+
+_SAMPLE = 1001  # its median is the commonest value of a column in which under 500 rows differ
+_MOST_LEVELS = 2**31
+
+
+def likely_commonest(column: Floats) -> dict[float, int]:
+    """The rows that hold each value which might be held by nearly all the site's."""
+    if len(column) <= _SAMPLE:
+        values, rows = np.unique(column, return_counts=True)
+        return dict(zip(values.tolist(), rows.tolist(), strict=True))
+    middle = np.sort(column[:_SAMPLE])[_SAMPLE // 2]
+    return {float(middle): int(np.count_nonzero(column == middle))}
+
+
+@dataclass(frozen=True)
+class _Grouping:
+    """By a class variable's levels, or by where a number lies among some cuts."""
+
+    key: str
+    cuts: tuple[float, ...] | None = None
+    side: Literal["left", "right"] = "right"
+
+    def codes(self, block: Block) -> Ints:
+        if self.cuts is None:
+            return block.codes(self.key)
+        return np.searchsorted(self.cuts, block.column(self.key), self.side)
+
+
+@dataclass
+class _Cell:
+    rows: int
+    events: int
+    held: collections.Counter[float]
+
+
+def _cells(block: Block, groupings: list[_Grouping], measured: str | None) -> dict[int, _Cell]:
+    cell = np.zeros(len(block), dtype=np.int64)
+    for grouping in groupings:
+        cell = cell * _MOST_LEVELS + grouping.codes(block)
+    order = np.argsort(cell, kind="stable")
+    values = block.column(measured) if measured else np.zeros(len(block))
+    members = np.split(order, run_starts(cell[order])[1:]) if len(block) else []
+    return {
+        int(cell[rows[0]]): _Cell(
+            len(rows),
+            int(block.event[rows].sum()),
+            collections.Counter(likely_commonest(values[rows])),
+        )
+        for rows in members
+    }
+
+
+def _splits(
+    design: Design, name: str, groupings: list[_Grouping], measured: str | None = None
+) -> Iterator[Split]:
+    """With a measurement, also the rows of each cell that differ from its commonest value there."""
+    cells: dict[int, _Cell] = {}
+    for found in design.map(_cells, groupings, measured):
+        for code, part in found.items():
+            cell = cells.setdefault(code, _Cell(0, 0, collections.Counter()))
+            cell.rows, cell.events = cell.rows + part.rows, cell.events + part.events
+            cell.held.update(part.held)
+    rows = np.array([cell.rows for cell in cells.values()], dtype=np.int64)
+    yield Split(name, rows, np.array([cell.events for cell in cells.values()], dtype=np.int64))
+    if measured:
+        usual = np.array([max(cell.held.values()) for cell in cells.values()], dtype=np.int64)
+        yield Split(name, rows - usual, 0 * rows)
+
+
+def spans_and_cells(design: Design, upper_sides: Mapping[str, float]) -> Iterator[Split]:
+    """`upper_sides` has the greater value of each two-valued column."""
+    spec = design.spec
+    for name, knots in spec.splines.items():
+        # Both ways, or many rows that lie on a knot would hide the few beside it.
+        spans = f"{name} between knots"
+        yield from _splits(design, spans, [_Grouping(Form.NUMBER.of(name), knots, "left")])
+        yield from _splits(design, spans, [_Grouping(Form.NUMBER.of(name), knots, "right")])
+    for product in spec.interactions:
+        groupings, measured = [], None
+        for name in product.split(TIMES):
+            key = Form.NUMBER.of(name)
+            if spec.is_class(name):
+                groupings.append(_Grouping(Form.LABEL.of(name)))
+            elif key in upper_sides or spec.knots(name):
+                groupings.append(_Grouping(key, spec.knots(name) or (upper_sides[key],)))
+            else:
+                measured = key
+        if groupings:
+            yield from _splits(design, product, groupings, measured)
