@@ -1,4 +1,7 @@
-"""The look of every figure. Shapes and dashes tell series apart, never colour alone."""
+"""The look of every figure.
+
+Shapes tell series apart, never colour alone, and never dashes: a dashed line means no effect.
+"""
 
 import io
 import itertools
@@ -11,23 +14,32 @@ import matplotlib as mpl
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from dra_center.report.parts import Picture
 from dra_core.text import one_line
 
-INK, MUTED, RULE = "#1c2733", "#66727f", "#c9d0d7"
-COLOURS = ("#14507a", "#b4500f", "#1d7359", "#7a3b82", "#1c2733", "#8a6d00", "#a32b43", "#3a86b8")
-DASHES = ("-", "--", ":", "-.", (0, (6, 1, 1, 1, 1, 1)), (0, (8, 3)), (0, (1, 3)), (0, (3, 3)))
-_MARKERS = "os^DvP<X>*"
+WIDTH = 7.2  # inches: two columns of a journal
+INK, MUTED, RULE, BAND = "#1c2733", "#5b6773", "#c9d0d7", "#f1f4f6"
+COLOURS = ("#14507a", "#c0570f", "#1d7359", "#7a3b82", "#1c2733", "#8a6d00", "#a32b43", "#3a86b8")
+MARKERS = "os^DvP<X>*"
+NO_EFFECT: dict[str, Any] = {"color": MUTED, "linewidth": 0.8, "linestyle": (0, (4, 3))}
+MOST_FIGURES = 120
 _STYLE: dict[Any, Any] = {
     "svg.fonttype": "none",  # names stay text
     "text.parse_math": False,  # and a $ in one is no formula
     "axes.formatter.useoffset": False,
-    "font.size": 9,
+    "font.size": 8.5,
     "font.family": "sans-serif",
+    "font.sans-serif": ["Arial", "Helvetica", "DejaVu Sans"],
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.edgecolor": MUTED,
-    "axes.titlesize": 9.5,
+    "axes.labelcolor": INK,
+    "axes.titlesize": 9,
     "axes.titlelocation": "left",
+    "xtick.color": MUTED,
+    "ytick.color": MUTED,
+    "xtick.labelcolor": INK,
+    "ytick.labelcolor": INK,
     "text.color": INK,
     "legend.frameon": False,
 }
@@ -42,17 +54,29 @@ def symbols() -> Iterator[dict[str, Any]]:
     """Twenty that differ in shape or fill, and then in colour."""
     for at in itertools.count():
         colour = COLOURS[at % len(COLOURS)]
-        filled = at // len(_MARKERS) % 2
+        filled = at // len(MARKERS) % 2
         yield {
-            "marker": _MARKERS[at % len(_MARKERS)],
+            "marker": MARKERS[at % len(MARKERS)],
             "edgecolors": colour,
             "facecolors": colour if filled else "none",
         }
 
 
-def single(figure: Figure, height: float = 3.4) -> Axes:
-    figure.set_size_inches(7.2, height)
+def single(figure: Figure, height: float = 3.0) -> Axes:
+    figure.set_size_inches(WIDTH, height)
+    figure.set_layout_engine("constrained")
     return figure.add_subplot()
+
+
+def placed(figure: Figure, left: float, bottom: float, width: float, height: float) -> Axes:
+    """In inches. Laying a figure out by measuring its text takes as long as drawing it."""
+    across, up = figure.get_size_inches()
+    return figure.add_axes((left / across, bottom / up, width / across, height / up))
+
+
+def write(figure: Figure, x: float, y: float, text: str, **style: Any) -> None:
+    """In inches."""
+    figure.text(x, y, text, transform=figure.dpi_scale_trans, va="center_baseline", **style)
 
 
 def legend_beside(axes: Axes, title: str, handles: list[Any], labels: list[str]) -> Any:
@@ -67,9 +91,11 @@ def legend_beside(axes: Axes, title: str, handles: list[Any], labels: list[str])
     )
 
 
-def svg(draw: Callable[[Figure], None], salt: str) -> str:
-    with mpl.rc_context(_STYLE | {"svg.hashsalt": salt}), warnings.catch_warnings(action="ignore"):
-        figure = Figure(layout="constrained")
+def _svg(draw: Callable[[Figure], None], salt: str) -> str:
+    with warnings.catch_warnings(action="ignore"), mpl.rc_context():
+        mpl.rcdefaults()  # a user's own style, such as one that calls TeX, is not for these
+        mpl.rcParams.update(_STYLE | {"svg.hashsalt": salt})
+        figure = Figure()
         draw(figure)
         buffer = io.StringIO()
         figure.savefig(
@@ -78,3 +104,24 @@ def svg(draw: Callable[[Figure], None], salt: str) -> str:
     text = buffer.getvalue()
     text = re.sub(r' xmlns(:xlink)?="[^"]*"', "", text[text.index("<svg") :], count=2)
     return re.sub(r'<g id="[\w.]+_\d+"', "<g", text)  # each figure would repeat these ids
+
+
+class Gallery:
+    """The figures of one report. There is a limit, so that 500 runs still make a page quickly."""
+
+    def __init__(self) -> None:
+        self.pictures: dict[str, Picture] = {}
+
+    @property
+    def is_full(self) -> bool:
+        return len(self.pictures) >= MOST_FIGURES
+
+    def draw(self, name: str, caption: str, draw: Callable[..., None], *arguments: Any) -> Picture:
+        """A run's figures are named `RunID_words-with-hyphens`, and the others have no `_`."""
+        try:
+            picture = Picture(caption, name, _svg(lambda figure: draw(figure, *arguments), name))
+        except Exception as error:  # one figure's fault must not cost the page
+            failure = f"{caption} This figure could not be drawn ({type(error).__name__})."
+            picture = Picture(failure, name, None)
+        self.pictures[name] = picture
+        return picture

@@ -1,33 +1,64 @@
-"""Assemble `msoc/report.html`."""
+"""Assemble `msoc/report.html`, and the workbook and the figures' files that go with it."""
 
 from pathlib import Path
 
 import jinja2
 
+from dra_center.exports.figures import figure_files
+from dra_center.exports.files import replace_all
+from dra_center.exports.workbook import WORKBOOK, workbook
 from dra_center.protocol.results import REPORT, Results
-from dra_center.report.sections import RunPage
-from dra_core import files
+from dra_center.report import wording
+from dra_center.report.details import Details
+from dra_center.report.drawing import MOST_FIGURES, Gallery
+from dra_center.report.runs import load_runs
+from dra_center.report.summary import summary
+from dra_center.report.suppression import Suppression
 from dra_core.spec.request import Request
-from dra_core.text import counted, printable
+from dra_core.text import counted, one_line, printable
+
+_MOST_UNFOLDED = 3
+
+
+def _template() -> jinja2.Template:
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).parent),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {"printable": printable, "counted": counted}
+    return environment.get_template("report.html.j2")
 
 
 def write_report(msoc: Results, request: Request) -> Path:
-    environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    runs, gallery = load_runs(msoc, request), Gallery()
+    records = [run.record for run in runs]
+    hiding = Suppression(runs, request.settings.suppress_under)
+    opening = summary(runs, hiding, gallery)
+    details = [Details(run, hiding, gallery) for run in runs]
+    title = one_line(request.settings.title or records[0].request_id)
+    key = hiding.is_on * (
+        f"{wording.HIDDEN} Hidden: a count from 1 to {hiding.least - 1}, or a number from which "
+        "one could be worked out."
     )
-    environment.filters |= {"printable": printable, "counted": counted}
-    template = environment.from_string(
-        Path(__file__).with_name("report.html.j2").read_text(encoding="utf-8")
-    )
-    records = msoc.records()
-    sites = list(dict.fromkeys(site for record in records for site in record.spec["dp_cd_list"]))
-    html = template.render(
+    html = _template().render(
+        title=title,
         request_id=records[0].request_id,
         written=max(record.written for record in records),
-        sites=sites,
+        sites=list(dict.fromkeys(site for run in runs for site in run.spec.sites)),
         current_sites=request.sites,
-        pages=[RunPage(msoc, record) for record in records],
+        key=key,
+        summary=opening,
+        details=details,
+        unfolded=len(runs) <= _MOST_UNFOLDED and not any(run.answer for run in runs),
+        most_figures=MOST_FIGURES * gallery.is_full,
     )
     path = msoc.folder / REPORT
-    files.write(path, html.encode())
+    contents: dict[Path, bytes | None] = {
+        path: html.encode(),
+        msoc.folder / WORKBOOK: workbook(title, key, opening, details),
+    }
+    replace_all(contents | figure_files(msoc.folder, gallery.pictures.values()))
     return path

@@ -1,0 +1,165 @@
+"""What the report opens with: each run's estimate of the exposure, or else of every term."""
+
+from collections.abc import Iterator, Sequence
+
+from dra_center.report import counts, forest, rates, wording
+from dra_center.report.counts import ALL
+from dra_center.report.drawing import Gallery
+from dra_center.report.parts import Cell, Column, Grid, Part
+from dra_center.report.runs import GROUPS, Effect, Row, Run, Term
+from dra_center.report.suppression import Suppression
+
+MOST_TERMS = 20
+
+
+def _scale(runs: Sequence[Run]) -> forest.Scale:
+    measures, levels = {run.measure for run in runs}, {run.confidence for run in runs}
+    is_ratio = all(measure.is_ratio for measure in measures)
+    name = runs[0].measure.name if len(measures) == 1 else "Ratio" if is_ratio else "Estimate"
+    return forest.Scale(name, " or ".join(sorted(levels)), is_ratio)
+
+
+def _tag(run: Run, scale: forest.Scale) -> str:
+    """What a line must say of itself, because the heading cannot say it for all."""
+    tags = [run.measure.short] * (run.measure.name != scale.measure)
+    return " ".join(tags + [f"[{run.confidence}]"] * (run.confidence != scale.confidence)).strip()
+
+
+def _estimate(run: Run, effect: Effect, scale: forest.Scale, style: str = "") -> Cell:
+    text = wording.effect_text(effect, run.measure.is_ratio)
+    if effect.value is None:
+        return Cell(text, "absent")
+    return Cell(f"{_tag(run, scale)} {text}".strip(), style)
+
+
+def _by_axis(runs: Sequence[Run]) -> Iterator[tuple[str, list[Run]]]:
+    """Ratios and differences cannot share one."""
+    for suffix, is_ratio in (("", True), ("-linear", False)):
+        if alike := [run for run in runs if run.measure.is_ratio == is_ratio]:
+            yield suffix, alike
+
+
+def _effect(run: Run) -> Effect:
+    if not run.answer:
+        return Effect(note="no estimate" if run.terms else run.record.ending)
+    is_settled = run.answer.effect.note or run.record.ending == "converged"
+    return run.answer.effect if is_settled else Effect(note=run.record.ending)
+
+
+def _name(run: Run) -> str:
+    """An exposure that is a class variable is estimated for one level, which may be 0."""
+    answer = run.answer
+    if answer and answer.level:
+        return f"{run.label} ({run.names.term(answer.variable, answer.level)})"
+    return run.label
+
+
+def _subgroups(run: Run) -> Iterator[tuple[str, Effect, Row]]:
+    for row in run.rows("subgroups"):
+        name = run.names.term(row["Variable"], row["Level"])
+        yield name, Effect.of(row, run.measure.columns), row
+
+
+def _group_cells(run: Run, hiding: Suppression) -> Iterator[str]:
+    people = counts.headcounts(run, run.last_stage)
+    for group in GROUPS:
+        yield from map(hiding.text, people[group])
+        yield rates.rate_text(run, group, hiding)
+
+
+def _answer_rows(
+    run: Run, outcome: str, scale: forest.Scale, hiding: Suppression
+) -> Iterator[list[str | Cell]]:
+    effect, everyone = _effect(run), counts.headcounts(run, run.last_stage)[ALL]
+    p = run.answer.p if run.answer and not effect.note else None
+    yield [
+        *(Cell(_name(run), run_id=run.id), outcome, *map(hiding.text, everyone)),
+        *_group_cells(run, hiding),
+        *(_estimate(run, effect, scale, "answer"), wording.p_value(p)),
+    ]
+    tested = set()
+    for name, effect, row in _subgroups(run):
+        across = "" if row["Variable"] in tested else wording.p_value(row["ProbInteraction"])
+        tested.add(row["Variable"])
+        people, events = map(hiding.text, counts.in_subgroup(row))
+        yield [
+            *(Cell(name, "part"), "", people, events if everyone.events else "", *[""] * 6),
+            *(_estimate(run, effect, scale), across and f"{across}*"),
+        ]
+
+
+def _notes(runs: Sequence[Run]) -> Iterator[str]:
+    yield "People and events are those in the fit, unweighted."
+    if units := dict.fromkeys(rates.unit(run) for run in runs if run.has("rates")):
+        by_run = "" if len(units) == 1 else ", as each run's details say"
+        yield f"Rates are per 1,000 {' or '.join(units)}{by_run}, and weighted as the fit is."
+    if any(run.has("subgroups") for run in runs):
+        yield "* Test that the effect is the same in each level."
+    if any(run.spec.firth for run in runs):
+        yield "With Firth's penalty the limits are the profile likelihood's."
+    if any(run.record.spec.get("interactions") for run in runs):
+        yield "Where the exposure interacts with a term, its estimate is for that term at 0."
+
+
+def exposures(runs: Sequence[Run], hiding: Suppression, gallery: Gallery) -> Iterator[Part]:
+    if not runs:
+        return
+    scale = _scale(runs)
+    outcomes = dict.fromkeys(map(wording.outcome, runs))
+    treated, untreated = wording.group_names(runs)
+    columns = [
+        *(Column("Analysis", False), Column("Outcome", False)),
+        *(Column(head, over="All") for head in ("People", "Events")),
+        *(Column(h, over=g) for g in (treated, untreated) for h in ("People", "Events", "Rate")),
+        *(Column(f"{scale.measure} ({scale.confidence} CI)"), Column("p")),
+    ]
+    rows = (
+        row
+        for run in runs
+        for row in _answer_rows(run, wording.outcome(run) * (len(outcomes) > 1), scale, hiding)
+    )
+    subject = next(iter(outcomes)) if len(outcomes) == 1 else "Each outcome"
+    caption = f"{subject}: {treated} against {untreated}"
+    yield Grid.of(caption, columns, rows, " ".join(_notes(runs)), "Results")
+    for suffix, alike in _by_axis(runs):
+        scale, lines = _scale(alike), []
+        for run in alike:
+            tag = _tag(run, scale) * (_effect(run).value is not None)
+            lines.append(forest.Line(_name(run), _effect(run), "main", tag))
+            lines += [forest.Line(name, effect, "part") for name, effect, _ in _subgroups(run)]
+        yield from forest.plots(gallery, f"forest{suffix}", f"{caption}.", lines, scale)
+
+
+def _terms(run: Run) -> list[tuple[str, Term]]:
+    slopes = [term for term in run.terms if not term.is_intercept]
+    return [(run.names.term(term.variable, term.level), term) for term in slopes[:MOST_TERMS]]
+
+
+def models(runs: Sequence[Run], hiding: Suppression, gallery: Gallery) -> Iterator[Part]:
+    """The runs that have no exposure."""
+    if not runs:
+        return
+    scale, rows = _scale(runs), list[list[str | Cell]]()
+    for run in runs:
+        status = "" if run.record.ending == "converged" else run.record.ending
+        everyone = counts.headcounts(run, run.last_stage)[ALL]
+        name = Cell(run.label, "heading", run.id)
+        rows.append(
+            [name, wording.outcome(run), *map(hiding.text, everyone), Cell(status, "absent")]
+        )
+        for label, term in _terms(run):
+            estimate = _estimate(run, term.effect, scale, "answer")
+            rows.append([Cell(label, "part"), "", "", "", estimate, wording.p_value(term.p)])
+    columns = [
+        *(Column("Run and term", False), Column("Outcome", False)),
+        *map(Column, ("People", "Events", f"{scale.measure} ({scale.confidence} CI)", "p")),
+    ]
+    is_cut = any(len(run.terms) - len(_terms(run)) > 1 for run in runs)
+    note = f"At most {MOST_TERMS} terms of a run are shown here; its details have all." * is_cut
+    yield Grid.of("Estimates of each model", columns, rows, note, "Models")
+    for suffix, alike in _by_axis([run for run in runs if run.terms]):
+        scale, lines = _scale(alike), []
+        for run in alike:
+            lines += [forest.Line(run.label, None)] * (len(runs) > 1)
+            lines += [forest.Line(n, t.effect, "main", _tag(run, scale)) for n, t in _terms(run)]
+        yield from forest.plots(gallery, f"models{suffix}", "Forest plot.", lines, scale)

@@ -1,0 +1,62 @@
+"""From the rows that were read to those that were fitted."""
+
+from collections.abc import Iterator, Sequence
+
+from dra_center.report import counts
+from dra_center.report.parts import Cell, Column, Grid, Part
+from dra_center.report.runs import Run
+from dra_center.report.suppression import Suppression
+from dra_core.text import one_line
+
+_MOST_ACROSS = 6
+_CAPTION = "Rows read, left out and analysed"
+
+_Reason = tuple[str, int]  # the number tells apart two steps of one run that read alike
+
+
+def _reasons(steps: counts.Attrition) -> dict[_Reason, counts.Count]:
+    names = [step.what for step in steps.excluded]
+    return {(s.what, names[:at].count(s.what)): s for at, s in enumerate(steps.excluded)}
+
+
+def _in_order(each: Sequence[counts.Attrition]) -> list[_Reason]:
+    """Every run's reasons, each ahead of those that follow it in its run."""
+    merged: list[_Reason] = []
+    for steps in each:
+        at = len(merged)
+        for reason in reversed(_reasons(steps)):
+            if reason not in merged:
+                merged.insert(at, reason)
+            at = merged.index(reason)
+    return merged
+
+
+def _cells(steps: counts.Attrition, reasons: Sequence[_Reason], hiding: Suppression) -> list[str]:
+    own = _reasons(steps)
+    return list(map(hiding.text, (steps.read, *map(own.get, reasons), steps.remaining[-1])))
+
+
+def _head(reason: _Reason) -> str:
+    return one_line(reason[0][:1].upper() + reason[0][1:])
+
+
+def attrition(runs: Sequence[Run], hiding: Suppression) -> Iterator[Part]:
+    """A row for each run while the reasons fit across the page, and else a column."""
+    known = {run: steps for run in runs if (steps := counts.attrition(run))}
+    reasons = _in_order(list(known.values()))
+    if len(reasons) <= _MOST_ACROSS:
+        left_out = (Column(_head(reason), over="Left out") for reason in reasons)
+        columns = [Column("Analysis", False), Column("Read"), *left_out, Column("Analysed")]
+        rows: list[list[str | Cell]] = [
+            [Cell(run.label, run_id=run.id), *_cells(steps, reasons, hiding)]
+            for run, steps in known.items()
+        ]
+        yield Grid.of(_CAPTION, columns, rows, sheet="Attrition")
+        return
+    for start in range(0, len(known), _MOST_ACROSS):
+        some = list(known)[start : start + _MOST_ACROSS]
+        reasons = _in_order([known[run] for run in some])
+        steps_named = [Cell("Read"), *(Cell(_head(r), "part") for r in reasons), Cell("Analysed")]
+        cells = (_cells(known[run], reasons, hiding) for run in some)
+        columns = [Column("Rows", False), *(Column(run.label) for run in some)]
+        yield Grid.of(_CAPTION, columns, zip(steps_named, *cells, strict=True), sheet="Attrition")

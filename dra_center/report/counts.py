@@ -1,0 +1,107 @@
+"""The counts of people and events in a run's tables."""
+
+import functools
+from typing import NamedTuple
+
+from dra_center.report.runs import GROUPS, Row, Run
+
+ALL = "all"
+
+
+class Count(NamedTuple):
+    """Two that are equal may well count the same people, in whichever runs they stand."""
+
+    what: str  # "people", "events", or a reason for leaving rows out
+    group: str
+    value: int
+
+
+class Headcount(NamedTuple):
+    people: Count | None = None
+    events: Count | None = None
+
+    @classmethod
+    def of(cls, group: str, people: float | None, events: float | None = None) -> "Headcount":
+        return cls(
+            None if people is None else Count("people", group, round(people)),
+            None if events is None else Count("events", group, round(events)),
+        )
+
+
+class Attrition(NamedTuple):
+    read: Count
+    excluded: list[Count]
+
+    @property
+    def remaining(self) -> list[Count]:
+        """Before the first exclusion, and after each."""
+        counts = [self.read]
+        for step in self.excluded:
+            counts.append(Count("people", ALL, counts[-1].value - step.value))
+        return counts
+
+
+def network_rows(run: Run, table: str, stage: str) -> dict[str, Row]:
+    """By group."""
+    rows = run.rows(table)
+    return {row["Group"]: row for row in rows if row["dp_cd"] is None and row["Stage"] == stage}
+
+
+def events_in(rate: Row) -> float | None:
+    """Unweighted, where the table says."""
+    events: float | None = rate["Events"] if rate.get("NEvents") is None else rate["NEvents"]
+    return events
+
+
+def _by_group(run: Run, stage: str) -> dict[str, Headcount]:
+    rates = network_rows(run, "rates", stage)
+    if all(group in rates for group in GROUPS):
+        return {g: Headcount.of(g, rates[g]["N"], events_in(rates[g])) for g in GROUPS}
+    for row in run.rows("table1"):
+        if row["Stage"] == stage and row["NTreated"] is not None:
+            return {g: Headcount.of(g, row[f"N{g.capitalize()}"]) for g in GROUPS}
+    weights = {row["Group"].lower(): row["N"] for row in run.rows("weight_sum")}
+    return {g: Headcount.of(g, weights.get(g) if stage == run.last_stage else None) for g in GROUPS}
+
+
+def _fitted(run: Run) -> Headcount:
+    people = sum(row["SumFreqsUsed"] for row in run.rows("nobs")) if run.has("nobs") else None
+    if run.has("cens_sum") and len(strata := run.table("cens_sum")):
+        return Headcount.of(ALL, people, strata["Event"][-1].as_py())
+    totals = {row["Statistic"]: row["Value"] for row in run.rows("resid_sum")}
+    return Headcount.of(
+        ALL, people, totals.get("Events", float(run.facts.get("Events", 0)) or None)
+    )
+
+
+@functools.lru_cache(maxsize=2048)
+def headcounts(run: Run, stage: str) -> dict[str, Headcount]:
+    """Of everyone, and then of each group."""
+    groups = _by_group(run, stage)
+    people, events = (
+        None if None in pair else sum(count.value for count in pair)
+        for pair in zip(*groups.values(), strict=True)
+    )
+    everyone = Headcount.of(ALL, people, events)
+    if None in everyone and stage == run.last_stage:
+        fitted = _fitted(run)
+        everyone = Headcount(everyone.people or fitted.people, everyone.events or fitted.events)
+    return {ALL: everyone} | groups
+
+
+def in_subgroup(row: Row) -> Headcount:
+    return Headcount.of(ALL, row["N"], row["Events"] or (0 if row["N"] else None))
+
+
+def attrition(run: Run) -> Attrition | None:
+    """A run of format 1 has no such table, but has what it is made from."""
+    if steps := run.rows("attrition"):
+        excluded = [Count(step["Criterion"], "out", step["Excluded"] or 0) for step in steps[1:]]
+        return Attrition(Count("people", ALL, steps[0]["N"]), excluded)
+    if not run.has("nobs"):
+        return None
+    reasons: dict[str, int] = {}
+    for row in run.rows("left_out"):
+        reasons[row["Reason"]] = reasons.get(row["Reason"], 0) + row["N"]
+    read = Count("people", ALL, sum(row["NObsRead"] for row in run.rows("nobs")))
+    return Attrition(read, [Count(reason, "out", count) for reason, count in reasons.items()])

@@ -1,0 +1,256 @@
+"""Curves of risk with the numbers at risk, and the risks at chosen times."""
+
+import bisect
+import functools
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from matplotlib import ticker
+from matplotlib.figure import Figure
+
+from dra_center.report import counts, drawing, wording
+from dra_center.report.drawing import COLOURS, MARKERS, MUTED, WIDTH, Gallery
+from dra_center.report.parts import Cell, Column, Grid, Part, Remark
+from dra_center.report.runs import GROUPS, Row, Run
+from dra_center.report.suppression import Suppression
+from dra_center.report.wording import HIDDEN
+from dra_core.arrays import Floats
+
+MOST_CURVES = len(COLOURS)
+_MOST_POINTS, _MOST_THINNED_POINTS = 1500, 200
+
+
+@dataclass(frozen=True)
+class _Curve:
+    name: str
+    time: Floats
+    at_risk: Floats  # weighted
+    so_far: Floats  # events, from time 0 and so one longer; about as many people, if weighted
+    risk: Floats  # with its lower and upper limit
+    people: int | None = None
+    events: int | None = None  # those after the curve's end too
+
+    def events_by(self, time: float) -> float:
+        if time == np.inf and self.events is not None:
+            return max(self.events, float(self.so_far[-1]))
+        return float(self.so_far[np.searchsorted(self.time, time, side="right")])
+
+    def at_risk_at(self, time: float) -> float | None:
+        """As at the first step from then on. After the last step it is not known."""
+        step = np.searchsorted(self.time, time)
+        return float(self.at_risk[step]) if step < len(self.time) else None
+
+    def at(self, times: Floats, digits: int) -> "_Curve":
+        times = times[times <= self.time[-1]]
+        steps = np.searchsorted(self.time, times, side="right")
+        risk = np.pad(self.risk, ((0, 0), (1, 0)))[:, steps]
+        return replace(self, time=times, risk=risk.round(digits))
+
+
+@functools.lru_cache(maxsize=8)
+def _curves(run: Run) -> list[_Curve]:
+    table, variable = run.table("km"), run.spec.km_var or ""
+    levels = np.array(table.column(0).to_pylist(), dtype=object)
+    is_exposure = run.is_exposure(variable) and set(levels) <= {0, 1}
+    sizes, curves = counts.headcounts(run, run.last_stage), []
+    rates = counts.network_rows(run, "rates", run.last_stage)
+    for level in (1, 0) if is_exposure else dict.fromkeys(levels):
+        own = table.filter(np.asarray(levels == level, dtype=bool))
+        if not len(own):
+            continue
+        risk = 1 - np.array([own[name].to_numpy() for name in ("Survival", "UpperCL", "LowerCL")])
+        so_far = np.append(0, np.cumsum(own["Event"].to_numpy()))
+        name = run.names.level(variable, level)
+        curve = _Curve(name, own.column(1).to_numpy(), own["AtRisk"].to_numpy(), so_far, risk)
+        if is_exposure:
+            group = GROUPS[1 - level]
+            people, events = (count.value if count else None for count in sizes[group])
+            if weighted := rates.get(group, {}).get("Events"):
+                so_far = so_far * (events or 0) / weighted
+            name = run.group_name(group)
+            curve = replace(curve, name=name, so_far=so_far, people=people, events=events)
+        curves.append(curve)
+    return curves
+
+
+def _spaced(wanted: Iterable[float], is_safe: Callable[[float, float], bool]) -> list[float]:
+    """The times, taken in turn, that leave a safe span to each of their neighbours."""
+    kept = [-np.inf, np.inf]
+    for time in wanted:
+        at = bisect.bisect_left(kept, time)
+        if kept[at] != time and is_safe(kept[at - 1], time) and is_safe(time, kept[at]):
+            kept.insert(at, time)
+    return kept[1:-1]
+
+
+def _is_withheld(run: Run, hiding: Suppression) -> bool:
+    """A curve starts at its group's size, and rises by its events."""
+    if not hiding.is_on:
+        return False
+    sizes = counts.headcounts(run, run.last_stage).values()
+    ends = [end for curve in _curves(run) for end in (curve.at_risk.max(), curve.so_far[-1])]
+    return any(map(hiding.is_small, ends)) or not all(hiding.shows(*own) for own in sizes)
+
+
+def _risk_times(run: Run) -> list[float]:
+    return list(dict.fromkeys(row["Time"] for row in run.rows("risk")))
+
+
+def _evenly(values: Floats, most: int) -> Floats:
+    return values[np.unique(np.linspace(0, len(values) - 1, min(most, len(values))).astype(int))]
+
+
+def _shown_times(run: Run, hiding: Suppression) -> list[float]:
+    """Under suppression: between any two, each group has no events or enough."""
+    curves = _curves(run)
+    steps = np.unique(np.concatenate([curve.time for curve in curves]))
+    if not hiding.is_on:
+        return list(np.union1d(_evenly(steps, _MOST_POINTS), [curve.time[-1] for curve in curves]))
+
+    def is_safe(start: float, end: float) -> bool:
+        return not any(hiding.is_small(c.events_by(end) - c.events_by(start)) for c in curves)
+
+    return _spaced([*_risk_times(run), *_evenly(steps, _MOST_THINNED_POINTS)], is_safe)
+
+
+def _marks(run: Run) -> list[float]:
+    """Where the numbers at risk stand: on the grid, if the curves have one."""
+    end = max(curve.time[-1] for curve in _curves(run))
+    if unit := run.record.spec.get("km_unit"):
+        steps = round(end / unit)
+        strides = range(-(-steps // 7), -(-steps // 3) + 1)
+        stride = next((each for each in strides if each and not steps % each), strides[0] or 1)
+        return [unit * step for step in range(0, steps + 1, stride)]
+    marks = ticker.MaxNLocator(7, steps=(1, 2, 5, 10)).tick_values(0, end)
+    return [float(mark) for mark in marks if 0 <= mark <= end]
+
+
+def _counted_times(run: Run, hiding: Suppression) -> list[float]:
+    """Under suppression: between any two, enough people leave each group, or nobody does."""
+
+    def leaves_enough(curve: _Curve, start: float, end: float) -> bool:
+        first = curve.at_risk_at(start) or 0
+        if start == -np.inf and curve.people and not run.spec.is_weighted_by_score:
+            first = curve.people
+        left = first - (curve.at_risk_at(end) or 0)
+        events = np.diff([curve.events_by(np.nextafter(t, -np.inf)) for t in (start, end)])[0]
+        return not (hiding.is_small(left) or hiding.is_small(left - events))
+
+    def is_safe(start: float, end: float) -> bool:
+        return all(leaves_enough(curve, start, end) for curve in _curves(run))
+
+    return _spaced([0, *_risk_times(run), *_marks(run)], is_safe)
+
+
+def _at_risk_text(value: float | None, is_shown: bool) -> str:
+    return wording.fixed(value, 0) if is_shown or value is None else HIDDEN
+
+
+def curves_plot(run: Run, hiding: Suppression, gallery: Gallery) -> Iterator[Part]:
+    if gallery.is_full or not run.has("km") or not _curves(run):
+        return
+    if _is_withheld(run, hiding) or len(times := np.array(_shown_times(run, hiding))) < 1:
+        yield Remark(f"The curves of {run.label} are left out: they would show small counts.")
+        return
+    curves = _curves(run)
+    is_competing = bool(run.record.spec.get("competing_lev"))
+    method = "Aalen-Johansen cumulative incidence" if is_competing else "1 less Kaplan-Meier"
+    weighted = ", weighted as the fit is" * bool(run.spec.weight or run.spec.is_weighted_by_score)
+    caption = f"Cumulative risk: {run.label}. {method}{weighted}."
+    caption += f" Bands are {run.confidence} limits." * (len(curves) <= 3)
+    if not run.record.spec.get("km_unit"):
+        caption += " Numbers at risk are those at the next event."
+    if hiding.is_on:
+        caption += f" Steps are merged until each holds {hiding.least} events or none."
+    if len(curves) > MOST_CURVES:
+        caption += f" These are the {MOST_CURVES} of {len(curves):,} curves with the most events."
+        curves = sorted(curves, key=lambda curve: -curve.so_far[-1])[:MOST_CURVES]
+    marks, counted = _marks(run), _counted_times(run, hiding)
+    at_risk = [[_at_risk_text(c.at_risk_at(t), t in counted) for t in marks] for c in curves]
+    drawn = [curve.at(times, 3 if hiding.is_on else 8) for curve in curves]
+    titles = (
+        run.names.variable(run.spec.outcome),
+        f"Risk of {drawing.label(wording.outcome(run), 26)}",
+        "" if run.is_exposure(run.spec.km_var) else run.names.variable(run.spec.km_var or ""),
+        "At risk (weighted)" if weighted else "At risk",
+    )
+    yield gallery.draw(f"{run.id}_curves", caption, _draw, drawn, marks, at_risk, titles)
+
+
+def _draw(
+    figure: Figure,
+    curves: Sequence[_Curve],
+    marks: Sequence[float],
+    at_risk: Sequence[Sequence[str]],
+    titles: Sequence[str],
+) -> None:
+    time, risk, legend, counted = titles
+    foot, left, width = 0.72 + 0.17 * len(curves), 1.55, WIDTH - 1.85
+    figure.set_size_inches(WIDTH, foot + 2.4)
+    axes = drawing.placed(figure, left, foot, width, 2.3)
+    end, handles = max(marks[-1], *(curve.time.max(initial=0) for curve in curves)), []
+    drawing.write(figure, 0.06, foot - 0.56, counted, weight="bold")
+    for at, (curve, colour, marker) in enumerate(zip(curves, COLOURS, MARKERS, strict=False)):
+        times, (middle, low, high) = np.append(0, curve.time), np.pad(curve.risk, ((0, 0), (1, 0)))
+        style = {"color": colour, "marker": marker, "markersize": 4, "markevery": (0.05, 0.14)}
+        handles += axes.step(times, middle, where="post", markerfacecolor="white", **style)
+        if len(curves) <= 3:
+            axes.fill_between(times, low, high, step="post", color=colour, alpha=0.13, linewidth=0)
+        y = foot - 0.73 - 0.17 * at
+        drawing.write(figure, 0.06, y, drawing.label(curve.name, 18), color=colour)
+        for mark, text in zip(marks, at_risk[at], strict=True):
+            drawing.write(figure, left + width * mark / end, y, text, ha="center")
+    axes.set(xlim=(0, end), xticks=marks, xlabel=drawing.label(time, 60), ylabel=risk)
+    axes.set_ylim(0, min(axes.get_ylim()[1], 1.02))
+    axes.yaxis.set_major_locator(ticker.MaxNLocator(6, steps=(1, 2, 5, 10)))
+    axes.yaxis.set_major_formatter(lambda share, _: f"{100 * share:g}%")
+    axes.grid(axis="y", color=MUTED, alpha=0.15, linewidth=0.5)
+    names = [drawing.label(curve.name, 30) for curve in curves]
+    axes.legend(handles, names, title=drawing.label(legend), loc="upper left", alignment="left")
+
+
+def _risk_cells(by_group: dict[str, Row]) -> Iterator[str]:
+    first, second = itertools.islice([*by_group, "", ""], 2)
+    pair = (
+        GROUPS
+        if set(GROUPS) & set(by_group)
+        else ("1", "0")
+        if "1" in by_group
+        else (first, second)
+    )
+    for group in (*pair, "difference", "ratio"):
+        row, scale = by_group.get(group, {}), 1 if group == "ratio" else 100
+        values = [row.get(name) and scale * row[name] for name in ("Risk", "LowerCL", "UpperCL")]
+        risks = [100 * (by_group.get(each, {}).get("Risk") or 0) for each in pair]
+        decimals = wording.decimals_for(max(risks), 2, least=1)
+        yield wording.with_limits(values, 2 if group == "ratio" else decimals)
+    gain = by_group.get("difference", {})
+    error = gain.get("RMSTStdErr")
+    decimals = wording.decimals_for(error, 2)
+    yield wording.fixed(gain.get("RMST"), decimals) + f" ({wording.fixed(error, decimals)})" * bool(
+        error
+    )
+
+
+def risks(runs: Sequence[Run], hiding: Suppression) -> Grid:
+    runs = [run for run in runs if run.rows("risk")]
+    rows: list[list[str | Cell]] = []
+    for run in runs:
+        shown = _risk_times(run)
+        if hiding.is_on:
+            shown = [] if _is_withheld(run, hiding) else _shown_times(run, hiding)
+        for at, time in enumerate(_risk_times(run)):
+            by_group = {str(row["Group"]): row for row in run.rows("risk") if row["Time"] == time}
+            cells = _risk_cells(by_group) if time in shown else [HIDDEN] * 5
+            rows.append([Cell(run.label * (not at), run_id=run.id), f"{time:,g}", *cells])
+    heads = wording.group_names(runs)
+    level = " or ".join(sorted({run.confidence for run in runs}))
+    columns = [
+        *(Column("Analysis", False), Column("Time")),
+        *(Column(head, over=f"Risk, % ({level} CI)") for head in (*heads, "Difference")),
+        *(Column(f"Risk ratio ({level} CI)"), Column("RMST difference (SE)")),
+    ]
+    note = "RMST is the restricted mean time free of the event, up to that time."
+    return Grid.of("Absolute risks", columns, rows, note, "Risks")

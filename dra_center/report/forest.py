@@ -1,0 +1,130 @@
+"""The forest plot: estimates and their limits on one axis, with the numbers beside them."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Literal, NamedTuple
+
+from matplotlib import ticker
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from dra_center.report import drawing
+from dra_center.report.drawing import BAND, COLOURS, INK, MUTED, NO_EFFECT, WIDTH, Gallery
+from dra_center.report.parts import Picture
+from dra_center.report.runs import Effect
+from dra_center.report.wording import effect_text
+
+_LINES_PER_PLOT = 40
+_LINE, _HEAD, _FOOT = 0.2, 0.28, 0.46  # inches
+_RATIO_RANGE = (0.01, 100.0)
+
+
+class Line(NamedTuple):
+    label: str
+    effect: Effect | None  # None for a heading
+    kind: Literal["main", "part", "pooled"] = "main"
+    measure: str = ""  # where the lines' measures differ
+
+
+class Scale(NamedTuple):
+    measure: str
+    confidence: str
+    is_ratio: bool
+
+
+def plots(
+    gallery: Gallery, name: str, caption: str, lines: Sequence[Line], scale: Scale
+) -> Iterator[Picture]:
+    """As many as the lines need, all on the same axis."""
+    effects = [line.effect for line in lines if line.effect and line.effect.value is not None]
+    if not effects:
+        return
+    pages = -(-len(lines) // _LINES_PER_PLOT)
+    size, reach = -(-len(lines) // pages), _reach(effects, scale.is_ratio)
+    caption += " The dashed line marks no effect."
+    for page in range(pages):
+        if not gallery.is_full:
+            own = f"{name}-{page + 1}" if page else name
+            some = lines[page * size : (page + 1) * size]
+            yield gallery.draw(own, caption, _draw, some, scale, reach)
+
+
+def _reach(effects: Sequence[Effect], is_ratio: bool) -> tuple[float, float]:
+    ends = [end for e in effects for end in (e.value, e.low, e.high) if end is not None]
+    ends = [end for end in ends if math.isfinite(end)]
+    if not is_ratio:
+        low, high = min([*ends, 0]), max([*ends, 0])
+        margin = 0.06 * (high - low) or 1
+        return low - margin, high + margin
+    low, high = max(min([*ends, 1]), _RATIO_RANGE[0]), min(max([*ends, 1]), _RATIO_RANGE[1])
+    margin = (high / low) ** 0.07 if high > low else 2
+    return low / margin, high * margin
+
+
+def mark_ratios(axes: Axes, low: float, high: float) -> None:
+    """Round numbers, with 1 always among them."""
+    span = high / low
+    subs = (1, 1.5, 2, 3, 5, 7) if span < 12 else (1, 2, 5) if span < 200 else (1,)
+    close = ticker.MaxNLocator(6, steps=(1, 2, 5, 10))
+    axes.set_xscale("log")
+    axes.set_xlim(low, high)
+    axes.xaxis.set_major_locator(close if span < 3 else ticker.LogLocator(subs=subs))
+    axes.xaxis.set_major_formatter(ticker.FormatStrFormatter("%g"))
+    axes.xaxis.set_minor_locator(ticker.NullLocator())
+
+
+def _draw(figure: Figure, lines: Sequence[Line], scale: Scale, reach: tuple[float, float]) -> None:
+    height = _LINE * len(lines)
+    figure.set_size_inches(WIDTH, _FOOT + height + _HEAD)
+    names = [drawing.label(line.label, 44) for line in lines]
+    numbers = [
+        f"{line.measure} {effect_text(line.effect, scale.is_ratio)}".strip() if line.effect else ""
+        for line in lines
+    ]
+    head = f"{scale.measure} ({scale.confidence} CI)"
+    left = max(1.3, 0.35 + 0.066 * max(map(len, names)))
+    right = 0.2 + 0.07 * max(map(len, [*numbers, head]))
+    rows = drawing.placed(figure, 0, _FOOT, WIDTH, height)
+    rows.set(xlim=(0, 1), ylim=(len(lines) - 0.5, -0.5))
+    rows.set_axis_off()
+    drawing.write(figure, WIDTH - 0.06, _FOOT + height + 0.13, head, ha="right", weight="bold")
+    for at, (line, name, number) in enumerate(zip(lines, names, numbers, strict=True)):
+        y, is_part = _FOOT + height - _LINE * (at + 0.5), line.kind == "part"
+        weight = "bold" if line.effect is None or line.kind == "pooled" else "normal"
+        colour = MUTED if is_part else INK
+        drawing.write(figure, 0.06 + 0.16 * is_part, y, name, weight=weight, color=colour)
+        drawing.write(figure, WIDTH - 0.06, y, number, ha="right", color=colour)
+    bands = [(at - 0.5, at + 0.5) for at in range(0, len(lines), 2)]
+    for low, high in bands:
+        rows.fill((0, 1, 1, 0), (low, low, high, high), color=BAND, linewidth=0)
+
+    axes = drawing.placed(figure, left, _FOOT, WIDTH - left - right, height)
+    axes.set(ylim=rows.get_ylim(), xlim=reach, yticks=[], facecolor="none")
+    axes.spines["left"].set_visible(False)
+    if scale.is_ratio:
+        mark_ratios(axes, *reach)
+    else:
+        axes.locator_params(axis="x", nbins=6)
+    axes.set_xlabel(f"{scale.measure} (log scale)" if scale.is_ratio else scale.measure)
+    axes.axvline(int(scale.is_ratio), **NO_EFFECT)
+    for at, line in enumerate(lines):
+        _interval(axes, at, line, reach)
+
+
+def _interval(axes: Axes, at: int, line: Line, reach: tuple[float, float]) -> None:
+    """An arrow stands for a limit that is off the axis, or not known."""
+    if line.effect is None or line.effect.value is None:
+        return
+    value, (least, most) = line.effect.value, reach
+    low = -math.inf if line.effect.low is None else line.effect.low
+    high = math.inf if line.effect.high is None else line.effect.high
+    colour = INK if line.kind == "pooled" else COLOURS[0]
+    ends = [min(max(end, least), most) for end in (low, high)]
+    axes.plot(ends, (at, at), color=colour, linewidth=1.0 if line.kind == "part" else 1.4)
+    for is_off, end, arrow in ((low < least, least, "<"), (high > most, most, ">")):
+        if is_off:
+            axes.plot(end, at, arrow, color=colour, markersize=4, clip_on=False)
+    if least <= value <= most:
+        shape, size = {"main": ("s", 5), "part": ("o", 4), "pooled": ("D", 5.5)}[line.kind]
+        face = "white" if line.kind == "part" else colour
+        axes.plot(value, at, shape, color=colour, markerfacecolor=face, markersize=size)

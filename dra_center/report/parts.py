@@ -1,0 +1,85 @@
+"""What a report is made of. The page and the workbook both show these, and so agree."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+
+class Cell(NamedTuple):
+    text: str
+    style: str = ""  # a class of the page's style sheet
+    run_id: str = ""  # the run whose details it links to
+
+
+class Column(NamedTuple):
+    head: str
+    is_numeric: bool = True
+    over: str = ""  # a heading that it shares with its neighbours
+
+
+@dataclass(frozen=True)
+class Grid:
+    caption: str
+    columns: list[Column]
+    rows: list[list[Cell]]
+    note: str = ""
+    sheet: str = ""  # of the workbook, if it goes there
+
+    @classmethod
+    def of(
+        cls,
+        caption: str,
+        columns: Sequence[Column],
+        rows: Iterable[Sequence[str | Cell]],
+        note: str = "",
+        sheet: str = "",
+    ) -> "Grid":
+        """Without the columns that would be empty. A short row is filled out."""
+        blanks = [Cell("")] * len(columns)
+        cells = [
+            [Cell(cell) if isinstance(cell, str) else cell for cell in row] + blanks[len(row) :]
+            for row in rows
+        ]
+        used = [at for at in range(len(columns)) if any(row[at].text for row in cells)]
+        kept = [[row[at] for at in used] for row in cells]
+        return cls(caption, [columns[at] for at in used], kept, note, sheet)
+
+    @property
+    def spans(self) -> list[tuple[str, int]]:
+        """The shared headings, and how many columns each is over."""
+        spans: list[tuple[str, int]] = []
+        for column in self.columns:
+            width = spans.pop()[1] if spans and spans[-1][0] == column.over else 0
+            spans.append((column.over, width + 1))
+        return spans if any(text for text, _ in spans) else []
+
+
+@dataclass(frozen=True)
+class Picture:
+    caption: str
+    name: str  # of its file
+    svg: str | None  # None if it could not be drawn
+
+
+@dataclass(frozen=True)
+class Remark:
+    text: str
+    heading: str = ""  # one that has a heading stands out
+
+
+Part = Grid | Picture | Remark
+
+
+@dataclass(frozen=True)
+class Section:
+    title: str
+    parts: list[Part]
+
+
+def sections(*titled: tuple[str, Iterable[Part]]) -> list[Section]:
+    """Those that have something to show."""
+    every = (
+        Section(title, [part for part in parts if not isinstance(part, Grid) or part.rows])
+        for title, parts in titled
+    )
+    return [section for section in every if section.parts]

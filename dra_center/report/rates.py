@@ -1,0 +1,55 @@
+"""Events, time at risk and rates in each group."""
+
+from collections.abc import Iterator
+
+from dra_center.report import counts, wording
+from dra_center.report.parts import Cell, Column, Grid
+from dra_center.report.runs import GROUPS, Row, Run
+from dra_center.report.suppression import Suppression
+from dra_center.report.wording import HIDDEN
+
+
+def unit(run: Run) -> str:
+    years = run.record.spec.get("time_per_year")
+    return "person-years" if years else f"units of {run.names.variable(run.spec.outcome)}"
+
+
+def _is_shown(run: Run, row: Row, hiding: Suppression) -> bool:
+    """A rate and its limits give the events, and the time at risk may give the people."""
+    sizes = counts.headcounts(run, row["Stage"])
+    groups = [row["Group"]] if row["Group"] in GROUPS else GROUPS
+    return all(hiding.shows(*sizes[group]) for group in groups)
+
+
+def _decimals(run: Run) -> int:
+    network = (row["Rate"] or 0 for row in run.rows("rates") if row["dp_cd"] is None)
+    return wording.decimals_for(max(network, default=0))
+
+
+def rate_text(run: Run, group: str, hiding: Suppression) -> str:
+    """Among the rows that were fitted."""
+    row = counts.network_rows(run, "rates", run.last_stage).get(group)
+    if row is None:
+        return ""
+    return wording.fixed(row["Rate"], _decimals(run)) if _is_shown(run, row, hiding) else HIDDEN
+
+
+def _rows(run: Run, hiding: Suppression) -> Iterator[list[str | Cell]]:
+    decimals = _decimals(run)
+    for stage in ("before", "after"):
+        for at, (group, row) in enumerate(counts.network_rows(run, "rates", stage).items()):
+            sizes = counts.headcounts(run, stage).get(group, counts.Headcount())
+            time = wording.fixed(row["PersonTime"], wording.decimals_for(row["PersonTime"]))
+            rate = wording.with_limits([row["Rate"], row["LowerCL"], row["UpperCL"]], decimals)
+            if not _is_shown(run, row, hiding):
+                time, rate = time and HIDDEN, HIDDEN
+            name = run.group_name(group) if group in GROUPS else group.capitalize()
+            when = stage.capitalize() * (not at and bool(run.spec.ps_runid))
+            yield [when, name, *map(hiding.text, sizes), time, rate]
+
+
+def grid(run: Run, hiding: Suppression) -> Grid:
+    heads = ("People", "Events", "Time at risk", f"Rate ({run.confidence} CI)")
+    columns = [Column("Stage", False), Column("Group", False), *map(Column, heads)]
+    note = f"Rates are per 1,000 {unit(run)}. Time and rates are weighted as the fit is."
+    return Grid.of(f"Rates: {run.label}", columns, _rows(run, hiding), note, "Rates")

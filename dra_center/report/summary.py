@@ -1,0 +1,82 @@
+"""The pages that a reviewer reads: the answer, and then whether to believe it."""
+
+from collections.abc import Iterator, Sequence
+
+from dra_center.report import answers, attrition, curves, overlap, table1, verdicts
+from dra_center.report.drawing import Gallery
+from dra_center.report.parts import Part, Remark, Section, sections
+from dra_center.report.runs import Run
+from dra_center.report.suppression import Suppression
+from dra_core.text import counted, listing
+
+_MOST_CURVE_PLOTS, _MOST_REMARKS = 2, 8
+_TOLD_BY_ATTRITION = ("row was left out: ", "rows were left out: ")
+
+
+def _remarks(heading: str, said: Iterator[tuple[Run, str]], hiding: Suppression) -> Iterator[Part]:
+    """Once for all the runs that say the same."""
+    by_text: dict[str, list[str]] = {}
+    for run, text in said:
+        by_text.setdefault(hiding.prose(text), []).append(run.label)
+    for text, labels in list(by_text.items())[:_MOST_REMARKS]:
+        yield Remark(text, f"{heading}: {listing(labels, 6)}.")
+    if (more := len(by_text) - _MOST_REMARKS) > 0:
+        yield Remark(f"The runs' details have {counted(more, 'more message')} of this kind.")
+
+
+def _endings(runs: Sequence[Run], hiding: Suppression) -> Iterator[Part]:
+    for ending in ("failed", "not converged"):
+        ended = ((run, run.record.reason) for run in runs if run.record.ending == ending)
+        yield from _remarks(ending.capitalize(), ended, hiding)
+
+
+def _warnings(runs: Sequence[Run], hiding: Suppression) -> Iterator[Part]:
+    said = (
+        (run, warning)
+        for run in runs
+        for warning in run.record.warnings
+        if not any(words in warning for words in _TOLD_BY_ATTRITION)
+    )
+    yield from _remarks("Warning", said, hiding)
+
+
+def _main_groups(runs: Sequence[Run], hiding: Suppression, gallery: Gallery) -> Iterator[Part]:
+    """Of the first run that has scores. Every run's own are in its details."""
+    described = [run for run in runs if run.has("table1") or run.has("balance")]
+    for main in sorted(described, key=lambda run: not run.spec.ps_runid)[:1]:
+        yield table1.grid(main, hiding)
+        yield from overlap.overlap_plot(main, hiding, gallery)
+        yield from table1.balance_plot(main, hiding, gallery)
+        if len(described) > 1:
+            yield Remark("Each other analysis has its own in its details.")
+
+
+def _curves(runs: Sequence[Run], hiding: Suppression, gallery: Gallery) -> Iterator[Part]:
+    yield curves.risks(runs, hiding)
+    with_curves = [run for run in runs if run.has("km")]
+    for run in with_curves[:_MOST_CURVE_PLOTS]:
+        yield from curves.curves_plot(run, hiding, gallery)
+    if others := with_curves[_MOST_CURVE_PLOTS:]:
+        yield Remark(f"The details have the curves of {listing((r.label for r in others), 6)}.")
+
+
+def summary(runs: Sequence[Run], hiding: Suppression, gallery: Gallery) -> list[Section]:
+    # A run that failed has no terms to show whether it would have estimated its exposure.
+    studied = [run for run in runs if run.answer or (run.exposure and not run.terms)]
+    scoring = {run.spec.propensity.key for run in studied if run.spec.propensity}
+    others = [
+        run
+        for run in runs
+        if not (run in studied or run.spec.key in scoring or run.spec.keeps_scores_at_sites)
+    ]
+    fitted = [run for run in studied if run.terms]
+    models = answers.models(others, hiding, gallery)
+    opening = answers.exposures(studied, hiding, gallery) if studied else models
+    return sections(
+        ("Results" if studied else "Estimates", [*opening, *_endings(runs, hiding)]),
+        ("Checks", [*verdicts.verdicts(fitted, hiding), *_warnings(runs, hiding)]),
+        ("Attrition", attrition.attrition([*studied, *others], hiding)),
+        ("The groups", _main_groups(runs, hiding, gallery)),
+        ("Risk over time", _curves(runs, hiding, gallery)),
+        ("Other models", models if studied else ()),
+    )

@@ -1,0 +1,146 @@
+"""`suppress_under`: which counts the report hides. One decision serves every table and figure."""
+
+import itertools
+import re
+from collections import Counter, defaultdict
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+
+from dra_center.report import counts
+from dra_center.report.audit import Audit, Combination
+from dra_center.report.counts import ALL, Count, Headcount
+from dra_center.report.runs import GROUPS, Run
+from dra_center.report.wording import HIDDEN
+from dra_core.text import printable
+
+_STAGES = ("after", "before")
+# A site's code or a level is matched first, and kept. Any other whole number may be a count.
+_NUMBER = re.compile(
+    r"(?P<kept>\b[Ss]ites? \w+(?:, \d+\b)*(?: and \d+\b)?|= \w+|\d+\.\d+|\b[^\W\d]\w*)|\d+(?:,\d{3})*"
+)
+
+
+def _combined(plus: Iterable[Count], minus: Iterable[Count] = ()) -> Combination:
+    """A zero is never hidden, so it is no unknown."""
+    weights: Counter[Hashable] = Counter(count for count in plus if count.value)
+    weights.subtract(count for count in minus if count.value)
+    return weights
+
+
+class _Relations:
+    """How the counts of a request hang together, and which sums and differences are small."""
+
+    def __init__(self, runs: Sequence[Run], least: int) -> None:
+        self._least = least
+        self.identities: list[Combination] = []
+        self.secrets: list[Combination] = []
+        cohorts: set[Count | None] = set()
+        for run in runs:
+            self._add_groups(run)
+            self._add_subgroups(run)
+            self._add_attrition(run)
+            cohorts |= {own.people for own in counts.headcounts(run, "before").values()}
+        # One run's cohort may be another's less a few people.
+        ordered = sorted(count for count in cohorts if count)
+        for at, smaller in enumerate(ordered):
+            for larger in ordered[at + 1 : at + least]:
+                if larger.group == smaller.group:
+                    self._guard([larger], [smaller])
+
+    def _guard(self, plus: Sequence[Count | None], minus: Sequence[Count | None] = ()) -> None:
+        added, taken = ([count for count in side if count] for side in (plus, minus))
+        value = sum(count.value for count in added) - sum(count.value for count in taken)
+        if None not in (*plus, *minus) and 0 < value < self._least:
+            self.secrets.append(_combined(added, taken))
+
+    def _guard_all(self, parts: Sequence[Count]) -> None:
+        """Sums too: two hidden counts that add up to 2 are both 1."""
+        small = [part for part in parts if 0 < part.value < self._least]
+        for start in range(len(small)):
+            for end in range(start + 1, min(start + self._least, len(small)) + 1):
+                self._guard(small[start:end])
+
+    def _add_whole(self, whole: Count | None, parts: Sequence[Count | None]) -> None:
+        known = [part for part in parts if part]
+        if whole and len(known) == len(parts):
+            self.identities.append(_combined([whole], known))
+        self._guard_all(known)
+
+    def _add_headcount(self, own: Headcount) -> None:
+        self._guard([own.people])
+        self._guard([own.events])
+        self._guard([own.people], [own.events])
+
+    def _add_groups(self, run: Run) -> None:
+        after, before = (counts.headcounts(run, stage) for stage in _STAGES)
+        for stage in (after, before):
+            for everyone, *groups in zip(*stage.values(), strict=True):
+                self._add_whole(everyone, groups)
+        for group in (ALL, *GROUPS):
+            self._add_headcount(before[group])
+            self._add_headcount(after[group])
+            for earlier, later in zip(before[group], after[group], strict=True):
+                self._guard([earlier], [later])
+
+    def _add_subgroups(self, run: Run) -> None:
+        by_variable = defaultdict(list)
+        for row in run.rows("subgroups"):
+            by_variable[row["Variable"]].append(counts.in_subgroup(row))
+            self._add_headcount(counts.in_subgroup(row))
+        # Where the design is made anew in each subgroup, the levels need not add up to the run.
+        is_remade = bool(run.spec.ps_trim or run.spec.has_sets)
+        for (variable, levels), stage in itertools.product(by_variable.items(), _STAGES):
+            for whole, *parts in zip(counts.headcounts(run, stage)[ALL], *levels, strict=True):
+                known = [part for part in parts if part]
+                rest = whole.value - sum(part.value for part in known) if whole else -1
+                if whole and (rest == 0 or (rest > 0 and not is_remade)):
+                    self._add_whole(whole, [*known, Count(whole.what, f"other {variable}", rest)])
+
+    def _add_attrition(self, run: Run) -> None:
+        if steps := counts.attrition(run):
+            self._guard_all(steps.excluded)
+            pairs = itertools.pairwise(steps.remaining)
+            for (earlier, later), excluded in zip(pairs, steps.excluded, strict=True):
+                self._add_whole(earlier, [later, excluded])
+            self._guard([steps.read])
+
+
+def _by_importance(runs: Sequence[Run]) -> Iterator[Count | None]:
+    """Where one of two counts must go, the later one does."""
+    for run in runs:
+        for kind in zip(*counts.headcounts(run, run.last_stage).values(), strict=True):
+            yield from kind
+    for run in runs:
+        for row in run.rows("subgroups"):
+            yield from counts.in_subgroup(row)
+        for kind in zip(*counts.headcounts(run, "before").values(), strict=True):
+            yield from kind
+    for steps in filter(None, map(counts.attrition, runs)):
+        yield from (steps.read, steps.remaining[-1], *steps.excluded)
+
+
+class Suppression:
+    def __init__(self, runs: Sequence[Run], least: int) -> None:
+        self.least = least
+        self.is_on = least > 1
+        self._shown: set[Count] = set()
+        if self.is_on:
+            relations = _Relations(runs, least)
+            audit = Audit(relations.identities, relations.secrets)
+            wanted = dict.fromkeys(count for count in _by_importance(runs) if count)
+            self._shown = {count for count in wanted if not count.value or audit.allows(count)}
+
+    def is_small(self, people: float) -> bool:
+        """For a count that is worked out from a share or from weights, so may not be whole."""
+        return 1e-6 < abs(people) < self.least - 1e-6 and self.is_on
+
+    def shows(self, *every: Count | None) -> bool:
+        return not self.is_on or all(count is None or count in self._shown for count in every)
+
+    def text(self, count: Count | None) -> str:
+        return "" if count is None else f"{count.value:,}" if self.shows(count) else HIDDEN
+
+    def prose(self, text: str) -> str:
+        """A warning or a reason, which may quote any count."""
+        if self.is_on:
+            text = _NUMBER.sub(lambda found: found["kept"] or HIDDEN, text)
+        return printable(text)

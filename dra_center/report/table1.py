@@ -1,0 +1,251 @@
+"""Who is in each group, before and after the design, and how alike the groups are."""
+
+import functools
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from matplotlib.figure import Figure
+
+from dra_center.report import counts, drawing, wording
+from dra_center.report.drawing import BAND, COLOURS, MUTED, NO_EFFECT, WIDTH, Gallery
+from dra_center.report.parts import Cell, Column, Grid, Part
+from dra_center.report.runs import GROUPS, Row, Run
+from dra_center.report.suppression import Suppression
+from dra_center.report.wording import HIDDEN
+from dra_core.text import one_line
+
+MOST_IMBALANCE = 0.1
+_MOST_TERMS = 36
+# From this many people on, a share in whole percents could come from a group of any size.
+_ENOUGH_FOR_PERCENTS = 100
+
+
+class _Sample(NamedTuple):
+    """One group's values of one variable or level, at one stage."""
+
+    known: float
+    missing: float
+    mean: float | None
+    sd: float | None
+
+    @classmethod
+    def of(cls, row: Row, group: str) -> "_Sample":
+        people, missing, mean, sd = (
+            row[name + group.capitalize()] for name in ("N", "NMiss", "Mean", "SD")
+        )
+        return cls((people or 0) - (missing or 0), missing or 0, mean, sd)
+
+    def could_be_two_valued(self) -> bool:
+        """Whether its spread is that of two whole numbers in a row, such as 0 and 1."""
+        if self.mean is None or self.sd is None or self.known < 2:
+            return True
+        variance = self.mean % 1 * (1 - self.mean % 1)
+        return variance - 1e-9 <= self.sd**2 <= variance * self.known / (self.known - 1) + 1e-9
+
+    def sides(self) -> tuple[float, float]:
+        """The people with each of two values; after weighting, about as many."""
+        upper = (self.mean or 0) % 1 * self.known
+        return upper, self.known - upper
+
+
+class _Variable:
+    """Its rows of table1, by stage."""
+
+    def __init__(self, run: Run, rows: Sequence[Row], hiding: Suppression) -> None:
+        self.name: str = rows[0]["Variable"]
+        self.note = one_line(hiding.prose(next((r["Note"] for r in rows if r["Note"]), "")))
+        self.levels = list(dict.fromkeys(row["Level"] or "" for row in rows))
+        self.rows = {(row["Stage"], row["Level"] or ""): row for row in rows}
+        before = [_Sample.of(r, g) for r in rows if r["Stage"] == "before" for g in GROUPS]
+        is_class = self.levels != [""]
+        self._is_counted = is_class or all(sample.could_be_two_valued() for sample in before)
+        means = [sample.mean for sample in before if sample.mean is not None]
+        self.is_share = is_class or (
+            self._is_counted and bool(means) and 0 <= min(means) <= max(means) <= 1
+        )
+        self.hidden = {stage for stage, _ in self.rows if self._tells(run, stage, hiding)}
+
+    def _tells(self, run: Run, stage: str, hiding: Suppression) -> bool:
+        """One level's count follows from the others', so a variable goes whole or not at all."""
+        if not hiding.is_on:
+            return False
+        rows = [row for (own, _), row in self.rows.items() if own == stage]
+        for group in GROUPS:
+            is_size_shown = hiding.shows(counts.headcounts(run, stage)[group].people)
+            for sample in (_Sample.of(row, group) for row in rows):
+                parts = (sample.missing, sample.known, *sample.sides() * self._is_counted)
+                is_telling = not is_size_shown and sample.known < _ENOUGH_FOR_PERCENTS
+                if is_telling or any(map(hiding.is_small, parts)):
+                    return True
+        subgroups = (
+            r for r in run.rows("subgroups") if r["Variable"].casefold() == self.name.casefold()
+        )
+        return not hiding.shows(*(counts.in_subgroup(row).people for row in subgroups))
+
+
+@functools.lru_cache(maxsize=8)
+def _variables(run: Run, hiding: Suppression) -> list[_Variable]:
+    by_name: dict[str, list[Row]] = {}
+    for row in run.rows("table1"):
+        by_name.setdefault(row["Variable"], []).append(row)
+    return [_Variable(run, rows, hiding) for rows in by_name.values()]
+
+
+def _value(sample: _Sample, is_share: bool, is_weighted: bool, is_size_shown: bool) -> str:
+    if sample.mean is None:
+        return ""
+    if not is_share:
+        decimals = wording.decimals_for(sample.sd or sample.mean, 2 + is_size_shown)
+        spread = f" ({wording.fixed(sample.sd, decimals)})" * (sample.sd is not None)
+        return wording.fixed(sample.mean, decimals) + spread
+    if is_weighted or not is_size_shown:
+        return wording.percent(sample.mean, int(is_size_shown))
+    return f"{round(sample.mean * sample.known):,} ({wording.percent(sample.mean)})"
+
+
+def _stage_cells(
+    run: Run, variable: _Variable, stage: str, level: str, hiding: Suppression
+) -> list[str | Cell]:
+    row = variable.rows.get((stage, level))
+    if row is None or stage in variable.hidden:
+        return [HIDDEN if row else ""] * 3
+    is_weighted = bool(run.spec.weight) or (stage == "after" and _is_reweighted(run))
+    sizes = counts.headcounts(run, stage)
+    values = (
+        _value(_Sample.of(row, g), variable.is_share, is_weighted, hiding.shows(sizes[g].people))
+        for g in GROUPS
+    )
+    is_off = stage == run.last_stage and abs(row["SMD"] or 0) > MOST_IMBALANCE
+    return [*values, Cell(wording.fixed(row["SMD"], 2), "answer" * is_off)]
+
+
+def _is_reweighted(run: Run) -> bool:
+    """Whether a share after the design is no longer a count of people."""
+    return (
+        run.spec.ps_match != 1
+        if run.spec.ps_match
+        else run.spec.is_weighted_by_score or run.spec.has_sets
+    )
+
+
+def _missing_cells(variable: _Variable, stage: str) -> list[str]:
+    row = variable.rows.get((stage, variable.levels[0]))
+    if row is None or stage in variable.hidden:
+        return [HIDDEN if row else ""] * 2 + [""]
+    return [*(f"{_Sample.of(row, group).missing:,.0f}" for group in GROUPS), ""]
+
+
+def _rows(run: Run, stages: Sequence[str], hiding: Suppression) -> Iterator[list[str | Cell]]:
+    sizes = (counts.headcounts(run, stage) for stage in stages)
+    people = [[*(hiding.text(own[group].people) for group in GROUPS), ""] for own in sizes]
+    yield ["People", *(cell for cells in people for cell in cells)]
+    blank = [""] * 3 * len(stages)
+    for variable in _variables(run, hiding):
+        name = run.names.variable(variable.name)
+        is_class = variable.levels != [""]
+        if is_class:
+            yield [name, *blank, variable.note]
+        for level in variable.levels:
+            head = Cell(run.names.level(variable.name, level), "part") if is_class else Cell(name)
+            each = (_stage_cells(run, variable, stage, level, hiding) for stage in stages)
+            yield [
+                head,
+                *(cell for cells in each for cell in cells),
+                variable.note * (not is_class),
+            ]
+        if any(row["NMissTreated"] or row["NMissUntreated"] for row in variable.rows.values()):
+            missing = (cell for stage in stages for cell in _missing_cells(variable, stage))
+            yield [Cell("Missing", "part"), *missing]
+
+
+def grid(run: Run, hiding: Suppression) -> Grid:
+    stages = [s for s in ("before", "after") if any(r["Stage"] == s for r in run.rows("table1"))]
+    heads = (*map(run.group_name, GROUPS), "SMD")
+    over = {"before": "Before" * (len(stages) > 1), "after": f"After: {wording.design(run)}"}
+    columns = [
+        Column("Characteristic", False),
+        *(Column(head, over=over[stage]) for stage in stages for head in heads),
+        Column("Note", False),
+    ]
+    note = (
+        "Mean (SD), or people (%); weighted shares have no count. SMD is the standardised mean "
+        f"difference, in bold where over {MOST_IMBALANCE} among the rows that were fitted."
+    )
+    rows = _rows(run, stages, hiding) if stages else ()
+    return Grid.of(f"Characteristics of the groups: {run.label}", columns, rows, note, "Table 1")
+
+
+class Imbalance(NamedTuple):
+    name: str
+    before: float | None
+    after: float | None  # among the rows that were fitted
+    is_hidden: bool
+
+
+def imbalances(run: Run, hiding: Suppression) -> list[Imbalance]:
+    """A run of format 1 has only `balance`, which cannot show that no count is small."""
+    if not run.has("table1"):
+        return [
+            Imbalance(
+                run.names.term(row["Parameter"], row["ClassVal0"]),
+                *(row["SMDBefore"], row["SMDAfter"], hiding.is_on),
+            )
+            for row in run.rows("balance")
+        ]
+    return [
+        Imbalance(
+            run.names.term(variable.name, level),
+            variable.rows.get(("before", level), {}).get("SMD"),
+            variable.rows.get((run.last_stage, level), {}).get("SMD"),
+            bool(variable.hidden),
+        )
+        for variable in _variables(run, hiding)
+        for level in variable.levels
+    ]
+
+
+def balance_plot(run: Run, hiding: Suppression, gallery: Gallery) -> Iterator[Part]:
+    every = imbalances(run, hiding) if run.spec.ps_runid and not gallery.is_full else []
+    # A drawing's coordinates would give more digits than Table 1 prints.
+    digits = 2 if hiding.is_on else 6
+    terms = [
+        (term.name, round(term.before, digits), round(term.after, digits))
+        for term in every
+        if not term.is_hidden and term.before is not None and term.after is not None
+    ]
+    if not terms:
+        return
+    caption = f"Balance: {run.label}. The band marks differences under {MOST_IMBALANCE}."
+    if len(terms) > _MOST_TERMS:
+        caption += f" These are the {_MOST_TERMS} least balanced of {len(terms):,} terms."
+        terms = sorted(terms, key=lambda term: -abs(term[2]))[:_MOST_TERMS]
+    terms.sort(key=lambda term: -abs(term[1]))
+    groups = " less ".join(drawing.label(run.group_name(group), 24) for group in GROUPS)
+    yield gallery.draw(f"{run.id}_balance", caption, _draw_balance, terms, groups)
+
+
+def _draw_balance(figure: Figure, terms: Sequence[tuple[str, float, float]], groups: str) -> None:
+    names, before, after = zip(*terms, strict=True)
+    height, at = 0.19 * len(terms) + 0.1, range(len(terms))
+    figure.set_size_inches(WIDTH, height + 0.75)
+    labels = [drawing.label(name, 40) for name in names]
+    left = max(1.0, 0.25 + 0.066 * max(map(len, labels)))
+    axes = drawing.placed(figure, left, 0.46, WIDTH - left - 0.2, height)
+    axes.set_yticks(at, labels)
+    axes.set_ylim(len(terms) - 0.4, -0.6)
+    axes.tick_params(axis="y", length=0)
+    axes.spines["left"].set_visible(False)
+    axes.axvspan(-MOST_IMBALANCE, MOST_IMBALANCE, color=BAND, linewidth=0)
+    axes.axvline(0, **NO_EFFECT)
+    axes.hlines(at, before, after, color=MUTED, linewidth=0.5)
+    handles = axes.plot(before, at, "o", color=COLOURS[1], markerfacecolor="white", markersize=5)
+    handles += axes.plot(after, at, "s", color=COLOURS[0], markersize=4.5)
+    axes.set_xlabel(f"Standardised mean difference, {groups}")
+    axes.legend(
+        handles,
+        ["Before", "After"],
+        loc="lower right",
+        bbox_to_anchor=(1, 1),
+        ncols=2,
+        borderaxespad=0,
+    )

@@ -1,0 +1,96 @@
+"""Numbers and designs, as a paper would print them."""
+
+import math
+from collections.abc import Sequence
+
+from dra_center.report.runs import GROUPS, Effect, Run
+from dra_core.spec import Family
+from dra_core.text import listing
+
+HIDDEN = "\N{DAGGER}"
+_WEIGHTS = {"ate": "ATE", "att": "ATT", "overlap": "overlap", "stabilized": "stabilised"}
+
+
+def fixed(value: float | None, decimals: int) -> str:
+    if value is None or not math.isfinite(value):
+        return ""
+    return f"{value:z,.{decimals}f}" if abs(value) < 1e9 else f"{value:.2e}"
+
+
+def decimals_for(size: float | None, figures: int = 3, least: int = 0) -> int:
+    """Enough to show a number of this size to so many figures."""
+    if not size or not math.isfinite(size):
+        return max(least, 1)
+    return min(max(figures - 1 - math.floor(math.log10(abs(size))), least), 12)
+
+
+def percent(share: float | None, decimals: int = 1) -> str:
+    return "" if share is None else f"{fixed(100 * share, decimals)}%"
+
+
+def p_value(p: float | None) -> str:
+    if p is None:
+        return ""
+    return "<0.001" if p < 0.001 else f"{p:.3f}" if p < 0.1 else f"{p:.2f}"
+
+
+def with_limits(values: Sequence[float | None], decimals: int) -> str:
+    middle, low, high = (fixed(value, decimals) for value in values)
+    return f"{middle} ({low or '?'} to {high or '?'})" if middle and (low or high) else middle
+
+
+def effect_text(effect: Effect, is_ratio: bool) -> str:
+    """Two decimals, and more where those would not tell the limits apart, or one from 0."""
+    if effect.value is None:
+        return "no finite estimate" if effect.note == "infinite" else effect.note
+    values = (effect.value, effect.low, effect.high)
+    width = None if effect.low is None or effect.high is None else effect.high - effect.low
+    if not is_ratio:
+        return with_limits(values, decimals_for(width or effect.value, 2))
+    if not all(1e-4 < value < 1e5 for value in values if value is not None):
+        middle, low, high = ("?" if value is None else f"{value:.2g}" for value in values)
+        return f"{middle} ({low} to {high})"
+    smallest = min(value for value in (*values, width and width / 3) if value)
+    return with_limits(values, decimals_for(smallest, 1, least=2))
+
+
+def outcome(run: Run) -> str:
+    return run.names.variable(run.spec.censoring or run.spec.outcome)
+
+
+def group_names(runs: Sequence[Run]) -> list[str]:
+    """Their labels, if all the runs agree on them."""
+    each = {group: {run.group_name(group) for run in runs} for group in GROUPS}
+    return [names.pop() if len(names) == 1 else group.capitalize() for group, names in each.items()]
+
+
+def design(run: Run) -> str:
+    """How the groups were made alike."""
+    spec, steps = run.spec, []
+    if spec.ps_trim:
+        steps.append("trimmed" if spec.ps_trim == "overlap" else f"trimmed at {spec.ps_trim:g}")
+    if spec.ps_match:
+        steps.append(f"matched 1:{spec.ps_match}")
+    if spec.ps_strata:
+        steps.append(f"{spec.ps_strata} score strata")
+    if spec.is_conditional:
+        steps.append("conditional")
+    if spec.is_weighted_by_score and not spec.ps_match:
+        steps.append(f"{_WEIGHTS[spec.ps_weight]} weights")
+    if others := [name for name in spec.covariates if not run.is_exposure(name)]:
+        steps.append(f"adjusted for {listing(map(run.names.variable, others), 3)}")
+    steps = (steps or ["unadjusted"]) + ["Firth's penalty"] * spec.firth
+    text = ", ".join(steps + ["ridge"] * bool(spec.ridge))
+    return text[0].upper() + text[1:]
+
+
+def model(run: Run) -> str:
+    spec = run.spec
+    if spec.keeps_scores_at_sites:
+        return f"Each site's own logistic model of {outcome(run)} in {spec.dataset}"
+    time = f" by {run.names.variable(spec.outcome)}" if spec.family is Family.COX else ""
+    strata = ["site" if name.casefold() == "dp_cd" else name for name in spec.strata]
+    within = f", stratified by {', '.join(map(run.names.variable, strata))}" if strata else ""
+    scores = f", with scores from run {spec.ps_runid}" if spec.ps_runid else ""
+    family = spec.family.capitalize()
+    return f"{family} model of {outcome(run)}{time} in {spec.dataset}{within}{scores}"
