@@ -4,13 +4,16 @@ import io
 import sys
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from dra_core.errors import DraError, ExitCode, explain
 from dra_core.startup import tune_process
 from dra_core.text import one_line, printable
+
+if TYPE_CHECKING:
+    from dra_core.exchange.post import KeyPlaces, Post
 
 PATH = click.Path(path_type=Path)
 STATUS_FORMAT = 1  # of what `status --json` prints
@@ -31,12 +34,16 @@ class Commands(click.Group):
         except BrokenPipeError:
             raise
         except (DraError, OSError) as error:
-            click.echo(printable(f"Error: {explain(error)}"), err=True)
+            show_error(error)
             ctx.exit(error.exit_code if isinstance(error, DraError) else ExitCode.FAILED)
 
 
 def show(text: str = "") -> None:
     click.echo(printable(text))
+
+
+def show_error(error: Exception) -> None:
+    click.echo(printable(f"Error: {explain(error)}"), err=True)
 
 
 def show_table(heads: Sequence[str], rows: Iterable[Sequence[str]], text_columns: int = 1) -> None:
@@ -52,3 +59,27 @@ def show_table(heads: Sequence[str], rows: Iterable[Sequence[str]], text_columns
     for row in rows:
         table.add_row(*(Text(one_line(cell)) for cell in row))
     Console(width=10_000, highlight=False).print(table)
+
+
+new_key = click.option(
+    "--new", is_flag=True, help="Replace the key. The old one is kept beside it."
+)
+
+
+def keygen(places: "KeyPlaces", new: bool) -> None:
+    """Only the public line goes to stdout, so that it can be added to a file."""
+    from dra_core import key_files
+
+    for line in key_files.make_key(places, replace=new):
+        click.echo(printable(line), err=True)
+    show(key_files.public_line(places))
+    click.echo("Every party, this one too, puts that line in its known_keys file.", err=True)
+
+
+def show_keys(post: "Post", parties: Iterable[str]) -> None:
+    """For `check`. Raises if a key that these parties need is missing or wrong."""
+    if post.keyring:
+        from dra_core import key_files
+
+        post.require_keys_of(parties)
+        show(key_files.summary(post.keyring))

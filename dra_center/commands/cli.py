@@ -1,25 +1,19 @@
 """The `dra-center` command. Each subcommand imports what it needs, since cron starts it often."""
 
 import json
-import re
 import sys
 from pathlib import Path
 
 import click
 
 from dra_center.commands.run import conduct
-from dra_center.protocol.folder import RequestFolder
-from dra_core import __version__
+from dra_center.protocol.folder import RequestFolder, key_places
+from dra_core import __version__, command
 from dra_core.command import EXIT_CODES, PATH, Commands, show
 from dra_core.errors import ConfigError
 from dra_core.shipped import copy_example, write_template
 from dra_core.spec.request import Request, load_request
-from dra_core.text import counted, listing, printable
-
-_ONE_COLUMN_KEYS = (
-    *("dependent_vars", "censoring_var", "entry_var"),
-    *("Freq", "Weight", "id_var", "km_var"),
-)
+from dra_core.text import printable
 
 request_file = click.argument("request", metavar="REQUEST.yaml", type=PATH)
 
@@ -50,6 +44,26 @@ def _run(request: Request, once: bool = False, retry: bool = False) -> int:
 def run(request: Path, once: bool, retry: bool) -> None:
     """Conduct the request until it ends, and print the estimates."""
     sys.exit(_run(load_request(request), once, retry))
+
+
+@main.command(epilog=EXIT_CODES)
+@request_file
+@click.argument("target", metavar="OUT.zip", type=PATH)
+@click.argument("sources", metavar="[IN.zip...]", type=PATH, nargs=-1)
+@click.option("--retry", is_flag=True, help="Start the failed runs again; keep the finished ones.")
+def step(request: Path, target: Path, sources: tuple[Path, ...], retry: bool) -> None:
+    """Take the sites' zips, go on, and write the next message as a zip. Safe to repeat."""
+    from dra_center.commands import carry
+
+    sys.exit(carry.step(RequestFolder(load_request(request)), target, sources, retry))
+
+
+@main.command()
+@request_file
+@command.new_key
+def keygen(request: Path, new: bool) -> None:
+    """Make the center's private key if it has none, and print its public line."""
+    command.keygen(key_places(load_request(request)), new)
 
 
 @main.command()
@@ -86,32 +100,18 @@ def init(folder: Path, example: bool) -> None:
 @request_file
 def check(request: Path) -> None:
     """Validate the request and its tables. Sends nothing."""
+    from dra_center.commands.check import request_lines
     from dra_center.commands.rehearsal import site_configs
-    from dra_center.protocol.given_tables import given_records
     from dra_center.protocol.state import look
 
     asked = load_request(request)
     site_configs(asked)
-    look(RequestFolder(asked), retry=True)
-    for spec in asked.runs:
-        list(given_records(spec, asked.settings.infolder))
-        needs = " Each site must set allow_event_times." * bool(spec.pools_risk_sets or spec.km_var)
-        size = f"{counted(len(spec.covariates), 'covariate')} at {counted(len(spec.sites), 'site')}"
-        show(
-            f"Run {spec.run_id}: {spec.family} model of {spec.outcome} in {spec.dataset},"
-            f" {size}.{needs}"
-        )
-        if odd := [name for name in spec.variables if re.search(r"[-*|:;()]", name)]:
-            show(
-                f"  Warning: {listing(odd)}: each must be a column's name. No formula is expanded."
-            )
-        keys = spec.as_keys()
-        for key in _ONE_COLUMN_KEYS:
-            if re.search(r"[\s,]", keys.get(key) or ""):
-                show(
-                    f"  Warning: {key} takes one column, so each site will look for one named"
-                    f' "{keys[key]}". If these are several names, keep one.'
-                )
+    folder = RequestFolder(asked)
+    command.show_keys(folder.post, folder.parties)
+    look(folder, retry=True)
+    for line in folder.ignored():
+        show(line)
+    show("\n".join(request_lines(asked)))
     show(f"{request} is valid. Nothing was sent.")
 
 

@@ -2,13 +2,18 @@
 
 import contextlib
 from collections.abc import Callable, Iterator
+from pathlib import Path
 
+from dra_center.protocol.folder import RequestFolder
 from dra_core.errors import ConfigError
+from dra_core.exchange.message import party
+from dra_core.exchange.post import Post
 from dra_core.exchange.waiting import Progress, attempt
 from dra_core.settings import Transfer
 from dra_core.spec.request import Request
 from dra_site.commands.run import Service
 from dra_site.config import SiteConfig, load_site
+from dra_site.protocol.folder import key_places
 
 
 def site_configs(request: Request) -> list[SiteConfig]:
@@ -23,7 +28,28 @@ def site_configs(request: Request) -> list[SiteConfig]:
         "request_root": None,
         "transfer": Transfer.SHARED,
     }
-    return [load_site(path, folder) for path in settings.test_sites]
+    configs = [load_site(path, folder) for path in settings.test_sites]
+    for path, config in zip(settings.test_sites, configs, strict=True):
+        _require_same_keys(request, path, config)
+    return configs
+
+
+def _require_same_keys(request: Request, path: Path, config: SiteConfig) -> None:
+    """These sites are quiet, so a message that they ignored would look like a hang."""
+    center, site = RequestFolder(request), Post(key_places(config))
+    if center.post.has_keys != site.has_keys:
+        keyed, plain = (request.path, path) if center.post.has_keys else (path, request.path)
+        raise ConfigError(f"{keyed} sets known_keys, but {plain} does not. Set it in both.")
+    if center.keyring is None or site.keyring is None:
+        return
+    for post in (center.post, site):
+        post.require_keys_of(center.parties)
+    for sender in center.parties:
+        if center.keyring.known[sender] != site.keyring.known[sender]:
+            raise ConfigError(
+                f"{request.settings.known_keys} and {config.known_keys} have different keys for"
+                f" {party(sender)}. Put the line that its `keygen` prints in both."
+            )
 
 
 @contextlib.contextmanager

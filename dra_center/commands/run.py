@@ -11,11 +11,15 @@ from dra_core.spec.request import Request
 
 
 def conduct(
-    request: Request, once: bool = False, retry: bool = False, quiet: bool = False
+    request: Request,
+    once: bool = False,
+    retry: bool = False,
+    quiet: bool = False,
+    packs: bool = False,
 ) -> Progress:
     folder = RequestFolder(request)
     journal = Journal(folder.log, quiet)
-    stepper = Stepper(folder, journal, retry)
+    stepper = Stepper(folder, journal, retry, packs)
     with contextlib.ExitStack() as stack:
         step: Callable[[], Progress] = stepper.step
         if request.settings.test_env_cd:

@@ -23,7 +23,10 @@ def _state(folder: RequestFolder, state: RequestState) -> tuple[str, str]:
     match next_move(facts_of(folder, state, has_retries=False)):
         case Move.AWAIT_REPLIES if folder.request.settings.transfer is Transfer.MANUAL:
             outbox = folder.outbox.folder
-            return "waiting", f"Carry the files in {outbox} to the sites, and their replies back."
+            return "waiting", (
+                f"Carry the files in {outbox} to the sites, and their replies back; or as zips,"
+                " with `dra-center step`."
+            )
         case Move.AWAIT_REPLIES:
             return "waiting", "Wait for the sites, or remind them to run `dra-site run`."
         case Move.AWAIT_TURN:
@@ -83,6 +86,7 @@ def status(folder: RequestFolder) -> dict[str, Any]:
         "since": state.latest and state.latest.header.written,
         "incomplete": [name for names in awaited.values() for name in names],
         "runs": [_of_run(folder, run, state) for run in state.runs.values()],
+        "ignored": folder.ignored(),
         "next": next_step,
     }
 
@@ -93,6 +97,7 @@ def in_words(report: dict[str, Any]) -> str:
         sites = ", ".join(f"site {site}" for site in report["awaiting"])
         lines.append(f"  Awaiting: {sites} since {report['since']}")
     lines += [f"  Incomplete: {name}" for name in report["incomplete"]]
+    lines += [f"  {line}" for line in report["ignored"]]
     for run in report["runs"]:
         lines.append(f"  Run {run['run_id']}: {run['state']}")
         if kept := ", ".join(f"site {site}" for site in run["keeps_dropped_sites"]):

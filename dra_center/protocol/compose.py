@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from dra_center.protocol.folder import RequestFolder
 from dra_center.protocol.state import RequestState
 from dra_core import __version__, files
-from dra_core.exchange.message import CENTER, Entry, Header, Message, attach
+from dra_core.exchange.message import CENTER, Entry, Header, attach
 from dra_core.journal import now
 from dra_core.records.parcel import Parcel
 from dra_core.spec import RunSpec
@@ -69,5 +69,5 @@ def compose(
         aside=tuple(map(entry, aside)),
     )
     folder.furnish()
-    contents = Message.of(header).contents(attachments)
+    contents = folder.post.wrap(header, attachments)
     folder.sent.keep(round_, contents | {ALGORITHM_FILE: ALGORITHM.to_bytes()})

@@ -1,15 +1,19 @@
 """The center's side of a request folder: its messages, and the replies that have come."""
 
+import functools
 import re
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
+from dra_center.protocol import screening
 from dra_center.protocol.endings import Endings
 from dra_center.protocol.results import Results
 from dra_core import files
 from dra_core.errors import ConfigError, DraError
 from dra_core.exchange.mailbox import INSTRUCTIONS, Archive, Mailbox, is_published
 from dra_core.exchange.message import CENTER, Entry, Message, party, sender_of
+from dra_core.exchange.post import KeyPlaces, Post
+from dra_core.exchange.turn_notes import MESSAGE_IGNORED, TurnNotes
 from dra_core.exchange.turns import Turns
 from dra_core.exchange.waiting import FolderGone
 from dra_core.settings import Transfer
@@ -17,6 +21,7 @@ from dra_core.spec.request import Request
 from dra_core.text import listing
 
 if TYPE_CHECKING:
+    from dra_core.crypto.keys import Keyring
     from dra_core.records.parcel import Parcel
 
 
@@ -39,13 +44,21 @@ class Arrivals:
         )
 
 
+def key_places(request: Request) -> KeyPlaces:
+    settings = request.settings
+    key_file = settings.key_file or request.path.parent / "dra-center.key"
+    return KeyPlaces(CENTER, key_file, settings.known_keys, settings.request_dir)
+
+
 class RequestFolder:
     def __init__(self, request: Request) -> None:
         settings = request.settings
         self.request = request
         self.path = settings.request_dir
-        self.outbox = Mailbox(self.path / INSTRUCTIONS)
-        self.sent = Archive(self.path / ".sent")
+        self.post = Post(key_places(request))
+        self.parties = [CENTER, *map(sender_of, request.sites)]
+        self.outbox = Mailbox(self.path / INSTRUCTIONS, self.post, self._doubts_of_published)
+        self.sent = Archive(self.path / ".sent", self.post)
         self.msoc = Results(self.path / "msoc")
         self.endings = Endings(self.path / ".endings")
         self.lock = self.path / ".lock"
@@ -54,12 +67,47 @@ class RequestFolder:
         self._begun = request.path.parent / f".{settings.request_id}.begun"
         self._inboxes: dict[str, Mailbox] = {}
         self._verified: set[str] = set()
+        self._last_listed: list[Message] = []  # of the instructions: every reply is judged by them
         carried = settings.transfer is Transfer.POPMEDNET
         inboxes = [self.inbox(site).folder for site in request.sites]
-        self.turns = Turns(CENTER, self.outbox.folder, inboxes) if carried else None
+        notes = TurnNotes(self.post, self.parties, self._token)
+        self.turns = Turns(CENTER, self.outbox.folder, inboxes, notes) if carried else None
+
+    @property
+    def keyring(self) -> "Keyring | None":
+        return self.post.keyring
 
     def inbox(self, site: str) -> Mailbox:
-        return self._inboxes.setdefault(site, Mailbox(self.path / f"msoc{site}"))
+        if site not in self._inboxes:
+            judge = functools.partial(self._doubts_of_replies, sender_of(site))
+            self._inboxes[site] = Mailbox(self.path / f"msoc{site}", self.post, judge)
+        return self._inboxes[site]
+
+    def _token(self) -> str | None:
+        sent = self._last_listed or self.instructions()
+        return sent[0].header.request_token if sent else None
+
+    def _doubts_of_replies(self, sender: str, replies: list[Message]) -> dict[str, str]:
+        sent = self._last_listed or self.instructions()
+        return screening.doubts_of_replies(self.post, sender, replies, sent)
+
+    def _doubts_of_published(self, published: list[Message]) -> dict[str, str]:
+        request_id = self.request.settings.request_id
+        return screening.doubts_of_published(self.post, request_id, published, self.sent.messages())
+
+    def ignored(self) -> list[str]:
+        """With keys, a line on each file that is passed over. Without, such a file is an error."""
+        if not self.post.has_keys:
+            return []
+        lines = [*self.outbox.list_headers().ignored, *self._misplaced()]
+        for site in self._sites_with_folders():
+            lines += self.inbox(site).list_headers().ignored
+            if self.turns:
+                note, later = self.turns.notes.search(self.inbox(site).folder, sender_of(site))
+                lines += later
+                if note and note.trouble == MESSAGE_IGNORED:
+                    lines.append(f"Site {site} says that {note.trouble}.")
+        return lines
 
     def require_reachable(self) -> None:
         if not self.path.is_dir() and files.read(self._begun, 1000) == self.path.name.encode():
@@ -94,6 +142,7 @@ class RequestFolder:
                 f"{self.outbox.folder} does not hold exactly one message for each round. Restore "
                 "it from a copy, or start the request again in a new request_dir."
             )
+        self._last_listed = messages
         return messages
 
     def _require_ours(self, message: Message, box: Mailbox, sender: str, token: str | None) -> None:
@@ -112,29 +161,36 @@ class RequestFolder:
                 f"Move the files {header.stem}_* to where they belong."
             )
 
-    def _require_no_reply_among_results(self) -> None:
+    def _sites_with_folders(self) -> list[str]:
+        names = (n for n in files.names_in(self.path) if re.fullmatch(r"msoc[0-9A-Z]{1,16}", n))
+        return [name.removeprefix("msoc") for name in names]
+
+    def _misplaced(self) -> list[str]:
+        lines = []
         for name in Mailbox(self.msoc.folder).header_names():
             for site in self.request.sites:
                 inbox = self.inbox(site).folder
                 if name.startswith(f"{sender_of(site)}_") and not (inbox / name).exists():
-                    raise ConfigError(
+                    lines.append(
                         f"{self.msoc.folder} is for results, but holds {name}. Move that reply's "
                         f"files to {inbox}. On a share, the site must set transfer: shared."
                     )
+        for site in self._sites_with_folders():
+            lines += self.inbox(site).astray(self.inbox(site).folder / "msoc")
+        return lines
 
     def require_no_strangers(self, token: str | None) -> None:
-        self._require_no_reply_among_results()
-        for name in files.names_in(self.path):
-            site = name.removeprefix("msoc")
-            if not re.fullmatch(r"msoc[0-9A-Z]{1,16}", name):
-                continue
-            self.inbox(site).require_none_astray(self.path / name / "msoc")
+        if self.post.has_keys:  # a stranger must not be able to stop the request
+            return
+        if misplaced := self._misplaced():
+            raise ConfigError(misplaced[0])
+        for site in self._sites_with_folders():
             for message in self.inbox(site).list_headers().messages:
                 self._require_ours(message, self.inbox(site), sender_of(site), token)
                 if site not in self.request.sites and not self._was_ever_asked(site):
                     raise ConfigError(
-                        f"{self.path / name} holds a reply from site {site}, which is not in "
-                        "dp_cd_list. Add the site, or remove that folder."
+                        f"{self.inbox(site).folder} holds a reply from site {site}, which is not "
+                        "in dp_cd_list. Add the site, or remove that folder."
                     )
 
     def _was_ever_asked(self, site: str) -> bool:
@@ -156,6 +212,8 @@ class RequestFolder:
                 found.awaited[site] = [
                     name for name, at in listed.unfinished.items() if at == round_
                 ]
+        if found.awaited:
+            self._require_same_keys(message)
         # Hashing can wait until it is all that is left, which keeps an idle call quick.
         hashing = thorough or not found.awaited
         for site, reply in list(found.replies.items()):
@@ -169,6 +227,16 @@ class RequestFolder:
             elif hashing:
                 self._verified.add(reply.name)
         return found
+
+    def _require_same_keys(self, message: Message) -> None:
+        self.post.require_keys_of(self.parties)
+        if replaced := screening.replaced_keys(self.post, message, self.parties):
+            raise ConfigError(
+                f"Round {message.header.round} was sealed under another key of {listing(replaced)}"
+                f" than {self.request.settings.known_keys} has now, so it cannot be answered. Go"
+                " back to the old key until the request has ended, or start it again under a new"
+                " request_id and request_dir."
+            )
 
     def replies_to(self, message: Message) -> tuple[str, ...]:
         """Their hashes: each site's first, unless two sites answer under its code."""

@@ -6,15 +6,19 @@ from dra_center.protocol.results import DONE, FAILED
 from dra_core import files
 from dra_core.errors import ConfigError, DraError
 from dra_core.exchange.mailbox import MANIFEST, TRIGGER
+from dra_core.exchange.message import sender_of
 from dra_core.exchange.neighbours import is_foreign_manifest
-from dra_core.exchange.turns import TurnNote, latest_note
+from dra_core.exchange.turn_notes import MESSAGE_IGNORED, TurnNote
 from dra_core.text import listing
 
 
 def _notes(folder: RequestFolder, arrivals: Arrivals) -> dict[str, TurnNote]:
     """Of the sites that have taken their turn, and have not replied."""
     silent = (site for site, incomplete in arrivals.awaited.items() if not incomplete)
-    return {site: note for site in silent if (note := latest_note(folder.inbox(site).folder))}
+    assert folder.turns is not None
+    latest = folder.turns.notes.latest
+    notes = {site: latest(folder.inbox(site).folder, sender_of(site)) for site in silent}
+    return {site: note for site, note in notes.items() if note}
 
 
 def turn_of(folder: RequestFolder, arrivals: Arrivals) -> Turn | None:
@@ -41,7 +45,7 @@ def awaited_turn(folder: RequestFolder) -> str:
 def pass_turn(folder: RequestFolder, arrivals: Arrivals) -> None:
     assert folder.turns is not None
     for site, note in _notes(folder, arrivals).items():
-        if note.trouble:
+        if note.trouble and note.trouble != MESSAGE_IGNORED:
             raise DraError(f"Site {site} cannot take part: {note.trouble}.")
     folder.turns.send()
 

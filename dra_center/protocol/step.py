@@ -14,7 +14,7 @@ from dra_core.exchange.message import Message, exit_code
 from dra_core.exchange.waiting import Progress
 from dra_core.journal import Journal
 from dra_core.settings import Transfer
-from dra_core.text import listing
+from dra_core.text import listing, printable
 
 if TYPE_CHECKING:
     from dra_center.protocol.plan import Planner
@@ -23,7 +23,12 @@ _NOTHING_TO_DO = (Move.AWAIT_TURN, Move.AWAIT_REPLIES, Move.STAY_OPEN, Move.DONE
 
 
 class Stepper:
-    def __init__(self, folder: RequestFolder, journal: Journal, retry: bool = False) -> None:
+    """`packs` is whether the caller packs each message, so that nobody need be told to."""
+
+    def __init__(
+        self, folder: RequestFolder, journal: Journal, retry: bool = False, packs: bool = False
+    ) -> None:
+        self._packs = packs
         self._folder = folder
         self._request = folder.request
         self._journal = journal
@@ -37,8 +42,9 @@ class Stepper:
         return Planner(self._folder, self._journal)
 
     def step(self) -> Progress:
+        self._folder.post.reload()
         state, move = self._look()
-        acted = False
+        ignored, acted = self._name_ignored(), False
         if move not in _NOTHING_TO_DO:
             self._folder.create()
             with locked(self._folder.lock):
@@ -49,10 +55,19 @@ class Stepper:
                     acted = acted or move is not Move.PASS_TURN
                     state, move = self._look()
         if move is Move.AWAIT_TURN:
-            return Progress(acted, popmednet.awaited_turn(self._folder))
+            return Progress(acted, popmednet.awaited_turn(self._folder) + ignored)
         if move is Move.AWAIT_REPLIES:
-            return Progress(acted, f"{state.arrivals.describe()} in round {state.round}")
+            return Progress(acted, f"{state.arrivals.describe()} in round {state.round}{ignored}")
         return Progress(acted, None, exit_code(state.outcomes))
+
+    def _name_ignored(self) -> str:
+        """Each once, by the log, or cron would mail it every minute. Returns a reminder."""
+        lines, log = self._folder.ignored(), self._folder.log
+        logged = log.read_text("utf-8", "replace") if lines and log.is_file() else ""
+        for line in lines:
+            if printable(line) not in logged:
+                self._journal.say(line)
+        return " (`dra-center status` lists what was ignored)" if lines else ""
 
     def _look(self) -> tuple[RequestState, Move]:
         state = look(self._folder, self._retry)
@@ -121,10 +136,10 @@ class Stepper:
             if header.closing
             else f"Round {header.round}: sent, for {runs}."
         )
-        if self._request.settings.transfer is Transfer.MANUAL:
+        if self._request.settings.transfer is Transfer.MANUAL and not self._packs:
             self._journal.say(
                 f"Copy the files in {self._folder.outbox.folder} to each site's folder inputfiles, "
-                "or carry the zip that `dra-center pack` writes."
+                "or carry the zip that `dra-center step` writes."
             )
 
     def _finish(self, state: RequestState) -> None:

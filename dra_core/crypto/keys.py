@@ -14,6 +14,7 @@ import base64
 import hashlib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Self
 
 from cryptography.exceptions import InvalidSignature
@@ -70,6 +71,13 @@ class PublicKey:
     def masking(self) -> X25519PublicKey:
         return X25519PublicKey.from_public_bytes(self.raw[64:])
 
+    def verifies(self, party: str, label: str, content: bytes, signature: bytes) -> bool:
+        try:
+            self.signing.verify(signature, frame("dra 1", label, party, content))
+        except (InvalidSignature, ValueError):
+            return False
+        return True
+
     def line(self, party: str) -> str:
         return f"{party} {self.word}"
 
@@ -98,7 +106,7 @@ class PrivateKey:
     def noise(self) -> bytes:
         return self.secret[96:]
 
-    @property
+    @cached_property
     def public(self) -> PublicKey:
         keys = (self.signing, self.sealing, self.masking)
         return PublicKey(b"".join(key.public_key().public_bytes_raw() for key in keys))
@@ -116,13 +124,7 @@ class Keyring:
         return self.private.signing.sign(frame("dra 1", label, self.party, content))
 
     def verifies(self, party: str, label: str, content: bytes, signature: bytes) -> bool:
-        if party not in self.known:
-            return False
-        try:
-            self.known[party].signing.verify(signature, frame("dra 1", label, party, content))
-        except InvalidSignature:
-            return False
-        return True
+        return party in self.known and self.known[party].verifies(party, label, content, signature)
 
     def pair_secret(self, party: str) -> bytes:
         return self.private.masking.exchange(self.known[party].masking)

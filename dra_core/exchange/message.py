@@ -1,13 +1,14 @@
 """A message: one JSON header, and the Parquet files that it lists.
 
 A file's name ends in the start of its own SHA-256. So a name is never used for other bytes, and
-a header vouches for itself as it does for the files it lists.
+a header vouches for itself as it does for the files it lists. With keys, the header and each file
+travel sealed, under names that end in the hashes of the sealed bytes.
 """
 
 import hashlib
 import re
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import StrEnum
 from functools import cached_property
 from typing import Annotated, Any, ClassVar, Self
@@ -22,7 +23,9 @@ from dra_core.settings import FileName, SiteCode, problems
 CENTER = "center"
 FORMAT_2_SINCE = (0, 2)  # the version of dra
 _SENDER = r"center|site[0-9a-z]{1,16}"
+SENDER = rf"^({_SENDER})$"
 HEADER_NAME = re.compile(rf"({_SENDER})_r(\d{{4,6}})_([0-9a-f]{{16}})\.json", re.ASCII)
+_SEALED = re.compile(rb'{\s*"format_version":\s*[0-9]+,\s*"sealed_by"')
 
 Digest = Annotated[str, Field(pattern=r"^[0-9a-f]{64}$")]
 Token = Annotated[str, Field(pattern=r"^[0-9a-f]{16}$")]
@@ -31,6 +34,14 @@ Reason = Annotated[str, Field(max_length=1_000_000)]
 
 def sha256(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()
+
+
+def is_named_for(name: str, raw: bytes) -> bool:
+    return name.endswith(f"_{sha256(raw)[:16]}.json")
+
+
+def is_sealed(raw: bytes) -> bool:
+    return _SEALED.match(raw) is not None
 
 
 def sender_of(dp_cd: str) -> str:
@@ -68,6 +79,21 @@ class Attachment(Model):
     sha256: Digest
 
     def matches(self, content: bytes | None) -> bool:
+        return self.as_carried().matches(content)
+
+    def as_carried(self) -> "Carried":
+        return Carried(self.name, self.size, self.sha256)
+
+
+@dataclass(frozen=True)
+class Carried:
+    """An attachment as it lies in a folder or a zip, sealed or not."""
+
+    name: str
+    size: int
+    sha256: str
+
+    def matches(self, content: bytes | None) -> bool:
         return content is not None and len(content) == self.size and sha256(content) == self.sha256
 
 
@@ -89,7 +115,7 @@ class Header(Stored):
     request_id: FileName
     request_token: Token  # random, so that two requests with one id are told apart
     round: int = Field(ge=1, le=999_999)
-    sender: str = Field(pattern=rf"^({_SENDER})$")
+    sender: str = Field(pattern=SENDER)
     site_token: Token | None = None
     written: str = Field(max_length=40)
     dra_version: str = Field(max_length=40)
@@ -148,11 +174,22 @@ def attach(sender: str, round_: int, run_id: str, content: bytes) -> Attachment:
 
 
 @dataclass(frozen=True)
+class Seal:
+    """What opening a sealed header has shown."""
+
+    digest: str
+    keys: Mapping[str, bytes] = field(hash=False)  # by party: the sender's and each reader's hash
+    files: tuple[Carried, ...]  # one for each of the header's, in their order
+    content_key: bytes = field(repr=False)
+
+
+@dataclass(frozen=True)
 class Message:
     """A header with the very bytes in which it travels."""
 
     header: Header
     raw: bytes
+    seal: Seal | None = None
 
     @classmethod
     def of(cls, header: Header) -> Self:
@@ -162,7 +199,7 @@ class Message:
     def parse(cls, name: str, raw: bytes, where: object) -> Self | None:
         """None if these bytes are not, or not yet, the header that the name promises."""
         check_version(Header, raw, where)
-        if not name.endswith(f"_{sha256(raw)[:16]}.json"):
+        if not is_named_for(name, raw):
             return None
         try:
             message = cls(Header.model_validate_json(raw), raw)
@@ -175,20 +212,25 @@ class Message:
 
     @cached_property
     def digest(self) -> str:
-        return sha256(self.raw)
+        """Of a sealed message it covers the plain content, and the keys of all its parties."""
+        return self.seal.digest if self.seal else sha256(self.raw)
 
-    @property
+    @cached_property
     def name(self) -> str:
-        return f"{self.header.stem}_{self.digest[:16]}.json"
+        return f"{self.header.stem}_{sha256(self.raw)[:16]}.json"
+
+    @cached_property
+    def carried(self) -> tuple[Carried, ...]:
+        return self.seal.files if self.seal else tuple(f.as_carried() for f in self.header.files)
 
     @property
     def file_names(self) -> list[str]:
         """In the order of writing: the header comes last."""
-        return [*(file.name for file in self.header.files), self.name]
+        return [*(file.name for file in self.carried), self.name]
 
     @property
     def size(self) -> int:
-        return len(self.raw) + sum(file.size for file in self.header.files)
+        return len(self.raw) + sum(file.size for file in self.carried)
 
     def contents(self, attachments: Mapping[str, bytes]) -> dict[str, bytes]:
         return {**attachments, self.name: self.raw}

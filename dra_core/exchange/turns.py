@@ -12,37 +12,18 @@ The note is the freshly named file that every turn must carry. A party's own not
 which messages the carrier has been given.
 """
 
-import re
 from collections.abc import Sequence
 from pathlib import Path
 
 from dra_core import files
 from dra_core.errors import ConfigError
 from dra_core.exchange.mailbox import MANIFEST, TRIGGER, Mailbox, manifest
-from dra_core.exchange.message import Message, Reason
+from dra_core.exchange.message import CENTER, Message
 from dra_core.exchange.tracking import tracking_table
+from dra_core.exchange.turn_notes import TurnNote, TurnNotes, turn_files
 
 STARTED = "job_started.ok"
 _TRACKING_FLAG = 0  # in the manifest: for the portal, where 1 is for the other side
-_TURN_FILE = re.compile(r"(?:center|site[0-9a-z]+)_turn([0-9]{4,9})\.(json|staged)")
-
-
-class TurnNote(files.Stored):
-    carries: tuple[str, ...] = ()
-    trouble: Reason | None = None
-
-
-def _turn_files(folder: Path, kind: str) -> dict[int, Path]:
-    matches = (_TURN_FILE.fullmatch(name) for name in files.names_in(folder))
-    return {int(m[1]): folder / m[0] for m in matches if m and m[2] == kind}
-
-
-def latest_note(inbox: Path) -> TurnNote | None:
-    notes = _turn_files(inbox, "json")
-    try:
-        return files.load(TurnNote, notes[max(notes)]) if notes else None
-    except ConfigError:
-        return None
 
 
 def _messages(folder: Path) -> list[Message]:
@@ -54,7 +35,10 @@ def _messages(folder: Path) -> list[Message]:
 
 
 class Turns:
-    def __init__(self, sender: str, outbox: Path, inboxes: Sequence[Path]) -> None:
+    def __init__(
+        self, sender: str, outbox: Path, inboxes: Sequence[Path], notes: TurnNotes
+    ) -> None:
+        self.notes = notes
         self._sender = sender
         self._outbox = outbox
         self._inboxes = inboxes
@@ -64,11 +48,12 @@ class Turns:
         return self._outbox / f"{self._sender}_turn{turn:04d}.{kind}"
 
     def _held(self) -> int | None:
-        return max(_turn_files(self._outbox, "staged"), default=None)
+        return max(dict(turn_files(self._outbox, "staged")), default=None)
 
     def _sent(self) -> dict[int, Path]:
         held = self._held()
-        return {n: path for n, path in _turn_files(self._outbox, "json").items() if n != held}
+        notes = turn_files(self._outbox, "json")
+        return {n: path for n, path in notes if n != held and path == self._path(n, "json")}
 
     def has_spoken(self) -> bool:
         return bool(self._sent())
@@ -82,8 +67,7 @@ class Turns:
         return not self.has_spoken() or all(trigger.exists() for trigger in self._triggers)
 
     def carried(self) -> set[str]:
-        notes = (files.load(TurnNote, path) for path in self._sent().values())
-        return {name for note in notes if note for name in note.carries}
+        return {name for note in self.notes.own(self._sent().values()) for name in note.carries}
 
     def _take(self) -> int:
         turn = self._held()
@@ -94,11 +78,11 @@ class Turns:
         return turn
 
     def has_heard(self) -> bool:
-        """Whether the other side's program has spoken: a message, or a whole empty turn."""
+        """Whether the center's program has spoken: a message, or a whole empty turn."""
         for inbox in self._inboxes:
             if Mailbox(inbox).header_names():
                 return True
-            if (note := latest_note(inbox)) and not note.carries:
+            if (note := self.notes.latest(inbox, CENTER)) and not note.carries:
                 return True
         return False
 
@@ -117,7 +101,7 @@ class Turns:
         """A site's opening: an empty turn with no manifest."""
         turn = self._take()
         self.dismiss_opening()
-        files.ensure(self._path(turn, "json"), TurnNote().to_bytes())
+        self.notes.write(self._path(turn, "json"), TurnNote())
         files.rename(self._path(turn, "staged"), self._outbox / STARTED)
 
     def carry(self, message: Message) -> None:
@@ -129,7 +113,7 @@ class Turns:
         for trigger in self._triggers:
             trigger.unlink(missing_ok=True)
         note = self._path(turn, "json")
-        files.ensure(note, TurnNote(carries=tuple(names), trouble=trouble).to_bytes())
+        self.notes.write(note, TurnNote(carries=tuple(names), trouble=trouble))
         listed = manifest([*names, note.name])
         if table := self._tracking_table():
             path = self._path(turn, "tracking.csv")
@@ -139,6 +123,8 @@ class Turns:
         files.rename(self._path(turn, "staged"), self._outbox / TRIGGER)
 
     def _tracking_table(self) -> bytes | None:
+        if self.notes.are_sealed:  # it would tell the portal the runs and their endings
+            return None
         own = [m for m in _messages(self._outbox) if m.header.sender == self._sender]
         received = [message for inbox in self._inboxes for message in _messages(inbox)]
         return tracking_table(own, received)

@@ -9,6 +9,7 @@ from pathlib import Path
 from watchdog import events
 from watchdog.observers import Observer
 
+_NEWS = (".ok", ".json", ".parquet", ".sealed")
 _ARRIVALS: list[type[events.FileSystemEvent]] = [
     events.FileCreatedEvent,
     events.FileMovedEvent,
@@ -50,7 +51,7 @@ class Watch(events.FileSystemEventHandler):
 
     def on_any_event(self, event: events.FileSystemEvent) -> None:
         path = Path(str(event.dest_path or event.src_path))
-        arrived = path.parent.match(self._inboxes) and path.suffix in (".ok", ".json", ".parquet")
+        arrived = path.parent.match(self._inboxes) and path.suffix in _NEWS
         if arrived or event.is_directory:
             self._news.set()
 

@@ -6,13 +6,15 @@ from dra_core.errors import ConfigError
 from dra_core.exchange import bundle
 from dra_core.exchange.mailbox import Mailbox
 from dra_core.exchange.message import CENTER, Message, party
+from dra_core.exchange.post import Post
 from dra_site.commands.run import request_folders
 from dra_site.config import SiteConfig
 from dra_site.protocol.dplocal import Dplocal
-from dra_site.protocol.folder import RequestFolder
+from dra_site.protocol.folder import RequestFolder, key_places
+from dra_site.protocol.screening import doubt_of, rightful_request
 from dra_site.protocol.state import Stage, latest_of
 
-_NOTHING_ASKED = "This round asks nothing of this site, so there is no reply to carry."
+NOTHING_ASKED = "This round asks nothing of this site, so there is no reply to carry."
 
 
 def current_folder(config: SiteConfig, request_id: str | None, *preferred: Stage) -> RequestFolder:
@@ -53,38 +55,39 @@ def pack(folder: RequestFolder, target: Path) -> str:
     if situation.instruction and not folder.tasks(situation.instruction):
         closing = situation.instruction.header.closing
         raise ConfigError(
-            "The request has ended, and needs no reply." if closing else _NOTHING_ASKED
+            "The request has ended, and needs no reply." if closing else NOTHING_ASKED
         )
     if situation.stage is not Stage.ANSWERED or situation.reply is None:
         raise ConfigError(
             f"There is no reply to pack: the request's state is '{situation.stage}'. `dra-site"
             " status` says what to do."
         )
-    return _pack(situation.reply, folder.outbox, target)
+    return pack_reply(situation.reply, folder.outbox, target)
 
 
 def pack_earlier(folder: RequestFolder, reply_to: str, target: Path) -> str:
     """For a center that has lost a reply. `reply_to` is the start of the instruction's hash."""
     latest = folder.look().instruction
-    for kept in folder.dplocal.request(latest.header).sent.replies() if latest else []:
+    for kept in folder.sent(latest.header).replies() if latest else []:
         if any(digest.startswith(reply_to.lower()) for digest in kept.reply.header.answers):
-            return _pack(kept.reply, kept.box, target)
+            return pack_reply(kept.reply, kept.box, target)
     raise ConfigError(
-        f"This site has sent no reply to the message {reply_to}. Unpack the center's latest zip,"
-        " run `dra-site run --once`, and pack without --reply-to."
+        f"This site has sent no reply to the message {reply_to}. Give the center's latest zip to"
+        " `dra-site answer`."
     )
 
 
-def _pack(reply: Message, source: Mailbox, target: Path) -> str:
+def pack_reply(reply: Message, source: Mailbox, target: Path) -> str:
     bundle.pack(reply, source, target)
     return (
         f"Packed the reply to round {reply.header.round}. Carry {target} to the "
-        "center, which takes it with `dra-center unpack`."
+        "center, which takes it with `dra-center step`."
     )
 
 
-def unpack(config: SiteConfig, source: Path) -> str:
-    found = bundle.open_bundle(source)
+def open_instruction(config: SiteConfig, source: Path) -> tuple[bundle.Bundle, RequestFolder]:
+    """A zip from the center that this site can take, and the folder that it belongs in."""
+    found = bundle.open_bundle(source, Post(key_places(config)))
     header = found.message.header
     if header.sender != CENTER:
         raise found.refusal(f"is a reply from {party(header.sender)}. Carry it to the center.")
@@ -93,37 +96,58 @@ def unpack(config: SiteConfig, source: Path) -> str:
         visit = Dplocal(config.dplocal).visit(header)
         path /= visit.folder if visit else header.request_id
     folder = RequestFolder(config, path)
+    if folder.post.has_keys and (doubt := doubt_of(folder, found.message)):
+        raise found.refusal(f"{doubt}.")
     try:
         folder.require_invited(found.message)
     except ConfigError as error:
         raise found.refusal(f"is for other sites. {error}") from error
     present = folder.inbox.list_headers().messages
-    if present and present[-1].header.request_token != header.request_token:
+    served = present[-1].header if present else header
+    token = served.request_token
+    if folder.post.has_keys:  # an old zip that was slipped in must not keep the true one out
+        token = rightful_request(folder, [*present, found.message])
+    if token != header.request_token:
         raise found.refusal(
             f'is for another request ("{header.request_id}") than the one in {path} '
-            f'("{present[-1].header.request_id}"). Give it a request_dir of its own.'
+            f'("{served.request_id}"). Give it a request_dir of its own.'
         )
-    latest = latest_of(present if found.message in present else [*present, found.message])
-    if found.is_in(folder.inbox):
-        known = f"{source} (round {header.round}) was already delivered. Nothing was changed."
-        if latest == found.message or not folder.dplocal.request(header).sent.answering(
-            found.message
-        ):
-            return known
-        return (
-            f"{known} If the center awaits its reply again, as after a restore, add"
-            f" `--reply-to {found.message.digest[:16]}` to `dra-site pack`."
-        )
-    if latest and latest != found.message:
+    return found, folder
+
+
+def latest_with(folder: RequestFolder, message: Message) -> Message:
+    """The instruction that counts once this one has been delivered."""
+    token = message.header.request_token
+    present = [m for m in folder.inbox.list_headers().messages if m.header.request_token == token]
+    return latest_of(present if message in present else [*present, message]) or message
+
+
+def deliver(found: bundle.Bundle, folder: RequestFolder) -> str:
+    header, latest = found.message.header, latest_with(folder, found.message)
+    if latest != found.message:
         raise found.refusal(
             f"is for round {header.round}, but the request is at round {latest.header.round}."
             f" Ask for the latest. If this is the latest, empty {folder.inbox.folder} and unpack it"
             " again."
         )
     folder.require_reachable()
-    path.mkdir(parents=True, exist_ok=True)
+    folder.path.mkdir(parents=True, exist_ok=True)
     found.deliver(folder.inbox)
     what = "the closing message" if header.closing else f"round {header.round}"
-    has_work = header.closing or folder.tasks(found.message)
-    following = "Now run `dra-site run --once`." if has_work else _NOTHING_ASKED
-    return f"Delivered {what} of {header.request_id}. {following}"
+    return f"Delivered {what} of {header.request_id}."
+
+
+def unpack(config: SiteConfig, source: Path) -> str:
+    found, folder = open_instruction(config, source)
+    message, header = found.message, found.message.header
+    if not found.is_in(folder.inbox):
+        has_work = header.closing or folder.tasks(message)
+        following = "Now run `dra-site run --once`." if has_work else NOTHING_ASKED
+        return f"{deliver(found, folder)} {following}"
+    known = f"{source} (round {header.round}) was already delivered. Nothing was changed."
+    if latest_with(folder, message) == message or not folder.sent(header).answering(message):
+        return known
+    return (
+        f"{known} If the center awaits its reply again, as after a restore, add"
+        f" `--reply-to {message.digest[:16]}` to `dra-site pack`."
+    )

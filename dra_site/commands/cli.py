@@ -7,17 +7,20 @@ from pathlib import Path
 
 import click
 
-from dra_core import __version__
+from dra_core import __version__, command
 from dra_core.command import EXIT_CODES, PATH, Commands, show
 from dra_core.errors import ConfigError, DraError
 from dra_core.exchange.lock import Busy
+from dra_core.exchange.message import sender_of
+from dra_core.exchange.post import Post
 from dra_core.exchange.waiting import FolderGone
 from dra_core.journal import Journal
 from dra_core.shipped import write_template
 from dra_core.text import listing
 from dra_site.commands import carry
-from dra_site.commands.run import Service
-from dra_site.config import load_site
+from dra_site.commands.run import Service, request_folders
+from dra_site.config import SiteConfig, load_site
+from dra_site.protocol.folder import key_places
 from dra_site.protocol.state import Stage
 from dra_site.protocol.step import Stepper
 
@@ -43,12 +46,36 @@ def init(folder: Path) -> None:
     show(f"Wrote {path}. Edit it, then run `dra-site check {path}`.")
 
 
+@main.command()
+@site_file
+@command.new_key
+def keygen(site: Path, new: bool) -> None:
+    """Make this site's private key if it has none, and print its public line."""
+    command.keygen(key_places(load_site(site)), new)
+
+
+@main.command(epilog=EXIT_CODES)
+@site_file
+@click.argument("source", metavar="IN.zip", type=PATH)
+@click.argument("target", metavar="OUT.zip", type=PATH)
+def answer(site: Path, source: Path, target: Path) -> None:
+    """Answer the center's zip, and write the reply as a zip. Safe to repeat."""
+    from dra_site.commands.answer import answer
+
+    sys.exit(answer(load_site(site), source, target))
+
+
 @main.command(epilog=EXIT_CODES)
 @site_file
 @click.option("--once", is_flag=True, help="Do what can be done now and never wait (for cron).")
 def run(site: Path, once: bool) -> None:
     """Answer the center until its request ends."""
     sys.exit(Service(load_site(site), once).run())
+
+
+def _ignored(config: SiteConfig) -> list[str]:
+    folders = request_folders(config) if config.known_keys and config.exchanged.is_dir() else []
+    return [line for folder in folders for line in folder.ignored()]
 
 
 @main.command()
@@ -62,7 +89,6 @@ def check(site: Path, request: Path | None, request_id: str | None) -> None:
     """
     from dra_core.spec.request import load_request
     from dra_site.commands.check import check_runs, runs_in_inbox, runs_in_request
-    from dra_site.commands.run import request_folders
 
     config = load_site(site)
     if not config.data_in.is_dir():
@@ -70,10 +96,14 @@ def check(site: Path, request: Path | None, request_id: str | None) -> None:
             f"{site}: data_in is {config.data_in}, which is not a folder. Create it, or correct the"
             " key."
         )
+    asked = load_request(request) if request else None
+    command.show_keys(Post(key_places(config)), map(sender_of, asked.sites if asked else ()))
     show(f"{site} is valid for site {config.dp_cd}.")
+    ignored = _ignored(config)
+    for line in ignored:
+        show(line)
     found = None
-    if request:
-        asked = load_request(request)
+    if asked:
         if config.dp_cd not in asked.sites:
             raise ConfigError(
                 f"{request}: site {config.dp_cd} is not in dp_cd_list. Correct one of them."
@@ -81,6 +111,8 @@ def check(site: Path, request: Path | None, request_id: str | None) -> None:
         found = asked.settings.request_id, runs_in_request(asked, config.dp_cd)
     elif any(folder.inbox.header_names() for folder in request_folders(config)):
         found = runs_in_inbox(carry.current_folder(config, request_id, Stage.TO_ANSWER, Stage.HELD))
+    if found is None and ignored:
+        raise DraError("Nothing in the inbox can be taken as a request. The lines above say why.")
     if found is None:
         show(f"No request is in {config.exchanged} yet. To check the data, name a REQUEST.yaml.")
         return
@@ -127,7 +159,6 @@ def show_reply(
     site: Path, ledger: bool, round_: int | None, values: bool, request_id: str | None
 ) -> None:
     """Describe the held or last sent reply, table by table."""
-    from dra_site.commands.run import request_folders
     from dra_site.commands.show import ledger_lines, reply_lines
     from dra_site.protocol.recovery import unrecorded_replies
     from dra_site.release.ledger import Ledger

@@ -80,10 +80,11 @@ class Service:
 
     def _step_each(self) -> Iterator[Progress]:
         """One folder's fault must not hold up the others, nor be mailed by cron every minute."""
-        closed = {visit.closed_by for visit in self._dplocal.visits()}
+        closed = {(visit.folder, visit.closed_by) for visit in self._dplocal.visits()}
         for folder in request_folders(self._config):
             names = folder.inbox.header_names()
-            ended = names and names[-1] in closed and not folder.inbox.repeats_a_round()
+            is_closed = names and (folder.place, names[-1]) in closed
+            ended = is_closed and not folder.inbox.repeats_a_round()
             if ended and not (folder.turns and folder.turns.is_ours()):
                 continue
             try:

@@ -23,13 +23,13 @@ def reply_lines(folder: RequestFolder, round_: int | None, values: bool) -> Iter
     situation = folder.look()
     if situation.instruction is None:
         raise ConfigError("No request has arrived, so there is no reply to show.")
-    request = folder.dplocal.request(situation.instruction.header)
+    header = situation.instruction.header
     held = situation.stage is Stage.HELD and round_ in (None, situation.instruction.header.round)
     if held:
-        current = request.held.answering(situation.instruction)
+        current = folder.held(header).answering(situation.instruction)
         found = [current] if current else []
     else:
-        found = request.sent.replies(round_)
+        found = folder.sent(header).replies(round_)
     if not found:
         raise ConfigError("There is no such reply. `dra-site show --ledger` lists those sent.")
     for kept in found if round_ else found[-1:]:

@@ -12,7 +12,7 @@ from dra_site.protocol.state import RequestState, Stage
 
 _RUN = "Run `dra-site run`."
 _NEXT = {
-    Stage.NO_REQUEST: "Wait for the center's first message, or deliver it with `dra-site unpack`.",
+    Stage.NO_REQUEST: "Wait for the center's first message, or give its zip to `dra-site answer`.",
     Stage.ARRIVING: "Wait for the incomplete files, or copy them again.",
     Stage.TO_ANSWER: _RUN,
     Stage.HELD: "Read the reply with `dra-site show`, then `dra-site release` it.",
@@ -24,8 +24,9 @@ _NEXT = {
 
 
 def _of_request(folder: RequestFolder) -> dict[str, Any]:
+    ignored = []
     try:
-        situation = folder.look()
+        situation, ignored = folder.look(), folder.ignored()
         state, next_step = situation.stage.value, _NEXT[situation.stage]
     except DraError as error:
         if folder.config.request_root is None:
@@ -34,7 +35,8 @@ def _of_request(folder: RequestFolder) -> dict[str, Any]:
     stage, last = situation.stage, situation.reply or situation.instruction
     if stage is Stage.ANSWERED and situation.reply and folder.config.transfer is Transfer.MANUAL:
         next_step = (
-            f"Carry the files in {folder.outbox.folder} to the center, if that is not yet done."
+            f"Carry the files in {folder.outbox.folder} to the center, or the zip that"
+            " `dra-site answer` writes, if that is not yet done."
         )
     on_center = stage in (Stage.NO_REQUEST, Stage.ARRIVING, Stage.ANSWERED)
     return {
@@ -45,6 +47,7 @@ def _of_request(folder: RequestFolder) -> dict[str, Any]:
         "awaiting": ["center"] if on_center else ["review"] if stage is Stage.HELD else [],
         "since": last and last.header.written,
         "incomplete": list(situation.incomplete),
+        "ignored": ignored,
         "next": next_step,
     }
 
@@ -68,5 +71,6 @@ def in_words(report: dict[str, Any]) -> str:
             since = f" since {request['since']}" if request["since"] else ""
             lines.append(f"  Awaiting: {request['awaiting'][0]}{since}")
         lines += [f"  Incomplete: {name}" for name in request["incomplete"]]
+        lines += [f"  {line}" for line in request["ignored"]]
         lines.append(f"  Next: {request['next']}")
     return "\n".join(lines) or "No request has arrived."

@@ -14,6 +14,7 @@ from pathlib import Path
 from dra_core import files
 from dra_core.exchange.mailbox import Mailbox
 from dra_core.exchange.message import Message
+from dra_core.exchange.post import Post
 
 # The round, and the start of the instruction's hash. Older archives give the round alone.
 _FOLDER = re.compile(r"r([0-9]+)(_[0-9a-f]{16})?")
@@ -29,14 +30,22 @@ class Kept:
 
 
 class ReplyArchive:
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, post: Post | None = None) -> None:
         self.folder = folder
+        self._post = post
+
+    def under(self, post: Post) -> "ReplyArchive":
+        return ReplyArchive(self.folder, post)
+
+    def _box(self, name: str) -> Mailbox:
+        """Nobody else writes here, so whatever opens is the site's own."""
+        return Mailbox(self.folder / name, self._post, judge=lambda _: {})
 
     def _each(self, round_: int | None) -> Iterator[Kept]:
         for name in files.names_in(self.folder):
             found = _FOLDER.fullmatch(name)
             if found and round_ in (None, int(found[1])):
-                box = Mailbox(self.folder / name)
+                box = self._box(name)
                 yield from (Kept(reply, box) for reply in box.list_headers().messages)
 
     def replies(self, round_: int | None = None) -> list[Kept]:
@@ -53,7 +62,7 @@ class ReplyArchive:
             if answers in kept.reply.header.answers:
                 return kept
         self.folder.parent.mkdir(parents=True, exist_ok=True)
-        box = Mailbox(self.folder / f"r{round_:04d}_{answers[:16]}")
+        box = self._box(f"r{round_:04d}_{answers[:16]}")
         return Kept(box.claim(contents), box)
 
 

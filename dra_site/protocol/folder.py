@@ -1,18 +1,32 @@
 """A site's side of one request folder. Looking at it changes nothing."""
 
 from collections.abc import Iterable
+from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from dra_core.errors import ConfigError
 from dra_core.exchange.mailbox import INSTRUCTIONS, Mailbox, is_published
-from dra_core.exchange.message import CENTER, Entry, Message, party, sender_of
+from dra_core.exchange.message import CENTER, Entry, Header, Message, party, sender_of
+from dra_core.exchange.post import KeyPlaces, Post
+from dra_core.exchange.turn_notes import TurnNotes
 from dra_core.exchange.turns import Turns
 from dra_core.exchange.waiting import FolderGone
 from dra_core.settings import Transfer
 from dra_core.text import listing
 from dra_site.config import SiteConfig
+from dra_site.protocol.archive import ReplyArchive
 from dra_site.protocol.dplocal import Dplocal
+from dra_site.protocol.screening import doubts_of_instructions
 from dra_site.protocol.state import RequestState, Stage, latest_of
+
+if TYPE_CHECKING:
+    from dra_core.crypto.keys import Keyring
+
+
+def key_places(config: SiteConfig) -> KeyPlaces:
+    key_file = config.key_file or config.dplocal / "dra-site.key"
+    return KeyPlaces(sender_of(config.dp_cd), key_file, config.known_keys, config.exchanged)
 
 
 class RequestFolder:
@@ -21,13 +35,40 @@ class RequestFolder:
         self.path = folder
         self.dplocal = Dplocal(config.dplocal)
         self.sender = sender_of(config.dp_cd)
-        self.inbox = Mailbox(folder / INSTRUCTIONS)
+        self.post = Post(key_places(config))
+        judge = partial(doubts_of_instructions, self)
+        self.inbox = Mailbox(folder / INSTRUCTIONS, self.post, judge)
         shared = config.transfer is Transfer.SHARED
-        self.outbox = Mailbox(folder / (f"msoc{config.dp_cd}" if shared else "msoc"))
+        self.outbox = Mailbox(folder / (f"msoc{config.dp_cd}" if shared else "msoc"), self.post)
         carried = config.transfer is Transfer.POPMEDNET
+        notes = TurnNotes(self.post, [CENTER], self._token)
         self.turns = (
-            Turns(self.sender, self.outbox.folder, [self.inbox.folder]) if carried else None
+            Turns(self.sender, self.outbox.folder, [self.inbox.folder], notes) if carried else None
         )
+
+    @property
+    def keyring(self) -> "Keyring | None":
+        return self.post.keyring
+
+    def _token(self) -> str | None:
+        messages = self.inbox.list_headers().messages
+        return messages[0].header.request_token if messages else None
+
+    def sent(self, header: Header) -> ReplyArchive:
+        return self.dplocal.request(header).sent.under(self.post)
+
+    def held(self, header: Header) -> ReplyArchive:
+        return self.dplocal.request(header).held.under(self.post)
+
+    def _astray(self) -> list[str]:
+        return self.inbox.astray(self.inbox.folder / INSTRUCTIONS)
+
+    def ignored(self) -> list[str]:
+        """With keys, a line on each file that is passed over. Without, such a file is an error."""
+        if not self.post.has_keys:
+            return []
+        notes = self.turns.notes.search(self.inbox.folder, CENTER)[1] if self.turns else []
+        return [*self.inbox.list_headers().ignored, *self._astray(), *notes]
 
     @property
     def place(self) -> str:
@@ -58,7 +99,8 @@ class RequestFolder:
 
     def look(self) -> RequestState:
         self.require_reachable()
-        self.inbox.require_none_astray(self.inbox.folder / INSTRUCTIONS)
+        if self.keyring is None and (astray := self._astray()):
+            raise ConfigError(astray[0])
         found = self.inbox.list_headers()
         self.require_one_request(found.messages)
         latest = latest_of(found.messages)
@@ -87,11 +129,10 @@ class RequestFolder:
     def _stage_of_reply(self, latest: Message) -> tuple[Stage, Message | None, tuple[str, ...]]:
         if not self.tasks(latest):
             return Stage.ANSWERED, None, ()
-        request = self.dplocal.request(latest.header)
-        sent = request.sent.answering(latest)
+        sent = self.sent(latest.header).answering(latest)
         if reply := sent.reply if sent else self._reply_in_outbox(latest):
             return Stage.ANSWERED if self._is_out(reply) else Stage.TO_SEND, reply, ()
-        if held := request.held.answering(latest):
+        if held := self.held(latest.header).answering(latest):
             return Stage.HELD, held.reply, ()
         lacking = self.inbox.lacking(latest)
         return Stage.ARRIVING if lacking else Stage.TO_ANSWER, None, tuple(lacking)
@@ -99,7 +140,8 @@ class RequestFolder:
     def _reply_in_outbox(self, instruction: Message) -> Message | None:
         """One that the archive has lost, as a restored dplocal has."""
         outgoing = self.outbox.list_headers().messages
-        self._require_same_request([*outgoing, instruction], self.outbox.folder)
+        if not self.post.has_keys:
+            self._require_same_request([*outgoing, instruction], self.outbox.folder)
         for reply in outgoing:
             if not self.is_own(reply) or instruction.digest not in reply.header.answers:
                 continue

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 from dra_core.errors import ConfigError
 from dra_core.exchange.message import Message
 from dra_core.exchange.neighbours import foreign_file
+from dra_core.exchange.turn_notes import MESSAGE_IGNORED
 from dra_core.exchange.waiting import Progress
 from dra_site.protocol.folder import RequestFolder
 from dra_site.protocol.state import Stage
@@ -56,7 +57,7 @@ def take_turn(stepper: "Stepper") -> Progress:
             raise
         progress = stepper.work(situation)
         if situation.stage in (Stage.NO_REQUEST, Stage.ANSWERED, Stage.TO_CLOSE, Stage.ENDED):
-            turns.send()
+            turns.send(trouble=MESSAGE_IGNORED if folder.inbox.list_headers().ignored else None)
         return progress
 
 

@@ -43,7 +43,7 @@ def record_gap(folder: RequestFolder, journal: Journal) -> None:
 def adopt(folder: RequestFolder, reply: Message) -> Kept:
     header = reply.header
     contents = folder.outbox.contents(reply) | {NOTES: _notes_for(folder, reply).to_bytes()}
-    return folder.dplocal.request(header).sent.keep(header.round, header.answers[0], contents)
+    return folder.sent(header).keep(header.round, header.answers[0], contents)
 
 
 def _notes_for(folder: RequestFolder, reply: Message) -> Notes:

@@ -3,12 +3,13 @@
 import contextlib
 import shutil
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from dra_core import __version__, files
 from dra_core.errors import ConfigError, ExitCode, RunError
 from dra_core.exchange.lock import locked
-from dra_core.exchange.message import Ending, Entry, Header, Message, attach, exit_code
+from dra_core.exchange.message import Ending, Entry, Header, Message, attach, exit_code, sha256
 from dra_core.exchange.waiting import Progress
 from dra_core.journal import Journal, now
 from dra_core.settings import Transfer
@@ -18,6 +19,7 @@ from dra_site.protocol.dplocal import NOTES, Notes, RunNotes, Visit
 from dra_site.protocol.folder import RequestFolder
 from dra_site.protocol.popmednet import carry_reply, take_turn
 from dra_site.protocol.recovery import adopt, record_gap, unrecorded_replies
+from dra_site.protocol.screening import mark_answered
 from dra_site.protocol.state import RequestState, Stage
 from dra_site.release.ledger import Event, Ledger
 
@@ -33,7 +35,12 @@ def _keep(archive: ReplyArchive, instruction: Message, contents: dict[str, bytes
 
 
 class Stepper:
-    def __init__(self, folder: RequestFolder, journal: Journal, lasting_cache: bool) -> None:
+    """`packs` is whether the caller packs the reply, so that nobody need be told to."""
+
+    def __init__(
+        self, folder: RequestFolder, journal: Journal, lasting_cache: bool, packs: bool = False
+    ) -> None:
+        self._packs = packs
         self.folder = folder
         self._config = folder.config
         self.journal = journal
@@ -51,6 +58,18 @@ class Stepper:
             yield
 
     def step(self) -> Progress:
+        self.folder.post.reload()
+        ignored = self.folder.ignored()
+        for line in ignored:
+            if self.folder.dplocal.is_news(sha256(line.encode(errors="replace"))):
+                self.journal.say(line)
+        progress = self._step()
+        if ignored and progress.awaiting:
+            reminder = f"{progress.awaiting} (`dra-site status` lists what was ignored)"
+            return replace(progress, awaiting=reminder)
+        return progress
+
+    def _step(self) -> Progress:
         if self._config.transfer is not Transfer.SHARED:
             self.folder.require_reachable()
             self.folder.inbox.folder.mkdir(parents=True, exist_ok=True)
@@ -77,14 +96,14 @@ class Stepper:
         visit = self._visit(situation, instruction.header)
         if situation.stage is Stage.TO_CLOSE:
             return self._end(instruction, visit)
-        request = self.folder.dplocal.request(instruction.header)
+        sent, held = self.folder.sent(instruction.header), self.folder.held(instruction.header)
         if reply:
-            return self._send(request.sent.answering(instruction) or adopt(self.folder, reply))
-        request.work.mkdir(parents=True, exist_ok=True)
+            return self._send(instruction, sent.answering(instruction) or adopt(self.folder, reply))
+        self.folder.dplocal.request(instruction.header).work.mkdir(parents=True, exist_ok=True)
         contents = self._compose(instruction, self._answers(instruction, visit))
         if not self._needs_review(instruction):
-            return self._send(_keep(request.sent, instruction, contents))
-        self._record("held", _keep(request.held, instruction, contents))
+            return self._send(instruction, _keep(sent, instruction, contents))
+        self._record("held", _keep(held, instruction, contents))
         self.journal.say(
             f"Round {instruction.header.round}: the reply is held for review. Read it with "
             "`dra-site show`, then send it with `dra-site release`."
@@ -165,13 +184,13 @@ class Stepper:
             aside=tuple(entries[len(tasks) :]),
         )
         local = Notes(runs=notes, exception=self._config.exception_for(asked.request_id))
-        return Message.of(header).contents(attachments) | {NOTES: local.to_bytes()}
+        return self.folder.post.wrap(header, attachments) | {NOTES: local.to_bytes()}
 
     def _needs_review(self, instruction: Message) -> bool:
         review = self._config.policy_for(instruction.header.request_id).review
         if review != "first":
             return review == "true"
-        sent = self.folder.dplocal.request(instruction.header).sent.replies()
+        sent = self.folder.sent(instruction.header).replies()
         # Others can write to an outbox, so a reply that was found there is no proof of a review.
         reviewed = [kept.reply for kept in sent if not Notes.beside(kept.box.folder).adopted]
         let_go = {(e.run_id, e.attempt) for m in reviewed for e in m.header.runs if e.file}
@@ -181,9 +200,10 @@ class Stepper:
     def _record(self, event: Event, kept: Kept) -> None:
         Ledger(self._config.dplocal).record(event, kept.reply, Notes.beside(kept.box.folder))
 
-    def _send(self, kept: Kept) -> Progress:
+    def _send(self, instruction: Message, kept: Kept) -> Progress:
         folder, reply, header = self.folder, kept.reply, kept.reply.header
         self._record("sent", kept)
+        mark_answered(folder, instruction)
         folder.outbox.put(kept.contents())
         if folder.turns:
             carry_reply(folder, reply)
@@ -192,10 +212,10 @@ class Stepper:
         failed = [entry.run_id for entry in header.runs if entry.error]
         outcome = f", with no answer for {listing(failed)}" if failed else ""
         self.journal.say(f"Round {header.round}: replied{outcome} ({counted(reply.size, 'byte')}).")
-        if self._config.transfer is Transfer.MANUAL:
+        if self._config.transfer is Transfer.MANUAL and not self._packs:
             self.journal.say(
                 f"Copy the files in {folder.outbox.folder} to the center's folder msoc"
-                f"{self._config.dp_cd}, or carry the zip that `dra-site pack` writes."
+                f"{self._config.dp_cd}, or carry the zip that `dra-site answer` writes."
             )
         if folder.is_contested(reply):
             self.journal.say(
@@ -214,13 +234,13 @@ class Stepper:
                 raise ConfigError(
                     "No reply is held. `dra-site status` says where the request stands."
                 )
-            request = self.folder.dplocal.request(reply.header)
-            held = request.held.answering(instruction)
+            sent = self.folder.sent(reply.header)
+            held = self.folder.held(reply.header).answering(instruction)
             if situation.stage is Stage.HELD and held:
-                _keep(request.sent, instruction, self._verdict(instruction, held, refuse))
+                _keep(sent, instruction, self._verdict(instruction, held, refuse))
             elif refuse and reply.header.files:
                 raise ConfigError("That reply was released before, and can no longer be refused.")
-            self._send(request.sent.answering(instruction) or adopt(self.folder, reply))
+            self._send(instruction, sent.answering(instruction) or adopt(self.folder, reply))
 
     def _verdict(self, instruction: Message, held: Kept, refuse: bool) -> dict[str, bytes]:
         """What leaves after a review: the held reply as it is, or a refusal in its place."""
@@ -243,7 +263,7 @@ class Stepper:
         files.sweep(request.results)
         ours = {
             entry.run_id.casefold()
-            for kept in request.sent.replies()
+            for kept in self.folder.sent(header).replies()
             for entry in kept.reply.header.runs
         }
         outcomes = [outcome for outcome in header.outcomes if outcome.run_id.casefold() in ours]
