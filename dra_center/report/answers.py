@@ -10,6 +10,7 @@ from dra_center.report.runs import GROUPS, Effect, Row, Run, Term
 from dra_center.report.suppression import Suppression
 
 MOST_TERMS = 20
+_LACKING = "\N{DOUBLE DAGGER}"
 
 
 def _scale(runs: Sequence[Run]) -> forest.Scale:
@@ -62,9 +63,10 @@ def _subgroups(run: Run) -> Iterator[tuple[str, Effect, Row]]:
 
 def _group_cells(run: Run, hiding: Suppression) -> Iterator[str]:
     people = counts.headcounts(run, run.last_stage)
+    mark = _LACKING * counts.lacks_sites(run)
     for group in GROUPS:
-        yield from map(hiding.text, people[group])
-        yield rates.rate_text(run, group, hiding)
+        size, events = map(hiding.text, people[group])
+        yield from (size + mark, events, rates.rate_text(run, group, hiding))
 
 
 def _answer_rows(
@@ -95,9 +97,11 @@ def _notes(runs: Sequence[Run]) -> Iterator[str]:
         yield f"Rates are per 1,000 {' or '.join(units)}{by_run}, and weighted as the fit is."
     if any(run.has("subgroups") for run in runs):
         yield "* Test that the effect is the same in each level."
+    if any(map(counts.lacks_sites, runs)):
+        yield f"{_LACKING} The groups lack a site that held them back; the estimate has its rows."
     if any(run.spec.firth for run in runs):
         yield "With Firth's penalty the limits are the profile likelihood's."
-    if any(run.record.spec.get("interactions") for run in runs):
+    if any(run.spec.interactions for run in runs):
         yield "Where the exposure interacts with a term, its estimate is for that term at 0."
 
 

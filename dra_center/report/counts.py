@@ -57,11 +57,17 @@ def _by_group(run: Run, stage: str) -> dict[str, Headcount]:
     rates = network_rows(run, "rates", stage)
     if all(group in rates for group in GROUPS):
         return {g: Headcount.of(g, rates[g]["N"], events_in(rates[g])) for g in GROUPS}
-    for row in run.rows("table1"):
-        if row["Stage"] == stage and row["NTreated"] is not None:
-            return {g: Headcount.of(g, row[f"N{g.capitalize()}"]) for g in GROUPS}
     weights = {row["Group"].lower(): row["N"] for row in run.rows("weight_sum")}
-    return {g: Headcount.of(g, weights.get(g) if stage == run.last_stage else None) for g in GROUPS}
+    if weights and stage == run.last_stage:
+        return {g: Headcount.of(g, weights[g]) for g in GROUPS}
+    described = [row for row in run.rows("table1") if row["Stage"] == stage]
+    return {group: Headcount.of(group, _largest(described, group)) for group in GROUPS}
+
+
+def _largest(described: list[Row], group: str) -> int | None:
+    """A variable that some site held back describes fewer people."""
+    name = group.capitalize()
+    return max((row[f"N{name}"] + row[f"NMiss{name}"] for row in described), default=None)
 
 
 def _fitted(run: Run) -> Headcount:
@@ -83,14 +89,21 @@ def headcounts(run: Run, stage: str) -> dict[str, Headcount]:
         for pair in zip(*groups.values(), strict=True)
     )
     everyone = Headcount.of(ALL, people, events)
-    if None in everyone and stage == run.last_stage:
+    if stage == run.last_stage:
         fitted = _fitted(run)
-        everyone = Headcount(everyone.people or fitted.people, everyone.events or fitted.events)
+        everyone = Headcount(fitted.people or everyone.people, fitted.events or everyone.events)
     return {ALL: everyone} | groups
 
 
+def lacks_sites(run: Run) -> bool:
+    """Whether the groups add up to less than the fit: a site held its own back."""
+    everyone, *groups = (own.people for own in headcounts(run, run.last_stage).values())
+    sizes = [size.value for size in groups if size]
+    return bool(everyone and sizes and sum(sizes) < everyone.value)
+
+
 def in_subgroup(row: Row) -> Headcount:
-    return Headcount.of(ALL, row["N"], row["Events"] or (0 if row["N"] else None))
+    return Headcount.of(ALL, row["N"], row["Events"])
 
 
 def attrition(run: Run) -> Attrition | None:

@@ -1,8 +1,7 @@
-"""Curves of risk with the numbers at risk, and the risks at chosen times."""
+"""Curves of risk with the numbers at risk."""
 
 import bisect
 import functools
-import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
@@ -12,11 +11,12 @@ from matplotlib.figure import Figure
 
 from dra_center.report import counts, drawing, wording
 from dra_center.report.drawing import COLOURS, MARKERS, MUTED, WIDTH, Gallery
-from dra_center.report.parts import Cell, Column, Grid, Part, Remark
-from dra_center.report.runs import GROUPS, Row, Run
+from dra_center.report.parts import Part, Remark
+from dra_center.report.runs import GROUPS, Run
 from dra_center.report.suppression import Suppression
 from dra_center.report.wording import HIDDEN
 from dra_core.arrays import Floats
+from dra_core.labels import canonical
 
 MOST_CURVES = len(COLOURS)
 _MOST_POINTS, _MOST_THINNED_POINTS = 1500, 200
@@ -53,19 +53,19 @@ class _Curve:
 def _curves(run: Run) -> list[_Curve]:
     table, variable = run.table("km"), run.spec.km_var or ""
     levels = np.array(table.column(0).to_pylist(), dtype=object)
-    is_exposure = run.is_exposure(variable) and set(levels) <= {0, 1}
+    distinct = list(dict.fromkeys(levels))
+    treated = [level for level in distinct if canonical(str(level)) == run.treated_level]
+    is_exposure = run.is_exposure(variable) and len(distinct) - len(treated) <= 1
     sizes, curves = counts.headcounts(run, run.last_stage), []
     rates = counts.network_rows(run, "rates", run.last_stage)
-    for level in (1, 0) if is_exposure else dict.fromkeys(levels):
+    for level in sorted(distinct, key=lambda level: is_exposure and level not in treated):
         own = table.filter(np.asarray(levels == level, dtype=bool))
-        if not len(own):
-            continue
         risk = 1 - np.array([own[name].to_numpy() for name in ("Survival", "UpperCL", "LowerCL")])
         so_far = np.append(0, np.cumsum(own["Event"].to_numpy()))
         name = run.names.level(variable, level)
         curve = _Curve(name, own.column(1).to_numpy(), own["AtRisk"].to_numpy(), so_far, risk)
         if is_exposure:
-            group = GROUPS[1 - level]
+            group = GROUPS[level not in treated]
             people, events = (count.value if count else None for count in sizes[group])
             if weighted := rates.get(group, {}).get("Events"):
                 so_far = so_far * (events or 0) / weighted
@@ -94,10 +94,6 @@ def _is_withheld(run: Run, hiding: Suppression) -> bool:
     return any(map(hiding.is_small, ends)) or not all(hiding.shows(*own) for own in sizes)
 
 
-def _risk_times(run: Run) -> list[float]:
-    return list(dict.fromkeys(row["Time"] for row in run.rows("risk")))
-
-
 def _evenly(values: Floats, most: int) -> Floats:
     return values[np.unique(np.linspace(0, len(values) - 1, min(most, len(values))).astype(int))]
 
@@ -112,13 +108,13 @@ def _shown_times(run: Run, hiding: Suppression) -> list[float]:
     def is_safe(start: float, end: float) -> bool:
         return not any(hiding.is_small(c.events_by(end) - c.events_by(start)) for c in curves)
 
-    return _spaced([*_risk_times(run), *_evenly(steps, _MOST_THINNED_POINTS)], is_safe)
+    return _spaced([*run.spec.risk_times, *_evenly(steps, _MOST_THINNED_POINTS)], is_safe)
 
 
 def _marks(run: Run) -> list[float]:
     """Where the numbers at risk stand: on the grid, if the curves have one."""
     end = max(curve.time[-1] for curve in _curves(run))
-    if unit := run.record.spec.get("km_unit"):
+    if unit := run.spec.km_unit:
         steps = round(end / unit)
         strides = range(-(-steps // 7), -(-steps // 3) + 1)
         stride = next((each for each in strides if each and not steps % each), strides[0] or 1)
@@ -141,7 +137,7 @@ def _counted_times(run: Run, hiding: Suppression) -> list[float]:
     def is_safe(start: float, end: float) -> bool:
         return all(leaves_enough(curve, start, end) for curve in _curves(run))
 
-    return _spaced([0, *_risk_times(run), *_marks(run)], is_safe)
+    return _spaced([0, *run.spec.risk_times, *_marks(run)], is_safe)
 
 
 def _at_risk_text(value: float | None, is_shown: bool) -> str:
@@ -155,12 +151,12 @@ def curves_plot(run: Run, hiding: Suppression, gallery: Gallery) -> Iterator[Par
         yield Remark(f"The curves of {run.label} are left out: they would show small counts.")
         return
     curves = _curves(run)
-    is_competing = bool(run.record.spec.get("competing_lev"))
+    is_competing = bool(run.spec.competing_values)
     method = "Aalen-Johansen cumulative incidence" if is_competing else "1 less Kaplan-Meier"
     weighted = ", weighted as the fit is" * bool(run.spec.weight or run.spec.is_weighted_by_score)
     caption = f"Cumulative risk: {run.label}. {method}{weighted}."
     caption += f" Bands are {run.confidence} limits." * (len(curves) <= 3)
-    if not run.record.spec.get("km_unit"):
+    if not run.spec.km_unit:
         caption += " Numbers at risk are those at the next event."
     if hiding.is_on:
         caption += f" Steps are merged until each holds {hiding.least} events or none."
@@ -211,46 +207,7 @@ def _draw(
     axes.legend(handles, names, title=drawing.label(legend), loc="upper left", alignment="left")
 
 
-def _risk_cells(by_group: dict[str, Row]) -> Iterator[str]:
-    first, second = itertools.islice([*by_group, "", ""], 2)
-    pair = (
-        GROUPS
-        if set(GROUPS) & set(by_group)
-        else ("1", "0")
-        if "1" in by_group
-        else (first, second)
-    )
-    for group in (*pair, "difference", "ratio"):
-        row, scale = by_group.get(group, {}), 1 if group == "ratio" else 100
-        values = [row.get(name) and scale * row[name] for name in ("Risk", "LowerCL", "UpperCL")]
-        risks = [100 * (by_group.get(each, {}).get("Risk") or 0) for each in pair]
-        decimals = wording.decimals_for(max(risks), 2, least=1)
-        yield wording.with_limits(values, 2 if group == "ratio" else decimals)
-    gain = by_group.get("difference", {})
-    error = gain.get("RMSTStdErr")
-    decimals = wording.decimals_for(error, 2)
-    yield wording.fixed(gain.get("RMST"), decimals) + f" ({wording.fixed(error, decimals)})" * bool(
-        error
-    )
-
-
-def risks(runs: Sequence[Run], hiding: Suppression) -> Grid:
-    runs = [run for run in runs if run.rows("risk")]
-    rows: list[list[str | Cell]] = []
-    for run in runs:
-        shown = _risk_times(run)
-        if hiding.is_on:
-            shown = [] if _is_withheld(run, hiding) else _shown_times(run, hiding)
-        for at, time in enumerate(_risk_times(run)):
-            by_group = {str(row["Group"]): row for row in run.rows("risk") if row["Time"] == time}
-            cells = _risk_cells(by_group) if time in shown else [HIDDEN] * 5
-            rows.append([Cell(run.label * (not at), run_id=run.id), f"{time:,g}", *cells])
-    heads = wording.group_names(runs)
-    level = " or ".join(sorted({run.confidence for run in runs}))
-    columns = [
-        *(Column("Analysis", False), Column("Time")),
-        *(Column(head, over=f"Risk, % ({level} CI)") for head in (*heads, "Difference")),
-        *(Column(f"Risk ratio ({level} CI)"), Column("RMST difference (SE)")),
-    ]
-    note = "RMST is the restricted mean time free of the event, up to that time."
-    return Grid.of("Absolute risks", columns, rows, note, "Risks")
+def shown_risk_times(run: Run, hiding: Suppression) -> list[float]:
+    if not hiding.is_on:
+        return list(run.spec.risk_times)
+    return [] if _is_withheld(run, hiding) else _shown_times(run, hiding)

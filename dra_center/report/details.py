@@ -21,7 +21,7 @@ _WITHOUT_COUNTS = (
 _COUNT_COLUMNS = ("N", "NTreated", "NUntreated")
 _FACTS_WITHOUT_COUNTS = (
     *("Data", "Censoring", "Event Value", "Competing", "Reference Level", "Alpha", "Ridge"),
-    *("Matching", "Trimming", "Strata of the Score", "Time Unit"),
+    *("Matching", "Trimming", "Strata of the Score", "Time Unit", "Rates", "Curves"),
 )
 
 

@@ -10,8 +10,8 @@ from dra_center.report.wording import HIDDEN
 
 
 def unit(run: Run) -> str:
-    years = run.record.spec.get("time_per_year")
-    return "person-years" if years else f"units of {run.names.variable(run.spec.outcome)}"
+    time = run.names.variable(run.spec.outcome)
+    return "person-years" if run.spec.time_per_year else f"units of {time}"
 
 
 def _is_shown(run: Run, row: Row, hiding: Suppression) -> bool:

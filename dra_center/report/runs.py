@@ -153,12 +153,15 @@ class Run:
     def answer(self) -> Term | None:
         return next((term for term in self.terms[:1] if self.is_exposure(term.variable)), None)
 
-    def group_name(self, group: str) -> str:
+    @property
+    def treated_level(self) -> str:
         scored = self.spec.propensity
-        is_coded_0_1 = not scored or scored.event_value == "1"
-        if not (self.exposure and is_coded_0_1):
-            return group.capitalize()
-        return self.names.level(self.exposure, int(group == "treated"), group.capitalize())
+        return scored.event_value if scored and not self.spec.exposure_var else "1"
+
+    def group_name(self, group: str) -> str:
+        level = {"1": "0", "0": "1"}.get(self.treated_level, "")
+        level = self.treated_level if group == "treated" else level
+        return self.names.level(self.exposure or "", level, group.capitalize())
 
     @property
     def last_stage(self) -> str:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 
-from dra_center.report import answers, attrition, curves, overlap, table1, verdicts
+from dra_center.report import answers, attrition, curves, overlap, risks, table1, verdicts
 from dra_center.report.drawing import Gallery
 from dra_center.report.parts import Part, Remark, Section, sections
 from dra_center.report.runs import Run
@@ -52,7 +52,7 @@ def _main_groups(runs: Sequence[Run], hiding: Suppression, gallery: Gallery) -> 
 
 
 def _curves(runs: Sequence[Run], hiding: Suppression, gallery: Gallery) -> Iterator[Part]:
-    yield curves.risks(runs, hiding)
+    yield from risks.risks(runs, hiding)
     with_curves = [run for run in runs if run.has("km")]
     for run in with_curves[:_MOST_CURVE_PLOTS]:
         yield from curves.curves_plot(run, hiding, gallery)

@@ -13,9 +13,10 @@ from dra_center.report.wording import HIDDEN
 from dra_core.text import printable
 
 _STAGES = ("after", "before")
-# A site's code or a level is matched first, and kept. Any other whole number may be a count.
+# A site's code or a level is matched first, and kept. Any other number from 1 up may be a count.
 _NUMBER = re.compile(
-    r"(?P<kept>\b[Ss]ites? \w+(?:, \d+\b)*(?: and \d+\b)?|= \w+|\d+\.\d+|\b[^\W\d]\w*)|\d+(?:,\d{3})*"
+    r"(?P<kept>\b[Ss]ites? \w+(?:, \d+\b)*|= \w+|\b[^\W\d]\w*|\b0\.\d+)"
+    r"|\d+(?:,\d{3})*(?:\.\d+)?"
 )
 
 
@@ -59,9 +60,11 @@ class _Relations:
             for end in range(start + 1, min(start + self._least, len(small)) + 1):
                 self._guard(small[start:end])
 
-    def _add_whole(self, whole: Count | None, parts: Sequence[Count | None]) -> None:
+    def _add_whole(self, whole: Count | None, parts: Sequence[Count | None], of: str = "") -> None:
+        """What the parts leave over is never shown, but is a count like any other."""
         known = [part for part in parts if part]
-        if whole and len(known) == len(parts):
+        if whole and known and (rest := whole.value - sum(part.value for part in known)) >= 0:
+            known.append(Count(whole.what, f"the rest {of}", rest))
             self.identities.append(_combined([whole], known))
         self._guard_all(known)
 
@@ -90,10 +93,9 @@ class _Relations:
         is_remade = bool(run.spec.ps_trim or run.spec.has_sets)
         for (variable, levels), stage in itertools.product(by_variable.items(), _STAGES):
             for whole, *parts in zip(counts.headcounts(run, stage)[ALL], *levels, strict=True):
-                known = [part for part in parts if part]
-                rest = whole.value - sum(part.value for part in known) if whole else -1
-                if whole and (rest == 0 or (rest > 0 and not is_remade)):
-                    self._add_whole(whole, [*known, Count(whole.what, f"other {variable}", rest)])
+                listed = sum(part.value for part in parts if part)
+                if whole and (listed == whole.value or not is_remade):
+                    self._add_whole(whole, parts, f"of {variable}")
 
     def _add_attrition(self, run: Run) -> None:
         if steps := counts.attrition(run):

@@ -33,7 +33,7 @@ class _Sample(NamedTuple):
         people, missing, mean, sd = (
             row[name + group.capitalize()] for name in ("N", "NMiss", "Mean", "SD")
         )
-        return cls((people or 0) - (missing or 0), missing or 0, mean, sd)
+        return cls(people or 0, missing or 0, mean, sd)
 
     def could_be_two_valued(self) -> bool:
         """Whether its spread is that of two whole numbers in a row, such as 0 and 1."""
@@ -71,9 +71,12 @@ class _Variable:
             return False
         rows = [row for (own, _), row in self.rows.items() if own == stage]
         for group in GROUPS:
-            is_size_shown = hiding.shows(counts.headcounts(run, stage)[group].people)
+            size = counts.headcounts(run, stage)[group].people
+            is_size_shown = hiding.shows(size)
             for sample in (_Sample.of(row, group) for row in rows):
-                parts = (sample.missing, sample.known, *sample.sides() * self._is_counted)
+                held_back = size.value - sample.known - sample.missing if size else 0
+                sides = sample.sides() if self._is_counted else ()
+                parts = (sample.missing, sample.known, held_back, *sides)
                 is_telling = not is_size_shown and sample.known < _ENOUGH_FOR_PERCENTS
                 if is_telling or any(map(hiding.is_small, parts)):
                     return True
