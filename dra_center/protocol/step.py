@@ -139,7 +139,7 @@ class Stepper:
         if self._request.settings.transfer is Transfer.MANUAL and not self._packs:
             self._journal.say(
                 f"Copy the files in {self._folder.outbox.folder} to each site's folder inputfiles, "
-                "or carry the zip that `dra-center step` writes."
+                "or carry the zip that `dra-center pack` or `step` writes."
             )
 
     def _finish(self, state: RequestState) -> None:

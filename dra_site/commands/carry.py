@@ -142,7 +142,8 @@ def unpack(config: SiteConfig, source: Path) -> str:
     message, header = found.message, found.message.header
     if not found.is_in(folder.inbox):
         has_work = header.closing or folder.tasks(message)
-        following = "Now run `dra-site run --once`." if has_work else NOTHING_ASKED
+        run = "Now run `dra-site run --once`, or `dra-site answer`, which also packs."
+        following = run if has_work else NOTHING_ASKED
         return f"{deliver(found, folder)} {following}"
     known = f"{source} (round {header.round}) was already delivered. Nothing was changed."
     if latest_with(folder, message) == message or not folder.sent(header).answering(message):

@@ -215,7 +215,7 @@ class Stepper:
         if self._config.transfer is Transfer.MANUAL and not self._packs:
             self.journal.say(
                 f"Copy the files in {folder.outbox.folder} to the center's folder msoc"
-                f"{self._config.dp_cd}, or carry the zip that `dra-site answer` writes."
+                f"{self._config.dp_cd}, or carry the zip that `dra-site pack` or `answer` writes."
             )
         if folder.is_contested(reply):
             self.journal.say(

@@ -408,3 +408,31 @@ for main, config in ((center, {str(net.request)!r}), (site, {str(net.config(1))!
 """
     ran = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert ran.stdout.split() == ["0", "False"] * 2, ran.stderr
+
+
+def test_under_a_root_another_requests_messages_hold_up_neither(keyed, assert_right):
+    net = keyed()
+    for code in net.codes:
+        net.edit_site(code, request_dir=None, request_root="../root")
+    for name in ("old", "new"):
+        net.edit(request_id=name, request_dir=f"../root/{name}")
+        net.exchange, net.msoc = net.root / "root" / name, net.root / "root" / name / "msoc"
+        net.center()
+        if name == "new":
+            copy_messages(net.root / "root/old/inputfiles", net.exchange / "inputfiles")
+            assert_named_once(lambda: net.site(1), 'another request ("old"')
+        net.finish()
+        assert_right(net)
+
+
+def test_over_popmednet_a_site_with_a_wrong_line_says_so_and_can_mend_it(keyed, assert_right):
+    net = keyed("popmednet")
+    right = known_keys(net, 1).read_text()
+    known_keys(net, 1).write_text("\n".join(right.splitlines()[:2]))
+    carrier = PopMedNet(net)
+    carrier.until(net.exchange / "inputfiles", "center_turn0002.json")
+    log = net.request.with_name("dra-center.log")
+    assert log.read_text().count("Site 1 says that it has ignored a message") == 1
+    known_keys(net, 1).write_text(right)
+    finish_over(carrier)
+    assert_right(net)
