@@ -1,10 +1,14 @@
 """How result tables read to a person, in the terminal and in the report."""
 
 import math
+from collections.abc import Sequence
 
 from dra_center.protocol.results import Results
+from dra_center.report import counts, wording
+from dra_center.report.runs import Run, load_runs
 from dra_core.command import show, show_table
 from dra_core.exchange.message import Ending
+from dra_core.spec.request import Request
 from dra_core.text import counted
 
 _HIDDEN_IN_TERMINAL = ("HCTValue", "HCProbt", "StdErrRatio", "WaldChiSq")
@@ -22,8 +26,10 @@ def cell_text(column: str, value: object, decimals: int = 6) -> str:
     return f"{value:.{decimals}f}"
 
 
-def print_results(msoc: Results) -> None:
-    for record in msoc.records():
+def print_results(msoc: Results, request: Request | None = None) -> None:
+    """The request gives the runs their labels."""
+    runs = load_runs(msoc, request)
+    for record in (run.record for run in runs):
         spec = record.spec
         sites = counted(len(spec["dp_cd_list"]), "site")
         show(
@@ -44,3 +50,26 @@ def print_results(msoc: Results) -> None:
             show_table(list(shown), zip(*shown.values(), strict=True), 1 + ("ClassVal0" in shown))
         for warning in record.warnings:
             show(f"Warning: {warning}")
+    studied = [run for run in runs if run.is_studied]
+    if len(runs) > 1 and any(run.answer for run in studied):
+        _print_answers(studied)
+
+
+def _print_answers(runs: Sequence[Run]) -> None:
+    """Last, so that it is what stays on the screen."""
+    rows = []
+    for run in runs:
+        sizes = counts.headcounts(run, run.last_stage)[counts.ALL]
+        estimate = wording.effect_text(run.effect, run.measure.is_ratio)
+        rows.append(
+            [
+                *(wording.analysis(run), wording.outcome(run), run.measure.name),
+                *(f"{size.value:,}" if size else "" for size in sizes),
+                estimate,
+            ]
+        )
+    limits = " or ".join(sorted({run.confidence for run in runs}))
+    show("\nThe exposure in each run")
+    show_table(
+        ["Run", "Outcome", "Measure", "People", "Events", f"Estimate ({limits} CI)"], rows, 3
+    )

@@ -8,6 +8,7 @@ from dra_center.report.drawing import Gallery
 from dra_center.report.parts import Cell, Column, Grid, Part
 from dra_center.report.runs import GROUPS, Effect, Row, Run, Term
 from dra_center.report.suppression import Suppression
+from dra_core.text import listing
 
 MOST_TERMS = 20
 _LACKING = "\N{DOUBLE DAGGER}"
@@ -40,21 +41,6 @@ def _by_axis(runs: Sequence[Run]) -> Iterator[tuple[str, list[Run]]]:
             yield suffix, alike
 
 
-def _effect(run: Run) -> Effect:
-    if not run.answer:
-        return Effect(note="no estimate" if run.terms else run.record.ending)
-    is_settled = run.answer.effect.note or run.record.ending == "converged"
-    return run.answer.effect if is_settled else Effect(note=run.record.ending)
-
-
-def _name(run: Run) -> str:
-    """An exposure that is a class variable is estimated for one level, which may be 0."""
-    answer = run.answer
-    if answer and answer.level:
-        return f"{run.label} ({run.names.term(answer.variable, answer.level)})"
-    return run.label
-
-
 def _subgroups(run: Run) -> Iterator[tuple[str, Effect, Row]]:
     for row in run.rows("subgroups"):
         name = run.names.term(row["Variable"], row["Level"])
@@ -69,15 +55,22 @@ def _group_cells(run: Run, hiding: Suppression) -> Iterator[str]:
         yield from (size + mark, events, rates.rate_text(run, group, hiding))
 
 
-def _answer_rows(
-    run: Run, outcome: str, scale: forest.Scale, hiding: Suppression
-) -> Iterator[list[str | Cell]]:
-    effect, everyone = _effect(run), counts.headcounts(run, run.last_stage)[ALL]
-    p = run.answer.p if run.answer and not effect.note else None
+def _p(run: Run) -> float | None:
+    """The test that goes with the limits."""
+    if not run.answer or run.effect.note:
+        return None
+    p: float | None = (
+        run.rows("glob_null_chisq")[0]["ProbChiSq"] if run.spec.firth else run.answer.p
+    )
+    return p
+
+
+def _answer_rows(run: Run, scale: forest.Scale, hiding: Suppression) -> Iterator[list[str | Cell]]:
+    everyone = counts.headcounts(run, run.last_stage)[ALL]
     yield [
-        *(Cell(_name(run), run_id=run.id), outcome, *map(hiding.text, everyone)),
+        *(Cell(wording.analysis(run), run_id=run.id), *map(hiding.text, everyone)),
         *_group_cells(run, hiding),
-        *(_estimate(run, effect, scale, "answer"), wording.p_value(p)),
+        *(_estimate(run, run.effect, scale, "answer"), wording.p_value(_p(run))),
     ]
     tested = set()
     for name, effect, row in _subgroups(run):
@@ -85,7 +78,7 @@ def _answer_rows(
         tested.add(row["Variable"])
         people, events = map(hiding.text, counts.in_subgroup(row))
         yield [
-            *(Cell(name, "part"), "", people, events if everyone.events else "", *[""] * 6),
+            *(Cell(name, "part"), people, events if everyone.events else "", *[""] * 6),
             *(_estimate(run, effect, scale), across and f"{across}*"),
         ]
 
@@ -100,37 +93,47 @@ def _notes(runs: Sequence[Run]) -> Iterator[str]:
     if any(map(counts.lacks_sites, runs)):
         yield f"{_LACKING} The groups lack a site that held them back; the estimate has its rows."
     if any(run.spec.firth for run in runs):
-        yield "With Firth's penalty the limits are the profile likelihood's."
+        yield "With Firth's penalty the limits and the test are the penalised likelihood's."
     if any(run.spec.interactions for run in runs):
         yield "Where the exposure interacts with a term, its estimate is for that term at 0."
 
 
+def _by_outcome(runs: Sequence[Run]) -> dict[str, list[Run]]:
+    outcomes: dict[str, list[Run]] = {}
+    for run in runs:
+        outcomes.setdefault(wording.outcome(run), []).append(run)
+    return outcomes
+
+
+def _lines(run: Run, scale: forest.Scale) -> Iterator[forest.Line]:
+    yield forest.Line(wording.analysis(run), run.effect, "main", _tag(run, scale))
+    for name, effect, _ in _subgroups(run):
+        yield forest.Line(name, effect, "part", _tag(run, scale))
+
+
 def exposures(runs: Sequence[Run], hiding: Suppression, gallery: Gallery) -> Iterator[Part]:
-    if not runs:
-        return
-    scale = _scale(runs)
-    outcomes = dict.fromkeys(map(wording.outcome, runs))
+    scale, outcomes = _scale(runs), _by_outcome(runs)
+    has_headings = len(outcomes) > 1
     treated, untreated = wording.group_names(runs)
     columns = [
-        *(Column("Analysis", False), Column("Outcome", False)),
+        Column("Analysis", False),
         *(Column(head, over="All") for head in ("People", "Events")),
         *(Column(h, over=g) for g in (treated, untreated) for h in ("People", "Events", "Rate")),
-        *(Column(f"{scale.measure} ({scale.confidence} CI)"), Column("p")),
+        *(Column(f"{scale.measure} {wording.limits(scale.confidence)}"), Column("p")),
     ]
-    rows = (
-        row
-        for run in runs
-        for row in _answer_rows(run, wording.outcome(run) * (len(outcomes) > 1), scale, hiding)
-    )
-    subject = next(iter(outcomes)) if len(outcomes) == 1 else "Each outcome"
-    caption = f"{subject}: {treated} against {untreated}"
+    rows: list[list[str | Cell]] = []
+    for outcome, own in outcomes.items():
+        rows += [[Cell(outcome, "heading")]] * has_headings
+        rows += [row for run in own for row in _answer_rows(run, scale, hiding)]
+    subject = "by outcome" if has_headings else f"outcome: {next(iter(outcomes))}"
+    exposed = {run.names.variable(run.exposure or "") for run in runs}
+    caption = f"{treated} against {untreated} ({listing(sorted(exposed), 4)}), {subject}"
     yield Grid.of(caption, columns, rows, " ".join(_notes(runs)), "Results")
     for suffix, alike in _by_axis(runs):
-        scale, lines = _scale(alike), []
-        for run in alike:
-            tag = _tag(run, scale) * (_effect(run).value is not None)
-            lines.append(forest.Line(_name(run), _effect(run), "main", tag))
-            lines += [forest.Line(name, effect, "part") for name, effect, _ in _subgroups(run)]
+        scale, lines = _scale(alike), list[forest.Line]()
+        for outcome, own in _by_outcome(alike).items():
+            lines += [forest.Line(outcome, None)] * has_headings
+            lines += [line for run in own for line in _lines(run, scale)]
         yield from forest.plots(gallery, f"forest{suffix}", f"{caption}.", lines, scale)
 
 

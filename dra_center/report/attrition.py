@@ -36,8 +36,11 @@ def _cells(steps: counts.Attrition, reasons: Sequence[_Reason], hiding: Suppress
     return list(map(hiding.text, (steps.read, *map(own.get, reasons), steps.remaining[-1])))
 
 
-def _head(reason: _Reason) -> str:
-    return one_line(reason[0][:1].upper() + reason[0][1:])
+def _head(reason: _Reason, run: Run) -> str:
+    text = reason[0]
+    if (column := text.removeprefix("missing ")) != text:
+        text = f"missing {run.names.variable(column)}"
+    return one_line(text[:1].upper() + text[1:])
 
 
 def attrition(runs: Sequence[Run], hiding: Suppression) -> Iterator[Part]:
@@ -45,7 +48,7 @@ def attrition(runs: Sequence[Run], hiding: Suppression) -> Iterator[Part]:
     known = {run: steps for run in runs if (steps := counts.attrition(run))}
     reasons = _in_order(list(known.values()))
     if len(reasons) <= _MOST_ACROSS:
-        left_out = (Column(_head(reason), over="Left out") for reason in reasons)
+        left_out = (Column(_head(reason, runs[0]), over="Left out") for reason in reasons)
         columns = [Column("Analysis", False), Column("Read"), *left_out, Column("Analysed")]
         rows: list[list[str | Cell]] = [
             [Cell(run.label, run_id=run.id), *_cells(steps, reasons, hiding)]
@@ -56,7 +59,11 @@ def attrition(runs: Sequence[Run], hiding: Suppression) -> Iterator[Part]:
     for start in range(0, len(known), _MOST_ACROSS):
         some = list(known)[start : start + _MOST_ACROSS]
         reasons = _in_order([known[run] for run in some])
-        steps_named = [Cell("Read"), *(Cell(_head(r), "part") for r in reasons), Cell("Analysed")]
+        steps_named = [
+            Cell("Read"),
+            *(Cell(_head(r, some[0]), "part") for r in reasons),
+            Cell("Analysed"),
+        ]
         cells = (_cells(known[run], reasons, hiding) for run in some)
         columns = [Column("Rows", False), *(Column(run.label) for run in some)]
         yield Grid.of(_CAPTION, columns, zip(steps_named, *cells, strict=True), sheet="Attrition")

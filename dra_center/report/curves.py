@@ -128,7 +128,7 @@ def _counted_times(run: Run, hiding: Suppression) -> list[float]:
 
     def leaves_enough(curve: _Curve, start: float, end: float) -> bool:
         first = curve.at_risk_at(start) or 0
-        if start == -np.inf and curve.people and not run.spec.is_weighted_by_score:
+        if start == -np.inf and curve.people and not run.is_weighted:
             first = curve.people
         left = first - (curve.at_risk_at(end) or 0)
         events = np.diff([curve.events_by(np.nextafter(t, -np.inf)) for t in (start, end)])[0]
@@ -152,8 +152,8 @@ def curves_plot(run: Run, hiding: Suppression, gallery: Gallery) -> Iterator[Par
         return
     curves = _curves(run)
     is_competing = bool(run.spec.competing_values)
-    method = "Aalen-Johansen cumulative incidence" if is_competing else "1 less Kaplan-Meier"
-    weighted = ", weighted as the fit is" * bool(run.spec.weight or run.spec.is_weighted_by_score)
+    method = "Aalen-Johansen cumulative incidence" if is_competing else "Kaplan-Meier estimates"
+    weighted = ", weighted as the fit is" * run.is_weighted
     caption = f"Cumulative risk: {run.label}. {method}{weighted}."
     caption += f" Bands are {run.confidence} limits." * (len(curves) <= 3)
     if not run.spec.km_unit:
@@ -168,7 +168,7 @@ def curves_plot(run: Run, hiding: Suppression, gallery: Gallery) -> Iterator[Par
     drawn = [curve.at(times, 3 if hiding.is_on else 8) for curve in curves]
     titles = (
         run.names.variable(run.spec.outcome),
-        f"Risk of {drawing.label(wording.outcome(run), 26)}",
+        f"Cumulative risk\n{drawing.label(wording.outcome(run), 34)}",
         "" if run.is_exposure(run.spec.km_var) else run.names.variable(run.spec.km_var or ""),
         "At risk (weighted)" if weighted else "At risk",
     )
@@ -187,11 +187,12 @@ def _draw(
     figure.set_size_inches(WIDTH, foot + 2.4)
     axes = drawing.placed(figure, left, foot, width, 2.3)
     end, handles = max(marks[-1], *(curve.time.max(initial=0) for curve in curves)), []
+    end *= 1.02
     drawing.write(figure, 0.06, foot - 0.56, counted, weight="bold")
     for at, (curve, colour, marker) in enumerate(zip(curves, COLOURS, MARKERS, strict=False)):
         times, (middle, low, high) = np.append(0, curve.time), np.pad(curve.risk, ((0, 0), (1, 0)))
-        style = {"color": colour, "marker": marker, "markersize": 4, "markevery": (0.05, 0.14)}
-        handles += axes.step(times, middle, where="post", markerfacecolor="white", **style)
+        style = {"color": colour, "marker": marker, "markersize": 4.5, "markevery": [-1]}
+        handles += axes.step(times, middle, where="post", linewidth=1.9 - 0.8 * (at % 2), **style)
         if len(curves) <= 3:
             axes.fill_between(times, low, high, step="post", color=colour, alpha=0.13, linewidth=0)
         y = foot - 0.73 - 0.17 * at

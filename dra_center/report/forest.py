@@ -1,6 +1,7 @@
 """The forest plot: estimates and their limits on one axis, with the numbers beside them."""
 
 import math
+import statistics
 from collections.abc import Iterator, Sequence
 from typing import Literal, NamedTuple
 
@@ -17,6 +18,7 @@ from dra_center.report.wording import effect_text
 _LINES_PER_PLOT = 40
 _LINE, _HEAD, _FOOT = 0.2, 0.28, 0.46  # inches
 _RATIO_RANGE = (0.01, 100.0)
+_MOST_WIDTHS, _FEW = 8, 4
 
 
 class Line(NamedTuple):
@@ -49,9 +51,23 @@ def plots(
             yield gallery.draw(own, caption, _draw, some, scale, reach)
 
 
+def _ends(effects: Sequence[Effect], is_ratio: bool) -> Iterator[float]:
+    """What the axis must hold. An interval far wider than the rest would squeeze them all."""
+    place = (lambda end: math.log(max(end, 1e-300))) if is_ratio else float
+    widths = [
+        math.inf if e.low is None or e.high is None else place(e.high) - place(e.low)
+        for e in effects
+    ]
+    widest = _MOST_WIDTHS * statistics.median(widths)
+    for effect, width in zip(effects, widths, strict=True):
+        ends = [end for end in (effect.value, effect.low, effect.high) if end is not None]
+        if width > widest and len(effects) > _FEW:
+            ends = sorted(ends, key=lambda end: abs(place(end)))[:1]
+        yield from ends
+
+
 def _reach(effects: Sequence[Effect], is_ratio: bool) -> tuple[float, float]:
-    ends = [end for e in effects for end in (e.value, e.low, e.high) if end is not None]
-    ends = [end for end in ends if math.isfinite(end)]
+    ends = [end for end in _ends(effects, is_ratio) if math.isfinite(end)]
     if not is_ratio:
         low, high = min([*ends, 0]), max([*ends, 0])
         margin = 0.06 * (high - low) or 1
@@ -73,14 +89,18 @@ def mark_ratios(axes: Axes, low: float, high: float) -> None:
     axes.xaxis.set_minor_locator(ticker.NullLocator())
 
 
+def _numbers(line: Line, scale: Scale) -> str:
+    if line.effect is None:
+        return ""
+    text = effect_text(line.effect, scale.is_ratio)
+    return text if line.effect.note else f"{line.measure} {text}".strip()
+
+
 def _draw(figure: Figure, lines: Sequence[Line], scale: Scale, reach: tuple[float, float]) -> None:
     height = _LINE * len(lines)
     figure.set_size_inches(WIDTH, _FOOT + height + _HEAD)
     names = [drawing.label(line.label, 44) for line in lines]
-    numbers = [
-        f"{line.measure} {effect_text(line.effect, scale.is_ratio)}".strip() if line.effect else ""
-        for line in lines
-    ]
+    numbers = [_numbers(line, scale) for line in lines]
     head = f"{scale.measure} ({scale.confidence} CI)"
     left = max(1.3, 0.35 + 0.066 * max(map(len, names)))
     right = 0.2 + 0.07 * max(map(len, [*numbers, head]))

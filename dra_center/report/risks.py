@@ -45,7 +45,7 @@ def _rows(run: Run, hiding: Suppression) -> Iterator[list[str]]:
 def risks(runs: Sequence[Run], hiding: Suppression) -> Iterator[Part]:
     for compares in (True, False):
         alike = [run for run in runs if run.rows("risk") and _compares(run) == compares]
-        limits = f"({' or '.join(sorted({run.confidence for run in alike}))} CI)"
+        limits = wording.limits(" or ".join(sorted({run.confidence for run in alike})))
         if compares:
             heads = (*wording.group_names(alike), "Difference")
             columns = [Column(head, over=f"Risk, % {limits}") for head in heads]

@@ -154,6 +154,19 @@ class Run:
         return next((term for term in self.terms[:1] if self.is_exposure(term.variable)), None)
 
     @property
+    def is_studied(self) -> bool:
+        """A run that failed has no terms to show whether it would have estimated its exposure."""
+        return bool(self.answer or (self.exposure and not self.terms))
+
+    @property
+    def effect(self) -> Effect:
+        """The exposure's. Where the steps ran out, the last of them is no answer."""
+        if not self.answer:
+            return Effect(note=self.record.ending)
+        is_cut_short = any(row["Status"] == 2 for row in self.rows("convrg_status"))
+        return Effect(note=self.record.ending) if is_cut_short else self.answer.effect
+
+    @property
     def treated_level(self) -> str:
         scored = self.spec.propensity
         return scored.event_value if scored and not self.spec.exposure_var else "1"
@@ -162,6 +175,12 @@ class Run:
         level = {"1": "0", "0": "1"}.get(self.treated_level, "")
         level = self.treated_level if group == "treated" else level
         return self.names.level(self.exposure or "", level, group.capitalize())
+
+    @property
+    def is_weighted(self) -> bool:
+        """Whether a sum over the fitted rows is no count of people. Pairs all weigh 1."""
+        spec = self.spec
+        return bool(spec.weight) or (spec.is_weighted_by_score and spec.ps_match != 1)
 
     @property
     def last_stage(self) -> str:

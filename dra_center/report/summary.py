@@ -48,7 +48,7 @@ def _main_groups(runs: Sequence[Run], hiding: Suppression, gallery: Gallery) -> 
         yield from overlap.overlap_plot(main, hiding, gallery)
         yield from table1.balance_plot(main, hiding, gallery)
         if len(described) > 1:
-            yield Remark("Each other analysis has its own in its details.")
+            yield Remark("The details of each analysis have its own Table 1 and figures.")
 
 
 def _curves(runs: Sequence[Run], hiding: Suppression, gallery: Gallery) -> Iterator[Part]:
@@ -61,8 +61,7 @@ def _curves(runs: Sequence[Run], hiding: Suppression, gallery: Gallery) -> Itera
 
 
 def summary(runs: Sequence[Run], hiding: Suppression, gallery: Gallery) -> list[Section]:
-    # A run that failed has no terms to show whether it would have estimated its exposure.
-    studied = [run for run in runs if run.answer or (run.exposure and not run.terms)]
+    studied = [run for run in runs if run.is_studied]
     scoring = {run.spec.propensity.key for run in studied if run.spec.propensity}
     others = [
         run

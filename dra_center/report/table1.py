@@ -112,7 +112,9 @@ def _stage_cells(
     row = variable.rows.get((stage, level))
     if row is None or stage in variable.hidden:
         return [HIDDEN if row else ""] * 3
-    is_weighted = bool(run.spec.weight) or (stage == "after" and _is_reweighted(run))
+    is_weighted = bool(run.spec.weight) or (stage == "after" and run.is_weighted)
+    if stage == "after" and (run.spec.ps_match or 0) > 1:  # even where the fit takes no weights
+        is_weighted = True
     sizes = counts.headcounts(run, stage)
     values = (
         _value(_Sample.of(row, g), variable.is_share, is_weighted, hiding.shows(sizes[g].people))
@@ -120,15 +122,6 @@ def _stage_cells(
     )
     is_off = stage == run.last_stage and abs(row["SMD"] or 0) > MOST_IMBALANCE
     return [*values, Cell(wording.fixed(row["SMD"], 2), "answer" * is_off)]
-
-
-def _is_reweighted(run: Run) -> bool:
-    """Whether a share after the design is no longer a count of people."""
-    return (
-        run.spec.ps_match != 1
-        if run.spec.ps_match
-        else run.spec.is_weighted_by_score or run.spec.has_sets
-    )
 
 
 def _missing_cells(variable: _Variable, stage: str) -> list[str]:
@@ -175,7 +168,9 @@ def grid(run: Run, hiding: Suppression) -> Grid:
         f"difference, in bold where over {MOST_IMBALANCE} among the rows that were fitted."
     )
     rows = _rows(run, stages, hiding) if stages else ()
-    return Grid.of(f"Characteristics of the groups: {run.label}", columns, rows, note, "Table 1")
+    return Grid.of(
+        f"Table 1. Characteristics of the groups: {run.label}", columns, rows, note, "Table 1"
+    )
 
 
 class Imbalance(NamedTuple):

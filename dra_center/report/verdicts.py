@@ -12,17 +12,18 @@ _LEAST_OVERLAP, _LEAST_EFFECTIVE_SHARE, _LEAST_P = 0.5, 0.25, 0.05
 _NOT_CHECKED = Cell("\N{EN DASH}", "absent")
 _COLUMNS = (
     *(Column("Analysis", False), Column("Design", False)),
-    Column(f"largest SMD ≤ {MOST_IMBALANCE}", False, "Balance"),
-    Column(f"shared area ≥ {_LEAST_OVERLAP:.0%}", False, "Overlap"),
-    Column(f"of each group ≥ {_LEAST_EFFECTIVE_SHARE:.0%}", False, "Effective size"),
-    Column(f"test's p ≥ {_LEAST_P}", False, "Proportional hazards"),
-    Column(f"across sites p ≥ {_LEAST_P}", False, "Heterogeneity"),
+    Column(f"Balance\nSMD ≤ {MOST_IMBALANCE}", False),
+    Column(f"Overlap\n≥ {_LEAST_OVERLAP:.0%}", False),
+    Column(f"Effective size\n≥ {_LEAST_EFFECTIVE_SHARE:.0%}", False),
+    Column(f"Proportional hazards\np ≥ {_LEAST_P}", False),
+    Column(f"Heterogeneity\np ≥ {_LEAST_P}", False),
 )
 _NOTE = (
-    "✓ meets the threshold, ✗ does not, and \N{EN DASH} was not checked. SMD is the standardised "
-    "mean difference of a covariate, after the design. Overlap is the area that the groups' "
-    "histograms of the score share within sites, before the design. Effective size is "
-    "(Σw)²/Σw² as a share of the group's people. The thresholds are conventions, not proofs."
+    "✓ meets the threshold, ✗ does not, and \N{EN DASH} was not checked. Balance is the largest "
+    "standardised mean difference after matching or weighting. Overlap is the area that the "
+    "groups' histograms of the score share within sites, before the design. Effective size is "
+    "(Σw)²/Σw² as a share of the people, in the group where that is less. Heterogeneity is "
+    "Cochran's test across sites. The thresholds are conventions, not proofs."
 )
 
 
@@ -31,6 +32,9 @@ def _verdict(passes: bool, value: str) -> Cell:
 
 
 def _balance(run: Run, hiding: Suppression) -> Cell:
+    # Adjustment, and comparison within strata of the score, do not make the whole groups alike.
+    if not (run.spec.is_weighted_by_score or run.spec.ps_match):
+        return _NOT_CHECKED
     terms = table1.imbalances(run, hiding)
     known = [term for term in terms if term.after is not None]
     if not known:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from dra_center.report.runs import GROUPS, Effect, Run
 from dra_core.spec import Family
-from dra_core.text import listing
+from dra_core.text import counted
 
 HIDDEN = "\N{DAGGER}"
 _WEIGHTS = {"ate": "ATE", "att": "ATT", "overlap": "overlap", "stabilized": "stabilised"}
@@ -47,15 +47,31 @@ def effect_text(effect: Effect, is_ratio: bool) -> str:
     width = None if effect.low is None or effect.high is None else effect.high - effect.low
     if not is_ratio:
         return with_limits(values, decimals_for(width or effect.value, 2))
-    if not all(1e-4 < value < 1e5 for value in values if value is not None):
-        middle, low, high = ("?" if value is None else f"{value:.2g}" for value in values)
-        return f"{middle} ({low} to {high})"
-    smallest = min(value for value in (*values, width and width / 3) if value)
-    return with_limits(values, decimals_for(smallest, 1, least=2))
+    decimals = decimals_for(width and width / 3, 1, least=2) if effect.value > 0.1 else 2
+    middle, low, high = (_ratio(value, decimals) for value in values)
+    return f"{middle} ({low} to {high})"
+
+
+def _ratio(value: float | None, decimals: int) -> str:
+    if value is None:
+        return "?"
+    return fixed(value, decimals_for(value, 1, decimals)) if 1e-4 <= value < 1e5 else f"{value:.1e}"
+
+
+def analysis(run: Run) -> str:
+    """An exposure that is a class variable is estimated for one level, which may be 0."""
+    answer = run.answer
+    if answer and answer.level:
+        return f"{run.label} ({run.names.term(answer.variable, answer.level)})"
+    return run.label
 
 
 def outcome(run: Run) -> str:
     return run.names.variable(run.spec.censoring or run.spec.outcome)
+
+
+def limits(confidence: str) -> str:
+    return f"({confidence}\N{NO-BREAK SPACE}CI)"
 
 
 def group_names(runs: Sequence[Run]) -> list[str]:
@@ -78,7 +94,7 @@ def design(run: Run) -> str:
     if spec.is_weighted_by_score and not spec.ps_match:
         steps.append(f"{_WEIGHTS[spec.ps_weight]} weights")
     if others := [name for name in spec.covariates if not run.is_exposure(name)]:
-        steps.append(f"adjusted for {listing(map(run.names.variable, others), 3)}")
+        steps.append(f"adjusted for {counted(len(others), 'covariate')}")
     steps = (steps or ["unadjusted"]) + ["Firth's penalty"] * spec.firth
     text = ", ".join(steps + ["ridge"] * bool(spec.ridge))
     return text[0].upper() + text[1:]
