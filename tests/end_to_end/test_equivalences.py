@@ -15,7 +15,7 @@ ROWS = mixed().head(150)
 # These tell how the rows lie at the sites, or by which path the optimum was reached.
 OF_THE_SPLIT = (
     *("nobs", "left_out", "site_est", "site_het", "resid_sum_by_pct", "modelinfo"),
-    *("convrg_status", "iter_parms_hist"),
+    *("convrg_status", "iter_parms_hist", "meta"),
 )
 seeds = st.integers(0, 2**31)
 optional_weight = {"Weight": st.just("w")}
