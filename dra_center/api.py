@@ -144,15 +144,21 @@ def rehearse(
             "report": False,
         }
         keys |= {"test_env_cd": True, "test_sites": configs, "wait_time_max": 0, "runs": blocks}
-        request = parse_request(keys, folder / "rehearsal")
+        is_masked = any(block.get("secure_sums") for block in blocks)
+        keyed = {"known_keys": str(folder / "network.keys")} if is_masked else {}
+        request = parse_request(keys | keyed, folder / "rehearsal")
         wanted = {fold(name) for run in request.runs for name in run.columns_read}
         for config, (code, frame) in zip(configs, frames.items(), strict=True):
             (config.parent / "data").mkdir(parents=True)
             config.write_text(
-                yaml.safe_dump({**(policy or {}), "dp_cd": str(code)}), encoding="utf-8"
+                yaml.safe_dump({**(policy or {}), **keyed, "dp_cd": str(code)}), encoding="utf-8"
             )
             rows = _storable(frame, wanted)
             for dataset in {run.dataset for run in request.runs}:
                 rows.to_parquet(config.parent / "data" / f"{dataset}.parquet", index=False)
+        if is_masked:
+            from dra_center.commands.rehearsal import make_keys
+
+            make_keys(request, configs)
         conduct(request, quiet=True)
         return _results(RequestFolder(request).msoc)

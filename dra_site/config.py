@@ -66,6 +66,8 @@ class Policy(Settings):
     allow_event_times: bool = False
     allow_curves: bool | None = None  # by default, as allow_event_times
     allow_expressions: bool = False
+    require_secure_sums: bool = False
+    min_sites: int = Field(3, ge=2)
     allowed_vars: Annotated[tuple[Variable, ...] | None, Words] = None
     allowed_datasets: Annotated[tuple[Text, ...] | None, Words] = None
     review: Annotated[Literal["true", "false", "first"], BeforeValidator(_review)] = "false"

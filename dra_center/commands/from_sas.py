@@ -159,7 +159,7 @@ class _Wrapper:
                     raise ValueError(f"{last} is over {_LONGEST_VALUE:,} characters. Shorten it.")
             elif argument:
                 self._note(at, f'"{argument}" has no parameter name')
-        keys = {}
+        keys: dict[str, str] = {}
         for name, value in given.items():
             try:
                 (key,) = RunSpec.spell({name: value}, "", also=[*OF_THE_PROCESS, "last_runid_in"])

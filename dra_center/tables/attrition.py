@@ -10,7 +10,7 @@ from dra_core.spec.exclusions import TRIMMED, UNMATCHED, exclusion_reasons, fail
 
 
 def has_attrition(spec: RunSpec) -> bool:
-    return bool(spec.exposure or spec.formulas or spec.derive or spec.interactions)
+    return bool(spec.exposure or spec.formulas or spec.interactions)
 
 
 def attrition(spec: RunSpec, total: RowCounts) -> pa.Table:

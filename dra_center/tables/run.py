@@ -17,6 +17,10 @@ _TITLES = {
     Family.POISSON: "Poisson, with a log link",
     Family.LINEAR: "Linear",
 }
+_MASKED = (
+    "Only totals over all the sites were opened. Left out: the sites' own estimates and counts, "
+    "strata, status codes, baselines, residual bins, ROC, ps_fit, ps_dist, and the sites' warnings"
+)
 
 
 def model_info(
@@ -38,6 +42,7 @@ def model_info(
         *((name, value) for name, value in optional.items() if value),
         ("Alpha", spec.alpha),
         *_design(spec),
+        *([("Secure Sums", _MASKED)] if spec.secure_sums else []),
         *((f"Formula {number}", text) for number, text in enumerate(spec.formulas, 1)),
         *((f"Warning {number}", text) for number, text in enumerate(warnings, 1)),
     ]
@@ -62,8 +67,8 @@ def _design(spec: RunSpec) -> Iterator[tuple[str, str]]:
 
 
 def row_counts(rows: Enrolment) -> dict[str, pa.Table]:
-    counts = rows.counts.values()
-    sites = frames.typed(list(rows.counts))
+    counts = list(rows.counts.values()) or [rows.total]  # under secure sums, no site's are known
+    sites = frames.typed(list(rows.counts)) if rows.counts else pa.nulls(1, pa.int64())
     each = np.repeat(np.arange(len(counts)), [len(site.reason) for site in counts])
     tables = {
         "nobs": frames.table(

@@ -220,9 +220,21 @@ def _check_together(request: Request) -> None:
                 f"{where}: site {min(strangers)} is not in the request's dp_cd_list. A run may only"
                 " narrow that list."
             )
+        if any(other.secure_sums for other in request.runs):
+            _check_masked(run, request, where)
         if run.ps_runid:
             _check_propensity(run, earlier, where)
         earlier[run.key] = run
+
+
+def _check_masked(run: RunSpec, request: Request, where: str) -> None:
+    if run.network != tuple(sorted(request.sites)):
+        raise ConfigError(
+            f"{where}: secure_sums and dp_cd_list hold for the whole request, since two totals that"
+            " differ by a site reveal it. Give both once, above the runs."
+        )
+    if len(request.sites) < 2:
+        raise ConfigError(f"{where}: secure_sums needs other sites to hide each one. Add them.")
 
 
 def _require_used(defaults: dict[str, Any], request: Request) -> None:

@@ -13,6 +13,7 @@ from dra_core.spec.families import FAMILY_KEYS, Family, family_named
 from dra_core.spec.fitting import FitKeys
 from dra_core.spec.rows import SITE_VARIABLE, RowKeys, is_among, require_distinct
 from dra_core.spec.scores import SET_VARIABLE, ScoreKeys
+from dra_core.spec.secure import obstacle_to_masking
 from dra_core.spec.study import StudyKeys
 from dra_core.spec.survival import SurvivalKeys
 from dra_core.spec.terms import TermKeys
@@ -73,6 +74,8 @@ class RunSpec(CohortKeys, StudyKeys, ScoreKeys, FitKeys, SurvivalKeys, TermKeys,
                 "firth needs one_round, and a run with neither ridge nor robust errors, which "
                 "propensity weights and id_var imply. Change the run, or remove firth"
             )
+        if self.secure_sums and (obstacle := obstacle_to_masking(self)):
+            raise ValueError(f"under secure_sums, {obstacle}")
         has_groups = self.exposure or self.ps_runid
         if (self.describe_vars or self.time_per_year) and not has_groups:
             key = "describe_vars" if self.describe_vars else "time_per_year"
@@ -204,6 +207,11 @@ class RunSpec(CohortKeys, StudyKeys, ScoreKeys, FitKeys, SurvivalKeys, TermKeys,
         return tuple({name.casefold(): name for name in (*scored, *self.described)}.values())
 
     @property
+    def network(self) -> tuple[str, ...]:
+        """The sites among which its sums are masked. That holds for a whole request."""
+        return tuple(sorted(self.sites)) if self.secure_sums else ()
+
+    @property
     def curve_levels(self) -> tuple[str, ...]:
         """Those of km_var, if the request fixes them."""
         return self.declared_levels(self.km_var or "") or (("0", "1") if self.secure_sums else ())
@@ -274,13 +282,18 @@ class RunSpec(CohortKeys, StudyKeys, ScoreKeys, FitKeys, SurvivalKeys, TermKeys,
     @property
     def formulas(self) -> tuple[str, ...]:
         """In words, each formula or threshold that the center chose. They need a site's opt-in."""
-        lines = [f"derive {name} = {text}" for name, text in self.derivations]
+        lines = [f"derive {name} = {text}" for name, text in (*self.derivations, *self.derive)]
         lines += [f"where {f'{n}: ' * (n != text)}{text}" for n, text in self.conditions]
         for spec in (self.propensity, self):
             for name, knots in spec.splines.items() if spec else ():
                 lines.append(f"splines of {name} at {' '.join(f'{k:.15g}' for k in knots)}")
         lines += [f"max_time {self.max_time:.15g}"] if self.max_time else []
         return tuple(dict.fromkeys(lines))
+
+    @property
+    def needs_expressions(self) -> bool:
+        """Whether each site must set allow_expressions."""
+        return bool(self.formulas)
 
     def clash_with_propensity(self) -> str | None:
         """A name must mean one column in both runs."""

@@ -1,19 +1,22 @@
 """Answer the runs of one message: prepare each run's rows, do its sums, and pass the gate."""
 
+import base64
 import functools
 import itertools
 import traceback
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from dra_core import files
 from dra_core.errors import BadMessage, ConfigError, DataError, DraError, RunError, explain
-from dra_core.exchange.message import Attachment, Entry
+from dra_core.exchange.message import Attachment, Entry, Message
 from dra_core.journal import Journal
 from dra_core.records.catalogue import TASKS
+from dra_core.records.masked import RelayedCounts
 from dra_core.records.parcel import Parcel
 from dra_core.records.tasks import Ask, Propensity
 from dra_core.spec import Family, RunSpec
@@ -26,9 +29,13 @@ from dra_site.release.guards import Guards, Refused, refuse_if_any
 from dra_site.rows.derived import table_with_columns
 from dra_site.rows.design import Design
 from dra_site.rows.differences import Differences
+from dra_site.rows.fixed_counts import fixed_counts
 from dra_site.rows.hashing import signature
 from dra_site.rows.library import Library, digest
 from dra_site.rows.table import Table
+
+if TYPE_CHECKING:
+    from dra_core.crypto.keys import Keyring
 
 Read = Callable[[Attachment], bytes]
 
@@ -55,7 +62,11 @@ def notes_on(spec: RunSpec) -> RunNotes:
     more = spec.propensity.variables if spec.propensity else ()
     variables = spec.columns_read if spec.formulas else dict.fromkeys((*spec.variables, *more))
     return RunNotes(
-        dataset=spec.dataset, model=spec.family, variables=tuple(variables), formulas=spec.formulas
+        dataset=spec.dataset,
+        model=spec.family,
+        variables=tuple(variables),
+        formulas=spec.formulas,
+        masked_among=spec.network,
     )
 
 
@@ -90,10 +101,12 @@ class Responder:
         request: RequestFiles,
         journal: Journal,
         lasting: bool,
+        keyring: "Keyring | None",
     ) -> None:
         spare_pandas()
         self._config = config
         self._policy = policy
+        self._keyring = keyring
         self._request = request
         self._journal = journal
         self._library = Library(config, request.cache, lasting, journal)
@@ -107,13 +120,13 @@ class Responder:
         self._library.close()
 
     def respond(
-        self, entries: Sequence[Entry], aside: Sequence[Entry], read: Read
+        self, instruction: Message, entries: Sequence[Entry], aside: Sequence[Entry], read: Read
     ) -> Iterator[tuple[Answer, RunNotes]]:
         """For each entry, and then for each run that is only to be judged."""
         earlier, self._runs = self._runs, {}
 
         def answer(spec: RunSpec, entry: Entry) -> Answer:
-            return self._answer(spec, entry.attempt, _task(entry, read), earlier)
+            return self._answer(spec, entry.attempt, _task(entry, read), earlier, instruction)
 
         actions = [*((entry, answer) for entry in entries), *((e, self._judge) for e in aside)]
         return self._each(actions)
@@ -149,7 +162,8 @@ class Responder:
                 self._tell(entry.run_id, error)
                 answer = error_answer(error)
             notes = notes_on(spec) if isinstance(spec, RunSpec) else RunNotes()
-            yield answer, notes.model_copy(update={"fewest": answer.fewest})
+            unmasked = base64.b64encode(answer.unmasked).decode()
+            yield answer, notes.model_copy(update={"fewest": answer.fewest, "unmasked": unmasked})
 
     def _tell(self, run_id: str, error: Exception) -> None:
         if isinstance(error, RunError):
@@ -171,6 +185,14 @@ class Responder:
         guards = Guards(self._policy, spec)
         if any(verdict.refusal for verdict in guards.judge_access()):
             refuse_if_any([*guards.judge_access(), guards.judge_event_times()])
+        networks = {run.network for run in (spec, spec.propensity) if run}
+        if networks != {self._request.network(spec.network)}:
+            raise Refused(
+                "refused by secure_sums: that key and the list of sites hold for the whole "
+                "request, since two totals that differ by a site reveal it. Start a new request."
+            )
+        if spec.secure_sums and self._keyring is None:
+            raise Refused("refused by secure_sums: the site has no known_keys. Set up the keys.")
         return guards
 
     def _require_apart(self, spec: RunSpec, guards: Guards) -> None:
@@ -184,9 +206,15 @@ class Responder:
         return functools.partial(_write_rows, self._request.residuals(spec.run_id))
 
     def _answer(
-        self, spec: RunSpec, attempt: int, task: Parcel, earlier: dict[str, SiteRun]
+        self,
+        spec: RunSpec,
+        attempt: int,
+        task: Parcel,
+        earlier: dict[str, SiteRun],
+        instruction: Message,
     ) -> Answer:
-        guards, first = self._require_access(spec), task[Ask].describe
+        guards = self._require_access(spec)
+        first = task[Ask].describe and RelayedCounts not in task
         waits = spec.propensity and not spec.propensity.keeps_scores_at_sites
         fitted = task[Propensity] if waits else None
 
@@ -209,6 +237,10 @@ class Responder:
         if first:
             self._require_apart(spec, guards)
             self._remember(run, attempt)
+        if spec.secure_sums:
+            asked = {tag: each for tag, each in spec.in_subgroups() if tag in task.sections}
+            runs = {"": run} | {tag: prepared(each) for tag, each in asked.items()}
+            return self._masked(runs, attempt, task, instruction)
         released = {"": self._released(run, task)}
         for tag, subgroup in spec.in_subgroups():
             if tag in task.sections:
@@ -217,6 +249,22 @@ class Responder:
                 except RunError as error:
                     released[tag] = withheld(error)
         return answer_of(released, spec.format_version)
+
+    def _masked(
+        self, runs: dict[str, SiteRun], attempt: int, task: Parcel, instruction: Message
+    ) -> Answer:
+        from dra_site.release.masking import Found, masked_answer
+        from dra_site.release.network_counts import Occasion
+
+        assert self._keyring is not None
+        header, found = instruction.header, {}
+        for tag, run in runs.items():
+            drafts = run.answer(task.sections[tag] if tag else task, self._keeper(run.spec))
+            found[tag] = Found(run.spec, run.counts, fixed_counts(run.fit.census), drafts)
+        for notice in runs[""].fit.notices() if task[Ask].describe else ():
+            self._journal.say(f"Run {runs[''].spec.run_id}: Warning: {notice}")
+        occasion = Occasion(self._keyring, header.request_token, header.round, instruction.digest)
+        return masked_answer(self._policy, occasion, attempt, task, found)
 
     def _released(self, run: SiteRun, task: Parcel) -> Released:
         Guards(self._policy, run.spec).admit(run.counts)  # before any work, and any file

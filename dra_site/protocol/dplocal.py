@@ -61,7 +61,8 @@ class WithFormulas(files.Model):
 
     @model_serializer(mode="wrap")
     def _as_written(self, usual: SerializerFunctionWrapHandler) -> dict[str, Any]:
-        return {name: value for name, value in usual(self).items() if value or name != "formulas"}
+        later = ("formulas", "masked_among", "unmasked")
+        return {name: value for name, value in usual(self).items() if value or name not in later}
 
 
 class RunNotes(WithFormulas):
@@ -69,18 +70,26 @@ class RunNotes(WithFormulas):
     model: str = ""
     variables: tuple[str, ...] = ()
     fewest: dict[str, int] = {}
+    masked_among: tuple[str, ...] = ()
+    unmasked: str = ""  # a parcel, in Base64
+
+
+class Network(files.Stored):
+    """The sites among which a request's sums are masked, as its first run had them."""
+
+    sites: tuple[str, ...]
 
 
 class Notes(files.Stored):
     """Kept beside a reply, for the ledger and for `show`."""
 
-    newest: ClassVar[int] = 2  # where a run has formulas
+    newest: ClassVar[int] = 2  # where a run has formulas or masks
     runs: dict[str, RunNotes]
     exception: dict[str, object] = {}
     adopted: bool = False  # found in the outbox after a restore, so its own notes are lost
 
     def to_bytes(self) -> bytes:
-        version = 2 if any(run.formulas for run in self.runs.values()) else 1
+        version = 2 if any(run.formulas or run.masked_among for run in self.runs.values()) else 1
         return files.Stored.to_bytes(self.model_copy(update={"format_version": version}))
 
     @classmethod
@@ -125,6 +134,15 @@ class RequestFiles:
         folder = self.attempts / "answered"
         names = (name for name in files.names_in(folder) if name.endswith(".json"))
         return [run for name in names if (run := files.load(Answered, folder / name))]
+
+    def network(self, asked: tuple[str, ...]) -> tuple[str, ...]:
+        """The first that is asked for stands."""
+        path = self.attempts / "network.json"
+        if known := files.load(Network, path):
+            return known.sites
+        path.parent.mkdir(exist_ok=True)
+        files.ensure(path, Network(sites=asked).to_bytes())
+        return asked
 
     def residuals(self, run_id: str) -> Path:
         return self.results / f"{run_id}_resid.parquet"

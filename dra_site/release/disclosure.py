@@ -1,16 +1,17 @@
 """What a run can send, in the records' own words. A test holds real replies to this list."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from dra_core.records import replies as sent
 from dra_core.records import study
+from dra_core.records.masked import MaskedCounts, MaskedSums
 from dra_core.records.record import Reply
 from dra_core.spec import Family, RunSpec
 from dra_core.text import listing
 from dra_site.config import Policy
 
 
-def kinds_sent(spec: RunSpec) -> list[type[Reply]]:
+def _kinds_made(spec: RunSpec) -> list[type[Reply]]:
     is_cox, is_logistic = spec.family is Family.COX, spec.family is Family.LOGISTIC
     has_fit = not spec.keeps_scores_at_sites
     has_likelihood = has_fit and spec.family is not Family.LINEAR
@@ -53,6 +54,20 @@ def kinds_sent(spec: RunSpec) -> list[type[Reply]]:
     return [kind for applies, kinds in rules if applies for kind in kinds]
 
 
+def kinds_sent(spec: RunSpec) -> list[type[Reply]]:
+    made = _kinds_made(spec)
+    if not spec.secure_sums:
+        return made
+    return [MaskedSums, MaskedCounts, *(kind for kind in made if kind is sent.Declined)]
+
+
+def masked_with(sites: Iterable[str]) -> str:
+    return (
+        f"Every number is masked, and opens only in the sum over sites {listing(sites, 1000)}. The "
+        "center and all the other sites together could open this site's part."
+    )
+
+
 def what_leaves(spec: RunSpec, policy: Policy) -> Iterator[str]:
     if spec.formulas:
         yield "The center has chosen these formulas, which need allow_expressions:"
@@ -63,6 +78,12 @@ def what_leaves(spec: RunSpec, policy: Policy) -> Iterator[str]:
         yield f"Totals are also taken within the cells of {listing(spec.interactions, 100)}."
     yield "What would leave, at most. No row leaves."
     yield from (f"  {kind.wire}: {kind.words()}" for kind in kinds_sent(spec))
+    if spec.secure_sums:
+        yield f"{masked_with(spec.network)} Under the masks lie:"
+        under = (kind for kind in _kinds_made(spec) if kind.can_be_masked())
+        yield from (f"  {kind.wire}: {kind.words()}" for kind in under)
+        yield "An error, a refusal or a declined step is not masked, and names this site."
+        return
     if spec.subgroups:
         yield f"Also the fit's totals again, in each listed level of {listing(spec.subgroups)}."
     classes = () if spec.keeps_scores_at_sites else spec.class_vars

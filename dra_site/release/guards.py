@@ -71,7 +71,17 @@ class Guards:
             _verdict("allowed_datasets", datasets, no_dataset, "Name another data set"),
             _verdict("allowed_vars", variables, no_variable, "Do without"),
             *self._judge_formulas(),
+            *self._judge_masking(),
         ]
+
+    def _judge_masking(self) -> Iterator[Verdict]:
+        spec, least = self._spec, self._policy.min_sites
+        if self._policy.require_secure_sums:
+            why = "the site answers only under secure sums"
+            yield _verdict("require_secure_sums", not spec.secure_sums, why, "Set secure_sums")
+        if spec.secure_sums:
+            why = f"a sum over fewer than {least} sites hides too little"
+            yield _verdict("min_sites", len(spec.sites) < least, why, "Invite more sites")
 
     def _judge_formulas(self) -> Iterator[Verdict]:
         if keys := dict.fromkeys(formula.split()[0] for formula in self._spec.formulas):
@@ -97,6 +107,10 @@ class Guards:
         return _verdict(
             "allow_event_times", refused, "this run needs data for each event time", instead
         )
+
+    def judge_alone(self, counts: Counts) -> list[Verdict]:
+        """All that no other site's rows can mend."""
+        return [*self.judge_access(), self.judge_event_times(), *self._judge_weights(counts)]
 
     def judge_rows(self, counts: Counts) -> list[Verdict]:
         return [
@@ -168,6 +182,8 @@ class Guards:
         return _verdict("max_terms_per_row", too_many, why, "Use fewer terms")
 
     def has_enough(self, piece: IfEnough) -> bool:
+        if not piece.is_sound:
+            return False
         if piece.name == CURVES and (self._policy.allows_curves or not self._spec.km_unit):
             return True  # without a grid, it is allow_event_times that admits the run
         return not (few(piece.rows, self.floor.rows) or few(piece.events, self.floor.events))
@@ -176,7 +192,13 @@ class Guards:
         return 0 < concentration.effective_rows < self._policy.min_count_per_term - 1e-9
 
     def admit(self, counts: Counts) -> None:
-        refuse_if_any([*self.judge_access(), self.judge_event_times(), *self.judge_rows(counts)])
+        """Under secure sums, counts that are too small only hold the site's sums back."""
+        if self._spec.secure_sums:
+            refuse_if_any(self.judge_alone(counts))
+        else:
+            refuse_if_any(
+                [*self.judge_access(), self.judge_event_times(), *self.judge_rows(counts)]
+            )
 
 
 def _outside(names: Iterable[str], allowed: Iterable[str] | None) -> list[str]:

@@ -121,6 +121,9 @@ class Census:
         if roles.response.number and not roles.response.is_time:
             numeric.append(roles.response.number)
         self._upper_sides: dict[str, float] = {}
+        self.numbers = numeric
+        # For each column of one or two values: the rows and the events with each.
+        self.sides: dict[str, dict[float, tuple[int, int]]] = {}
         self._survey_numbers(numeric)
         self._measured = [n for n in numeric if Form.NUMBER.of(n) not in self._upper_sides]
 
@@ -216,6 +219,9 @@ class Census:
             sides = np.array(
                 [low[low[:, 0] == least, 1:].sum(0), high[high[:, 0] == greatest, 1:].sum(0)]
             )
+            if least == greatest or sides[:, 0].sum() == self.rows:
+                ends = zip((least, greatest), sides.astype(np.int64).tolist(), strict=True)
+                self.sides[key] = {value: (rows, events) for value, (rows, events) in ends if rows}
             if least < greatest and sides[:, 0].sum() == self.rows:
                 self._upper_sides[key] = float(greatest)
                 self._splits.append(Split(name, *sides.T.astype(np.int64)))

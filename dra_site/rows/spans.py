@@ -27,7 +27,7 @@ def likely_commonest(column: Floats) -> dict[float, int]:
 
 
 @dataclass(frozen=True)
-class _Grouping:
+class Grouping:
     """By a class variable's levels, or by where a number lies among some cuts."""
 
     key: str
@@ -47,7 +47,7 @@ class _Cell:
     held: collections.Counter[float]
 
 
-def _cells(block: Block, groupings: list[_Grouping], measured: str | None) -> dict[int, _Cell]:
+def _cells(block: Block, groupings: list[Grouping], measured: str | None) -> dict[int, _Cell]:
     cell = np.zeros(len(block), dtype=np.int64)
     for grouping in groupings:
         cell = cell * _MOST_LEVELS + grouping.codes(block)
@@ -64,16 +64,25 @@ def _cells(block: Block, groupings: list[_Grouping], measured: str | None) -> di
     }
 
 
-def _splits(
-    design: Design, name: str, groupings: list[_Grouping], measured: str | None = None
-) -> Iterator[Split]:
-    """With a measurement, also the rows of each cell that differ from its commonest value there."""
+def cells_by(design: Design, groupings: list[Grouping], measured: str | None) -> dict[int, _Cell]:
     cells: dict[int, _Cell] = {}
     for found in design.map(_cells, groupings, measured):
         for code, part in found.items():
             cell = cells.setdefault(code, _Cell(0, 0, collections.Counter()))
             cell.rows, cell.events = cell.rows + part.rows, cell.events + part.events
             cell.held.update(part.held)
+    return cells
+
+
+def codes_of_cell(cell: int, groupings: int) -> list[int]:
+    return [cell // _MOST_LEVELS**at % _MOST_LEVELS for at in reversed(range(groupings))]
+
+
+def _splits(
+    design: Design, name: str, groupings: list[Grouping], measured: str | None = None
+) -> Iterator[Split]:
+    """With a measurement, also the rows of each cell that differ from its commonest value there."""
+    cells = cells_by(design, groupings, measured)
     rows = np.array([cell.rows for cell in cells.values()], dtype=np.int64)
     yield Split(name, rows, np.array([cell.events for cell in cells.values()], dtype=np.int64))
     if measured:
@@ -87,16 +96,16 @@ def spans_and_cells(design: Design, upper_sides: Mapping[str, float]) -> Iterato
     for name, knots in spec.splines.items():
         # Both ways, or many rows that lie on a knot would hide the few beside it.
         spans = f"{name} between knots"
-        yield from _splits(design, spans, [_Grouping(Form.NUMBER.of(name), knots, "left")])
-        yield from _splits(design, spans, [_Grouping(Form.NUMBER.of(name), knots, "right")])
+        yield from _splits(design, spans, [Grouping(Form.NUMBER.of(name), knots, "left")])
+        yield from _splits(design, spans, [Grouping(Form.NUMBER.of(name), knots, "right")])
     for product in spec.interactions:
         groupings, measured = [], None
         for name in product.split(TIMES):
             key = Form.NUMBER.of(name)
             if spec.is_class(name):
-                groupings.append(_Grouping(Form.LABEL.of(name)))
+                groupings.append(Grouping(Form.LABEL.of(name)))
             elif key in upper_sides or spec.knots(name):
-                groupings.append(_Grouping(key, spec.knots(name) or (upper_sides[key],)))
+                groupings.append(Grouping(key, spec.knots(name) or (upper_sides[key],)))
             else:
                 measured = key
         if groupings:
