@@ -1,13 +1,14 @@
 """Each of the gate's checks by itself, on either side of its threshold."""
 
 from dataclasses import dataclass, replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 from dra_core.errors import RunError
 from dra_core.maths.cells import Cells
-from dra_core.records import replies, tasks
+from dra_core.records import replies, study, tasks
 from dra_core.records.catalogue import REPLIES
 from dra_core.records.record import Reply, reply
 from dra_site.config import Policy
@@ -15,12 +16,14 @@ from dra_site.release import coarsen, drafts
 from dra_site.release.coarsen import Floor
 from dra_site.release.counts import Concentration, Split, Tally
 from dra_site.release.gate import Gate, error_answer
-from dra_site.release.guards import Refused
+from dra_site.release.guards import Guards, Refused
 from support.cohorts import rossi
 from support.network import EXAMPLE_2, OPT_IN
 from support.site_run import site_run, spec_of
 
 ACROSS = {"strata_vars": "wexp"}
+MASKED = {"secure_sums": True, "dp_cd_list": "1 2 3"}
+GRID = {"km_var": "fin", "km_unit": 13, "risk_times": "52"}
 FIVE_EVENTS = {"min_events_per_cell": 5}
 SCORES = {"regr_type_cd": "logistic", "dependent_vars": "fin", "independent_vars": "mar"}
 
@@ -135,7 +138,26 @@ THRESHOLDS = [
     ),
     ("max_terms_per_row", "0.33 terms", few_rows(100, terms=34), few_rows(100, terms=33)),
     ("allow_event_times", "Add dp_cd", {"keys": ACROSS}, {"keys": ACROSS, "policy": OPT_IN}),
-    ("allow_event_times", "km_var", {"keys": {"km_var": "fin"}}, {}),
+    ("allow_event_times", "km_var", {"keys": {"km_var": "fin"}}, {"keys": GRID}),
+    (
+        "allow_expressions",
+        "max_time",
+        {"keys": {"max_time": 30}},
+        {"keys": {"max_time": 30}, "policy": {"allow_expressions": True}},
+    ),
+    (
+        "require_secure_sums",
+        "Set secure_sums",
+        {"policy": {"require_secure_sums": True}},
+        {"policy": {"require_secure_sums": True}, "keys": MASKED},
+    ),
+    ("min_sites", "fewer than 4", {"policy": {"min_sites": 4}, "keys": MASKED}, {"keys": MASKED}),
+    (
+        "min_count_per_term",
+        "Cap the largest",
+        {"keys": MASKED, "given_weights": even_over(2)},
+        {"keys": MASKED, "events": 2},  # the network's count decides that
+    ),
     (
         "allowed_datasets",
         '"rows"',
@@ -308,3 +330,67 @@ def test_fine_bins_leave_only_for_a_model_that_needs_them(release):
     rows = np.full(20, 6)
     draft = drafts.ByPrediction(rows, 0 * rows, rows, 0 * rows, np.ones((2, 20)), fine_bins=False)
     assert [type(record) for record in release([draft])] == [replies.ResidualBins]
+
+
+def test_two_runs_that_differ_by_a_few_rows_are_refused():
+    guards = Guards(Policy(), spec_of(EXAMPLE_2))
+    assert "tell this run from near." in guards.judge_differences({"same": 0, "near": 5}).refusal
+    assert guards.judge_differences({"same": 0, "far": 6}).refusal is None
+
+
+def piece(name, record, rows, events=0, is_sound=True):
+    counts = (np.array([0, 100, count]) for count in (rows, events, 0))
+    return drafts.IfEnough(name, record, *counts, is_sound)
+
+
+@pytest.mark.parametrize(
+    ("name", "counts", "policy", "is_sent"),
+    [
+        ("age", (6, 5), {}, True),
+        ("age", (5, 5), {}, False),
+        ("age", (6, 4), {}, False),
+        ("age", (6, 5, False), {}, False),
+        ("age", (5, 5), {"allow_curves": True}, False),
+        (study.CURVES, (6, 5), {}, True),
+        (study.CURVES, (5, 5), {}, False),
+        (study.CURVES, (1, 1), {"allow_curves": True}, True),
+        (study.CURVES, (1, 1), OPT_IN, True),
+        (study.CURVES, (1, 1), OPT_IN | {"allow_curves": False}, False),
+    ],
+)
+def test_description_with_a_small_count_is_held_back(release, name, counts, policy, is_sent):
+    record = study.GridErrors(np.ones(2), np.ones(2))
+    (sent,) = release([piece(name, record, *counts)], FIVE_EVENTS | policy, GRID)
+    assert sent is record if is_sent else sent == study.HeldBack((name,))
+
+
+def test_enough_rows_do_not_unlock_event_times_or_an_unknown_record(release):
+    with pytest.raises(Refused, match="allow_event_times"):
+        release([piece(study.CURVES, blank(study.EventSteps), 1)])
+
+    class UndeclaredGroups(study.GridErrors):
+        pass
+
+    with pytest.raises(TypeError, match="may not leave"):
+        release([piece("age", blank(UndeclaredGroups), 6)])
+
+
+def test_no_bar_of_the_scores_is_small_and_a_small_group_has_none():
+    rows = np.array([[[1, 5, 0, 7, 2], [0, 0, 6, 0, 0]], [[1, 1, 1, 1, 1], [9, 9, 0, 0, 0]]])
+    bars = coarsen.score_bins(drafts.AllScoreBins(rows, rows, rows / 2), least=6)
+    assert list(zip(bars.stage, bars.arm, bars.low, bars.high, bars.people, strict=True)) == [
+        (0, 0, 0, 0.4, 6),
+        (0, 0, 0.4, 1, 9),
+        (0, 1, 0, 1, 6),
+        (1, 1, 0, 0.2, 9),
+        (1, 1, 0.2, 1, 9),
+    ]
+
+
+def test_only_sums_and_a_declining_go_to_be_masked():
+    gate = Gate(Policy(), spec_of(EXAMPLE_2 | MASKED))
+    sums, declined = replies.Sandwich(np.ones((1, 1))), replies.Declined(overflow=False)
+    codes = drafts.AllCodes(("1",), np.array([9]), [True])
+    found = [sums, replies.MeanEventTime(1.0), declined, codes, piece("age", sums, 6)]
+    counts = SimpleNamespace(strata=tally([9], [9]))
+    assert gate.to_be_masked(counts, found) == [sums, declined]
