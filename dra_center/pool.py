@@ -19,9 +19,13 @@ from dra_core.maths.rank import triangle
 from dra_core.records import replies as sent
 from dra_core.records import study
 from dra_core.records.catalogue import REPLIES
+from dra_core.records.masked import MaskedCounts, MaskedSums, RelayedCounts
 from dra_core.records.parcel import Parcel
 from dra_core.records.record import P, Reply, columns_of
 from dra_core.records.shapes import Terms
+from dra_core.spec import RunSpec
+
+_NETWORK = "total"
 
 # A first round is in each site's own terms. This gives, for a site and for each axis by name, the
 # matrix that turns its sums into those of the pooled terms.
@@ -57,19 +61,42 @@ class MergedTimes:
 
 
 class Pool:
-    def __init__(self, parcels: Mapping[str, Parcel]) -> None:
+    """Under secure sums the total stands as one site, and `by_site` has only what is not masked."""
+
+    def __init__(
+        self, parcels: Mapping[str, Parcel], as_sent: Mapping[str, Parcel] | None = None
+    ) -> None:
         self._parcels = parcels
+        self._as_sent = parcels if as_sent is None else as_sent
 
     @classmethod
-    def opened(cls, contents: Mapping[str, bytes]) -> "Pool":
+    def opened(cls, spec: RunSpec, contents: Mapping[str, bytes]) -> "Pool":
         parcels = {}
         for site, content in contents.items():
             with blaming(site):
                 parcels[site] = Parcel.from_parquet(content, REPLIES)
-        return cls(parcels)
+        if not spec.secure_sums:
+            return cls(parcels)
+        from dra_center.unmasking import unmasked
+
+        return cls({_NETWORK: unmasked(spec, cls(parcels).each(MaskedSums))}, parcels)
+
+    def counts_to_relay(self) -> RelayedCounts | None:
+        """If some site has held something back, and may not once it knows the network's counts."""
+        records = (record for parcel in self._parcels.values() for _, record in parcel.tagged())
+        if not self.by_site(MaskedCounts) or not any(
+            isinstance(r, study.HeldBack) for r in records
+        ):
+            return None
+        from dra_center.unmasking import relayed
+
+        return relayed(Pool(self._as_sent).each(MaskedCounts))
 
     def section(self, tag: str) -> "Pool":
-        return Pool({site: p.sections.get(tag, Parcel()) for site, p in self._parcels.items()})
+        def of(parcels: Mapping[str, Parcel]) -> dict[str, Parcel]:
+            return {site: parcel.sections.get(tag, Parcel()) for site, parcel in parcels.items()}
+
+        return Pool(of(self._parcels), of(self._as_sent))
 
     def changed(self, change: Callable[[str, Parcel], Parcel]) -> "Pool":
         parcels = {}
@@ -98,7 +125,7 @@ class Pool:
 
     def by_site(self, kind: type[P], recoding: Recoding | None = None) -> dict[str, P]:
         """From those sites that sent it."""
-        return self._of_those_with(kind).each(kind, recoding)
+        return Pool(self._as_sent)._of_those_with(kind).each(kind, recoding)
 
     def _of_those_with(self, kind: type[Reply]) -> "Pool":
         return Pool({site: parcel for site, parcel in self._parcels.items() if kind in parcel})

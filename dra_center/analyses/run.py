@@ -19,6 +19,8 @@ from dra_core.records.parcel import Parcel
 from dra_core.records.record import Record
 from dra_core.spec import RunSpec
 
+_OF_SITES = ("site_est", "site_het", "meta")
+
 
 def first_task(spec: RunSpec, given: Iterable[Record]) -> Parcel:
     sections = {tag: Parcel([tasks.Ask(describe=True)]) for tag, _ in spec.in_subgroups()}
@@ -45,23 +47,35 @@ class Analysis:
         self._scores = [record for record in task if isinstance(record, tasks.Propensity)]
         self._latest = task
         self._notices: list[str] = []
+        self._parts: list[Part] = []
         self.rounds = 1
-        if spec.keeps_scores_at_sites:
-            self._rows = Enrolment(spec, first)
-            self._parts: list[Part] = [SiteScores(self._rows)]
+        # Under secure sums the first round is asked again with these, and so is every later one.
+        self._relayed = [counts] if (counts := first.counts_to_relay()) else []
+        if not self._relayed:
+            self._begin(task, first)
+
+    def _begin(self, task: Parcel, first: Pool) -> None:
+        if self._spec.keeps_scores_at_sites:
+            self._rows = Enrolment(self._spec, first)
+            self._parts = [SiteScores(self._rows)]
         else:
-            self._rows = cohort = Cohort(spec, first)
+            self._rows = cohort = Cohort(self._spec, first)
             self._parts = list(_parts(cohort, task))
 
     def absorb(self, asked: Parcel, pool: Pool) -> None:
         self.rounds += 1
         self._latest = asked
+        if not self._parts:
+            self._begin(asked, pool)
+            return
         self._notices += pool.notices()
         for part in self._parts:
             part.absorb(asked, pool)
 
     def ask(self) -> Parcel:
         """The next task, which is whole; empty when every part is done."""
+        if not self._parts:
+            return self._latest.having(*self._relayed)
         asked = [part.ask() for part in self._parts]
         if not any(asked):
             return Parcel()
@@ -70,10 +84,12 @@ class Analysis:
         # In format 1 every task has coefficients, so a finished fit's last ones are sent again.
         is_repeated = self._spec.format_version == 1 and not asked[0]
         base = self._latest if is_repeated else Parcel([tasks.Ask()], sections)
-        return base.having(*records, *self._scores)
+        return base.having(*records, *self._scores, *self._relayed)
 
     def warnings(self) -> list[str]:
         """Those found so far."""
+        if not self._parts:
+            return []
         of_parts = (warning for part in self._parts for warning in part.warnings())
         return list(dict.fromkeys([*self._rows.warnings(), *self._notices, *of_parts]))
 
@@ -88,6 +104,8 @@ class Analysis:
         assert whole.status is not None
         if self._spec.one_round and whole.handover:  # the sites' row files need the scores too
             whole.handover += self._scores
+        if self._spec.secure_sums:
+            whole.tables = {n: table for n, table in whole.tables.items() if n not in _OF_SITES}
         whole.tables["convrg_status"] = tables.convergence(self._spec, whole.status, self.rounds)
         whole.tables["modelinfo"] = tables.model_info(self._spec, whole.facts, whole.warnings)
         return whole

@@ -15,9 +15,11 @@ from dra_center.tables.cox import RATIO
 from dra_center.tables.glm import RATIOS
 from dra_center.tables.site_estimates import heterogeneity
 from dra_core.errors import BadMessage, RunError
+from dra_core.records.masked import FIT
 from dra_core.records.parcel import Parcel
 from dra_core.records.replies import Withheld
 from dra_core.spec import Family, RunSpec
+from dra_core.text import counted
 
 
 class _Subgroup:
@@ -66,6 +68,8 @@ class _Subgroup:
 
 
 def _require_answers(pool: Pool) -> None:
+    if held := pool.holding_back(FIT):
+        raise RunError(f"the guards of {counted(held, 'site')} refuse it, on the network's counts.")
     if refusals := pool.by_site(Withheld):
         raise RunError(" ".join(f"site {s}: {' '.join(r.reason)}" for s, r in refusals.items()))
 

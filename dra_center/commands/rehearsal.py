@@ -1,10 +1,11 @@
 """`test_env_cd: 1`: run sites in the center's own process. The one place that imports a site."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 from dra_center.protocol.folder import RequestFolder
+from dra_center.protocol.folder import key_places as center_key_places
 from dra_core.errors import ConfigError
 from dra_core.exchange.message import party
 from dra_core.exchange.post import Post
@@ -14,6 +15,20 @@ from dra_core.spec.request import Request
 from dra_site.commands.run import Service
 from dra_site.config import SiteConfig, load_site
 from dra_site.protocol.folder import key_places
+
+
+def make_keys(request: Request, site_files: Sequence[Path]) -> None:
+    """For parties that live only as long as one rehearsal, and share one known_keys."""
+    from dra_core.key_files import make_key, public_line
+
+    assert request.settings.known_keys
+    elsewhere = {"request_dir": request.settings.request_dir}
+    sites = (key_places(load_site(path, elsewhere)) for path in site_files)
+    lines = []
+    for places in (center_key_places(request), *sites):
+        list(make_key(places))
+        lines.append(public_line(places))
+    request.settings.known_keys.write_text("\n".join(lines), encoding="utf-8")
 
 
 def site_configs(request: Request) -> list[SiteConfig]:

@@ -13,12 +13,13 @@ from dra_center.protocol.replay import Replay, analysing
 from dra_center.protocol.results import RunRecord, as_parquet
 from dra_center.protocol.state import RequestState, Run
 from dra_core import __version__
-from dra_core.errors import DraError, RunError
+from dra_core.errors import ConfigError, DraError, RunError
 from dra_core.exchange.message import Ending, reads_format_2
 from dra_core.journal import Journal, now
 from dra_core.records.catalogue import TASKS
 from dra_core.records.parcel import Parcel
 from dra_core.records.tasks import InitialValues, Propensity
+from dra_core.spec import RunSpec
 from dra_core.startup import spare_pandas
 from dra_core.text import counted, listing
 
@@ -31,6 +32,20 @@ def _failure(reason: str) -> Finding:
 
 def _ending_of(status: Status) -> Ending:
     return {0: Ending.CONVERGED, _FAILED: Ending.FAILED}.get(status.code, Ending.NOT_CONVERGED)
+
+
+def _require_same_network(run: Run, state: RequestState) -> None:
+    """Every site would refuse, a round later."""
+    first = state.instructions[0].header.runs[0] if state.instructions else None
+    if first is None or RunSpec.parse(first.spec or {}, first.run_id).network == run.spec.network:
+        return
+    why = (
+        "secure_sums and its list of sites hold for the whole request, since two totals that differ"
+        " by a site reveal it."
+    )
+    if run.steps:
+        raise RunError(f"{why} So it cannot go on without a site.")
+    raise ConfigError(f"Run {run.spec.run_id}: {why} Undo that change, or remove the run.")
 
 
 class Planner:
@@ -99,6 +114,8 @@ class Planner:
     def _start(self, run: Run, scored: Run | None, state: RequestState) -> Task | None:
         """None while the run's pooled propensity model is still being fitted."""
         task = self._first_task(run)
+        if scored is None or scored.ending is not Ending.FAILED:
+            _require_same_network(run, state)
         if scored is None:
             return Task(run.spec, run.attempt + 1, task)
         # One that is being started in this same message has no record, and is sent as it now is.

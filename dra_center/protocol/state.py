@@ -115,6 +115,12 @@ class RequestState:
 
 
 def look(folder: RequestFolder, retry: bool = False, thorough: bool = False) -> RequestState:
+    request = folder.request
+    if request.runs[0].secure_sums and not request.settings.known_keys:
+        raise ConfigError(
+            f"{request.path}: secure_sums needs known_keys. Make each party's key with `keygen`,"
+            " and list their public lines in a file."
+        )
     instructions = folder.instructions()
     token = instructions[0].header.request_token if instructions else None
     folder.require_no_strangers(token)

@@ -34,6 +34,8 @@ def cox_finding(solution: Solution, limits: Sequence[float] | None) -> Finding:
         "modelfit": regression.model_fit(without, fitted),
         "model_coeff": regression.coefficients(estimates, ties, converged, ("_LNLIKE_", loglik)),
     }
+    if cohort.spec.secure_sums:  # no strata are named, so only the total is left
+        tables["cens_sum"] = censoring_summary([], [cohort.people], [cohort.events], ["Total"])
     masses = {site: counts.event_weight for site, counts in cohort.counts.items()}
     tables |= site_tables(estimates, own_fits(estimates.layout, masses))
     if solution.last:
@@ -49,6 +51,23 @@ def cox_finding(solution: Solution, limits: Sequence[float] | None) -> Finding:
     return finding
 
 
+def censoring_summary(
+    strata: Sequence[tuple[str, object]],
+    people: Sequence[int],
+    events: Sequence[int],
+    notes: Sequence[str],
+) -> pa.Table:
+    censored = np.subtract(people, events)
+    return frames.table(
+        *(strata or [("Stratum", pa.nulls(len(people), pa.int64()))]),
+        ("Total", people),
+        ("Event", events),
+        ("Censored", censored),
+        ("PctCens", 100 * censored / people),
+        ("Note", notes),
+    )
+
+
 def profile_table(beta: Floats, loglik: Floats) -> pa.Table:
     return frames.table(("Estimate", beta), ("LogLike", loglik))
 
@@ -59,7 +78,8 @@ def _facts(cohort: Cohort) -> Iterator[tuple[str, object]]:
     yield "Censoring Value(s)", " ".join(spec.censored_values)
     if spec.competing_values:
         yield "Competing Value(s)", " ".join(spec.competing_values)
-    yield "Event Value(s)", " ".join(cohort.outcome_codes()[0])
+    if not spec.secure_sums:
+        yield "Event Value(s)", " ".join(cohort.outcome_codes()[0])
     yield "Ties Handling", spec.ties.upper()
     yield (
         "Risk Sets",

@@ -2,7 +2,7 @@
 
 from types import ModuleType
 
-from dra_core.records import replies, study, tasks
+from dra_core.records import masked, replies, study, tasks
 from dra_core.records.record import R, Record, Reply, is_declared
 
 
@@ -12,5 +12,5 @@ def _declared(base: type[R], *modules: ModuleType) -> tuple[type[R], ...]:
     return tuple(dict.fromkeys(kind for kind in kinds if is_declared(kind)))
 
 
-TASKS = _declared(Record, tasks)
-REPLIES = _declared(Reply, replies, study)
+TASKS = (*_declared(Record, tasks), masked.RelayedCounts)
+REPLIES = _declared(Reply, replies, study, masked)

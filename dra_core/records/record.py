@@ -14,7 +14,7 @@ from typing import Any, ClassVar, Literal, Self, TypeVar
 import numpy as np
 import pyarrow as pa
 
-from dra_core.arrays import Floats, Ints, Labels
+from dra_core.arrays import Bits, Floats, Ints, Labels
 from dra_core.errors import BadMessage
 
 # How the sites' records are pooled: added, merged by their labels, or only ever read one by one.
@@ -28,6 +28,7 @@ _ELEMENTS: dict[object, pa.DataType] = {
     bool: pa.bool_(),
     Floats: pa.float64(),
     Ints: pa.int64(),
+    Bits: pa.uint64(),
     Labels: pa.string(),
 }
 
@@ -60,6 +61,11 @@ class Reply(Record):
     @classmethod
     def words(cls) -> str:
         return (inspect.getdoc(cls) or "").splitlines()[0]
+
+    @classmethod
+    def can_be_masked(cls) -> bool:
+        """Only what adds, and has a shape that the request alone fixes."""
+        return cls.combine == "sum" and cls.grain != "event_time"
 
     def plus(self, other: Self) -> Self:
         sums = {

@@ -33,3 +33,4 @@ class RowKeys(Settings):
     freq: Variable | None = Field(None, alias="Freq")
     weight: Variable | None = Field(None, alias="Weight")
     id_var: Variable | None = None
+    secure_sums: bool = False  # the request's key, which every run carries

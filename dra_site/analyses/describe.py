@@ -85,15 +85,12 @@ class _Numbers:
         )
 
     def cells(self) -> list[float]:
-        """All rows; a flag's zeros and ones; any other column's rows that are off an extreme.
-
-        They are kept apart so that, under secure sums, each adds across the sites.
-        """
+        """All rows, and a flag's zeros and ones; for those, any other column's off an extreme."""
         rows = self.size[0]
         if not self.is_flag:
-            return [rows, 0, 0, rows - max(self.low[1], self.high[1])]
+            return [rows, *[rows - max(self.low[1], self.high[1])] * 2]
         ones = self.high[1] * (self.high[0] == 1)
-        return [rows, rows - ones, ones, 0]
+        return [rows, rows - ones, ones]
 
 
 @dataclass(frozen=True)
@@ -156,7 +153,7 @@ def _of_levels(
     )
     piece = _piece(name, levels, people, np.array(facts), rows)
     is_sound = len(levels) <= MAX_LEVELS and present.issubset(levels)
-    return piece if is_sound else replace(piece, record=None)
+    return replace(piece, is_sound=is_sound)
 
 
 def forms_of(spec: RunSpec, name: str) -> list[Form]:
@@ -164,7 +161,8 @@ def forms_of(spec: RunSpec, name: str) -> list[Form]:
     source = spec.source_of(name)
     if source.is_class(name):
         return [Form.LABEL]
-    return [Form.NUMBER] if is_among(name, source.covariates) else [Form.NUMBER, Form.LABEL]
+    is_number = is_among(name, source.covariates) or spec.secure_sums  # levels must be declared
+    return [Form.NUMBER] if is_number else [Form.NUMBER, Form.LABEL]
 
 
 def _row_hash(block: Block) -> bytes:
@@ -195,7 +193,9 @@ def descriptions(before: Design, after: Design, tables: Mapping[str, Table]) -> 
             pieces[name] = (
                 _of_levels(name, people, found, declared)
                 if key[0] == Form.LABEL
-                else _of_numbers(name, people, found)
+                else replace(
+                    _of_numbers(name, people, found), is_sound=table.is_sound(Form.NUMBER, name)
+                )
             )
     return [pieces[name] for name in tables]
 

@@ -143,7 +143,7 @@ class Stepper:
             f"Round {header.round} of {header.request_id}: working on"
             f" {listing(t.run_id for t in tasks)}."
         )
-        return self._responder(header).respond(tasks, aside, self.folder.inbox.read)
+        return self._responder(header).respond(instruction, tasks, aside, self.folder.inbox.read)
 
     def _responder(self, header: Header) -> "Responder":
         from dra_site.protocol.answers import Responder
@@ -151,7 +151,14 @@ class Stepper:
         if header.request_token not in self._responders:
             policy = self._config.policy_for(header.request_id)
             request = self.folder.dplocal.request(header)
-            responder = Responder(self._config, policy, request, self.journal, self._lasting_cache)
+            responder = Responder(
+                self._config,
+                policy,
+                request,
+                self.journal,
+                self._lasting_cache,
+                self.folder.keyring,
+            )
             self._responders[header.request_token] = responder
         return self._responders[header.request_token]
 

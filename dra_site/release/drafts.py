@@ -60,10 +60,11 @@ class IfEnough:
     """A piece of description, which is held back if any count in it is small but not 0."""
 
     name: str
-    record: Reply | None  # None if it could not be made
+    record: Reply
     rows: Ints  # each is held to min_count_per_grp
     events: Ints  # each to min_events_per_cell
     unguarded: Ints  # other counts that it shows, which `show` tells the officer of
+    is_sound: bool = True  # not so for a column with a level or a text that it should not have
 
 
 @dataclass(frozen=True)

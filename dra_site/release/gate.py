@@ -27,11 +27,12 @@ _EXPECTED_EVENTS_MARGIN = 10
 
 @dataclass(frozen=True)
 class Answer:
-    """One run's part of a reply. `fewest` stays here, for `dra-site show`."""
+    """One run's part of a reply. `fewest` and `unmasked` stay here, for `dra-site show`."""
 
     content: bytes | None = None
     error: str | None = None
     fewest: dict[str, int] = field(default_factory=dict)
+    unmasked: bytes = b""  # under secure sums, what lies under the masks
 
 
 @dataclass(frozen=True)
@@ -86,11 +87,17 @@ class Gate:
             raise RunError("its sums overflow. Rescale the covariates or the weights.")
         return Released(records)
 
+    def to_be_masked(self, counts: Counts, found: Iterable[drafts.Draft]) -> list[Reply]:
+        """What adds, and that coefficients were declined. `masking.py` judges the counts."""
+        kept = (d for d in found if not isinstance(d, drafts.IfEnough | drafts.Coarsened))
+        records = self._passed(kept, coarsen.named_strata(counts.strata, self._guards.floor))
+        return [r for r in records if r.can_be_masked() or isinstance(r, replies.Declined)]
+
     def _described(self, pieces: Sequence[drafts.IfEnough]) -> Iterator[tuple[Reply, int]]:
         """Description withholds; it does not refuse."""
         held, variables, fewest = [], [], []
         for piece in pieces:
-            if piece.record is None or not self._guards.has_enough(piece):
+            if not self._guards.has_enough(piece):
                 held.append(piece.name)
             elif isinstance(piece.record, study.Description):
                 variables.append(piece.record)

@@ -1,4 +1,4 @@
-"""What `check` lists as leaving covers all that real replies hold, and little else."""
+"""What `check` lists as leaving covers all that real replies hold."""
 
 import json
 
@@ -27,6 +27,8 @@ RUNS = {
     "across": COX,
     "given": COX | _CHECKED | {"ties": "efron", "tbl_events_time_set": "times"},
     "weighted": COX | {"ps_runid": "pooled", "km_var": "treated"},
+    "risks": COX | {"km_var": "treated", "risk_times": "20 40", "id_var": "patient"},
+    "gridded": ONE_ROUND | {"km_var": "treated", "km_unit": 20, "risk_times": "20 40"},
     "crude": ONE_ROUND,
     "matched": ONE_ROUND | _CHECKED | {"ps_runid": "own", "ps_match": 1, "subgroups": {"sex": "F"}},
 }
@@ -61,7 +63,8 @@ def test_nothing_for_one_event_time_is_listed_unless_the_run_asks_for_it(sent):
     for spec, kinds in sent.values():
         is_listed = any(kind.grain == "event_time" for kind in kinds_sent(spec))
         is_sent = any(kind.grain == "event_time" for kind in kinds)
-        assert is_listed == is_sent == bool(spec.pools_risk_sets or spec.km_var), spec.run_id
+        is_asked = bool(spec.pools_risk_sets or (spec.km_var and not spec.km_unit))
+        assert is_listed == is_sent == is_asked, spec.run_id
 
 
 def test_every_record_has_its_own_name_and_words_for_a_privacy_officer():

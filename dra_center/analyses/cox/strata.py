@@ -9,6 +9,7 @@ import pyarrow as pa
 from dra_center.analyses.cohort import Cohort
 from dra_center.pool import Pool, blaming
 from dra_center.tables import frames
+from dra_center.tables.cox import censoring_summary
 from dra_core.arrays import Floats, Ints, Labels, positions
 from dra_core.errors import BadMessage
 from dra_core.labels import SEPARATOR, case_warning, differ_only_in_case, in_order
@@ -91,15 +92,8 @@ class PooledStrata:
             rows.append((None, *self._merged_counts.tolist(), f"{self.merged:,} strata merged"))
         rows.append((None, self._cohort.people, self._cohort.events, "Total"))
         stratum, people, events, notes = zip(*rows, strict=True)
-        censored = np.subtract(people, events)
-        return frames.table(
-            *self._columns(pa.array(stratum, pa.int64())),
-            ("Total", people),
-            ("Event", events),
-            ("Censored", censored),
-            ("PctCens", 100 * censored / people),
-            ("Note", notes),
-        )
+        columns = self._columns(pa.array(stratum, pa.int64()))
+        return censoring_summary(columns, people, events, notes)
 
     def baselines(
         self, stratum: Ints, time: Floats, log_hazard: Floats, beta: Floats, warnings: list[str]

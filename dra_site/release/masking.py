@@ -1,0 +1,177 @@
+"""The gate under secure sums. Every number that leaves is masked here.
+
+A piece is a fit, one variable's description, the groups' totals or the curves. It is judged on
+this site's own counts until the network's have been relayed. In place of a piece that does not
+pass go random words, and a masked 1.
+"""
+
+import functools
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dra_core.arrays import Ints
+from dra_core.crypto.masks import Pads, filled
+from dra_core.errors import RunError
+from dra_core.records import replies
+from dra_core.records.masked import FIT, HELD, MaskedSums, Name, RelayedCounts
+from dra_core.records.parcel import Parcel
+from dra_core.records.raw_sums import LEAST_VARIANCE, packed, raw_fields
+from dra_core.records.record import Record, Reply, columns_of
+from dra_core.records.study import Description, HeldBack
+from dra_core.records.tasks import Ask
+from dra_core.spec import RunSpec
+from dra_site.config import Policy
+from dra_site.release.counts import Counts
+from dra_site.release.drafts import Draft, IfEnough
+from dra_site.release.gate import Answer, Gate
+from dra_site.release.guards import Guards, Refused, Verdict, refuse_if_any
+from dra_site.release.network_counts import (
+    Occasion,
+    as_cells,
+    network_counts,
+    signed_counts,
+    with_cells,
+)
+
+
+@dataclass(frozen=True)
+class Found:
+    """For a run, or for one of its subgroups."""
+
+    spec: RunSpec
+    counts: Counts
+    fixed: Counts  # in cells that add across the sites
+    drafts: Sequence[Draft]
+
+    @property
+    def pieces(self) -> list[IfEnough]:
+        return [draft for draft in self.drafts if isinstance(draft, IfEnough)]
+
+
+@dataclass(frozen=True)
+class _Piece:
+    name: str
+    records: Sequence[Reply]
+    passes: bool
+
+
+def _counted(tag: str, piece: str) -> str:
+    return Name(tag, piece, "counts").text
+
+
+def _own_counts(by_tag: Mapping[str, Found]) -> dict[str, Ints]:
+    own = {}
+    for tag, found in by_tag.items():
+        own[_counted(tag, FIT)] = as_cells(found.fixed)
+        own |= {_counted(tag, p.name): np.append(p.rows, p.events) for p in found.pieces}
+    return own
+
+
+def masked_answer(
+    policy: Policy, occasion: Occasion, attempt: int, task: Parcel, by_tag: Mapping[str, Found]
+) -> Answer:
+    """The run's own drafts have the tag ""."""
+    spec, own = by_tag[""].spec, _own_counts(by_tag)
+    Guards(policy, spec).admit(by_tag[""].counts)
+    relayed = task.get(RelayedCounts)
+    totals = network_counts(relayed, occasion, spec, attempt, own) if relayed else None
+    pads, is_first = occasion.pads(spec, attempt), task[Ask].describe
+    words: dict[str, bytes] = {}
+    in_the_clear, unmasked = {}, {}
+    for tag, found in by_tag.items():
+        pieces = list(_judged(policy, tag, found, totals))
+        declined = [r for r in pieces[0].records if isinstance(r, replies.Declined)]
+        for piece in pieces:
+            try:
+                words |= _words(pads, tag, found.spec, piece)
+            except OverflowError:
+                if is_first or piece.name != FIT:
+                    raise RunError(
+                        "a sum is over 2^116, too large to mask. Rescale the covariates, the times"
+                        " or the weights."
+                    ) from None
+                declined = [replies.Declined(overflow=True)]
+        in_the_clear[tag], unmasked[tag] = Parcel(declined), _under_the_masks(pieces)
+    records: list[Record] = [*in_the_clear.pop(""), MaskedSums.of(words)]
+    if is_first and not relayed:
+        records.append(signed_counts(occasion, spec, attempt, own))
+    plain = Parcel(unmasked.pop(""), unmasked).to_parquet()
+    return Answer(Parcel(records, in_the_clear).to_parquet(), unmasked=plain)
+
+
+def _judged(
+    policy: Policy, tag: str, found: Found, totals: Mapping[str, Ints] | None
+) -> Iterator[_Piece]:
+    """The fit comes first. Nothing else passes without it."""
+    guards = Guards(policy, found.spec)
+    counts = found.counts
+    if totals is not None:
+        counts = with_cells(found.fixed, totals[_counted(tag, FIT)], found.spec)
+    verdicts = guards.judge_rows(counts)
+    if totals is not None and not tag:
+        _refuse_for_the_network(verdicts)
+    passes = not any(verdict.refusal for verdict in verdicts)
+    records = Gate(policy, found.spec).to_be_masked(found.counts, found.drafts)
+    _require_digits(records)
+    yield _Piece(FIT, records, passes)
+    for piece in found.pieces:
+        if totals is not None:
+            rows, events = np.split(totals[_counted(tag, piece.name)], [len(piece.rows)])
+            piece = replace(piece, rows=rows, events=events)
+        if not piece.record.can_be_masked():
+            raise TypeError(f"{piece.record.wire} may not leave under a mask")
+        yield _Piece(piece.name, [piece.record], passes and guards.has_enough(piece))
+
+
+def _refuse_for_the_network(verdicts: Sequence[Verdict]) -> None:
+    try:
+        refuse_if_any(verdicts)
+    except Refused as refusal:
+        raise Refused(f"{refusal}\nThese counts are those of all the sites together.") from None
+
+
+def _require_digits(records: Sequence[Reply]) -> None:
+    parcel = Parcel(records)
+    moments, counts = parcel.get(replies.Moments), parcel.get(replies.RowCounts)
+    if not (moments and counts and counts.weight):
+        return
+    variances = dict(zip(moments.terms.names, np.diag(moments.scatter), strict=True))
+    if triangle := parcel.get(replies.Triangle):
+        variances["the outcome"] = np.sum(triangle.factor[1:, -1] ** 2)
+    # Small weights lose digits just as a small unit does.
+    least = LEAST_VARIANCE * max(counts.weight, counts.people)
+    for name, scatter in variances.items():
+        if 0 < scatter < least:
+            raise RunError(
+                f"the variance of {name} is under 2^-75, too small to mask. Rescale it or the"
+                " weights."
+            )
+
+
+def _words(pads: Pads, tag: str, spec: RunSpec, piece: _Piece) -> dict[str, bytes]:
+    held = Name(tag, piece.name, HELD).text
+    words = {held: pads.masked(held, [int(not piece.passes)])}
+    sums = [record for record in piece.records if record.can_be_masked()]
+    fill = functools.partial(filled, pads.keyring.noise_key)
+    for kind, fields in raw_fields(spec, sums, fill).items():
+        for column in (column for column in columns_of(kind) if column.field in fields):
+            whole = fields[column.field]
+            name = Name(tag, piece.name, kind.wire, column.field, np.shape(whole)).text
+            numbers = packed(whole, column)
+            words[name] = (
+                pads.masked(name, numbers) if piece.passes else pads.withheld(name, len(numbers))
+            )
+    return words
+
+
+def _under_the_masks(pieces: Sequence[_Piece]) -> Parcel:
+    sent = [r for piece in pieces if piece.passes for r in piece.records if r.can_be_masked()]
+    variables = [record for record in sent if isinstance(record, Description)]
+    records = [record for record in sent if not isinstance(record, Description)]
+    if variables:
+        records.append(Description.joined(variables))
+    if held := tuple(piece.name for piece in pieces if not piece.passes):
+        records.append(HeldBack(held))
+    return Parcel(records)

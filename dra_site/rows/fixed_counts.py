@@ -1,0 +1,105 @@
+"""The guards' counts in cells that the request alone fixes, so that they add across sites."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from dra_core.arrays import Ints, positions
+from dra_core.labels import in_order
+from dra_core.spec.effects import TIMES, declared_terms
+from dra_site.release.counts import Counts, Split
+from dra_site.rows.census import Census
+from dra_site.rows.roles import CURVE
+from dra_site.rows.spans import Grouping, cells_by, codes_of_cell
+from dra_site.rows.table import Form
+
+
+def fixed_counts(census: Census) -> Counts:
+    spec, counts = census.design.spec, census.counts
+    if spec.keeps_scores_at_sites:
+        return counts
+    terms = len(declared_terms(spec) or ())
+    return replace(counts, splits=list(_splits(census)), unusual={}, terms=terms)
+
+
+def _splits(census: Census) -> Iterator[Split]:
+    design, spec = census.design, census.design.spec
+    for name in spec.class_terms:
+        yield _of_levels(census, name, Form.LABEL.of(name), spec.declared_levels(name))
+    if spec.km_var:
+        yield _of_levels(census, spec.km_var, CURVE, spec.curve_levels)
+    if census.arms:
+        yield Split(spec.exposure or "", census.arms.rows, census.arms.events)
+    for name in dict.fromkeys([*census.numbers, *filter(None, (spec.weight, spec.freq))]):
+        yield _of_numbers(census, name)
+    if spec.id_var:
+        ids = design.spanning_clusters if design.has_few_clusters else census.rows
+        yield Split(spec.id_var, np.array([ids]), np.array([census.events]))
+    for name, knots in spec.splines.items():
+        for grouping in (Grouping(Form.NUMBER.of(name), knots, side) for side in ("left", "right")):
+            yield _of_cells(census, f"{name} between knots", [name], [grouping])
+    for product in spec.interactions:
+        names = product.split(TIMES)
+        yield _of_cells(census, product, names, [_grouping(census, name) for name in names])
+
+
+def _of_levels(census: Census, name: str, role: str, levels: Sequence[str]) -> Split:
+    tally, at = census.tallies[role], positions(tuple(in_order(levels)), census.design.labels(role))
+    return Split(name, np.append(tally.rows, 0)[at], np.append(tally.events, 0)[at])
+
+
+def _is_flag(census: Census, name: str) -> bool:
+    sides = census.sides.get(Form.NUMBER.of(name))
+    return sides is not None and set(sides) <= {0, 1}
+
+
+def _of_numbers(census: Census, name: str) -> Split:
+    """A flag's zeros and ones. Any other column gives both the rows that lack its commonest value.
+
+    So each cell is at most the network's rows that differ from the others.
+    """
+    sides = census.sides.get(Form.NUMBER.of(name), {})
+    if _is_flag(census, name):
+        cells = [sides.get(value, (0, 0)) for value in (0, 1)]
+    elif len(sides) == 2:
+        rows, events = zip(*sides.values(), strict=True)
+        cells = [(min(rows), min(filter(None, events), default=0))] * 2
+    else:
+        unusual = census.counts.unusual.get(name, 0)
+        cells = [(unusual, census.events if unusual and name in census.numbers else 0)] * 2
+    return Split(name, *np.array(cells, dtype=np.int64).T)
+
+
+def _grouping(census: Census, name: str) -> Grouping | None:
+    spec = census.design.spec
+    if spec.is_class(name):
+        return Grouping(Form.LABEL.of(name))
+    cuts = spec.knots(name) or ((1.0,) if _is_flag(census, name) else None)
+    return Grouping(Form.NUMBER.of(name), cuts) if cuts else None
+
+
+def _of_cells(
+    census: Census, title: str, names: Sequence[str], groupings: Sequence[Grouping | None]
+) -> Split:
+    """A number with no grouping has two cells, as in `_of_numbers`."""
+    design, spec = census.design, census.design.spec
+    levels = [tuple(in_order(spec.declared_levels(name))) for name in names]
+    shape = [
+        len(known) or 1 + max(len(spec.knots(n)), 1) for n, known in zip(names, levels, strict=True)
+    ]
+    places: list[Ints] = [
+        positions(design.labels(Form.LABEL.of(name)), known) if known else np.arange(size)
+        for name, known, size in zip(names, levels, shape, strict=True)
+    ]
+    grouped = [grouping for grouping in groupings if grouping]
+    measured = [Form.NUMBER.of(n) for n, by in zip(names, groupings, strict=True) if not by]
+    rows, events = np.zeros((2, *shape), dtype=np.int64)
+    for code, cell in cells_by(design, grouped, measured[0] if measured else None).items():
+        codes = iter(codes_of_cell(code, len(grouped)))
+        at = tuple(
+            p[next(codes)] if by else slice(None) for p, by in zip(places, groupings, strict=True)
+        )
+        rows[at] = cell.rows - max(cell.held.values()) * bool(measured)
+        events[at] = cell.events
+    return Split(title, rows.ravel(), events.ravel())
