@@ -1,5 +1,6 @@
 """What the report opens with: each run's estimate of the exposure, or else of every term."""
 
+import statistics
 from collections.abc import Iterator, Sequence
 
 from dra_center.report import counts, forest, rates, wording
@@ -15,16 +16,18 @@ _LACKING = "\N{DOUBLE DAGGER}"
 
 
 def _scale(runs: Sequence[Run]) -> forest.Scale:
-    measures, levels = {run.measure for run in runs}, {run.confidence for run in runs}
+    measures = {run.measure for run in runs}
     is_ratio = all(measure.is_ratio for measure in measures)
     name = runs[0].measure.name if len(measures) == 1 else "Ratio" if is_ratio else "Estimate"
-    return forest.Scale(name, " or ".join(sorted(levels)), is_ratio)
+    return forest.Scale(name, statistics.mode(run.confidence for run in runs), is_ratio)
 
 
 def _tag(run: Run, scale: forest.Scale) -> str:
     """What a line must say of itself, because the heading cannot say it for all."""
     tags = [run.measure.short] * (run.measure.name != scale.measure)
-    return " ".join(tags + [f"[{run.confidence}]"] * (run.confidence != scale.confidence)).strip()
+    return " ".join(
+        tags + [f"[{run.confidence} CI]"] * (run.confidence != scale.confidence)
+    ).strip()
 
 
 def _estimate(run: Run, effect: Effect, scale: forest.Scale, style: str = "") -> Cell:
@@ -127,7 +130,9 @@ def exposures(runs: Sequence[Run], hiding: Suppression, gallery: Gallery) -> Ite
         rows += [row for run in own for row in _answer_rows(run, scale, hiding)]
     subject = "by outcome" if has_headings else f"outcome: {next(iter(outcomes))}"
     exposed = {run.names.variable(run.exposure or "") for run in runs}
-    caption = f"{treated} against {untreated} ({listing(sorted(exposed), 4)}), {subject}"
+    is_clear = len(exposed) == 1 and treated != "Treated"
+    exposure = "" if is_clear else f" (exposure: {listing(sorted(exposed), 4)})"
+    caption = f"{treated} against {untreated}{exposure}, {subject}"
     yield Grid.of(caption, columns, rows, " ".join(_notes(runs)), "Results")
     for suffix, alike in _by_axis(runs):
         scale, lines = _scale(alike), list[forest.Line]()
@@ -139,7 +144,7 @@ def exposures(runs: Sequence[Run], hiding: Suppression, gallery: Gallery) -> Ite
 
 def _terms(run: Run) -> list[tuple[str, Term]]:
     slopes = [term for term in run.terms if not term.is_intercept]
-    return [(run.names.term(term.variable, term.level), term) for term in slopes[:MOST_TERMS]]
+    return [(run.contrast(term), term) for term in slopes[:MOST_TERMS]]
 
 
 def models(runs: Sequence[Run], hiding: Suppression, gallery: Gallery) -> Iterator[Part]:

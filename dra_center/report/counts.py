@@ -109,12 +109,17 @@ def in_subgroup(row: Row) -> Headcount:
 def attrition(run: Run) -> Attrition | None:
     """A run of format 1 has no such table, but has what it is made from."""
     if steps := run.rows("attrition"):
-        excluded = [Count(step["Criterion"], "out", step["Excluded"] or 0) for step in steps[1:]]
+        # The table names a condition by the rows that it keeps.
+        reasons = {label: f'not meeting "{label}"' for label, _ in run.spec.conditions}
+        excluded = [
+            Count(reasons.get(step["Criterion"], step["Criterion"]), "out", step["Excluded"])
+            for step in steps[1:]
+        ]
         return Attrition(Count("people", ALL, steps[0]["N"]), excluded)
     if not run.has("nobs"):
         return None
-    reasons: dict[str, int] = {}
+    totals: dict[str, int] = {}
     for row in run.rows("left_out"):
-        reasons[row["Reason"]] = reasons.get(row["Reason"], 0) + row["N"]
+        totals[row["Reason"]] = totals.get(row["Reason"], 0) + row["N"]
     read = Count("people", ALL, sum(row["NObsRead"] for row in run.rows("nobs")))
-    return Attrition(read, [Count(reason, "out", count) for reason, count in reasons.items()])
+    return Attrition(read, [Count(reason, "out", count) for reason, count in totals.items()])

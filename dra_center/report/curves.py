@@ -89,9 +89,16 @@ def _is_withheld(run: Run, hiding: Suppression) -> bool:
     """A curve starts at its group's size, and rises by its events."""
     if not hiding.is_on:
         return False
-    sizes = counts.headcounts(run, run.last_stage).values()
-    ends = [end for curve in _curves(run) for end in (curve.at_risk.max(), curve.so_far[-1])]
-    return any(map(hiding.is_small, ends)) or not all(hiding.shows(*own) for own in sizes)
+    sizes = counts.headcounts(run, run.last_stage)
+    if not all(hiding.shows(*own) for own in sizes.values()):
+        return True
+    people = [float(curve.at_risk.max()) for curve in _curves(run)]
+    events = [curve.events_by(np.inf) for curve in _curves(run)]
+    # The curves may leave over a few of the run's people or events.
+    for whole, parts in zip(sizes[counts.ALL], (people, events), strict=True):
+        if whole and not run.is_weighted and not run.is_exposure(run.spec.km_var):
+            parts.append(whole.value - sum(parts))
+    return any(map(hiding.is_small, [*people, *events]))
 
 
 def _evenly(values: Floats, most: int) -> Floats:

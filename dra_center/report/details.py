@@ -74,19 +74,16 @@ class Details:
         )
         yield from self._grids(type3="Joint test of each variable", ps_fit="Each site's own model")
         if len(self._slopes) > (1 if run.answer else answers.MOST_TERMS):
-            lines = [forest.Line(self._name(term), term.effect) for term in self._slopes]
+            lines = [forest.Line(self.run.contrast(term), term.effect) for term in self._slopes]
             yield from self._forest("terms", "Forest plot.", lines)
         # With robust errors the likelihood's curvature says nothing of the limits.
-        if run.has("profile") and not run.spec.sandwich and not self._gallery.is_full:
+        if self._draws("profile") and not run.spec.sandwich:
             caption = (
                 f"The profile likelihood. It crosses the solid line at the {run.confidence} "
                 "limits. The dashed line marks no effect."
             )
             table, cut = run.table("profile").to_pandas(), self._quantile**2 / 2
             yield self._gallery.draw(f"{run.id}_profile", caption, figures.profile, table, cut)
-
-    def _name(self, term: Term) -> str:
-        return self.run.names.term(term.variable, term.level)
 
     def _forest(self, name: str, caption: str, lines: list[forest.Line]) -> Iterator[Part]:
         run = self.run
@@ -126,7 +123,7 @@ class Details:
             return []
         random = (forest.Line("Random effects", self._wald(row)) for row in own("meta"))
         pooled = forest.Line("Pooled rows", term.effect, "pooled")
-        return [forest.Line(self._name(term), None), *sites, pooled, *random]
+        return [forest.Line(self.run.contrast(term), None), *sites, pooled, *random]
 
     def _sites(self) -> Iterator[Part]:
         fitted = [term for term in self._slopes if not term.effect.note]

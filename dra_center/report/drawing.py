@@ -22,7 +22,7 @@ INK, MUTED, RULE, BAND = "#1c2733", "#5b6773", "#c9d0d7", "#f1f4f6"
 COLOURS = ("#14507a", "#c0570f", "#1d7359", "#7a3b82", "#1c2733", "#8a6d00", "#a32b43", "#3a86b8")
 MARKERS = "os^DvP<X>*"
 NO_EFFECT: dict[str, Any] = {"color": MUTED, "linewidth": 0.8, "linestyle": (0, (4, 3))}
-MOST_FIGURES = 120
+_MOST_FIGURES, _FEWEST_FIGURES = 150, 50
 _STYLE: dict[Any, Any] = {
     "svg.fonttype": "none",  # names stay text
     "text.parse_math": False,  # and a $ in one is no formula
@@ -109,12 +109,13 @@ def _svg(draw: Callable[[Figure], None], salt: str) -> str:
 class Gallery:
     """The figures of one report. There is a limit, so that 500 runs still make a page quickly."""
 
-    def __init__(self) -> None:
+    def __init__(self, runs: int) -> None:
+        self._most = max(_MOST_FIGURES - runs // 4, _FEWEST_FIGURES)  # the tables take time too
         self.pictures: dict[str, Picture] = {}
 
     @property
     def is_full(self) -> bool:
-        return len(self.pictures) >= MOST_FIGURES
+        return len(self.pictures) >= self._most
 
     def draw(self, name: str, caption: str, draw: Callable[..., None], *arguments: Any) -> Picture:
         """A run's figures are named `RunID_words-with-hyphens`, and the others have no `_`."""

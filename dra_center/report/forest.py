@@ -2,9 +2,10 @@
 
 import math
 import statistics
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Literal, NamedTuple
 
+import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -19,6 +20,12 @@ _LINES_PER_PLOT = 40
 _LINE, _HEAD, _FOOT = 0.2, 0.28, 0.46  # inches
 _RATIO_RANGE = (0.01, 100.0)
 _MOST_WIDTHS, _FEW = 8, 4
+# By a line's kind: its marker, that marker's size, edge and face, and the interval's thickness.
+_LOOKS = {
+    "main": ("s", 5.0, COLOURS[0], COLOURS[0], 1.4),
+    "part": ("o", 4.0, COLOURS[0], "white", 1.0),
+    "pooled": ("D", 5.5, INK, INK, 1.4),
+}
 
 
 class Line(NamedTuple):
@@ -114,9 +121,7 @@ def _draw(figure: Figure, lines: Sequence[Line], scale: Scale, reach: tuple[floa
         colour = MUTED if is_part else INK
         drawing.write(figure, 0.06 + 0.16 * is_part, y, name, weight=weight, color=colour)
         drawing.write(figure, WIDTH - 0.06, y, number, ha="right", color=colour)
-    bands = [(at - 0.5, at + 0.5) for at in range(0, len(lines), 2)]
-    for low, high in bands:
-        rows.fill((0, 1, 1, 0), (low, low, high, high), color=BAND, linewidth=0)
+    rows.barh(range(0, len(lines), 2), 1, height=1, color=BAND)
 
     axes = drawing.placed(figure, left, _FOOT, WIDTH - left - right, height)
     axes.set(ylim=rows.get_ylim(), xlim=reach, yticks=[], facecolor="none")
@@ -127,24 +132,24 @@ def _draw(figure: Figure, lines: Sequence[Line], scale: Scale, reach: tuple[floa
         axes.locator_params(axis="x", nbins=6)
     axes.set_xlabel(f"{scale.measure} (log scale)" if scale.is_ratio else scale.measure)
     axes.axvline(int(scale.is_ratio), **NO_EFFECT)
-    for at, line in enumerate(lines):
-        _interval(axes, at, line, reach)
+    for kind in _LOOKS:
+        effects = {at: line.effect for at, line in enumerate(lines) if line.kind == kind}
+        _intervals(axes, {at: e for at, e in effects.items() if e and not e.note}, kind, reach)
 
 
-def _interval(axes: Axes, at: int, line: Line, reach: tuple[float, float]) -> None:
+def _intervals(
+    axes: Axes, effects: Mapping[int, Effect], kind: str, reach: tuple[float, float]
+) -> None:
     """An arrow stands for a limit that is off the axis, or not known."""
-    if line.effect is None or line.effect.value is None:
+    if not effects:
         return
-    value, (least, most) = line.effect.value, reach
-    low = -math.inf if line.effect.low is None else line.effect.low
-    high = math.inf if line.effect.high is None else line.effect.high
-    colour = INK if line.kind == "pooled" else COLOURS[0]
-    ends = [min(max(end, least), most) for end in (low, high)]
-    axes.plot(ends, (at, at), color=colour, linewidth=1.0 if line.kind == "part" else 1.4)
-    for is_off, end, arrow in ((low < least, least, "<"), (high > most, most, ">")):
-        if is_off:
-            axes.plot(end, at, arrow, color=colour, markersize=4, clip_on=False)
-    if least <= value <= most:
-        shape, size = {"main": ("s", 5), "part": ("o", 4), "pooled": ("D", 5.5)}[line.kind]
-        face = "white" if line.kind == "part" else colour
-        axes.plot(value, at, shape, color=colour, markerfacecolor=face, markersize=size)
+    shape, size, colour, face, thickness = _LOOKS[kind]
+    at, (least, most) = np.array(list(effects)), reach
+    value, low, high = np.array([(e.value, e.low, e.high) for e in effects.values()], dtype=float).T
+    low, high = np.nan_to_num(low, nan=-np.inf), np.nan_to_num(high, nan=np.inf)
+    axes.hlines(at, low.clip(*reach), high.clip(*reach), color=colour, linewidth=thickness)
+    for off, end, arrow in ((low < least, least, "<"), (high > most, most, ">")):
+        if off.any():
+            axes.plot([end] * off.sum(), at[off], arrow, color=colour, markersize=4, clip_on=False)
+    on = (least <= value) & (value <= most)
+    axes.plot(value[on], at[on], shape, color=colour, markerfacecolor=face, markersize=size)

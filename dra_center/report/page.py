@@ -10,7 +10,7 @@ from dra_center.exports.workbook import WORKBOOK, workbook
 from dra_center.protocol.results import REPORT, Results
 from dra_center.report import wording
 from dra_center.report.details import Details
-from dra_center.report.drawing import MOST_FIGURES, Gallery
+from dra_center.report.drawing import Gallery
 from dra_center.report.runs import load_runs
 from dra_center.report.summary import summary
 from dra_center.report.suppression import Suppression
@@ -33,7 +33,8 @@ def _template() -> jinja2.Template:
 
 
 def write_report(msoc: Results, request: Request) -> Path:
-    runs, gallery = load_runs(msoc, request), Gallery()
+    runs = load_runs(msoc, request)
+    gallery = Gallery(len(runs))
     records = [run.record for run in runs]
     hiding = Suppression(runs, request.settings.suppress_under)
     opening = summary(runs, hiding, gallery)
@@ -53,7 +54,7 @@ def write_report(msoc: Results, request: Request) -> Path:
         summary=opening,
         details=details,
         unfolded=len(runs) <= _MOST_UNFOLDED and not any(run.answer for run in runs),
-        most_figures=MOST_FIGURES * gallery.is_full,
+        most_figures=len(gallery.pictures) * gallery.is_full,
     )
     path = msoc.folder / REPORT
     contents: dict[Path, bytes | None] = {

@@ -30,7 +30,7 @@ class Measure:
         return self.columns[0] != "Estimate"
 
 
-COEFFICIENT = Measure("Coefficient", "", ("Estimate", "LowerCL", "UpperCL"))
+COEFFICIENT = Measure("Coefficient", "β", ("Estimate", "LowerCL", "UpperCL"))
 _MEASURES = {
     Family.COX: Measure("Hazard ratio", "HR", ("HazardRatio", "HRLowerCL", "HRUpperCL")),
     Family.LOGISTIC: Measure("Odds ratio", "OR", ("OddsRatio", "ORLowerCL", "ORUpperCL")),
@@ -56,7 +56,7 @@ class Effect:
             return cls(note="infinite")
         if note == "aliased" or value is None:
             return cls(note="aliased" if note == "aliased" else "no estimate")
-        return cls(value, low, high)
+        return cls(note="not converged") if note else cls(value, low, high)
 
 
 @dataclass(frozen=True)
@@ -145,6 +145,12 @@ class Run:
         """A weighted run of format 1 declares none, but its reader looks for one all the same."""
         scored = self.spec.propensity
         return self.spec.exposure or (scored.outcome if scored else None)
+
+    def contrast(self, term: Term) -> str:
+        """A term's name, with the level that it is compared to."""
+        name = self.names.term(term.variable, term.level)
+        reference = self.facts.get(f"Reference Level of {term.variable}")
+        return f"{name} vs {self.names.level(term.variable, reference)}" if reference else name
 
     def is_exposure(self, name: str | None) -> bool:
         return bool(name) and (name or "").casefold() == (self.exposure or "").casefold()

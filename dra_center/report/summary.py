@@ -43,7 +43,9 @@ def _warnings(runs: Sequence[Run], hiding: Suppression) -> Iterator[Part]:
 def _main_groups(runs: Sequence[Run], hiding: Suppression, gallery: Gallery) -> Iterator[Part]:
     """Of the first run that has scores. Every run's own are in its details."""
     described = [run for run in runs if run.has("table1") or run.has("balance")]
-    for main in sorted(described, key=lambda run: not run.spec.ps_runid)[:1]:
+    for main in sorted(described, key=lambda run: (not run.has("table1"), not run.spec.ps_runid))[
+        :1
+    ]:
         yield table1.grid(main, hiding)
         yield from overlap.overlap_plot(main, hiding, gallery)
         yield from table1.balance_plot(main, hiding, gallery)

@@ -62,7 +62,7 @@ def analysis(run: Run) -> str:
     """An exposure that is a class variable is estimated for one level, which may be 0."""
     answer = run.answer
     if answer and answer.level:
-        return f"{run.label} ({run.names.term(answer.variable, answer.level)})"
+        return f"{run.label} ({run.contrast(answer)})"
     return run.label
 
 
