@@ -1,5 +1,6 @@
 """What the two groups are like, before and after the design: `table1`, and `balance` from it."""
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -48,7 +49,8 @@ class Describe(Part):
         self._sums = first.total_of_those_sent(Description, stage=2, arm=2) or _NOTHING
         self._held = {name: first.holding_back(described(name)) for name in spec.compared}
         self._levels: dict[str, list[str]] = {}
-        for variable, level in self._sums.items:
+        is_held = (self._sums.people > 0).any(axis=(0, 1))  # an empty site takes text for numbers
+        for variable, level in itertools.compress(self._sums.items, is_held):
             self._levels.setdefault(variable.casefold(), []).append(level)
 
     def _items(self, names: Sequence[str]) -> list[tuple[str, str]]:

@@ -16,7 +16,7 @@ from dra_site.analyses.model import KeepRows, SiteModel
 from dra_site.analyses.risks import risk_drafts
 from dra_site.analyses.scores import Scorer
 from dra_site.release.counts import Counts
-from dra_site.release.drafts import Draft
+from dra_site.release.drafts import Draft, IfEnough
 from dra_site.rows.derived import keys_in_file
 from dra_site.rows.design import Design
 from dra_site.rows.designs import apply_design
@@ -83,6 +83,14 @@ class SiteRun:
             if task[Ask].describe and self.after.roles.balanced:
                 drafts.append(balance(self.after, task[Propensity]))
             return drafts
+
+    def pieces(self) -> list[IfEnough]:
+        """The first round's description alone, for `check`."""
+        with np.errstate(all="ignore"):
+            drafts = self._of_the_groups() if self.spec.exposure else []
+            if self.spec.km_unit:
+                drafts += risk_drafts(self.after, Parcel([Ask(describe=True)]))
+        return [draft for draft in drafts if isinstance(draft, IfEnough)]
 
     def _of_the_groups(self) -> list[Draft]:
         spec, stages = self.spec, (self.before, self.after)

@@ -3,6 +3,7 @@
 import contextlib
 import tempfile
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from dra_core.command import show
@@ -11,10 +12,10 @@ from dra_core.journal import Journal
 from dra_core.reading.source import fold
 from dra_core.spec import SITE_VARIABLE, RunSpec
 from dra_core.spec.request import Request
-from dra_core.text import listing
+from dra_core.text import counted, listing
 from dra_site.analyses.run import SiteRun
 from dra_site.config import Policy, SiteConfig
-from dra_site.protocol.answers import spec_of, table_for
+from dra_site.protocol.answers import differences_for, spec_of, table_for
 from dra_site.protocol.folder import RequestFolder
 from dra_site.release.disclosure import what_leaves
 from dra_site.release.guards import Guards, Verdict
@@ -41,12 +42,29 @@ def runs_in_inbox(folder: RequestFolder) -> tuple[str, list[RunSpec]] | None:
     )
 
 
-def check_runs(config: SiteConfig, request_id: str, specs: Sequence[RunSpec]) -> ExitCode:
+@dataclass
+class _Checked:
+    summary: str = ""
+    refusals: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    details: list[str] = field(default_factory=list)
+
+    def lines(self, spec: RunSpec, in_full: bool) -> Iterator[str]:
+        verdict = "WOULD FAIL" if self.refusals else "passes"
+        yield f"Run {spec.run_id}: {verdict}. {spec.family} model of {spec.dataset}{self.summary}."
+        yield from (f"  {line}" for line in self.refusals)
+        yield from (f"  Warning: {line}" for line in self.warnings)
+        yield from (f"  {line}" for line in self.details if in_full or self.refusals)
+
+
+def check_runs(
+    config: SiteConfig, request_id: str, specs: Sequence[RunSpec], in_full: bool
+) -> ExitCode:
     policy = config.policy_for(request_id)
     if exception := config.exception_for(request_id):
         show(f"An exception applies to {request_id}: {listing(exception)}.")
     config.dplocal.mkdir(parents=True, exist_ok=True)
-    faults, silent = 0, Journal(None, quiet=True)
+    failing, silent = [], Journal(None, quiet=True)
     with (
         tempfile.TemporaryDirectory(
             dir=config.dplocal, prefix=".check", ignore_cleanup_errors=True
@@ -55,59 +73,75 @@ def check_runs(config: SiteConfig, request_id: str, specs: Sequence[RunSpec]) ->
             Library(config, Path(cache) / "cache", lasting=False, journal=silent)
         ) as library,
     ):
+        checker = _Checker(config, policy, specs, library)
         for spec in specs:
-            show(f"\nRun {spec.run_id}: {spec.family} model of {spec.dataset}")
+            checked = checker.check(spec)
+            show("\n".join(checked.lines(spec, in_full)))
+            failing += [spec.run_id] if checked.refusals else []
+            if in_full:
+                show("\n".join(f"  {line}" for line in what_leaves([spec], policy)))
+    if not in_full:
+        show("\n" + "\n".join(what_leaves(specs, policy)))
+    named = f": {listing(failing, len(specs))}" if failing else ""
+    show(
+        f"\n{len(failing)} of {len(specs)} runs would fail or be refused{named}. Nothing was sent."
+    )
+    return ExitCode.FAILED if failing else ExitCode.DONE
+
+
+class _Checker:
+    def __init__(
+        self, config: SiteConfig, policy: Policy, specs: Sequence[RunSpec], library: Library
+    ) -> None:
+        self._config, self._policy, self._specs, self._library = config, policy, specs, library
+        self._differences = differences_for(specs, library, policy)
+        self._passed: list[RunSpec] = []
+
+    def check(self, spec: RunSpec) -> _Checked:
+        guards, checked = Guards(self._policy, spec), _Checked()
+        verdicts = guards.judge_access()
+        if not any(verdict.refusal for verdict in verdicts):
             try:
-                faults += not _check(spec, specs, library, policy, config.keep_vars)
+                verdicts += self._judge_rows(spec, guards, checked)
             except RunError as error:
-                show(f"  Error: {explain(error)}")
-                faults += 1
-    show(f"\n{faults} of {len(specs)} runs would fail or be refused. Nothing was sent.")
-    return ExitCode.FAILED if faults else ExitCode.DONE
+                checked.refusals.append(f"Error: {explain(error)}")
+        verdicts.append(guards.judge_event_times())
+        refused = [verdict for verdict in verdicts if verdict.refusal]
+        checked.refusals += [f"{verdict.guard}: REFUSED: {verdict.refusal}" for verdict in refused]
+        passed = {v.guard: None for v in verdicts if all(v.guard != r.guard for r in refused)}
+        checked.details += [f"{guard}: passes" for guard in passed]
+        if not checked.refusals:
+            self._passed.append(spec)
+        return checked
 
-
-def _check(
-    spec: RunSpec, specs: Sequence[RunSpec], library: Library, policy: Policy, keep: Sequence[str]
-) -> bool:
-    guards = Guards(policy, spec)
-    verdicts = guards.judge_access()
-    if not any(verdict.refusal for verdict in verdicts):
-        table = table_for(spec, specs, library, policy)
+    def _judge_rows(self, spec: RunSpec, guards: Guards, checked: _Checked) -> list[Verdict]:
+        table = table_for(spec, self._specs, self._library, self._policy)
         run = SiteRun(spec.unweighted(), table, None)
-        model = run.fit
-        design, census = model.design, model.census
-        show(f"  File: {table.path}")
-        show(
-            f"  Rows read: {table.rows:,}. Rows used: {census.rows:,}."
-            + (f" Events: {census.events:,}." if design.roles.response.status else "")
-        )
+        design, census = run.after, run.fit.census
+        events = f", {counted(census.events, 'event')}" if design.roles.response.status else ""
+        checked.summary = f", {census.rows:,} of {counted(table.rows, 'row')}{events}"
+        checked.warnings += [*run.fit.notices(), *_held_back(run, guards)]
         if spec.censoring and 0 < census.events == census.rows:
-            show("  Warning: no row is censored. Check censoring_lev.")
-        for notice in model.notices():
-            show(f"  Warning: {notice}")
-        missing = design.missing_by_column()
-        show(
-            f"  Missing values: {', '.join(f'{name} {count:,}' for name, count in missing.items())}"
-        )
-        for reason, count in design.left_out.items():
-            if count:
-                show(f"  Left out, {reason}: {count:,}")
-        absent = [n for n in keep if fold(n) not in (*table.kept, "all", SITE_VARIABLE)]
-        if absent:
-            show(f"  keep_vars that the file lacks: {listing(absent)}")
-        verdicts += guards.judge_rows(run.counts)
-    verdicts.append(guards.judge_event_times())
-    for line in _verdict_lines(verdicts):
-        show(line)
-    for line in what_leaves(spec, policy):
-        show(f"  {line}")
-    return not any(verdict.refusal for verdict in verdicts)
+            checked.warnings.append("no row is censored. Check censoring_lev.")
+        known = (*table.kept, "all", SITE_VARIABLE)
+        if absent := [name for name in self._config.keep_vars if fold(name) not in known]:
+            checked.warnings.append(f"keep_vars that the file lacks: {listing(absent)}")
+        missing = (f"{name} {count:,}" for name, count in design.missing_by_column().items())
+        checked.details += [f"File: {table.path}", f"Missing values: {', '.join(missing)}"]
+        checked.details += [f"Left out, {why}: {n:,}" for why, n in design.left_out.items() if n]
+        apart = guards.judge_differences(self._differences.rows_apart(spec, self._passed))
+        verdicts = guards.judge_rows(run.counts)
+        if not spec.secure_sums:
+            return [*verdicts, apart]
+        if guarding := [verdict.guard for verdict in verdicts if verdict.refusal]:
+            checked.warnings.append(
+                f"this site's own counts do not pass {listing(dict.fromkeys(guarding))}. It sends "
+                "its sums only if the network's counts do, a round later."
+            )
+        return [*guards.judge_alone(run.counts), apart]
 
 
-def _verdict_lines(verdicts: Sequence[Verdict]) -> Iterator[str]:
-    refusing = {verdict.guard for verdict in verdicts if verdict.refusal}
-    for verdict in verdicts:
-        if verdict.refusal:
-            yield f"  {verdict.guard}: REFUSED: {verdict.refusal}"
-        elif verdict.guard not in refusing:
-            yield f"  {verdict.guard}: passes"
+def _held_back(run: SiteRun, guards: Guards) -> Iterator[str]:
+    if held := [piece.name for piece in run.pieces() if not guards.has_enough(piece)]:
+        unless = ", unless the network's counts pass" if run.spec.secure_sums else ""
+        yield f"held back for a small count{unless}: {listing(held)}. The fit goes on."

@@ -82,7 +82,8 @@ def _ignored(config: SiteConfig) -> list[str]:
 @site_file
 @click.argument("request", metavar="[REQUEST.yaml]", type=PATH, required=False)
 @which_request
-def check(site: Path, request: Path | None, request_id: str | None) -> None:
+@click.option("--details", is_flag=True, help="For every run: each guard, and what would leave.")
+def check(site: Path, request: Path | None, request_id: str | None, details: bool) -> None:
     """Check the config, the data and the policy. Sends nothing.
 
     The request is the one in the inbox, unless its file is named.
@@ -116,7 +117,7 @@ def check(site: Path, request: Path | None, request_id: str | None) -> None:
     if found is None:
         show(f"No request is in {config.exchanged} yet. To check the data, name a REQUEST.yaml.")
         return
-    sys.exit(check_runs(config, *found))
+    sys.exit(check_runs(config, *found, details))
 
 
 @main.command()

@@ -1,21 +1,27 @@
 """`dra-site show`: a reply or the ledger, in words for whoever must approve them."""
 
+import base64
+import contextlib
 import math
 from collections import defaultdict
 from collections.abc import Iterator
 
 import numpy as np
 
-from dra_core.errors import ConfigError
+from dra_core.errors import BadMessage, ConfigError
 from dra_core.labels import SEPARATOR
-from dra_core.records.catalogue import REPLIES
+from dra_core.records.catalogue import REPLIES, TASKS
+from dra_core.records.masked import MaskedSums
 from dra_core.records.parcel import Parcel, table_name
 from dra_core.records.record import Reply, columns_of
+from dra_core.records.study import HeldBack
 from dra_core.text import counted, listing, one_line
+from dra_site.commands.values import Context, value_lines
 from dra_site.protocol.archive import Kept
-from dra_site.protocol.dplocal import Notes
+from dra_site.protocol.dplocal import Notes, RunNotes
 from dra_site.protocol.folder import RequestFolder
 from dra_site.protocol.state import Stage
+from dra_site.release.disclosure import masked_with
 from dra_site.release.ledger import Audit
 
 
@@ -33,10 +39,23 @@ def reply_lines(folder: RequestFolder, round_: int | None, values: bool) -> Iter
     if not found:
         raise ConfigError("There is no such reply. `dra-site show --ledger` lists those sent.")
     for kept in found if round_ else found[-1:]:
-        yield from _reply(kept, held, values)
+        yield from _reply(kept, held, _tasks_answered(folder, kept) if values else None)
 
 
-def _reply(kept: Kept, held: bool, values: bool) -> Iterator[str]:
+def _tasks_answered(folder: RequestFolder, kept: Kept) -> dict[str, Parcel]:
+    """By run, as far as the inbox still has them. They name the terms and the times."""
+    found = {}
+    for message in folder.inbox.list_headers().messages:
+        if message.digest in kept.reply.header.answers and not folder.inbox.lacking(message):
+            for entry in folder.tasks(message):
+                with contextlib.suppress(BadMessage):  # the reply says so
+                    content = folder.inbox.read(entry.file) if entry.file else b""
+                    found[entry.run_id] = Parcel.from_parquet(content, TASKS)
+    return found
+
+
+def _reply(kept: Kept, held: bool, tasks: dict[str, Parcel] | None) -> Iterator[str]:
+    """With the tasks, it also prints every number."""
     reply = kept.reply
     state = "HELD: it has not left this site" if held else "sent"
     yield f"Reply to round {reply.header.round} of request {reply.header.request_id} ({state})."
@@ -44,12 +63,12 @@ def _reply(kept: Kept, held: bool, values: bool) -> Iterator[str]:
         f"{counted(len(reply.file_names), 'file')}, {counted(reply.size, 'byte')}, written"
         f" {reply.header.written}."
     )
-    yield from _runs(kept, values)
+    yield from _runs(kept, tasks)
     if held:
         yield "\nSend it with `dra-site release`, or withhold it with `dra-site release --refuse`."
 
 
-def _runs(kept: Kept, values: bool) -> Iterator[str]:
+def _runs(kept: Kept, tasks: dict[str, Parcel] | None) -> Iterator[str]:
     reply, notes = kept.reply, Notes.beside(kept.box.folder)
     if notes.adopted:
         yield "It was found in the outbox after a restore. The notes that went with it are lost."
@@ -61,15 +80,39 @@ def _runs(kept: Kept, values: bool) -> Iterator[str]:
             f"\nRun {entry.run_id}: {run.model} model of {run.dataset}, using"
             f" {', '.join(run.variables)}"
         )
+        yield from (f"  Formula: {one_line(formula)}" for formula in run.formulas)
         if entry.file is None:
             words = f"these words: {entry.error}" if entry.error else "that the guards pass it."
             yield f"  No numbers, only {words}"
             continue
         yield f"  File {entry.file.name}"
-        for tag, record in Parcel.from_parquet(kept.box.read(entry.file), REPLIES).tagged():
-            assert isinstance(record, Reply)
-            name = table_name(tag, record.wire)
-            yield from _table(name, record, run.fewest.get(name), values)
+        sent = Parcel.from_parquet(kept.box.read(entry.file), REPLIES)
+        task = None if tasks is None else tasks.get(entry.run_id, Parcel())
+        yield from _tables(sent, run, task)
+        if run.masked_among:
+            yield f"  {masked_with(run.masked_among)}"
+        if run.unmasked:
+            yield "  The tables below lie under the masks. As they stand here, they do not leave."
+            yield from _tables(
+                Parcel.from_parquet(base64.b64decode(run.unmasked), REPLIES), run, task
+            )
+
+
+def _tables(parcel: Parcel, run: RunNotes, task: Parcel | None) -> Iterator[str]:
+    for tag, record in parcel.tagged():
+        assert isinstance(record, Reply)
+        name = table_name(tag, record.wire)
+        if isinstance(record, MaskedSums):
+            yield f"  Table {name}: {counted(len(record.masked), 'masked number')}."
+            yield f"      {record.words()}"
+        elif isinstance(record, HeldBack) and run.masked_among:
+            pieces = listing(record.what, len(record.what))
+            yield f"  Random words go in place of: {pieces}{f' (in {tag})' * bool(tag)}."
+        else:
+            yield from _table(name, record, run.fewest.get(name), values=task is not None)
+            if task is not None:
+                own, asked = (p.sections.get(tag, Parcel()) if tag else p for p in (parcel, task))
+                yield from (f"      {line}" for line in value_lines(record, Context(own, asked)))
 
 
 def _table(title: str, record: Reply, fewest: int | None, values: bool) -> Iterator[str]:
@@ -78,8 +121,8 @@ def _table(title: str, record: Reply, fewest: int | None, values: bool) -> Itera
     shapes = [np.shape(value) for name, value in fields.items() if name not in texts]
     rows = max((shape[-1] if shape else 1 for shape in shapes), default=1)
     size = f"{counted(rows, 'row')}, {counted(sum(map(math.prod, shapes)), 'number')}"
-    people = "not known" if fewest is None else f"{fewest:,}"
-    yield f"  Table {title}: {size}. Fewest people behind a number: {people}."
+    people = "" if fewest is None else f" Fewest people behind a number: {fewest:,}."
+    yield f"  Table {title}: {size}.{people}"
     yield f"      {record.words()}"
     for name, labels in texts.items():
         words = [
@@ -87,10 +130,6 @@ def _table(title: str, record: Reply, fewest: int | None, values: bool) -> Itera
         ]
         if words:
             yield f"      Text in {name}: {listing(words, len(words) if values else 12)}"
-    if values:
-        yield from (
-            f"      {n} = {np.asarray(v).tolist()}" for n, v in fields.items() if n not in texts
-        )
 
 
 def ledger_lines(audit: Audit, complete: bool) -> Iterator[str]:
@@ -109,6 +148,7 @@ def ledger_lines(audit: Audit, complete: bool) -> Iterator[str]:
             yield f"  exception: {listing(f'{k}: {v}' for k, v in entry.exception.items())}"
         for run in entry.runs:
             yield f"  run {run.run_id} on {run.dataset}: {', '.join(run.variables)}"
+            yield from (f"    {one_line(formula)}" for formula in run.formulas)
             yield from (f"    {line}" for line in (run.refusal or "").splitlines())
         yield from (f"  {name}  sha256 {digest}" for name, digest in entry.files.items())
     for number in audit.torn:

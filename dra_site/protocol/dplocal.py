@@ -19,7 +19,7 @@ from dra_core.errors import ConfigError, ExitCode
 from dra_core.exchange.message import Header, Token
 from dra_site.protocol.archive import ReplyArchive
 
-LEDGER, LOG = "ledger.jsonl", "dra-site.log"
+LEDGER, LOG, KEY = "ledger.jsonl", "dra-site.log", "dra-site.key"
 NOTES = "notes.json"
 
 
@@ -169,7 +169,7 @@ class Dplocal:
         return identity.token if identity else None
 
     def request(self, header: Header) -> RequestFiles:
-        if header.request_id.casefold() in (LEDGER, LOG):
+        if header.request_id.casefold() in (LEDGER, LOG, KEY):
             raise ConfigError(f'The request id "{header.request_id}" is reserved. Ask for another.')
         results = self.folder / header.request_id
         return RequestFiles(

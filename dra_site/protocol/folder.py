@@ -16,7 +16,7 @@ from dra_core.settings import Transfer
 from dra_core.text import listing
 from dra_site.config import SiteConfig
 from dra_site.protocol.archive import ReplyArchive
-from dra_site.protocol.dplocal import Dplocal
+from dra_site.protocol.dplocal import KEY, Dplocal
 from dra_site.protocol.screening import doubts_of_instructions
 from dra_site.protocol.state import RequestState, Stage, latest_of
 
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 
 def key_places(config: SiteConfig) -> KeyPlaces:
-    key_file = config.key_file or config.dplocal / "dra-site.key"
+    key_file = config.key_file or config.dplocal / KEY
     return KeyPlaces(sender_of(config.dp_cd), key_file, config.known_keys, config.exchanged)
 
 

@@ -1,6 +1,6 @@
 """What a run can send, in the records' own words. A test holds real replies to this list."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 from dra_core.records import replies as sent
 from dra_core.records import study
@@ -68,22 +68,30 @@ def masked_with(sites: Iterable[str]) -> str:
     )
 
 
-def what_leaves(spec: RunSpec, policy: Policy) -> Iterator[str]:
-    if spec.formulas:
+def what_leaves(specs: Sequence[RunSpec], policy: Policy) -> Iterator[str]:
+    """What holds for several runs is said once."""
+    if formulas := dict.fromkeys(formula for spec in specs for formula in spec.formulas):
         yield "The center has chosen these formulas, which need allow_expressions:"
-        yield from (f"  {formula}" for formula in spec.formulas)
+        yield from (f"  {formula}" for formula in formulas)
+    yield "What would leave, at most. No row leaves."
+    yield from _in_words(kind for spec in specs for kind in kinds_sent(spec))
+    if masked := [spec for spec in specs if spec.secure_sums]:
+        yield f"{masked_with(masked[0].network)} Under the masks lie:"
+        yield from _in_words(k for spec in masked for k in _kinds_made(spec) if k.can_be_masked())
+        yield "An error, a refusal or a declined step is not masked, and names this site."
+    clear = (spec for spec in specs if not spec.secure_sums)
+    yield from dict.fromkeys(line for spec in clear for line in _cautions(spec, policy))
+
+
+def _in_words(kinds: Iterable[type[Reply]]) -> Iterator[str]:
+    return (f"  {kind.wire}: {kind.words()}" for kind in dict.fromkeys(kinds))
+
+
+def _cautions(spec: RunSpec, policy: Policy) -> Iterator[str]:
     if spec.conditions:
         yield "The number of rows that each where leaves out is exact, however small."
     if spec.interactions:
         yield f"Totals are also taken within the cells of {listing(spec.interactions, 100)}."
-    yield "What would leave, at most. No row leaves."
-    yield from (f"  {kind.wire}: {kind.words()}" for kind in kinds_sent(spec))
-    if spec.secure_sums:
-        yield f"{masked_with(spec.network)} Under the masks lie:"
-        under = (kind for kind in _kinds_made(spec) if kind.can_be_masked())
-        yield from (f"  {kind.wire}: {kind.words()}" for kind in under)
-        yield "An error, a refusal or a declined step is not masked, and names this site."
-        return
     if spec.subgroups:
         yield f"Also the fit's totals again, in each listed level of {listing(spec.subgroups)}."
     classes = () if spec.keeps_scores_at_sites else spec.class_vars

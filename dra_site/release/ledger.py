@@ -60,7 +60,7 @@ class LedgerEntry(files.Stored):
             )
             for entry in (*header.runs, *header.aside)
         )
-        hashes = {file.name: file.sha256 for file in header.files}
+        hashes = {file.name: file.sha256 for file in (*header.files, *message.carried)}
         return cls(
             format_version=2 if any(run.formulas for run in runs) else 1,
             previous=previous,
@@ -69,7 +69,7 @@ class LedgerEntry(files.Stored):
             request_id=header.request_id,
             round=header.round,
             runs=runs,
-            files=hashes | {message.name: message.digest},
+            files=hashes | {message.name: sha256(message.raw)},
             exception=notes.exception,
         )
 
