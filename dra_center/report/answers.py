@@ -71,7 +71,8 @@ def _p(run: Run) -> float | None:
 def _answer_rows(run: Run, scale: forest.Scale, hiding: Suppression) -> Iterator[list[str | Cell]]:
     everyone = counts.headcounts(run, run.last_stage)[ALL]
     yield [
-        *(Cell(wording.analysis(run), run_id=run.id), *map(hiding.text, everyone)),
+        Cell(wording.analysis(run), run_id=run.id),
+        *map(hiding.text, everyone),
         *_group_cells(run, hiding),
         *(_estimate(run, run.effect, scale, "answer"), wording.p_value(_p(run))),
     ]
@@ -80,10 +81,8 @@ def _answer_rows(run: Run, scale: forest.Scale, hiding: Suppression) -> Iterator
         across = "" if row["Variable"] in tested else wording.p_value(row["ProbInteraction"])
         tested.add(row["Variable"])
         people, events = map(hiding.text, counts.in_subgroup(row))
-        yield [
-            *(Cell(name, "part"), people, events if everyone.events else "", *[""] * 6),
-            *(_estimate(run, effect, scale), across and f"{across}*"),
-        ]
+        sizes = [people, events if everyone.events else "", *[""] * 6]
+        yield [Cell(name, "part"), *sizes, _estimate(run, effect, scale), across and f"{across}*"]
 
 
 def _notes(runs: Sequence[Run]) -> Iterator[str]:

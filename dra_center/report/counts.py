@@ -110,7 +110,9 @@ def attrition(run: Run) -> Attrition | None:
     """A run of format 1 has no such table, but has what it is made from."""
     if steps := run.rows("attrition"):
         # The table names a condition by the rows that it keeps.
-        reasons = {label: f'not meeting "{label}"' for label, _ in run.spec.conditions}
+        reasons: dict[str | None, str] = {
+            label: f'not meeting "{label}"' for label, _ in run.spec.conditions
+        }
         excluded = [
             Count(reasons.get(step["Criterion"], step["Criterion"]), "out", step["Excluded"])
             for step in steps[1:]

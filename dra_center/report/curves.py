@@ -4,6 +4,7 @@ import bisect
 import functools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from matplotlib import ticker
@@ -102,7 +103,8 @@ def _is_withheld(run: Run, hiding: Suppression) -> bool:
 
 
 def _evenly(values: Floats, most: int) -> Floats:
-    return values[np.unique(np.linspace(0, len(values) - 1, min(most, len(values))).astype(int))]
+    places = np.linspace(0, len(values) - 1, min(most, len(values))).astype(int)
+    return np.take(values, np.unique(places))
 
 
 def _shown_times(run: Run, hiding: Suppression) -> list[float]:
@@ -198,7 +200,12 @@ def _draw(
     drawing.write(figure, 0.06, foot - 0.56, counted, weight="bold")
     for at, (curve, colour, marker) in enumerate(zip(curves, COLOURS, MARKERS, strict=False)):
         times, (middle, low, high) = np.append(0, curve.time), np.pad(curve.risk, ((0, 0), (1, 0)))
-        style = {"color": colour, "marker": marker, "markersize": 4.5, "markevery": [-1]}
+        style: dict[str, Any] = {
+            "color": colour,
+            "marker": marker,
+            "markersize": 4.5,
+            "markevery": [-1],
+        }
         handles += axes.step(times, middle, where="post", linewidth=1.9 - 0.8 * (at % 2), **style)
         if len(curves) <= 3:
             axes.fill_between(times, low, high, step="post", color=colour, alpha=0.13, linewidth=0)

@@ -1,6 +1,7 @@
 """The figures of a model's details. Each takes the figure to draw on, and the table to draw."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -57,7 +58,7 @@ def baselines(
     axes, handles, (time, legend) = single(figure), [], titles
     for (_, whole), colour, marker in zip(groups, COLOURS, MARKERS, strict=False):
         times, survival = _thinned(whole).to_numpy().T
-        shape = {"marker": marker, "markersize": 4, "markevery": 0.15} if legend else {}
+        shape: dict[str, Any] = {"marker": marker if legend else "", "markevery": [-1]}
         handles += axes.step([0, *times], [1, *survival], where="post", color=colour, **shape)
     axes.set(xlabel=label(time), ylabel="Survival")
     if legend:

@@ -200,5 +200,5 @@ def load_runs(msoc: Results, request: Request | None = None) -> list[Run]:
     for record in msoc.records():
         spec = RunSpec.parse(record.spec, record.run_id)
         scored = runs.get((spec.ps_runid or "").casefold())
-        runs[spec.key] = Run(msoc, record, spec.scored_by(scored and scored.spec), request)
+        runs[spec.key] = Run(msoc, record, spec.scored_by(scored.spec if scored else None), request)
     return list(runs.values())

@@ -34,18 +34,23 @@ class _Relations:
         self._least = least
         self.identities: list[Combination] = []
         self.secrets: list[Combination] = []
-        cohorts: set[Count | None] = set()
+        alike: dict[tuple[object, ...], set[Count]] = defaultdict(set)
         for run in runs:
             self._add_groups(run)
             self._add_subgroups(run)
             self._add_attrition(run)
-            cohorts |= {own.people for own in counts.headcounts(run, "before").values()}
-        # One run's cohort may be another's less a few people.
-        ordered = sorted(count for count in cohorts if count)
+            outcome = (run.spec.censoring or run.spec.outcome).casefold()
+            for group, (people, events) in counts.headcounts(run, "before").items():
+                alike[group,].update(filter(None, [people]))
+                alike[group, outcome].update(filter(None, [events]))
+        for each in alike.values():
+            self._guard_differences(sorted(each))
+
+    def _guard_differences(self, ordered: Sequence[Count]) -> None:
+        """One run's cohort may be another's less a few people, or less a few events."""
         for at, smaller in enumerate(ordered):
-            for larger in ordered[at + 1 : at + least]:
-                if larger.group == smaller.group:
-                    self._guard([larger], [smaller])
+            for larger in ordered[at + 1 : at + self._least]:
+                self._guard([larger], [smaller])
 
     def _guard(self, plus: Sequence[Count | None], minus: Sequence[Count | None] = ()) -> None:
         added, taken = ([count for count in side if count] for side in (plus, minus))
