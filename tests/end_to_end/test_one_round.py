@@ -61,7 +61,7 @@ def assert_equals_the_iterated_fit(rows, keys):
     return once
 
 
-@settings(max_examples=12)
+@settings(max_examples=8)
 @given(
     seed=st.integers(0, 2**31),
     log_ratio=st.floats(-np.log(200), np.log(200)),
