@@ -17,7 +17,7 @@ def test_check_reports_rows_missing_values_verdicts_and_what_would_leave(network
     )
     missing = net.rows[1]["age"].isna().sum()
     named = net.site(1, "check", net.request)
-    assert_ends(named, 1, f"Rows read: 134. Rows used: {134 - missing}.", f"age {missing}, prio 0")
+    assert_ends(named, 1, f"{134 - missing} of 134 rows", f"age {missing}, prio 0")
     assert_ends(named, 1, "min_count_per_term: passes", "allow_event_times: REFUSED", "1 of 2 runs")
     assert_ends(named, 1, "What would leave", "reveal that person's covariates")
     assert not net.exchange.exists()
