@@ -5,7 +5,7 @@ import os
 import secrets
 import shutil
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import BinaryIO, ClassVar, TypeVar
 
@@ -13,9 +13,11 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 
 from dra_core.errors import ConfigError, check_format
 
+T = TypeVar("T")
 
-def _temporary(path: Path) -> Path:
-    return path.with_name(f".{secrets.token_hex(6)}.tmp")
+
+def temporary_name() -> str:
+    return f".{secrets.token_hex(6)}.tmp"
 
 
 def sweep(folder: Path) -> None:
@@ -25,20 +27,27 @@ def sweep(folder: Path) -> None:
             path.unlink()
 
 
-def rename(source: Path, target: Path) -> None:
-    # On Windows a virus scanner or a sync tool may hold either file for a moment.
+def _patiently(act: Callable[[], T]) -> T:
+    """On Windows a virus scanner, a sync tool or a reader may hold a file for a moment."""
     for pause in (0.05, 0.2, 0.5, 1.0):
         with contextlib.suppress(PermissionError):
-            source.replace(target)
-            return
+            return act()
         time.sleep(pause)
-    source.replace(target)
+    return act()
+
+
+def rename(source: Path, target: Path) -> None:
+    _patiently(lambda: source.replace(target))
+
+
+def remove(path: Path) -> None:
+    _patiently(lambda: path.unlink(missing_ok=True))
 
 
 @contextlib.contextmanager
 def writing(path: Path, sync: bool = True) -> Iterator[BinaryIO]:
     """Write under a temporary name, sync, and rename."""
-    temporary = _temporary(path)
+    temporary = path.with_name(temporary_name())
     try:
         with temporary.open("wb") as file:
             yield file
@@ -91,12 +100,14 @@ def claim(folder: Path, contents: Mapping[str, bytes]) -> None:
     locks failed to keep apart, exactly one wins, and the other goes on with the winner's files.
     """
     folder.parent.mkdir(exist_ok=True)
-    temporary = _temporary(folder)
+    temporary = folder.with_name(temporary_name())
     temporary.mkdir()
     try:
         for name, content in contents.items():
             write(temporary / name, content)
         if not names_in(folder):
+            with contextlib.suppress(OSError):  # Windows renames onto no folder, even an empty one
+                folder.rmdir()
             rename(temporary, folder)
     except OSError:
         if not names_in(folder):
@@ -133,7 +144,7 @@ S = TypeVar("S", bound=Stored)
 
 def load(kind: type[S], path: Path) -> S | None:
     try:
-        raw = path.read_bytes()
+        raw = _patiently(path.read_bytes)
     except FileNotFoundError:
         return None
     check_version(kind, raw, path)

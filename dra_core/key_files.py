@@ -13,7 +13,7 @@ from dra_core.crypto.keys import SECRET_BYTES, Keyring, PrivateKey, PublicKey, s
 from dra_core.errors import ConfigError
 from dra_core.exchange.message import CENTER, SENDER, party
 from dra_core.exchange.post import KeyPlaces
-from dra_core.text import counted, decode
+from dra_core.text import counted
 
 _OLD = ".old"
 
@@ -75,6 +75,15 @@ def old_keys(places: KeyPlaces) -> list[PrivateKey]:
     return [_private_key(path, places.party) for path in _old_files(places.key_file)]
 
 
+def _lines(path: Path) -> list[str]:
+    """PowerShell's `>>` adds UTF-16 to any file, so one list may be in two encodings.
+
+    Only ASCII counts in it, and that differs between them only by zero bytes and a mark.
+    """
+    text = path.read_bytes().replace(b"\0", b"").decode("ascii", errors="replace")
+    return text.replace("\N{REPLACEMENT CHARACTER}", " ").splitlines()
+
+
 def _known_keys(path: Path) -> dict[str, PublicKey]:
     if not path.is_file():
         raise ConfigError(
@@ -82,7 +91,7 @@ def _known_keys(path: Path) -> dict[str, PublicKey]:
             " prints at each party."
         )
     known: dict[str, PublicKey] = {}
-    for number, line in enumerate(decode(path.read_bytes()).splitlines(), 1):
+    for number, line in enumerate(_lines(path), 1):
         words, where = line.split(), f"{path}, line {number}"
         if not words or words[0].startswith("#"):
             continue

@@ -95,7 +95,7 @@ class Turns:
         present = [trigger for trigger in self._triggers if trigger.exists()]
         if not self.has_heard():
             for trigger in present:
-                trigger.unlink(missing_ok=True)
+                files.remove(trigger)
 
     def start(self) -> None:
         """A site's opening: an empty turn with no manifest."""
@@ -111,7 +111,7 @@ class Turns:
         """Send files that are already in the outbox; with none, an acknowledgement."""
         turn = self._take()
         for trigger in self._triggers:
-            trigger.unlink(missing_ok=True)
+            files.remove(trigger)
         note = self._path(turn, "json")
         self.notes.write(note, TurnNote(carries=tuple(names), trouble=trouble))
         listed = manifest([*names, note.name])

@@ -1,9 +1,9 @@
 """File events, which only shorten a wait. Shares send none, and watches can run out."""
 
 import contextlib
-import sys
+import queue
 import threading
-from collections.abc import Iterator
+import time
 from pathlib import Path
 
 from watchdog import events
@@ -16,26 +16,9 @@ _ARRIVALS: list[type[events.FileSystemEvent]] = [
     events.FileClosedEvent,
     events.DirCreatedEvent,
 ]
-# The class that pairs the two halves of a rename, in newer and in older releases of watchdog.
-_PAIRING = {
-    "inotify_move_event_grouper": "InotifyMoveEventGrouper",
-    "inotify_buffer": "InotifyBuffer",
-}
-
-
-@contextlib.contextmanager
-def _prompt_renames() -> Iterator[None]:
-    """On Linux, half a rename holds up every later event for 0.5 s, and all our files are renamed.
-
-    watchdog has no option for this, but reads a class's `delay` as each watch starts.
-    """
-    with contextlib.ExitStack() as stack:
-        for module, name in _PAIRING.items():
-            pairing = getattr(sys.modules.get(f"watchdog.observers.{module}"), name, None)
-            if pairing is not None and hasattr(pairing, "delay"):
-                stack.callback(setattr, pairing, "delay", pairing.delay)
-                pairing.delay = 0.01
-        yield
+# On Windows, watchdog gathers events for this long before it hands any on, and Ctrl-C cannot break
+# into a wait for one.
+_MOMENT_SECONDS = 0.1
 
 
 class Watch(events.FileSystemEventHandler):
@@ -46,7 +29,7 @@ class Watch(events.FileSystemEventHandler):
         self._inboxes = inboxes
         self._news = threading.Event()
         self._tried = False
-        self._observer = Observer()
+        self._observer = Observer(timeout=_MOMENT_SECONDS)
         self._observer.start()
 
     def on_any_event(self, event: events.FileSystemEvent) -> None:
@@ -58,17 +41,21 @@ class Watch(events.FileSystemEventHandler):
     def arm(self) -> None:
         """Call before each look. A site may start before the center has made the folder."""
         self._news.clear()
-        with contextlib.suppress(OSError):
+        # Empty is watchdog's word on Windows for a folder that it could not open in time.
+        with contextlib.suppress(OSError, queue.Empty):
             if not self._tried and self._folder.is_dir():
                 self._tried = True
-                with _prompt_renames():
-                    self._observer.schedule(
-                        self, str(self._folder), recursive=True, event_filter=_ARRIVALS
-                    )
+                self._observer.schedule(
+                    self, str(self._folder), recursive=True, event_filter=_ARRIVALS
+                )
 
     def wait(self, seconds: float) -> bool:
         """Whether there has been news since `arm`."""
-        return self._news.wait(seconds)
+        end = time.monotonic() + seconds
+        while (left := end - time.monotonic()) > 0:
+            if self._news.wait(min(left, _MOMENT_SECONDS)):
+                break
+        return self._news.is_set()
 
     def close(self) -> None:
         self._observer.stop()

@@ -1,9 +1,12 @@
 """Time-outs, file events, locks and status."""
 
 import contextlib
+import ctypes
 import errno
 import json
+import queue
 import re
+import sys
 import threading
 
 import filelock
@@ -17,6 +20,8 @@ from dra_core.exchange.watch import Watch
 from dra_site.commands.run import Service
 from dra_site.config import load_site
 from support.network import assert_ends, contents, dra_center, dra_site
+
+UNDER_WINE = sys.platform == "win32" and hasattr(ctypes.windll.ntdll, "wine_get_version")
 
 
 def finish_in_threads(net):
@@ -38,18 +43,34 @@ def test_file_events_wake_readers_that_would_not_poll_for_an_hour(network):
 
 
 def test_a_folder_that_appears_later_is_watched_from_then_on(tmp_path):
-    inbox = tmp_path / "late" / "inputfiles"
-    with contextlib.closing(Watch(inbox.parent, inbox.name)) as watch:
+    folder = tmp_path / "late"
+    with contextlib.closing(Watch(folder, "late")) as watch:
         watch.arm()
-        inbox.mkdir(parents=True)
+        folder.mkdir()
+        watch.arm()
+        assert not watch.wait(0.2)
+        files.write(folder / "files_done.ok", b"")
+        assert watch.wait(60)
+
+
+@pytest.mark.skipif(UNDER_WINE, reason="Wine sees no subfolder that is older than the watch")
+def test_an_inbox_that_is_older_than_the_watch_is_watched(tmp_path):
+    inbox = tmp_path / "inputfiles"
+    inbox.mkdir()
+    with contextlib.closing(Watch(tmp_path, inbox.name)) as watch:
         watch.arm()
         files.write(inbox / "files_done.ok", b"")
         assert watch.wait(60)
 
 
-def test_the_poll_finds_messages_when_no_watch_can_be_had(network, monkeypatch):
+@pytest.mark.parametrize(
+    "fault",
+    [OSError(errno.ENOSPC, "inotify watch limit reached"), queue.Empty()],
+    ids=["out of watches", "a share that Windows is slow to open"],
+)
+def test_the_poll_finds_messages_when_no_watch_can_be_had(network, monkeypatch, fault):
     def refuse(*arguments, **keys):
-        raise OSError(errno.ENOSPC, "inotify watch limit reached")
+        raise fault
 
     monkeypatch.setattr(BaseObserver, "schedule", refuse)
     finish_in_threads(network())

@@ -41,6 +41,9 @@ def test_the_fingerprint_is_of_the_keys_and_not_of_the_text(network):
     text = "\r\n".join(["# ours", "", *(f"{line} a comment" for line in reversed(lines))])
     known_keys(net, 1).write_bytes(text.encode("utf-16"))  # as PowerShell's > writes it
     assert fingerprint(net.site(1, "check")) == fingerprint(net.center("check"))
+    begun, added = "\n".join([*lines[:-1], ""]), f"{lines[-1]}\r\n"
+    known_keys(net, 1).write_bytes(begun.encode("utf-8-sig") + added.encode("utf-16-le"))  # by >>
+    assert fingerprint(net.site(1, "check")) == fingerprint(net.center("check"))
     known_keys(net, 1).write_text("\n".join(lines[:-1]))
     assert fingerprint(net.site(1, "check")) != fingerprint(net.center("check"))
     assert_ends(net.site(1, "check", net.request), 2, "has no key for site 3")
