@@ -102,9 +102,12 @@ def check(request: Path) -> None:
     """Validate the request and its tables. Sends nothing."""
     from dra_center.commands.check import request_lines
     from dra_center.commands.rehearsal import site_configs
+    from dra_center.protocol.path_lengths import center_reaches
     from dra_center.protocol.state import look
+    from dra_core.path_lengths import require_short_paths
 
     asked = load_request(request)
+    require_short_paths(center_reaches(asked))
     site_configs(asked)
     folder = RequestFolder(asked)
     command.show_keys(folder.post, folder.parties)

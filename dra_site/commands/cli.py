@@ -88,8 +88,10 @@ def check(site: Path, request: Path | None, request_id: str | None, details: boo
 
     The request is the one in the inbox, unless its file is named.
     """
+    from dra_core.path_lengths import require_short_paths
     from dra_core.spec.request import load_request
     from dra_site.commands.check import check_runs, runs_in_inbox, runs_in_request
+    from dra_site.protocol.path_lengths import site_reaches
 
     config = load_site(site)
     if not config.data_in.is_dir():
@@ -103,7 +105,7 @@ def check(site: Path, request: Path | None, request_id: str | None, details: boo
     ignored = _ignored(config)
     for line in ignored:
         show(line)
-    found = None
+    found, place = None, None
     if asked:
         if config.dp_cd not in asked.sites:
             raise ConfigError(
@@ -111,13 +113,17 @@ def check(site: Path, request: Path | None, request_id: str | None, details: boo
             )
         found = asked.settings.request_id, runs_in_request(asked, config.dp_cd)
     elif any(folder.inbox.header_names() for folder in request_folders(config)):
-        found = runs_in_inbox(carry.current_folder(config, request_id, Stage.TO_ANSWER, Stage.HELD))
+        current = carry.current_folder(config, request_id, Stage.TO_ANSWER, Stage.HELD)
+        found, place = runs_in_inbox(current), current.path.name
     if found is None and ignored:
         raise DraError("Nothing in the inbox can be taken as a request. The lines above say why.")
     if found is None:
         show(f"No request is in {config.exchanged} yet. To check the data, name a REQUEST.yaml.")
         return
-    sys.exit(check_runs(config, *found, details))
+    named, specs = found
+    run_ids = [run.run_id for run in (asked.runs if asked else specs)]
+    require_short_paths(site_reaches(config, named, run_ids, place))
+    sys.exit(check_runs(config, named, specs, details))
 
 
 @main.command()
