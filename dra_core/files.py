@@ -73,7 +73,8 @@ def read(path: Path, limit: int) -> bytes | None:
         return None
     try:
         with path.open("rb") as file:
-            return file.read(limit + 1)
+            # Python first allocates all that it is asked for, which is slow on Windows.
+            return file.read(min(limit, os.fstat(file.fileno()).st_size) + 1)
     except (FileNotFoundError, PermissionError):  # Windows locks a file that is being copied
         return None
 

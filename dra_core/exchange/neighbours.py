@@ -28,6 +28,6 @@ def foreign_file(folder: Path, depth: int = _DEPTH) -> Path | None:
         if name.lower() == MANIFEST and is_foreign_manifest(path):
             return path
         with contextlib.suppress(PermissionError):
-            if depth > 1 and (found := foreign_file(path, depth - 1)):
+            if depth > 1 and path.is_dir() and (found := foreign_file(path, depth - 1)):
                 return found
     return None
