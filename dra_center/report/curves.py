@@ -31,6 +31,7 @@ class _Curve:
     so_far: Floats  # events, from time 0 and so one longer; about as many people, if weighted
     risk: Floats  # with its lower and upper limit
     people: int | None = None
+    is_stepped: bool = True  # if not, its steps are hidden and its points are joined
     events: int | None = None  # those after the curve's end too
 
     def events_by(self, time: float) -> float:
@@ -43,11 +44,12 @@ class _Curve:
         step = np.searchsorted(self.time, time)
         return float(self.at_risk[step]) if step < len(self.time) else None
 
-    def at(self, times: Floats, digits: int) -> "_Curve":
+    def at(self, times: Floats, hides_steps: bool) -> "_Curve":
         times = times[times <= self.time[-1]]
         steps = np.searchsorted(self.time, times, side="right")
         risk = np.pad(self.risk, ((0, 0), (1, 0)))[:, steps]
-        return replace(self, time=times, risk=risk.round(digits))
+        risk = risk.round(3) if hides_steps else risk
+        return replace(self, time=times, risk=risk, is_stepped=not hides_steps)
 
 
 @functools.lru_cache(maxsize=8)
@@ -168,13 +170,13 @@ def curves_plot(run: Run, hiding: Suppression, gallery: Gallery) -> Iterator[Par
     if not run.spec.km_unit:
         caption += " Numbers at risk are those at the next event."
     if hiding.is_on:
-        caption += f" Steps are merged until each holds {hiding.least} events or none."
+        caption += f" Lines join points that are {hiding.least} events apart or more, or none."
     if len(curves) > MOST_CURVES:
         caption += f" These are the {MOST_CURVES} of {len(curves):,} curves with the most events."
         curves = sorted(curves, key=lambda curve: -curve.so_far[-1])[:MOST_CURVES]
     marks, counted = _marks(run), _counted_times(run, hiding)
     at_risk = [[_at_risk_text(c.at_risk_at(t), t in counted) for t in marks] for c in curves]
-    drawn = [curve.at(times, 3 if hiding.is_on else 8) for curve in curves]
+    drawn = [curve.at(times, hiding.is_on) for curve in curves]
     titles = (
         run.names.variable(run.spec.outcome),
         f"Cumulative risk\n{drawing.label(wording.outcome(run), 34)}",
@@ -206,9 +208,11 @@ def _draw(
             "markersize": 4.5,
             "markevery": [-1],
         }
-        handles += axes.step(times, middle, where="post", linewidth=1.9 - 0.8 * (at % 2), **style)
+        style["drawstyle"] = "steps-post" if curve.is_stepped else "default"
+        handles += axes.plot(times, middle, linewidth=1.9 - 0.8 * (at % 2), **style)
         if len(curves) <= 3:
-            axes.fill_between(times, low, high, step="post", color=colour, alpha=0.13, linewidth=0)
+            step: Any = "post" if curve.is_stepped else None
+            axes.fill_between(times, low, high, step=step, color=colour, alpha=0.13, linewidth=0)
         y = foot - 0.73 - 0.17 * at
         drawing.write(figure, 0.06, y, drawing.label(curve.name, 18), color=colour)
         for mark, text in zip(marks, at_risk[at], strict=True):

@@ -14,8 +14,8 @@ _COLUMNS = (
     *(Column("Analysis", False), Column("Design", False)),
     Column(f"Balance\nSMD ≤ {MOST_IMBALANCE}", False),
     Column(f"Overlap\n≥ {_LEAST_OVERLAP:.0%}", False),
-    Column(f"Effective size\n≥ {_LEAST_EFFECTIVE_SHARE:.0%}", False),
-    Column(f"Proportional hazards\np ≥ {_LEAST_P}", False),
+    Column(f"Effective\nsize\n≥ {_LEAST_EFFECTIVE_SHARE:.0%}", False),
+    Column(f"Proportional\nhazards\np ≥ {_LEAST_P}", False),
     Column(f"Heterogeneity\np ≥ {_LEAST_P}", False),
 )
 _NOTE = (
