@@ -19,6 +19,7 @@ HERE = Path(__file__).parent
 @dataclass(frozen=True)
 class Measured:
     seconds: float
+    cpu_seconds: float
     peak_bytes: list[int]
     output: str
 
@@ -28,13 +29,14 @@ def together(*commands: list[object]) -> Measured:
     began = time.perf_counter()
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL, "text": True}
     processes = [subprocess.Popen(list(map(str, command)), **pipes) for command in commands]
-    output, peaks = processes[-1].stdout.read(), []
+    output, peaks, cpu = processes[-1].stdout.read(), [], 0.0
     for process in processes:
         _, process.returncode, usage = os.wait4(process.pid, 0)
         if process.returncode:
             raise SystemExit(f"{' '.join(process.args)} failed.\n{output}")
         peaks.append(usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024))
-    return Measured(time.perf_counter() - began, peaks, output)
+        cpu += usage.ru_utime + usage.ru_stime
+    return Measured(time.perf_counter() - began, cpu, peaks, output)
 
 
 @dataclass(frozen=True)
@@ -46,63 +48,126 @@ class Cohort:
     @classmethod
     def simulate(cls, root: Path, rows: int, width: int = 20, sites: int = 3) -> "Cohort":
         folder = root / f"{rows}x{width}at{sites}"
-        if not folder.exists():
-            together([sys.executable, HERE / "simulate.py", folder, rows, width, sites])
+        _simulate("simulate.py", folder, rows, width, sites)
         return cls(folder, width, sites)
+
+    @classmethod
+    def of_claims(
+        cls,
+        root: Path,
+        rows: int,
+        flags: int = 300,
+        sites: int = 3,
+        outcomes: int = 20,
+        storage: str = "int8",
+    ) -> "Cohort":
+        folder = root / f"claims{rows}x{flags}at{sites}with{outcomes}{storage}"
+        _simulate("simulate_claims.py", folder, rows, flags, sites, outcomes, storage)
+        return cls(folder, flags, sites)
+
+    @property
+    def covariates(self) -> list[str]:
+        return [f"x{at}" for at in range(self.width)]
+
+
+def _simulate(script: str, folder: Path, *arguments: object) -> None:
+    if not folder.exists():
+        unfinished = folder.with_name(f"{folder.name}.part")
+        shutil.rmtree(unfinished, ignore_errors=True)
+        together([sys.executable, HERE / script, unfinished, *arguments])
+        unfinished.rename(folder)
 
 
 @dataclass(frozen=True)
 class Fitted:
     seconds: float
+    cpu_seconds: float
     site_peak: int
     rounds: int
     rounds_of_runs: list[int]
     largest_reply: int
     reads: int  # of the data, by the site that read them most often
-    estimates: list[float]  # of the first run
+    estimates: list[float]  # of all the runs, in order
+
+
+Keys = dict[str, object]
+
+
+def cox_runs(cohort: Cohort, *runs: Keys) -> Keys:
+    """Each is a Cox model of all the covariates, unless it says otherwise."""
+    keys = {"regr_type_cd": "cox", "dependent_vars": "days", "censoring_var": "event"}
+    return keys | {"independent_vars": cohort.covariates, "runs": list(runs)}
+
+
+def study(cohort: Cohort, outcomes: int, **design: object) -> Keys:
+    """Each site's own score, and then a hazard ratio for each outcome, all in one round."""
+    score = {"regr_type_cd": "logistic", "dependent_vars": "treated", "by_site": True, "ridge": 1}
+    score |= {"independent_vars": ["age", "female", *cohort.covariates]}
+    cox = {"regr_type_cd": "cox", "independent_vars": "treated", "strata_vars": "dp_cd"}
+    cox |= {"ps_runid": "m0", **design}
+    ends = ({"dependent_vars": f"days{n}", "censoring_var": f"event{n}"} for n in range(outcomes))
+    return {"one_round": True, "runs": [score, *(cox | end for end in ends)]}
 
 
 class Request:
-    """Cox runs with Efron's ties, on a shared folder."""
+    """On a shared folder. `signed` gives every party a key."""
 
-    def __init__(self, cohort: Cohort, *runs: dict[str, object], **site_keys: object) -> None:
+    def __init__(
+        self, cohort: Cohort, keys: Keys, signed: bool = False, **site_keys: object
+    ) -> None:
         self.folder = cohort.folder / "request"
         self.exchange = self.folder / "exchange"
         shutil.rmtree(self.folder, ignore_errors=True)
         self.exchange.mkdir(parents=True)
         sites = range(1, cohort.sites + 1)
-        keys = {"request_id": "bench", "dp_cd_list": list(sites), "report": False}
-        keys |= {"reg_ds_in": "cohort", "regr_type_cd": "cox", "ties": "efron"}
-        keys |= {"dependent_vars": "days", "censoring_var": "event"}
-        keys |= {"independent_vars": [f"x{at}" for at in range(cohort.width)]}
-        keys |= {"runs": [run | {"RunID": f"m{at}"} for at, run in enumerate(runs)]}
+        self._common = {"known_keys": "network.keys"} if signed else {}
+        runs = [run | {"RunID": f"m{at}"} for at, run in enumerate(keys["runs"])]
+        self._run_ids = [run["RunID"] for run in runs]
+        usual = {"request_id": "bench", "dp_cd_list": list(sites), "report": False}
+        usual |= {"reg_ds_in": "cohort", "ties": "efron"}
         self.commands = [
             self._command(
                 "dra_site",
                 f"site{site}",
                 {"dp_cd": site, "request_dir": "exchange", "dplocal": f"dplocal{site}"}
-                | {"data_in": f"../data{site}", "allow_event_times": True, **site_keys},
+                | {"data_in": f"../data{site}", **site_keys},
             )
             for site in sites
         ]
-        self.commands.append(self._command("dra_center", "request", keys))
+        self.commands.append(self._command("dra_center", "request", usual | keys | {"runs": runs}))
+        if signed:
+            lines = [together([*start, "keygen", path]).output for *start, _, path in self.commands]
+            (self.folder / "network.keys").write_text("".join(lines))
 
-    def _command(self, module: str, name: str, keys: dict[str, object]) -> list[object]:
+    def _command(self, module: str, name: str, keys: Keys) -> list[object]:
         path = self.folder / f"{name}.yaml"
-        path.write_text(json.dumps(keys))
+        path.write_text(json.dumps(keys | self._common))
         return [sys.executable, "-m", module, "run", path]
+
+    def once(self, party: int) -> Measured:
+        """The center is party -1."""
+        return together([*self.commands[party], "--once"])
+
+    def column(self, table: str, name: str) -> list[float]:
+        """Of every run that has the table."""
+        found = []
+        for run_id in self._run_ids:
+            if (path := self.exchange / "msoc" / f"{run_id}_{table}.csv").exists():
+                with path.open() as file:
+                    found += [float(row[name] or "nan") for row in csv.DictReader(file)]
+        return found
 
     def run(self) -> Fitted:
         measured = together(*self.commands)
         msoc, replies = self.exchange / "msoc", self.exchange / "msoc1"
-        with (msoc / "m0_p_est.csv").open() as file:
-            estimates = [float(row["Estimate"]) for row in csv.DictReader(file)]
+        outcomes = [json.loads(path.read_text()) for path in msoc.glob("*_outcome.json")]
         return Fitted(
             measured.seconds,
+            measured.cpu_seconds,
             max(measured.peak_bytes[:-1]),
             len(list(replies.glob("*.json"))),
-            [json.loads(path.read_text())["rounds"] for path in msoc.glob("*_outcome.json")],
-            max(path.stat().st_size for path in replies.glob("*.parquet")),
+            [outcome["rounds"] for outcome in outcomes],
+            max((path.stat().st_size for path in replies.glob("*.parquet")), default=0),
             max(log.read_text().count(" Read cohort") for log in self.folder.glob("*/*.log")),
-            estimates,
+            self.column("p_est", "Estimate"),
         )

@@ -12,6 +12,9 @@ def tune_process() -> None:
     # Imports make many objects and no garbage. Searching them, then and at exit, is time lost.
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)
+    # Once it has freed a block this large, glibc keeps smaller ones for reuse. Otherwise it hands
+    # each pass's arrays back to the system, and the next pass pays for fresh pages.
+    bytes(30_000_000)
 
 
 class _NoPandas:

@@ -28,7 +28,8 @@ class Run:
         if not self.steps:
             return self.spec
         message, entry = self.steps[0]
-        if entry.spec == self.spec.as_keys() and not entry.propensity_spec:
+        scores = self.spec.propensity.as_keys() if self.spec.propensity else None
+        if entry.spec == self.spec.as_keys() and entry.propensity_spec == scores:
             return self.spec
         scored = entry.propensity_spec and RunSpec.parse(entry.propensity_spec, message.name)
         return RunSpec.parse(entry.spec or {}, message.name).scored_by(scored or None)

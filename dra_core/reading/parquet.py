@@ -10,10 +10,12 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from dra_core.errors import DataError
+from dra_core.reading.flags import packed
 from dra_core.reading.locate import parquet_parts, refuse_logged_table
 from dra_core.reading.source import Reading, Source, fold
 from dra_core.text import listing
 
+_VALUES_AT_ONCE = 2**21
 _PERCENT_RUN = re.compile(r"(?:%[0-9A-Fa-f]{2})+")
 # As file managers, editors and sync tools name them.
 _COPY = re.compile(
@@ -27,7 +29,25 @@ def _unquoted(text: str) -> str:
     )
 
 
+def _by_columns(file: pq.ParquetFile, group: int, columns: Sequence[str]) -> pa.Table:
+    """A row group, read a few columns at a time, so that its flags never all lie unpacked."""
+    step = max(1, _VALUES_AT_ONCE // max(file.metadata.row_group(group).num_rows, 1))
+    found = {}
+    for start in range(0, len(columns), step):
+        some = file.read_row_group(group, columns=columns[start : start + step])
+        for name, column in zip(some.column_names, some.columns, strict=True):
+            found[name] = packed(column.chunk(0)) if column.num_chunks == 1 else column
+    return pa.table(found)
+
+
+def _in_batches(tables: list[pa.Table], rows: int) -> list[pa.RecordBatch]:
+    batches = pa.concat_tables(tables).combine_chunks().to_batches(rows) if tables else []
+    return [batch for batch in batches if batch.num_rows]
+
+
 class ParquetSource(Source):
+    packs_flags = True
+
     def __init__(self, path: Path, reading: Reading) -> None:
         super().__init__(path, reading)
         if path.is_dir():
@@ -91,8 +111,25 @@ class ParquetSource(Source):
         for part in self._parts:
             with self._open(part) as file:
                 stored = self._stored(part, file, columns)
-                for batch in file.iter_batches(rows, columns=list(stored.values())):
+                for batch in self._batches_of(file, list(stored.values()), rows):
                     yield self._completed(part, batch, stored, columns)
+
+    def _batches_of(
+        self, file: pq.ParquetFile, columns: list[str], rows: int
+    ) -> Iterator[pa.RecordBatch]:
+        is_wide = rows * len(columns) > _VALUES_AT_ONCE
+        if not (is_wide and self.reading.of_people):
+            yield from file.iter_batches(rows, columns=columns)
+            return
+        waiting: list[pa.Table] = []  # small row groups, to be joined
+        for group in range(file.num_row_groups):
+            read = _by_columns(file, group, columns)
+            held = sum(table.num_rows for table in waiting)
+            if waiting and (held + read.num_rows > rows or read.schema != waiting[0].schema):
+                yield from _in_batches(waiting, rows)
+                waiting = []
+            waiting.append(read)
+        yield from _in_batches(waiting, rows)
 
     def partitions(self, columns: Sequence[str]) -> list[Callable[[], pa.RecordBatch]]:
         readers: list[Callable[[], pa.RecordBatch]] = []
@@ -108,5 +145,5 @@ class ParquetSource(Source):
     def _row_group(self, part: Path, group: int, columns: Sequence[str]) -> pa.RecordBatch:
         with self._open(part) as file:
             stored = self._stored(part, file, columns)
-            table = file.read_row_group(group, columns=list(stored.values()))
+            table = _by_columns(file, group, list(stored.values()))
         return self._completed(part, table.combine_chunks().to_batches()[0], stored, columns)

@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
+from functools import cached_property
 from pathlib import Path
 
 import pyarrow as pa
@@ -51,6 +52,7 @@ class Source(ABC):
     # Warnings on the whole file, in fixed words. Complete once it is open.
     notices: tuple[str, ...] = ()
     typed = True  # False where every cell comes as text
+    packs_flags = False  # whether a wide batch of people may hold the columns of flags.py
 
     def __init__(self, path: Path, reading: Reading) -> None:
         self.path = path
@@ -75,9 +77,19 @@ class Source(ABC):
     def decimal_mark(self, column: str) -> Mark:
         return self.reading.decimal_mark or Mark.POINT
 
+    @cached_property
+    def _by_folded_name(self) -> dict[str, list[str]]:
+        found: dict[str, list[str]] = {}
+        for column in self.columns:
+            found.setdefault(fold(column), []).append(column)
+        return found
+
+    def columns_named(self, name: str) -> list[str]:
+        return self._by_folded_name.get(fold(name), [])
+
     def column(self, name: str) -> str:
         """The one column that a name means, whatever its case and outer spaces."""
-        found = [column for column in self.columns if fold(column) == fold(name)]
+        found = self.columns_named(name)
         if not found:
             raise DataError(
                 self.path,

@@ -1,5 +1,6 @@
 """The keys that say which rows a run uses, and how much each counts."""
 
+import functools
 from collections.abc import Iterable
 from typing import Annotated
 
@@ -14,9 +15,14 @@ Variables = Annotated[tuple[Variable, ...], Words, Field(max_length=MAX_TERMS)]
 Sites = Annotated[tuple[SiteCode, ...], Words, Field(min_length=1, max_length=MAX_SITES)]
 
 
+@functools.lru_cache(maxsize=256)
+def _folded(names: tuple[str, ...]) -> frozenset[str]:
+    return frozenset(map(str.casefold, names))
+
+
 def is_among(name: str, names: Iterable[str]) -> bool:
     """Names are compared as SAS compares them."""
-    return name.casefold() in map(str.casefold, names)
+    return name.casefold() in _folded(tuple(names))
 
 
 def require_distinct(key: str, names: Iterable[str]) -> None:

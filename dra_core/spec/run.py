@@ -156,6 +156,7 @@ class RunSpec(CohortKeys, StudyKeys, ScoreKeys, FitKeys, SurvivalKeys, TermKeys,
         is_old = (
             self.family in format1.FAMILIES
             and self.ps_weight in format1.WEIGHTS
+            and not self.one_round  # a short cut, for what the next line would find
             and format1.KEYS.issuperset(self.as_keys())
         )
         own = 1 if is_old and not self.subgroup else 2
@@ -196,7 +197,8 @@ class RunSpec(CohortKeys, StudyKeys, ScoreKeys, FitKeys, SurvivalKeys, TermKeys,
             return ()
         scored = self.propensity.covariates if self.propensity else ()
         names = {n.casefold(): n for n in self.describe_vars or (*scored, *self.covariates)}
-        return tuple(name for key, name in names.items() if key != self.exposure.casefold())
+        names.pop(self.exposure.casefold(), None)
+        return tuple(names.values())
 
     @property
     def compared(self) -> tuple[str, ...]:

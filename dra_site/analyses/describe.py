@@ -20,7 +20,12 @@ from dra_site.rows.design import Block, Design
 from dra_site.rows.engine import total
 from dra_site.rows.library import digest
 from dra_site.rows.screening import values
+from dra_site.rows.sparse import Flags, rare_flags
 from dra_site.rows.table import Form, Table
+
+
+def _sizes(block: Block) -> Floats:
+    return np.array([np.ones(len(block)), block.number("freq"), block.mass])
 
 
 @dataclass(frozen=True)
@@ -33,7 +38,7 @@ class _Arm:
 
     @classmethod
     def both(cls, block: Block) -> list["_Arm"]:
-        sizes = np.array([np.ones(len(block)), block.number("freq"), block.mass])
+        sizes = _sizes(block)
         members = (block.number("treated") == arm for arm in (0, 1))
         return [cls(block.row[m], own := sizes[:, m], own.sum(axis=1)) for m in members]
 
@@ -70,6 +75,15 @@ class _Numbers:
             (high, sizes[0] @ (value == high)),
             bool(((value == 0) | (value == 1)).all()),
         )
+
+    @classmethod
+    def of_flag(cls, ones: Floats, arm: _Arm) -> "_Numbers":
+        """`ones` is the size of the rows that have it. The arm has rows, and none is missing."""
+        zeros = arm.size - ones
+        low = (0.0, zeros[0]) if zeros[0] else (1.0, ones[0])
+        high = (1.0, ones[0]) if ones[0] else low
+        mean = ones[2] / (arm.size[2] or 1) if zeros[0] else 1.0
+        return cls(arm.size, mean, ones[2] * (1 - mean), low, high, is_flag=True)
 
     def __add__(self, other: "_Numbers") -> "_Numbers":
         size, gap = self.size + other.size, other.mean - self.mean
@@ -110,12 +124,30 @@ class _Levels:
         return _Levels(self.sizes | other.sizes | shared)
 
 
-def _summaries(block: Block, columns: pa.RecordBatch, keys: Sequence[str]) -> tuple[object, ...]:
+def _of_flags(block: Block, flags: Flags, arms: list[_Arm]) -> dict[int, list[_Numbers]]:
+    """By place, each arm's summary of each rare flag that has no missing value."""
+    if not all(len(arm.row) for arm in arms):
+        return {}
+    sizes = _sizes(block)
+    members = (block.number("treated") == arm for arm in (0, 1))
+    ones = np.array([[flags.totals(size * member) for size in sizes] for member in members])
+    return {
+        int(flags.place[at]): [_Numbers.of_flag(ones[a, :, at], arm) for a, arm in enumerate(arms)]
+        for at in np.flatnonzero(flags.is_whole)
+    }
+
+
+def _summaries(
+    block: Block, columns: pa.RecordBatch, keys: Sequence[str], listed: pa.RecordBatch | None
+) -> tuple[object, ...]:
     """Each arm's size, and then each arm's summary of each column."""
     arms = _Arm.both(block)
+    of_flags = {} if listed is None else _of_flags(block, Flags(block, listed), arms)
     found: list[object] = [arm.size for arm in arms]
-    for key in keys:
-        if key[0] == Form.LABEL:
+    for place, key in enumerate(keys):
+        if place in of_flags:
+            found += of_flags[place]
+        elif key[0] == Form.LABEL:
             found += [_Levels.of(columns[key], arm) for arm in arms]
         else:
             found += [_Numbers.of(values(columns[key]), arm) for arm in arms]
@@ -127,11 +159,15 @@ def _piece(
 ) -> IfEnough:
     """`facts` are the people, weights, means and scatters, by stage and arm, and by level."""
     known, weight, mean, scatter = facts.reshape(4, 2, 2, len(levels))
-    counts = np.rint([known, people.reshape(2, 2, 1) - known]).astype(np.int64)
-    record = Description((name,) * len(levels), tuple(levels), *counts, weight, mean, scatter)
+    known, missing = np.rint([known, people.reshape(2, 2, 1) - known]).astype(np.int64)
+    record = Description(
+        (name,) * len(levels), tuple(levels), known, missing, weight, mean, scatter
+    )
     before, after = rows = np.rint(cells).astype(np.int64).reshape(2, -1)
-    unguarded = np.append(before - after, counts[1])  # what the design left out, and the missing
-    return IfEnough(described(name), record, rows.ravel(), after[:0], unguarded)
+    unguarded = np.append(before - after, missing)  # what the design left out, and the missing
+    return IfEnough(
+        described(name), record, rows.ravel(), after[:0], unguarded, (before - after).tolist()
+    )
 
 
 def _of_numbers(name: str, people: Floats, found: Sequence[_Numbers]) -> IfEnough:
@@ -166,37 +202,56 @@ def forms_of(spec: RunSpec, name: str) -> list[Form]:
 
 
 def _row_hash(block: Block) -> bytes:
-    parts = (block.row, block.number("treated"), block.number("freq"), block.mass)
+    given = (block.number(role) for role in ("freq", "weight") if block.has(role))
+    kinds = np.array([len(block), block.has("freq"), block.has("weight")])
+    parts = (kinds, block.row.astype(np.int32), block.number("treated") == 1, *given)
     return hashlib.sha256(b"".join(np.ascontiguousarray(part).data for part in parts)).digest()
 
 
-def _summed(stage: Design, table: Table, keys: Sequence[str]) -> tuple[Floats, list[object]]:
-    """Runs that differ only in their outcome share this."""
-    name = digest("description", keys, list(stage.map(_row_hash)))
+def _name(stage: Design, keys: Sequence[str]) -> str:
+    """Runs that differ only in their outcome get the same name, and share their sums."""
+    return digest("description", keys, list(stage.map(_row_hash)))
+
+
+def _summed(
+    stage: Design, table: Table, keys: Sequence[str], name: str
+) -> tuple[Floats, list[object]]:
     if name not in table.shared:
-        table.shared[name] = total(stage.map(_summaries, table.chunks, keys))
+        listed = rare_flags(table, keys)
+        table.shared[name] = total(stage.map(_summaries, table.chunks, keys, listed))
     untreated, treated, *found = table.shared[name]
     return np.array([untreated[1], treated[1]]), found
 
 
+def _pieces(stages: Sequence[Design], table: Table, names: Sequence[str]) -> list[IfEnough]:
+    spec = stages[0].spec
+    keys = [_key(spec, name, table) for name in names]
+    declared = [spec.source_of(name).declared_levels(name) for name in names]
+    sums = [_name(stage, keys) for stage in stages]
+    whole = digest(sums, names, declared)
+    # Only the latest are remembered: under matching, each outcome may have its own.
+    remembered, pieces = table.shared.get("pieces", ("", []))
+    if remembered == whole:
+        return list(pieces)
+    (people, first), (more, second) = map(_summed, stages, (table, table), (keys, keys), sums)
+    people, pieces = np.append(people, more), []
+    for at, (name, key) in enumerate(zip(names, keys, strict=True)):
+        found: list[Any] = [*first[2 * at : 2 * at + 2], *second[2 * at : 2 * at + 2]]
+        if key[0] == Form.LABEL:
+            pieces.append(_of_levels(name, people, found, declared[at]))
+        else:
+            piece = _of_numbers(name, people, found)
+            pieces.append(replace(piece, is_sound=table.is_sound(Form.NUMBER, name)))
+    table.shared["pieces"] = whole, pieces
+    return list(pieces)
+
+
 def descriptions(before: Design, after: Design, tables: Mapping[str, Table]) -> list[IfEnough]:
     """`tables` holds the one in which each compared variable is found."""
-    spec, pieces = before.spec, {}
+    pieces: dict[str, IfEnough] = {}
     for table in {id(table): table for table in tables.values()}.values():
         names = [name for name in tables if tables[name] is table]
-        keys = [_key(spec, name, table) for name in names]
-        (people, first), (more, second) = (_summed(stage, table, keys) for stage in (before, after))
-        people = np.append(people, more)
-        for at, (name, key) in enumerate(zip(names, keys, strict=True)):
-            found: list[Any] = [*first[2 * at : 2 * at + 2], *second[2 * at : 2 * at + 2]]
-            declared = spec.source_of(name).declared_levels(name)
-            pieces[name] = (
-                _of_levels(name, people, found, declared)
-                if key[0] == Form.LABEL
-                else replace(
-                    _of_numbers(name, people, found), is_sound=table.is_sound(Form.NUMBER, name)
-                )
-            )
+        pieces.update(zip(names, _pieces((before, after), table, names), strict=True))
     return [pieces[name] for name in tables]
 
 

@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dra_core.arrays import Floats, Ints, grouped
+from dra_core.reading.flags import unpacked, unpacked_type
 from dra_core.reading.source import Mark
 from dra_core.reading.values import as_numbers
 from dra_site.analyses.model import KeepRows, SiteModel
@@ -101,6 +102,7 @@ class _Shown:
     mark: Mark | None
 
     def typed(self, column: pa.Array) -> pa.Array:
+        column = unpacked(column)
         if self.mark and self.type == pa.float64():
             column = as_numbers(column, self.mark).values
         return column.cast(self.type, safe=False)
@@ -115,7 +117,7 @@ def _type_of(column: pa.Array, mark: Mark | None) -> pa.DataType:
     if pa.types.is_dictionary(column.type):
         return column.type.value_type
     if mark is None or column.type != pa.string():
-        return column.type
+        return unpacked_type(column)
     if pc.match_substring_regex(column, r"^0[0-9x]|^[0-9]{19}").true_count:
         return pa.string()
     with contextlib.suppress(pa.ArrowInvalid):

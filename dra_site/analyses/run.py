@@ -15,6 +15,7 @@ from dra_site.analyses.linear import LinearSite
 from dra_site.analyses.model import KeepRows, SiteModel
 from dra_site.analyses.risks import risk_drafts
 from dra_site.analyses.scores import Scorer
+from dra_site.analyses.wide_score import is_wide
 from dra_site.release.counts import Counts
 from dra_site.release.drafts import Draft, IfEnough
 from dra_site.rows.derived import keys_in_file
@@ -40,6 +41,13 @@ def columns_of_run(spec: RunSpec) -> set[str]:
     described = {form.of(name) for name in spec.compared for form in forms_of(spec, name)}
     of_scores = roles_of(spec.propensity).keys if spec.propensity else set()
     return keys_in_file(spec, described | roles_of(spec).keys | of_scores)
+
+
+def dense_width(spec: RunSpec) -> int:
+    """About how many columns the run lays out at once. A site's own score keeps flags sparse."""
+    is_sparse = spec.keeps_scores_at_sites and is_wide(spec)
+    own = len(spec.class_vars if is_sparse else spec.covariates) + len(spec.interactions)
+    return own + (dense_width(spec.propensity) if spec.propensity else 1)
 
 
 class SiteRun:
@@ -94,7 +102,8 @@ class SiteRun:
 
     def _of_the_groups(self) -> list[Draft]:
         spec, stages = self.spec, (self.before, self.after)
-        tables = {name: self._tables[spec.source_of(name).key] for name in spec.compared}
+        by_run = self._tables
+        tables = {name: by_run[spec.source_of(name).key] for name in spec.compared}
         drafts: list[Draft] = [*descriptions(*stages, tables)]
         if spec.censoring or spec.propensity:
             drafts.append(group_totals(*stages))

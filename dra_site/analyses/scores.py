@@ -1,6 +1,8 @@
 """Propensity scores. They stay here, and are worked out once for all the runs that use them."""
 
+from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -17,17 +19,36 @@ from dra_core.spec import RunSpec
 from dra_core.spec.effects import terms_of
 from dra_site.analyses.glm import GlmSite
 from dra_site.analyses.model import design_and_predictor
-from dra_site.analyses.own_fit import LocalFit
+from dra_site.analyses.wide_score import WideScore, is_wide, logits
 from dra_site.rows.design import Block, Design, Plan, Scores
 from dra_site.rows.designs import concordance
 from dra_site.rows.library import digest
 from dra_site.rows.roles import Roles
+from dra_site.rows.sparse import SparseMatrix, sparse_terms
 from dra_site.rows.table import Form, Table
 
+# Beyond so many terms, and with at least so much ridge, the information is not worth forming.
+_MANY_TERMS, _FIRM_RIDGE = 400, 1e-3
 
-def _logits(block: Block, plan: Plan, beta: Floats) -> pa.RecordBatch:
+
+@dataclass(frozen=True)
+class _Fit:
+    plan: Plan
+    beta: Floats
+    stop: Stop
+
+    @property
+    def settled(self) -> bool:
+        return self.stop in (Stop.CONVERGED, Stop.INFINITE)
+
+
+def _logits(block: Block, plan: Plan, beta: Floats, *sparse: Any) -> pa.RecordBatch:
     columns = np.full((2, block.columns.num_rows), np.nan)
-    columns[:, block.row] = design_and_predictor(block, plan, beta)[1], block.event
+    if sparse:
+        columns[0, block.row] = logits(block, SparseMatrix(block, *sparse), beta)
+    else:
+        columns[0, block.row] = design_and_predictor(block, plan, beta)[1]
+    columns[1, block.row] = block.event
     return pa.record_batch({"logit": columns[0], "assigned": columns[1]})
 
 
@@ -35,7 +56,8 @@ class Scorer:
     """`fitted` is the pooled model. Before it exists every score is a half, to judge the rows."""
 
     def __init__(self, table: Table, spec: RunSpec, fitted: Propensity | None) -> None:
-        self.model = GlmSite(Design(table, Roles(spec, GlmSite.response(spec))))
+        kind = WideScore if is_wide(spec) else GlmSite
+        self.model = kind(Design(table, Roles(spec, GlmSite.response(spec))))
         self._spec = spec
         self._fitted = fitted
 
@@ -72,9 +94,16 @@ class Scorer:
         return terms.only(np.array([pair in compared for pair in pairs], dtype=bool))
 
     @cached_property
-    def _own_fit(self) -> tuple[Plan, LocalFit]:
+    def _own_fit(self) -> _Fit:
+        model, terms = self.model, self._fitted.terms if self._fitted else self._own_terms()
+        is_firm = self._spec.ridge >= _FIRM_RIDGE and not self._spec.exposure
         with np.errstate(all="ignore"):
-            return self.model.fit_alone(self._fitted.terms if self._fitted else self._own_terms())
+            if isinstance(model, WideScore) and is_firm and len(terms) > _MANY_TERMS:
+                plan = model.design.plan(model.census.own_centre(terms))
+                if (beta := model.fit_by_products(plan)) is not None:
+                    return _Fit(plan, beta, Stop.CONVERGED)
+            plan, fit = model.fit_alone(terms)
+        return _Fit(plan, fit.beta, fit.stop)
 
     @cached_property
     def scores(self) -> Scores:
@@ -84,7 +113,7 @@ class Scorer:
             plan, beta = Plan([]), np.array([np.nan])
             notices.append(f"{name} has only one group here, so no row has a score.")
         elif self._spec.by_site and self.model.census.rows:
-            plan, fit = self._own_fit
+            fit = self._own_fit
             if not fit.settled:
                 raise self.no_fit()
             if fit.stop is Stop.INFINITE:
@@ -92,14 +121,15 @@ class Scorer:
                     f"{name} separates the groups here, so some scores are 0 or 1. Set ridge, or "
                     "use fewer covariates."
                 )
-            beta = fit.beta
+            plan, beta = fit.plan, fit.beta
         elif fitted:
             plan = design.plan(fitted.terms)
             beta = np.append(fitted.intercept, fitted.beta)
         else:
             plan, beta = Plan([]), np.zeros(1)
         label = digest(self._spec.digest(), plan, beta.tolist())
-        return Scores(label, design.keep(label, _logits, plan, beta), notices)
+        sparse = sparse_terms(design, plan) if is_wide(self._spec) else None
+        return Scores(label, design.keep(label, _logits, plan, beta, *(sparse or ())), notices)
 
     def no_fit(self) -> RunError:
         return RunError(
@@ -111,8 +141,8 @@ class Scorer:
         design = self.model.design
         if self.has_one_group or not self.model.census.rows:
             return ScoreFit(0, 0.0, settled=False, separated=False)
-        plan, fit = self._own_fit
+        fit = self._own_fit
         scored = Design(design.table, design.roles, self.scores) if fit.settled else None
         separated = fit.stop is Stop.INFINITE
         c_statistic = concordance(scored) if scored else 0.0
-        return ScoreFit(len(plan.columns), c_statistic, fit.settled, separated)
+        return ScoreFit(len(fit.plan.columns), c_statistic, fit.settled, separated)

@@ -21,7 +21,7 @@ from dra_core.records.parcel import Parcel
 from dra_core.records.tasks import Ask, Propensity
 from dra_core.spec import Family, RunSpec
 from dra_core.startup import spare_pandas
-from dra_site.analyses.run import SiteRun, columns_of_run, roles_of
+from dra_site.analyses.run import SiteRun, columns_of_run, dense_width, roles_of
 from dra_site.config import Policy, SiteConfig
 from dra_site.protocol.dplocal import Answered, Attempt, RequestFiles, RunNotes
 from dra_site.release.gate import Answer, Gate, Released, answer_of, error_answer, withheld
@@ -78,7 +78,8 @@ def table_for(spec: RunSpec, specs: Sequence[RunSpec], library: Library, policy:
         if other.dataset.casefold() == spec.dataset.casefold()
         and not any(verdict.refusal for verdict in Guards(policy, other).judge_access())
     )
-    return library.table(spec.dataset, columns_of_run(spec), others)
+    width = max(map(dense_width, (spec, *specs)))
+    return library.table(spec.dataset, columns_of_run(spec), others, width)
 
 
 def differences_for(specs: Sequence[RunSpec], library: Library, policy: Policy) -> Differences:

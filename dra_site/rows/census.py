@@ -5,9 +5,10 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+import pyarrow as pa
 from numpy.typing import NDArray
 
-from dra_core.arrays import Floats, Ints, column_sums, sum_by
+from dra_core.arrays import Floats, Ints, sum_by
 from dra_core.errors import DataError
 from dra_core.limits import MAX_EVENTS, MAX_LEVELS, MAX_STATUS_CODES, MAX_STRATA
 from dra_core.records.shapes import NUMERIC, Terms
@@ -16,13 +17,23 @@ from dra_site.rows.design import Block, Design
 from dra_site.rows.engine import total
 from dra_site.rows.roles import CLUSTER, CURVE, STATUS, STRATUM, regressor_form
 from dra_site.rows.spans import likely_commonest, spans_and_cells
+from dra_site.rows.sparse import Flags, rare_flags
 from dra_site.rows.table import Form
 
 _MOST_BITS = 2**29
 
 
 def _tally(block: Block, codes: Ints, size: int) -> Floats:
-    return column_sums(codes + 1, np.array([*block.counts(), block.mass]), size + 1)[:, 1:]
+    """By code: what `Block.counts` lists, and the weight. A code of -1 is not counted."""
+    cell, cells = 2 * (codes + 1) + block.event, 2 * (size + 1)
+
+    def by_event(values: Floats | None) -> Floats:
+        return np.bincount(cell, values, cells)[2:].reshape(size, 2).T.astype(np.float64)
+
+    rows = by_event(None)
+    people = by_event(block.number("freq")) if block.has("freq") else rows
+    weight = by_event(block.mass) if block.has("weight") else people
+    return np.array([rows.sum(0), rows[1], people.sum(0), people[1], weight.sum(0)])
 
 
 def _count(block: Block, sizes: dict[str, int]) -> tuple[Floats, ...]:
@@ -38,10 +49,23 @@ def _count(block: Block, sizes: dict[str, int]) -> tuple[Floats, ...]:
     )
 
 
-def _extremes(block: Block, keys: list[str]) -> Floats:
+def _flag_extremes(block: Block, flags: Flags) -> Floats:
+    measures = np.array([np.ones(len(block)), block.event, block.mass])
+    rows, events, weight = (flags.totals(measure) for measure in measures)
+    zeros = np.array([0 * rows, len(block) - rows, block.event.sum() - events])
+    ones = np.array([np.ones(len(rows)), rows, events])
+    least, greatest = np.where(zeros[1] > 0, zeros, ones), np.where(rows > 0, ones, zeros)
+    return np.vstack([least, greatest, weight]).T
+
+
+def _extremes(block: Block, keys: list[str], listed: pa.RecordBatch | None) -> Floats:
     """Per column: for its least and its greatest value, the value, its rows and its events."""
-    found = np.zeros((len(keys), 7))
-    for facts, key in zip(found, keys, strict=True):
+    found, left = np.zeros((len(keys), 7)), np.arange(len(keys))
+    if listed is not None and len(block):
+        flags = Flags(block, listed)
+        found[flags.place], left = _flag_extremes(block, flags), np.delete(left, flags.place)
+    for place in left:
+        facts, key = found[place], keys[place]
         column = block.column(key).astype(np.float64, copy=False)
         for at, value in ((0, column.min(initial=np.inf)), (3, column.max(initial=-np.inf))):
             there = column == value
@@ -212,7 +236,8 @@ class Census:
 
     def _survey_numbers(self, names: list[str]) -> None:
         keys = [Form.NUMBER.of(name) for name in names]
-        found = np.array(list(self.design.map(_extremes, keys)))
+        listed = rare_flags(self.design.table, keys)
+        found = np.array(list(self.design.map(_extremes, keys, listed)))
         for at, (name, key) in enumerate(zip(names, keys, strict=True)):
             low, high = found[:, at, :3], found[:, at, 3:6]
             least, greatest = low[:, 0].min(), high[:, 0].max()

@@ -57,6 +57,7 @@ class DaskEngine(Engine):
         source: Source,
         columns: Sequence[str],
         convert: Callable[[pa.RecordBatch], pa.RecordBatch],
+        width: int | None,
     ) -> PerChunk:
         parts = [self._submit(_read, [part, convert]) for part in source.partitions(columns)]
         return PerChunk(parts or [self._submit(convert, [no_rows(columns)])])

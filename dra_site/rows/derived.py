@@ -24,6 +24,7 @@ from dra_site.rows.engine import joined
 from dra_site.rows.kinds import Readable, readable, wrong_kind
 from dra_site.rows.library import digest
 from dra_site.rows.roles import Roles, condition_key, covariate_form
+from dra_site.rows.screening import values
 from dra_site.rows.table import Form, Origin, Table, convert
 
 
@@ -113,12 +114,12 @@ def _build(chunk: pa.RecordBatch, recipe: _Recipe) -> pa.RecordBatch:
     def numbers(name: str) -> Floats:
         key = Form.NUMBER.of(name)
         column = columns[key] if key in columns else whole[key]
-        return np.asarray(column.to_numpy(zero_copy_only=False), dtype=np.float64)
+        return values(column).astype(np.float64, copy=False)
 
     with np.errstate(all="ignore"):
         for name, knots in recipe.splines.items():
             basis = zip(basis_names(name, knots), spline_basis(numbers(name), knots), strict=True)
-            columns |= {Form.NUMBER.of(each): pa.array(values) for each, values in basis}
+            columns |= {Form.NUMBER.of(each): pa.array(curve) for each, curve in basis}
         for product in recipe.products:
             if product.numbers:
                 factors = [numbers(name) for name in product.numbers]

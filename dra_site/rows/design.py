@@ -35,6 +35,10 @@ class Plan:
     # For a product of a number and a class variable: the key of the number, by that of the level.
     multipliers: dict[str, str] = field(default_factory=dict)
 
+    @cached_property
+    def centre(self) -> Floats:
+        return np.array([centre for _, _, centre in self.columns])
+
 
 @dataclass(frozen=True)
 class Scores:
@@ -57,6 +61,7 @@ class Block:
     ) -> None:
         self.columns = columns
         self._rows = rows
+        self._roles = set(rows.schema.names)
         self._codes = codes
         self.row: Ints = rows["row"].to_numpy()
         self.event: Mask = rows["event"].to_numpy().view(bool)
@@ -65,7 +70,7 @@ class Block:
         return len(self.row)
 
     def has(self, role: str) -> bool:
-        return role in self._rows.schema.names
+        return role in self._roles
 
     def number(self, role: str) -> Floats:
         """Such as `response`, `entry` or `treated`. `weight` and `freq` are 1 if there are none."""
@@ -73,7 +78,8 @@ class Block:
 
     @cached_property
     def mass(self) -> Floats:
-        return self.number("weight") * self.number("freq")
+        weight = self.number("weight")
+        return weight * self.number("freq") if self.has("freq") else weight
 
     def counts(self) -> list[Floats]:
         """What each row adds to the rows, the events, the people, and the people with events."""

@@ -24,6 +24,7 @@ T = TypeVar("T")
 
 _VALUES_PER_CHUNK = 2**21
 _MOST_ROWS_PER_CHUNK = 2**16
+_WIDER_WHILE_READ = 4  # one batch is read at a time, while several chunks are worked on
 _MOST_THREADS = 4
 _LIBRARIES_BYTES = 300 * 10**6
 _CHUNKS_WORTH_A_BAR = 16
@@ -60,6 +61,7 @@ class Engine(ABC):
         source: Source,
         columns: Sequence[str],
         convert: Callable[[pa.RecordBatch], pa.RecordBatch],
+        width: int | None,
     ) -> PerChunk:
         """Read and keep the converted columns: at least one chunk, even of no rows."""
 
@@ -143,8 +145,13 @@ class LocalEngine(Engine):
         source: Source,
         columns: Sequence[str],
         convert: Callable[[pa.RecordBatch], pa.RecordBatch],
+        width: int | None,
     ) -> PerChunk:
-        batches = source.batches(columns, self._allowance.rows_per_chunk(len(columns)))
+        if width is None or self._allowance.limit is not None:
+            width = len(columns)
+        elif not source.packs_flags:
+            width = max(width, len(columns) // _WIDER_WHILE_READ)
+        batches = source.batches(columns, self._allowance.rows_per_chunk(width))
         chunks = self._store("columns", _with_bar(map(convert, batches), "Reading", None))
         return chunks if chunks.items else self._store("columns", [convert(no_rows(columns))])
 

@@ -1,15 +1,20 @@
 """Hashes of rows' values, which depend neither on the rows' order nor on how a file stores them."""
 
+import collections
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
 from dra_core.arrays import run_starts
+from dra_core.spec import RunSpec
 from dra_site.rows.design import Block, Design
 from dra_site.rows.roles import covariate_form
+from dra_site.rows.sparse import Flags, rare_flags
+from dra_site.rows.table import Form
 
 Hashes = NDArray[np.uint64]
 
@@ -25,8 +30,21 @@ def _mixed(bits: Hashes) -> Hashes:
     return bits ^ (bits >> np.uint64(31))
 
 
-def row_hashes(block: Block, keys: Sequence[str]) -> Hashes:
+def _of_flags(flags: Flags, keys: Sequence[str]) -> Hashes:
+    """Leaves out those with missing values."""
+    of_keys = np.array([_of_text(keys[place]) for place in flags.place], dtype=np.uint64)
+    of_ones = _mixed(np.float64(1).view(np.uint64) ^ of_keys)
+    hashes: Hashes = flags.times(of_ones * flags.is_whole)
+    return hashes
+
+
+def _sums(block: Block, keys: Sequence[str], listed: pa.RecordBatch | None) -> Hashes:
+    """Each column adds its part, so their order does not matter."""
     hashes = np.zeros(len(block), dtype=np.uint64)
+    if listed is not None:
+        flags = Flags(block, listed)
+        hashes += _of_flags(flags, keys)
+        keys = [keys[place] for place in flags.others(len(keys))]
     for key in keys:
         column = block.columns[key]
         if pa.types.is_dictionary(column.type):
@@ -37,7 +55,26 @@ def row_hashes(block: Block, keys: Sequence[str]) -> Hashes:
         values = np.nan_to_num(block.column(key), nan=np.inf)
         rows = np.flatnonzero(values)  # a zero adds nothing, which makes rare flags cheap
         hashes[rows] += _mixed(values[rows].astype(np.float64).view(np.uint64) ^ _of_text(key))
-    return _mixed(hashes)
+    return hashes
+
+
+def row_hashes(
+    block: Block,
+    own: Sequence[str],
+    shared: Sequence[str] = (),
+    listed: pa.RecordBatch | None = None,
+) -> Hashes:
+    """Of both lists of keys. `listed` has the rare flags among the second."""
+    return _mixed(_sums(block, own, None) + _sums(block, shared, listed))
+
+
+def _arguments(design: Design, keys: Iterable[str], model: RunSpec | None) -> tuple[object, ...]:
+    """For `row_hashes`. A model's numbers come in its own order, in which its flags are listed."""
+    numbers = (
+        [Form.NUMBER.of(n) for n in model.covariates if not model.is_class(n)] if model else []
+    )
+    own = collections.Counter(keys) - collections.Counter(numbers)
+    return list(own.elements()), numbers, rare_flags(design.table, numbers)
 
 
 def lots(design: Design) -> Hashes:
@@ -48,7 +85,7 @@ def lots(design: Design) -> Hashes:
     scored = design.spec.propensity
     keys = {form.of(name) for form, name in design.roles.converted}
     keys |= {covariate_form(scored, n).of(n) for n in scored.covariates} if scored else set()
-    hashes: Hashes = design.gather(row_hashes, sorted(keys))
+    hashes: Hashes = design.gather(row_hashes, *_arguments(design, keys, scored))
     order = np.argsort(hashes)
     starts = run_starts(hashes[order].view(np.int64))
     repeat = np.arange(len(order)) - np.repeat(starts, np.diff(starts, append=len(order)))
@@ -56,11 +93,12 @@ def lots(design: Design) -> Hashes:
     return hashes
 
 
-def _hash_total(block: Block, keys: Sequence[str]) -> int:
-    return int(row_hashes(block, keys).sum())
+def _hash_total(block: Block, *arguments: Any) -> int:
+    return int(row_hashes(block, *arguments).sum())
 
 
 def signature(design: Design) -> str:
     """Changes with the values that a fit uses, and with no other column."""
     keys = [form.of(name) for form, name in design.roles.required if name != design.spec.id_var]
-    return f"{sum(design.map(_hash_total, keys)) % 2**64:016x}"
+    totals = design.map(_hash_total, *_arguments(design, keys, design.spec))
+    return f"{sum(totals) % 2**64:016x}"

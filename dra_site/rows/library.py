@@ -74,7 +74,11 @@ class Library:
         return digest(hashes)
 
     def table(
-        self, dataset: str, keys: Collection[str], others: Iterable[Collection[str]]
+        self,
+        dataset: str,
+        keys: Collection[str],
+        others: Iterable[Collection[str]],
+        width: int | None = None,
     ) -> Table:
         """A table with these keys. If it must be read, the other runs' keys are read along."""
         fingerprint = self.fingerprint(dataset)
@@ -85,7 +89,7 @@ class Library:
             self._tables[shelf] = self._left_by_earlier_calls(shelf, path)
         table = next((table for table in self._tables[shelf] if table.has(keys)), None)
         if table is None:
-            table = self._read(shelf, path, keys, {key for more in others for key in more})
+            table = self._read(shelf, path, keys, {key for more in others for key in more}, width)
             if self.fingerprint(dataset) != fingerprint:
                 shutil.rmtree(self._cache / shelf, ignore_errors=True)
                 raise DataError(
@@ -105,7 +109,9 @@ class Library:
     def _local(self, folder: Path) -> LocalEngine:
         return LocalEngine(folder, self._allowance, self._lasting)
 
-    def _read(self, shelf: str, path: Path, keys: Collection[str], more: set[str]) -> Table:
+    def _read(
+        self, shelf: str, path: Path, keys: Collection[str], more: set[str], width: int | None
+    ) -> Table:
         config = self._config
         reading = Reading(
             wanted=[key[1:] for key in (*keys, *more)],
@@ -119,8 +125,10 @@ class Library:
         further = map(fold, source.columns if everything else config.keep_vars)
         kept = [name for name in further if _holds(source, name)]
         wanted = {*keys, *(key for key in more if _holds(source, key[1:]))}
-        engine = self._engine(self._cache / shelf / digest(sorted(wanted), config.memory_limit))
-        chunks = read_columns(engine, source, wanted, kept, config.dp_cd)
+        engine = self._engine(
+            self._cache / shelf / digest(sorted(wanted), config.memory_limit, width)
+        )
+        chunks = read_columns(engine, source, wanted, kept, config.dp_cd, width)
         return Table(path, engine, chunks, self._habits)
 
     def _engine(self, folder: Path) -> Engine:
@@ -134,5 +142,5 @@ class Library:
 
 
 def _holds(source: Source, variable: str) -> bool:
-    found = sum(fold(column) == variable for column in source.columns)
+    found = len(source.columns_named(variable))
     return variable == SITE_VARIABLE or (bool(variable) and found == 1)

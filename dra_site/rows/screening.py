@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 from dra_core.arrays import Floats, Mask
 from dra_core.labels import SEPARATOR
 from dra_core.maths.cells import round_up
+from dra_core.reading.flags import is_packed, ones, unpacked
 from dra_core.reading.values import LABELS
 from dra_core.spec import exclusions as why
 from dra_site.rows.roles import CLUSTER, CURVE, PAST_MAX_TIME, STATUS, STRATUM, Roles, condition_key
@@ -20,18 +21,23 @@ DESIGN_REASONS = (why.TRIMMED, why.UNMATCHED, why.ONE_GROUP)
 
 
 def values(column: pa.Array) -> Floats:
-    return np.asarray(column.to_numpy(zero_copy_only=False))
+    """Whole numbers keep a narrow type, unless some are missing."""
+    if is_packed(column) and not column.null_count:
+        return np.asarray(ones(column).view(np.int8))
+    return np.asarray(unpacked(column).to_numpy(zero_copy_only=False))
 
 
 def missing(column: pa.Array) -> Mask:
     if pa.types.is_floating(column.type):
         return np.isnan(values(column))
+    if not column.null_count:
+        return np.zeros(len(column), dtype=bool)
     return np.asarray(column.is_null().to_numpy(zero_copy_only=False))
 
 
 def _is_in(column: pa.Array, labels: Sequence[str]) -> Mask:
-    listed = pc.is_in(column.dictionary, pa.array(labels, pa.string()))
-    return np.asarray(listed.take(column.indices).fill_null(False))
+    listed = np.asarray(pc.is_in(column.dictionary, pa.array(labels, pa.string())))
+    return np.append(listed, False).take(column.indices.fill_null(-1).to_numpy())
 
 
 def screen(columns: pa.RecordBatch, scores: pa.RecordBatch | None, roles: Roles) -> pa.RecordBatch:
@@ -46,9 +52,11 @@ def screen(columns: pa.RecordBatch, scores: pa.RecordBatch | None, roles: Roles)
     is_late = numbers.pop("is_late", np.zeros(columns.num_rows)) > 0
     event = event & ~is_late
     row = np.flatnonzero(used)
+    if len(row) < len(used):
+        numbers = {role: column[row] for role, column in numbers.items()}
+        labels = {role: column.take(row) for role, column in labels.items()}
     arrays: dict[str, pa.Array] = {"row": row, "event": event[row].view(np.uint8)}
-    arrays |= {role: column[row] for role, column in numbers.items()}
-    arrays |= {role: _compacted(column.take(row)) for role, column in labels.items()}
+    arrays |= numbers | {role: _compacted(column) for role, column in labels.items()}
     if roles.spec.max_time:  # what befell a row after max_time counts for nothing
         arrays[STATUS] = _censored(arrays[STATUS], is_late[row])
     return pa.record_batch(arrays, metadata={"left_out": json.dumps(left_out)})
@@ -101,8 +109,10 @@ def _usable(
     left_out: dict[str, int] = {}
 
     def leave_out(reason: str, rows: Mask) -> None:
-        left_out[reason] = left_out.get(reason, 0) + int(np.count_nonzero(rows & used))
-        used[rows] = False
+        left_out.setdefault(reason, 0)
+        if rows.any():
+            left_out[reason] += int(np.count_nonzero(rows & used))
+            used[rows] = False
 
     for reason, meets in _criteria(columns, roles):
         leave_out(reason, ~meets)

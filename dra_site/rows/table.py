@@ -12,6 +12,7 @@ from typing import Any
 import pyarrow as pa
 
 from dra_core.days import DateOrder
+from dra_core.reading.flags import is_packed, packed, unpacked
 from dra_core.reading.source import Mark, Source, fold
 from dra_core.reading.values import (
     Converted,
@@ -25,7 +26,7 @@ from dra_core.spec import SITE_VARIABLE
 from dra_core.text import counted
 from dra_site.rows.engine import Engine, PerChunk
 
-LAYOUT = 2  # of the chunks and their notes: those kept in another are read again
+LAYOUT = 3  # of the chunks and their notes: those kept in another are read again
 _WRITTEN = "~"  # before a label's key: the file's own spellings, in chunks where they differ
 
 
@@ -49,9 +50,17 @@ class Origin:
 
 
 def read_columns(
-    engine: Engine, source: Source, keys: Collection[str], kept: list[str], dp_cd: str
+    engine: Engine,
+    source: Source,
+    keys: Collection[str],
+    kept: list[str],
+    dp_cd: str,
+    width: int | None = None,
 ) -> PerChunk:
-    """`kept` are further variables, which only the residual file shows."""
+    """`kept` are further variables, which only the residual file shows.
+
+    `width` is the most columns that any model lays out as a dense matrix, if that is known.
+    """
     keys = {*keys, *(Form.STORED.of(name) for name in kept)}
     origins = {key: _origin(source, key[1:]) for key in sorted(keys)}
     columns = list(dict.fromkeys(origin.column for origin in origins.values() if origin.column))
@@ -67,7 +76,7 @@ def read_columns(
         },
     }
     converted = functools.partial(convert, origins, dp_cd, notes)
-    return engine.load(source, columns or source.columns[:1], converted)
+    return engine.load(source, columns or source.columns[:1], converted, width)
 
 
 def _origin(source: Source, variable: str) -> Origin:
@@ -94,12 +103,14 @@ def convert(
                 with_errors.append(key)
         form = Form(key[0])
         if form is Form.STORED:
+            converted = Converted(unpacked(stored))
+        elif form is not Form.NUMBER:
+            converted = as_labels(unpacked(stored), origin.mark, verbatim=form is Form.ID)
+        elif is_packed(stored):
             converted = Converted(stored)
-        elif form is Form.NUMBER:
-            converted = as_numbers(stored, origin.mark)
         else:
-            converted = as_labels(stored, origin.mark, verbatim=form is Form.ID)
-        arrays[key] = converted.values
+            converted = as_numbers(stored, origin.mark)
+        arrays[key] = packed(converted.values) if form is Form.NUMBER else converted.values
         if converted.written is not None:
             arrays[_WRITTEN + key] = converted.written
             respelled[key] = origin.mark
