@@ -160,8 +160,10 @@ class Pool:
             at = positions(levels, own.levels)[:, None]
             source = np.where(at < 0, -1, at * count + np.arange(count)).ravel()
             fields = (own.at_risk, own.weight, own.weight_square)
-            padded = (np.insert(x, x.shape[-1], 0, axis=-1)[..., source] for x in fields)
-            return Parcel([study.GridSteps(levels, *padded, fractional=own.fractional)])
+            at_risk, weight, square = (
+                np.insert(x, x.shape[-1], 0, axis=-1)[..., source] for x in fields
+            )
+            return Parcel([study.GridSteps(levels, at_risk, weight, square, own.fractional)])
 
         return self.changed(spread).total(study.GridSteps)
 

@@ -1,6 +1,6 @@
 """The pooled rows, as the sites describe them in the first round."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from dra_core.records.shapes import NUMERIC, Terms
 from dra_core.records.tasks import InitialValues
 from dra_core.spec import RunSpec
 from dra_core.spec.effects import terms_of
+from dra_core.spec.exclusions import intended_reasons
 from dra_core.text import counted, listing
 
 
@@ -48,14 +49,14 @@ class Enrolment:
         if not self.events:
             raise RunError(f"there are no events at any site. {remedy} {self._left_out()}".strip())
 
-    def _left_out(self) -> str:
-        reasons = self.total.reasons
+    def _left_out(self, but: Collection[str] = ()) -> str:
+        reasons = {why: count for why, count in self.total.reasons.items() if why not in but}
         lines = [f"{count:,} for {reason}" for reason, count in reasons.items()]
         total = counted(sum(reasons.values()), "row was", "rows were")
         return f"{total} left out: {listing(lines)}." if lines else ""
 
     def warnings(self) -> Iterator[str]:
-        if left_out := self._left_out():
+        if left_out := self._left_out(but=intended_reasons(self.spec)):
             yield left_out
         for site, counts in self.counts.items():
             if not counts.used:

@@ -49,17 +49,23 @@ class Describe(Part):
         self._sums = first.total_of_those_sent(Description, stage=2, arm=2) or _NOTHING
         self._held = {name: first.holding_back(described(name)) for name in spec.compared}
         self._levels: dict[str, list[str]] = {}
-        is_held = (self._sums.people > 0).any(axis=(0, 1))  # an empty site takes text for numbers
+        is_held = np.ravel(
+            self._sums.people.sum(axis=(0, 1))
+        )  # an empty site takes text for numbers
         for variable, level in itertools.compress(self._sums.items, is_held):
             self._levels.setdefault(variable.casefold(), []).append(level)
 
     def _items(self, names: Sequence[str]) -> list[tuple[str, str]]:
         spelt = {name.casefold(): name for name in self._spec.compared}
         return [
-            (spelt[name.casefold()], level)
-            for name in names
-            for level in in_order(self._levels.get(name.casefold(), [NUMERIC]))
+            (spelt[name.casefold()], level) for name in names for level in self._levels_of(name)
         ]
+
+    def _levels_of(self, name: str) -> list[str]:
+        """In the order of class_levels, if it gives one."""
+        found = self._levels.get(name.casefold(), [NUMERIC])
+        declared = self._spec.source_of(name).declared_levels(name)
+        return [level for level in declared if level in found] or in_order(found)
 
     def _notes(self, variables: Sequence[str]) -> list[str]:
         return [held_note(self._spec, self._held[name]) for name in variables]
@@ -99,17 +105,17 @@ class Describe(Part):
 
     def _balance(self, scored: RunSpec, warnings: list[str]) -> pa.Table:
         """As in the propensity model, a reference level has no row."""
-        items = self._items(scored.covariates)
-        last = dict(items)
-        items = [
-            (name, level)
-            for name, level in items
-            if level == NUMERIC or level != (scored.reference_level(name) or last[name])
-        ]
-        found = _Items(self._sums, items)
+        items = []
+        for name in scored.covariates:
+            levels = in_order(self._levels_of(name))
+            reference = scored.reference_level(name) or levels[-1]
+            items += [(name, level) for level in levels if level == NUMERIC or level != reference]
+        spelt = {name.casefold(): name for name in self._spec.compared}
+        found = _Items(self._sums, [(spelt[name.casefold()], level) for name, level in items])
         sums = found.sums
         names = Terms(sums.variable, sums.level, found.smd[1]).names
-        warnings += imbalance_warnings(names, found.smd[1], "the design")
+        if self._spec.ps_match or self._spec.is_weighted_by_score:  # strata alone move no mean
+            warnings += imbalance_warnings(names, found.smd[1], "the design")
         return frames.table(
             ("Parameter", frames.text(sums.variable)),
             ("ClassVal0", frames.text(sums.level)),

@@ -106,7 +106,7 @@ def step(folder: RequestFolder, target: Path, sources: Sequence[Path], retry: bo
     if not progress.awaiting:
         from dra_center.commands.display import print_results
 
-        print_results(folder.msoc)
+        print_results(folder.msoc, folder.request)
         show()
     if progress.awaiting or state.is_closed:
         show(pack(folder, target))

@@ -33,7 +33,7 @@ def _run(request: Request, once: bool = False, retry: bool = False) -> int:
     if progress.awaiting is None and (progress.acted or not once):
         from dra_center.commands.display import print_results
 
-        print_results(RequestFolder(request).msoc)
+        print_results(RequestFolder(request).msoc, request)
     return progress.code
 
 
@@ -66,12 +66,26 @@ def keygen(request: Path, new: bool) -> None:
     command.keygen(key_places(load_request(request)), new)
 
 
+def _demo_study(folder: Path) -> int:
+    from dra_center.commands.demo_study import NOTICE, lay_out_study
+
+    requests = lay_out_study(folder)
+    click.echo(NOTICE, err=True)
+    code = max(_run(request) for request in requests)
+    reports = (str(request.settings.request_dir / "msoc" / "report.html") for request in requests)
+    show(f"\nThe reports are {' and '.join(reports)}.")
+    return code
+
+
 @main.command()
 @click.argument("folder", metavar="[DIR]", type=PATH, default="dra-demo")
-def demo(folder: Path) -> None:
+@click.option("--study", is_flag=True, help="Run a whole simulated drug-safety study instead.")
+def demo(folder: Path, study: bool) -> None:
     """Run the paper's two examples with three site processes, in DIR (default: dra-demo)."""
     from dra_center.commands.demo import NOTICE, lay_out, site_processes
 
+    if study:
+        sys.exit(_demo_study(folder))
     request, configs = lay_out(folder)
     click.echo(NOTICE, err=True)
     with site_processes(configs):
@@ -153,14 +167,16 @@ def unpack(request: Path, sources: tuple[Path, ...]) -> None:
 @main.command()
 @request_file
 def report(request: Path) -> None:
-    """Write msoc/report.html from the result tables."""
-    from dra_center.report.page import write_report
+    """Write the report, the workbook, the figures and the estimates from the result tables."""
+    from dra_center.protocol.results import REPORT
+    from dra_center.protocol.step import write_summaries
 
     folder = RequestFolder(load_request(request))
     msoc = folder.msoc
     if not msoc.records():
         raise ConfigError(f"{msoc.folder} holds no results yet. Run `dra-center run` first.")
-    show(f"Wrote {write_report(msoc, folder.request)}.")
+    write_summaries(folder, with_report=True)
+    show(f"Wrote {msoc.folder / REPORT}.")
 
 
 @main.command("from-sas")

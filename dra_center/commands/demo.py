@@ -21,16 +21,21 @@ NOTICE = (
 )
 
 
-def lay_out(folder: Path) -> tuple[Request, list[Path]]:
-    """The center's folder, and each site's with only its own rows."""
+def clear_for_demo(folder: Path) -> None:
+    """What an earlier demo wrote goes. Any other folder must be empty."""
     if (folder / _MARK).exists():
-        for name in ("center", "exchange", "site1", "site2", "site3"):
+        for name in ("center", "exchange", "site1", "site2", "site3", "site4"):
             shutil.rmtree(folder / name, ignore_errors=True)
     elif folder.exists() and any(folder.iterdir()):
         raise ConfigError(f"{folder} is not empty. Name a new folder for the demo.")
-    source = shipped("requests/rossi")
     (folder / "center").mkdir(parents=True, exist_ok=True)
     (folder / _MARK).touch()
+
+
+def lay_out(folder: Path) -> tuple[Request, list[Path]]:
+    """The center's folder, and each site's with only its own rows."""
+    clear_for_demo(folder)
+    source = shipped("requests/rossi")
     for name in ("request.yaml", "cox_model_coeff_0.csv", "recid_events_time_set.csv"):
         shutil.copyfile(source / name, folder / "center" / name)
     request = load_request(folder / "center" / "request.yaml")

@@ -26,7 +26,7 @@ def cell_text(column: str, value: object, decimals: int = 6) -> str:
     return f"{value:.{decimals}f}"
 
 
-def print_results(msoc: Results, request: Request | None = None) -> None:
+def print_results(msoc: Results, request: Request) -> None:
     """The request gives the runs their labels."""
     runs = load_runs(msoc, request)
     for record in (run.record for run in runs):

@@ -22,7 +22,7 @@ def make_keys(request: Request, site_files: Sequence[Path]) -> None:
     from dra_core.key_files import make_key, public_line
 
     assert request.settings.known_keys
-    elsewhere = {"request_dir": request.settings.request_dir}
+    elsewhere = {"request_dir": request.settings.request_dir, "request_root": None}
     sites = (key_places(load_site(path, elsewhere)) for path in site_files)
     lines = []
     for places in (center_key_places(request), *sites):

@@ -151,14 +151,23 @@ class Stepper:
         )
 
     def _write_report(self) -> None:
-        if not self._request.settings.report:
-            return
         try:
-            from dra_center.report.page import write_report
-
-            write_report(self._folder.msoc, self._request)
+            write_summaries(self._folder, with_report=self._request.settings.report)
         except Exception as error:  # the tables are the result, and are already safe
             self._journal.say(
-                f"{REPORT} could not be written ({error}). The tables are complete; `dra-center"
-                " report` tries again."
+                f"{REPORT} or a file beside it could not be written ({error}). The tables are"
+                " complete; `dra-center report` tries again."
             )
+
+
+def write_summaries(folder: RequestFolder, with_report: bool) -> None:
+    """All that is made from the result tables. A file that is held open holds up no other."""
+    from dra_center.exports.files import write_exports
+
+    try:
+        write_exports(folder.msoc, folder.request)
+    finally:
+        if with_report:
+            from dra_center.report.page import write_report
+
+            write_report(folder.msoc, folder.request)

@@ -48,7 +48,7 @@ class Incidence:
 
     @cached_property
     def _free_before(self) -> Floats:
-        return _before(np.cumprod(1 - self._hazard), 1.0)
+        return _before(np.cumprod(1 - self._hazard, dtype=np.float64), 1.0)
 
     @cached_property
     def risk(self) -> Floats:

@@ -75,7 +75,7 @@ def unpacked(numbers: Sequence[int], column: Column, shape: Sequence[int]) -> Wh
 def _moved(sums: Whole, axis: int, shift: Whole) -> Whole:
     """From sums of [1, z] along this axis, to those of [1, z + shift]."""
     sums = np.moveaxis(sums, axis, 0)
-    moved = sums + (np.multiply.outer(np.append(0, shift), sums[0]) >> POINT)
+    moved: Whole = sums + (np.multiply.outer(np.append(0, shift), sums[0]) >> POINT)
     return np.moveaxis(moved, 0, axis)
 
 
@@ -88,7 +88,8 @@ def every_term(spec: RunSpec) -> Terms:
             *(in_order(spec.declared_levels(n)) for n in regressor.classes)
         )
     ]
-    return Terms(*(tuple(pair[at] for pair in pairs) for at in (0, 1)), np.zeros(len(pairs)))
+    variables, levels = zip(*pairs, strict=True)
+    return Terms(variables, levels, np.zeros(len(pairs)))
 
 
 @dataclass(frozen=True)

@@ -25,6 +25,11 @@ def lacking(column: str) -> str:
     return f"missing {column}"
 
 
+def intended_reasons(spec: RunSpec) -> set[str]:
+    """Those that the analyst asked for. `attrition` counts them, and they need no warning."""
+    return {TRIMMED, UNMATCHED, ONE_GROUP, *(failing(label) for label, _ in spec.conditions)}
+
+
 def exclusion_reasons(spec: RunSpec) -> tuple[str, ...]:
     """Every one that the request allows for, in order."""
     required = (

@@ -10,6 +10,7 @@ from dra_core.command import show
 from dra_core.errors import ExitCode, RunError, explain
 from dra_core.journal import Journal
 from dra_core.reading.source import fold
+from dra_core.records.study import GROUPS
 from dra_core.spec import SITE_VARIABLE, RunSpec
 from dra_core.spec.request import Request
 from dra_core.text import counted, listing
@@ -18,7 +19,7 @@ from dra_site.config import Policy, SiteConfig
 from dra_site.protocol.answers import differences_for, spec_of, table_for
 from dra_site.protocol.folder import RequestFolder
 from dra_site.release.disclosure import what_leaves
-from dra_site.release.guards import Guards, Verdict
+from dra_site.release.guards import Guards, Verdict, few
 from dra_site.rows.library import Library
 
 
@@ -142,6 +143,13 @@ class _Checker:
 
 
 def _held_back(run: SiteRun, guards: Guards) -> Iterator[str]:
-    if held := [piece.name for piece in run.pieces() if not guards.has_enough(piece)]:
+    pieces = run.pieces()
+    totals = (piece for piece in pieces if piece.name == GROUPS and guards.has_enough(piece))
+    if any(few(list(piece.dropped), guards.floor.rows) for piece in totals):
+        yield (
+            "the design leaves only a few rows out of a group, and the totals before and after it "
+            "differ by theirs. min_count_dropped would hold those totals back."
+        )
+    if held := [piece.name for piece in pieces if not guards.has_enough(piece)]:
         unless = ", unless the network's counts pass" if run.spec.secure_sums else ""
         yield f"held back for a small count{unless}: {listing(held)}. The fit goes on."

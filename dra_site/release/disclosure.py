@@ -117,7 +117,8 @@ def _cautions(spec: RunSpec, policy: Policy) -> Iterator[str]:
     if spec.exposure and (spec.ps_trim or spec.has_sets):
         yield (
             "Totals before and after the design can differ by the few rows that it leaves out. "
-            "Where it leaves out one, the difference can be that row's values."
+            "Where it leaves out one, the difference can be that row's values: see "
+            "min_count_dropped."
         )
     if spec.one_round and spec.censoring:
         yield (

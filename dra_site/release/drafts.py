@@ -64,6 +64,7 @@ class IfEnough:
     rows: Ints  # each is held to min_count_per_grp
     events: Ints  # each to min_events_per_cell
     unguarded: Ints  # other counts that it shows, which `show` tells the officer of
+    dropped: Sequence[int] = ()  # by the design, from each group: each to min_count_dropped
     is_sound: bool = True  # not so for a column with a level or a text that it should not have
 
 

@@ -182,7 +182,7 @@ class Guards:
         return _verdict("max_terms_per_row", too_many, why, "Use fewer terms")
 
     def has_enough(self, piece: IfEnough) -> bool:
-        if not piece.is_sound:
+        if not piece.is_sound or few(list(piece.dropped), self._policy.min_count_dropped):
             return False
         if piece.name == CURVES and (self._policy.allows_curves or not self._spec.km_unit):
             return True  # without a grid, it is allow_event_times that admits the run

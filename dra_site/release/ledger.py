@@ -60,7 +60,8 @@ class LedgerEntry(files.Stored):
             )
             for entry in (*header.runs, *header.aside)
         )
-        hashes = {file.name: file.sha256 for file in (*header.files, *message.carried)}
+        hashes = {file.name: file.sha256 for file in header.files}
+        hashes |= {file.name: file.sha256 for file in message.carried}  # the same, unless sealed
         return cls(
             format_version=2 if any(run.formulas for run in runs) else 1,
             previous=previous,

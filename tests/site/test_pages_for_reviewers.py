@@ -1,0 +1,21 @@
+"""What the manual tells a partner's reviewer is what the code declares."""
+
+import re
+
+from dra_core.records.catalogue import REPLIES
+from support.cohorts import PROJECT
+from support.manual import page
+
+_GRAINS = {"site": "All rows", "group": "Groups", "event_time": "**Event times**"}
+
+
+def test_the_table_of_what_leaves_is_the_records_own():
+    rows = [f"| `{kind.wire}` | {_GRAINS[kind.grain]} | {kind.words()} |" for kind in REPLIES]
+    assert re.findall(r"^\| `.*", page("records.md"), re.MULTILINE) == rows
+
+
+def test_the_files_to_review_are_few_and_declare_every_record():
+    section = page("architecture.md").partition("## What a reviewer must read")[2].split("\n## ")[0]
+    files = [PROJECT / name for name in re.findall(r"^\| `([\w/]+\.py)`", section, re.MULTILINE)]
+    assert sum(len(file.read_text(encoding="utf-8").splitlines()) for file in files) < 1600
+    assert {PROJECT / f"{kind.__module__.replace('.', '/')}.py" for kind in REPLIES} <= set(files)
