@@ -164,7 +164,8 @@ class Responder:
                 answer = error_answer(error)
             notes = notes_on(spec) if isinstance(spec, RunSpec) else RunNotes()
             unmasked = base64.b64encode(answer.unmasked).decode()
-            yield answer, notes.model_copy(update={"fewest": answer.fewest, "unmasked": unmasked})
+            masking = {"unmasked": unmasked, "awaits_counts": answer.awaits_counts}
+            yield answer, notes.model_copy(update={"fewest": answer.fewest, **masking})
 
     def _tell(self, run_id: str, error: Exception) -> None:
         if isinstance(error, RunError):

@@ -61,7 +61,7 @@ class WithFormulas(files.Model):
 
     @model_serializer(mode="wrap")
     def _as_written(self, usual: SerializerFunctionWrapHandler) -> dict[str, Any]:
-        later = ("formulas", "masked_among", "unmasked")
+        later = ("formulas", "masked_among", "unmasked", "awaits_counts")
         return {name: value for name, value in usual(self).items() if value or name not in later}
 
 
@@ -72,6 +72,7 @@ class RunNotes(WithFormulas):
     fewest: dict[str, int] = {}
     masked_among: tuple[str, ...] = ()
     unmasked: str = ""  # a parcel, in Base64
+    awaits_counts: bool = False
 
 
 class Network(files.Stored):

@@ -199,8 +199,14 @@ class Stepper:
             return review == "true"
         sent = self.folder.sent(instruction.header).replies()
         # Others can write to an outbox, so a reply that was found there is no proof of a review.
-        reviewed = [kept.reply for kept in sent if not Notes.beside(kept.box.folder).adopted]
-        let_go = {(e.run_id, e.attempt) for m in reviewed for e in m.header.runs if e.file}
+        noted = ((kept.reply, Notes.beside(kept.box.folder)) for kept in sent)
+        let_go = {
+            (entry.run_id, entry.attempt)
+            for reply, notes in noted
+            for entry in reply.header.runs
+            # Nor is one that held its sums back.
+            if entry.file and not (notes.adopted or notes.runs[entry.run_id].awaits_counts)
+        }
         asked = (*self.folder.tasks(instruction), *self.folder.aside(instruction))
         return any((task.run_id, task.attempt) not in let_go for task in asked)
 

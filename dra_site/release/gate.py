@@ -27,12 +27,13 @@ _EXPECTED_EVENTS_MARGIN = 10
 
 @dataclass(frozen=True)
 class Answer:
-    """One run's part of a reply. `fewest` and `unmasked` stay here, for `dra-site show`."""
+    """One run's part of a reply. All but `content` and `error` stays here, for the reviewer."""
 
     content: bytes | None = None
     error: str | None = None
     fewest: dict[str, int] = field(default_factory=dict)
     unmasked: bytes = b""  # under secure sums, what lies under the masks
+    awaits_counts: bool = False  # it holds something back until the network's are relayed
 
 
 @dataclass(frozen=True)

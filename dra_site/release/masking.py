@@ -95,10 +95,13 @@ def masked_answer(
                 declined = [replies.Declined(overflow=True)]
         in_the_clear[tag], unmasked[tag] = Parcel(declined), _under_the_masks(pieces)
     records: list[Record] = [*in_the_clear.pop(""), MaskedSums.of(words)]
+    awaits_counts = not relayed and any(HeldBack in parcel for parcel in unmasked.values())
     if is_first and not relayed:
         records.append(signed_counts(occasion, spec, attempt, own))
     plain = Parcel(unmasked.pop(""), unmasked).to_parquet()
-    return Answer(Parcel(records, in_the_clear).to_parquet(), unmasked=plain)
+    return Answer(
+        Parcel(records, in_the_clear).to_parquet(), unmasked=plain, awaits_counts=awaits_counts
+    )
 
 
 def _judged(

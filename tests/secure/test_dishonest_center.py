@@ -211,7 +211,7 @@ def test_no_pad_serves_two_contents(masked, monkeypatch, tmp_path):
 
 
 def test_the_officer_sees_what_lies_under_the_masks(masked):
-    net = masked(policy={"review": True})
+    net = masked(policy={"review": "first"})
     net.round()
     shown = net.site(1, "show")
     assert_ends(shown, 0, "opens only in the sum over sites 1, 2, 3", "Profile", "masked")
@@ -220,3 +220,5 @@ def test_the_officer_sees_what_lies_under_the_masks(masked):
     for site in net.codes:
         net.site(site, "release")
     assert MaskedCounts in first_replies(net)[3]
+    net.round()
+    assert "HELD" in net.site(3, "show").out and "HELD" not in net.site(1, "show").out
