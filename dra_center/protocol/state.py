@@ -140,7 +140,7 @@ def look(folder: RequestFolder, retry: bool = False, thorough: bool = False) -> 
                 f'{folder.msoc.folder} holds the results of an old request ("{record.request_id}" '
                 f"of {record.written}). Move them away, or name a new request_dir."
             )
-    kept, present = folder.endings.names(), folder.msoc.names()
+    kept, present = folder.endings.names(), set(folder.msoc.names())
     runs: dict[str, Run] = {}
     for spec in folder.request.runs:
         run, found = Run(spec, steps.get(spec.key, []), None), records.get(spec.key)
@@ -154,7 +154,7 @@ def look(folder: RequestFolder, retry: bool = False, thorough: bool = False) -> 
     damaged = [
         run
         for run in runs.values()
-        if run.record and not all(name in present for name in folder.msoc.file_names(run.record))
+        if run.record and not present.issuperset(folder.msoc.file_names(run.record))
     ]
     arrivals = _arrivals(folder, instructions, runs, thorough)
     state = RequestState(instructions, runs, stale, arrivals, damaged)

@@ -18,9 +18,7 @@ class FamilyKeys:
     required: tuple[str, ...] = ()
 
     def takes(self, key: str) -> bool:
-        if key in self.optional + self.required:
-            return True
-        return not any(key in other.optional + other.required for other in FAMILY_KEYS.values())
+        return key not in _OF_SOME or key in self.optional or key in self.required
 
 
 _OF_A_LIKELIHOOD = ("tbl_intial_est", "ridge")
@@ -39,6 +37,7 @@ FAMILY_KEYS = {
         required=("censoring_var",),
     ),
 }
+_OF_SOME = {key for keys in FAMILY_KEYS.values() for key in keys.optional + keys.required}
 
 
 def family_named(value: object) -> Family:

@@ -74,17 +74,20 @@ def parse_request(given: dict[str, Any], path: Path) -> Request:
     process = {key: top[key] for key in own if key in top}
     defaults = {key: value for key, value in top.items() if key not in own or key == "dp_cd_list"}
     runs: list[RunSpec] = []
+    by_key: dict[str, RunSpec] = {}
     faults, names = [], {}
+    unnamed, of_a_run = RunPresentation(), [*OF_THE_PROCESS, *naming, "last_runid_in"]
     for number, block in enumerate(listed, 1):
         name = next(
             (v for k, v in block.items() if k.casefold() == "runid" and v), f"number {number}"
         )
         where = f"{path}: run {str(name)[:64]}"
-        keys = RunSpec.spell(block, where, also=[*OF_THE_PROCESS, *naming, "last_runid_in"])
-        named = RunPresentation.parse({key: keys.pop(key, None) for key in naming}, where)
+        keys = RunSpec.spell(block, where, also=of_a_run)
+        labels = {key: keys.pop(key) for key in naming if key in keys}
+        named = RunPresentation.parse(labels, where) if labels else unnamed
         process |= {key: keys.pop(key) for key in OF_THE_PROCESS if key in keys}
         last = keys.pop("last_runid_in", top.get("last_runid_in"))
-        closes = _Closing.parse({"last_runid_in": last}, where).last_runid_in
+        closes = last is None or _Closing.parse({"last_runid_in": last}, where).last_runid_in
         try:
             run = RunSpec.parse(_with_sets(_with_defaults(keys, defaults)), where)
         except ConfigError as error:
@@ -92,8 +95,8 @@ def parse_request(given: dict[str, Any], path: Path) -> Request:
             continue
         run = _without_idle_defaults(run, keys)
         names[run.key] = named
-        wanted = (run.ps_runid or "").casefold()
-        runs.append(run.scored_by(next((other for other in runs if other.key == wanted), None)))
+        runs.append(run.scored_by(by_key.get(run.ps_runid.casefold())) if run.ps_runid else run)
+        by_key.setdefault(run.key, runs[-1])
     if faults:
         raise ConfigError("\n".join(faults[:_MOST_FAULTS]))
     request = Request(
@@ -197,7 +200,7 @@ def _names(value: Any) -> list[str]:
 
 
 def _folded(value: Any) -> set[str]:
-    return {name.casefold() for name in _names(value)}
+    return set(map(str.casefold, _names(value))) if value else set()
 
 
 def _is_true(value: Any) -> bool:
@@ -211,16 +214,17 @@ def _check_together(request: Request) -> None:
             f"{path}: test_env_cd is 1, so test_sites must list the sites' config files."
         )
     earlier: dict[str, RunSpec] = {}
+    sites, is_masked = set(request.sites), any(run.secure_sums for run in request.runs)
     for run in request.runs:
         where = f"{path}: run {run.run_id}"
         if run.key in earlier:
             raise ConfigError(f"{where}: this RunID is used twice. Rename one.")
-        if strangers := set(run.sites) - set(request.sites):
+        if strangers := set(run.sites) - sites:
             raise ConfigError(
                 f"{where}: site {min(strangers)} is not in the request's dp_cd_list. A run may only"
                 " narrow that list."
             )
-        if any(other.secure_sums for other in request.runs):
+        if is_masked:
             _check_masked(run, request, where)
         if run.ps_runid:
             _check_propensity(run, earlier, where)
