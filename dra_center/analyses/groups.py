@@ -17,7 +17,10 @@ from dra_core.spec import RunSpec
 
 _PER = 1000
 _RATE_COLUMNS = {
-    "Stage": pa.string(), "Group": pa.string(), "N": pa.int64(), "NEvents": pa.int64(),
+    "Stage": pa.string(),
+    "Group": pa.string(),
+    "N": pa.int64(),
+    "NEvents": pa.int64(),
     **dict.fromkeys(("Events", "PersonTime", "Rate", "LowerCL", "UpperCL"), pa.float64()),
 }
 

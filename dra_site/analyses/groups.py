@@ -25,7 +25,7 @@ def _time_at_risk(block: Block, is_timed: bool) -> Floats:
 def _totals(block: Block, is_timed: bool) -> Floats:
     weighted = (1, block.number("weight"), block.event, _time_at_risk(block, is_timed))
     measures = [*block.counts(), *(block.mass * each for each in weighted)]
-    return np.array(measures) @ _arms(block).T
+    return np.asarray(np.array(measures) @ _arms(block).T)
 
 
 def _rate_parts(block: Block, is_timed: bool) -> Floats:
@@ -38,8 +38,10 @@ def group_totals(before: Design, after: Design) -> IfEnough:
     sums = np.stack([total(stage.map(_totals, is_timed)) for stage in (before, after)], axis=1)
     rows, events, people, event_people = np.rint(sums[:4]).astype(np.int64)
     meat = np.array([sandwich_meat(stage, 4, _rate_parts, is_timed) for stage in (before, after)])
-    record = GroupTotals(people, event_people, *sums[4:], meat)
-    return IfEnough(GROUPS, record, rows.ravel(), events.ravel(), rows[0] - rows[1])
+    weight, square, event_weight, time = sums[4:]
+    record = GroupTotals(people, event_people, weight, square, event_weight, time, meat)
+    dropped = rows[0] - rows[1]
+    return IfEnough(GROUPS, record, rows.ravel(), events.ravel(), dropped, dropped.tolist())
 
 
 def _by_score(block: Block) -> Floats:

@@ -83,7 +83,7 @@ def _step_sums(design: Design, labels: Labels, cells: Cells) -> IfEnough:
 def _events(block: Block, competes: Ints) -> Floats:
     rows = (_statuses(block, competes) != CENSORED) & (block.codes(CURVE) >= 0)
     facts = (block.codes(CURVE), block.number("response"), block.number("freq"), block.mass)
-    return np.array(facts)[:, rows]
+    return np.array(facts, dtype=np.float64)[:, rows]
 
 
 def _event_times(design: Design) -> replies.CurveEvents:

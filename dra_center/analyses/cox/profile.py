@@ -69,10 +69,13 @@ class Profile:
         ratios = self._values.gradient[[0, -1]] * [-1, 1] / self._values.information[[0, -1]]
         return bool(((ratios > 1 - 1e-4) & (ratios < 1.1)).any())
 
-    def _objective(self, beta: float) -> float:
+    def _objectives(self, beta: Floats) -> Floats:
         """What is maximised, less the null model's log-likelihood."""
-        firth = np.log(max(self._information(beta), 1e-300)) / 2 if self._spec.firth else 0
-        return float(self._gain(beta) + firth - self._ridge * beta**2 / 2)
+        firth = np.log(np.maximum(self._information(beta), 1e-300)) / 2 if self._spec.firth else 0
+        return np.asarray(self._gain(beta) + firth - self._ridge * beta**2 / 2)
+
+    def _objective(self, beta: float) -> float:
+        return float(self._objectives(np.asarray(beta)))
 
     def _slope(self, beta: float) -> float:
         firth = self._information.deriv()(beta) / self._information(beta) if self._spec.firth else 0
@@ -81,7 +84,7 @@ class Profile:
     def _maximum(self) -> float:
         """An edge, if it lies beyond. Firth's objective need not be concave, hence the search."""
         nodes = WIDE.beta
-        best = int(np.argmax([self._objective(beta) for beta in nodes]))
+        best = int(np.argmax(self._objectives(nodes)))
         low, high = nodes[max(best - 1, 0)], nodes[min(best + 1, len(nodes) - 1)]
         if self._is_infinite or not self._slope(low) > 0 > self._slope(high):
             return float(np.copysign(_EDGE, nodes[best]))
