@@ -4,6 +4,7 @@ python -m reference.make_tables
 """
 
 from reference.make_answers import ask_r, save
+
 from support.tables import TABLE_ANSWERS, TABLE_CASES, table_rows
 
 if __name__ == "__main__":
