@@ -1,0 +1,75 @@
+"""A one-round study of many outcomes, with each site's own score on many rare flags."""
+
+import json
+import sys
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+from figures import MILLION, Row, agreement, in_turn, megabytes, ratio, remarked
+from harness import HERE, Cohort, Fitted, Measured, Request, study, together
+
+ROWS, OUTCOMES = 600_000, 20
+WEIGHTED, MATCHED = {"ps_weight": "overlap"}, {"ps_match": 1}
+
+
+def ours(cohort: Cohort, outcomes: int = OUTCOMES, **design: object) -> Callable[[], Fitted]:
+    return lambda: Request(cohort, study(cohort, outcomes, **design)).run()
+
+
+def peers(work: str, cohort: Cohort) -> Callable[[], Measured]:
+    return lambda: together([sys.executable, HERE / "claims_peers.py", work, cohort.folder])
+
+
+def claims(root: Path) -> Iterator[Row]:
+    cohort = Cohort.of_claims(root, ROWS)
+    weighted, matched, pooled = in_turn(
+        ours(cohort, **WEIGHTED), ours(cohort, **MATCHED), peers("study", cohort)
+    )
+    row = ratio(
+        "The study, with overlap weights", weighted.seconds, pooled.seconds, "the peers", 0.2
+    )
+    yield remarked(row, agreement(weighted.estimates, json.loads(pooled.output), 1e-3))
+    yield ratio("With 1:1 matching", matched.seconds, weighted.seconds, "the weighted study", 1.5)
+    rounds, peak = max(weighted.rounds, matched.rounds), max(weighted.site_peak, matched.site_peak)
+    yield "Rounds of either", str(rounds), "1", rounds == 1
+    yield "A site's peak memory in either", megabytes(peak), "600 MB", peak <= 600 * MILLION
+
+
+def growth(root: Path) -> Iterator[Row]:
+    base, long, wide = in_turn(
+        ours(Cohort.of_claims(root, ROWS), **WEIGHTED),
+        ours(Cohort.of_claims(root, 10 * ROWS), **WEIGHTED),
+        ours(Cohort.of_claims(root, ROWS, outcomes=10 * OUTCOMES), 10 * OUTCOMES, **WEIGHTED),
+    )
+    yield ratio("10 times the rows", long.seconds, base.seconds, "the study", 12)
+    yield ratio("10 times the outcomes", wide.seconds, base.seconds, "the study", 6)
+
+
+def score(root: Path) -> Iterator[Row]:
+    cohort = Cohort.of_claims(root, 200_000, flags=2000, sites=1, outcomes=1)
+
+    def answer() -> Measured:
+        request = Request(cohort, study(cohort, 0))
+        request.once(-1)
+        measured = request.once(0)
+        request.once(-1)
+        found.append(request.column("ps_fit", "C"))
+        return measured
+
+    found: list[list[float]] = []
+    site, peer = in_turn(answer, peers("score", cohort))
+    theirs = json.loads(peer.output)
+    agreement(found[-1], [theirs["c"]], 1e-4)
+    work = "A site's score on 2,000 flags and 200,000 rows"
+    row = ratio(work, site.seconds, peer.seconds, "scikit-learn", 3)
+    yield remarked(row, f"Of scikit-learn's time, the fit alone is {theirs['fitting']:.1f} s")
+
+
+def claims_on_dask(root: Path) -> Iterator[Row]:
+    cohort = Cohort.of_claims(root, ROWS, sites=1)
+    keys = study(cohort, OUTCOMES, **WEIGHTED)
+    local, spread = in_turn(
+        lambda: Request(cohort, keys).run(), lambda: Request(cohort, keys, engine="dask").run()
+    )
+    row = ratio("The study at one site, `engine: dask`", spread.seconds, local.seconds, "local")
+    yield remarked(row, agreement(spread.estimates, local.estimates, 1e-10))
