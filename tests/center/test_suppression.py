@@ -178,10 +178,15 @@ def test_a_drawn_curve_has_no_step_of_few_events_and_few_leave_between_its_numbe
         assert not any(0 < left < LEAST for left in -np.diff([*at_risk, 0]))
 
 
-def test_the_details_and_the_warnings_quote_no_count(msoc):
+def test_the_details_and_the_warnings_quote_no_count(msoc, network):
     page = (msoc / "report.html").read_text("utf-8")
     for caption in ("Rows left out", "Events and censored", "Model fit statistics", "Rows<"):
         assert not grids(msoc, caption)
+    assert "3 rows" not in page
+    gaps = ROWS.assign(days=ROWS["days"].where(ROWS["adult"] == 1))
+    net = network(gaps, [CRUDE | {"RunID": "gaps"}], report=True, suppress_under=LEAST)
+    assert_ends(net.rehearse(), 0, "3 rows were left out")
+    page = (net.msoc / "report.html").read_text("utf-8")
     assert f"{HIDDEN} rows were left out" in page and "3 rows" not in page
     said = "site 2, 3: 1,204 rows have x1 = 1, over 0.1, and 4.0 of them died."
     masked = f"site 2, 3: {HIDDEN} rows have x1 = 1, over 0.1, and {HIDDEN} of them died."

@@ -90,7 +90,7 @@ BAD_REQUESTS = [
     (REQUEST.replace("in: rows", "in: ..\\rows"), "plain name"),
     (REQUEST.replace("    reg_ds_in", "\treg_ds_in"), "line 5"),
     (REQUEST + 'request_dir: "C:\\Users\\x"\n', "single quotes"),
-    (REQUEST.replace("fin age", WIDE), "at most 2000"),
+    (REQUEST.replace("fin age", WIDE), "at most 2500"),
     ("runs: [" + "{a: b}," * (limits.MAX_RUNS + 1) + "]", "limit of 500 runs"),
     ("runs: " + "[" * 5000, "nesting is over the limit"),
     (BOMB, "aliases expand"),

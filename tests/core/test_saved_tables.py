@@ -17,9 +17,9 @@ from dra_core.errors import DataError
 from dra_core.limits import MAX_CELL_BYTES, MAX_LINE_BYTES
 from dra_core.reading import excel, workbook
 from dra_core.reading.locate import open_dataset
-from dra_core.reading.source import Reading
+from dra_core.reading.source import Mark, Reading
 from dra_site.rows.engine import Allowance, LocalEngine
-from dra_site.rows.table import Table, read_columns
+from dra_site.rows.table import Habits, Table, read_columns
 from support.cohorts import rossi
 from support.formats import text
 from support.network import EXAMPLE_2, assert_ends
@@ -39,7 +39,7 @@ def table_of(path, *keys):
     source = open_dataset(path, Reading([key[1:] for key in keys], of_people=True))
     engine = LocalEngine(path.parent / "cache", Allowance(1), lasting=True)  # chunks of 256 rows
     read_columns(engine, source, keys, [], "1")
-    return Table(path, engine, engine.stored("columns"))
+    return Table(path, engine, engine.stored("columns"), Habits(Mark.POINT, None))
 
 
 def as_text(folder, rows, delimiter=","):

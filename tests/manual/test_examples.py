@@ -1,6 +1,8 @@
 """The manual's commands run, and print what it says that they print."""
 
+import itertools
 import re
+import shutil
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -21,20 +23,47 @@ def test_the_readmes_demo_and_test_commands(tmp_path):
     assert tests.removeprefix(".venv/bin/") in (PROJECT / ".ci/run").read_text().splitlines()
 
 
+def numbered_steps(text):
+    return dict(enumerate(re.split(r"^## \d\. ", text, flags=re.MULTILINE)))
+
+
 def test_an_analyst_and_two_operators_follow_their_guides(tmp_path):
     rows = mixed().assign(dp_cd=mixed()["dp_cd"].clip(upper=2))
-    theirs = rows.rename(columns={"time": "days", "event": "bleed", "treated": "exposed"})
-    pages = {"analyst": page("analyst.md")}
-    for code, own in theirs.groupby("dp_cd"):
-        (tmp_path / f"site{code}/data").mkdir(parents=True)
-        own.drop(columns="dp_cd").to_csv(tmp_path / f"site{code}/data/cohort.csv", index=False)
-        pages[f"site{code}"] = re.sub(r"(dp_cd:|site) 1\b", rf"\1 {code}", page("operator.md"))
-    (tmp_path / "share/bleeding").mkdir(parents=True)
-    with ThreadPoolExecutor(3) as pool:
-        list(pool.map(follow, pages.values(), (tmp_path / name for name in pages)))
+    theirs = rows.rename(columns={"time": "days", "event": "stroke", "treated": "exposed"})
+    analyst, sites = tmp_path / "analyst", [tmp_path / "site1", tmp_path / "site2"]
+    guides = {analyst: numbered_steps(page("analyst.md"))}
+    for (code, own), site in zip(theirs.groupby("dp_cd"), sites, strict=True):
+        (site / "data").mkdir(parents=True)
+        own.drop(columns="dp_cd").to_csv(site / "data/cohort.csv", index=False)
+        text = re.sub(r"(dp_cd: |site ?|reply)1\b", rf"\g<1>{code}", page("operator.md"))
+        guides[site] = numbered_steps(text)
 
-    found = load_results(tmp_path / "analyst/request.yaml")["adjusted"]["p_est"]
-    run = COX | {"independent_vars": "treated age region", "class_vars": "region", "ties": "efron"}
+    def take(step, *folders):
+        with ThreadPoolExecutor() as pool:
+            list(pool.map(follow, (guides[folder][step] for folder in folders), folders))
+
+    def send(*names):
+        for name, site in itertools.product(names, sites):
+            shutil.copy(analyst / name, site)
+
+    take(2, analyst, *sites)
+    take(3, analyst, *sites)
+    lines = [path.read_text() for path in tmp_path.glob("*/*.line")]
+    (analyst / "network.keys").write_text("".join(lines))
+    send("network.keys", "request.yaml")
+    take(4, analyst, *sites)
+    take(5, analyst)
+    send("round.zip")
+    take(5, *sites)
+    for reply in tmp_path.glob("site?/reply?.zip"):
+        shutil.copy(reply, analyst)
+    take(6, analyst)
+    send("round.zip")
+    take(6, *sites)
+    take(7, analyst)
+
+    found = load_results(analyst / "request.yaml")["crude"]["p_est"]
+    run = COX | {"independent_vars": "treated", "ties": "efron", "xconv": 1e-10}
     pooled = fit(rows.rename(columns={"dp_cd": "place"}), run, strata_vars="place")["p_est"]
     assert_allclose(found["Estimate"], pooled["Estimate"], rtol=1e-7)
 
@@ -42,7 +71,7 @@ def test_an_analyst_and_two_operators_follow_their_guides(tmp_path):
 @pytest.mark.parametrize(
     ("name", "made"),
     [
-        ("tutorial.md", "study/exchange/msoc/report.html"),
+        ("tutorial.md", "dra-demo/exchange/bleeding/msoc/report.html"),
         ("python.md", "study/exchange_linear/msoc/bp_p_est.csv"),
         ("sas.md", "request.yaml"),
     ],

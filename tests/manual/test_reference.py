@@ -9,6 +9,7 @@ from dra_center.commands.cli import main as center_main
 from dra_core import __version__
 from dra_core.exchange.message import Entry, Header
 from dra_core.spec import RunSpec
+from dra_core.spec.presentation import RunPresentation
 from dra_core.spec.request import RequestSettings
 from dra_site.commands.cli import main as site_main
 from dra_site.config import Policy, SiteConfig
@@ -16,6 +17,7 @@ from support.cases import LINEAR, runs_of
 from support.cohorts import mixed
 from support.manual import PAGES, page
 from support.network import NO_GUARDS, assert_ends, command
+from support.studies import ONE_ROUND, SCORES
 
 PROGRAMS = {"dra-center": center_main, "dra-site": site_main}
 
@@ -25,7 +27,8 @@ def first_cells(text):
 
 
 def test_every_key_is_in_the_reference_and_no_other():
-    keys = {key for kind in (RequestSettings, RunSpec, SiteConfig) for key in kind.spellings()}
+    kinds = (RequestSettings, RunSpec, RunPresentation, SiteConfig)
+    keys = {key for kind in kinds for key in kind.spellings()}
     assert first_cells(page("reference.md")) == keys | {"runs", "last_runid_in"}
 
 
@@ -37,7 +40,11 @@ def test_every_guard_is_explained_to_the_privacy_officer():
 def test_every_table_and_column_is_in_the_reference(network):
     keys = {"independent_vars": "age region", "class_vars": "region", "robust": True}
     scores, cox = runs_of("all-efron-site")
+    study = ONE_ROUND | {"RunID": "study", "ps_runid": "own", "ps_weight": "none"}
+    study |= {"subgroups": {"sex": "F M"}, "competing_lev": 2}
+    study |= {"km_var": "treated", "km_unit": 10, "risk_times": [20]}
     runs = [scores | keys, cox, LINEAR | keys | {"RunID": "line"}]
+    runs += [SCORES["own"] | {"RunID": "own"}, study]
     net = network(mixed(), runs, policy=NO_GUARDS)
     assert_ends(net.rehearse(), 0)
     listed = {}
@@ -49,6 +56,8 @@ def test_every_table_and_column_is_in_the_reference(network):
     for run_id, result in results.items():
         for name, table in result.items():
             assert {c for c in table if not c.startswith(variables)} <= listed[name], name
+        if run_id == "own":  # it writes no rows
+            continue
         own = {column for column in net.residuals(run_id) if column not in mixed()}
         assert own <= set(re.findall(r"\w+", page("tables.md").rpartition("##")[2]))
 

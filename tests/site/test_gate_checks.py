@@ -340,7 +340,7 @@ def test_two_runs_that_differ_by_a_few_rows_are_refused():
 
 def piece(name, record, rows, events=0, is_sound=True):
     counts = (np.array([0, 100, count]) for count in (rows, events, 0))
-    return drafts.IfEnough(name, record, *counts, is_sound)
+    return drafts.IfEnough(name, record, *counts, is_sound=is_sound)
 
 
 @pytest.mark.parametrize(
