@@ -183,7 +183,9 @@ def test_a_restored_site_adopts_its_later_reply_and_records_the_gap(network):
     assert_ends(after, 0, "round 2: found\n  A gap", "a gap, of 1 reply or more")
     assert after.out.count("run dc2 on rows: week") == 2
     assert "intact" not in before.text + after.text
-    assert_ends(net.site(1, "show"), 0, "found in the outbox", "behind a number: not known")
+    shown = net.site(1, "show")
+    assert_ends(shown, 0, "found in the outbox", "The notes that went with it are lost")
+    assert "Fewest people" not in shown.text
     assert_ends(net.finish(), 0)
 
 

@@ -90,7 +90,7 @@ def test_a_finished_request_stays_closed_and_its_files_come_back_the_same(
 @pytest.mark.parametrize("upgrade", ["a stricter stop rule", "another algorithm"])
 def test_a_run_added_later_takes_the_stored_scores(moments, tmp_path, monkeypatch, upgrade):
     net = opened(moments, "finished", tmp_path)
-    before = contents(net.msoc)
+    before = {name: held for name, held in contents(net.msoc).items() if "estimates." not in name}
     UPGRADES[upgrade](monkeypatch)
     net.edit(runs=[*RUNS, WEIGHTED | {"RunID": "later"}])
     assert_ends(net.finish(), 0)
