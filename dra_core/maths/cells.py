@@ -17,6 +17,15 @@ def _keys(group: Ints, time: Floats | float) -> NDArray[np.complex128]:
     return keys
 
 
+def _at_or_before(ordered: Floats, time: Floats) -> Ints:
+    """Whole days are few, so each is searched for once."""
+    if time.size and 0 <= time.min() <= time.max() < time.size:
+        days = time.astype(np.int64)
+        if (days == time).all():
+            return np.searchsorted(ordered, np.arange(days.max() + 1), side="right").take(days)
+    return np.searchsorted(ordered, time, side="right")
+
+
 @dataclass(frozen=True)
 class Cells:
     """Distinct (group, time) pairs, in order. A group is a stratum, or a curve."""
@@ -48,7 +57,7 @@ class Cells:
     def up_to(self, group: Ints, time: Floats | float) -> Ints:
         """How many cells come at or before each pair."""
         if len(self) and self.group[0] == self.group[-1]:  # real keys are searched much faster
-            within = np.searchsorted(self.time, time, side="right")
+            within = _at_or_before(self.time, np.asarray(time))
             return np.where(group == self.group[0], within, len(self) * (group > self.group[0]))
         return np.searchsorted(self._keys, _keys(group, time), side="right")
 

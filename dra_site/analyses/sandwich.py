@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dra_core.arrays import Floats, Ints, grouped
+from dra_core.arrays import Floats, Ints, column_sums
 from dra_site.analyses.model import gram
 from dra_site.rows.design import Block, Design
 from dra_site.rows.roles import CLUSTER
@@ -20,8 +20,8 @@ def _meat(
         meat = gram(scores, block.number("weight") ** 2 * block.number("freq"))
         return meat, np.zeros(0, dtype=np.int64), scores[:, :0].copy()
     local = block.local_codes(CLUSTER)
-    present, sums = grouped(local, scores * block.mass)
-    spanning = np.empty(len(present), dtype=np.int64)
+    spanning = np.empty(local.max(initial=-1) + 1, dtype=np.int64)
+    sums = column_sums(local, scores * block.mass, len(spanning))
     spanning[local] = block.codes(CLUSTER)
     within = sums[:, spanning < 0]
     return within @ within.T, spanning[spanning >= 0], sums[:, spanning >= 0]

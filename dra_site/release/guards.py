@@ -45,7 +45,8 @@ def _verdict(guard: str, refused: object, why: str, instead: str) -> Verdict:
 
 
 def few(counts: Ints | list[int], least: int) -> bool:
-    return bool(np.any((np.asarray(counts) > 0) & (np.asarray(counts) < least)))
+    held = np.asarray(counts)
+    return bool(((held > 0) & (held < least)).any())
 
 
 def _quoted(names: Iterable[str]) -> str:

@@ -24,8 +24,9 @@ def apply_design(before: Design, treated_share: float) -> Scores:
     spec = before.spec
     assert before.scores is not None
     name = digest(before.scores.name, spec.digest(), treated_share)
-    placed = before.scatter(_placed(before)) if spec.ps_trim or spec.has_sets else None
-    chunks = before.keep("design", _for_each_row, placed, spec, treated_share)
+    if (chunks := before.stored("design")) is None:
+        placed = before.scatter(_placed(before)) if spec.ps_trim or spec.has_sets else None
+        chunks = before.keep("design", _for_each_row, placed, spec, treated_share)
     return Scores(name, chunks, before.scores.notices)
 
 
@@ -88,12 +89,23 @@ def ranks(logit: Floats) -> tuple[Ints, Floats]:
     return order, ordered[is_new][np.cumsum(is_new) - 1]
 
 
+def _settle_ties(order: Ints, logit: Floats, assigned: Floats, before: Design) -> None:
+    """Reorders the rows of one score: by their group, and then by lot."""
+    repeats = np.diff(logit, prepend=-np.inf) == 0
+    tied = np.flatnonzero(repeats | np.roll(repeats, -1))
+    if len(tied):
+        rows = order[tied]
+        by_lot = np.argsort(lots(before, rows))
+        place = 2 * np.cumsum(~repeats[tied]) + assigned[rows].astype(np.int64)
+        order[tied] = rows[by_lot[np.argsort(place[by_lot], kind="stable")]]
+
+
 def _placed(before: Design) -> Floats:
     spec = before.spec
     logit, assigned, people, mass = before.gather(_facts)
     order, logit = ranks(logit)
-    if spec.ps_match and (np.diff(logit) == 0).any():
-        order = order[np.lexsort((lots(before)[order], assigned[order], logit))]
+    if spec.ps_match:
+        _settle_ties(order, logit, assigned, before)
     ranked = Ranked(logit, assigned[order] == 1, people[order], mass[order])
     inside = within_trim(ranked, spec.ps_trim)
     dropped, sets, weight = placed = np.zeros((3, len(order)))
@@ -104,9 +116,9 @@ def _placed(before: Design) -> Floats:
             _matched(kept, before) if spec.ps_match else strata(kept, spec)
         )
         dropped[inside & (sets == 0)] = _UNMATCHED if spec.ps_match else _ONE_GROUP
-    unsorted = np.empty_like(placed)
-    unsorted[:, order] = placed
-    return unsorted
+    back = np.empty_like(order)
+    back[order] = np.arange(len(order))
+    return placed.take(back, axis=1)
 
 
 def within_trim(rows: Ranked, trim: str | float | None) -> Mask:

@@ -8,6 +8,7 @@ import collections
 import contextlib
 import os
 import sys
+import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -26,6 +27,7 @@ _VALUES_PER_CHUNK = 2**21
 _MOST_ROWS_PER_CHUNK = 2**16
 _WIDER_WHILE_READ = 4  # one batch is read at a time, while several chunks are worked on
 _MOST_THREADS = 4
+_SECONDS_WORTH_A_THREAD = 0.005
 _LIBRARIES_BYTES = 300 * 10**6
 _CHUNKS_WORTH_A_BAR = 16
 
@@ -72,6 +74,10 @@ class Engine(ABC):
     @abstractmethod
     def map(self, function: Callable[..., T], *arguments: Any) -> Iterator[T]:
         """Each chunk's result, in order, so that sums come out the same every time."""
+
+    def stored(self, name: str) -> PerChunk | None:
+        """What an earlier process kept under this name."""
+        return None
 
     def beside(self, chunks: PerChunk, more: PerChunk) -> PerChunk:
         """Each chunk with further columns, which replace any of their names. Nothing is copied."""
@@ -159,7 +165,7 @@ class LocalEngine(Engine):
         return self.stored(name) or self._store(name, self.map(make, *arguments))
 
     def stored(self, name: str) -> PerChunk | None:
-        """What an earlier process kept, unless a chunk has been touched or lost since."""
+        """None if a chunk has been touched or lost since."""
         try:
             seal = (self._folder / f"{name}.seal").read_bytes()
             count = len(seal.splitlines())
@@ -195,13 +201,20 @@ class LocalEngine(Engine):
 
     def map(self, function: Callable[..., T], *arguments: Any) -> Iterator[T]:
         calls = list(chunk_arguments(arguments))
-        if len(calls) == 1:
-            return iter([_call(function, calls[0])])
-        return _with_bar(self._in_threads(function, calls), "Summing", len(calls))
+        return _with_bar(self._results(function, calls), "Summing", len(calls))
 
-    def _in_threads(self, function: Callable[..., T], calls: list[list[Any]]) -> Iterator[T]:
+    def _results(self, function: Callable[..., T], calls: list[list[Any]]) -> Iterator[T]:
+        """Threads that do little between their turns at the interpreter only slow each other."""
+        began = time.thread_time()
+        first = _call(function, calls[0])
+        is_light = time.thread_time() - began < _SECONDS_WORTH_A_THREAD
+        yield first
+        del first
+        if is_light or len(calls) < 3:
+            yield from (_call(function, call) for call in calls[1:])
+            return
         with ThreadPoolExecutor(self._threads) as pool:
-            futures = (pool.submit(_call, function, call) for call in calls)
+            futures = (pool.submit(_call, function, call) for call in calls[1:])
             yield from results_in_order(futures, self._threads)
 
 

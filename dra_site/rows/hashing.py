@@ -3,15 +3,16 @@
 import collections
 import hashlib
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from dra_core.arrays import run_starts
+from dra_core.arrays import Ints, run_starts
 from dra_core.spec import RunSpec
 from dra_site.rows.design import Block, Design
+from dra_site.rows.engine import PerChunk
+from dra_site.rows.library import digest
 from dra_site.rows.roles import covariate_form
 from dra_site.rows.sparse import Flags, rare_flags
 from dra_site.rows.table import Form
@@ -58,18 +59,14 @@ def _sums(block: Block, keys: Sequence[str], listed: pa.RecordBatch | None) -> H
     return hashes
 
 
-def row_hashes(
-    block: Block,
-    own: Sequence[str],
-    shared: Sequence[str] = (),
-    listed: pa.RecordBatch | None = None,
-) -> Hashes:
-    """Of both lists of keys. `listed` has the rare flags among the second."""
-    return _mixed(_sums(block, own, None) + _sums(block, shared, listed))
+def _rows_used(block: Block) -> bytes:
+    return hashlib.sha256(block.row.astype(np.int32).data).digest()
 
 
-def _arguments(design: Design, keys: Iterable[str], model: RunSpec | None) -> tuple[object, ...]:
-    """For `row_hashes`. A model's numbers come in its own order, in which its flags are listed."""
+def _arguments(
+    design: Design, keys: Iterable[str], model: RunSpec | None
+) -> tuple[list[str], list[str], PerChunk | None]:
+    """The other keys, the model's numbers in its own order, and the rare flags among those."""
     numbers = (
         [Form.NUMBER.of(n) for n in model.covariates if not model.is_class(n)] if model else []
     )
@@ -77,15 +74,20 @@ def _arguments(design: Design, keys: Iterable[str], model: RunSpec | None) -> tu
     return list(own.elements()), numbers, rare_flags(design.table, numbers)
 
 
-def lots(design: Design) -> Hashes:
-    """A draw for each row, by its values alone. Rows that are alike in all of them draw apart.
+def lots(design: Design, rows: Ints) -> Hashes:
+    """A draw for each of these rows, by its values alone. Rows that are all alike draw apart.
 
     Otherwise the many who are censored on the last day would win or lose a tie together.
     """
     scored = design.spec.propensity
     keys = {form.of(name) for form, name in design.roles.converted}
     keys |= {covariate_form(scored, n).of(n) for n in scored.covariates} if scored else set()
-    hashes: Hashes = design.gather(row_hashes, *_arguments(design, keys, scored))
+    own, shared, listed = _arguments(design, keys, scored)
+    # The outcomes of one study have the same covariates, and often the same rows.
+    name = digest(design.table.name, shared, list(design.map(_rows_used)))
+    if design.table.shared.get("lots", ("",))[0] != name:
+        design.table.shared["lots"] = name, design.gather(_sums, shared, listed)
+    hashes = _mixed((design.gather(_sums, own, None) + design.table.shared["lots"][1])[rows])
     order = np.argsort(hashes)
     starts = run_starts(hashes[order].view(np.int64))
     repeat = np.arange(len(order)) - np.repeat(starts, np.diff(starts, append=len(order)))
@@ -93,8 +95,10 @@ def lots(design: Design) -> Hashes:
     return hashes
 
 
-def _hash_total(block: Block, *arguments: Any) -> int:
-    return int(row_hashes(block, *arguments).sum())
+def _hash_total(
+    block: Block, own: Sequence[str], shared: Sequence[str], listed: pa.RecordBatch | None
+) -> int:
+    return int(_mixed(_sums(block, own, None) + _sums(block, shared, listed)).sum())
 
 
 def signature(design: Design) -> str:

@@ -173,8 +173,8 @@ def _labels(
     by_name = {name: columns[Form.LABEL.of(name)] for name in spec.column_strata}
     strata = list(by_name.values())
     if scores is not None and "set" in scores.schema.names:
-        sets = scores["set"].dictionary_encode().cast(LABELS)
-        strata = [by_name.get(name, sets) for name in spec.local_strata]
+        sets = scores["set"].dictionary_encode()
+        strata = [by_name[n] if n in by_name else sets.cast(LABELS) for n in spec.local_strata]
         if spec.ps_match and spec.sandwich:
             labels[CLUSTER] = sets
     if len(strata) > 1:
@@ -188,6 +188,4 @@ def _labels(
 def _compacted(column: pa.Array) -> pa.Array:
     """Drop the labels that no used row has."""
     coded = column.indices.dictionary_encode()
-    return pa.DictionaryArray.from_arrays(
-        coded.indices, column.dictionary.take(coded.dictionary)
-    ).cast(LABELS)
+    return pa.DictionaryArray.from_arrays(coded.indices, column.dictionary.take(coded.dictionary))

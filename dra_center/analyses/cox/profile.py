@@ -166,4 +166,4 @@ class Profile:
     def curve(self) -> tuple[Floats, Floats]:
         """The log-likelihood in even steps of the coefficient, with any penalty."""
         beta = np.round(np.linspace(-NEAR.reach, NEAR.reach, 241), 2)
-        return beta, self._null.loglik + np.array([self._objective(at) for at in beta])
+        return beta, self._null.loglik + self._objectives(beta)

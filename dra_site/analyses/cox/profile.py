@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 import scipy
 
-from dra_core.arrays import Floats, Ints, column_sums, run_starts
+from dra_core.arrays import Floats, Ints, Mask, column_sums, run_starts
 from dra_core.maths.cox import Events, transformed_time
 from dra_core.maths.profile import NEAR, WIDE
 from dra_core.records import replies
@@ -24,6 +24,7 @@ from dra_site.rows.roles import CLUSTER
 from dra_site.rows.table import Form
 
 _EVENTS_AT_ONCE = 2**13
+_IDS_AT_ONCE = 2**12
 _VALUES_AT_ONCE = 2**22
 
 
@@ -122,37 +123,48 @@ def _score_table(grid: Placement, groups: _Groups, beta: Floats) -> Floats:
 
 def _meat(grid: Placement, groups: _Groups, key: str, squared_weights: Floats) -> Floats:
     design, spec, size = grid.design, grid.design.spec, grid.sets.slot_count
-    widest = max(2 * size, design.spanning_clusters, min(design.table.rows, 2**16))
-    batches = np.array_split(NEAR.beta, min(1 + NEAR.count * widest // _VALUES_AT_ONCE, NEAR.count))
+    count = min(1 + NEAR.count * 2 * size // _VALUES_AT_ONCE, NEAR.count)
     meat = []
-    for beta in batches:
+    for beta in np.array_split(NEAR.beta, count):
         table = _score_table(grid, groups, beta)
         if not (spec.entry or spec.id_var or spec.ps_match):  # each person has one slot
             meat.append(table**2 @ squared_weights)
             continue
-        squares, spanning = np.zeros(len(beta)), np.zeros((design.spanning_clusters, len(beta)))
         by_place = np.ascontiguousarray(table.T)
-        for within, clusters, sums in design.map(_squares, grid.slots, key, by_place):
-            squares += within
-            spanning[clusters] += sums
-        meat.append(squares + (spanning**2).sum(axis=0))
+        within, spanning = total(
+            design.map(_by_person, grid.slots, key, by_place, design.spanning_clusters)
+        )
+        meat.append(within + _squares(spanning, by_place))
     return np.concatenate(meat)
 
 
-def _squares(
-    block: Block, placed: pa.RecordBatch, key: str, table: Floats
-) -> tuple[Floats, Ints, Floats]:
-    """Summed squares for the ids within this chunk, and the sums of those that are not."""
+def _by_person(
+    block: Block, placed: pa.RecordBatch, key: str, table: Floats, clusters: int
+) -> tuple[Floats, "scipy.sparse.csr_array"]:
+    """Summed squares for the ids within this chunk, and the others' weights by place."""
     places = _places(block, placed, key, len(table) // 2)
     if block.has(CLUSTER):
         person, weight, spans = block.local_codes(CLUSTER), block.mass, block.codes(CLUSTER)
     else:  # each repeat of a row is a person of their own
         person, spans = np.arange(len(block)), np.full(len(block), -1)
         weight = block.number("weight") * np.sqrt(block.number("freq"))
-    spanning = np.empty(person.max(initial=-1) + 1, dtype=np.int64)
-    spanning[person] = spans
-    entries = (np.tile(weight, len(places)), (np.tile(person, len(places)), places.ravel()))
-    by_person = scipy.sparse.csr_array(entries, shape=(len(spanning), len(table)))
-    sums = np.asarray(by_person @ table)
-    within = sums[spanning < 0]
-    return np.einsum("ij,ij->j", within, within), spanning[spanning >= 0], sums[spanning >= 0]
+
+    def weights(rows: Mask, owner: Ints, owners: int) -> "scipy.sparse.csr_array":
+        where = (np.tile(owner, len(places)), places[:, rows].ravel())
+        entries = (np.tile(weight[rows], len(places)), where)
+        return scipy.sparse.csr_array(entries, shape=(owners, len(table)))
+
+    here = spans < 0
+    ids, numbered = np.unique(person[here], return_inverse=True)
+    return _squares(weights(here, numbered, len(ids)), table), weights(
+        ~here, spans[~here], clusters
+    )
+
+
+def _squares(weights: "scipy.sparse.csr_array", table: Floats) -> Floats:
+    """For each coefficient, the sum over ids of their squared score residuals."""
+    squares = np.zeros(table.shape[1])
+    for start in range(0, weights.shape[0], _IDS_AT_ONCE):
+        sums = np.asarray(weights[start : start + _IDS_AT_ONCE] @ table)
+        squares += np.einsum("ij,ij->j", sums, sums)
+    return squares
