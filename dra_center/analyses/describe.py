@@ -46,12 +46,12 @@ class _Items:
 class Describe(Part):
     def __init__(self, spec: RunSpec, first: Pool) -> None:
         self._spec = spec
+        self._sources = {name.casefold(): source for name, source in spec.sources().items()}
         self._sums = first.total_of_those_sent(Description, stage=2, arm=2) or _NOTHING
         self._held = {name: first.holding_back(described(name)) for name in spec.compared}
         self._levels: dict[str, list[str]] = {}
-        is_held = np.ravel(
-            self._sums.people.sum(axis=(0, 1))
-        )  # an empty site takes text for numbers
+        # An empty site takes text for numbers.
+        is_held = np.ravel(self._sums.people.sum(axis=(0, 1)))
         for variable, level in itertools.compress(self._sums.items, is_held):
             self._levels.setdefault(variable.casefold(), []).append(level)
 
@@ -64,7 +64,7 @@ class Describe(Part):
     def _levels_of(self, name: str) -> list[str]:
         """In the order of class_levels, if it gives one."""
         found = self._levels.get(name.casefold(), [NUMERIC])
-        declared = self._spec.source_of(name).declared_levels(name)
+        declared = self._sources[name.casefold()].declared_levels(name)
         return [level for level in declared if level in found] or in_order(found)
 
     def _notes(self, variables: Sequence[str]) -> list[str]:

@@ -243,7 +243,7 @@ class Planner:
         if run.steps:
             handover = Parcel(finding.handover).to_parquet() if finding.handover else b""
             self._folder.endings.keep(Kept(record, tables, handover))
-        self._folder.msoc.write(record, tables, anew=True)
+        self._folder.msoc.write(record, tables, anew=True, in_hand=finding.tables)
         reason = "" if record.ending is Ending.CONVERGED else f"\n{record.reason}"
         rounds = counted(record.rounds, "round")
         self._journal.say(f"Run {spec.run_id}: {record.ending} after {rounds}.{reason}")

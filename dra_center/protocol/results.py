@@ -96,8 +96,14 @@ class Results:
     def has_table(self, run_id: str, name: str) -> bool:
         return self._table_path(run_id, name, "parquet").exists()
 
-    def write(self, record: RunRecord, parquet: Mapping[str, bytes], anew: bool) -> None:
-        """Unless `anew`, only the files that are missing."""
+    def write(
+        self,
+        record: RunRecord,
+        parquet: Mapping[str, bytes],
+        anew: bool,
+        in_hand: Mapping[str, "pa.Table"] | None = None,
+    ) -> None:
+        """Unless `anew`, only the files that are missing. Tables `in_hand` are not read back."""
         self.folder.mkdir(exist_ok=True)
         for name in record.tables:
             path = self._table_path(record.run_id, name, "parquet")
@@ -105,7 +111,8 @@ class Results:
                 self.sas_path(record.run_id, name).unlink(missing_ok=True)
                 files.write(path, parquet[name])
             if anew or not path.with_suffix(".csv").exists():
-                files.write(path.with_suffix(".csv"), as_csv(self.table(record.run_id, name)))
+                table = in_hand[name] if in_hand else self.table(record.run_id, name)
+                files.write(path.with_suffix(".csv"), as_csv(table))
         files.ensure(self.folder / f"{record.run_id}{_RECORD}", record.to_bytes())
 
     def remove(self, record: RunRecord) -> None:

@@ -110,11 +110,11 @@ def attrition(run: Run) -> Attrition | None:
     """A run of format 1 has no such table, but has what it is made from."""
     if steps := run.rows("attrition"):
         # The table names a condition by the rows that it keeps.
-        reasons: dict[str | None, str] = {
+        reasons: dict[str, str] = {
             label: f'not meeting "{label}"' for label, _ in run.spec.conditions
         }
         excluded = [
-            Count(reasons.get(step["Criterion"], step["Criterion"]), "out", step["Excluded"])
+            Count(reasons.get(step["Criterion"]) or step["Criterion"], "out", step["Excluded"])
             for step in steps[1:]
         ]
         return Attrition(Count("people", ALL, steps[0]["N"]), excluded)

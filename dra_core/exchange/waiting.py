@@ -46,7 +46,7 @@ def run_once(step: Callable[[], Progress], journal: Journal) -> Progress:
 def run_to_end(
     step: Callable[[], Progress], folder: Path, inboxes: str, waits: Waits, journal: Journal
 ) -> Progress:
-    """`inboxes` is a pattern for the names of the subfolders whose files are news."""
+    """`inboxes` is a pattern for the paths of the subfolders whose files are news."""
     from dra_core.exchange.watch import Watch
 
     with contextlib.closing(Watch(folder, inboxes)) as watch:

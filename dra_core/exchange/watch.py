@@ -19,16 +19,17 @@ _ARRIVALS: list[type[events.FileSystemEvent]] = [
 # On Windows, watchdog gathers events for this long before it hands any on, and Ctrl-C cannot break
 # into a wait for one.
 _MOMENT_SECONDS = 0.1
+_MOST_WATCHES = 8  # each takes threads, and one of the few watchers that a system allows
 
 
 class Watch(events.FileSystemEventHandler):
-    """`inboxes` is a pattern for the names of the subfolders whose files are news."""
+    """`inboxes` is a pattern for the paths of the subfolders whose files are news."""
 
     def __init__(self, folder: Path, inboxes: str) -> None:
         self._folder = folder
         self._inboxes = inboxes
         self._news = threading.Event()
-        self._tried = False
+        self._tried: set[tuple[Path, bool]] = set()
         self._observer = Observer(timeout=_MOMENT_SECONDS)
         self._observer.start()
 
@@ -43,11 +44,26 @@ class Watch(events.FileSystemEventHandler):
         self._news.clear()
         # Empty is watchdog's word on Windows for a folder that it could not open in time.
         with contextlib.suppress(OSError, queue.Empty):
-            if not self._tried and self._folder.is_dir():
-                self._tried = True
-                self._observer.schedule(
-                    self, str(self._folder), recursive=True, event_filter=_ARRIVALS
-                )
+            if self._folder.is_dir() and (self._folder, True) not in self._tried:
+                self._watch_inboxes()
+
+    def _watch_inboxes(self) -> None:
+        """One by one if they are few, or each of the results' many files would be an event too."""
+        if "/" in self._inboxes:
+            self._watch(self._folder, recursive=True)
+            return
+        self._watch(self._folder)  # first, so that no inbox appears unseen
+        inboxes = list(self._folder.glob(self._inboxes))
+        if len(inboxes) > _MOST_WATCHES:
+            self._watch(self._folder, recursive=True)
+            return
+        for inbox in inboxes:
+            self._watch(inbox)
+
+    def _watch(self, folder: Path, recursive: bool = False) -> None:
+        if (folder, recursive) not in self._tried:
+            self._tried.add((folder, recursive))
+            self._observer.schedule(self, str(folder), recursive=recursive, event_filter=_ARRIVALS)
 
     def wait(self, seconds: float) -> bool:
         """Whether there has been news since `arm`."""

@@ -98,6 +98,7 @@ class RunningSums:
         starts = run_starts(group)
         lengths = np.diff(starts, append=len(group))
         size_class = np.ceil(np.log2(lengths))
+        self._is_one_group = len(starts) == 1
         self._layouts = []
         for size in np.unique(size_class):
             alike = size_class == size
@@ -112,6 +113,8 @@ class RunningSums:
         return self._sum(values, -1)
 
     def _sum(self, values: Floats, direction: int) -> Floats:
+        if self._is_one_group:
+            return values[..., ::direction].cumsum(axis=-1, dtype=np.float64)[..., ::direction]
         rows = np.atleast_2d(values)
         padded = np.zeros(rows.shape[1] + 1)
         sums = np.empty((len(rows), len(padded)))

@@ -206,8 +206,8 @@ def records_of(spec: RunSpec, piece: str, raw: Mapping[type[Reply], Fields]) -> 
     }
     if Description in raw:
         fields = raw[Description]
-        (name,) = (name for name in spec.compared if described(name) == piece)
-        levels = tuple(in_order(spec.source_of(name).declared_levels(name))) or (NUMERIC,)
+        name, source = next(each for each in spec.sources().items() if described(each[0]) == piece)
+        levels = tuple(in_order(source.declared_levels(name))) or (NUMERIC,)
         mean, scatter = _centred(fields["weight"], fields["mean"], fields["scatter"])
         labels = {"variable": (name,) * len(levels), "level": levels}
         given[Description] = labels | {"mean": mean, "scatter": scatter}

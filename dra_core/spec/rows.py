@@ -16,13 +16,13 @@ Sites = Annotated[tuple[SiteCode, ...], Words, Field(min_length=1, max_length=MA
 
 
 @functools.lru_cache(maxsize=256)
-def _folded(names: tuple[str, ...]) -> frozenset[str]:
+def folded(names: tuple[str, ...]) -> frozenset[str]:
     return frozenset(map(str.casefold, names))
 
 
 def is_among(name: str, names: Iterable[str]) -> bool:
     """Names are compared as SAS compares them."""
-    return name.casefold() in _folded(tuple(names))
+    return name.casefold() in folded(tuple(names))
 
 
 def require_distinct(key: str, names: Iterable[str]) -> None:

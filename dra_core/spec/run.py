@@ -11,7 +11,7 @@ from dra_core.spec import format1
 from dra_core.spec.cohort import CohortKeys, Formula, comparable, names_read, needed
 from dra_core.spec.families import FAMILY_KEYS, Family, family_named
 from dra_core.spec.fitting import FitKeys
-from dra_core.spec.rows import SITE_VARIABLE, RowKeys, is_among, require_distinct
+from dra_core.spec.rows import SITE_VARIABLE, RowKeys, folded, is_among, require_distinct
 from dra_core.spec.scores import SET_VARIABLE, ScoreKeys
 from dra_core.spec.secure import obstacle_to_masking
 from dra_core.spec.study import StudyKeys
@@ -218,11 +218,11 @@ class RunSpec(CohortKeys, StudyKeys, ScoreKeys, FitKeys, SurvivalKeys, TermKeys,
         """Those of km_var, if the request fixes them."""
         return self.declared_levels(self.km_var or "") or (("0", "1") if self.secure_sums else ())
 
-    def source_of(self, variable: str) -> "RunSpec":
-        """The run that says what a compared variable is: this one, or its propensity run."""
-        scored = self.propensity
-        is_own = self.is_class(variable) or is_among(variable, self.covariates)
-        return scored if scored and is_among(variable, scored.covariates) and not is_own else self
+    def sources(self) -> dict[str, "RunSpec"]:
+        """The run that says what each compared variable is: this one, or its propensity run."""
+        scored = self.propensity or self
+        theirs = folded(scored.covariates) - folded(self.covariates) - folded(self.class_vars)
+        return {name: scored if name.casefold() in theirs else self for name in self.compared}
 
     @property
     def column_strata(self) -> tuple[str, ...]:

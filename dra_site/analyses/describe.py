@@ -1,6 +1,5 @@
 """Each variable's size, mean and spread in the two groups, for `table1` and `balance`."""
 
-import hashlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -14,7 +13,7 @@ from dra_core.limits import MAX_LEVELS
 from dra_core.records.shapes import NUMERIC
 from dra_core.records.study import Description, described
 from dra_core.spec import RunSpec
-from dra_core.spec.rows import is_among
+from dra_core.spec.rows import folded
 from dra_site.release.drafts import IfEnough
 from dra_site.rows.design import Block, Design
 from dra_site.rows.engine import total
@@ -192,25 +191,17 @@ def _of_levels(
     return replace(piece, is_sound=is_sound)
 
 
-def forms_of(spec: RunSpec, name: str) -> list[Form]:
-    """One that is in no model may be numbers or text, and is taken as it is found."""
-    source = spec.source_of(name)
-    if source.is_class(name):
-        return [Form.LABEL]
-    is_number = is_among(name, source.covariates) or spec.secure_sums  # levels must be declared
-    return [Form.NUMBER] if is_number else [Form.NUMBER, Form.LABEL]
+def forms_of(spec: RunSpec) -> dict[str, list[Form]]:
+    """For each compared variable. One that is in no model is taken as it is found."""
+    modelled = folded(spec.covariates) | folded((spec.propensity or spec).covariates)
 
+    def forms(name: str, source: RunSpec) -> list[Form]:
+        if source.is_class(name):
+            return [Form.LABEL]
+        is_number = name.casefold() in modelled or spec.secure_sums  # levels must be declared
+        return [Form.NUMBER] if is_number else [Form.NUMBER, Form.LABEL]
 
-def _row_hash(block: Block) -> bytes:
-    given = (block.number(role) for role in ("freq", "weight") if block.has(role))
-    kinds = np.array([len(block), block.has("freq"), block.has("weight")])
-    parts = (kinds, block.row.astype(np.int32), block.number("treated") == 1, *given)
-    return hashlib.sha256(b"".join(np.ascontiguousarray(part).data for part in parts)).digest()
-
-
-def _name(stage: Design, keys: Sequence[str]) -> str:
-    """Runs that differ only in their outcome get the same name, and share their sums."""
-    return digest("description", keys, list(stage.map(_row_hash)))
+    return {name: forms(name, source) for name, source in spec.sources().items()}
 
 
 def _summed(
@@ -225,9 +216,10 @@ def _summed(
 
 def _pieces(stages: Sequence[Design], table: Table, names: Sequence[str]) -> list[IfEnough]:
     spec = stages[0].spec
-    keys = [_key(spec, name, table) for name in names]
-    declared = [spec.source_of(name).declared_levels(name) for name in names]
-    sums = [_name(stage, keys) for stage in stages]
+    forms, sources = forms_of(spec), spec.sources()
+    keys = [_key(name, forms[name], table) for name in names]
+    declared = [sources[name].declared_levels(name) for name in names]
+    sums = [digest("description", table.name, keys, stage.groups_name) for stage in stages]
     whole = digest(sums, names, declared)
     # Only the latest are remembered: under matching, each outcome may have its own.
     remembered, pieces = table.shared.get("pieces", ("", []))
@@ -255,6 +247,5 @@ def descriptions(before: Design, after: Design, tables: Mapping[str, Table]) -> 
     return [pieces[name] for name in tables]
 
 
-def _key(spec: RunSpec, name: str, table: Table) -> str:
-    forms = forms_of(spec, name)
+def _key(name: str, forms: Sequence[Form], table: Table) -> str:
     return next((form.of(name) for form in forms if table.is_sound(form, name)), forms[-1].of(name))

@@ -9,6 +9,7 @@ from dra_site.analyses.sandwich import sandwich_meat
 from dra_site.release.drafts import AllScoreBins, IfEnough
 from dra_site.rows.design import Block, Design
 from dra_site.rows.engine import total
+from dra_site.rows.library import digest
 
 
 def _arms(block: Block) -> Floats:
@@ -25,7 +26,8 @@ def _time_at_risk(block: Block, is_timed: bool) -> Floats:
 def _totals(block: Block, is_timed: bool) -> Floats:
     weighted = (1, block.number("weight"), block.event, _time_at_risk(block, is_timed))
     measures = [*block.counts(), *(block.mass * each for each in weighted)]
-    return np.asarray(np.array(measures) @ _arms(block).T)
+    arms = _arms(block)
+    return np.array([arms @ measure for measure in measures])
 
 
 def _rate_parts(block: Block, is_timed: bool) -> Floats:
@@ -54,5 +56,10 @@ def _by_score(block: Block) -> Floats:
 
 
 def score_bins(before: Design, after: Design) -> AllScoreBins:
-    rows, people, weight = np.stack([total(stage.map(_by_score)) for stage in (before, after)], 1)
+    assert before.scores is not None
+    name = digest("score bins", before.scores.name, before.groups_name, after.groups_name)
+    if name not in before.table.shared:
+        by_stage = [total(stage.map(_by_score)) for stage in (before, after)]
+        before.table.shared[name] = np.stack(by_stage, axis=1)
+    rows, people, weight = before.table.shared[name].copy()
     return AllScoreBins(np.rint(rows).astype(np.int64), np.rint(people).astype(np.int64), weight)

@@ -47,18 +47,37 @@ def _pass(
     found = residuals_of(block, *more)
     freq = block.number("freq")
     measures = [*block.counts(), *(freq * found.columns[name] for name in found.binned)]
+    return grouped(_rank_key(found.order, bits), np.array(measures)), _batch(block, found, shown)
+
+
+def _rows_alone(
+    block: Block, residuals_of: Callable[..., Residuals], shown: dict[str, "_Shown"], *more: Any
+) -> pa.RecordBatch:
+    return _batch(block, residuals_of(block, *more), shown)
+
+
+def _batch(block: Block, found: Residuals, shown: dict[str, "_Shown"]) -> pa.RecordBatch:
     taken = {name.casefold() for name in found.columns}
     arrays = {
         column.name + "_" * (column.name.casefold() in taken): column.typed(block.columns[key])
         for key, column in shown.items()
     }
+    if len(block) == block.columns.num_rows:
+        return pa.record_batch(arrays | found.columns)
     unused = np.ones(block.columns.num_rows, dtype=bool)
     unused[block.row] = False
     for name, values in found.columns.items():
         in_order = np.zeros(len(unused))
         in_order[block.row] = values
         arrays[name] = pa.array(in_order, mask=unused)
-    return grouped(_rank_key(found.order, bits), np.array(measures)), pa.record_batch(arrays)
+    return pa.record_batch(arrays)
+
+
+def file_rows(
+    design: Design, residuals_of: Callable[..., Residuals], *more: Any
+) -> Iterator[pa.RecordBatch]:
+    """The file, with no bins."""
+    return design.map(_rows_alone, residuals_of, _shown(design), *more)
 
 
 def summarise(

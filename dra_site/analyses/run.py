@@ -1,12 +1,14 @@
 """One run at this site: its rows, and the analyses that share them."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from dra_core.records.parcel import Parcel
 from dra_core.records.tasks import Ask, Propensity
 from dra_core.spec import Family, RunSpec
 from dra_site.analyses.balance import balance
-from dra_site.analyses.cox.model import CoxSite
+from dra_site.analyses.cox.model import CoxSite, residual_rows
 from dra_site.analyses.curves import curve_drafts
 from dra_site.analyses.describe import descriptions, forms_of
 from dra_site.analyses.glm import GlmSite
@@ -20,7 +22,7 @@ from dra_site.release.counts import Counts
 from dra_site.release.drafts import Draft, IfEnough
 from dra_site.rows.derived import keys_in_file
 from dra_site.rows.design import Design
-from dra_site.rows.designs import apply_design
+from dra_site.rows.designs import apply_design, plain_weights
 from dra_site.rows.roles import Roles
 from dra_site.rows.table import Table
 
@@ -38,7 +40,7 @@ def roles_of(spec: RunSpec) -> Roles:
 
 def columns_of_run(spec: RunSpec) -> set[str]:
     """The keys of a table that the run needs, with its propensity run's."""
-    described = {form.of(name) for name in spec.compared for form in forms_of(spec, name)}
+    described = {form.of(name) for name, forms in forms_of(spec).items() for form in forms}
     of_scores = roles_of(spec.propensity).keys if spec.propensity else set()
     return keys_in_file(spec, described | roles_of(spec).keys | of_scores)
 
@@ -67,9 +69,7 @@ class SiteRun:
             if scorer.has_one_group and spec.format_version == 1:
                 raise scorer.no_fit()
             self.before = Design(table, roles_of(spec), scorer.scores)
-            self.after = Design(
-                table, roles_of(spec), apply_design(self.before, scorer.treated_share)
-            )
+            self.after = _after(spec, table, scorer, lambda: self.before)
         else:
             self.before = self.after = Design(table, roles_of(spec))
         self.fit = (
@@ -103,7 +103,7 @@ class SiteRun:
     def _of_the_groups(self) -> list[Draft]:
         spec, stages = self.spec, (self.before, self.after)
         by_run = self._tables
-        tables = {name: by_run[spec.source_of(name).key] for name in spec.compared}
+        tables = {name: by_run[source.key] for name, source in spec.sources().items()}
         drafts: list[Draft] = [*descriptions(*stages, tables)]
         if spec.censoring or spec.propensity:
             drafts.append(group_totals(*stages))
@@ -116,8 +116,24 @@ class SiteRun:
         tables = {scored.key: self._scorer.model.design.table} if scored else {}
         return tables | {self.spec.key: self.before.table}
 
-    def write_rows(self, task: Parcel, keep_rows: KeepRows) -> None:
-        """For a fit that took one round, once the closing message has brought its estimate."""
-        if isinstance(self.fit, CoxSite) and not self.spec.pools_risk_sets:
-            with np.errstate(all="ignore"):
-                self.fit.write_rows(task, keep_rows)
+
+def _after(spec: RunSpec, table: Table, scorer: Scorer, before: Callable[[], Design]) -> Design:
+    if spec.ps_trim or spec.has_sets:
+        weighted = apply_design(before(), scorer.treated_share)
+    else:
+        weighted = plain_weights(table, scorer.scores, spec, scorer.treated_share)
+    return Design(table, roles_of(spec), weighted)
+
+
+def write_rows(spec: RunSpec, table: Table, task: Parcel, keep_rows: KeepRows) -> None:
+    """For a fit that took one round, once the closing message has brought its estimate."""
+    if spec.family is not Family.COX or spec.pools_risk_sets:
+        return
+    roles = roles_of(spec)
+    if spec.propensity:
+        scorer = Scorer.of(table, spec.propensity, task.get(Propensity))
+        design = _after(spec, table, scorer, lambda: Design(table, roles, scorer.scores))
+    else:
+        design = Design(table, roles)
+    with np.errstate(all="ignore"):
+        keep_rows(residual_rows(design, task))

@@ -37,7 +37,8 @@ def _scatter(block: Block, *terms: Any) -> Floats:
 
 def _likelihood(block: Block, beta: Floats, *terms: Any) -> tuple[float, Floats, Floats]:
     X = SparseMatrix(block, *terms)
-    loglik, residual, log_variance = Logistic().rows(1.0 * block.event, logits(block, X, beta))
+    outcome = block.event.astype(np.float64)
+    loglik, residual, log_variance = Logistic().rows(outcome, logits(block, X, beta))
     weight = block.mass * np.exp(log_variance)
     return float(block.mass @ loglik), X.totals(block.mass * residual), X.gram(weight)
 
@@ -109,7 +110,8 @@ class WideScore(GlmSite):
 def _slope(block: Block, beta: Floats, *terms: Any) -> tuple[float, Floats, Floats, Floats]:
     """The log-likelihood, its gradient, the information's diagonal, and each row's part in it."""
     X = SparseMatrix(block, *terms)
-    loglik, residual, log_variance = Logistic().rows(1.0 * block.event, logits(block, X, beta))
+    outcome = block.event.astype(np.float64)
+    loglik, residual, log_variance = Logistic().rows(outcome, logits(block, X, beta))
     weight = block.mass * np.exp(log_variance)
     return float(block.mass @ loglik), X.totals(block.mass * residual), X.squares(weight), weight
 

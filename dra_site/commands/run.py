@@ -120,7 +120,8 @@ class Service:
                 self._retry_deadline = time.monotonic() + grace
             try:
                 step = self._step_allowing_for_a_retry
-                progress = run_to_end(step, config.exchanged, INSTRUCTIONS, config, self.journal)
+                inboxes = f"*/{INSTRUCTIONS}" if config.request_root else INSTRUCTIONS
+                progress = run_to_end(step, config.exchanged, inboxes, config, self.journal)
             except TimedOut:
                 if config.request_root is None or self.step().awaiting != _NEW_REQUEST:
                     raise

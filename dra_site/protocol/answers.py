@@ -21,7 +21,7 @@ from dra_core.records.parcel import Parcel
 from dra_core.records.tasks import Ask, Propensity
 from dra_core.spec import Family, RunSpec
 from dra_core.startup import spare_pandas
-from dra_site.analyses.run import SiteRun, columns_of_run, dense_width, roles_of
+from dra_site.analyses.run import SiteRun, columns_of_run, dense_width, roles_of, write_rows
 from dra_site.config import Policy, SiteConfig
 from dra_site.protocol.dplocal import Answered, Attempt, RequestFiles, RunNotes
 from dra_site.release.gate import Answer, Gate, Released, answer_of, error_answer, withheld
@@ -78,8 +78,8 @@ def table_for(spec: RunSpec, specs: Sequence[RunSpec], library: Library, policy:
         if other.dataset.casefold() == spec.dataset.casefold()
         and not any(verdict.refusal for verdict in Guards(policy, other).judge_access())
     )
-    width = max(map(dense_width, (spec, *specs)))
-    return library.table(spec.dataset, columns_of_run(spec), others, width)
+    widths = map(dense_width, (spec, *specs))
+    return library.table(spec.dataset, columns_of_run(spec), others, widths)
 
 
 def differences_for(specs: Sequence[RunSpec], library: Library, policy: Policy) -> Differences:
@@ -138,8 +138,7 @@ class Responder:
         def write(spec: RunSpec, entry: Entry) -> Answer:
             task = _task(entry, read)
             table = self._table(spec, entry.attempt, first=False)
-            run = SiteRun(spec, table, task.get(Propensity))
-            run.write_rows(task, self._keeper(spec))
+            write_rows(spec, table, task, self._keeper(spec))
             return Answer()
 
         self._runs.clear()
@@ -352,11 +351,9 @@ def _task(entry: Entry, read: Read) -> Parcel:
 
 def _write_rows(path: Path, batches: Iterator[pa.RecordBatch]) -> None:
     first = next(batches)
-    with (
-        files.writing(path) as file,
-        pq.ParquetWriter(
-            file, first.schema, use_dictionary=False, write_statistics=False
-        ) as writer,
-    ):
+    # Trying to compress floats takes half the time, and seldom gains much.
+    codecs = {c.name: "none" if pa.types.is_floating(c.type) else "snappy" for c in first.schema}
+    options = {"compression": codecs, "use_dictionary": False, "write_statistics": False}
+    with files.writing(path) as file, pq.ParquetWriter(file, first.schema, **options) as writer:
         for batch in itertools.chain([first], batches):
             writer.write_batch(batch)

@@ -42,11 +42,11 @@ def _count(block: Block, sizes: dict[str, int]) -> tuple[Floats, ...]:
     treated = (
         [_tally(block, block.number("treated").astype(np.int64), 2)] if block.has("treated") else []
     )
-    return (
-        whole,
-        *(_tally(block, block.codes(role), size) for role, size in sizes.items()),
-        *treated,
+    tallies = (
+        _tally(block, block.codes(role), size) if block.has(role) else whole[:5, None]
+        for role, size in sizes.items()
     )
+    return whole, *tallies, *treated
 
 
 def _flag_extremes(block: Block, flags: Flags) -> Floats:

@@ -1,6 +1,7 @@
 """One run's rows at this site. Runs share their table's columns, and keep only an index each."""
 
 import collections
+import hashlib
 import json
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -136,6 +137,13 @@ def _missing(columns: pa.RecordBatch, keys: list[str]) -> tuple[int, ...]:
     return tuple(int(missing(columns[key]).sum()) for key in keys)
 
 
+def _groups_hash(block: Block) -> bytes:
+    given = (block.number(role) for role in ("freq", "weight") if block.has(role))
+    kinds = np.array([len(block), block.has("freq"), block.has("weight")])
+    parts = (kinds, block.row.astype(np.int32), block.number("treated") == 1, *given)
+    return hashlib.sha256(b"".join(np.ascontiguousarray(part).data for part in parts)).digest()
+
+
 class Design:
     def __init__(self, table: Table, roles: Roles, scores: Scores | None = None) -> None:
         self.table = table = table_with_columns(table, roles)
@@ -176,6 +184,11 @@ class Design:
             self._labels[role] = merged.dictionary.take(order)
             renumbered = np.argsort(np.asarray(order))
         return np.split(renumbered[code], np.cumsum([len(d) for d in dictionaries])[:-1])
+
+    @cached_property
+    def groups_name(self) -> str:
+        """Of the rows, their groups and weights. Runs that differ only in outcome share it."""
+        return digest(list(self.map(_groups_hash)))
 
     def missing_by_column(self) -> dict[str, int]:
         keys = {name: form.of(name) for form, name in self.roles.converted}

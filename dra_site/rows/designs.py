@@ -13,6 +13,8 @@ from dra_site.rows.design import Block, Design, Scores
 from dra_site.rows.hashing import lots
 from dra_site.rows.library import digest
 from dra_site.rows.matching import matched_sets
+from dra_site.rows.screening import values
+from dra_site.rows.table import Table
 
 _TRIMMED, _UNMATCHED, _ONE_GROUP = 1, 2, 3  # places in screening.DESIGN_REASONS
 # Rows with the same covariates can get logits that differ in their last digits.
@@ -25,23 +27,37 @@ def apply_design(before: Design, treated_share: float) -> Scores:
     assert before.scores is not None
     name = digest(before.scores.name, spec.digest(), treated_share)
     if (chunks := before.stored("design")) is None:
-        placed = before.scatter(_placed(before)) if spec.ps_trim or spec.has_sets else None
+        placed = before.scatter(_placed(before))
         chunks = before.keep("design", _for_each_row, placed, spec, treated_share)
     return Scores(name, chunks, before.scores.notices)
 
 
-def _for_each_row(
-    block: Block, placed: Floats | None, spec: RunSpec, share: float
-) -> pa.RecordBatch:
+def plain_weights(table: Table, scores: Scores, spec: RunSpec, treated_share: float) -> Scores:
+    """With no trimming and no sets a row's weight is its own affair, so all outcomes share it."""
+    name = digest("weights", scores.name, spec.ps_weight, spec.ps_truncate, treated_share)
+    if name not in table.shared:
+        table.shared[name] = table.engine.keep(name, _weighed, scores.chunks, spec, treated_share)
+    return Scores(name, table.shared[name], scores.notices)
+
+
+def _weighed(scores: pa.RecordBatch, spec: RunSpec, share: float) -> pa.RecordBatch:
+    with np.errstate(all="ignore"):
+        weight = score_weights(
+            values(scores["logit"]), values(scores["assigned"]) == 1, spec, share
+        )
+    return scores.append_column("weight", pa.array(weight))
+
+
+def _for_each_row(block: Block, placed: Floats, spec: RunSpec, share: float) -> pa.RecordBatch:
     """`placed` holds the used rows' codes for being dropped, their sets and their weights."""
     logit, assigned = block.number("logit"), block.number("assigned")
-    dropped, sets, weight = np.zeros((3, len(block))) if placed is None else placed
+    dropped, sets, weight = placed
     if not spec.has_sets:
         weight = score_weights(logit, assigned == 1, spec, share)
     found = {"logit": logit, "assigned": assigned, "weight": weight, "dropped": dropped}
     columns = {name: np.full(block.columns.num_rows, np.nan) for name in found}
-    for name, values in found.items():
-        columns[name][block.row] = values
+    for name, of_used in found.items():
+        columns[name][block.row] = of_used
     if spec.has_sets:
         columns["set"] = np.zeros(block.columns.num_rows, dtype=np.int64)
         columns["set"][block.row] = sets

@@ -78,7 +78,7 @@ class Library:
         dataset: str,
         keys: Collection[str],
         others: Iterable[Collection[str]],
-        width: int | None = None,
+        widths: Iterable[int] = (),
     ) -> Table:
         """A table with these keys. If it must be read, the other runs' keys are read along."""
         fingerprint = self.fingerprint(dataset)
@@ -89,7 +89,8 @@ class Library:
             self._tables[shelf] = self._left_by_earlier_calls(shelf, path)
         table = next((table for table in self._tables[shelf] if table.has(keys)), None)
         if table is None:
-            table = self._read(shelf, path, keys, {key for more in others for key in more}, width)
+            more = {key for of_run in others for key in of_run}
+            table = self._read(shelf, path, keys, more, max(widths, default=None))
             if self.fingerprint(dataset) != fingerprint:
                 shutil.rmtree(self._cache / shelf, ignore_errors=True)
                 raise DataError(

@@ -37,7 +37,7 @@ def missing(column: pa.Array) -> Mask:
 
 def _is_in(column: pa.Array, labels: Sequence[str]) -> Mask:
     listed = np.asarray(pc.is_in(column.dictionary, pa.array(labels, pa.string())))
-    return np.append(listed, False).take(column.indices.fill_null(-1).to_numpy())
+    return np.asarray(np.append(listed, False).take(column.indices.fill_null(-1).to_numpy()))
 
 
 def screen(columns: pa.RecordBatch, scores: pa.RecordBatch | None, roles: Roles) -> pa.RecordBatch:

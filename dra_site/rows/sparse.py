@@ -133,7 +133,7 @@ class SparseMatrix:
         return np.asarray(beta[self._dense] @ self._Z + (self._flags.times(of_flags) - shift))
 
     def _flag_totals(self, values: Floats) -> Floats:
-        return self._flags.totals(values)[self._taken] - self._centre * values.sum()
+        return np.asarray(self._flags.totals(values)[self._taken] - self._centre * values.sum())
 
     def totals(self, values: Floats) -> Floats:
         found = np.empty(self._size)

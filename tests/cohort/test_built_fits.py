@@ -70,6 +70,18 @@ def test_attrition_counts_each_criterion_in_order(in_memory):
     ]
 
 
+def test_runs_that_derive_one_name_differently_each_describe_their_own(network):
+    run = COX | {"regr_type_cd": "cox", "independent_vars": "treated", "strata_vars": "dp_cd"}
+    run |= {"one_round": True, "describe_vars": "old", "derive": DERIVE}
+    runs = [run | {"RunID": f"at{n}", "derive": DERIVE | {"old": f"age >= {n}"}} for n in (45, 60)]
+    net = network(RAW, runs, policy=OPEN)
+    assert_ends(net.rehearse(), 0)
+    treated = BUILT.query("treated == 1")
+    for age in (45, 60):
+        (share,) = net.results()[f"at{age}"]["table1"]["MeanTreated"]
+        assert share == pytest.approx((treated["age"] >= age).mean())
+
+
 def test_the_residual_file_has_the_derived_columns(in_memory):
     assert in_memory.residuals("cox")["fu"].tolist() == BUILT["fu"].tolist()
 

@@ -1,12 +1,10 @@
 """Time-outs, file events, locks and status."""
 
 import contextlib
-import ctypes
 import errno
 import json
 import queue
 import re
-import sys
 import threading
 
 import filelock
@@ -20,8 +18,6 @@ from dra_core.exchange.watch import Watch
 from dra_site.commands.run import Service
 from dra_site.config import load_site
 from support.network import assert_ends, contents, dra_center, dra_site
-
-UNDER_WINE = sys.platform == "win32" and hasattr(ctypes.windll.ntdll, "wine_get_version")
 
 
 def finish_in_threads(net):
@@ -53,13 +49,26 @@ def test_a_folder_that_appears_later_is_watched_from_then_on(tmp_path):
         assert watch.wait(60)
 
 
-@pytest.mark.skipif(UNDER_WINE, reason="Wine sees no subfolder that is older than the watch")
 def test_an_inbox_that_is_older_than_the_watch_is_watched(tmp_path):
     inbox = tmp_path / "inputfiles"
     inbox.mkdir()
     with contextlib.closing(Watch(tmp_path, inbox.name)) as watch:
         watch.arm()
         files.write(inbox / "files_done.ok", b"")
+        assert watch.wait(60)
+
+
+@pytest.mark.parametrize(("inboxes", "count"), [("msoc?*", 2), ("msoc?*", 20), ("*/msoc?*", 2)])
+def test_an_inbox_that_is_newer_than_the_watch_is_watched(tmp_path, inboxes, count):
+    folder = tmp_path / "request" if "/" in inboxes else tmp_path
+    with contextlib.closing(Watch(tmp_path, inboxes)) as watch:
+        watch.arm()
+        for site in range(count):
+            (folder / f"msoc{site}").mkdir(parents=True)
+        assert watch.wait(60)
+        while watch.wait(0.3):
+            watch.arm()
+        files.write(folder / "msoc1/files_done.ok", b"")
         assert watch.wait(60)
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import pyarrow as pa
 
 from dra_core.arrays import Floats, positions
 from dra_core.errors import BadMessage, DataError
@@ -21,6 +22,7 @@ from dra_core.spec import RunSpec
 from dra_site.analyses.cox import kernel
 from dra_site.analyses.cox.passes import Passes, Placement, grid_name
 from dra_site.analyses.cox.profile import profile_drafts
+from dra_site.analyses.cox.tally import TalliedPasses, Tally
 from dra_site.analyses.model import KeepRows, SiteModel, event_total
 from dra_site.analyses.own_fit import Evaluation, fit_locally
 from dra_site.release.drafts import AllStrata, AtCoefficients, Draft, FullBaseline
@@ -41,6 +43,16 @@ class _Whole:
 
     def meat(self) -> Floats:
         return self.passes.meat(Increments.of(self.terms), RiskMeans.of(self.terms))
+
+
+def residual_rows(design: Design, task: Parcel) -> Iterator[pa.RecordBatch]:
+    """The residual file of a fit within sites, at the coefficients given."""
+    terms, events = task[tasks.Coding].terms, kernel.own_events(design, STRATUM)
+    task.expect(coef=len(terms))
+    grid = Placement.own(design, events.cells)
+    passes = Passes(grid, design.plan(terms), task[tasks.Coefficients].beta)
+    found = CoxTerms(Events(events.count, events.weight), passes.sums()[0])
+    return passes.rows(Increments.of(found))
 
 
 class CoxSite(SiteModel):
@@ -64,9 +76,11 @@ class CoxSite(SiteModel):
 
     @cached_property
     def _own_grid(self) -> Placement:
-        return Placement(
-            self.design, self._events.cells, np.arange(self.design.label_count(STRATUM))
-        )
+        return Placement.own(self.design, self._events.cells)
+
+    @cached_property
+    def _tally(self) -> Tally:
+        return Tally.of(self._own_grid)
 
     @cached_property
     def _event_total(self) -> Floats:
@@ -75,6 +89,8 @@ class CoxSite(SiteModel):
 
     def _whole(self, plan: Plan, totals: Floats, beta: Floats) -> _Whole:
         passes = Passes(self._own_grid, plan, beta)
+        if self.spec.one_round and not self.spec.entry and len(beta) == 1:
+            passes = TalliedPasses(self._own_grid, plan, beta, self._tally)
         sums, concentration = passes.sums()
         terms = CoxTerms(Events(self._events.count, self._events.weight), sums)
         products, expected = passes.products(Increments.of(terms))
@@ -96,7 +112,7 @@ class CoxSite(SiteModel):
         drafts = fit.drafts(census, lambda beta: whole(beta).meat())
         drafts += [] if spec.subgroup else [self._strata(plan)]
         if spec.one_round:
-            drafts += profile_drafts(self._own_grid, Events(events.count, events.weight))
+            drafts += profile_drafts(self._tally, Events(events.count, events.weight))
         if spec.ph_test and census.events:
             times = transformed_time(events.cells.time, spec.ph_test)
             drafts.append(replies.MeanEventTime(float(np.average(times, weights=events.count))))
@@ -179,11 +195,6 @@ class CoxSite(SiteModel):
         coding = self.census.own_centre(task[tasks.Coding].terms)
         totals = (coding.recoding(self.census.terms) @ self._event_total)[1:]
         return self._whole(self.design.plan(coding), totals, task[tasks.Coefficients].beta)
-
-    def write_rows(self, task: Parcel, keep_rows: KeepRows) -> None:
-        task.expect(coef=len(task[tasks.Coding].terms))
-        whole = self._at_given(task)
-        whole.passes.residuals(self, Increments.of(whole.terms), keep_rows)
 
     def _on_own_times(self, task: Parcel, keep_rows: KeepRows) -> list[Draft]:
         """Case (a)."""

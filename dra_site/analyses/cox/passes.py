@@ -1,9 +1,12 @@
 """The Cox kernel's passes, run over a site's chunks for one grid of event times."""
 
 import hashlib
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
+import pyarrow as pa
 
 from dra_core.arrays import Floats, Ints
 from dra_core.maths.cells import Cells, are_broken_ties
@@ -12,13 +15,14 @@ from dra_core.records.replies import TimeTrend
 from dra_core.records.tasks import Increments, RiskMeans
 from dra_site.analyses.cox import kernel
 from dra_site.analyses.model import KeepRows, SiteModel
-from dra_site.analyses.residuals import summarise
+from dra_site.analyses.residuals import file_rows, summarise
 from dra_site.analyses.risk_sets import RiskSets
 from dra_site.analyses.sandwich import sandwich_meat
 from dra_site.release.counts import Concentration
 from dra_site.release.drafts import ByPrediction
 from dra_site.rows.design import Design, Plan
 from dra_site.rows.engine import total
+from dra_site.rows.roles import STRATUM
 
 
 def grid_name(cells: Cells, group_of: Ints) -> str:
@@ -35,6 +39,11 @@ class Placement:
         self.sets = RiskSets(cells, late_entry=design.spec.entry is not None)
         self.slots = design.keep(self.name, kernel.place, self.sets, group_of)
         self._group_of = group_of
+
+    @classmethod
+    def own(cls, design: Design, cells: Cells) -> Self:
+        """Among the site's own event times."""
+        return cls(design, cells, np.arange(design.label_count(STRATUM)))
 
     def has_near_ties(self) -> bool:
         misses = self.design.map(kernel.near_misses, self.sets.cells, self._group_of)
@@ -90,9 +99,15 @@ class Passes:
         arguments = (*self._arguments, hazards, design.spec.ph_test, origin)
         return TimeTrend(*total(design.map(kernel.trend_sums, *arguments)))
 
+    def _for_residuals(self, increments: Increments) -> tuple[object, ...]:
+        cumulative = self.grid.sets.cells.running.forward(increments.at_risk)
+        return *self._arguments, self._hazard(increments), cumulative
+
     def residuals(
         self, model: SiteModel, increments: Increments, keep_rows: KeepRows
     ) -> list[ByPrediction]:
-        cumulative = self.grid.sets.cells.running.forward(increments.at_risk)
-        arguments = (*self._arguments, self._hazard(increments), cumulative)
+        arguments = self._for_residuals(increments)
         return summarise(model, keep_rows, False, kernel.residuals, *arguments)
+
+    def rows(self, increments: Increments) -> Iterator[pa.RecordBatch]:
+        return file_rows(self.grid.design, kernel.residuals, *self._for_residuals(increments))

@@ -11,17 +11,16 @@ import numpy as np
 import pyarrow as pa
 import scipy
 
-from dra_core.arrays import Floats, Ints, Mask, column_sums, run_starts
+from dra_core.arrays import Floats, Ints, Mask, run_starts
 from dra_core.maths.cox import Events, transformed_time
 from dra_core.maths.profile import NEAR, WIDE
 from dra_core.records import replies
 from dra_core.records.record import Reply
-from dra_site.analyses.cox.kernel import row_slots
 from dra_site.analyses.cox.passes import Placement
+from dra_site.analyses.cox.tally import Tally, places_of
 from dra_site.rows.design import Block
 from dra_site.rows.engine import total
 from dra_site.rows.roles import CLUSTER
-from dra_site.rows.table import Form
 
 _EVENTS_AT_ONCE = 2**13
 _IDS_AT_ONCE = 2**12
@@ -66,11 +65,9 @@ class _Groups:
             yield _Draws(cell, weight, fraction, untreated, treated)
 
 
-def profile_drafts(grid: Placement, events: Events) -> list[Reply]:
-    design, spec = grid.design, grid.design.spec
-    key, size = Form.NUMBER.of(spec.covariates[0]), grid.sets.slot_count
-    by_slot = total(design.map(_by_group_and_slot, grid.slots, key, size))
-    groups = _Groups(*grid.sets.totals(by_slot[0].reshape(2, size)), events, spec.efron)
+def profile_drafts(tally: Tally, events: Events) -> list[Reply]:
+    grid, spec = tally.grid, tally.grid.design.spec
+    groups = _Groups(*grid.sets.totals(tally.weight), events, spec.efron)
     time = transformed_time(grid.sets.cells.time, spec.ph_test)
     gain = np.zeros(WIDE.count)
     treated, variance = np.zeros((2, 3, WIDE.count))  # a row for each power of the time
@@ -87,20 +84,8 @@ def profile_drafts(grid: Placement, events: Events) -> list[Reply]:
     if spec.ph_test:
         drafts.append(replies.ProfileTrend(groups.tied[1] @ time - treated[1], *variance[1:]))
     if spec.sandwich:
-        drafts.append(replies.ProfileSandwich(_meat(grid, groups, key, by_slot[1])))
+        drafts.append(replies.ProfileSandwich(_meat(tally, groups)))
     return drafts
-
-
-def _places(block: Block, placed: pa.RecordBatch, key: str, size: int) -> Ints:
-    """A row's slots, in a table that holds the untreated's and then the treated's."""
-    return row_slots(placed) + size * block.column(key).astype(np.int64)
-
-
-def _by_group_and_slot(block: Block, placed: pa.RecordBatch, key: str, size: int) -> Floats:
-    """Totals of the weights, and of their squares."""
-    measures = np.array([block.mass, block.mass * block.number("weight")])
-    places = _places(block, placed, key, size)
-    return column_sums(places.ravel(), np.tile(measures, len(places)), 2 * size)
 
 
 def _score_table(grid: Placement, groups: _Groups, beta: Floats) -> Floats:
@@ -121,18 +106,18 @@ def _score_table(grid: Placement, groups: _Groups, beta: Floats) -> Floats:
     return np.hstack([grid.sets.by_slot(at_risk[group], own_event[group]) for group in (0, 1)])
 
 
-def _meat(grid: Placement, groups: _Groups, key: str, squared_weights: Floats) -> Floats:
-    design, spec, size = grid.design, grid.design.spec, grid.sets.slot_count
-    count = min(1 + NEAR.count * 2 * size // _VALUES_AT_ONCE, NEAR.count)
+def _meat(tally: Tally, groups: _Groups) -> Floats:
+    grid, design, spec = tally.grid, tally.grid.design, tally.grid.design.spec
+    count = min(1 + NEAR.count * tally.rows.size // _VALUES_AT_ONCE, NEAR.count)
     meat = []
     for beta in np.array_split(NEAR.beta, count):
         table = _score_table(grid, groups, beta)
         if not (spec.entry or spec.id_var or spec.ps_match):  # each person has one slot
-            meat.append(table**2 @ squared_weights)
+            meat.append(table**2 @ tally.squared_weight.ravel())
             continue
         by_place = np.ascontiguousarray(table.T)
         within, spanning = total(
-            design.map(_by_person, grid.slots, key, by_place, design.spanning_clusters)
+            design.map(_by_person, grid.slots, tally.key, by_place, design.spanning_clusters)
         )
         meat.append(within + _squares(spanning, by_place))
     return np.concatenate(meat)
@@ -142,7 +127,7 @@ def _by_person(
     block: Block, placed: pa.RecordBatch, key: str, table: Floats, clusters: int
 ) -> tuple[Floats, "scipy.sparse.csr_array"]:
     """Summed squares for the ids within this chunk, and the others' weights by place."""
-    places = _places(block, placed, key, len(table) // 2)
+    places = places_of(block, placed, key, len(table) // 2)
     if block.has(CLUSTER):
         person, weight, spans = block.local_codes(CLUSTER), block.mass, block.codes(CLUSTER)
     else:  # each repeat of a row is a person of their own
