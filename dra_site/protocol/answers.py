@@ -204,7 +204,7 @@ class Responder:
         refuse_if_any([guards.judge_differences(apart)])
 
     def _keeper(self, spec: RunSpec) -> Callable[[Iterator[pa.RecordBatch]], None]:
-        return functools.partial(_write_rows, self._request.residuals(spec.run_id))
+        return functools.partial(_write_rows, self._request.residuals(spec.run_id), spec.one_round)
 
     def _answer(
         self,
@@ -349,11 +349,9 @@ def _task(entry: Entry, read: Read) -> Parcel:
     return Parcel.from_parquet(read(entry.file) if entry.file else b"", TASKS)
 
 
-def _write_rows(path: Path, batches: Iterator[pa.RecordBatch]) -> None:
+def _write_rows(path: Path, values_repeat: bool, batches: Iterator[pa.RecordBatch]) -> None:
     first = next(batches)
-    # Trying to compress floats takes half the time, and seldom gains much.
-    codecs = {c.name: "none" if pa.types.is_floating(c.type) else "snappy" for c in first.schema}
-    options = {"compression": codecs, "use_dictionary": False, "write_statistics": False}
+    options = {"use_dictionary": values_repeat, "write_statistics": False}
     with files.writing(path) as file, pq.ParquetWriter(file, first.schema, **options) as writer:
         for batch in itertools.chain([first], batches):
             writer.write_batch(batch)

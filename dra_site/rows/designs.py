@@ -105,23 +105,40 @@ def ranks(logit: Floats) -> tuple[Ints, Floats]:
     return order, ordered[is_new][np.cumsum(is_new) - 1]
 
 
-def _settle_ties(order: Ints, logit: Floats, assigned: Floats, before: Design) -> None:
-    """Reorders the rows of one score: by their group, and then by lot."""
-    repeats = np.diff(logit, prepend=-np.inf) == 0
-    tied = np.flatnonzero(repeats | np.roll(repeats, -1))
-    if len(tied):
-        rows = order[tied]
-        by_lot = np.argsort(lots(before, rows))
-        place = 2 * np.cumsum(~repeats[tied]) + assigned[rows].astype(np.int64)
-        order[tied] = rows[by_lot[np.argsort(place[by_lot], kind="stable")]]
+@dataclass(frozen=True)
+class _Seating:
+    """A design up to its ties. Rows of one score and group may change places."""
+
+    placed: Floats
+    tied: Ints  # such rows, in the order of their places
+    tie: Ints  # which tie each is in
 
 
 def _placed(before: Design) -> Floats:
+    """Outcomes on the same rows share all but the draw among ties."""
+    spec, shared = before.spec, before.table.shared
+    assert before.scores is not None
+    keys = (spec.ps_trim, spec.ps_match, spec.ps_caliper, spec.ps_strata, spec.ps_weight)
+    name = digest(before.scores.name, before.groups_name, keys, spec.is_conditional)
+    if shared.get("seating", ("",))[0] != name:
+        shared["seating"] = name, _seating(before)
+    seating: _Seating = shared["seating"][1]
+    if not (spec.ps_match and len(seating.tied)):
+        return seating.placed
+    by_lot = np.argsort(lots(before, seating.tied))
+    drawn = seating.tied[by_lot[np.argsort(seating.tie[by_lot], kind="stable")]]
+    placed = seating.placed.copy()
+    placed[:, drawn] = seating.placed[:, seating.tied]
+    return placed
+
+
+def _seating(before: Design) -> _Seating:
     spec = before.spec
     logit, assigned, people, mass = before.gather(_facts)
     order, logit = ranks(logit)
-    if spec.ps_match:
-        _settle_ties(order, logit, assigned, before)
+    tie = 2 * np.cumsum(np.diff(logit, prepend=-np.inf) > 0) + assigned[order].astype(np.int64)
+    by_group = np.argsort(tie, kind="stable")
+    order, tie = order[by_group], tie[by_group]
     ranked = Ranked(logit, assigned[order] == 1, people[order], mass[order])
     inside = within_trim(ranked, spec.ps_trim)
     dropped, sets, weight = placed = np.zeros((3, len(order)))
@@ -132,9 +149,10 @@ def _placed(before: Design) -> Floats:
             _matched(kept, before) if spec.ps_match else strata(kept, spec)
         )
         dropped[inside & (sets == 0)] = _UNMATCHED if spec.ps_match else _ONE_GROUP
-    back = np.empty_like(order)
-    back[order] = np.arange(len(order))
-    return placed.take(back, axis=1)
+    unsorted = np.empty_like(placed)
+    unsorted[:, order] = placed
+    is_tied = np.bincount(tie)[tie] > 1
+    return _Seating(unsorted, order[is_tied], tie[is_tied])
 
 
 def within_trim(rows: Ranked, trim: str | float | None) -> Mask:

@@ -59,10 +59,6 @@ def _sums(block: Block, keys: Sequence[str], listed: pa.RecordBatch | None) -> H
     return hashes
 
 
-def _rows_used(block: Block) -> bytes:
-    return hashlib.sha256(block.row.astype(np.int32).data).digest()
-
-
 def _arguments(
     design: Design, keys: Iterable[str], model: RunSpec | None
 ) -> tuple[list[str], list[str], PerChunk | None]:
@@ -84,7 +80,7 @@ def lots(design: Design, rows: Ints) -> Hashes:
     keys |= {covariate_form(scored, n).of(n) for n in scored.covariates} if scored else set()
     own, shared, listed = _arguments(design, keys, scored)
     # The outcomes of one study have the same covariates, and often the same rows.
-    name = digest(design.table.name, shared, list(design.map(_rows_used)))
+    name = digest(design.table.name, shared, design.groups_name)
     if design.table.shared.get("lots", ("",))[0] != name:
         design.table.shared["lots"] = name, design.gather(_sums, shared, listed)
     hashes = _mixed((design.gather(_sums, own, None) + design.table.shared["lots"][1])[rows])

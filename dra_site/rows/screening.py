@@ -173,8 +173,12 @@ def _labels(
     by_name = {name: columns[Form.LABEL.of(name)] for name in spec.column_strata}
     strata = list(by_name.values())
     if scores is not None and "set" in scores.schema.names:
-        sets = scores["set"].dictionary_encode()
-        strata = [by_name[n] if n in by_name else sets.cast(LABELS) for n in spec.local_strata]
+        number = scores["set"].to_numpy().astype(np.int32)  # each is its own code
+        sets = pa.DictionaryArray.from_arrays(number, np.arange(number.max(initial=0) + 1))
+        strata = [
+            by_name[name] if name in by_name else _compacted(sets).cast(LABELS)
+            for name in spec.local_strata
+        ]
         if spec.ps_match and spec.sandwich:
             labels[CLUSTER] = sets
     if len(strata) > 1:
@@ -187,5 +191,10 @@ def _labels(
 
 def _compacted(column: pa.Array) -> pa.Array:
     """Drop the labels that no used row has."""
+    if not column.null_count and pa.types.is_integer(column.type.value_type):
+        codes = column.indices.to_numpy()  # as many as a site has sets, so hashing them is slow
+        is_used = np.bincount(codes, minlength=len(column.dictionary)) > 0
+        renumbered = np.cumsum(is_used, dtype=np.int32) - 1
+        return pa.DictionaryArray.from_arrays(renumbered[codes], column.dictionary.filter(is_used))
     coded = column.indices.dictionary_encode()
     return pa.DictionaryArray.from_arrays(coded.indices, column.dictionary.take(coded.dictionary))
