@@ -22,9 +22,8 @@ def peers(work: str, cohort: Cohort) -> Callable[[], Measured]:
 
 def claims(root: Path) -> Iterator[Row]:
     cohort = Cohort.of_claims(root, ROWS)
-    weighted, matched, pooled = in_turn(
-        ours(cohort, **WEIGHTED), ours(cohort, **MATCHED), peers("study", cohort)
-    )
+    pooled = peers("study", cohort)()
+    weighted, matched = in_turn(ours(cohort, **WEIGHTED), ours(cohort, **MATCHED))
     row = ratio(
         "The study, with overlap weights", weighted.seconds, pooled.seconds, "the peers", 0.2
     )
@@ -36,13 +35,13 @@ def claims(root: Path) -> Iterator[Row]:
 
 
 def growth(root: Path) -> Iterator[Row]:
-    base, long, wide = in_turn(
-        ours(Cohort.of_claims(root, ROWS), **WEIGHTED),
-        ours(Cohort.of_claims(root, 10 * ROWS), **WEIGHTED),
-        ours(Cohort.of_claims(root, ROWS, outcomes=10 * OUTCOMES), 10 * OUTCOMES, **WEIGHTED),
-    )
+    cohort = Cohort.of_claims(root, ROWS)
+    base, narrow = in_turn(ours(cohort, **WEIGHTED), ours(cohort, OUTCOMES // 10, **WEIGHTED))
+    long = ours(Cohort.of_claims(root, 10 * ROWS), **WEIGHTED)()
+    wide = ours(Cohort.of_claims(root, ROWS, outcomes=10 * OUTCOMES), 10 * OUTCOMES, **WEIGHTED)()
     yield ratio("10 times the rows", long.seconds, base.seconds, "the study", 12)
     yield ratio("10 times the outcomes", wide.seconds, base.seconds, "the study", 6)
+    yield ratio("From 2 outcomes to the study's 20", base.seconds, narrow.seconds, "2 outcomes", 6)
 
 
 def score(root: Path) -> Iterator[Row]:
@@ -69,7 +68,9 @@ def claims_on_dask(root: Path) -> Iterator[Row]:
     cohort = Cohort.of_claims(root, ROWS, sites=1)
     keys = study(cohort, OUTCOMES, **WEIGHTED)
     local, spread = in_turn(
-        lambda: Request(cohort, keys).run(), lambda: Request(cohort, keys, engine="dask").run()
+        lambda: Request(cohort, keys).run(),
+        lambda: Request(cohort, keys, engine="dask").run(),
+        repeats=1,
     )
     row = ratio("The study at one site, `engine: dask`", spread.seconds, local.seconds, "local")
     yield remarked(row, agreement(spread.estimates, local.estimates, 1e-10))

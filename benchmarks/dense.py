@@ -52,7 +52,7 @@ def speed(root: Path) -> Iterator[Row]:
 
 def scaling(root: Path) -> Iterator[Row]:
     small, large = (Cohort.simulate(root, rows) for rows in (MILLION, 10 * MILLION))
-    base, found = in_turn(ours(small, BY_SITE), ours(large, BY_SITE))
+    base, found = in_turn(ours(small, BY_SITE), ours(large, BY_SITE), repeats=1)
     yield ratio("10M rows", found.seconds, base.seconds, "1M rows", 12)
     cohort = Cohort.simulate(root, 200_000)
     base, found = in_turn(ours(cohort, BY_SITE), ours(cohort, {"strata_vars": "dp_cd pair"}))
@@ -75,7 +75,9 @@ def memory(root: Path) -> Iterator[Row]:
         peak <= 3 * columns + libraries,
     )
     cohort = Cohort.simulate(root, 10 * MILLION, sites=1)
-    whole, streamed = in_turn(ours(cohort, BY_SITE), ours(cohort, BY_SITE, memory_limit="1GB"))
+    whole, streamed = in_turn(
+        ours(cohort, BY_SITE), ours(cohort, BY_SITE, memory_limit="1GB"), repeats=1
+    )
     figures = (
         f"Peak {megabytes(streamed.site_peak)}, against {megabytes(whole.site_peak)} in memory."
         f" {streamed.seconds:.1f} s: {streamed.seconds / whole.seconds:.2f} times as long."

@@ -16,9 +16,9 @@ def median_of(runs: Sequence[T]) -> T:
     return sorted(runs, key=lambda run: run.seconds)[len(runs) // 2]
 
 
-def in_turn(*work: Callable[[], T]) -> list[T]:
+def in_turn(*work: Callable[[], T], repeats: int = REPEATS) -> list[T]:
     """Rivals take turns, so that a slow spell of the machine falls on each."""
-    rounds = [[each() for each in work] for _ in range(REPEATS)]
+    rounds = [[each() for each in work] for _ in range(repeats)]
     return [median_of(runs) for runs in zip(*rounds, strict=True)]
 
 

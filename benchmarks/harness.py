@@ -9,6 +9,7 @@ import os
 import shutil
 import subprocess
 import sys
+import tempfile
 import time
 from dataclasses import dataclass
 from pathlib import Path
@@ -115,10 +116,10 @@ class Request:
     def __init__(
         self, cohort: Cohort, keys: Keys, signed: bool = False, **site_keys: object
     ) -> None:
-        self.folder = cohort.folder / "request"
+        # A new one each time: some file systems are slow to make files just after deleting many.
+        self.folder = Path(tempfile.mkdtemp(prefix="request", dir=cohort.folder))
         self.exchange = self.folder / "exchange"
-        shutil.rmtree(self.folder, ignore_errors=True)
-        self.exchange.mkdir(parents=True)
+        self.exchange.mkdir()
         sites = range(1, cohort.sites + 1)
         self._common = {"known_keys": "network.keys"} if signed else {}
         runs = [run | {"RunID": f"m{at}"} for at, run in enumerate(keys["runs"])]
@@ -161,6 +162,10 @@ class Request:
         measured = together(*self.commands)
         msoc, replies = self.exchange / "msoc", self.exchange / "msoc1"
         outcomes = [json.loads(path.read_text()) for path in msoc.glob("*_outcome.json")]
+        for rows in self.folder.glob("dplocal*/*/*_resid.parquet"):  # they would fill the disk
+            rows.unlink()
+        for cache in self.folder.glob("dplocal*/**/*.arrow"):
+            cache.unlink()
         return Fitted(
             measured.seconds,
             measured.cpu_seconds,

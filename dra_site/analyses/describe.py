@@ -1,156 +1,25 @@
 """Each variable's size, mean and spread in the two groups, for `table1` and `balance`."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 
-from dra_core.arrays import Floats, Ints, column_sums
+from dra_core.arrays import Floats
 from dra_core.labels import in_order
 from dra_core.limits import MAX_LEVELS
 from dra_core.records.shapes import NUMERIC
 from dra_core.records.study import Description, described
 from dra_core.spec import RunSpec
 from dra_core.spec.rows import folded
+from dra_site.analyses.summaries import Levels, summaries
 from dra_site.release.drafts import IfEnough
-from dra_site.rows.design import Block, Design
+from dra_site.rows.design import Design
 from dra_site.rows.engine import total
 from dra_site.rows.library import digest
-from dra_site.rows.screening import values
-from dra_site.rows.sparse import Flags, rare_flags
+from dra_site.rows.sparse import rare_flags
 from dra_site.rows.table import Form, Table
-
-
-def _sizes(block: Block) -> Floats:
-    return np.array([np.ones(len(block)), block.number("freq"), block.mass])
-
-
-@dataclass(frozen=True)
-class _Arm:
-    """One group's rows in a chunk."""
-
-    row: Ints
-    sizes: Floats  # what each adds to the rows, the people and the weight
-    size: Floats
-
-    @classmethod
-    def both(cls, block: Block) -> list["_Arm"]:
-        sizes = _sizes(block)
-        members = (block.number("treated") == arm for arm in (0, 1))
-        return [cls(block.row[m], own := sizes[:, m], own.sum(axis=1)) for m in members]
-
-
-@dataclass(frozen=True)
-class _Numbers:
-    """Of the rows that have a value."""
-
-    size: Floats
-    mean: float
-    scatter: float
-    low: tuple[float, float]  # the least value, and the rows that hold it
-    high: tuple[float, float]
-    is_flag: bool
-
-    @classmethod
-    def of(cls, column: Floats, arm: _Arm) -> "_Numbers":
-        """All the zeros are taken as one row, which makes a rare flag cheap."""
-        held = column.take(arm.row)
-        others = np.flatnonzero(held != 0)
-        value, sizes = held[others].astype(np.float64), arm.sizes[:, others]
-        if len(others) < len(held):
-            value = np.append(value, 0)
-            sizes = np.column_stack([sizes, arm.size - sizes.sum(axis=1)])
-        known = ~np.isnan(value)
-        value, sizes = value[known], sizes[:, known]
-        low, high = value.min(initial=np.inf), value.max(initial=-np.inf)
-        mean = low if low == high else value @ sizes[2] / (sizes[2].sum() or 1)
-        return cls(
-            sizes.sum(axis=1),
-            mean,
-            (value - mean) ** 2 @ sizes[2],
-            (low, sizes[0] @ (value == low)),
-            (high, sizes[0] @ (value == high)),
-            bool(((value == 0) | (value == 1)).all()),
-        )
-
-    @classmethod
-    def of_flag(cls, ones: Floats, arm: _Arm) -> "_Numbers":
-        """`ones` is the size of the rows that have it. The arm has rows, and none is missing."""
-        zeros = arm.size - ones
-        low = (0.0, zeros[0]) if zeros[0] else (1.0, ones[0])
-        high = (1.0, ones[0]) if ones[0] else low
-        mean = ones[2] / (arm.size[2] or 1) if zeros[0] else 1.0
-        return cls(arm.size, mean, ones[2] * (1 - mean), low, high, is_flag=True)
-
-    def __add__(self, other: "_Numbers") -> "_Numbers":
-        size, gap = self.size + other.size, other.mean - self.mean
-        share = other.size[2] / (size[2] or 1)
-        low, high = min(self.low, other.low)[0], max(self.high, other.high)[0]
-        return _Numbers(
-            size,
-            self.mean + share * gap,
-            self.scatter + other.scatter + self.size[2] * share * gap**2,
-            (low, sum(rows for value, rows in (self.low, other.low) if value == low)),
-            (high, sum(rows for value, rows in (self.high, other.high) if value == high)),
-            self.is_flag and other.is_flag,
-        )
-
-    def cells(self) -> list[float]:
-        """All rows, and a flag's zeros and ones; for those, any other column's off an extreme."""
-        rows = self.size[0]
-        if not self.is_flag:
-            return [rows, *[rows - max(self.low[1], self.high[1])] * 2]
-        ones = self.high[1] * (self.high[0] == 1)
-        return [rows, rows - ones, ones]
-
-
-@dataclass(frozen=True)
-class _Levels:
-    sizes: dict[str, Floats]
-
-    @classmethod
-    def of(cls, column: pa.Array, arm: _Arm) -> "_Levels":
-        codes = column.indices.fill_null(-1).to_numpy().take(arm.row).astype(np.int64)
-        sizes = column_sums(codes + 1, arm.sizes, len(column.dictionary) + 1)[:, 1:]
-        present = np.flatnonzero(sizes[0])[: MAX_LEVELS + 1]
-        labels = column.dictionary.take(present).to_pylist()
-        return cls(dict(zip(labels, sizes[:, present].T, strict=True)))
-
-    def __add__(self, other: "_Levels") -> "_Levels":
-        shared = {at: self.sizes[at] + size for at, size in other.sizes.items() if at in self.sizes}
-        return _Levels(self.sizes | other.sizes | shared)
-
-
-def _of_flags(block: Block, flags: Flags, arms: list[_Arm]) -> dict[int, list[_Numbers]]:
-    """By place, each arm's summary of each rare flag that has no missing value."""
-    if not all(len(arm.row) for arm in arms):
-        return {}
-    sizes = _sizes(block)
-    members = (block.number("treated") == arm for arm in (0, 1))
-    ones = np.array([[flags.totals(size * member) for size in sizes] for member in members])
-    return {
-        int(flags.place[at]): [_Numbers.of_flag(ones[a, :, at], arm) for a, arm in enumerate(arms)]
-        for at in np.flatnonzero(flags.is_whole)
-    }
-
-
-def _summaries(
-    block: Block, columns: pa.RecordBatch, keys: Sequence[str], listed: pa.RecordBatch | None
-) -> tuple[object, ...]:
-    """Each arm's size, and then each arm's summary of each column."""
-    arms = _Arm.both(block)
-    of_flags = {} if listed is None else _of_flags(block, Flags(block, listed), arms)
-    found: list[object] = [arm.size for arm in arms]
-    for place, key in enumerate(keys):
-        if place in of_flags:
-            found += of_flags[place]
-        elif key[0] == Form.LABEL:
-            found += [_Levels.of(columns[key], arm) for arm in arms]
-        else:
-            found += [_Numbers.of(values(columns[key]), arm) for arm in arms]
-    return tuple(found)
 
 
 def _piece(
@@ -169,13 +38,8 @@ def _piece(
     )
 
 
-def _of_numbers(name: str, people: Floats, found: Sequence[_Numbers]) -> IfEnough:
-    facts = np.array([[*each.size[1:], each.mean, each.scatter] for each in found]).T
-    return _piece(name, [NUMERIC], people, facts, np.array([each.cells() for each in found]))
-
-
 def _of_levels(
-    name: str, people: Floats, found: Sequence[_Levels], declared: Sequence[str]
+    name: str, people: Floats, found: Sequence[Levels], declared: Sequence[str]
 ) -> IfEnough:
     present = {level for each in found for level in each.sizes}
     levels, none = in_order(declared or present), np.zeros(3)
@@ -204,14 +68,11 @@ def forms_of(spec: RunSpec) -> dict[str, list[Form]]:
     return {name: forms(name, source) for name, source in spec.sources().items()}
 
 
-def _summed(
-    stage: Design, table: Table, keys: Sequence[str], name: str
-) -> tuple[Floats, list[object]]:
+def _summed(stage: Design, table: Table, keys: Sequence[str], name: str) -> Any:
     if name not in table.shared:
         listed = rare_flags(table, keys)
-        table.shared[name] = total(stage.map(_summaries, table.chunks, keys, listed))
-    untreated, treated, *found = table.shared[name]
-    return np.array([untreated[1], treated[1]]), found
+        table.shared[name] = total(stage.map(summaries, table.chunks, keys, listed))
+    return table.shared[name]
 
 
 def _pieces(stages: Sequence[Design], table: Table, names: Sequence[str]) -> list[IfEnough]:
@@ -225,14 +86,19 @@ def _pieces(stages: Sequence[Design], table: Table, names: Sequence[str]) -> lis
     remembered, pieces = table.shared.get("pieces", ("", []))
     if remembered == whole:
         return list(pieces)
-    (people, first), (more, second) = map(_summed, stages, (table, table), (keys, keys), sums)
-    people, pieces = np.append(people, more), []
+    people, numbers, *by_level = zip(
+        *map(_summed, stages, (table, table), (keys, keys), sums), strict=True
+    )
+    sizes, levels, pieces = np.concatenate(people), iter(by_level), []
+    facts = np.hstack([stage.facts() for stage in numbers])
+    cells = np.hstack([stage.cells() for stage in numbers])
     for at, (name, key) in enumerate(zip(names, keys, strict=True)):
-        found: list[Any] = [*first[2 * at : 2 * at + 2], *second[2 * at : 2 * at + 2]]
         if key[0] == Form.LABEL:
-            pieces.append(_of_levels(name, people, found, declared[at]))
+            by_stage = zip(next(levels), next(levels), strict=True)
+            found = [arm for stage in by_stage for arm in stage]
+            pieces.append(_of_levels(name, sizes, found, declared[at]))
         else:
-            piece = _of_numbers(name, people, found)
+            piece = _piece(name, [NUMERIC], sizes, facts[..., at], cells[..., at].T)
             pieces.append(replace(piece, is_sound=table.is_sound(Form.NUMBER, name)))
     table.shared["pieces"] = whole, pieces
     return list(pieces)

@@ -110,8 +110,9 @@ class _Seating:
     """A design up to its ties. Rows of one score and group may change places."""
 
     placed: Floats
-    tied: Ints  # such rows, in the order of their places
-    tie: Ints  # which tie each is in
+    seats: Ints  # such rows, in the order of their places
+    tied: Ints  # the same in the file's order, which rounding in the scores does not change
+    tie: Ints  # which tie each of those is in
 
 
 def _placed(before: Design) -> Floats:
@@ -127,9 +128,9 @@ def _placed(before: Design) -> Floats:
         return seating.placed
     by_lot = np.argsort(lots(before, seating.tied))
     drawn = seating.tied[by_lot[np.argsort(seating.tie[by_lot], kind="stable")]]
-    placed = seating.placed.copy()
-    placed[:, drawn] = seating.placed[:, seating.tied]
-    return placed
+    seat = np.arange(seating.placed.shape[1])
+    seat[drawn] = seating.seats
+    return seating.placed.take(seat, axis=1)
 
 
 def _seating(before: Design) -> _Seating:
@@ -152,7 +153,9 @@ def _seating(before: Design) -> _Seating:
     unsorted = np.empty_like(placed)
     unsorted[:, order] = placed
     is_tied = np.bincount(tie)[tie] > 1
-    return _Seating(unsorted, order[is_tied], tie[is_tied])
+    seats = order[is_tied]
+    by_row = np.argsort(seats)
+    return _Seating(unsorted, seats, seats[by_row], tie[is_tied][by_row])
 
 
 def within_trim(rows: Ranked, trim: str | float | None) -> Mask:
