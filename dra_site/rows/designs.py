@@ -126,11 +126,12 @@ def _placed(before: Design) -> Floats:
     seating: _Seating = shared["seating"][1]
     if not (spec.ps_match and len(seating.tied)):
         return seating.placed
-    by_lot = np.argsort(lots(before, seating.tied))
-    drawn = seating.tied[by_lot[np.argsort(seating.tie[by_lot], kind="stable")]]
-    seat = np.arange(seating.placed.shape[1])
-    seat[drawn] = seating.seats
-    return seating.placed.take(seat, axis=1)
+    by_lot, count = np.argsort(lots(before, seating.tied)), len(seating.tied)
+    by_tie = np.sort(seating.tie[by_lot] * count + np.arange(count)) % count  # a stable order
+    drawn, placed = seating.tied[by_lot[by_tie]], seating.placed.copy()
+    for row in placed:
+        row[drawn] = row[seating.seats]
+    return placed
 
 
 def _seating(before: Design) -> _Seating:

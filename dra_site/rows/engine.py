@@ -27,7 +27,7 @@ _VALUES_PER_CHUNK = 2**21
 _MOST_ROWS_PER_CHUNK = 2**16
 _WIDER_WHILE_READ = 4  # one batch is read at a time, while several chunks are worked on
 _MOST_THREADS = 4
-_SECONDS_WORTH_A_THREAD = 0.005
+_SECONDS_WORTH_A_THREAD = 0.01
 _LIBRARIES_BYTES = 300 * 10**6
 _CHUNKS_WORTH_A_BAR = 16
 
