@@ -1,10 +1,12 @@
 """Time-outs, file events, locks and status."""
 
 import contextlib
+import ctypes
 import errno
 import json
 import queue
 import re
+import sys
 import threading
 
 import filelock
@@ -18,6 +20,8 @@ from dra_core.exchange.watch import Watch
 from dra_site.commands.run import Service
 from dra_site.config import load_site
 from support.network import assert_ends, contents, dra_center, dra_site
+
+UNDER_WINE = sys.platform == "win32" and hasattr(ctypes.windll.ntdll, "wine_get_version")
 
 
 def finish_in_threads(net):
@@ -60,6 +64,8 @@ def test_an_inbox_that_is_older_than_the_watch_is_watched(tmp_path):
 
 @pytest.mark.parametrize(("inboxes", "count"), [("msoc?*", 2), ("msoc?*", 20), ("*/msoc?*", 2)])
 def test_an_inbox_that_is_newer_than_the_watch_is_watched(tmp_path, inboxes, count):
+    if UNDER_WINE and count == 20:
+        pytest.skip("Wine sees no subfolder that is older than a watch of the whole tree")
     folder = tmp_path / "request" if "/" in inboxes else tmp_path
     with contextlib.closing(Watch(tmp_path, inboxes)) as watch:
         watch.arm()
