@@ -126,12 +126,13 @@ class Request:
         self._run_ids = [run["RunID"] for run in runs]
         usual = {"request_id": "bench", "dp_cd_list": list(sites), "report": False}
         usual |= {"reg_ds_in": "cohort", "ties": "efron"}
+        per_event_time = not keys.get("one_round")  # a study runs under the default policy
         self.commands = [
             self._command(
                 "dra_site",
                 f"site{site}",
                 {"dp_cd": site, "request_dir": "exchange", "dplocal": f"dplocal{site}"}
-                | {"data_in": f"../data{site}", **site_keys},
+                | {"data_in": f"../data{site}", "allow_event_times": per_event_time, **site_keys},
             )
             for site in sites
         ]
