@@ -8,7 +8,7 @@ from pathlib import Path
 from figures import Row
 from harness import Cohort, Request, cox_runs, together
 
-_CALLS = 9
+_CALLS = 15
 
 
 def _medians(*commands: list[object]) -> list[float]:

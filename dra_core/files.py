@@ -87,11 +87,15 @@ def ensure(path: Path, content: bytes) -> bool:
     return True
 
 
-def names_in(folder: Path) -> list[str]:
+def unsorted_names(folder: Path) -> list[str]:
     try:
-        return sorted(os.listdir(folder))  # noqa: PTH208  (making paths costs ten times as much)
+        return os.listdir(folder)  # noqa: PTH208  (making paths costs ten times as much)
     except (FileNotFoundError, NotADirectoryError):
         return []
+
+
+def names_in(folder: Path) -> list[str]:
+    return sorted(unsorted_names(folder))
 
 
 def claim(folder: Path, contents: Mapping[str, bytes]) -> None:

@@ -1,5 +1,6 @@
 """The rules that every config file follows, and the kinds of value that its keys take."""
 
+import functools
 import os
 import re
 from collections.abc import Iterable, Mapping
@@ -35,6 +36,7 @@ def _folded(value: Any) -> Any:
     return value.strip().lower() if isinstance(value, str) else value
 
 
+@functools.lru_cache(maxsize=1024)  # every header names every run again
 def _file_name(name: str) -> str:
     """These names become parts of paths, so they can name nothing outside their folder."""
     shaped = re.fullmatch(r"[A-Za-z0-9_]([\w.-]*[\w-])?", name, re.ASCII) and ".." not in name

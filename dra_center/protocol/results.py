@@ -79,11 +79,11 @@ class Results:
     def records(self) -> list[RunRecord]:
         names = (
             name
-            for name in files.names_in(self.folder)
+            for name in files.unsorted_names(self.folder)
             if name.endswith(_RECORD) and name[0] != "."
         )
         found = (files.load(RunRecord, self.folder / name) for name in names)
-        return sorted((record for record in found if record), key=lambda record: record.position)
+        return sorted((record for record in found if record), key=lambda r: (r.position, r.run_id))
 
     @staticmethod
     def file_names(record: RunRecord) -> list[str]:
@@ -91,7 +91,7 @@ class Results:
         return [*tables, f"{record.run_id}{_RECORD}"]
 
     def names(self) -> Collection[str]:
-        return set(files.names_in(self.folder))
+        return set(files.unsorted_names(self.folder))
 
     def has_table(self, run_id: str, name: str) -> bool:
         return self._table_path(run_id, name, "parquet").exists()

@@ -124,7 +124,8 @@ def look(folder: RequestFolder, retry: bool = False, thorough: bool = False) -> 
         )
     instructions = folder.instructions()
     token = instructions[0].header.request_token if instructions else None
-    folder.require_no_strangers(token)
+    if not (instructions and instructions[-1].header.closing):  # or no reply is awaited
+        folder.require_no_strangers(token)
     steps: dict[str, list[tuple[Message, Entry]]] = {}
     for message in instructions:
         for entry in message.header.runs:

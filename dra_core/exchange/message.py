@@ -10,7 +10,7 @@ import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Annotated, Any, ClassVar, Self
 
 from pydantic import Field, ValidationError, model_validator
@@ -173,6 +173,12 @@ def attach(sender: str, round_: int, run_id: str, content: bytes) -> Attachment:
     return Attachment(name=name, size=len(content), sha256=digest)
 
 
+@lru_cache(maxsize=32)
+def _header_of(raw: bytes) -> Header:
+    """Every look meets each header twice, in the outbox and in the archive."""
+    return Header.model_validate_json(raw)
+
+
 @dataclass(frozen=True)
 class Seal:
     """What opening a sealed header has shown."""
@@ -202,7 +208,7 @@ class Message:
         if not is_named_for(name, raw):
             return None
         try:
-            message = cls(Header.model_validate_json(raw), raw)
+            message = cls(_header_of(raw), raw)
         except ValidationError as error:
             raise ConfigError(
                 f"{where} is not a valid message: {problems(error)[0]} "
