@@ -32,6 +32,8 @@ def column_sums(codes: Ints, values: Floats, size: int) -> Floats:
 
 def grouped(keys: Ints, values: Floats) -> tuple[Ints, Floats]:
     """The distinct keys in order, and the sum of each one's columns."""
+    if len(keys) and keys.min() == keys.max():  # as for one stratum, where sorting is wasted
+        return keys[:1].copy(), column_sums(keys, values, 1)
     distinct, codes = np.unique(keys, return_inverse=True)
     return distinct, column_sums(codes, values, len(distinct))
 

@@ -36,7 +36,8 @@ class Cells:
     @classmethod
     def distinct(cls, group: Ints, time: Floats) -> tuple[Self, Ints]:
         """The cells among these pairs, and each pair's cell."""
-        order = np.argsort(_keys(group, time), kind="stable")
+        is_one_group = (group == group[:1]).all()  # real keys are sorted much faster
+        order = np.argsort(time if is_one_group else _keys(group, time))
         group, time = group[order], time[order]
         new = np.ones(len(order), dtype=bool)
         new[1:] = (group[1:] != group[:-1]) | (time[1:] != time[:-1])
@@ -56,10 +57,20 @@ class Cells:
 
     def up_to(self, group: Ints, time: Floats | float) -> Ints:
         """How many cells come at or before each pair."""
-        if len(self) and self.group[0] == self.group[-1]:  # real keys are searched much faster
-            within = _at_or_before(self.time, np.asarray(time))
-            return np.where(group == self.group[0], within, len(self) * (group > self.group[0]))
+        if self._are_all_in(group) and np.ndim(time):  # real keys are searched much faster
+            return _at_or_before(self.time, np.asarray(time))
         return np.searchsorted(self._keys, _keys(group, time), side="right")
+
+    def before(self, group: Ints) -> Ints:
+        """How many cells come before each group."""
+        if self._are_all_in(group):
+            return np.zeros(len(group), dtype=np.int64)
+        return np.searchsorted(self.group, group)
+
+    def _are_all_in(self, group: Ints) -> bool:
+        """Whether there is only one group, among the cells and these alike."""
+        is_one = len(self) > 0 and self.group[0] == self.group[-1]
+        return bool(is_one and (group == self.group[0]).all())
 
     def find(self, group: Ints, time: Floats) -> Ints:
         """Each pair's cell, or -1."""
@@ -71,11 +82,15 @@ class Cells:
     def near_misses(self, group: Ints, time: Floats) -> Ints:
         """Times short of the next cell by up to 1, 1 to 4, and 1 to 1,000 roundings."""
         following = self.up_to(group, time)
-        known = np.append(self.group, -1)[following] == group
-        later = self.time[following[known]]
-        # Six decimals, or 32 bits.
-        rounding = 1e-6 * min(1.0, float(self.time.max(initial=0))) + 1.2e-7 * later
-        errors = (later - time[known]) / rounding
+        last = float(self.time.max(initial=0))
+
+        def rounding(later: Floats | float) -> Floats | float:
+            return 1e-6 * min(1.0, last) + 1.2e-7 * later  # six decimals, or 32 bits
+
+        later = np.append(self.time, np.inf).take(following)
+        at = np.flatnonzero(later - time <= 1000 * rounding(last))
+        at = at[self.group[following[at]] == group[at]]
+        errors = (later[at] - time[at]) / rounding(later[at])
         close, near, far = (np.count_nonzero(errors <= most) for most in (1, 4, 1000))
         return np.array([close, near - close, far - close])
 

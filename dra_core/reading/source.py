@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
-from functools import cached_property
+from functools import cached_property, lru_cache
 from pathlib import Path
 
 import pyarrow as pa
@@ -33,6 +33,7 @@ class Reading:
     of_people: bool = False  # whether a row of totals would be taken for a person
 
 
+@lru_cache(maxsize=2**14)
 def fold(name: str) -> str:
     return unicodedata.normalize("NFC", name.strip()).casefold()
 

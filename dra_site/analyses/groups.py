@@ -12,35 +12,56 @@ from dra_site.rows.engine import total
 from dra_site.rows.library import digest
 
 
-def _arms(block: Block) -> Floats:
+def _arms(block: Block) -> tuple[Floats, Floats]:
     treated = block.number("treated")
-    return np.array([1 - treated, treated])
+    return 1 - treated, treated
 
 
 def _time_at_risk(block: Block, is_timed: bool) -> Floats:
     if not is_timed:
         return np.zeros(len(block))
-    return block.number("response") - (block.number("entry") if block.has("entry") else 0)
+    end = block.number("response")
+    return end - block.number("entry") if block.has("entry") else end
 
 
 def _totals(block: Block, is_timed: bool) -> Floats:
-    weighted = (1, block.number("weight"), block.event, _time_at_risk(block, is_timed))
-    measures = [*block.counts(), *(block.mass * each for each in weighted)]
-    arms = _arms(block)
-    return np.array([arms @ measure for measure in measures])
+    """By arm. The last three are the products of `_rate_parts`, where each row is its own id."""
+    time, at, mass = _time_at_risk(block, is_timed), block.event_rows, block.mass
+    freq, square = block.number("freq"), mass * block.number("weight")
+    mass_time, square_time = mass * time, square * time
+    found = []
+    for arm in _arms(block):
+        event = arm[at]
+        counts = (arm.sum(), event.sum(), arm @ freq, event @ freq[at])
+        weights = (arm @ mass, arm @ square, event @ mass[at], arm @ mass_time)
+        products = (
+            event @ square[at] * is_timed,
+            event @ square_time[at],
+            (arm * time) @ square_time,
+        )
+        found.append([*counts, *weights, *products])
+    return np.transpose(found)
 
 
 def _rate_parts(block: Block, is_timed: bool) -> Floats:
+    event, time = block.event * float(is_timed), _time_at_risk(block, is_timed)
     arms = _arms(block)
-    return np.vstack([arms * block.event * is_timed, arms * _time_at_risk(block, is_timed)])
+    return np.array([arm * part for part in (event, time) for arm in arms])
+
+
+def _rate_meat(stage: Design, products: Floats, is_timed: bool) -> Floats:
+    if stage.has_clusters:
+        return sandwich_meat(stage, 4, _rate_parts, is_timed)
+    events, mixed, times = map(np.diag, products)
+    return np.block([[events, mixed], [mixed, times]])
 
 
 def group_totals(before: Design, after: Design) -> IfEnough:
-    is_timed = before.roles.response.is_time
-    sums = np.stack([total(stage.map(_totals, is_timed)) for stage in (before, after)], axis=1)
+    is_timed, stages = before.roles.response.is_time, (before, after)
+    sums = np.stack([total(stage.map(_totals, is_timed)) for stage in stages], axis=1)
     rows, events, people, event_people = np.rint(sums[:4]).astype(np.int64)
-    meat = np.array([sandwich_meat(stage, 4, _rate_parts, is_timed) for stage in (before, after)])
-    weight, square, event_weight, time = sums[4:]
+    meat = np.array([_rate_meat(stage, sums[8:, at], is_timed) for at, stage in enumerate(stages)])
+    weight, square, event_weight, time = sums[4:8]
     record = GroupTotals(people, event_people, weight, square, event_weight, time, meat)
     dropped = rows[0] - rows[1]
     return IfEnough(GROUPS, record, rows.ravel(), events.ravel(), dropped, dropped.tolist())

@@ -149,7 +149,7 @@ def _shown(design: Design) -> dict[str, _Shown]:
     keys = {key[1:]: key for key in design.roles.shown}
     keys |= {name: Form.STORED.of(name) for name in table.kept if name not in keys}
     marks = {key: table.marks.get(key) for key in keys.values()}
-    by_chunk = list(table.engine.map(_types, table.chunks, marks))
+    by_chunk = list(design.engine.map(_types, table.chunks, marks))
     shown = {}
     for at, (key, mark) in enumerate(marks.items()):
         schemas = [pa.schema([("column", types[at])]) for types in by_chunk]

@@ -41,14 +41,16 @@ class RiskSets:
     def span(self, group: Ints, entry: Floats | None, time: Floats) -> tuple[Ints, Ints]:
         """Each row's first and last cell. The last is before the first if it has none."""
         cells = self.cells
-        first = np.searchsorted(cells.group, group) if entry is None else cells.up_to(group, entry)
+        first = cells.before(group) if entry is None else cells.up_to(group, entry)
         return first, cells.up_to(group, time) - 1
 
     def slots(self, first: Ints, last: Ints, event: Mask) -> Ints:
         """A column per row. An event's own cell, which must exist, is its first slot."""
         count, nowhere = len(self.cells), self.slot_count - 1
         if not self.late_entry:
-            return np.where(event, last, np.where(first <= last, count + last, nowhere))[None]
+            slots = last + count * ~event
+            slots[last < first] = nowhere
+            return slots[None]
         own = np.where(event, last, nowhere)
         last = last - event
         start = count + np.frexp(first ^ last)[1].astype(np.int64) * self._width

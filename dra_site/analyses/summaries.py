@@ -9,7 +9,7 @@ import pyarrow as pa
 from dra_core.arrays import Floats, Ints, column_sums
 from dra_core.limits import MAX_LEVELS
 from dra_site.rows.design import Block
-from dra_site.rows.screening import values
+from dra_site.rows.screening import codes_of, values
 from dra_site.rows.sparse import Flags
 from dra_site.rows.table import Form
 
@@ -132,7 +132,7 @@ class Levels:
 
     @classmethod
     def of(cls, column: pa.Array, arm: _Arm) -> "Levels":
-        codes = column.indices.fill_null(-1).to_numpy().take(arm.row).astype(np.int64)
+        codes = codes_of(column).take(arm.row)
         sizes = column_sums(codes + 1, arm.sizes, len(column.dictionary) + 1)[:, 1:]
         present = np.flatnonzero(sizes[0])[: MAX_LEVELS + 1]
         labels = column.dictionary.take(present).to_pylist()

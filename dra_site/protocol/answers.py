@@ -3,6 +3,7 @@
 import base64
 import functools
 import itertools
+import json
 import traceback
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -40,11 +41,17 @@ if TYPE_CHECKING:
 Read = Callable[[Attachment], bytes]
 
 
+@functools.lru_cache(maxsize=16)
+def _propensity_run(keys: str) -> RunSpec:
+    """Each outcome of a study comes with the same one, which may name thousands of columns."""
+    return RunSpec.parse(json.loads(keys), "its propensity run")
+
+
 def spec_of(entry: Entry) -> RunSpec:
     try:
         spec = RunSpec.parse(entry.spec or {}, "its specification")
         given = entry.propensity_spec
-        scored = RunSpec.parse(given, "its propensity run") if given else None
+        scored = _propensity_run(json.dumps(given)) if given else None
     except ConfigError as error:
         raise BadMessage(f"the site cannot read the run (is its dra older?): {error}") from error
     fits = scored is None or (

@@ -3,8 +3,6 @@
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 
-import numpy as np
-
 from dra_core.arrays import Ints
 from dra_core.errors import RunError
 from dra_core.records.study import CURVES
@@ -45,8 +43,8 @@ def _verdict(guard: str, refused: object, why: str, instead: str) -> Verdict:
 
 
 def few(counts: Ints | list[int], least: int) -> bool:
-    held = np.asarray(counts)
-    return bool(((held > 0) & (held < least)).any())
+    listed = counts if isinstance(counts, list) else counts.ravel().tolist()
+    return any(0 < count < least for count in listed)
 
 
 def _quoted(names: Iterable[str]) -> str:

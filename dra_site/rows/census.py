@@ -25,20 +25,23 @@ _MOST_BITS = 2**29
 
 def _tally(block: Block, codes: Ints, size: int) -> Floats:
     """By code: what `Block.counts` lists, and the weight. A code of -1 is not counted."""
-    cell, cells = 2 * (codes + 1) + block.event, 2 * (size + 1)
-
-    def by_event(values: Floats | None) -> Floats:
-        return np.bincount(cell, values, cells)[2:].reshape(size, 2).T.astype(np.float64)
-
-    rows = by_event(None)
-    people = by_event(block.number("freq")) if block.has("freq") else rows
-    weight = by_event(block.mass) if block.has("weight") else people
-    return np.array([rows.sum(0), rows[1], people.sum(0), people[1], weight.sum(0)])
+    at, cells = block.event_rows, size + 1
+    code = codes + 1
+    rows, events = np.bincount(code, minlength=cells), np.bincount(code[at], minlength=cells)
+    people, event_people = rows, events
+    if block.has("freq"):
+        freq = block.number("freq")
+        people, event_people = (
+            np.bincount(code, freq, cells),
+            np.bincount(code[at], freq[at], cells),
+        )
+    weight = np.bincount(code, block.mass, cells) if block.has("weight") else people
+    return np.array([rows, events, people, event_people, weight], dtype=np.float64)[:, 1:]
 
 
 def _count(block: Block, sizes: dict[str, int]) -> tuple[Floats, ...]:
-    freq, mass, event = block.number("freq"), block.mass, block.event
-    whole = np.array([len(block), event.sum(), freq.sum(), freq @ event, mass.sum(), mass @ event])
+    freq, mass, at = block.number("freq"), block.mass, block.event_rows
+    whole = np.array([len(block), len(at), freq.sum(), freq[at].sum(), mass.sum(), mass[at].sum()])
     treated = (
         [_tally(block, block.number("treated").astype(np.int64), 2)] if block.has("treated") else []
     )
@@ -95,8 +98,8 @@ def _as_bits(block: Block, sides: list[tuple[str, int | None, float]]) -> NDArra
     return np.array([np.packbits(rows) for rows in (block.event, *held)])
 
 
-def _given_weights(block: Block) -> Concentration:
-    weight = block.number("base_weight" if block.has("base_weight") else "weight")
+def _given_weights(block: Block, role: str) -> Concentration:
+    weight = block.number(role)
     offset = block.number("offset") if block.has("offset") else 0
     return Concentration.of(np.log(weight) + np.log(block.number("freq")) + offset)
 
@@ -189,7 +192,8 @@ class Census:
             fewest_in_pairs=self.rows,
         )
         if spec.weight or spec.freq or spec.offset:
-            counts = replace(counts, given_weights=total(design.map(_given_weights)))
+            role = "base_weight" if spec.propensity else "weight"
+            counts = replace(counts, given_weights=total(design.map(_given_weights, role)))
         if spec.propensity:
             counts = replace(counts, score_weights=total(design.map(_score_weights)))
         if spec.keeps_scores_at_sites:  # nothing about its terms leaves

@@ -19,13 +19,14 @@ from dra_site.rows.derived import table_with_columns
 from dra_site.rows.engine import PerChunk, total
 from dra_site.rows.library import digest
 from dra_site.rows.roles import CLUSTER, STRATUM, Roles
-from dra_site.rows.screening import missing, screen, values
+from dra_site.rows.screening import codes_of, missing, screen, values
 from dra_site.rows.table import Form, Table
 
 T = TypeVar("T")
 
 # A sandwich over fewer ids than this all but gives each id's own sums.
 _FEW_CLUSTERS = 6
+_FEW_COLUMNS = 6
 
 
 @dataclass(frozen=True)
@@ -82,6 +83,10 @@ class Block:
         weight = self.number("weight")
         return weight * self.number("freq") if self.has("freq") else weight
 
+    @cached_property
+    def event_rows(self) -> Ints:
+        return np.flatnonzero(self.event)
+
     def counts(self) -> list[Floats]:
         """What each row adds to the rows, the events, the people, and the people with events."""
         freq = self.number("freq")
@@ -89,13 +94,13 @@ class Block:
 
     def local_codes(self, role: str) -> Ints:
         """Into this chunk's own labels; -1 where missing."""
-        return np.asarray(self._rows[role].indices.fill_null(-1), dtype=np.int64)
+        return codes_of(self._rows[role])
 
     def codes(self, role: str) -> Ints:
         """Into the site's labels. For clusters: into those that span chunks, or -1."""
         if not self.has(role):
             return np.zeros(len(self), dtype=np.int64)
-        return np.append(self._codes[role], -1)[self.local_codes(role)]
+        return np.append(self._codes[role], -1).take(self.local_codes(role))
 
     def column(self, key: str) -> Floats:
         whole = values(self.columns[key])
@@ -140,8 +145,12 @@ def _missing(columns: pa.RecordBatch, keys: list[str]) -> tuple[int, ...]:
 def _groups_hash(block: Block) -> bytes:
     given = (block.number(role) for role in ("freq", "weight") if block.has(role))
     kinds = np.array([len(block), block.has("freq"), block.has("weight")])
-    parts = (kinds, block.row.astype(np.int32), block.number("treated") == 1, *given)
-    return hashlib.sha256(b"".join(np.ascontiguousarray(part).data for part in parts)).digest()
+    used = np.zeros(block.columns.num_rows, dtype=bool)
+    used[block.row] = True
+    hashed = hashlib.sha256()
+    for part in (kinds, np.packbits(used), np.packbits(block.number("treated") == 1), *given):
+        hashed.update(np.ascontiguousarray(part).data)
+    return hashed.digest()
 
 
 class Design:
@@ -154,7 +163,9 @@ class Design:
         for form, name in roles.converted:
             table.require_sound(form, name, may_be_class=form.of(name) in covariates)
         self._name = digest(roles.spec.digest(), scores and scores.name, table.name)
-        self._rows = table.engine.keep(
+        is_light = len(covariates) < _FEW_COLUMNS and not self.spec.class_terms
+        self.engine = table.engine.suited(is_light, is_brief=self.spec.one_round)
+        self._rows = self.engine.keep(
             self._name, screen, table.chunks, scores and scores.chunks, roles
         )
         self.left_out: collections.Counter[str] = collections.Counter()
@@ -162,9 +173,10 @@ class Design:
         self.spanning_clusters = 0
         self.has_few_clusters = False
         found = []
-        for left_out, labels in table.engine.map(_survey, self._rows):
+        for left_out, labels in self.engine.map(_survey, self._rows):
             self.left_out.update(left_out)
             found.append(labels)
+        self.has_clusters = CLUSTER in found[0]
         codes = {role: self._unify(role, [labels[role] for labels in found]) for role in found[0]}
         self._codes = PerChunk(
             [{role: codes[role][at] for role in codes} for at in range(len(found))]
@@ -192,7 +204,7 @@ class Design:
 
     def missing_by_column(self) -> dict[str, int]:
         keys = {name: form.of(name) for form, name in self.roles.converted}
-        counts = total(self.table.engine.map(_missing, self.table.chunks, list(keys.values())))
+        counts = total(self.engine.map(_missing, self.table.chunks, list(keys.values())))
         return dict(zip(keys, counts, strict=True))
 
     def label_count(self, role: str) -> int:
@@ -204,14 +216,14 @@ class Design:
     def map(self, function: Callable[..., T], *more: Any) -> Iterator[T]:
         """`function(block, *more)` for each chunk."""
         arguments = (function, self.table.chunks, self._rows, self._codes, *more)
-        return self.table.engine.map(_on_block, *arguments)
+        return self.engine.map(_on_block, *arguments)
 
     def keep(self, name: str, make: Callable[..., pa.RecordBatch], *more: Any) -> PerChunk:
         arguments = (make, self.table.chunks, self._rows, self._codes, *more)
-        return self.table.engine.keep(f"{self._name}-{name}", _on_block, *arguments)
+        return self.engine.keep(f"{self._name}-{name}", _on_block, *arguments)
 
     def stored(self, name: str) -> PerChunk | None:
-        return self.table.engine.stored(f"{self._name}-{name}")
+        return self.engine.stored(f"{self._name}-{name}")
 
     def gather(self, function: Callable[..., Any], *more: Any) -> Any:
         """One value for each used row of the whole site, for work that no chunk can do alone."""

@@ -6,9 +6,9 @@ memory, rows that are streamed from disk, and rows on a cluster.
 
 import collections
 import contextlib
+import copy
 import os
 import sys
-import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -27,7 +27,6 @@ _VALUES_PER_CHUNK = 2**21
 _MOST_ROWS_PER_CHUNK = 2**16
 _WIDER_WHILE_READ = 4  # one batch is read at a time, while several chunks are worked on
 _MOST_THREADS = 4
-_SECONDS_WORTH_A_THREAD = 0.01
 _LIBRARIES_BYTES = 300 * 10**6
 _CHUNKS_WORTH_A_BAR = 16
 
@@ -78,6 +77,10 @@ class Engine(ABC):
     def stored(self, name: str) -> PerChunk | None:
         """What an earlier process kept under this name."""
         return None
+
+    def suited(self, is_light: bool, is_brief: bool) -> "Engine":
+        """For a run whose passes do little with each row, or that needs no further round."""
+        return self
 
     def beside(self, chunks: PerChunk, more: PerChunk) -> PerChunk:
         """Each chunk with further columns, which replace any of their names. Nothing is copied."""
@@ -146,6 +149,13 @@ class LocalEngine(Engine):
         self._lasting = lasting
         self._threads = min(_MOST_THREADS if allowance.limit is None else 2, os.cpu_count() or 1)
 
+    def suited(self, is_light: bool, is_brief: bool) -> Engine:
+        """Threads that do little between their turns at the interpreter only slow each other."""
+        engine = copy.copy(self)
+        engine._threads = 1 if is_light else self._threads
+        engine._lasting = self._lasting and not is_brief
+        return engine
+
     def load(
         self,
         source: Source,
@@ -204,17 +214,11 @@ class LocalEngine(Engine):
         return _with_bar(self._results(function, calls), "Summing", len(calls))
 
     def _results(self, function: Callable[..., T], calls: list[list[Any]]) -> Iterator[T]:
-        """Threads that do little between their turns at the interpreter only slow each other."""
-        began = time.thread_time()
-        first = _call(function, calls[0])
-        is_light = time.thread_time() - began < _SECONDS_WORTH_A_THREAD
-        yield first
-        del first
-        if is_light or len(calls) < 3:
-            yield from (_call(function, call) for call in calls[1:])
+        if self._threads == 1 or len(calls) < 2:
+            yield from (_call(function, call) for call in calls)
             return
         with ThreadPoolExecutor(self._threads) as pool:
-            futures = (pool.submit(_call, function, call) for call in calls[1:])
+            futures = (pool.submit(_call, function, call) for call in calls)
             yield from results_in_order(futures, self._threads)
 
 

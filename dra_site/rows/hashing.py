@@ -14,6 +14,7 @@ from dra_site.rows.design import Block, Design
 from dra_site.rows.engine import PerChunk
 from dra_site.rows.library import digest
 from dra_site.rows.roles import covariate_form
+from dra_site.rows.screening import codes_of
 from dra_site.rows.sparse import Flags, rare_flags
 from dra_site.rows.table import Form
 
@@ -50,12 +51,13 @@ def _sums(block: Block, keys: Sequence[str], listed: pa.RecordBatch | None) -> H
         column = block.columns[key]
         if pa.types.is_dictionary(column.type):
             of_label = [_of_text(key + label) for label in column.dictionary.to_pylist()]
-            codes = column.indices.fill_null(-1).to_numpy()[block.row]
-            hashes += np.array([*of_label, 0], dtype=np.uint64)[codes]
+            codes = codes_of(column).take(block.row)
+            hashes += np.array([*of_label, 0], dtype=np.uint64).take(codes)
             continue
-        values = np.nan_to_num(block.column(key), nan=np.inf)
-        rows = np.flatnonzero(values)  # a zero adds nothing, which makes rare flags cheap
-        hashes[rows] += _mixed(values[rows].astype(np.float64).view(np.uint64) ^ _of_text(key))
+        values = block.column(key).astype(np.float64)
+        values[np.isnan(values)] = np.inf
+        # A zero adds nothing, as for the rare flags.
+        hashes += _mixed(values.view(np.uint64) ^ _of_text(key)) * (values != 0)
     return hashes
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dra_core.arrays import Floats, Mask
+from dra_core.arrays import Floats, Ints, Mask
 from dra_core.labels import SEPARATOR
 from dra_core.maths.cells import round_up
 from dra_core.reading.flags import is_packed, ones, unpacked
@@ -35,9 +35,15 @@ def missing(column: pa.Array) -> Mask:
     return np.asarray(column.is_null().to_numpy(zero_copy_only=False))
 
 
+def codes_of(column: pa.Array) -> Ints:
+    """Into a column's own labels; -1 where missing."""
+    indices = column.indices.fill_null(-1) if column.null_count else column.indices
+    return np.asarray(indices.to_numpy(), dtype=np.int64)
+
+
 def _is_in(column: pa.Array, labels: Sequence[str]) -> Mask:
     listed = np.asarray(pc.is_in(column.dictionary, pa.array(labels, pa.string())))
-    return np.asarray(np.append(listed, False).take(column.indices.fill_null(-1).to_numpy()))
+    return np.asarray(np.append(listed, False).take(codes_of(column)))
 
 
 def screen(columns: pa.RecordBatch, scores: pa.RecordBatch | None, roles: Roles) -> pa.RecordBatch:
@@ -49,16 +55,16 @@ def screen(columns: pa.RecordBatch, scores: pa.RecordBatch | None, roles: Roles)
         event = _is_in(labels[STATUS], response.listed) == response.listed_are_events
     if response.is_count:
         event = numbers["response"] > 0
-    is_late = numbers.pop("is_late", np.zeros(columns.num_rows)) > 0
-    event = event & ~is_late
-    row = np.flatnonzero(used)
+    is_late = numbers.pop("is_late") > 0 if "is_late" in numbers else np.zeros_like(event)
+    event, row = event & ~is_late, np.flatnonzero(used)
     if len(row) < len(used):
-        numbers = {role: column[row] for role, column in numbers.items()}
+        event, is_late = event.take(row), is_late.take(row)
+        numbers = {role: column.take(row) for role, column in numbers.items()}
         labels = {role: column.take(row) for role, column in labels.items()}
-    arrays: dict[str, pa.Array] = {"row": row, "event": event[row].view(np.uint8)}
+    arrays: dict[str, pa.Array] = {"row": row, "event": event.view(np.uint8)}
     arrays |= numbers | {role: _compacted(column) for role, column in labels.items()}
     if roles.spec.max_time:  # what befell a row after max_time counts for nothing
-        arrays[STATUS] = _censored(arrays[STATUS], is_late[row])
+        arrays[STATUS] = _censored(arrays[STATUS], is_late)
     return pa.record_batch(arrays, metadata={"left_out": json.dumps(left_out)})
 
 
@@ -154,8 +160,9 @@ def _usable(
             if asked:
                 leave_out(DESIGN_REASONS[code - 1], values(scores["dropped"]) == code)
         leave_out(why.NO_WEIGHT, values(scores["weight"]) <= 0)
-        numbers["base_weight"] = numbers.get("weight", np.ones(columns.num_rows))
-        numbers["weight"] = numbers["base_weight"] * values(scores["weight"])
+        given, numbers["weight"] = numbers.get("weight"), values(scores["weight"])
+        if given is not None:
+            numbers |= {"base_weight": given, "weight": given * numbers["weight"]}
     return numbers, used, left_out
 
 
@@ -191,10 +198,13 @@ def _labels(
 
 def _compacted(column: pa.Array) -> pa.Array:
     """Drop the labels that no used row has."""
-    if not column.null_count and pa.types.is_integer(column.type.value_type):
-        codes = column.indices.to_numpy()  # as many as a site has sets, so hashing them is slow
-        is_used = np.bincount(codes, minlength=len(column.dictionary)) > 0
-        renumbered = np.cumsum(is_used, dtype=np.int32) - 1
-        return pa.DictionaryArray.from_arrays(renumbered[codes], column.dictionary.filter(is_used))
-    coded = column.indices.dictionary_encode()
-    return pa.DictionaryArray.from_arrays(coded.indices, column.dictionary.take(coded.dictionary))
+    if column.null_count:
+        coded = column.indices.dictionary_encode()
+        labels = column.dictionary.take(coded.dictionary)
+        return pa.DictionaryArray.from_arrays(coded.indices, labels)
+    codes, is_used = codes_of(column), np.zeros(len(column.dictionary), dtype=bool)
+    is_used[codes] = True
+    if is_used.all():
+        return column
+    renumbered = np.cumsum(is_used, dtype=np.int32) - 1
+    return pa.DictionaryArray.from_arrays(renumbered.take(codes), column.dictionary.filter(is_used))

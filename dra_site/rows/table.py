@@ -26,7 +26,7 @@ from dra_core.spec import SITE_VARIABLE
 from dra_core.text import counted
 from dra_site.rows.engine import Engine, PerChunk
 
-LAYOUT = 3  # of the chunks and their notes: those kept in another are read again
+LAYOUT = 4  # of the chunks and their notes: those kept in another are read again
 _WRITTEN = "~"  # before a label's key: the file's own spellings, in chunks where they differ
 
 

@@ -32,9 +32,9 @@ def _merged(group: Ints, time: Floats, measures: Floats) -> tuple[Cells, Floats]
 
 
 def _events(block: Block, role: str) -> tuple[Cells, Floats]:
-    group = block.codes(role)
-    rows = block.event & (group >= 0)
-    measures = np.array([np.ones(rows.sum()), block.number("freq")[rows], block.mass[rows]])
+    group, rows = block.codes(role), block.event_rows
+    rows = rows[group[rows] >= 0]
+    measures = np.array([np.ones(len(rows)), block.number("freq")[rows], block.mass[rows]])
     return _merged(group[rows], block.number("response")[rows], measures)
 
 
@@ -52,9 +52,15 @@ def entry_times(block: Block) -> Floats | None:
     return block.number("entry") if block.has("entry") else None
 
 
+def _groups(block: Block, group_of: Ints) -> Ints:
+    if len(group_of) == 1:
+        return np.full(len(block), group_of[0])
+    return group_of.take(block.codes(STRATUM))
+
+
 def near_misses(block: Block, cells: Cells, group_of: Ints) -> Ints:
     """Of entry and exit times alike, since either decides who is at risk."""
-    group = group_of[block.codes(STRATUM)]
+    group = _groups(block, group_of)
     found = cells.near_misses(group, block.number("response"))
     entry = entry_times(block)
     return found if entry is None else found + cells.near_misses(group, entry)
@@ -66,11 +72,17 @@ def place(block: Block, sets: RiskSets, group_of: Ints) -> pa.RecordBatch:
     `group_of` maps this site's strata to the cells' groups. Slots are dictionary encoded, so that
     summing by them takes no more room than the chunk, however many cells there are.
     """
-    group = group_of[block.codes(STRATUM)]
+    group = _groups(block, group_of)
     first, last = sets.span(group, entry_times(block), block.number("response"))
-    reached = np.where(last >= np.searchsorted(sets.cells.group, group), last, -1)
-    slots = [pa.array(row).dictionary_encode() for row in sets.slots(first, last, block.event)]
+    reached = np.where(last >= sets.cells.before(group), last, -1)
+    slots = [_coded(row, sets.slot_count) for row in sets.slots(first, last, block.event)]
     return pa.record_batch([reached.astype(np.int32), *slots], ["cell", *["slot"] * len(slots)])
+
+
+def _coded(slots: Ints, count: int) -> pa.Array:
+    if count > len(slots):
+        return pa.array(slots).dictionary_encode()
+    return pa.DictionaryArray.from_arrays(slots.astype(np.int32), np.arange(count))
 
 
 def _coded_slots(placed: pa.RecordBatch) -> list[tuple[Ints, Ints]]:
@@ -81,7 +93,8 @@ def _coded_slots(placed: pa.RecordBatch) -> list[tuple[Ints, Ints]]:
 
 
 def row_slots(placed: pa.RecordBatch) -> Ints:
-    return np.array([distinct.take(codes) for distinct, codes in _coded_slots(placed)])
+    slots = [distinct.take(codes) for distinct, codes in _coded_slots(placed)]
+    return slots[0][None] if len(slots) == 1 else np.array(slots)
 
 
 def slot_sums(
@@ -131,10 +144,11 @@ def score_residuals(
     event_means: Floats,
 ) -> Floats:
     """`tables` holds, by slot, the hazard and then the hazard times the risk sets' means."""
+    at = block.event_rows
     Z, slots = block.matrix(plan)[1:], row_slots(placed)
     exposure = over_slots(tables, slots)
     scores = np.exp(beta @ Z) * (exposure[1:] - Z * exposure[0])
-    scores[:, block.event] += Z[:, block.event] - event_means[:, slots[0, block.event]]
+    scores[:, at] += Z[:, at] - event_means[:, slots[0, at]]
     return np.asarray(scores)
 
 
@@ -147,13 +161,14 @@ def residuals(
     cumulative: Floats,
 ) -> Residuals:
     predictor = beta @ block.matrix(plan)[1:]
-    risk = np.exp(predictor)
+    risk, at = np.exp(predictor), block.event_rows
     expected = risk * over_slots(hazard, row_slots(placed))
     martingale = block.event - expected
-    shortfall = -martingale - np.log(np.where(block.event, expected, 1))
-    so_far = np.append(cumulative, 0)[placed["cell"].to_numpy()]
+    shortfall = -martingale
+    shortfall[at] -= np.log(expected[at])
+    so_far = np.append(cumulative, 0).take(placed["cell"].to_numpy().astype(np.int64))
     columns = {
-        "XBeta": predictor + beta @ [centre for _, _, centre in plan.columns],
+        "XBeta": predictor + beta @ plan.centre,
         "Survival": np.exp(-risk * so_far),
         "ResMart": martingale,
         "ResDev": np.sign(martingale) * np.sqrt(2 * np.maximum(shortfall, 0)),

@@ -82,12 +82,15 @@ class Passes:
         products, expected = total(parts)
         return products, expected
 
-    def meat(self, increments: Increments, means: RiskMeans) -> Floats:
-        tables = self.grid.sets.by_slot(
+    def _exposures(self, increments: Increments, means: RiskMeans) -> Floats:
+        """By slot, the hazard and then the hazard times the risk sets' means."""
+        return self.grid.sets.by_slot(
             np.vstack([increments.at_risk, means.at_risk]),
             np.vstack([increments.own_event, means.own_event]),
         )
-        arguments = (*self._arguments, tables, means.mean)
+
+    def meat(self, increments: Increments, means: RiskMeans) -> Floats:
+        arguments = (*self._arguments, self._exposures(increments, means), means.mean)
         return sandwich_meat(self.grid.design, len(self.beta), kernel.score_residuals, *arguments)
 
     def trend(self, increments: Increments, origin: float) -> TimeTrend:

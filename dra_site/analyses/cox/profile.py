@@ -1,11 +1,13 @@
 """The likelihood of one 0/1 term at fixed coefficients, from one pass over the rows.
 
 For one event let a and b be the untreated's and the treated's weight at risk, less Efron's part.
-Then D = a + b exp(beta), and p = b exp(beta) / D is the chance that the event was a treated one's.
+Take both as shares of a + b, and let r = 1 / (a + b exp(beta)). The chance that the event was a
+treated one's is p = b exp(beta) r, and 1 - p = a r. So each sum is of r, its square or its log.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -19,10 +21,9 @@ from dra_core.records.record import Reply
 from dra_site.analyses.cox.passes import Placement
 from dra_site.analyses.cox.tally import Tally, places_of
 from dra_site.rows.design import Block
-from dra_site.rows.engine import total
 from dra_site.rows.roles import CLUSTER
 
-_EVENTS_AT_ONCE = 2**13
+_EVENTS_AT_ONCE = 2**11
 _IDS_AT_ONCE = 2**12
 _VALUES_AT_ONCE = 2**22
 
@@ -34,14 +35,20 @@ class _Draws:
     cell: Ints
     weight: Floats
     fraction: Floats  # Efron's
-    untreated: Floats
-    treated: Floats
+    at_risk: Floats
+    untreated: Floats  # a
+    treated: Floats  # b
 
-    def at(self, beta: Floats) -> tuple[Floats, Floats, Floats]:
-        """D, p and 1 - p, with a row for each coefficient."""
-        treated = np.exp(beta)[:, None] * self.treated
-        whole = self.untreated + treated
-        return whole, treated / whole, self.untreated / whole
+    def at(self, beta: Floats) -> Floats:
+        """r, with a column for each coefficient."""
+        whole = np.outer(self.treated, np.exp(beta))
+        whole += self.untreated[:, None]
+        return np.reciprocal(whole, out=whole)
+
+    def by_cell(self, factor: Floats, values: Floats) -> Floats:
+        """For each cell from the first here to the last, its events' values times their factors."""
+        starts = np.append(run_starts(self.cell), len(factor))
+        return np.asarray(scipy.sparse.csr_array((factor, np.arange(len(factor)), starts)) @ values)
 
 
 @dataclass(frozen=True)
@@ -60,9 +67,9 @@ class _Groups:
             number = np.arange(start, min(start + _EVENTS_AT_ONCE, ends[-1]))
             cell = np.searchsorted(ends, number, side="right")
             fraction = (ends[cell] - 1 - number) / count[cell]
-            untreated, treated = self.at_risk[:, cell] - fraction * self.tied[:, cell]
+            both = self.at_risk[:, cell] - fraction * self.tied[:, cell]
             weight = self.events.weight[cell] / count[cell]
-            yield _Draws(cell, weight, fraction, untreated, treated)
+            yield _Draws(cell, weight, fraction, both.sum(axis=0), *(both / both.sum(axis=0)))
 
 
 def profile_drafts(tally: Tally, events: Events) -> list[Reply]:
@@ -72,11 +79,10 @@ def profile_drafts(tally: Tally, events: Events) -> list[Reply]:
     gain = np.zeros(WIDE.count)
     treated, variance = np.zeros((2, 3, WIDE.count))  # a row for each power of the time
     for draws in groups.draws():
-        whole, p, q = draws.at(WIDE.beta)
-        weights = draws.weight[:, None] * time[draws.cell, None] ** np.arange(3)
-        gain -= np.log(whole / (draws.untreated + draws.treated)) @ draws.weight
-        treated += (p @ weights).T
-        variance += ((p * q) @ weights).T
+        r, weights = draws.at(WIDE.beta), draws.weight * time[draws.cell] ** np.arange(3)[:, None]
+        gain += draws.weight @ np.log(r)
+        treated += (weights * draws.treated) @ r * np.exp(WIDE.beta)
+        variance += (weights * draws.treated * draws.untreated) @ r**2 * np.exp(WIDE.beta)
     observed = groups.tied[1].sum()
     drafts: list[Reply] = [
         replies.Profile(gain + observed * WIDE.beta, observed - treated[0], variance[0])
@@ -90,20 +96,18 @@ def profile_drafts(tally: Tally, events: Events) -> list[Reply]:
 
 def _score_table(grid: Placement, groups: _Groups, beta: Floats) -> Floats:
     """For each coefficient, what each group and slot adds to a row's score residual."""
-    cells = len(grid.sets.cells)
-    at_risk, own_event = np.zeros((2, 2, len(beta), cells))
+    at_risk, own_event = np.zeros((2, 2, len(grid.sets.cells), len(beta)))
+    risk = np.exp(beta)
     for draws in groups.draws():
-        whole, p, q = draws.at(beta)
-        gaps = np.array([-p, q])  # the row's value, less the risk set's mean
-        risk = np.array([np.ones(len(beta)), np.exp(beta)])[:, :, None]
-        expected = gaps * risk * (draws.weight / whole)
-        observed = gaps * (draws.weight / groups.events.weight[draws.cell])
-        starts = run_starts(draws.cell)
-        within = draws.cell[starts]
-        at_risk[..., within] -= np.add.reduceat(expected, starts, axis=-1)
-        own = observed + draws.fraction * expected
-        own_event[..., within] -= np.add.reduceat(own, starts, axis=-1)
-    return np.hstack([grid.sets.by_slot(at_risk[group], own_event[group]) for group in (0, 1)])
+        r, cells = draws.at(beta), slice(draws.cell[0], draws.cell[-1] + 1)
+        squared, share = r**2 * risk, draws.weight / groups.events.weight[draws.cell]
+        # A row's value less the risk set's mean is -p for the untreated, and 1 - p for the treated.
+        for group, gap, scale in ((0, -draws.treated, risk), (1, draws.untreated, 1)):
+            expected = gap * draws.weight / draws.at_risk
+            at_risk[group, cells] -= draws.by_cell(expected, squared)
+            own_event[group, cells] -= draws.by_cell(gap * share, r) * scale
+            own_event[group, cells] -= draws.by_cell(expected * draws.fraction, squared)
+    return np.hstack([grid.sets.by_slot(at_risk[group].T, own_event[group].T) for group in (0, 1)])
 
 
 def _meat(tally: Tally, groups: _Groups) -> Floats:
@@ -112,21 +116,39 @@ def _meat(tally: Tally, groups: _Groups) -> Floats:
     meat = []
     for beta in np.array_split(NEAR.beta, count):
         table = _score_table(grid, groups, beta)
-        if not (spec.entry or spec.id_var or spec.ps_match):  # each person has one slot
+        if not (spec.entry or design.has_clusters):  # each person has one slot
             meat.append(table**2 @ tally.squared_weight.ravel())
             continue
         by_place = np.ascontiguousarray(table.T)
-        within, spanning = total(
-            design.map(_by_person, grid.slots, tally.key, by_place, design.spanning_clusters)
-        )
-        meat.append(within + _squares(spanning, by_place))
+        within, across = zip(*design.map(_by_person, grid.slots, tally.key, by_place), strict=True)
+        spanning = _Entries(*(np.concatenate(each) for each in zip(*across, strict=True)))
+        meat.append(sum(within) + spanning.squares(by_place))
     return np.concatenate(meat)
 
 
+class _Entries(NamedTuple):
+    """The weights that ids have in the places of a table of score residuals."""
+
+    owner: Ints
+    place: Ints
+    weight: Floats
+
+    def squares(self, table: Floats) -> Floats:
+        """For each coefficient, the sum over ids of their squared score residuals."""
+        shape = (self.owner.max(initial=0) + 1, len(table))
+        weights = scipy.sparse.csr_array((self.weight, (self.owner, self.place)), shape=shape)
+        weights = weights[np.flatnonzero(np.diff(weights.indptr))]
+        squares = np.zeros(table.shape[1])
+        for start in range(0, weights.shape[0], _IDS_AT_ONCE):
+            sums = np.asarray(weights[start : start + _IDS_AT_ONCE] @ table)
+            squares += np.einsum("ij,ij->j", sums, sums)
+        return squares
+
+
 def _by_person(
-    block: Block, placed: pa.RecordBatch, key: str, table: Floats, clusters: int
-) -> tuple[Floats, "scipy.sparse.csr_array"]:
-    """Summed squares for the ids within this chunk, and the others' weights by place."""
+    block: Block, placed: pa.RecordBatch, key: str, table: Floats
+) -> tuple[Floats, _Entries]:
+    """Summed squares for the ids within this chunk, and the entries of the others."""
     places = places_of(block, placed, key, len(table) // 2)
     if block.has(CLUSTER):
         person, weight, spans = block.local_codes(CLUSTER), block.mass, block.codes(CLUSTER)
@@ -134,22 +156,9 @@ def _by_person(
         person, spans = np.arange(len(block)), np.full(len(block), -1)
         weight = block.number("weight") * np.sqrt(block.number("freq"))
 
-    def weights(rows: Mask, owner: Ints, owners: int) -> "scipy.sparse.csr_array":
-        where = (np.tile(owner, len(places)), places[:, rows].ravel())
-        entries = (np.tile(weight[rows], len(places)), where)
-        return scipy.sparse.csr_array(entries, shape=(owners, len(table)))
+    def entries(chosen: Mask, owner: Ints) -> _Entries:
+        rows, slots = np.flatnonzero(chosen), len(places)
+        place = places.take(rows, axis=1).ravel()
+        return _Entries(np.tile(owner[rows], slots), place, np.tile(weight[rows], slots))
 
-    here = spans < 0
-    ids, numbered = np.unique(person[here], return_inverse=True)
-    return _squares(weights(here, numbered, len(ids)), table), weights(
-        ~here, spans[~here], clusters
-    )
-
-
-def _squares(weights: "scipy.sparse.csr_array", table: Floats) -> Floats:
-    """For each coefficient, the sum over ids of their squared score residuals."""
-    squares = np.zeros(table.shape[1])
-    for start in range(0, weights.shape[0], _IDS_AT_ONCE):
-        sums = np.asarray(weights[start : start + _IDS_AT_ONCE] @ table)
-        squares += np.einsum("ij,ij->j", sums, sums)
-    return squares
+    return entries(spans < 0, person).squares(table), entries(spans >= 0, spans)

@@ -6,9 +6,9 @@ from typing import Self
 import numpy as np
 import pyarrow as pa
 
-from dra_core.arrays import Floats, Ints, column_sums
+from dra_core.arrays import Floats, Ints
 from dra_core.maths.cox import CellSums
-from dra_core.records.tasks import Increments
+from dra_core.records.tasks import Increments, RiskMeans
 from dra_site.analyses.cox.kernel import row_slots
 from dra_site.analyses.cox.passes import Passes, Placement
 from dra_site.release.counts import Concentration
@@ -23,9 +23,11 @@ def places_of(block: Block, placed: pa.RecordBatch, key: str, size: int) -> Ints
 
 
 def _by_group_and_slot(block: Block, placed: pa.RecordBatch, key: str, size: int) -> Floats:
-    measures = np.array([np.ones(len(block)), block.mass, block.mass * block.number("weight")])
-    places = places_of(block, placed, key, size)
-    return column_sums(places.ravel(), np.tile(measures, len(places)), 2 * size)
+    measures = (None, block.mass, block.mass * block.number("weight"))
+    sums = np.zeros((3, 2 * size))
+    for places in places_of(block, placed, key, size):
+        sums += [np.bincount(places, measure, 2 * size) for measure in measures]
+    return sums
 
 
 @dataclass(frozen=True)
@@ -66,3 +68,12 @@ class TalliedPasses(Passes):
         expected = np.maximum(np.outer(np.exp(self.beta * self._term), self._hazard(increments)), 0)
         products = self._term**2 @ (expected * self.tally.weight).sum(axis=1)
         return np.array([[products]]), Concentration.of_repeated(expected, self.tally.rows)
+
+    def meat(self, increments: Increments, means: RiskMeans) -> Floats:
+        if self.grid.design.has_clusters:
+            return super().meat(increments, means)
+        term = self._term[:, None]
+        hazard, of_means = self._exposures(increments, means)
+        scores = np.exp(self.beta * term) * (of_means - term * hazard)
+        scores[:, : len(self.grid.sets.cells)] += term - means.mean
+        return np.array([[np.vdot(scores**2, self.tally.squared_weight)]])
