@@ -37,7 +37,10 @@ def _rank(part: str) -> tuple[int, float, str]:
 
 def in_order(labels: Iterable[str]) -> list[str]:
     """Distinct labels as SAS sorts them: numbers by value, then text by character code."""
-    return sorted(set(labels), key=lambda label: [_rank(p) for p in label.split(SEPARATOR)])
+    distinct = list(set(labels))
+    if len(distinct) > 1:
+        distinct.sort(key=lambda label: [_rank(p) for p in label.split(SEPARATOR)])
+    return distinct
 
 
 def differ_only_in_case(labels: Iterable[str]) -> bool:

@@ -2,6 +2,7 @@
 
 import codecs
 import difflib
+import functools
 import re
 from collections.abc import Iterable
 
@@ -55,6 +56,7 @@ def is_number(text: str) -> bool:
     return _PLAIN_NUMBER.fullmatch(text) is not None
 
 
+@functools.lru_cache(maxsize=2**14)  # the runs of a study repeat the same names
 def spreadsheet_safe(text: str) -> str:
     """Keep a spreadsheet from running a cell as a formula."""
     risky = text.lstrip().startswith(("=", "+", "-", "@")) and not is_number(text)

@@ -46,7 +46,8 @@ def as_parquet(table: "pa.Table") -> bytes:
     import pyarrow.parquet as pq
 
     buffer, version = io.BytesIO(), json.dumps({"format_version": _TABLE_FORMAT})
-    pq.write_table(table.replace_schema_metadata({"dra": version}), buffer)
+    options = {"use_dictionary": False, "write_statistics": False}  # the tables are small
+    pq.write_table(table.replace_schema_metadata({"dra": version}), buffer, **options)
     return buffer.getvalue()
 
 
@@ -104,8 +105,11 @@ class Results:
         in_hand: Mapping[str, "pa.Table"] | None = None,
     ) -> None:
         """Unless `anew`, only the files that are missing. Tables `in_hand` are not read back."""
+        from concurrent.futures import ThreadPoolExecutor
+
         self.folder.mkdir(exist_ok=True)
-        for name in record.tables:
+
+        def write_table(name: str) -> None:
             path = self._table_path(record.run_id, name, "parquet")
             if anew or not path.exists():
                 self.sas_path(record.run_id, name).unlink(missing_ok=True)
@@ -113,6 +117,9 @@ class Results:
             if anew or not path.with_suffix(".csv").exists():
                 table = in_hand[name] if in_hand else self.table(record.run_id, name)
                 files.write(path.with_suffix(".csv"), as_csv(table))
+
+        with ThreadPoolExecutor(4) as pool:  # each file waits for the disk, or for a share
+            list(pool.map(write_table, record.tables))
         files.ensure(self.folder / f"{record.run_id}{_RECORD}", record.to_bytes())
 
     def remove(self, record: RunRecord) -> None:

@@ -81,12 +81,14 @@ class Cells:
 
     def near_misses(self, group: Ints, time: Floats) -> Ints:
         """Times short of the next cell by up to 1, 1 to 4, and 1 to 1,000 roundings."""
-        following = self.up_to(group, time)
         last = float(self.time.max(initial=0))
 
         def rounding(later: Floats | float) -> Floats | float:
             return 1e-6 * min(1.0, last) + 1.2e-7 * later  # six decimals, or 32 bits
 
+        if 1000 * rounding(last) < 1 and all((t == np.rint(t)).all() for t in (self.time, time)):
+            return np.zeros(3, dtype=np.int64)  # whole days are never so close
+        following = self.up_to(group, time)
         later = np.append(self.time, np.inf).take(following)
         at = np.flatnonzero(later - time <= 1000 * rounding(last))
         at = at[self.group[following[at]] == group[at]]

@@ -28,12 +28,15 @@ class Nodes:
     def beta(self) -> Floats:
         return self.reach * np.cos(self._angles)
 
-    def through(self, values: Floats) -> Chebyshev:
+    @cached_property
+    def _to_series(self) -> Floats:
         ends_halved = np.ones(self.count)
         ends_halved[[0, -1]] = 0.5
         cosines = np.cos(np.outer(np.arange(self.count), self._angles))
-        series = ends_halved * (cosines @ (ends_halved * values)) * 2 / (self.count - 1)
-        return Chebyshev(series, domain=(-self.reach, self.reach))
+        return np.asarray(np.outer(ends_halved, ends_halved) * cosines * 2 / (self.count - 1))
+
+    def through(self, values: Floats) -> Chebyshev:
+        return Chebyshev(self._to_series @ values, domain=(-self.reach, self.reach))
 
 
 NEAR = Nodes(6.0, 81)  # hazard ratios from 1/403 to 403, for the sandwich, which costs most

@@ -2,11 +2,13 @@
 
 import contextlib
 import io
+import math
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from dra_core.limits import MAX_FILE_BYTES, MAX_TEXT_PER_FILE, MAX_VALUES_PER_FILE
@@ -40,8 +42,8 @@ def _nested(value: Any, column: Column) -> pa.Array:
     dense = np.asarray(value)
     array = pa.array(dense.ravel(), column.element)
     for depth in reversed(range(dense.ndim)):
-        offsets = np.arange(int(np.prod(dense.shape[:depth])) + 1) * dense.shape[depth]
-        array = pa.ListArray.from_arrays(offsets.astype(np.int32), array)
+        offsets = np.arange(math.prod(dense.shape[:depth]) + 1, dtype=np.int32) * dense.shape[depth]
+        array = pa.ListArray.from_arrays(pa.array(offsets), array)
     return array
 
 
@@ -68,10 +70,8 @@ class OneRow:
             if schema.field(name).type != column.type:
                 raise ValueError(f"{name} is of the wrong type")
         table = _read_within_text_limit(self._content, self._file.metadata)
-        return {
-            name: _dense(table[name].combine_chunks(), column, name)
-            for name, column in columns.items()
-        }
+        arrays = dict(zip(self.names, table.combine_chunks().columns, strict=True))
+        return {name: _dense(arrays[name].chunk(0), c, name) for name, c in columns.items()}
 
 
 def _check_column_metadata(content: bytes, metadata: pq.FileMetaData) -> None:
@@ -108,8 +108,8 @@ def _read_within_text_limit(content: bytes, metadata: pq.FileMetaData) -> pa.Tab
 
 def _bytes_written_out(labels: pa.DictionaryArray) -> int:
     labels.validate(full=True)
-    lengths = np.array([len(label) for label in labels.dictionary.cast(pa.binary()).to_pylist()])
-    return int(lengths[labels.indices.drop_null().to_numpy()].sum())
+    lengths = pc.binary_length(labels.dictionary).to_numpy()
+    return int(lengths[labels.indices.drop_null().to_numpy()].sum(dtype=np.int64))
 
 
 def _check_text_size(size: int) -> None:
@@ -120,16 +120,17 @@ def _check_text_size(size: int) -> None:
 def _dense(array: pa.Array, column: Column, name: str) -> Any:
     shape = []
     for _ in column.axes:
-        lengths = np.diff(array.offsets.to_numpy())
-        if array.null_count or (lengths != lengths[:1]).any():
+        starts = array.offsets.to_numpy()
+        lengths = starts[1:] - starts[:-1]
+        if array.null_count or np.count_nonzero(lengths != lengths[:1]):
             raise ValueError(f"{name} is ragged")
         shape.append(int(lengths[0]) if len(lengths) else 0)
-        array = array.flatten()
+        array = array.values[starts[0] : starts[-1]]
     if array.null_count:
         raise ValueError(f"{name} has missing values")
     if column.element == pa.string():
         distinct = array.dictionary.to_pylist()
-        return tuple(distinct[code] for code in array.indices.to_pylist())
+        return tuple(distinct[code] for code in array.indices.to_numpy().tolist())
     dense = array.to_numpy(zero_copy_only=False).reshape(shape)
     if column.element == pa.int64() and (dense < 0).any():
         raise ValueError(f"{name} has a negative count")

@@ -59,6 +59,8 @@ class Description(Reply):
 
     def for_items(self, items: Sequence[tuple[str, str]]) -> Self:
         """No one here has a level that is not listed. Of an unlisted variable nothing is known."""
+        if items == self.items:
+            return self
         place = {item: at for at, item in enumerate(self.items)}
         a_level = {name: at for (name, level), at in place.items() if level != NUMERIC}
         own = [place.get(item, -1) for item in items]

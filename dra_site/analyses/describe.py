@@ -1,6 +1,6 @@
 """Each variable's size, mean and spread in the two groups, for `table1` and `balance`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -22,20 +22,22 @@ from dra_site.rows.sparse import rare_flags
 from dra_site.rows.table import Form, Table
 
 
-def _piece(
-    name: str, levels: Sequence[str], people: Floats, facts: Floats, cells: Floats
-) -> IfEnough:
-    """`facts` are the people, weights, means and scatters, by stage and arm, and by level."""
-    known, weight, mean, scatter = facts.reshape(4, 2, 2, len(levels))
+def _pieces_of(
+    names: Sequence[str], levels: Sequence[str], people: Floats, facts: Floats, cells: Floats
+) -> Iterator[IfEnough]:
+    """`facts` are each variable's people, weights, means and scatters, by stage, arm and level."""
+    count = len(names)
+    known, weight, mean, scatter = facts.reshape(count, 4, 2, 2, len(levels)).swapaxes(0, 1)
     known, missing = np.rint([known, people.reshape(2, 2, 1) - known]).astype(np.int64)
-    record = Description(
-        (name,) * len(levels), tuple(levels), known, missing, weight, mean, scatter
-    )
-    before, after = rows = np.rint(cells).astype(np.int64).reshape(2, -1)
-    unguarded = np.append(before - after, missing)  # what the design left out, and the missing
-    return IfEnough(
-        described(name), record, rows.ravel(), after[:0], unguarded, (before - after).tolist()
-    )
+    rows = np.rint(cells).astype(np.int64).reshape(count, cells.size // count)
+    before, after = np.split(rows, 2, axis=1)
+    dropped = before - after
+    unguarded = np.hstack([dropped, missing.reshape(count, 4 * len(levels))])
+    for at, name in enumerate(names):
+        sums = (each[at] for each in (known, missing, weight, mean, scatter))
+        record = Description((name,) * len(levels), tuple(levels), *sums)
+        counts = (rows[at], rows[at, :0], unguarded[at], dropped[at].tolist())
+        yield IfEnough(described(name), record, *counts)
 
 
 def _of_levels(
@@ -50,7 +52,7 @@ def _of_levels(
     facts = np.broadcast_arrays(
         known.sum(axis=1, keepdims=True), whole, share, weight * (1 - share)
     )
-    piece = _piece(name, levels, people, np.array(facts), rows)
+    (piece,) = _pieces_of([name], levels, people, np.array(facts), rows)
     is_sound = len(levels) <= MAX_LEVELS and present.issubset(levels)
     return replace(piece, is_sound=is_sound)
 
@@ -92,14 +94,15 @@ def _pieces(stages: Sequence[Design], table: Table, names: Sequence[str]) -> lis
     sizes, levels, pieces = np.concatenate(people), iter(by_level), []
     facts = np.hstack([stage.facts() for stage in numbers])
     cells = np.hstack([stage.cells() for stage in numbers])
-    for at, (name, key) in enumerate(zip(names, keys, strict=True)):
+    as_numbers = _pieces_of(names, [NUMERIC], sizes, facts.transpose(2, 0, 1), cells.T)
+    for name, key, listed, piece in zip(names, keys, declared, as_numbers, strict=True):
         if key[0] == Form.LABEL:
             by_stage = zip(next(levels), next(levels), strict=True)
             found = [arm for stage in by_stage for arm in stage]
-            pieces.append(_of_levels(name, sizes, found, declared[at]))
+            pieces.append(_of_levels(name, sizes, found, listed))
         else:
-            piece = _piece(name, [NUMERIC], sizes, facts[..., at], cells[..., at].T)
-            pieces.append(replace(piece, is_sound=table.is_sound(Form.NUMBER, name)))
+            is_sound = table.is_sound(Form.NUMBER, name)
+            pieces.append(piece if is_sound else replace(piece, is_sound=False))
     table.shared["pieces"] = whole, pieces
     return list(pieces)
 

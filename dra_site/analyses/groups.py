@@ -3,11 +3,10 @@
 import numpy as np
 
 from dra_core.arrays import Floats, column_sums
-from dra_core.maths.glm import log_probability
 from dra_core.records.study import GROUPS, SCORE_BINS, GroupTotals
 from dra_site.analyses.sandwich import sandwich_meat
 from dra_site.release.drafts import AllScoreBins, IfEnough
-from dra_site.rows.design import Block, Design
+from dra_site.rows.design import Block, Design, Scores
 from dra_site.rows.engine import total
 from dra_site.rows.library import digest
 
@@ -69,18 +68,22 @@ def group_totals(before: Design, after: Design) -> IfEnough:
 
 def _by_score(block: Block) -> Floats:
     # Rounded first, so that a score on an edge falls on one side of it wherever it is computed.
-    place = np.round(np.exp(log_probability(block.number("logit"))) * SCORE_BINS, 8)
+    place = np.round(SCORE_BINS / (1 + np.exp(-block.number("logit"))), 8)
     place = np.minimum(place.astype(np.int64), SCORE_BINS - 1)
     place += SCORE_BINS * block.number("treated").astype(np.int64)
     measures = np.array([np.ones(len(block)), block.number("freq"), block.mass])
     return column_sums(place, measures, 2 * SCORE_BINS).reshape(3, 2, SCORE_BINS)
 
 
+def _binned(stage: Design, scores: Scores) -> Floats:
+    name, shared = digest("score bins", scores.name, stage.groups_name), stage.table.shared
+    if name not in shared:
+        shared[name] = total(stage.map(_by_score))
+    return np.asarray(shared[name])
+
+
 def score_bins(before: Design, after: Design) -> AllScoreBins:
     assert before.scores is not None
-    name = digest("score bins", before.scores.name, before.groups_name, after.groups_name)
-    if name not in before.table.shared:
-        by_stage = [total(stage.map(_by_score)) for stage in (before, after)]
-        before.table.shared[name] = np.stack(by_stage, axis=1)
-    rows, people, weight = before.table.shared[name].copy()
+    by_stage = [_binned(stage, before.scores) for stage in (before, after)]
+    rows, people, weight = np.stack(by_stage, axis=1)
     return AllScoreBins(np.rint(rows).astype(np.int64), np.rint(people).astype(np.int64), weight)

@@ -64,12 +64,13 @@ def _batch(block: Block, found: Residuals, shown: dict[str, "_Shown"]) -> pa.Rec
     }
     if len(block) == block.columns.num_rows:
         return pa.record_batch(arrays | found.columns)
-    unused = np.ones(block.columns.num_rows, dtype=bool)
-    unused[block.row] = False
+    length = block.columns.num_rows
+    used = np.zeros(length, dtype=bool)
+    used[block.row] = True
+    validity = pa.py_buffer(np.packbits(used, bitorder="little"))
     for name, values in found.columns.items():
-        in_order = np.zeros(len(unused))
-        in_order[block.row] = values
-        arrays[name] = pa.array(in_order, mask=unused)
+        buffers = [validity, pa.py_buffer(block.spread(values, 0))]
+        arrays[name] = pa.Array.from_buffers(pa.float64(), length, buffers)
     return pa.record_batch(arrays)
 
 

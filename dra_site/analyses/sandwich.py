@@ -23,8 +23,8 @@ def _meat(
     spanning = np.empty(local.max(initial=-1) + 1, dtype=np.int64)
     sums = column_sums(local, scores * block.mass, len(spanning))
     spanning[local] = block.codes(CLUSTER)
-    within = sums[:, spanning < 0]
-    return within @ within.T, spanning[spanning >= 0], sums[:, spanning >= 0]
+    within, across = sums.compress(spanning < 0, axis=1), np.flatnonzero(spanning >= 0)
+    return within @ within.T, spanning[across], sums.take(across, axis=1)
 
 
 def sandwich_meat(
@@ -34,5 +34,6 @@ def sandwich_meat(
     meat, spanning = np.zeros((size, size)), np.zeros((size, design.spanning_clusters))
     for within, clusters, sums in design.map(_meat, scores_of, *more):
         meat += within
-        spanning[:, clusters] += sums
+        for row, addition in zip(spanning, sums, strict=True):
+            row[clusters] += addition
     return meat + spanning @ spanning.T

@@ -116,7 +116,8 @@ def _numbers(
             member = (block.number("treated") == at).astype(np.float64)
             rows = flags.totals(member)
             people = flags.totals(member * block.number("freq")) if block.has("freq") else rows
-            ones = np.array([rows, people, flags.totals(member * block.mass)])
+            weight = rows if (block.mass == 1).all() else flags.totals(member * block.mass)
+            ones = np.array([rows, people, weight])
             found[:, at, flags.place] = _of_flags(ones, arm)
         left = flags.others(len(keys))
     for place in left.tolist():

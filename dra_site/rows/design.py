@@ -106,6 +106,14 @@ class Block:
         whole = values(self.columns[key])
         return whole if len(whole) == len(self) else whole.take(self.row)
 
+    def spread(self, of_used: Floats, otherwise: float) -> Floats:
+        """The reverse of `column`: a value for each row of the chunk."""
+        if len(self) == self.columns.num_rows:
+            return of_used
+        whole = np.full(self.columns.num_rows, otherwise, dtype=np.float64)
+        whole[self.row] = of_used
+        return whole
+
     def matrix(self, plan: Plan) -> Floats:
         """A row of ones, then a row per term. It is new each time, so callers may scale it."""
         Z = np.empty((1 + len(plan.columns), len(self)))
@@ -184,16 +192,21 @@ class Design:
 
     def _unify(self, role: str, dictionaries: list[pa.Array]) -> list[Ints]:
         """Give the chunks' labels one numbering, which does not depend on the rows' order."""
-        merged = pa.concat_arrays(dictionaries).dictionary_encode()
-        code = np.asarray(merged.indices, dtype=np.int64)
-        if role == CLUSTER:
-            self.has_few_clusters = len(merged.dictionary) < _FEW_CLUSTERS
-            spans = (np.bincount(code) > 1) | self.has_few_clusters  # so that they can be counted
-            self.spanning_clusters = int(spans.sum())
-            renumbered = np.where(spans, np.cumsum(spans) - 1, -1)
+        labels = pa.concat_arrays(dictionaries)
+        if role == CLUSTER and self.spec.ps_match:  # the sets' numbers serve as codes
+            code = np.asarray(labels, dtype=np.int64)
         else:
-            order = pc.sort_indices(merged.dictionary)
-            self._labels[role] = merged.dictionary.take(order)
+            merged = labels.dictionary_encode()
+            labels, code = merged.dictionary, np.asarray(merged.indices, dtype=np.int64)
+        if role == CLUSTER:
+            chunks = np.bincount(code)
+            self.has_few_clusters = int(np.count_nonzero(chunks)) < _FEW_CLUSTERS
+            spans = chunks > (0 if self.has_few_clusters else 1)  # a few are to be counted
+            self.spanning_clusters = int(spans.sum())
+            renumbered = np.cumsum(spans) * spans - 1
+        else:
+            order = pc.sort_indices(labels)
+            self._labels[role] = labels.take(order)
             renumbered = np.argsort(np.asarray(order))
         return np.split(renumbered[code], np.cumsum([len(d) for d in dictionaries])[:-1])
 

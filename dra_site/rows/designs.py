@@ -55,12 +55,9 @@ def _for_each_row(block: Block, placed: Floats, spec: RunSpec, share: float) -> 
     if not spec.has_sets:
         weight = score_weights(logit, assigned == 1, spec, share)
     found = {"logit": logit, "assigned": assigned, "weight": weight, "dropped": dropped}
-    columns = {name: np.full(block.columns.num_rows, np.nan) for name in found}
-    for name, of_used in found.items():
-        columns[name][block.row] = of_used
+    columns = {name: block.spread(of_used, np.nan) for name, of_used in found.items()}
     if spec.has_sets:
-        columns["set"] = np.zeros(block.columns.num_rows, dtype=np.int64)
-        columns["set"][block.row] = sets
+        columns["set"] = block.spread(sets, 0).astype(np.int32)
     return pa.record_batch(columns)
 
 

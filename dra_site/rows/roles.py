@@ -1,6 +1,7 @@
 """Which column plays which part in a run, and in which form it is needed."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 from dra_core.reading.source import fold
 from dra_core.spec import RunSpec
@@ -38,13 +39,13 @@ class Roles:
         """In format 1, the propensity run: its covariates are guarded like the run's own."""
         return self.spec.propensity if self.spec.format_version == 1 else None
 
-    @property
+    @cached_property
     def covariates(self) -> list[tuple[Form, str]]:
         specs = [self.spec, *([self.balanced] if self.balanced else [])]
         forms = ((regressor_form(each), each.name) for spec in specs for each in spec.regressors)
         return list({form.of(name): (form, name) for form, name in forms}.values())
 
-    @property
+    @cached_property
     def required(self) -> list[tuple[Form, str]]:
         """The columns in which a missing value leaves a row out."""
         spec, response = self.spec, self.response

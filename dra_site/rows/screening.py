@@ -118,7 +118,7 @@ def _usable(
         left_out.setdefault(reason, 0)
         if rows.any():
             left_out[reason] += int(np.count_nonzero(rows & used))
-            used[rows] = False
+            used[:] &= ~rows
 
     for reason, meets in _criteria(columns, roles):
         leave_out(reason, ~meets)
@@ -180,7 +180,7 @@ def _labels(
     by_name = {name: columns[Form.LABEL.of(name)] for name in spec.column_strata}
     strata = list(by_name.values())
     if scores is not None and "set" in scores.schema.names:
-        number = scores["set"].to_numpy().astype(np.int32)  # each is its own code
+        number = scores["set"].to_numpy()  # each is its own code
         sets = pa.DictionaryArray.from_arrays(number, np.arange(number.max(initial=0) + 1))
         strata = [
             by_name[name] if name in by_name else _compacted(sets).cast(LABELS)

@@ -70,17 +70,9 @@ class Flags:
     def _matrix(self) -> Any:
         return self._with(np.ones(len(self._rows.values)))
 
-    def _spread(self, values: Floats) -> Floats:
-        """With 0 for the rows that are not used."""
-        if len(self._block) == self._length:
-            return values
-        spread = np.zeros(self._length)
-        spread[self._block.row] = values
-        return spread
-
     def totals(self, values: Floats) -> Floats:
         """For each flag, the sum over the rows that have it."""
-        return np.asarray(self._matrix @ self._spread(values))
+        return np.asarray(self._matrix @ self._block.spread(values, 0))
 
     def times(self, factors: Any) -> Any:
         """For each row, the sum of the factors of its flags, in their own type."""
@@ -89,7 +81,7 @@ class Flags:
 
     def products(self, weight: Floats) -> Floats:
         """For each two flags, the weight of the rows that have both."""
-        weighted = self._with(self._spread(weight).take(self._matrix.indices))
+        weighted = self._with(self._block.spread(weight, 0).take(self._matrix.indices))
         return np.asarray((weighted @ self._matrix.T).toarray())
 
 

@@ -39,7 +39,7 @@ class Form(StrEnum):
     STORED = "="
 
     def of(self, variable: str) -> str:
-        return self.value + fold(variable)
+        return self + fold(variable)
 
 
 @dataclass(frozen=True)

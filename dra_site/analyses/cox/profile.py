@@ -135,9 +135,9 @@ class _Entries(NamedTuple):
 
     def squares(self, table: Floats) -> Floats:
         """For each coefficient, the sum over ids of their squared score residuals."""
-        shape = (self.owner.max(initial=0) + 1, len(table))
-        weights = scipy.sparse.csr_array((self.weight, (self.owner, self.place)), shape=shape)
-        weights = weights[np.flatnonzero(np.diff(weights.indptr))]
+        so_far = np.cumsum(np.bincount(self.owner, minlength=1) > 0)
+        where, shape = (so_far[self.owner] - 1, self.place), (so_far[-1], len(table))
+        weights = scipy.sparse.csr_array((self.weight, where), shape=shape)
         squares = np.zeros(table.shape[1])
         for start in range(0, weights.shape[0], _IDS_AT_ONCE):
             sums = np.asarray(weights[start : start + _IDS_AT_ONCE] @ table)
