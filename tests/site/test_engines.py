@@ -85,6 +85,17 @@ def test_cron_calls_read_the_data_once_and_leave_no_cache_behind(network, monkey
     assert not list(net.dplocal(1).rglob("*.arrow"))
 
 
+def test_the_cache_does_not_grow_with_the_runs_of_one_round(network):
+    def cached(count):
+        keys = {"independent_vars": "treated", "strata_vars": "dp_cd", "one_round": True}
+        runs = [COX | keys | {"RunID": f"r{n}"} for n in range(count)]
+        net = network(ROWS, runs, policy=NO_GUARDS)
+        net.round()
+        return len(list(net.dplocal(1).rglob("*.arrow")))
+
+    assert cached(4) == cached(1) > 0
+
+
 @pytest.mark.parametrize("pattern", ["*.arrow", "*.seal"])
 @pytest.mark.parametrize("cut", [False, True], ids=["overwritten", "cut short"])
 def test_a_damaged_cache_is_built_again(network, pattern, cut):
