@@ -124,8 +124,7 @@ def look(folder: RequestFolder, retry: bool = False, thorough: bool = False) -> 
         )
     instructions = folder.instructions()
     token = instructions[0].header.request_token if instructions else None
-    if not (instructions and instructions[-1].header.closing):  # or no reply is awaited
-        folder.require_no_strangers(token)
+    folder.require_no_strangers(token)
     steps: dict[str, list[tuple[Message, Entry]]] = {}
     for message in instructions:
         for entry in message.header.runs:
