@@ -152,8 +152,10 @@ def load(kind: type[S], path: Path) -> S | None:
         raw = _patiently(path.read_bytes)
     except FileNotFoundError:
         return None
-    check_version(kind, raw, path)
     try:
-        return kind.model_validate_json(raw)
+        stored = kind.model_validate_json(raw)
     except ValidationError as error:
+        check_version(kind, raw, path)
         raise ConfigError(f"{path} is damaged. Restore it from a copy, or delete it.") from error
+    check_format(stored.format_version, kind.newest, path)
+    return stored

@@ -106,12 +106,18 @@ class Settings(BaseModel):
         return [field.alias or name for name, field in cls.model_fields.items()]
 
     @classmethod
+    @functools.cache
+    def _known(cls, also: tuple[str, ...]) -> tuple[list[str], dict[str, str]]:
+        """The keys, and the proper spelling of each by any other."""
+        known = [*cls.spellings(), *also]
+        return known, {key.casefold(): key for key in known} | dict(cls.synonyms)
+
+    @classmethod
     def spell(
         cls, given: Mapping[str, Any], where: str, also: Iterable[str] = ()
     ) -> dict[str, Any]:
         """Give each key its proper spelling, and refuse the unknown ones."""
-        known = [*cls.spellings(), *also]
-        proper = {key.casefold(): key for key in known} | dict(cls.synonyms)
+        known, proper = cls._known(tuple(also))
         spelled: dict[str, Any] = {}
         for key, value in given.items():
             name = proper.get(key.strip().casefold())

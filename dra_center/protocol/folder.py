@@ -179,6 +179,10 @@ class RequestFolder:
             lines += self.inbox(site).astray(self.inbox(site).folder / "msoc")
         return lines
 
+    def require_known_formats(self) -> None:
+        for site in () if self.post.has_keys else self._sites_with_folders():
+            self.inbox(site).require_known_formats()
+
     def require_no_strangers(self, token: str | None) -> None:
         if self.post.has_keys:  # a stranger must not be able to stop the request
             return

@@ -77,12 +77,10 @@ class Results:
     def sas_path(self, run_id: str, name: str) -> Path:
         return self._table_path(run_id, name, "xpt")
 
-    def records(self) -> list[RunRecord]:
-        names = (
-            name
-            for name in files.unsorted_names(self.folder)
-            if name.endswith(_RECORD) and name[0] != "."
-        )
+    def records(self, listed: Collection[str] | None = None) -> list[RunRecord]:
+        """`listed` are the folder's names, if the caller has them."""
+        listed = self.names() if listed is None else listed
+        names = (name for name in listed if name.endswith(_RECORD) and name[0] != ".")
         found = (files.load(RunRecord, self.folder / name) for name in names)
         return sorted((record for record in found if record), key=lambda r: (r.position, r.run_id))
 

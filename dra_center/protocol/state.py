@@ -124,7 +124,10 @@ def look(folder: RequestFolder, retry: bool = False, thorough: bool = False) -> 
         )
     instructions = folder.instructions()
     token = instructions[0].header.request_token if instructions else None
-    folder.require_no_strangers(token)
+    if instructions and instructions[-1].header.closing:  # no reply is awaited, so none is opened
+        folder.require_known_formats()
+    else:
+        folder.require_no_strangers(token)
     steps: dict[str, list[tuple[Message, Entry]]] = {}
     for message in instructions:
         for entry in message.header.runs:
@@ -133,14 +136,15 @@ def look(folder: RequestFolder, retry: bool = False, thorough: bool = False) -> 
                 *(s for s in earlier if s[1].attempt == entry.attempt),
                 (message, entry),
             ]
-    records = {record.run_id.casefold(): record for record in folder.msoc.records()}
+    present = set(folder.msoc.names())
+    records = {record.run_id.casefold(): record for record in folder.msoc.records(present)}
     for record in records.values():
         if record.request_token != token:
             raise ConfigError(
                 f'{folder.msoc.folder} holds the results of an old request ("{record.request_id}" '
                 f"of {record.written}). Move them away, or name a new request_dir."
             )
-    kept, present = folder.endings.names(), set(folder.msoc.names())
+    kept = folder.endings.names()
     runs: dict[str, Run] = {}
     for spec in folder.request.runs:
         run, found = Run(spec, steps.get(spec.key, []), None), records.get(spec.key)

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from dra_core import files
 from dra_core.errors import BadMessage, ConfigError, DraError
-from dra_core.exchange.message import HEADER_NAME, Attachment, Carried, Message, Seal
+from dra_core.exchange.message import HEADER_NAME, Attachment, Carried, Header, Message, Seal
 from dra_core.exchange.post import Post, Unopened, ignoring
 from dra_core.limits import MAX_HEADER_BYTES
 
@@ -47,7 +47,11 @@ class Mailbox:
         self._sealed: dict[str, list[tuple[Seal, int]]] = {}
 
     def header_names(self) -> list[str]:
-        return [name for name in files.names_in(self.folder) if HEADER_NAME.fullmatch(name)]
+        return sorted(filter(HEADER_NAME.fullmatch, files.unsorted_names(self.folder)))
+
+    def require_known_formats(self) -> None:
+        for path in (self.folder / name for name in self.header_names()):
+            files.check_version(Header, files.read(path, MAX_HEADER_BYTES) or b"", path)
 
     def repeats_a_round(self) -> bool:
         """As when its sender was restored from a backup, and went on from there."""

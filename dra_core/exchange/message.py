@@ -131,9 +131,10 @@ class Header(Stored):
     def _within_bounds(self) -> Self:
         if len({entry.run_id.casefold() for entry in self.runs}) < len(self.runs):
             raise ValueError("it lists a run twice")
-        if sum(file.size for file in self.files) > MAX_MESSAGE_BYTES:
+        files, stem = self.files, self.stem + "_"
+        if sum(file.size for file in files) > MAX_MESSAGE_BYTES:
             raise ValueError(f"its files are over the limit of {MAX_MESSAGE_BYTES:,} bytes")
-        if not all(file.name.startswith(self.stem + "_") for file in self.files):
+        if not all(file.name.startswith(stem) for file in files):
             raise ValueError("it lists another message's file")
         return self
 
