@@ -54,6 +54,7 @@ def _site_code(code: str) -> str:
     return str(int(code)) if code.isdigit() else code.upper()
 
 
+@functools.lru_cache(maxsize=2**14)
 def _variable(name: str) -> str:
     if one_line(name) != name:
         raise ValueError("a variable's name holds no control characters")

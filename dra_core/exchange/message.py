@@ -15,7 +15,7 @@ from typing import Annotated, Any, ClassVar, Self
 
 from pydantic import Field, ValidationError, model_validator
 
-from dra_core.errors import ConfigError, ExitCode
+from dra_core.errors import ConfigError, ExitCode, check_format
 from dra_core.files import Model, Stored, check_version
 from dra_core.limits import MAX_FILE_BYTES, MAX_MESSAGE_BYTES, MAX_RUNS, MAX_SITES
 from dra_core.settings import FileName, SiteCode, problems
@@ -205,16 +205,18 @@ class Message:
     @classmethod
     def parse(cls, name: str, raw: bytes, where: object) -> Self | None:
         """None if these bytes are not, or not yet, the header that the name promises."""
-        check_version(Header, raw, where)
         if not is_named_for(name, raw):
+            check_version(Header, raw, where)
             return None
         try:
             message = cls(_header_of(raw), raw)
         except ValidationError as error:
+            check_version(Header, raw, where)
             raise ConfigError(
                 f"{where} is not a valid message: {problems(error)[0]} "
                 "Remove it, and tell its sender."
             ) from error
+        check_format(message.header.format_version, Header.newest, where)
         return message if message.name == name else None
 
     @cached_property
