@@ -1,11 +1,13 @@
 """Keep start-up short: under cron, every round pays for it."""
 
 import atexit
+import functools
 import gc
 import os
 import sys
 
 
+@functools.cache
 def tune_process() -> None:
     # The matrices are small, and idle BLAS threads spin on cores that other work needs.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

@@ -35,7 +35,8 @@ def assert_each_round_was_answered_once(net):
 
 @pytest.mark.parametrize("victim", ["center", "site"])
 def test_a_crash_at_each_file_operation_of_a_request_changes_no_table(network, tmp_path, victim):
-    whole, net = (network(TWO_SITES, [EXAMPLE_1], policy=OPT_IN) for _ in range(2))
+    run = EXAMPLE_1 | {"independent_vars": "age"}  # the time grows as the square of the rounds
+    whole, net = (network(TWO_SITES, [run], policy=OPT_IN) for _ in range(2))
     whole.finish()
     expected, residuals = whole.results()["dc1"], whole.residuals("dc1")
     saved, crashes = tmp_path / "saved", 0
@@ -44,7 +45,7 @@ def test_a_crash_at_each_file_operation_of_a_request_changes_no_table(network, t
         nonlocal crashes
         restore(saved, net.root)
         for number in itertools.count(1):
-            with failing_from(number, Crash) as failed:
+            with failing_from(number, Crash, count_drafts=False) as failed:
                 call()
             if not failed:
                 return
@@ -62,7 +63,7 @@ def test_a_crash_at_each_file_operation_of_a_request_changes_no_table(network, t
             net.center()
             crash_throughout(lambda: net.site(1))
         net.sites()
-    assert crashes > 100
+    assert crashes > 80
 
 
 @pytest.mark.parametrize("victim", ["center", "site"])

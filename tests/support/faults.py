@@ -25,19 +25,24 @@ def _changes_a_file(event, arguments):
 
 def _audit(event, arguments):
     if _watchers and _changes_a_file(event, arguments):
-        _watchers[-1](str(arguments[0]))
+        _watchers[-1](event, str(arguments[0]))
 
 
 sys.addaudithook(_audit)
 
 
 @contextlib.contextmanager
-def failing_from(number, error):
-    """From this operation on, counted from 1, all fail. Yields the paths of those that did."""
+def failing_from(number, error, count_drafts=True):
+    """From this operation on, counted from 1, all fail. Yields the paths of those that did.
+
+    A crash before a temporary file is opened leaves what a crash before its rename does, less that
+    file. Without `count_drafts`, only the second is tried.
+    """
     seen, failed = [], []
 
-    def watch(path):
-        if "__pycache__" not in path:
+    def watch(event, path):
+        is_draft = event == "open" and path.endswith(".tmp")
+        if "__pycache__" not in path and (count_drafts or failed or not is_draft):
             seen.append(path)
             if len(seen) >= number:
                 failed.append(path)
