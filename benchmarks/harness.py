@@ -6,6 +6,7 @@ This process imports nothing heavy: a child's peak memory starts from its parent
 import csv
 import json
 import os
+import resource
 import shutil
 import subprocess
 import sys
@@ -28,16 +29,32 @@ class Measured:
 def together(*commands: list[object]) -> Measured:
     """From the first start to the last exit. The output is the last command's."""
     began = time.perf_counter()
-    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL, "text": True}
-    processes = [subprocess.Popen(list(map(str, command)), **pipes) for command in commands]
-    output, peaks, cpu = processes[-1].stdout.read(), [], 0.0
-    for process in processes:
-        _, process.returncode, usage = os.wait4(process.pid, 0)
-        if process.returncode:
-            raise SystemExit(f"{' '.join(process.args)} failed.\n{output}")
-        peaks.append(usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024))
-        cpu += usage.ru_utime + usage.ru_stime
-    return Measured(time.perf_counter() - began, cpu, peaks, output)
+    with tempfile.TemporaryFile("w+") as output:
+        outputs = [subprocess.DEVNULL] * (len(commands) - 1) + [output]
+        processes = [
+            subprocess.Popen(list(map(str, command)), stdout=stdout, stderr=subprocess.DEVNULL)
+            for command, stdout in zip(commands, outputs, strict=True)
+        ]
+        usages = _wait_for(processes)
+        seconds = time.perf_counter() - began
+        output.seek(0)
+        cpu = sum(usage.ru_utime + usage.ru_stime for usage in usages)
+        peaks = [usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) for usage in usages]
+        return Measured(seconds, cpu, peaks, output.read())
+
+
+def _wait_for(processes: list[subprocess.Popen[bytes]]) -> list[resource.struct_rusage]:
+    """One that fails ends them all, since the others would wait for it."""
+    running, usages = {process.pid: process for process in processes}, {}
+    while running:
+        pid, status, usages[pid] = os.wait4(-1, 0)
+        ended = running.pop(pid)
+        ended.returncode = status
+        if status:
+            for process in running.values():
+                process.kill()
+            raise SystemExit(f"{' '.join(ended.args)} failed. Run it alone to see why.")
+    return [usages[process.pid] for process in processes]
 
 
 @dataclass(frozen=True)
