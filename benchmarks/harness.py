@@ -47,7 +47,8 @@ def _wait_for(processes: list[subprocess.Popen[bytes]]) -> list[resource.struct_
     """One that fails ends them all, since the others would wait for it."""
     running, usages = {process.pid: process for process in processes}, {}
     while running:
-        pid, status, usages[pid] = os.wait4(-1, 0)
+        pid, status, usage = os.wait4(-1, 0)
+        usages[pid] = usage
         ended = running.pop(pid)
         ended.returncode = status
         if status:
