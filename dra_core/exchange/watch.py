@@ -19,6 +19,7 @@ _ARRIVALS: list[type[events.FileSystemEvent]] = [
 # On Windows, watchdog gathers events for this long before it hands any on, and Ctrl-C cannot break
 # into a wait for one.
 _MOMENT_SECONDS = 0.1
+_SECONDS_TO_STOP = 1
 _MOST_WATCHES = 8  # each takes threads, and one of the few watchers that a system allows
 
 
@@ -74,5 +75,11 @@ class Watch(events.FileSystemEventHandler):
         return self._news.is_set()
 
     def close(self) -> None:
+        """On Windows, watchdog never returns from stopping a watch that is between two reads."""
+        stopping = threading.Thread(target=self._stop, daemon=True)
+        stopping.start()
+        stopping.join(_SECONDS_TO_STOP)
+
+    def _stop(self) -> None:
         self._observer.stop()
         self._observer.join()

@@ -91,6 +91,23 @@ def test_the_poll_finds_messages_when_no_watch_can_be_had(network, monkeypatch, 
     finish_in_threads(network())
 
 
+def test_a_watch_that_cannot_be_stopped_holds_up_no_exit(tmp_path, monkeypatch):
+    let_go, stop, stoppers = threading.Event(), BaseObserver.stop, []
+
+    def stuck(observer):
+        stoppers.append(threading.current_thread())
+        let_go.wait(60)
+        stop(observer)
+
+    monkeypatch.setattr(BaseObserver, "stop", stuck)
+    watch = Watch(tmp_path, "msoc?*")
+    watch.arm()
+    watch.close()
+    left = [thread for thread in stoppers if thread.is_alive()]
+    let_go.set()
+    assert [thread.daemon for thread in left] == [True]
+
+
 def test_a_time_out_names_the_awaited_sites_and_running_again_goes_on(network):
     net = network(wait_time_max=0.1, policy={"wait_time_max": 0.1})
     assert_ends(dra_site("run", net.config(1)), 4, "the center's first message")
