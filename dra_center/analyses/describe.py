@@ -64,6 +64,8 @@ class Describe(Part):
     def _levels_of(self, name: str) -> list[str]:
         """In the order of class_levels, if it gives one."""
         found = self._levels.get(name.casefold(), [NUMERIC])
+        if found == [NUMERIC]:
+            return found
         declared = self._sources[name.casefold()].declared_levels(name)
         return [level for level in declared if level in found] or in_order(found)
 

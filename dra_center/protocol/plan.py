@@ -1,5 +1,6 @@
 """Once a round's replies are in: end the runs that are done, and send the others' next tasks."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 from dra_center.analyses.part import Finding, Status
@@ -10,7 +11,7 @@ from dra_center.protocol.endings import Kept
 from dra_center.protocol.folder import RequestFolder
 from dra_center.protocol.given_tables import given_records
 from dra_center.protocol.replay import Replay, analysing
-from dra_center.protocol.results import RunRecord, as_parquet
+from dra_center.protocol.results import RunRecord, Write, as_parquet
 from dra_center.protocol.state import RequestState, Run
 from dra_core import __version__
 from dra_core.errors import ConfigError, DraError, RunError
@@ -62,7 +63,14 @@ class Planner:
                 self._first_task(run)
         self._tell_foreseen(state)
         state = replace(state, runs=dict(state.runs))
-        tasks = []
+        with self._folder.msoc.writing_behind() as write:
+            tasks = list(self._next_tasks(state, retry, write))
+        if tasks:
+            compose(self._folder, state, tasks, self._to_be_judged(state, tasks))
+        return bool(tasks)
+
+    def _next_tasks(self, state: RequestState, retry: set[str], write: Write) -> Iterator[Task]:
+        """The runs that end on the way get their records in `state`."""
         for key, run in state.runs.items():
             scored = state.runs.get((run.spec.ps_runid or "").casefold())
             if key in retry or (not run.steps and scored and scored.record is None):
@@ -76,12 +84,9 @@ class Planner:
             except RunError as error:
                 following = _failure(str(error))
             if isinstance(following, Task):
-                tasks.append(following)
+                yield following
             elif following is not None:
-                state.runs[key] = self._end(run, following, state)
-        if tasks:
-            compose(self._folder, state, tasks, self._to_be_judged(state, tasks))
-        return bool(tasks)
+                state.runs[key] = self._end(run, following, state, write)
 
     def close(self, state: RequestState) -> None:
         """A fit of one round has yet to tell the sites its estimate, for their row files."""
@@ -219,7 +224,7 @@ class Planner:
                     f"is mended first.\n{refusals}"
                 )
 
-    def _end(self, run: Run, finding: Finding, state: RequestState) -> Run:
+    def _end(self, run: Run, finding: Finding, state: RequestState, write: Write) -> Run:
         assert state.latest is not None and finding.status is not None
         traffic, spec = self._replay.traffic(run, state), run.as_sent
         record = RunRecord(
@@ -243,7 +248,7 @@ class Planner:
         if run.steps:
             handover = Parcel(finding.handover).to_parquet() if finding.handover else b""
             self._folder.endings.keep(Kept(record, tables, handover))
-        self._folder.msoc.write(record, tables, anew=True, in_hand=finding.tables)
+        write(record, tables, finding.tables)
         reason = "" if record.ending is Ending.CONVERGED else f"\n{record.reason}"
         rounds = counted(record.rounds, "round")
         self._journal.say(f"Run {spec.run_id}: {record.ending} after {rounds}.{reason}")

@@ -1,8 +1,9 @@
 """The results folder. Each run's record is written after its tables, and vouches for them."""
 
+import contextlib
 import io
 import json
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -18,6 +19,7 @@ DONE, FAILED = "job_done.ok", "job_fail.ok"
 REPORT = "report.html"
 _RECORD = "_outcome.json"
 _TABLE_FORMAT = 1
+_MOST_BEHIND = 4  # runs, whose tables wait in memory
 
 
 class RunRecord(files.Stored):
@@ -40,6 +42,9 @@ class RunRecord(files.Stored):
     @property
     def outcome(self) -> Outcome:
         return Outcome(run_id=self.run_id, attempt=self.attempt, ending=self.ending)
+
+
+Write = Callable[[RunRecord, Mapping[str, bytes], Mapping[str, "pa.Table"]], None]
 
 
 def as_parquet(table: "pa.Table") -> bytes:
@@ -119,6 +124,25 @@ class Results:
         with ThreadPoolExecutor(4) as pool:  # each file waits for the disk, or for a share
             list(pool.map(write_table, record.tables))
         files.ensure(self.folder / f"{record.run_id}{_RECORD}", record.to_bytes())
+
+    @contextlib.contextmanager
+    def writing_behind(self) -> Iterator[Write]:
+        """Write runs anew and in turn, while the caller goes on. All are written by the end."""
+        from concurrent.futures import Future, ThreadPoolExecutor
+
+        begun: list[Future[None]] = []
+
+        def write(
+            record: RunRecord, parquet: Mapping[str, bytes], tables: Mapping[str, "pa.Table"]
+        ) -> None:
+            begun.append(writer.submit(self.write, record, parquet, True, tables))
+            if len(begun) > _MOST_BEHIND:
+                begun.pop(0).result()
+
+        with ThreadPoolExecutor(1) as writer:
+            yield write
+            for each in begun:
+                each.result()
 
     def remove(self, record: RunRecord) -> None:
         for name in record.tables:

@@ -12,7 +12,7 @@ from dra_core.arrays import Floats, Ints, run_starts
 
 def _keys(group: Ints, time: Floats | float) -> NDArray[np.complex128]:
     """NumPy orders complex numbers by their real part first, so one key sorts by both."""
-    keys = np.empty(len(group), dtype=np.complex128)
+    keys = np.empty(np.broadcast(group, time).size, dtype=np.complex128)
     keys.real, keys.imag = group, time
     return keys
 

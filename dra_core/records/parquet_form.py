@@ -60,14 +60,14 @@ class OneRow:
         values = sum(group.column(at).num_values for at in range(group.num_columns))
         if values > MAX_VALUES_PER_FILE or group.total_byte_size > MAX_FILE_BYTES:
             raise ValueError(f"its file is over the limit of {MAX_VALUES_PER_FILE:,} values")
-        self.names: list[str] = file.schema_arrow.names
+        self._schema = file.schema_arrow
+        self.names: list[str] = self._schema.names
 
     def read(self, columns: Mapping[str, Column]) -> dict[str, Any]:
         if sorted(self.names) != sorted(columns):
             raise ValueError("its file does not have the columns of known tables")
-        schema = self._file.schema_arrow
         for name, column in columns.items():
-            if schema.field(name).type != column.type:
+            if self._schema.field(name).type != column.type:
                 raise ValueError(f"{name} is of the wrong type")
         table = _read_within_text_limit(self._content, self._file.metadata)
         arrays = dict(zip(self.names, table.combine_chunks().columns, strict=True))
@@ -96,12 +96,12 @@ def _read_within_text_limit(content: bytes, metadata: pq.FileMetaData) -> pa.Tab
     overhead = _BYTES_PER_LABEL * sum(chunk.num_values for chunk in texts)
     _check_text_size(overhead + sum(chunk.total_uncompressed_size for chunk in texts))
     paths = [leaves[at].path for at in places]
-    table = pq.ParquetFile(pa.BufferReader(content), read_dictionary=paths).read(use_threads=False)
+    file = pq.ParquetFile(pa.BufferReader(content), metadata=metadata, read_dictionary=paths)
+    table = file.read(use_threads=False)
     written_out = 0
-    for column in table.columns:
-        for chunk in column.chunks:
-            if pa.types.is_list(chunk.type) and pa.types.is_dictionary(chunk.type.value_type):
-                written_out += _bytes_written_out(chunk.flatten())
+    for at, kind in enumerate(table.schema.types):
+        if pa.types.is_list(kind) and pa.types.is_dictionary(kind.value_type):
+            written_out += sum(_bytes_written_out(chunk.flatten()) for chunk in table[at].chunks)
     _check_text_size(overhead + written_out)
     return table
 
@@ -130,7 +130,7 @@ def _dense(array: pa.Array, column: Column, name: str) -> Any:
         raise ValueError(f"{name} has missing values")
     if column.element == pa.string():
         distinct = array.dictionary.to_pylist()
-        return tuple(distinct[code] for code in array.indices.to_numpy().tolist())
+        return tuple(map(distinct.__getitem__, array.indices.to_numpy().tolist()))
     dense = array.to_numpy(zero_copy_only=False).reshape(shape)
     if column.element == pa.int64() and (dense < 0).any():
         raise ValueError(f"{name} has a negative count")

@@ -6,9 +6,12 @@ treated; an `item` is a numeric variable, or one level of a class variable.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
-from typing import Annotated, Self
+from functools import cached_property
+from operator import itemgetter
+from typing import Annotated, Any, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dra_core.arrays import Floats, Ints, Labels
 from dra_core.records.record import Reply, reply
@@ -23,6 +26,12 @@ CENSORED, EVENT, COMPETING = STATUSES = range(3)
 
 def described(variable: str) -> str:
     return f"variable {variable.casefold()}"
+
+
+def _taken(values: NDArray[Any], at: Ints) -> NDArray[Any]:
+    """Of the items at these places, and 0 for the place -1."""
+    zero = np.zeros((*values.shape[:-1], 1), dtype=values.dtype)
+    return np.concatenate([values, zero], axis=-1).take(at, axis=-1)
 
 
 @reply("HeldBack", "union", "site")
@@ -53,7 +62,7 @@ class Description(Reply):
         numbers = ([getattr(part, field.name) for part in parts] for field in fields(cls)[2:])
         return cls(variable, level, *(np.concatenate(each, axis=-1) for each in numbers))
 
-    @property
+    @cached_property
     def items(self) -> list[tuple[str, str]]:
         return list(zip(self.variable, self.level, strict=True))
 
@@ -65,16 +74,15 @@ class Description(Reply):
         a_level = {name: at for (name, level), at in place.items() if level != NUMERIC}
         own = [place.get(item, -1) for item in items]
         sibling = [
-            place.get((name, level), -1 if level == NUMERIC else a_level.get(name, -1))
-            for name, level in items
+            at if at >= 0 or level == NUMERIC else a_level.get(name, -1)
+            for at, (name, level) in zip(own, items, strict=True)
         ]
-        sizes = (np.pad(x, ((0, 0), (0, 0), (0, 1))) for x in (self.people, self.missing))
-        sums = (np.pad(x, ((0, 0), (0, 0), (0, 1))) for x in (self.weight, self.mean, self.scatter))
-        people, missing = (x[..., sibling] for x in sizes)
-        weight, mean, scatter = (
-            x[..., at] for x, at in zip(sums, (sibling, own, own), strict=True)
+        own_at, sibling_at = (np.array(at, dtype=np.int64) for at in (own, sibling))
+        people, missing, weight = (
+            _taken(x, sibling_at) for x in (self.people, self.missing, self.weight)
         )
-        variable, level = (tuple(item[at] for item in items) for at in (0, 1))
+        mean, scatter = (_taken(x, own_at) for x in (self.mean, self.scatter))
+        variable, level = (tuple(map(itemgetter(at), items)) for at in (0, 1))
         return type(self)(variable, level, people, missing, weight, mean, scatter)
 
     def plus(self, other: Self) -> Self:

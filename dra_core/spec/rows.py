@@ -20,6 +20,14 @@ def folded(names: tuple[str, ...]) -> frozenset[str]:
     return frozenset(map(str.casefold, names))
 
 
+@functools.lru_cache(maxsize=256)
+def once_each(names: tuple[str, ...], but: str = "") -> tuple[str, ...]:
+    """In the order in which they first come, and as they are last spelt."""
+    by_folded = {name.casefold(): name for name in names}
+    by_folded.pop(but.casefold(), None)
+    return tuple(by_folded.values())
+
+
 def is_among(name: str, names: Iterable[str]) -> bool:
     """Names are compared as SAS compares them."""
     return name.casefold() in folded(tuple(names))

@@ -11,7 +11,7 @@ from dra_core.spec import format1
 from dra_core.spec.cohort import CohortKeys, Formula, comparable, names_read, needed
 from dra_core.spec.families import FAMILY_KEYS, Family, family_named
 from dra_core.spec.fitting import FitKeys
-from dra_core.spec.rows import SITE_VARIABLE, RowKeys, folded, is_among, require_distinct
+from dra_core.spec.rows import SITE_VARIABLE, RowKeys, folded, is_among, once_each, require_distinct
 from dra_core.spec.scores import SET_VARIABLE, ScoreKeys
 from dra_core.spec.secure import obstacle_to_masking
 from dra_core.spec.study import StudyKeys
@@ -196,9 +196,7 @@ class RunSpec(CohortKeys, StudyKeys, ScoreKeys, FitKeys, SurvivalKeys, TermKeys,
         if not self.exposure or self.subgroup:
             return ()
         scored = self.propensity.covariates if self.propensity else ()
-        names = {n.casefold(): n for n in self.describe_vars or (*scored, *self.covariates)}
-        names.pop(self.exposure.casefold(), None)
-        return tuple(names.values())
+        return once_each(self.describe_vars or (*scored, *self.covariates), but=self.exposure)
 
     @property
     def compared(self) -> tuple[str, ...]:
@@ -206,7 +204,7 @@ class RunSpec(CohortKeys, StudyKeys, ScoreKeys, FitKeys, SurvivalKeys, TermKeys,
         if not self.exposure or self.subgroup:
             return ()
         scored = self.propensity.covariates if self.propensity else ()
-        return tuple({name.casefold(): name for name in (*scored, *self.described)}.values())
+        return once_each((*scored, *self.described))
 
     @property
     def network(self) -> tuple[str, ...]:
@@ -242,7 +240,7 @@ class RunSpec(CohortKeys, StudyKeys, ScoreKeys, FitKeys, SurvivalKeys, TermKeys,
             *self.subgroups,
             *self.describe_vars,
         )
-        return tuple({name.casefold(): name for name in named if name}.values())
+        return once_each(tuple(filter(None, named)))
 
     @property
     def conditions(self) -> tuple[Formula, ...]:

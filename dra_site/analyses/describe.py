@@ -17,6 +17,7 @@ from dra_site.analyses.summaries import Levels, summaries
 from dra_site.release.drafts import IfEnough
 from dra_site.rows.design import Design
 from dra_site.rows.engine import total
+from dra_site.rows.hashing import contents_name
 from dra_site.rows.library import digest
 from dra_site.rows.sparse import rare_flags
 from dra_site.rows.table import Form, Table
@@ -62,7 +63,7 @@ def forms_of(spec: RunSpec) -> dict[str, list[Form]]:
     modelled = folded(spec.covariates) | folded((spec.propensity or spec).covariates)
 
     def forms(name: str, source: RunSpec) -> list[Form]:
-        if source.is_class(name):
+        if source.class_vars and source.is_class(name):
             return [Form.LABEL]
         is_number = name.casefold() in modelled or spec.secure_sums  # levels must be declared
         return [Form.NUMBER] if is_number else [Form.NUMBER, Form.LABEL]
@@ -77,14 +78,20 @@ def _summed(stage: Design, table: Table, keys: Sequence[str], name: str) -> Any:
     return table.shared[name]
 
 
-def _pieces(stages: Sequence[Design], table: Table, names: Sequence[str]) -> list[IfEnough]:
+def _pieces(stages: tuple[Design, Design], table: Table, names: Sequence[str]) -> list[IfEnough]:
     spec = stages[0].spec
     forms, sources = forms_of(spec), spec.sources()
     keys = [_key(name, forms[name], table) for name in names]
-    declared = [sources[name].declared_levels(name) for name in names]
-    sums = [digest("description", table.name, keys, stage.groups_name) for stage in stages]
+    declared = [
+        sources[name].declared_levels(name) if key[0] == Form.LABEL else ()
+        for name, key in zip(names, keys, strict=True)
+    ]
+    rows = [stage.groups_name for stage in stages]
+    if spec.ps_match and table is stages[0].table:
+        rows[1] = contents_name(*stages, keys)
+    sums = [digest("description", table.name, keys, name) for name in rows]
     whole = digest(sums, names, declared)
-    # Only the latest are remembered: under matching, each outcome may have its own.
+    # Only the latest are remembered: each outcome may have its own.
     remembered, pieces = table.shared.get("pieces", ("", []))
     if remembered == whole:
         return list(pieces)
@@ -117,4 +124,4 @@ def descriptions(before: Design, after: Design, tables: Mapping[str, Table]) -> 
 
 
 def _key(name: str, forms: Sequence[Form], table: Table) -> str:
-    return next((form.of(name) for form in forms if table.is_sound(form, name)), forms[-1].of(name))
+    return next((form for form in forms[:-1] if table.is_sound(form, name)), forms[-1]).of(name)

@@ -25,19 +25,15 @@ def _time_at_risk(block: Block, is_timed: bool) -> Floats:
 
 def _totals(block: Block, is_timed: bool) -> Floats:
     """By arm. The last three are the products of `_rate_parts`, where each row is its own id."""
-    time, at, mass = _time_at_risk(block, is_timed), block.event_rows, block.mass
-    freq, square = block.number("freq"), mass * block.number("weight")
-    mass_time, square_time = mass * time, square * time
-    found = []
+    time, at = _time_at_risk(block, is_timed), block.event_rows
+    time_square, found = time**2, []
     for arm in _arms(block):
-        event = arm[at]
-        counts = (arm.sum(), event.sum(), arm @ freq, event @ freq[at])
-        weights = (arm @ mass, arm @ square, event @ mass[at], arm @ mass_time)
-        products = (
-            event @ square[at] * is_timed,
-            event @ square_time[at],
-            (arm * time) @ square_time,
-        )
+        people = block.scaled(arm, "freq")
+        mass = block.scaled(people, "weight")
+        square = block.scaled(mass, "weight")
+        counts = (arm.sum(), arm[at].sum(), people.sum(), people[at].sum())
+        weights = (mass.sum(), square.sum(), mass[at].sum(), mass @ time)
+        products = (square[at].sum() * is_timed, square[at] @ time[at], square @ time_square)
         found.append([*counts, *weights, *products])
     return np.transpose(found)
 

@@ -65,9 +65,7 @@ def _batch(block: Block, found: Residuals, shown: dict[str, "_Shown"]) -> pa.Rec
     if len(block) == block.columns.num_rows:
         return pa.record_batch(arrays | found.columns)
     length = block.columns.num_rows
-    used = np.zeros(length, dtype=bool)
-    used[block.row] = True
-    validity = pa.py_buffer(np.packbits(used, bitorder="little"))
+    validity = pa.py_buffer(np.packbits(block.used, bitorder="little"))
     for name, values in found.columns.items():
         buffers = [validity, pa.py_buffer(block.spread(values, 0))]
         arrays[name] = pa.Array.from_buffers(pa.float64(), length, buffers)

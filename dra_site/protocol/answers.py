@@ -2,15 +2,12 @@
 
 import base64
 import functools
-import itertools
 import json
 import traceback
 from collections.abc import Callable, Iterator, Sequence
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 import pyarrow as pa
-import pyarrow.parquet as pq
 
 from dra_core import files
 from dra_core.errors import BadMessage, ConfigError, DataError, DraError, RunError, explain
@@ -25,6 +22,7 @@ from dra_core.startup import spare_pandas
 from dra_site.analyses.run import SiteRun, columns_of_run, dense_width, roles_of, write_rows
 from dra_site.config import Policy, SiteConfig
 from dra_site.protocol.dplocal import Answered, Attempt, RequestFiles, RunNotes
+from dra_site.protocol.row_file import write_row_file
 from dra_site.release.gate import Answer, Gate, Released, answer_of, error_answer, withheld
 from dra_site.release.guards import Guards, Refused, refuse_if_any
 from dra_site.rows.derived import table_with_columns
@@ -211,7 +209,7 @@ class Responder:
         refuse_if_any([guards.judge_differences(apart)])
 
     def _keeper(self, spec: RunSpec) -> Callable[[Iterator[pa.RecordBatch]], None]:
-        return functools.partial(_write_rows, self._request.residuals(spec.run_id), spec.one_round)
+        return functools.partial(write_row_file, self._request.residuals(spec.run_id), spec.one_round)
 
     def _answer(
         self,
@@ -354,11 +352,3 @@ def _spec_answered(run: Answered) -> RunSpec:
 
 def _task(entry: Entry, read: Read) -> Parcel:
     return Parcel.from_parquet(read(entry.file) if entry.file else b"", TASKS)
-
-
-def _write_rows(path: Path, values_repeat: bool, batches: Iterator[pa.RecordBatch]) -> None:
-    first = next(batches)
-    options = {"use_dictionary": values_repeat, "write_statistics": False}
-    with files.writing(path) as file, pq.ParquetWriter(file, first.schema, **options) as writer:
-        for batch in itertools.chain([first], batches):
-            writer.write_batch(batch)

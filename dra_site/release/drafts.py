@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TypeAlias
 
 from dra_core.arrays import Floats, Ints, Labels
@@ -66,6 +67,12 @@ class IfEnough:
     unguarded: Ints  # other counts that it shows, which `show` tells the officer of
     dropped: Sequence[int] = ()  # by the design, from each group: each to min_count_dropped
     is_sound: bool = True  # not so for a column with a level or a text that it should not have
+
+    @cached_property  # the outcomes of a study share their pieces
+    def fewest(self) -> list[int]:
+        """The least above 0 among the rows, the events and the unguarded; 0 where none is."""
+        listed = (each.ravel().tolist() for each in (self.rows, self.events, self.unguarded))
+        return [min((n for n in each if n > 0), default=0) for each in listed]
 
 
 @dataclass(frozen=True)

@@ -55,5 +55,4 @@ def _of_its_groups(record: Reply, counts: Counts, spec: RunSpec, floor: Floor) -
 
 
 def fewest_in_piece(piece: IfEnough) -> int:
-    counts = np.concatenate([piece.rows, piece.events, piece.unguarded]).tolist()
-    return int(min((count for count in counts if count > 0), default=0))
+    return int(min(filter(None, piece.fewest), default=0))

@@ -185,7 +185,8 @@ class Guards:
             return False
         if piece.name == CURVES and (self._policy.allows_curves or not self._spec.km_unit):
             return True  # without a grid, it is allow_event_times that admits the run
-        return not (few(piece.rows, self.floor.rows) or few(piece.events, self.floor.events))
+        rows, events, _ = piece.fewest
+        return not (0 < rows < self.floor.rows or 0 < events < self.floor.events)
 
     def is_extreme(self, concentration: Concentration) -> bool:
         return 0 < concentration.effective_rows < self._policy.min_count_per_term - 1e-9

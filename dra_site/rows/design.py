@@ -5,7 +5,7 @@ import hashlib
 import json
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, TypeVar
 
 import numpy as np
@@ -53,6 +53,14 @@ class Scores:
     name: str
     chunks: PerChunk
     notices: list[str]
+    weighs_each_row_alone: bool = False  # whichever other rows a run uses
+
+
+@lru_cache(maxsize=4)
+def _ones(length: int) -> Floats:
+    ones = np.ones(length)
+    ones.flags.writeable = False
+    return ones
 
 
 class Block:
@@ -63,25 +71,47 @@ class Block:
     ) -> None:
         self.columns = columns
         self._rows = rows
-        self._roles = set(rows.schema.names)
+        self._schema = rows.schema
         self._codes = codes
-        self.row: Ints = rows["row"].to_numpy()
-        self.event: Mask = rows["event"].to_numpy().view(bool)
 
     def __len__(self) -> int:
-        return len(self.row)
+        return int(self._rows.num_rows)
+
+    def only(self, chosen: Mask) -> "Block":
+        """Some of the rows, for their columns. They have no roles."""
+        return Block(self.columns, pa.record_batch({"row": self.row.compress(chosen)}), {})
+
+    @cached_property
+    def row(self) -> Ints:
+        return np.asarray(self._rows["row"].to_numpy())
+
+    @property
+    def used(self) -> Mask:
+        """For each row of the chunk."""
+        if len(self) == self.columns.num_rows:
+            return np.ones(len(self), dtype=bool)
+        used = np.zeros(self.columns.num_rows, dtype=bool)
+        used[self.row] = True
+        return used
+
+    @cached_property
+    def event(self) -> Mask:
+        return np.asarray(self._rows["event"].to_numpy().view(bool))
 
     def has(self, role: str) -> bool:
-        return role in self._roles
+        return bool(self._schema.get_field_index(role) >= 0)
 
     def number(self, role: str) -> Floats:
         """Such as `response`, `entry` or `treated`. `weight` and `freq` are 1 if there are none."""
-        return values(self._rows[role]) if self.has(role) else np.ones(len(self))
+        return values(self._rows[role]) if self.has(role) else _ones(len(self))
+
+    def scaled(self, numbers: Floats, role: str) -> Floats:
+        """Times `weight` or `freq`. If there are none, the very same array."""
+        return numbers * self.number(role) if self.has(role) else numbers
 
     @cached_property
     def mass(self) -> Floats:
-        weight = self.number("weight")
-        return weight * self.number("freq") if self.has("freq") else weight
+        return self.scaled(self.number("weight"), "freq")
 
     @cached_property
     def event_rows(self) -> Ints:
@@ -150,15 +180,12 @@ def _missing(columns: pa.RecordBatch, keys: list[str]) -> tuple[int, ...]:
     return tuple(int(missing(columns[key]).sum()) for key in keys)
 
 
-def _groups_hash(block: Block) -> bytes:
-    given = (block.number(role) for role in ("freq", "weight") if block.has(role))
-    kinds = np.array([len(block), block.has("freq"), block.has("weight")])
-    used = np.zeros(block.columns.num_rows, dtype=bool)
-    used[block.row] = True
-    hashed = hashlib.sha256()
-    for part in (kinds, np.packbits(used), np.packbits(block.number("treated") == 1), *given):
-        hashed.update(np.ascontiguousarray(part).data)
-    return hashed.digest()
+def _groups_hash(block: Block, weight_role: str) -> bytes:
+    parts = [np.packbits(block.used), np.packbits(block.number("treated") == 1)]
+    for role in ("freq", weight_role):
+        is_not_one = block.number(role) != 1
+        parts += [np.packbits(is_not_one), block.number(role).compress(is_not_one)]
+    return hashlib.sha256(b"".join(part.data for part in parts)).digest()
 
 
 class Design:
@@ -213,7 +240,9 @@ class Design:
     @cached_property
     def groups_name(self) -> str:
         """Of the rows, their groups and weights. Runs that differ only in outcome share it."""
-        return digest(list(self.map(_groups_hash)))
+        if self.scores and self.scores.weighs_each_row_alone:  # its name spares hashing them
+            return digest(self.scores.name, list(self.map(_groups_hash, "base_weight")))
+        return digest(list(self.map(_groups_hash, "weight")))
 
     def missing_by_column(self) -> dict[str, int]:
         keys = {name: form.of(name) for form, name in self.roles.converted}

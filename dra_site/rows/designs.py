@@ -37,7 +37,7 @@ def plain_weights(table: Table, scores: Scores, spec: RunSpec, treated_share: fl
     name = digest("weights", scores.name, spec.ps_weight, spec.ps_truncate, treated_share)
     if name not in table.shared:
         table.shared[name] = table.engine.keep(name, _weighed, scores.chunks, spec, treated_share)
-    return Scores(name, table.shared[name], scores.notices)
+    return Scores(name, table.shared[name], scores.notices, weighs_each_row_alone=True)
 
 
 def _weighed(scores: pa.RecordBatch, spec: RunSpec, share: float) -> pa.RecordBatch:

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from dra_core.arrays import Ints, run_starts
+from dra_core.arrays import Ints, Mask, run_starts
 from dra_core.spec import RunSpec
 from dra_site.rows.design import Block, Design
 from dra_site.rows.engine import PerChunk
@@ -72,10 +72,15 @@ def _arguments(
     return list(own.elements()), numbers, rare_flags(design.table, numbers)
 
 
-def lots(design: Design, rows: Ints) -> Hashes:
-    """A draw for each of these rows, by its values alone. Rows that are all alike draw apart.
+def _sums_of_some(block: Block, keys: Sequence[str], chosen: Mask) -> Hashes:
+    return _sums(block.only(chosen), keys, None)
 
-    Otherwise the many who are censored on the last day would win or lose a tie together.
+
+def lots(design: Design, rows: Ints) -> Hashes:
+    """A draw for each of these rows, given in order, by its values alone.
+
+    Rows that are all alike draw apart. Otherwise the many who are censored on the last day would
+    win or lose a tie together.
     """
     scored = design.spec.propensity
     keys = {form.of(name) for form, name in design.roles.converted}
@@ -85,12 +90,41 @@ def lots(design: Design, rows: Ints) -> Hashes:
     name = digest(design.table.name, shared, design.groups_name)
     if design.table.shared.get("lots", ("",))[0] != name:
         design.table.shared["lots"] = name, design.gather(_sums, shared, listed)
-    hashes = _mixed((design.gather(_sums, own, None) + design.table.shared["lots"][1])[rows])
+    of_covariates = design.table.shared["lots"][1]
+    chosen = np.zeros(len(of_covariates), dtype=bool)
+    chosen[rows] = True
+    hashes = design.gather(_sums_of_some, own, design.scatter(chosen))
+    hashes = _mixed(hashes + of_covariates[rows])
     order = np.argsort(hashes)
     starts = run_starts(hashes[order].view(np.int64))
     repeat = np.arange(len(order)) - np.repeat(starts, np.diff(starts, append=len(order)))
     hashes[order] = _mixed(hashes[order] + repeat.astype(np.uint64))
     return hashes
+
+
+def _by_row(block: Block, keys: Sequence[str], listed: pa.RecordBatch | None) -> pa.RecordBatch:
+    hashes = np.zeros(block.columns.num_rows, dtype=np.uint64)
+    hashes[block.row] = _mixed(_sums(block, keys, listed))
+    return pa.record_batch({"hash": hashes})
+
+
+def _total_in_groups(block: Block, by_row: pa.RecordBatch) -> int:
+    hashes = by_row["hash"].to_numpy().take(block.row)
+    for role in filter(block.has, ("treated", "weight", "freq")):
+        hashes = _mixed(hashes + block.number(role).view(np.uint64))
+    return int(hashes.sum())
+
+
+def contents_name(before: Design, after: Design, keys: Sequence[str]) -> str:
+    """Of what the later rows hold in these columns, with their groups and weights.
+
+    Each outcome draws its own lots among tied rows, but those mostly hold the same covariates.
+    """
+    table = before.table
+    name = digest("row hashes", table.name, keys, before.groups_name)
+    if name not in table.shared:
+        table.shared[name] = before.keep(name, _by_row, keys, rare_flags(table, keys))
+    return digest(sum(after.map(_total_in_groups, table.shared[name])) % 2**64)
 
 
 def _hash_total(

@@ -18,6 +18,7 @@ from dra_site.rows.table import Form
 
 # Why a design on the score leaves a row out. A row's code is its reason's place here, from 1.
 DESIGN_REASONS = (why.TRIMMED, why.UNMATCHED, why.ONE_GROUP)
+_FIRST_ROWS = 2000  # they mostly hold every label, which spares a look at the rest
 
 
 def values(column: pa.Array) -> Floats:
@@ -37,13 +38,19 @@ def missing(column: pa.Array) -> Mask:
 
 def codes_of(column: pa.Array) -> Ints:
     """Into a column's own labels; -1 where missing."""
+    return _narrow_codes(column).astype(np.int64, copy=False)
+
+
+def _narrow_codes(column: pa.Array) -> Ints:
     indices = column.indices.fill_null(-1) if column.null_count else column.indices
-    return np.asarray(indices.to_numpy(), dtype=np.int64)
+    return np.asarray(indices.to_numpy())
 
 
 def _is_in(column: pa.Array, labels: Sequence[str]) -> Mask:
     listed = np.asarray(pc.is_in(column.dictionary, pa.array(labels, pa.string())))
-    return np.asarray(np.append(listed, False).take(codes_of(column)))
+    codes = _narrow_codes(column)
+    # With so few to look for, this kind compares with each in turn, which is quickest.
+    return np.isin(codes, np.flatnonzero(listed).astype(codes.dtype), kind="sort")
 
 
 def screen(columns: pa.RecordBatch, scores: pa.RecordBatch | None, roles: Roles) -> pa.RecordBatch:
@@ -56,7 +63,8 @@ def screen(columns: pa.RecordBatch, scores: pa.RecordBatch | None, roles: Roles)
     if response.is_count:
         event = numbers["response"] > 0
     is_late = numbers.pop("is_late") > 0 if "is_late" in numbers else np.zeros_like(event)
-    event, row = event & ~is_late, np.flatnonzero(used)
+    event = event & ~is_late
+    row = np.arange(len(used)) if used.all() else np.flatnonzero(used)
     if len(row) < len(used):
         event, is_late = event.take(row), is_late.take(row)
         numbers = {role: column.take(row) for role, column in numbers.items()}
@@ -202,9 +210,10 @@ def _compacted(column: pa.Array) -> pa.Array:
         coded = column.indices.dictionary_encode()
         labels = column.dictionary.take(coded.dictionary)
         return pa.DictionaryArray.from_arrays(coded.indices, labels)
-    codes, is_used = codes_of(column), np.zeros(len(column.dictionary), dtype=bool)
-    is_used[codes] = True
-    if is_used.all():
-        return column
+    codes, is_used = _narrow_codes(column), np.zeros(len(column.dictionary), dtype=bool)
+    for some in (codes[:_FIRST_ROWS], codes):
+        is_used[some] = True
+        if is_used.all():
+            return column
     renumbered = np.cumsum(is_used, dtype=np.int32) - 1
     return pa.DictionaryArray.from_arrays(renumbered.take(codes), column.dictionary.filter(is_used))

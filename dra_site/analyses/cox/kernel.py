@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from dra_core.arrays import Floats, Ints, column_sums, grouped
+from dra_core.arrays import Floats, Ints, Mask, column_sums, grouped
 from dra_core.maths.cells import Cells
 from dra_core.maths.cox import transformed_time
 from dra_site.analyses.model import gram
@@ -72,7 +72,7 @@ def place(block: Block, sets: RiskSets, group_of: Ints) -> pa.RecordBatch:
     `group_of` maps this site's strata to the cells' groups. Slots are dictionary encoded, so that
     summing by them takes no more room than the chunk, however many cells there are.
     """
-    group = _groups(block, group_of)
+    group = group_of if len(group_of) == 1 else _groups(block, group_of)  # one stands for all
     first, last = sets.span(group, entry_times(block), block.number("response"))
     reached = np.where(last >= sets.cells.before(group), last, -1)
     slots = [_coded(row, sets.slot_count) for row in sets.slots(first, last, block.event)]
@@ -161,14 +161,22 @@ def residuals(
     cumulative: Floats,
 ) -> Residuals:
     predictor = beta @ block.matrix(plan)[1:]
-    risk, at = np.exp(predictor), block.event_rows
-    expected = risk * over_slots(hazard, row_slots(placed))
-    martingale = block.event - expected
+    so_far = np.append(cumulative, 0).take(placed["cell"].to_numpy().astype(np.int64))
+    own_hazard = over_slots(hazard, row_slots(placed))
+    return residuals_from(predictor, beta @ plan.centre, block.event, own_hazard, so_far)
+
+
+def residuals_from(
+    predictor: Floats, centre: Floats, event: Mask, hazard: Floats, so_far: Floats
+) -> Residuals:
+    """`hazard` is over each row's time at risk, and `so_far` from the start up to its time."""
+    risk, at = np.exp(predictor), np.flatnonzero(event)
+    expected = risk * hazard
+    martingale = event - expected
     shortfall = -martingale
     shortfall[at] -= np.log(expected[at])
-    so_far = np.append(cumulative, 0).take(placed["cell"].to_numpy().astype(np.int64))
     columns = {
-        "XBeta": predictor + beta @ plan.centre,
+        "XBeta": predictor + centre,
         "Survival": np.exp(-risk * so_far),
         "ResMart": martingale,
         "ResDev": np.sign(martingale) * np.sqrt(2 * np.maximum(shortfall, 0)),

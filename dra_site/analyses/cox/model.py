@@ -22,7 +22,7 @@ from dra_core.spec import RunSpec
 from dra_site.analyses.cox import kernel
 from dra_site.analyses.cox.passes import Passes, Placement, grid_name
 from dra_site.analyses.cox.profile import profile_drafts
-from dra_site.analyses.cox.tally import TalliedPasses, Tally
+from dra_site.analyses.cox.tally import TalliedPasses, Tally, can_be_tallied
 from dra_site.analyses.model import KeepRows, SiteModel, event_total
 from dra_site.analyses.own_fit import Evaluation, fit_locally
 from dra_site.release.drafts import AllStrata, AtCoefficients, Draft, FullBaseline
@@ -50,7 +50,10 @@ def residual_rows(design: Design, task: Parcel) -> Iterator[pa.RecordBatch]:
     terms, events = task[tasks.Coding].terms, kernel.own_events(design, STRATUM)
     task.expect(coef=len(terms))
     grid = Placement.own(design, events.cells)
-    passes = Passes(grid, design.plan(terms), task[tasks.Coefficients].beta)
+    plan, beta = design.plan(terms), task[tasks.Coefficients].beta
+    passes = Passes(grid, plan, beta)
+    if can_be_tallied(design.spec, beta):
+        passes = TalliedPasses(grid, plan, beta, Tally.of(grid))
     found = CoxTerms(Events(events.count, events.weight), passes.sums()[0])
     return passes.rows(Increments.of(found))
 
@@ -89,7 +92,7 @@ class CoxSite(SiteModel):
 
     def _whole(self, plan: Plan, totals: Floats, beta: Floats) -> _Whole:
         passes = Passes(self._own_grid, plan, beta)
-        if self.spec.one_round and not self.spec.entry and len(beta) == 1:
+        if can_be_tallied(self.spec, beta):
             passes = TalliedPasses(self._own_grid, plan, beta, self._tally)
         sums, concentration = passes.sums()
         terms = CoxTerms(Events(self._events.count, self._events.weight), sums)

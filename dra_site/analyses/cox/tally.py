@@ -1,5 +1,6 @@
 """With one 0/1 term, rows of one group and slot are alike. So one pass serves all coefficients."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Self
 
@@ -9,8 +10,10 @@ import pyarrow as pa
 from dra_core.arrays import Floats, Ints
 from dra_core.maths.cox import CellSums
 from dra_core.records.tasks import Increments, RiskMeans
-from dra_site.analyses.cox.kernel import row_slots
+from dra_core.spec import RunSpec
+from dra_site.analyses.cox.kernel import residuals_from, row_slots
 from dra_site.analyses.cox.passes import Passes, Placement
+from dra_site.analyses.residuals import Residuals, file_rows
 from dra_site.release.counts import Concentration
 from dra_site.rows.design import Block
 from dra_site.rows.engine import total
@@ -23,11 +26,22 @@ def places_of(block: Block, placed: pa.RecordBatch, key: str, size: int) -> Ints
 
 
 def _by_group_and_slot(block: Block, placed: pa.RecordBatch, key: str, size: int) -> Floats:
-    measures = (None, block.mass, block.mass * block.number("weight"))
+    measures = (None, block.mass, block.scaled(block.mass, "weight"))
     sums = np.zeros((3, 2 * size))
     for places in places_of(block, placed, key, size):
         sums += [np.bincount(places, measure, 2 * size) for measure in measures]
     return sums
+
+
+def _looked_up(block: Block, placed: pa.RecordBatch, key: str, table: Residuals) -> Residuals:
+    (places,) = places_of(block, placed, key, len(table.order) // 2)
+    columns = {name: by_place.take(places) for name, by_place in table.columns.items()}
+    return Residuals(columns["XBeta"], columns, table.binned)
+
+
+def can_be_tallied(spec: RunSpec, beta: Floats) -> bool:
+    """Under late entry a row has several slots."""
+    return spec.one_round and not spec.entry and len(beta) == 1
 
 
 @dataclass(frozen=True)
@@ -49,7 +63,7 @@ class Tally:
 
 @dataclass(frozen=True)
 class TalliedPasses(Passes):
-    """The same sums with no pass. Not for late entry, under which a row has several slots."""
+    """The same sums with no pass."""
 
     tally: Tally
 
@@ -77,3 +91,13 @@ class TalliedPasses(Passes):
         scores = np.exp(self.beta * term) * (of_means - term * hazard)
         scores[:, : len(self.grid.sets.cells)] += term - means.mean
         return np.array([[np.vdot(scores**2, self.tally.squared_weight)]])
+
+    def rows(self, increments: Increments) -> Iterator[pa.RecordBatch]:
+        sets = self.grid.sets
+        cumulative = sets.cells.running.forward(increments.at_risk)
+        is_event = np.arange(sets.slot_count) < len(sets.cells)
+        by_slot = (is_event, self._hazard(increments), np.r_[cumulative, cumulative, 0])
+        predictor = np.repeat(self.beta * self._term, sets.slot_count)
+        centre = self.beta @ self.plan.centre
+        table = residuals_from(predictor, centre, *(np.tile(each, 2) for each in by_slot))
+        return file_rows(self.grid.design, _looked_up, self.grid.slots, self.tally.key, table)
