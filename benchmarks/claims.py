@@ -36,9 +36,13 @@ def claims(root: Path) -> Iterator[Row]:
 
 def growth(root: Path) -> Iterator[Row]:
     cohort = Cohort.of_claims(root, ROWS)
-    base, narrow = in_turn(ours(cohort, **WEIGHTED), ours(cohort, OUTCOMES // 10, **WEIGHTED))
+    many = Cohort.of_claims(root, ROWS, outcomes=10 * OUTCOMES)
+    base, narrow, wide = in_turn(
+        ours(cohort, **WEIGHTED),
+        ours(cohort, OUTCOMES // 10, **WEIGHTED),
+        ours(many, 10 * OUTCOMES, **WEIGHTED),
+    )
     long = ours(Cohort.of_claims(root, 10 * ROWS), **WEIGHTED)()
-    wide = ours(Cohort.of_claims(root, ROWS, outcomes=10 * OUTCOMES), 10 * OUTCOMES, **WEIGHTED)()
     yield ratio("10 times the rows", long.seconds, base.seconds, "the study", 12)
     yield ratio("10 times the outcomes", wide.seconds, base.seconds, "the study", 6)
     yield ratio("From 2 outcomes to the study's 20", base.seconds, narrow.seconds, "2 outcomes", 6)

@@ -3,17 +3,19 @@
 import json
 import sys
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
-from dra_center.commands.run import conduct
-from dra_center.protocol.folder import RequestFolder, key_places
 from dra_core import __version__, command
 from dra_core.command import EXIT_CODES, PATH, Commands, show
 from dra_core.errors import ConfigError
+from dra_core.idle_note import IdleNote
 from dra_core.shipped import copy_example, write_template
-from dra_core.spec.request import Request, load_request
 from dra_core.text import printable
+
+if TYPE_CHECKING:
+    from dra_center.protocol.folder import RequestFolder
 
 request_file = click.argument("request", metavar="REQUEST.yaml", type=PATH)
 
@@ -28,13 +30,11 @@ def main() -> None:
     """
 
 
-def _run(request: Request, once: bool = False, retry: bool = False) -> int:
-    progress = conduct(request, once, retry)
-    if progress.awaiting is None and (progress.acted or not once):
-        from dra_center.commands.display import print_results
+def _folder(request: Path) -> "RequestFolder":
+    from dra_center.protocol.folder import RequestFolder
+    from dra_core.spec.request import load_request
 
-        print_results(RequestFolder(request).msoc, request)
-    return progress.code
+    return RequestFolder(load_request(request))
 
 
 @main.command(epilog=EXIT_CODES)
@@ -43,7 +43,13 @@ def _run(request: Request, once: bool = False, retry: bool = False) -> int:
 @click.option("--retry", is_flag=True, help="Start the failed runs again; keep the finished ones.")
 def run(request: Path, once: bool, retry: bool) -> None:
     """Conduct the request until it ends, and print the estimates."""
-    sys.exit(_run(load_request(request), once, retry))
+    note = IdleNote("dra-center", request) if once and not retry else None
+    if note and note.holds():
+        return
+    from dra_center.commands.run import conduct_and_print
+    from dra_core.spec.request import load_request
+
+    sys.exit(conduct_and_print(load_request(request), once, retry, note))
 
 
 @main.command(epilog=EXIT_CODES)
@@ -55,7 +61,7 @@ def step(request: Path, target: Path, sources: tuple[Path, ...], retry: bool) ->
     """Take the sites' zips, go on, and write the next message as a zip. Safe to repeat."""
     from dra_center.commands import carry
 
-    sys.exit(carry.step(RequestFolder(load_request(request)), target, sources, retry))
+    sys.exit(carry.step(_folder(request), target, sources, retry))
 
 
 @main.command()
@@ -63,15 +69,19 @@ def step(request: Path, target: Path, sources: tuple[Path, ...], retry: bool) ->
 @command.new_key
 def keygen(request: Path, new: bool) -> None:
     """Make the center's private key if it has none, and print its public line."""
+    from dra_center.protocol.folder import key_places
+    from dra_core.spec.request import load_request
+
     command.keygen(key_places(load_request(request)), new)
 
 
 def _demo_study(folder: Path) -> int:
     from dra_center.commands.demo_study import NOTICE, lay_out_study
+    from dra_center.commands.run import conduct_and_print
 
     requests = lay_out_study(folder)
     click.echo(NOTICE, err=True)
-    code = max(_run(request) for request in requests)
+    code = max(conduct_and_print(request) for request in requests)
     reports = (str(request.settings.request_dir / "msoc" / "report.html") for request in requests)
     show(f"\nThe reports are {' and '.join(reports)}.")
     return code
@@ -83,13 +93,14 @@ def _demo_study(folder: Path) -> int:
 def demo(folder: Path, study: bool) -> None:
     """Run the paper's two examples with three site processes, in DIR (default: dra-demo)."""
     from dra_center.commands.demo import NOTICE, lay_out, site_processes
+    from dra_center.commands.run import conduct_and_print
 
     if study:
         sys.exit(_demo_study(folder))
     request, configs = lay_out(folder)
     click.echo(NOTICE, err=True)
     with site_processes(configs):
-        code = _run(request)
+        code = conduct_and_print(request)
     show(
         "\nThese are the paper's tables 3 and 6. The report is"
         f" {folder / 'exchange/msoc/report.html'}."
@@ -116,9 +127,11 @@ def check(request: Path) -> None:
     """Validate the request and its tables. Sends nothing."""
     from dra_center.commands.check import request_lines
     from dra_center.commands.rehearsal import site_configs
+    from dra_center.protocol.folder import RequestFolder
     from dra_center.protocol.path_lengths import center_reaches
     from dra_center.protocol.state import look
     from dra_core.path_lengths import require_short_paths
+    from dra_core.spec.request import load_request
 
     asked = load_request(request)
     require_short_paths(center_reaches(asked))
@@ -139,7 +152,7 @@ def status(request: Path, as_json: bool) -> None:
     """Say which round it is, who is awaited, and what to do next."""
     from dra_center.commands.status import in_words, status
 
-    report = status(RequestFolder(load_request(request)))
+    report = status(_folder(request))
     show(json.dumps(report, indent=2) if as_json else in_words(report))
 
 
@@ -150,7 +163,7 @@ def pack(request: Path, target: Path) -> None:
     """Write the latest message as one zip, to carry to the sites."""
     from dra_center.commands import carry
 
-    show(carry.pack(RequestFolder(load_request(request)), target))
+    show(carry.pack(_folder(request), target))
 
 
 @main.command()
@@ -160,7 +173,7 @@ def unpack(request: Path, sources: tuple[Path, ...]) -> None:
     """Verify zips from sites, and put each in its inbox."""
     from dra_center.commands import carry
 
-    for line in carry.unpack(RequestFolder(load_request(request)), sources):
+    for line in carry.unpack(_folder(request), sources):
         show(line)
 
 
@@ -171,7 +184,7 @@ def report(request: Path) -> None:
     from dra_center.protocol.results import REPORT
     from dra_center.protocol.step import write_summaries
 
-    folder = RequestFolder(load_request(request))
+    folder = _folder(request)
     msoc = folder.msoc
     if not msoc.records():
         raise ConfigError(f"{msoc.folder} holds no results yet. Run `dra-center run` first.")

@@ -3,9 +3,11 @@
 import contextlib
 from collections.abc import Callable
 
-from dra_center.protocol.folder import RequestFolder
+from dra_center.protocol.folder import RequestFolder, key_places
 from dra_center.protocol.step import Stepper
+from dra_core import files
 from dra_core.exchange.waiting import FolderGone, Progress, run_once, run_to_end
+from dra_core.idle_note import IdleNote, Places
 from dra_core.journal import Journal
 from dra_core.spec.request import Request
 
@@ -37,3 +39,26 @@ def conduct(
                 " are in."
             )
         return progress
+
+
+def _places(request: Request) -> Places:
+    folder, keys = request.settings.request_dir, key_places(request)
+    inside = [folder / name for name in files.names_in(folder) if name != "msoc"]
+    return Places.of(
+        [request.path, keys.key_file, keys.known_keys, *inside], [folder, folder / "msoc"]
+    )
+
+
+def conduct_and_print(
+    request: Request, once: bool = False, retry: bool = False, note: IdleNote | None = None
+) -> int:
+    if note and not request.settings.test_env_cd:  # the test sites have files of their own
+        note.look(lambda: _places(request))
+    progress = conduct(request, once, retry)
+    if note and progress.is_idle:
+        note.write()
+    if progress.awaiting is None and (progress.acted or not once):
+        from dra_center.commands.display import print_results
+
+        print_results(RequestFolder(request).msoc, request)
+    return progress.code

@@ -11,6 +11,8 @@ from dra_core.exchange.lock import Busy
 from dra_core.journal import Journal
 from dra_core.settings import Waits
 
+_OTHER_PROCESS = "another dra process, which is working on this request"
+
 
 class FolderGone(DraError):
     """A folder that was there is out of reach. Shares come back, so a waiting process waits."""
@@ -24,12 +26,17 @@ class Progress:
     awaiting: str | None = None  # None: nothing is left to wait for
     code: ExitCode = ExitCode.DONE
 
+    @property
+    def is_idle(self) -> bool:
+        """Whether only a change to some file can bring work."""
+        return not self.acted and self.awaiting != _OTHER_PROCESS
+
 
 def attempt(step: Callable[[], Progress], journal: Journal) -> Progress:
     try:
         return step()
     except Busy:
-        return Progress(awaiting="another dra process, which is working on this request")
+        return Progress(awaiting=_OTHER_PROCESS)
     except FolderGone:
         raise
     except (DraError, OSError) as error:

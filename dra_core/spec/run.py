@@ -216,10 +216,15 @@ class RunSpec(CohortKeys, StudyKeys, ScoreKeys, FitKeys, SurvivalKeys, TermKeys,
         """Those of km_var, if the request fixes them."""
         return self.declared_levels(self.km_var or "") or (("0", "1") if self.secure_sums else ())
 
+    @property
+    def left_to_propensity(self) -> frozenset[str]:
+        """The folded names of which only the propensity run says what they are."""
+        scored = self.propensity or self
+        return folded(scored.covariates) - folded(self.covariates) - folded(self.class_vars)
+
     def sources(self) -> dict[str, "RunSpec"]:
         """The run that says what each compared variable is: this one, or its propensity run."""
-        scored = self.propensity or self
-        theirs = folded(scored.covariates) - folded(self.covariates) - folded(self.class_vars)
+        scored, theirs = self.propensity or self, self.left_to_propensity
         return {name: scored if name.casefold() in theirs else self for name in self.compared}
 
     @property

@@ -1,5 +1,6 @@
 """Each variable's size, mean and spread in the two groups, for `table1` and `balance`."""
 
+import functools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -58,17 +59,25 @@ def _of_levels(
     return replace(piece, is_sound=is_sound)
 
 
-def forms_of(spec: RunSpec) -> dict[str, list[Form]]:
+def forms_of(spec: RunSpec) -> Mapping[str, list[Form]]:
     """For each compared variable. One that is in no model is taken as it is found."""
-    modelled = folded(spec.covariates) | folded((spec.propensity or spec).covariates)
+    scored = spec.propensity or spec
+    modelled = folded(spec.covariates) | folded(scored.covariates)
+    classes = folded(spec.class_vars) | (folded(scored.class_vars) & spec.left_to_propensity)
+    return _forms(spec.compared, classes, modelled, spec.secure_sums)
 
-    def forms(name: str, source: RunSpec) -> list[Form]:
-        if source.class_vars and source.is_class(name):
+
+@functools.lru_cache(maxsize=16)  # the outcomes of a study compare the same hundreds
+def _forms(
+    names: tuple[str, ...], classes: frozenset[str], modelled: frozenset[str], is_masked: bool
+) -> Mapping[str, list[Form]]:
+    def forms(name: str) -> list[Form]:
+        if name.casefold() in classes:
             return [Form.LABEL]
-        is_number = name.casefold() in modelled or spec.secure_sums  # levels must be declared
+        is_number = name.casefold() in modelled or is_masked  # levels must be declared
         return [Form.NUMBER] if is_number else [Form.NUMBER, Form.LABEL]
 
-    return {name: forms(name, source) for name, source in spec.sources().items()}
+    return {name: forms(name) for name in names}
 
 
 def _summed(stage: Design, table: Table, keys: Sequence[str], name: str) -> Any:

@@ -1,4 +1,4 @@
-"""`dra-site check`: read the data and apply the policy to a request, and send nothing."""
+"""For `dra-site check`: read the data and apply the policy to a request, and send nothing."""
 
 import contextlib
 import tempfile

@@ -10,11 +10,12 @@ from dra_core.errors import ConfigError, DraError, ExitCode, TimedOut, explain
 from dra_core.exchange.mailbox import INSTRUCTIONS
 from dra_core.exchange.message import sha256
 from dra_core.exchange.waiting import FolderGone, Progress, run_once, run_to_end
+from dra_core.idle_note import IdleNote, Places
 from dra_core.journal import Journal
 from dra_core.settings import Transfer
 from dra_site.config import SiteConfig
 from dra_site.protocol.dplocal import Dplocal
-from dra_site.protocol.folder import RequestFolder
+from dra_site.protocol.folder import RequestFolder, key_places
 from dra_site.protocol.popmednet import require_ours, sign_of_another_program
 from dra_site.protocol.step import Stepper
 
@@ -110,11 +111,29 @@ class Service:
             return Progress(awaiting="a moment, in case the center retries its failed runs")
         return progress
 
-    def run(self) -> ExitCode:
+    def _places(self, config_file: Path) -> Places:
+        """No other site's mailbox is among them. Of a request that has ended, names will do."""
+        config, keys = self._config, key_places(self._config)
+        whole = [config_file, keys.key_file, keys.known_keys, config.dplocal]
+        listed = [config.exchanged]
+        if root := config.request_root:
+            listed += [root / name / INSTRUCTIONS for name in files.names_in(root)]
+        ended = {visit.folder for visit in self._dplocal.visits() if root and visit.closed_by}
+        for folder in request_folders(config):
+            listed += [folder.path, folder.outbox.folder]
+            whole += [] if folder.place in ended else [folder.inbox.folder, folder.outbox.folder]
+        return Places.of(whole, listed)
+
+    def run(self, note: IdleNote | None = None) -> ExitCode:
         config = self._config
         with contextlib.closing(self):
             if self._once:
-                return run_once(self.step, self.journal).code
+                if note:
+                    note.look(lambda: self._places(note.config))
+                progress = run_once(self.step, self.journal)
+                if note and progress.is_idle:
+                    note.write()
+                return progress.code
             if config.transfer is not Transfer.POPMEDNET:
                 grace = min(_RETRY_GRACE_SECONDS, config.wait_time_max / 2)
                 self._retry_deadline = time.monotonic() + grace

@@ -8,7 +8,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dra_core.errors import BadMessage, ConfigError
+from dra_core.command import show
+from dra_core.errors import BadMessage, ConfigError, DraError
+from dra_core.exchange.waiting import FolderGone
 from dra_core.labels import SEPARATOR
 from dra_core.records.catalogue import REPLIES, TASKS
 from dra_core.records.masked import MaskedSums
@@ -16,13 +18,16 @@ from dra_core.records.parcel import Parcel, table_name
 from dra_core.records.record import Reply, columns_of
 from dra_core.records.study import HeldBack
 from dra_core.text import counted, listing, one_line
+from dra_site.commands.run import request_folders
 from dra_site.commands.values import Context, value_lines
+from dra_site.config import SiteConfig
 from dra_site.protocol.archive import Kept
 from dra_site.protocol.dplocal import Notes, RunNotes
 from dra_site.protocol.folder import RequestFolder
+from dra_site.protocol.recovery import unrecorded_replies
 from dra_site.protocol.state import Stage
 from dra_site.release.disclosure import masked_with
-from dra_site.release.ledger import Audit
+from dra_site.release.ledger import Audit, Ledger
 
 
 def reply_lines(folder: RequestFolder, round_: int | None, values: bool) -> Iterator[str]:
@@ -162,3 +167,22 @@ def ledger_lines(audit: Audit, complete: bool) -> Iterator[str]:
         yield f"The ledger has a gap, of {replies} or more. Its chain is whole: {verified}"
     else:
         yield f"The ledger is intact: {verified}"
+
+
+def show_ledger(config: SiteConfig) -> None:
+    """Raises, once it is shown, if it has been altered or has a gap."""
+    book = Ledger(config.dplocal)
+    audit = book.audit()
+    unrecorded = []
+    with contextlib.suppress(FolderGone):  # the ledger must open without the share
+        unrecorded = [
+            reply.name for folder in request_folders(config) for reply in unrecorded_replies(folder)
+        ]
+    show("\n".join(ledger_lines(audit, complete=not unrecorded)))
+    if audit.fault:
+        raise DraError(f"{book.path} has been altered: {audit.fault}. Compare it with a backup.")
+    if unrecorded:
+        raise DraError(
+            f"{book.path} has a gap: it does not list {listing(unrecorded)}, which left under this"
+            " site's code. Was dplocal restored from a backup? `dra-site run --once` records it."
+        )

@@ -209,7 +209,8 @@ class Responder:
         refuse_if_any([guards.judge_differences(apart)])
 
     def _keeper(self, spec: RunSpec) -> Callable[[Iterator[pa.RecordBatch]], None]:
-        return functools.partial(write_row_file, self._request.residuals(spec.run_id), spec.one_round)
+        path = self._request.residuals(spec.run_id)
+        return functools.partial(write_row_file, path, spec.one_round)
 
     def _answer(
         self,

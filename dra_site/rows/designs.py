@@ -107,8 +107,8 @@ class _Seating:
     """A design up to its ties. Rows of one score and group may change places."""
 
     placed: Floats
-    seats: Ints  # such rows, in the order of their places
-    tied: Ints  # the same in the file's order, which rounding in the scores does not change
+    seats: Floats  # what such rows have of it, in the order of their places
+    tied: Ints  # those rows in the file's order, which rounding in the scores does not change
     tie: Ints  # which tie each of those is in
 
 
@@ -124,10 +124,13 @@ def _placed(before: Design) -> Floats:
     if not (spec.ps_match and len(seating.tied)):
         return seating.placed
     by_lot, count = np.argsort(lots(before, seating.tied)), len(seating.tied)
-    by_tie = np.sort(seating.tie[by_lot] * count + np.arange(count)) % count  # a stable order
-    drawn, placed = seating.tied[by_lot[by_tie]], seating.placed.copy()
-    for row in placed:
-        row[drawn] = row[seating.seats]
+    bits = count.bit_length()
+    by_tie = np.sort(seating.tie[by_lot] << bits | np.arange(count)) & (2**bits - 1)  # stable
+    seat_of = np.empty(count, dtype=np.int64)
+    seat_of[by_lot[by_tie]] = np.arange(count)
+    placed = seating.placed.copy()
+    for row, seats in zip(placed, seating.seats, strict=True):
+        row[seating.tied] = seats.take(seat_of)
     return placed
 
 
@@ -151,9 +154,10 @@ def _seating(before: Design) -> _Seating:
     unsorted = np.empty_like(placed)
     unsorted[:, order] = placed
     is_tied = np.bincount(tie)[tie] > 1
-    seats = order[is_tied]
-    by_row = np.argsort(seats)
-    return _Seating(unsorted, seats, seats[by_row], tie[is_tied][by_row])
+    tied = order[is_tied]
+    by_row = np.argsort(tied)
+    seats = placed.compress(is_tied, axis=1)
+    return _Seating(unsorted, seats, tied[by_row], tie[is_tied][by_row])
 
 
 def within_trim(rows: Ranked, trim: str | float | None) -> Mask:

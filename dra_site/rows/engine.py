@@ -25,6 +25,7 @@ T = TypeVar("T")
 
 _VALUES_PER_CHUNK = 2**21
 _MOST_ROWS_PER_CHUNK = 2**16
+_NARROW = 8  # columns, so few that a pass costs more in calls than in sums: twice the rows
 _WIDER_WHILE_READ = 4  # one batch is read at a time, while several chunks are worked on
 _MOST_THREADS = 4
 _LIBRARIES_BYTES = 300 * 10**6
@@ -101,16 +102,19 @@ class Allowance:
     limit: int | None
     used: int = 0
 
-    def take(self, size: int) -> bool:
+    def take(self, chunk: pa.RecordBatch) -> bool:
+        if self.limit is None:
+            return True
         # The rest of the limit is for the chunks being worked on, and the sums per event time.
-        if self.limit is not None and self.used + size > (self.limit - _LIBRARIES_BYTES) / 4:
+        if self.used + (size := chunk.nbytes) > (self.limit - _LIBRARIES_BYTES) / 4:
             return False
         self.used += size
         return True
 
     def rows_per_chunk(self, width: int) -> int:
         values = min(_VALUES_PER_CHUNK, (self.limit or sys.maxsize) // 300)
-        return max(256, min(_MOST_ROWS_PER_CHUNK, values // max(width, 1)))
+        most = _MOST_ROWS_PER_CHUNK * (2 if width <= _NARROW else 1)
+        return max(256, min(most, values // max(width, 1)))
 
 
 @dataclass(frozen=True)
@@ -196,7 +200,7 @@ class LocalEngine(Engine):
     def _store(self, name: str, batches: Iterable[pa.RecordBatch]) -> PerChunk:
         chunks: list[Any] = []
         for at, batch in enumerate(batches):
-            in_memory = self._allowance.take(batch.nbytes)
+            in_memory = self._allowance.take(batch)
             if self._lasting or not in_memory:
                 self._folder.mkdir(parents=True, exist_ok=True)
                 with (

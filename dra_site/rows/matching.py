@@ -30,18 +30,21 @@ def matched_sets(score: Floats, treated: Mask, most: int, caliper: float) -> Int
 def _closest_pairs(score: Floats, treated: Mask, caliper: float) -> Ints:
     """The closest treated and untreated are always neighbours among the rows that are left.
 
-    So a heap holds only such neighbours, and taking a pair makes one new pair of neighbours.
+    Those that are so at first are sorted. Taking a pair makes one new pair, which goes on a heap.
     """
     count, gaps = len(score), np.diff(score)
     lefts = np.flatnonzero((treated[1:] != treated[:-1]) & (gaps <= caliper))
-    units = np.rint(gaps[lefts] / _GAP_UNIT).tolist()
-    heap = list(zip(units, lefts.tolist(), (lefts + 1).tolist(), strict=True))
-    heapq.heapify(heap)
+    units = np.rint(gaps[lefts] / _GAP_UNIT)
+    order = np.argsort(units, kind="stable")[::-1]
+    units, lefts = units[order], lefts[order]
+    first = list(zip(units.tolist(), lefts.tolist(), (lefts + 1).tolist(), strict=True))
+    heap: list[tuple[float, int, int]] = []
     values, group = score.tolist(), treated.tolist()
     before, after = list(range(-1, count - 1)), list(range(1, count + 1))
     taken, pairs = [False] * count, []
-    while heap:
-        _, left, right = heapq.heappop(heap)
+    while first or heap:
+        is_first = first and (not heap or first[-1] < heap[0])
+        _, left, right = first.pop() if is_first else heapq.heappop(heap)
         if taken[left] or taken[right]:
             continue
         taken[left] = taken[right] = True

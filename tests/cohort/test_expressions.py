@@ -243,7 +243,7 @@ def test_the_longest_texts_end(piece):
 
 def test_a_request_without_expressions_does_not_load_the_parser():
     code = (
-        "import sys, dra_center.commands.cli, dra_site.protocol.answers\n"
+        "import sys, dra_center.commands.run, dra_site.protocol.answers\n"
         "from dra_core.spec import RunSpec\n"
         "run = dict(RunID='a', reg_ds_in='d', dp_cd_list=1, regr_type_cd=1, dependent_vars='y',"
         " independent_vars='x z', interactions='x*z')\n"

@@ -53,6 +53,27 @@ def test_ties_are_not_broken_by_the_outcome():
     assert total == 1000 and abs(events - 500) < 30  # three deviations of a fair draw
 
 
+@pytest.mark.parametrize(
+    "design",
+    [
+        {"ps_match": 1},
+        {"ps_match": 1, "describe_vars": "sex age"},  # tied rows differ in age
+        {"ps_match": 2, "Weight": "w"},
+        {"ps_weight": "overlap", "Weight": "w"},
+    ],
+)
+def test_outcomes_that_share_work_get_what_each_gets_alone(design):
+    rows = ROWS.assign(dp_cd=1, other=ROWS["time"].to_numpy()[::-1], w2=ROWS["w"] ** 2)
+    rows = rows.assign(some=rows["other"].mask(rows.index % 7 == 0))
+    scores = SCORES["own"] | {"independent_vars": "sex region", "class_vars": "sex region"}
+    ends = {name: OWN | design | {"dependent_vars": name} for name in ("time", "other", "some")}
+    ends["reweighted"] = ends["time"] | {"Weight": "w2"}
+    together = fit_all(rows, {"own": scores} | ends)
+    for name in ("other", "some", "reweighted"):
+        alone = fit_all(rows, {"own": scores, name: ends[name]})[name]
+        assert_same_tables(together[name], alone, 1e-12)
+
+
 ODD_SITES = {
     "one group": (lambda site: site.assign(treated=0), "one group"),
     "no event": (lambda site: site.assign(event=0), "Site 4 has no events"),

@@ -141,8 +141,9 @@ def test_a_term_that_no_risk_set_compares_is_aliased():
     assert (list(result["p_est"]["Note"]), result.rounds) == (["aliased"], 1)
 
 
-def test_the_closing_message_brings_the_row_files(network):
-    matched = ONE_ROUND | {"ps_runid": "own", "ps_match": 2, "entry_var": "start"}
+@pytest.mark.parametrize("keys", [{"entry_var": "start"}, {"strata_vars": "dp_cd sex"}])
+def test_the_closing_message_brings_the_row_files(network, keys):
+    matched = ONE_ROUND | {"ps_runid": "own", "ps_match": 2} | keys
     runs = [
         SCORES["own"] | {"RunID": "own"},
         matched | {"RunID": "once"},

@@ -95,9 +95,11 @@ class TalliedPasses(Passes):
     def rows(self, increments: Increments) -> Iterator[pa.RecordBatch]:
         sets = self.grid.sets
         cumulative = sets.cells.running.forward(increments.at_risk)
-        is_event = np.arange(sets.slot_count) < len(sets.cells)
-        by_slot = (is_event, self._hazard(increments), np.r_[cumulative, cumulative, 0])
-        predictor = np.repeat(self.beta * self._term, sets.slot_count)
-        centre = self.beta @ self.plan.centre
-        table = residuals_from(predictor, centre, *(np.tile(each, 2) for each in by_slot))
+        table = residuals_from(
+            np.repeat(self.beta * self._term, sets.slot_count),
+            self.beta @ self.plan.centre,
+            event=np.tile(np.arange(sets.slot_count) < len(sets.cells), 2),
+            hazard=np.tile(self._hazard(increments), 2),
+            so_far=np.tile(np.concatenate([cumulative, cumulative, [0]]), 2),
+        )
         return file_rows(self.grid.design, _looked_up, self.grid.slots, self.tally.key, table)
