@@ -34,11 +34,16 @@ class Places(NamedTuple):
         return cls(*([str(p.absolute()) for p in paths if p] for paths in (whole, listed)))
 
 
+class _Unsettled(Exception):
+    """A file has just changed."""
+
+
 class _Sight:
     """The places' names, sizes and times. No file is opened."""
 
-    def __init__(self, places: Places) -> None:
-        self.last_change = 0.0
+    def __init__(self, places: Places, now: float) -> None:
+        self.places = places
+        self._settled = now - _SETTLED_SECONDS
         facts = [
             *(fact for path in places.whole for fact in self._whole(path, _DEEPEST)),
             *(fact for path in places.listed for fact in self._listed(path)),
@@ -52,7 +57,8 @@ class _Sight:
             found = entry.stat() if entry else os.stat(path)  # noqa: PTH116  (a Path is slow)
         except OSError as error:
             return f"{path} {error.errno}"
-        self.last_change = max(self.last_change, found.st_mtime, found.st_ctime)
+        if max(found.st_mtime, found.st_ctime) > self._settled:
+            raise _Unsettled
         return f"{path} {found.st_ino} {found.st_size} {found.st_mtime_ns} {found.st_ctime_ns}"
 
     def _whole(self, path: str, depth: int) -> Iterator[str]:
@@ -83,39 +89,38 @@ class IdleNote:
         self.config = config
         key = os.fsencode(f"{command} {config.absolute()}")
         self._name = f"{hashlib.sha256(key).hexdigest()[:32]}.json"
-        self._before: tuple[Places, _Sight] | None = None
+        self._sight: _Sight | None = None
         self._began = time.time()
 
     def holds(self) -> bool:
         try:
             note = json.loads((_folder() / self._name).read_bytes())
+            places = Places(note["whole"], note["listed"])
             return bool(
                 note["format_version"] == _FORMAT
                 and 0 <= self._began - note["time"] < _TRUSTED_SECONDS
-                and note["digest"] == _Sight(Places(note["whole"], note["listed"])).digest
+                and note["digest"] == _Sight(places, self._began).digest
             )
-        except (OSError, RuntimeError, ValueError, LookupError, TypeError):
+        except (_Unsettled, OSError, RuntimeError, ValueError, LookupError, TypeError):
             return False
 
     def look(self, find_places: Callable[[], Places]) -> None:
         """Call before the step, so that whatever arrives during it is a change."""
-        with contextlib.suppress(DraError, OSError):  # the step reports it
-            places = find_places()
-            self._before = places, _Sight(places)
+        with contextlib.suppress(_Unsettled, DraError, OSError):  # the step reports an error
+            self._sight = _Sight(find_places(), self._began)
 
     def write(self) -> None:
         """Call if the step found nothing to do."""
         from dra_core import files
 
-        if self._before is None or self._before[1].last_change > self._began - _SETTLED_SECONDS:
+        if (sight := self._sight) is None:
             return
-        places, sight = self._before
         note = {"format_version": _FORMAT, "time": self._began, "digest": sight.digest}
         with contextlib.suppress(OSError, RuntimeError):  # RuntimeError: the account has no home
             folder = _folder()
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
             with files.writing(folder / self._name, sync=False) as file:
-                file.write(json.dumps(note | places._asdict()).encode())
+                file.write(json.dumps(note | sight.places._asdict()).encode())
             for path in folder.iterdir():
                 if path.stat().st_mtime < self._began - _TRUSTED_SECONDS:
                     path.unlink()

@@ -64,7 +64,8 @@ def turns_to_the_end(network, transfer, after_each_call):
         for call in calls(net):
             assert_ends(call(), 0)
             after_each_call(call)
-        carry()
+        for _ in range(10 if transfer == "popmednet" else 1):  # its moves are small
+            carry()
     return turns
 
 
