@@ -1,6 +1,6 @@
 """Names for the kinds of array in use."""
 
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -36,6 +36,12 @@ def grouped(keys: Ints, values: Floats) -> tuple[Ints, Floats]:
         return keys[:1].copy(), column_sums(keys, values, 1)
     distinct, codes = np.unique(keys, return_inverse=True)
     return distinct, column_sums(codes, values, len(distinct))
+
+
+def taken_or_zero(values: NDArray[Any], at: Ints) -> NDArray[Any]:
+    """Along the last axis, with 0 for the place -1."""
+    zero = np.zeros((*values.shape[:-1], 1), dtype=values.dtype)
+    return np.concatenate([values, zero], axis=-1).take(at, axis=-1)
 
 
 def positions(wanted: Labels, among: Labels) -> Ints:

@@ -41,9 +41,9 @@ class _Unsettled(Exception):
 class _Sight:
     """The places' names, sizes and times. No file is opened."""
 
-    def __init__(self, places: Places, now: float) -> None:
+    def __init__(self, places: Places, settled: float = float("inf")) -> None:
         self.places = places
-        self._settled = now - _SETTLED_SECONDS
+        self._settled = settled
         facts = [
             *(fact for path in places.whole for fact in self._whole(path, _DEEPEST)),
             *(fact for path in places.listed for fact in self._listed(path)),
@@ -99,15 +99,15 @@ class IdleNote:
             return bool(
                 note["format_version"] == _FORMAT
                 and 0 <= self._began - note["time"] < _TRUSTED_SECONDS
-                and note["digest"] == _Sight(places, self._began).digest
+                and note["digest"] == _Sight(places).digest
             )
-        except (_Unsettled, OSError, RuntimeError, ValueError, LookupError, TypeError):
+        except (OSError, RuntimeError, ValueError, LookupError, TypeError):
             return False
 
     def look(self, find_places: Callable[[], Places]) -> None:
         """Call before the step, so that whatever arrives during it is a change."""
         with contextlib.suppress(_Unsettled, DraError, OSError):  # the step reports an error
-            self._sight = _Sight(find_places(), self._began)
+            self._sight = _Sight(find_places(), self._began - _SETTLED_SECONDS)
 
     def write(self) -> None:
         """Call if the step found nothing to do."""

@@ -8,12 +8,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
 from operator import itemgetter
-from typing import Annotated, Any, Self
+from typing import Annotated, Self
 
 import numpy as np
-from numpy.typing import NDArray
 
-from dra_core.arrays import Floats, Ints, Labels
+from dra_core.arrays import Floats, Ints, Labels, taken_or_zero
 from dra_core.records.record import Reply, reply
 from dra_core.records.shapes import NUMERIC
 
@@ -26,12 +25,6 @@ CENSORED, EVENT, COMPETING = STATUSES = range(3)
 
 def described(variable: str) -> str:
     return f"variable {variable.casefold()}"
-
-
-def _taken(values: NDArray[Any], at: Ints) -> NDArray[Any]:
-    """Of the items at these places, and 0 for the place -1."""
-    zero = np.zeros((*values.shape[:-1], 1), dtype=values.dtype)
-    return np.concatenate([values, zero], axis=-1).take(at, axis=-1)
 
 
 @reply("HeldBack", "union", "site")
@@ -79,9 +72,9 @@ class Description(Reply):
         ]
         own_at, sibling_at = (np.array(at, dtype=np.int64) for at in (own, sibling))
         people, missing, weight = (
-            _taken(x, sibling_at) for x in (self.people, self.missing, self.weight)
+            taken_or_zero(x, sibling_at) for x in (self.people, self.missing, self.weight)
         )
-        mean, scatter = (_taken(x, own_at) for x in (self.mean, self.scatter))
+        mean, scatter = (taken_or_zero(x, own_at) for x in (self.mean, self.scatter))
         variable, level = (tuple(map(itemgetter(at), items)) for at in (0, 1))
         return type(self)(variable, level, people, missing, weight, mean, scatter)
 
