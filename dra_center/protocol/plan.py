@@ -11,7 +11,7 @@ from dra_center.protocol.endings import Kept
 from dra_center.protocol.folder import RequestFolder
 from dra_center.protocol.given_tables import given_records
 from dra_center.protocol.replay import Replay, analysing
-from dra_center.protocol.results import RunRecord, Write, as_parquet
+from dra_center.protocol.results import Encoder, RunRecord, Write
 from dra_center.protocol.state import RequestState, Run
 from dra_core import __version__
 from dra_core.errors import ConfigError, DraError, RunError
@@ -55,6 +55,7 @@ class Planner:
         self._folder = folder
         self._journal = journal
         self._replay = Replay(folder)
+        self._encoder = Encoder()
 
     def plan(self, state: RequestState, retry: set[str]) -> bool:
         """Whether there is a message to send."""
@@ -244,11 +245,11 @@ class Planner:
             dra_version=__version__,
             written=now(),
         )
-        tables = {name: as_parquet(table) for name, table in finding.tables.items()}
+        tables, csv = self._encoder.encode(finding.tables)
         if run.steps:
             handover = Parcel(finding.handover).to_parquet() if finding.handover else b""
             self._folder.endings.keep(Kept(record, tables, handover))
-        write(record, tables, finding.tables)
+        write(record, tables, csv)
         reason = "" if record.ending is Ending.CONVERGED else f"\n{record.reason}"
         rounds = counted(record.rounds, "round")
         self._journal.say(f"Run {spec.run_id}: {record.ending} after {rounds}.{reason}")

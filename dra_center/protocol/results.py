@@ -44,7 +44,7 @@ class RunRecord(files.Stored):
         return Outcome(run_id=self.run_id, attempt=self.attempt, ending=self.ending)
 
 
-Write = Callable[[RunRecord, Mapping[str, bytes], Mapping[str, "pa.Table"]], None]
+Write = Callable[[RunRecord, Mapping[str, bytes], Mapping[str, bytes]], None]
 
 
 def as_parquet(table: "pa.Table") -> bytes:
@@ -70,6 +70,21 @@ def as_csv(table: "pa.Table") -> bytes:
     buffer, names = io.BytesIO(), [spreadsheet_safe(name) for name in table.column_names]
     pyarrow.csv.write_csv(pa.table([safe(column) for column in table.columns], names), buffer)
     return buffer.getvalue()
+
+
+class Encoder:
+    """Many tables of a study's runs are alike, so the last of each name is remembered."""
+
+    def __init__(self) -> None:
+        self._last: dict[str, tuple[pa.Table, bytes, bytes]] = {}
+
+    def encode(self, tables: Mapping[str, "pa.Table"]) -> tuple[dict[str, bytes], dict[str, bytes]]:
+        """As Parquet, and as CSV."""
+        for name, table in tables.items():
+            if name not in self._last or not table.equals(self._last[name][0]):
+                self._last[name] = table, as_parquet(table), as_csv(table)
+        found = {name: self._last[name] for name in tables}
+        return {n: last[1] for n, last in found.items()}, {n: last[2] for n, last in found.items()}
 
 
 class Results:
@@ -105,9 +120,9 @@ class Results:
         record: RunRecord,
         parquet: Mapping[str, bytes],
         anew: bool,
-        in_hand: Mapping[str, "pa.Table"] | None = None,
+        csv: Mapping[str, bytes] | None = None,
     ) -> None:
-        """Unless `anew`, only the files that are missing. Tables `in_hand` are not read back."""
+        """Unless `anew`, only the files that are missing. `csv` spares reading them back."""
         from concurrent.futures import ThreadPoolExecutor
 
         self.folder.mkdir(exist_ok=True)
@@ -118,8 +133,8 @@ class Results:
                 self.sas_path(record.run_id, name).unlink(missing_ok=True)
                 files.write(path, parquet[name])
             if anew or not path.with_suffix(".csv").exists():
-                table = in_hand[name] if in_hand else self.table(record.run_id, name)
-                files.write(path.with_suffix(".csv"), as_csv(table))
+                content = csv[name] if csv else as_csv(self.table(record.run_id, name))
+                files.write(path.with_suffix(".csv"), content)
 
         with ThreadPoolExecutor(4) as pool:  # each file waits for the disk, or for a share
             list(pool.map(write_table, record.tables))
@@ -133,9 +148,9 @@ class Results:
         begun: list[Future[None]] = []
 
         def write(
-            record: RunRecord, parquet: Mapping[str, bytes], tables: Mapping[str, "pa.Table"]
+            record: RunRecord, parquet: Mapping[str, bytes], csv: Mapping[str, bytes]
         ) -> None:
-            begun.append(writer.submit(self.write, record, parquet, True, tables))
+            begun.append(writer.submit(self.write, record, parquet, True, csv))
             if len(begun) > _MOST_BEHIND:
                 begun.pop(0).result()
 
@@ -156,7 +171,7 @@ class Results:
 
         path = self._table_path(run_id, name, "parquet")
         try:
-            with pq.ParquetFile(path) as file:
+            with pq.ParquetFile(path, pre_buffer=False) as file:
                 table = file.read(use_threads=False)
         except (pa.ArrowException, OSError) as error:
             raise DraError(

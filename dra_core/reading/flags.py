@@ -51,3 +51,13 @@ def ones(column: pa.Array) -> Mask:
     first_byte, skipped = divmod(bits.offset, 8)
     found = np.unpackbits(stored[first_byte:], count=skipped + len(bits), bitorder="little")
     return found[skipped:].view(bool)
+
+
+def flag_labels(column: pa.Array) -> pa.Array | None:
+    """As labels, with no search for them, if it is packed, whole, and has both values."""
+    if not is_packed(column) or column.null_count:
+        return None
+    is_one = ones(column)
+    if is_one.all() or not is_one.any():
+        return None
+    return pa.DictionaryArray.from_arrays(is_one.astype(np.int32), ["0", "1"], safe=False)

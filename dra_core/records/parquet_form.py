@@ -47,12 +47,19 @@ def _nested(value: Any, column: Column) -> pa.Array:
     return array
 
 
+def _opened(source: pa.BufferReader, **options: Any) -> pq.ParquetReader:
+    """`ParquetFile` would also index the columns' names, which takes as long as reading them."""
+    reader = pq.ParquetReader()
+    reader.open(source, **{"pre_buffer": False} | options)
+    return reader
+
+
 class OneRow:
     """Raises ValueError for a file that is not of this form, or is over a limit."""
 
     def __init__(self, content: bytes) -> None:
         self._content = content
-        self._file = file = pq.ParquetFile(pa.BufferReader(content))
+        self._file = file = _opened(pa.BufferReader(content))
         if file.metadata.num_rows != 1 or file.metadata.num_row_groups != 1:
             raise ValueError("its file must have one row")
         _check_column_metadata(content, file.metadata)
@@ -82,9 +89,9 @@ def _check_column_metadata(content: bytes, metadata: pq.FileMetaData) -> None:
     if metadata.row_group(0).num_columns != metadata.num_columns:
         raise ValueError("its file's columns do not match its schema")
     with pa.BufferReader(content) as source:
-        file = pq.ParquetFile(source, metadata=metadata, pre_buffer=True)
+        file = _opened(source, metadata=metadata, pre_buffer=True)
     with contextlib.suppress(pa.ArrowInvalid):
-        file.read(use_threads=False)
+        file.read_all(use_threads=False)
 
 
 def _read_within_text_limit(content: bytes, metadata: pq.FileMetaData) -> pa.Table:
@@ -96,8 +103,8 @@ def _read_within_text_limit(content: bytes, metadata: pq.FileMetaData) -> pa.Tab
     overhead = _BYTES_PER_LABEL * sum(chunk.num_values for chunk in texts)
     _check_text_size(overhead + sum(chunk.total_uncompressed_size for chunk in texts))
     paths = [leaves[at].path for at in places]
-    file = pq.ParquetFile(pa.BufferReader(content), metadata=metadata, read_dictionary=paths)
-    table = file.read(use_threads=False)
+    file = _opened(pa.BufferReader(content), metadata=metadata, read_dictionary=paths)
+    table = file.read_all(use_threads=False)
     written_out = 0
     for at, kind in enumerate(table.schema.types):
         if pa.types.is_list(kind) and pa.types.is_dictionary(kind.value_type):
@@ -119,7 +126,10 @@ def _check_text_size(size: int) -> None:
 
 def _dense(array: pa.Array, column: Column, name: str) -> Any:
     shape = []
-    for _ in column.axes:
+    if column.axes and not array.null_count:  # one row has one list, which cannot be ragged
+        array = array[0].values
+        shape.append(len(array))
+    for _ in column.axes[len(shape) :]:
         starts = array.offsets.to_numpy()
         lengths = starts[1:] - starts[:-1]
         if array.null_count or np.count_nonzero(lengths != lengths[:1]):

@@ -38,10 +38,22 @@ def roles_of(spec: RunSpec) -> Roles:
     return Roles(spec, _FAMILIES[spec.family].response(spec))
 
 
+_LAST_SCORES: dict[str, set[str]] = {}
+
+
+def _keys_of_scores(spec: RunSpec) -> set[str]:
+    """Each outcome of a study asks for the same hundreds."""
+    name = spec.digest()
+    if (keys := _LAST_SCORES.get(name)) is None:
+        _LAST_SCORES.clear()
+        keys = _LAST_SCORES[name] = roles_of(spec).keys
+    return keys
+
+
 def columns_of_run(spec: RunSpec) -> set[str]:
     """The keys of a table that the run needs, with its propensity run's."""
     described = {form.of(name) for name, forms in forms_of(spec).items() for form in forms}
-    of_scores = roles_of(spec.propensity).keys if spec.propensity else set()
+    of_scores = _keys_of_scores(spec.propensity) if spec.propensity else set()
     return keys_in_file(spec, described | roles_of(spec).keys | of_scores)
 
 

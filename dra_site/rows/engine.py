@@ -25,7 +25,7 @@ T = TypeVar("T")
 
 _VALUES_PER_CHUNK = 2**21
 _MOST_ROWS_PER_CHUNK = 2**16
-_NARROW = 8  # columns, so few that a pass costs more in calls than in sums: twice the rows
+_NARROW = 8  # with so few columns a pass costs more in calls than in sums, so chunks are longer
 _WIDER_WHILE_READ = 4  # one batch is read at a time, while several chunks are worked on
 _MOST_THREADS = 4
 _LIBRARIES_BYTES = 300 * 10**6
@@ -113,7 +113,7 @@ class Allowance:
 
     def rows_per_chunk(self, width: int) -> int:
         values = min(_VALUES_PER_CHUNK, (self.limit or sys.maxsize) // 300)
-        most = _MOST_ROWS_PER_CHUNK * (2 if width <= _NARROW else 1)
+        most = _MOST_ROWS_PER_CHUNK * (4 if width <= _NARROW else 1)
         return max(256, min(most, values // max(width, 1)))
 
 

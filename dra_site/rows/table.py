@@ -12,7 +12,7 @@ from typing import Any
 import pyarrow as pa
 
 from dra_core.days import DateOrder
-from dra_core.reading.flags import is_packed, packed, unpacked
+from dra_core.reading.flags import flag_labels, is_packed, packed, unpacked
 from dra_core.reading.source import Mark, Source, fold
 from dra_core.reading.values import (
     Converted,
@@ -104,6 +104,8 @@ def convert(
         form = Form(key[0])
         if form is Form.STORED:
             converted = Converted(unpacked(stored))
+        elif form is Form.LABEL and (labels := flag_labels(stored)) is not None:
+            converted = Converted(labels)
         elif form is not Form.NUMBER:
             converted = as_labels(unpacked(stored), origin.mark, verbatim=form is Form.ID)
         elif is_packed(stored):

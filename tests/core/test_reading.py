@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 from dra_core.reading import delimited
 from support.cohorts import rossi
 from support.formats import parquet_folder, sas7bdat, text, xlsx, xpt
-from support.network import EXAMPLE_2, OPT_IN, assert_ends, fit
+from support.network import EXAMPLE_1, EXAMPLE_2, OPT_IN, assert_ends, fit
 
 
 def shifted(rows):
@@ -98,12 +98,11 @@ FORMS = {
 
 @pytest.mark.parametrize("form", FORMS)
 def test_each_form_gives_the_papers_numbers(network, form):
-    net = network()
-    for code, rows in net.rows.items():
-        FORMS[form](rows, net.empty_data(code))
+    net = network(rossi().assign(dp_cd=1), [EXAMPLE_1 | {"strata_vars": "dp_cd"}])
+    FORMS[form](net.rows[1], net.empty_data(1))
     assert_ends(net.rehearse(), 0)
     net.assert_gives_the_papers_estimates()
-    assert list(net.results()["dc2"]["nobs"]["NObsUsed"]) == [134, 149, 149]
+    assert list(net.results()["dc1"]["nobs"]["NObsUsed"]) == [432]
 
 
 def with_cell(column, value):

@@ -27,6 +27,12 @@ def restore(folder, copy):
     shutil.copytree(copy, folder)
 
 
+def tables_and_rows(net):
+    paths = [*net.msoc.glob("*.csv"), *net.msoc.glob("*.parquet"), *net.msoc.glob("job_*")]
+    paths += [net.dplocal(code) / "req/dc1_resid.parquet" for code in net.codes]
+    return {path.relative_to(net.root): path.read_bytes() for path in paths}
+
+
 def assert_each_round_was_answered_once(net):
     rounds = [path.name.split("_")[1] for path in (net.exchange / "msoc1").glob("site1_r*.json")]
     assert len(rounds) == len(set(rounds))
@@ -38,7 +44,8 @@ def test_a_crash_at_each_file_operation_of_a_request_changes_no_table(network, t
     run = EXAMPLE_1 | {"independent_vars": "age"}  # the time grows as the square of the rounds
     whole, net = (network(TWO_SITES, [run], policy=OPT_IN) for _ in range(2))
     whole.finish()
-    expected, residuals = whole.results()["dc1"], whole.residuals("dc1")
+    expected = tables_and_rows(whole)
+    assert whole.results()["dc1"].ending == "converged" and len(expected) > 30
     saved, crashes = tmp_path / "saved", 0
 
     def crash_throughout(call):
@@ -51,8 +58,7 @@ def test_a_crash_at_each_file_operation_of_a_request_changes_no_table(network, t
                 return
             crashes += 1
             net.finish()
-            assert_same_tables(net.results()["dc1"], expected)
-            assert net.residuals("dc1").equals(residuals)
+            assert tables_and_rows(net) == expected
             assert_each_round_was_answered_once(net)
             restore(net.root, saved)
 

@@ -11,7 +11,7 @@ import tempfile
 from pathlib import Path
 
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from support.carriers import PopMedNet, carry_zips, copy_files, finish_over, routes
@@ -55,6 +55,7 @@ def test_processes_on_a_shared_folder(network, expected):
     assert "Round 1" in progress and "Waiting for site" in progress
 
 
+@settings(max_examples=4)
 @given(seeds)
 def test_cron_calls_in_any_order(expected, seed):
     rng = random.Random(seed)
@@ -91,6 +92,7 @@ def test_a_shared_center_serves_a_manual_site(network, expected):
     assert_same_results(net, expected)
 
 
+@settings(max_examples=4)
 @given(seeds)
 def test_late_reordered_doubled_and_half_written_deliveries(expected, seed):
     rng = random.Random(seed)

@@ -45,6 +45,8 @@ def fit(rows, run, policy=NO_GUARDS, **keys):
 def assert_same_tables(found, expected, tolerance=0.0, but=()):
     assert set(found) == set(expected)
     for name in set(expected) - set(but):
+        if found[name].equals(expected[name]):  # many times quicker
+            continue
         close = {"rtol": tolerance, "atol": tolerance} if tolerance else {"check_exact": True}
         pd.testing.assert_frame_equal(found[name], expected[name], obj=name, **close)
 
