@@ -42,11 +42,14 @@ def conduct(
 
 
 def _places(request: Request) -> Places:
-    folder, keys = request.settings.request_dir, key_places(request)
-    inside = [folder / name for name in files.names_in(folder) if name != "msoc"]
-    return Places.of(
-        [request.path, keys.key_file, keys.known_keys, *inside], [folder, folder / "msoc"]
-    )
+    """An idle look opens no result table, and once the request has ended no reply's tables."""
+    folder, keys = RequestFolder(request), key_places(request)
+    listed = [folder.path, folder.msoc.folder]
+    if folder.msoc.marker():
+        listed += [folder.inbox(site).folder for site in request.sites]
+    inside = (folder.path / name for name in files.names_in(folder.path))
+    whole = [path for path in inside if path not in listed]
+    return Places.of([request.path, keys.key_file, keys.known_keys, *whole], listed)
 
 
 def conduct_and_print(

@@ -127,6 +127,15 @@ def test_an_edited_config_key_list_or_result_is_seen(network, looks):
     assert (net.msoc / "dc2_p_est.csv").exists()
 
 
+def test_a_reply_of_a_newer_format_is_seen_after_the_end(network, looks):
+    net = network(runs=[ONE_TERM])
+    net.finish()
+    settle(looks, net.center)
+    (path,) = net.outbox(1).glob("site1_r*.json")
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"format_version": 99}))
+    assert_ends(net.center(), 2, path.name)
+
+
 def test_work_that_another_process_had_in_hand_is_taken_up(network, cache):
     net = network()
     net.round()
