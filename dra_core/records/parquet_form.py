@@ -126,7 +126,7 @@ def _check_text_size(size: int) -> None:
 
 def _dense(array: pa.Array, column: Column, name: str) -> Any:
     shape = []
-    if column.axes and not array.null_count:  # one row has one list, which cannot be ragged
+    if column.axes and len(array) == 1 and not array.null_count:  # one list cannot be ragged
         array = array[0].values
         shape.append(len(array))
     for _ in column.axes[len(shape) :]:
