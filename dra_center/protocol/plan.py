@@ -104,7 +104,7 @@ class Planner:
                 is_new = (
                     self._folder.msoc.file_names(run.record)[-1] not in self._folder.msoc.names()
                 )
-                self._folder.msoc.write(run.record, kept.tables, anew=is_new)
+                self._folder.msoc.restore(run.record, kept.tables, anew=is_new)
             else:
                 unkept.restore(self._folder, self._replay, run, run.record, state)
 

@@ -19,7 +19,6 @@ DONE, FAILED = "job_done.ok", "job_fail.ok"
 REPORT = "report.html"
 _RECORD = "_outcome.json"
 _TABLE_FORMAT = 1
-_MOST_BEHIND = 4  # runs, whose tables wait in memory
 
 
 class RunRecord(files.Stored):
@@ -115,49 +114,41 @@ class Results:
     def has_table(self, run_id: str, name: str) -> bool:
         return self._table_path(run_id, name, "parquet").exists()
 
-    def write(
-        self,
-        record: RunRecord,
-        parquet: Mapping[str, bytes],
-        anew: bool,
-        csv: Mapping[str, bytes] | None = None,
-    ) -> None:
-        """Unless `anew`, only the files that are missing. `csv` spares reading them back."""
-        from concurrent.futures import ThreadPoolExecutor
+    def _record_path(self, run_id: str) -> Path:
+        return self.folder / f"{run_id}{_RECORD}"
 
+    def restore(self, record: RunRecord, parquet: Mapping[str, bytes], anew: bool) -> None:
+        """Unless `anew`, only the files that are missing."""
         self.folder.mkdir(exist_ok=True)
-
-        def write_table(name: str) -> None:
+        for name in record.tables:
             path = self._table_path(record.run_id, name, "parquet")
             if anew or not path.exists():
                 self.sas_path(record.run_id, name).unlink(missing_ok=True)
                 files.write(path, parquet[name])
             if anew or not path.with_suffix(".csv").exists():
-                content = csv[name] if csv else as_csv(self.table(record.run_id, name))
-                files.write(path.with_suffix(".csv"), content)
-
-        with ThreadPoolExecutor(4) as pool:  # each file waits for the disk, or for a share
-            list(pool.map(write_table, record.tables))
-        files.ensure(self.folder / f"{record.run_id}{_RECORD}", record.to_bytes())
+                files.write(path.with_suffix(".csv"), as_csv(self.table(record.run_id, name)))
+        files.ensure(self._record_path(record.run_id), record.to_bytes())
 
     @contextlib.contextmanager
     def writing_behind(self) -> Iterator[Write]:
-        """Write runs anew and in turn, while the caller goes on. All are written by the end."""
-        from concurrent.futures import Future, ThreadPoolExecutor
-
-        begun: list[Future[None]] = []
+        """Each run's files reach the disk while the caller works on the next."""
+        latest = contextlib.ExitStack()
 
         def write(
             record: RunRecord, parquet: Mapping[str, bytes], csv: Mapping[str, bytes]
         ) -> None:
-            begun.append(writer.submit(self.write, record, parquet, True, csv))
-            if len(begun) > _MOST_BEHIND:
-                begun.pop(0).result()
+            latest.close()
+            self.folder.mkdir(exist_ok=True)
+            run_id, contents = record.run_id, {}
+            for name in record.tables:
+                self.sas_path(run_id, name).unlink(missing_ok=True)
+                contents[self._table_path(run_id, name, "parquet")] = parquet[name]
+                contents[self._table_path(run_id, name, "csv")] = csv[name]
+            contents[self._record_path(run_id)] = record.to_bytes()
+            latest.enter_context(files.writing_meanwhile(contents))
 
-        with ThreadPoolExecutor(1) as writer:
+        with contextlib.closing(latest):
             yield write
-            for each in begun:
-                each.result()
 
     def remove(self, record: RunRecord) -> None:
         for name in record.tables:

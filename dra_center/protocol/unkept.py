@@ -34,7 +34,7 @@ def restore(
         kept = tuple(name for name in record.tables if name not in gone)
         warnings = (*record.warnings, f"The deleted tables {', '.join(gone)} {LOST}")
         record = record.model_copy(update={"tables": kept, "warnings": warnings})
-    folder.msoc.write(record, found, anew=False)
+    folder.msoc.restore(record, found, anew=False)
 
 
 def scores(
