@@ -44,11 +44,12 @@ class _Sight:
     def __init__(self, places: Places, settled: float = float("inf")) -> None:
         self.places = places
         self._settled = settled
-        facts = [
-            *(fact for path in places.whole for fact in self._whole(path, _DEEPEST)),
-            *(fact for path in places.listed for fact in self._listed(path)),
-        ]
-        text = "\n".join((__version__, *facts))
+        facts = [__version__]
+        for path in places.whole:
+            facts += self._whole(path, _DEEPEST)
+        for path in places.listed:
+            facts += (self._of(path), *self._listed(path))
+        text = "\n".join(facts)
         self.digest = hashlib.sha256(text.encode(errors="backslashreplace")).hexdigest()
 
     def _of(self, path: str, entry: os.DirEntry[str] | None = None) -> str:
@@ -70,11 +71,10 @@ class _Sight:
                 else:
                     yield self._of(entry.path, entry)
 
-    def _listed(self, path: str) -> Iterator[str]:
-        yield self._of(path)
+    def _listed(self, path: str) -> list[str]:
         with contextlib.suppress(OSError), os.scandir(path) as entries:
-            for entry in entries:
-                yield self._of(entry.path, entry) if entry.name.endswith(_RECORDS) else entry.name
+            return [self._of(e.path, e) if e.name.endswith(_RECORDS) else e.name for e in entries]
+        return []
 
 
 def _folder() -> Path:

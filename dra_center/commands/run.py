@@ -18,6 +18,7 @@ def conduct(
     retry: bool = False,
     quiet: bool = False,
     packs: bool = False,
+    note: IdleNote | None = None,
 ) -> Progress:
     folder = RequestFolder(request)
     journal = Journal(folder.log, quiet)
@@ -32,7 +33,7 @@ def conduct(
             with contextlib.suppress(FolderGone):
                 folder.create()  # so that it can be watched
             return run_to_end(step, folder.path, "msoc?*", request.settings, journal)
-        progress = run_once(step, journal)
+        progress = run_once(step, journal, note)
         if stepper.retries_pending():
             journal.say(
                 "A round is under way, so nothing was retried. Use --retry again when its replies"
@@ -42,11 +43,13 @@ def conduct(
 
 
 def _places(request: Request) -> Places:
-    """An idle look opens no result table, and once the request has ended no reply's tables."""
+    """An idle look opens no result table. Once the request has ended, names do for any table."""
     folder, keys = RequestFolder(request), key_places(request)
     listed = [folder.path, folder.msoc.folder]
     if folder.msoc.marker():
         listed += [folder.inbox(site).folder for site in request.sites]
+        listed += [folder.outbox.folder, folder.endings.folder, folder.sent.folder]
+        listed += [folder.sent.box(round_).folder for round_ in folder.sent.rounds()]
     inside = (folder.path / name for name in files.names_in(folder.path))
     whole = [path for path in inside if path not in listed]
     return Places.of([request.path, keys.key_file, keys.known_keys, *whole], listed)
@@ -57,9 +60,7 @@ def conduct_and_print(
 ) -> int:
     if note and not request.settings.test_env_cd:  # the test sites have files of their own
         note.look(lambda: _places(request))
-    progress = conduct(request, once, retry)
-    if note and progress.is_idle:
-        note.write()
+    progress = conduct(request, once, retry, note=note)
     if progress.awaiting is None and (progress.acted or not once):
         from dra_center.commands.display import print_results
 

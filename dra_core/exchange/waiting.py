@@ -8,10 +8,9 @@ from pathlib import Path
 
 from dra_core.errors import DraError, ExitCode, TimedOut, explain
 from dra_core.exchange.lock import Busy
+from dra_core.idle_note import IdleNote
 from dra_core.journal import Journal
 from dra_core.settings import Waits
-
-_OTHER_PROCESS = "another dra process, which is working on this request"
 
 
 class FolderGone(DraError):
@@ -26,17 +25,15 @@ class Progress:
     awaiting: str | None = None  # None: nothing is left to wait for
     code: ExitCode = ExitCode.DONE
 
-    @property
-    def is_idle(self) -> bool:
-        """Whether only a change to some file can bring work."""
-        return not self.acted and self.awaiting != _OTHER_PROCESS
+
+_BUSY = Progress(awaiting="another dra process, which is working on this request")
 
 
 def attempt(step: Callable[[], Progress], journal: Journal) -> Progress:
     try:
         return step()
     except Busy:
-        return Progress(awaiting=_OTHER_PROCESS)
+        return _BUSY
     except FolderGone:
         raise
     except (DraError, OSError) as error:
@@ -44,10 +41,16 @@ def attempt(step: Callable[[], Progress], journal: Journal) -> Progress:
         raise
 
 
-def run_once(step: Callable[[], Progress], journal: Journal) -> Progress:
+def run_once(
+    step: Callable[[], Progress], journal: Journal, note: IdleNote | None = None
+) -> Progress:
     """A step that found nothing to do reports nothing, whatever happened before it."""
     progress = attempt(step, journal)
-    return progress if progress.acted else Progress(awaiting=progress.awaiting)
+    if progress.acted:
+        return progress
+    if note and progress is not _BUSY:  # only a change to some file can now bring work
+        note.write()
+    return Progress(awaiting=progress.awaiting)
 
 
 def run_to_end(

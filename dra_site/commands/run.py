@@ -130,10 +130,7 @@ class Service:
             if self._once:
                 if note:
                     note.look(lambda: self._places(note.config))
-                progress = run_once(self.step, self.journal)
-                if note and progress.is_idle:
-                    note.write()
-                return progress.code
+                return run_once(self.step, self.journal, note).code
             if config.transfer is not Transfer.POPMEDNET:
                 grace = min(_RETRY_GRACE_SECONDS, config.wait_time_max / 2)
                 self._retry_deadline = time.monotonic() + grace

@@ -127,6 +127,16 @@ def test_an_edited_config_key_list_or_result_is_seen(network, looks):
     assert (net.msoc / "dc2_p_est.csv").exists()
 
 
+def test_a_lost_file_of_the_closing_message_is_seen_after_the_end(network, looks):
+    net = network(runs=[ONE_TERM])
+    net.finish()
+    settle(looks, net.center)
+    (path,) = (net.msoc.parent / "inputfiles").glob("center_r0002_*.parquet")
+    path.unlink()
+    assert_ends(net.center(), 0)
+    assert path.exists()
+
+
 def test_a_reply_of_a_newer_format_is_seen_after_the_end(network, looks):
     net = network(runs=[ONE_TERM])
     net.finish()
