@@ -48,17 +48,18 @@ def show_error(error: Exception) -> None:
 
 def show_table(heads: Sequence[str], rows: Iterable[Sequence[str]], text_columns: int = 1) -> None:
     """Print a table whole, however narrow the terminal: a cut number would mislead."""
-    from rich import box
-    from rich.console import Console
-    from rich.table import Table
-    from rich.text import Text
+    from rich.cells import cell_len  # its tables take longer to print than a run takes to solve
 
-    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
-    for position, head in enumerate(heads):
-        table.add_column(Text(head), justify="left" if position < text_columns else "right")
-    for row in rows:
-        table.add_row(*(Text(one_line(cell)) for cell in row))
-    Console(width=10_000, highlight=False).print(table)
+    lines = [[one_line(cell) for cell in row] for row in (heads, *rows)]
+    widths = [max(map(cell_len, column)) for column in zip(*lines, strict=True)]
+
+    def aligned(position: int, cell: str) -> str:
+        gap = " " * (widths[position] - cell_len(cell))
+        return cell + gap if position < text_columns else gap + cell
+
+    head, *body = ("   ".join(map(aligned, range(len(line)), line)) for line in lines)
+    rule = "─" if (sys.stdout.encoding or "utf").lower().startswith("utf") else "-"
+    show("\n".join((head, rule * cell_len(head), *body)))
 
 
 new_key = click.option(
