@@ -29,7 +29,7 @@ def main() -> None:
         for part in options.only:
             for work, figures, bound, holds in PARTS[part](options.folder or Path(scratch)):
                 print(f"| {work} | {figures} | {bound} |", flush=True)
-                missed += [] if holds else [work]
+                missed += [] if holds else [f"{work} ({figures})".strip()]
     sys.exit(f"Out of bounds: {'; '.join(missed)}" if missed else 0)
 
 

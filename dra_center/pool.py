@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dra_core.arrays import Floats, Ints, Labels, positions, sum_by
+from dra_core.arrays import Floats, Ints, Labels, positions, sum_by, taken_or_zero
 from dra_core.errors import BadMessage, RunError
 from dra_core.labels import in_order
 from dra_core.limits import MAX_EVENT_TIMES
@@ -160,9 +160,7 @@ class Pool:
             at = positions(levels, own.levels)[:, None]
             source = np.where(at < 0, -1, at * count + np.arange(count)).ravel()
             fields = (own.at_risk, own.weight, own.weight_square)
-            at_risk, weight, square = (
-                np.insert(x, x.shape[-1], 0, axis=-1)[..., source] for x in fields
-            )
+            at_risk, weight, square = (taken_or_zero(x, source) for x in fields)
             return Parcel([study.GridSteps(levels, at_risk, weight, square, own.fractional)])
 
         return self.changed(spread).total(study.GridSteps)

@@ -91,7 +91,7 @@ class Cells:
         following = self.up_to(group, time)
         later = np.append(self.time, np.inf).take(following)
         at = np.flatnonzero(later - time <= 1000 * rounding(last))
-        at = at[self.group[following[at]] == group[at]]
+        at = at[self.group[following[at]] == np.broadcast_to(group, time.shape)[at]]
         errors = (later[at] - time[at]) / rounding(later[at])
         close, near, far = (np.count_nonzero(errors <= most) for most in (1, 4, 1000))
         return np.array([close, near - close, far - close])

@@ -40,9 +40,13 @@ class Record:
     def check(self) -> None:
         """Raise ValueError for what types and shapes do not rule out."""
 
+    @functools.cached_property
+    def _axes(self) -> tuple[tuple[str, int], ...]:
+        return tuple(dict.fromkeys(_axes_of(self)))
+
     def expect(self, **lengths: int) -> Self:
         """Check that axes of one name agree, with each other and with the lengths given."""
-        for axis, length in axes_of(self):
+        for axis, length in self._axes:
             if lengths.setdefault(axis, length) != length:
                 raise BadMessage(
                     f"the message's {self.wire} table has {length} entries "
@@ -135,7 +139,7 @@ def is_finite(record: Record) -> bool:
     return all(np.isfinite(getattr(record, field)).all() for field in numeric)
 
 
-def axes_of(record: Record) -> Iterator[tuple[str, int]]:
+def _axes_of(record: Record) -> Iterator[tuple[str, int]]:
     for column in columns_of(type(record)):
         value = getattr(record, column.field)
         shape = (len(value),) if isinstance(value, tuple) else np.shape(value)

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Iterator, Mapping
-from typing import Annotated, Any, ClassVar, NamedTuple, Self
+from typing import Annotated, Any, ClassVar, NamedTuple, Self, cast
 
 from pydantic import BeforeValidator, Field, PrivateAttr, model_validator
 
@@ -115,9 +115,14 @@ class RunSpec(CohortKeys, StudyKeys, ScoreKeys, FitKeys, SurvivalKeys, TermKeys,
         return None
 
     @property
+    def _links(self) -> dict[str, Any]:
+        """The private attributes. By their own names, pydantic takes 20 times as long."""
+        return self.__pydantic_private__ or {}
+
+    @property
     def propensity(self) -> "RunSpec | None":
         """The run that ps_runid names."""
-        return self._propensity
+        return cast("RunSpec | None", self._links["_propensity"])
 
     def scored_by(self, propensity: "RunSpec | None") -> Self:
         linked = self.model_copy()
@@ -135,7 +140,7 @@ class RunSpec(CohortKeys, StudyKeys, ScoreKeys, FitKeys, SurvivalKeys, TermKeys,
     @property
     def subgroup(self) -> Subgroup | None:
         """Set where this is the repeat of a run in one of its subgroups."""
-        return self._subgroup
+        return cast("Subgroup | None", self._links["_subgroup"])
 
     def in_subgroups(self) -> Iterator[tuple[str, Self]]:
         """The fit alone for each listed level, with the tag of its section in a message."""
@@ -281,8 +286,8 @@ class RunSpec(CohortKeys, StudyKeys, ScoreKeys, FitKeys, SurvivalKeys, TermKeys,
         """Every column of the file that the run and its propensity run read, with any dp_cd."""
         derivations = self.derivations
         derived = {name.casefold() for name, _ in derivations}
-        named = {n.casefold(): n for n in (*self._names_used(), *names_read(derivations))}
-        return tuple(name for folded, name in named.items() if folded not in derived)
+        named = once_each((*self._names_used(), *names_read(derivations)))
+        return tuple(n for n in named if n.casefold() not in derived) if derived else named
 
     @property
     def formulas(self) -> tuple[str, ...]:

@@ -26,14 +26,16 @@ def _time_at_risk(block: Block, is_timed: bool) -> Floats:
 def _totals(block: Block, is_timed: bool) -> Floats:
     """By arm. The last three are the products of `_rate_parts`, where each row is its own id."""
     time, at = _time_at_risk(block, is_timed), block.event_rows
-    time_square, found = time**2, []
+    freq, mass = block.number("freq"), block.mass
+    square = block.scaled(mass, "weight")
+    mass_time = block.scaled(block.scaled(time, "freq"), "weight")
+    square_time = block.scaled(mass_time, "weight")
+    times, found = square_time * time, []
     for arm in _arms(block):
-        people = block.scaled(arm, "freq")
-        mass = block.scaled(people, "weight")
-        square = block.scaled(mass, "weight")
-        counts = (arm.sum(), arm[at].sum(), people.sum(), people[at].sum())
-        weights = (mass.sum(), square.sum(), mass[at].sum(), mass @ time)
-        products = (square[at].sum() * is_timed, square[at] @ time[at], square @ time_square)
+        events = arm[at]
+        counts = (arm @ arm, events.sum(), arm @ freq, events @ freq[at])
+        weights = (arm @ mass, arm @ square, events @ mass[at], arm @ mass_time)
+        products = (events @ square[at] * is_timed, events @ square_time[at], arm @ times)
         found.append([*counts, *weights, *products])
     return np.transpose(found)
 

@@ -12,13 +12,17 @@ from dra_core import files
 
 
 def _encodings(schema: pa.Schema, values_repeat: bool) -> dict[str, Any]:
-    """A dictionary makes repeated values small. Differences do that sooner for whole numbers."""
+    """A dictionary makes repeated values small. Differences do that sooner for whole numbers.
+
+    Flags need neither.
+    """
     if not values_repeat:
         return {"use_dictionary": False}
-    whole = [field.name for field in schema if pa.types.is_integer(field.type)]
+    whole = {each.name: each.type.bit_width for each in schema if pa.types.is_integer(each.type)}
+    wide = (name for name, bits in whole.items() if bits > 8)
     return {
         "use_dictionary": [name for name in schema.names if name not in whole],
-        "column_encoding": dict.fromkeys(whole, "DELTA_BINARY_PACKED"),
+        "column_encoding": dict.fromkeys(wide, "DELTA_BINARY_PACKED"),
     }
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from dra_core.arrays import Floats, Ints, sum_by
+from dra_core.arrays import Floats, Ints, Mask, sum_by
 from dra_core.errors import DataError
 from dra_core.limits import MAX_EVENTS, MAX_LEVELS, MAX_STATUS_CODES, MAX_STRATA
 from dra_core.records.shapes import NUMERIC, Terms
@@ -21,10 +21,21 @@ from dra_site.rows.sparse import Flags, rare_flags
 from dra_site.rows.table import Form
 
 _MOST_BITS = 2**29
+_FEW_CODES = 2  # a pass for each is then quicker than counting into bins
+
+
+def _totals(block: Block, chosen: Mask) -> list[float]:
+    events = chosen & block.event
+    rows = people = [float(np.count_nonzero(each)) for each in (chosen, events)]
+    if block.has("freq"):
+        people = [float(block.number("freq") @ each) for each in (chosen, events)]
+    return [*rows, *people, float(block.mass @ chosen) if block.has("weight") else people[0]]
 
 
 def _tally(block: Block, codes: Ints, size: int) -> Floats:
     """By code: what `Block.counts` lists, and the weight. A code of -1 is not counted."""
+    if size <= _FEW_CODES:
+        return np.array([_totals(block, codes == code) for code in range(size)]).reshape(size, 5).T
     at, cells = block.event_rows, size + 1
     code = codes + 1
     rows, events = np.bincount(code, minlength=cells), np.bincount(code[at], minlength=cells)

@@ -43,9 +43,9 @@ class Differences:
     def rows_apart(self, spec: RunSpec, others: Iterable[RunSpec]) -> dict[str, int]:
         """For each of the other runs that differs at all, the least difference, with subgroups."""
         found: dict[str, int] = {}
+        dataset, conditions = spec.dataset.casefold(), spec.conditions
         for other in others:
-            is_comparable = other.dataset.casefold() == spec.dataset.casefold()
-            if not (is_comparable and (spec.conditions or other.conditions)):
+            if other.dataset.casefold() != dataset or not (conditions or other.conditions):
                 continue
             own = self._groups(spec)
             try:

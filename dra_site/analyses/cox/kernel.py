@@ -53,9 +53,8 @@ def entry_times(block: Block) -> Floats | None:
 
 
 def _groups(block: Block, group_of: Ints) -> Ints:
-    if len(group_of) == 1:
-        return np.full(len(block), group_of[0])
-    return group_of.take(block.codes(STRATUM))
+    """Each row's, or one that stands for all."""
+    return group_of if len(group_of) == 1 else group_of.take(block.codes(STRATUM))
 
 
 def near_misses(block: Block, cells: Cells, group_of: Ints) -> Ints:
@@ -69,10 +68,10 @@ def near_misses(block: Block, cells: Cells, group_of: Ints) -> Ints:
 def place(block: Block, sets: RiskSets, group_of: Ints) -> pa.RecordBatch:
     """Give each row, once, the last cell up to its time and then its slots.
 
-    `group_of` maps this site's strata to the cells' groups. Slots are dictionary encoded, so that
-    summing by them takes no more room than the chunk, however many cells there are.
+    `group_of` maps this site's strata to the cells' groups. Where slots outnumber the rows they are
+    dictionary encoded, so that summing by them takes no more room than the chunk.
     """
-    group = group_of if len(group_of) == 1 else _groups(block, group_of)  # one stands for all
+    group = _groups(block, group_of)
     first, last = sets.span(group, entry_times(block), block.number("response"))
     reached = np.where(last >= sets.cells.before(group), last, -1)
     slots = [_coded(row, sets.slot_count) for row in sets.slots(first, last, block.event)]
@@ -80,31 +79,29 @@ def place(block: Block, sets: RiskSets, group_of: Ints) -> pa.RecordBatch:
 
 
 def _coded(slots: Ints, count: int) -> pa.Array:
-    if count > len(slots):
-        return pa.array(slots).dictionary_encode()
-    return pa.DictionaryArray.from_arrays(slots.astype(np.int32), np.arange(count))
-
-
-def _coded_slots(placed: pa.RecordBatch) -> list[tuple[Ints, Ints]]:
-    return [
-        (column.dictionary.to_numpy(), column.indices.to_numpy().astype(np.int64))
-        for column in placed.columns[1:]
-    ]
+    return pa.array(slots).dictionary_encode() if count > len(slots) else pa.array(slots)
 
 
 def row_slots(placed: pa.RecordBatch) -> Ints:
-    slots = [distinct.take(codes) for distinct, codes in _coded_slots(placed)]
+    slots = [column.to_numpy(zero_copy_only=False) for column in placed.columns[1:]]
     return slots[0][None] if len(slots) == 1 else np.array(slots)
 
 
+def _sums_by(slots: pa.Array, values: Floats, count: int) -> tuple[Ints | slice, Floats]:
+    if not pa.types.is_dictionary(slots.type):
+        return slice(None), column_sums(slots.to_numpy(), values, count)
+    distinct, codes = slots.dictionary.to_numpy(), slots.indices.to_numpy().astype(np.int64)
+    return distinct, column_sums(codes, values, len(distinct))
+
+
 def slot_sums(
-    block: Block, placed: pa.RecordBatch, plan: Plan, beta: Floats
-) -> tuple[list[tuple[Ints, Floats]], Concentration]:
+    block: Block, placed: pa.RecordBatch, plan: Plan, beta: Floats, slot_count: int
+) -> tuple[list[tuple[Ints | slice, Floats]], Concentration]:
     """Step 1: r and r z, summed by slot."""
     Z = block.matrix(plan)
     predictor = beta @ Z[1:]
     Z *= block.mass * np.exp(predictor)
-    sums = [(slots, column_sums(codes, Z, len(slots))) for slots, codes in _coded_slots(placed)]
+    sums = [_sums_by(slots, Z, slot_count) for slots in placed.columns[1:]]
     return sums, Concentration.of(predictor)
 
 

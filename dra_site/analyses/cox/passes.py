@@ -68,7 +68,7 @@ class Passes:
     def sums(self) -> tuple[CellSums, Concentration]:
         design, sets = self.grid.design, self.grid.sets
         by_slot, concentration = np.zeros((1 + len(self.beta), sets.slot_count)), Concentration()
-        for parts, more in design.map(kernel.slot_sums, *self._arguments):
+        for parts, more in design.map(kernel.slot_sums, *self._arguments, sets.slot_count):
             concentration += more
             for slots, sums in parts:
                 for row, addition in zip(by_slot, sums, strict=True):
