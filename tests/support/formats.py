@@ -5,6 +5,7 @@ import warnings
 
 import openpyxl
 import pyreadstat
+import pytest
 
 
 def text(change=lambda text: text, name="rows.csv", encoding="utf-8", frame=lambda r: r, **options):
@@ -27,6 +28,8 @@ def xpt(rows, folder, version=5):
 
 
 def sas7bdat(rows, folder, **options):
+    if not hasattr(pyreadstat, "write_sas7bdat"):  # at the lower bound, as in .ci/lowest
+        pytest.skip("this pyreadstat cannot write sas7bdat files")
     with warnings.catch_warnings(action="ignore"):
         pyreadstat.write_sas7bdat(rows, folder / "rows.sas7bdat", **options)
 
