@@ -106,6 +106,15 @@ class Settings(BaseModel):
     def spellings(cls) -> list[str]:
         return [field.alias or name for name, field in cls.model_fields.items()]
 
+    def keys_given(self) -> set[str]:
+        """Those that differ from their defaults, as the file spells them."""
+        fields = type(self).model_fields
+        return {
+            fields[name].alias or name
+            for name in self.model_fields_set
+            if getattr(self, name) != fields[name].get_default(call_default_factory=True)
+        }
+
     @classmethod
     @functools.cache
     def _known(cls, also: tuple[str, ...]) -> tuple[list[str], dict[str, str]]:

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 
 from dra_center.protocol.given_tables import given_records
-from dra_core.exchange.message import FORMAT_2_SINCE
+from dra_core.formats import FORMAT, release_of
 from dra_core.spec import Family, RunSpec
 from dra_core.spec.request import Request
 from dra_core.text import counted, listing
@@ -81,10 +81,10 @@ def request_lines(request: Request) -> Iterator[str]:
         yield from (f"  Warning: {line}" for line in _doubts(spec))
     lows, highs = zip(*map(expected_rounds, request.runs), strict=True)
     yield f"Expect {_in_words((max(lows), max(highs)))} in all."
-    is_new = request.settings.known_keys or any(run.format_version > 1 for run in request.runs)
-    version = ".".join(map(str, FORMAT_2_SINCE))
+    needed = max(FORMAT if run.secure_sums else run.format_version for run in request.runs)
+    needed = max(needed, 2 if request.settings.known_keys else 1)
     yield (
-        f"The sites need dra {version} or later."
-        if is_new
+        f"The sites need dra {release_of(needed)} or later."
+        if needed > 1
         else "Any version of dra will do at the sites."
     )

@@ -8,6 +8,7 @@ from dra_center.protocol.folder import RequestFolder
 from dra_center.protocol.state import RequestState
 from dra_core import __version__, files
 from dra_core.exchange.message import CENTER, Entry, Header, attach
+from dra_core.formats import FORMAT
 from dra_core.journal import now
 from dra_core.records.parcel import Parcel
 from dra_core.spec import RunSpec
@@ -42,7 +43,7 @@ def compose(
     def entry(task: Task) -> Entry:
         spec, file = task.spec, None
         if task.parcel:
-            content = task.parcel.to_parquet(spec.format_version)
+            content = task.parcel.to_parquet(FORMAT if spec.secure_sums else spec.format_version)
             file = attach(CENTER, round_, spec.run_id, content)
             attachments[file.name] = content
         return Entry(
@@ -54,7 +55,7 @@ def compose(
         )
 
     header = Header(
-        format_version=2 if aside else max((task.spec.format_version for task in tasks), default=1),
+        format_version=max([2 if aside else 1, *(t.spec.format_version for t in (*tasks, *aside))]),
         request_id=folder.request.settings.request_id,
         request_token=latest.header.request_token if latest else secrets.token_hex(8),
         round=round_,

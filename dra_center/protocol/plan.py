@@ -15,7 +15,8 @@ from dra_center.protocol.results import Encoder, RunRecord, Write
 from dra_center.protocol.state import RequestState, Run
 from dra_core import __version__
 from dra_core.errors import ConfigError, DraError, RunError
-from dra_core.exchange.message import Ending, reads_format_2
+from dra_core.exchange.message import Ending
+from dra_core.formats import newest_format
 from dra_core.journal import Journal, now
 from dra_core.records.catalogue import TASKS
 from dra_core.records.parcel import Parcel
@@ -204,7 +205,7 @@ class Planner:
     def _to_be_judged(self, state: RequestState, tasks: list[Task]) -> list[Task]:
         """The runs that wait for scores, once each, as soon as every site is known to read that."""
         replies = state.arrivals.replies
-        able = {site for site, r in replies.items() if reads_format_2(r.header.dra_version)}
+        able = {site for site, r in replies.items() if newest_format(r.header.dra_version) > 1}
         is_needed_anyway = any(task.spec.format_version > 1 for task in tasks)
         if not (is_needed_anyway or able.issuperset(self._folder.request.sites)):
             return []

@@ -16,7 +16,9 @@ from dra_center.protocol.state import RequestState, Run
 from dra_core import files
 from dra_core.errors import BadMessage, DraError, RunError
 from dra_core.exchange.message import CENTER, Entry, Message
+from dra_core.formats import FORMAT, newest_format, release_of
 from dra_core.spec import RunSpec
+from dra_core.text import listing
 
 
 @dataclass(frozen=True)
@@ -51,7 +53,10 @@ class Replay:
 
     def can_continue(self, run: Run) -> bool:
         """Whether the algorithm that began the attempt is today's. The first had no file."""
-        beside = self._folder.sent.box(run.steps[0][0].header.round).folder
+        first = run.steps[0][0].header
+        if run.as_sent.secure_sums and newest_format(first.dra_version) < FORMAT:
+            return False
+        beside = self._folder.sent.box(first.round).folder
         began = files.load(compose.Algorithm, beside / compose.ALGORITHM_FILE)
         return (began.number if began else 1) == compose.ALGORITHM.number
 
@@ -92,7 +97,7 @@ class Replay:
         return self._taken.get(key)
 
     def pool(self, spec: RunSpec, message: Message, asked: Entry, state: RequestState) -> Pool:
-        entries = {}
+        entries, outdated = {}, []
         for site in spec.sites:
             reply = self._reply(site, message, state)
             if reply is None:
@@ -103,6 +108,12 @@ class Replay:
                     " and request_dir."
                 )
             entries[site] = reply.header.entry(asked.run_id)
+            outdated += [site] if newest_format(reply.header.dra_version) < FORMAT else []
+        if outdated and spec.secure_sums:
+            raise RunError(
+                f"site {listing(outdated, 1000)} must upgrade to dra {release_of(FORMAT)} or later,"
+                " since secure_sums needs the same masks everywhere. Then use --retry."
+            )
         errors: dict[str, list[str]] = {}
         for site, entry in entries.items():
             for line in (entry.error or "").splitlines() if entry else []:

@@ -17,11 +17,11 @@ from pydantic import Field, ValidationError, model_validator
 
 from dra_core.errors import ConfigError, ExitCode, check_format
 from dra_core.files import Model, Stored, check_version
+from dra_core.formats import FORMAT
 from dra_core.limits import MAX_FILE_BYTES, MAX_MESSAGE_BYTES, MAX_RUNS, MAX_SITES
 from dra_core.settings import FileName, SiteCode, problems
 
 CENTER = "center"
-FORMAT_2_SINCE = (0, 2)  # the version of dra
 _SENDER = r"center|site[0-9a-z]{1,16}"
 SENDER = rf"^({_SENDER})$"
 HEADER_NAME = re.compile(rf"({_SENDER})_r(\d{{4,6}})_([0-9a-f]{{16}})\.json", re.ASCII)
@@ -109,9 +109,9 @@ class Entry(Model):
 
 
 class Header(Stored):
-    """Format 2 is used only by a message that needs it, and by the replies to that."""
+    """The center asks in the oldest format that will do. A site answers in the center's own."""
 
-    newest: ClassVar[int] = 2
+    newest: ClassVar[int] = FORMAT
     request_id: FileName
     request_token: Token  # random, so that two requests with one id are told apart
     round: int = Field(ge=1, le=999_999)
@@ -152,10 +152,6 @@ class Header(Stored):
 
     def entry(self, run_id: str) -> Entry | None:
         return next((e for e in self.runs if e.run_id.casefold() == run_id.casefold()), None)
-
-
-def reads_format_2(dra_version: str) -> bool:
-    return tuple(map(int, re.findall(r"[0-9]{1,6}", dra_version)[:2])) >= FORMAT_2_SINCE
 
 
 def file_stem(sender: str, round_: int) -> str:

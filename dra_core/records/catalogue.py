@@ -2,15 +2,15 @@
 
 from types import ModuleType
 
-from dra_core.records import masked, replies, study, tasks
+from dra_core.records import kinds, masked, replies, study, tasks
 from dra_core.records.record import R, Record, Reply, is_declared
 
 
 def _declared(base: type[R], *modules: ModuleType) -> tuple[type[R], ...]:
     members = (member for module in modules for member in vars(module).values())
-    kinds = (kind for kind in members if isinstance(kind, type) and issubclass(kind, base))
-    return tuple(dict.fromkeys(kind for kind in kinds if is_declared(kind)))
+    found = (kind for kind in members if isinstance(kind, type) and issubclass(kind, base))
+    return tuple(dict.fromkeys(kind for kind in found if is_declared(kind)))
 
 
 TASKS = (*_declared(Record, tasks), masked.RelayedCounts)
-REPLIES = _declared(Reply, replies, study, masked)
+REPLIES = _declared(Reply, replies, study, kinds, masked)

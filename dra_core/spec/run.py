@@ -6,8 +6,9 @@ from typing import Annotated, Any, ClassVar, NamedTuple, Self, cast
 
 from pydantic import BeforeValidator, Field, PrivateAttr, model_validator
 
+from dra_core.formats import FORMAT
 from dra_core.settings import FileName
-from dra_core.spec import format1
+from dra_core.spec import released
 from dra_core.spec.cohort import CohortKeys, Formula, comparable, names_read, needed
 from dra_core.spec.families import FAMILY_KEYS, Family, family_named
 from dra_core.spec.fitting import FitKeys
@@ -42,6 +43,7 @@ class RunSpec(CohortKeys, StudyKeys, ScoreKeys, FitKeys, SurvivalKeys, TermKeys,
     }
     _propensity: "RunSpec | None" = PrivateAttr(None)
     _subgroup: Subgroup | None = PrivateAttr(None)
+    _reply_format: int = PrivateAttr(FORMAT)
 
     @model_validator(mode="after")
     def _suits_its_family(self) -> Self:
@@ -129,6 +131,16 @@ class RunSpec(CohortKeys, StudyKeys, ScoreKeys, FitKeys, SurvivalKeys, TermKeys,
         linked._propensity = propensity
         return linked
 
+    @property
+    def reply_format(self) -> int:
+        """At a site, the format of the run's replies: an older one if the center is older."""
+        return cast("int", self._links["_reply_format"])
+
+    def asked_by(self, center_format: int) -> Self:
+        asked = self.model_copy()
+        asked._reply_format = FORMAT if center_format >= FORMAT else self.format_version
+        return asked
+
     def unweighted(self) -> Self:
         """As it can be judged before its pooled scores exist: with no row trimmed or unmatched."""
         if not self.propensity or self.propensity.by_site:
@@ -158,13 +170,14 @@ class RunSpec(CohortKeys, StudyKeys, ScoreKeys, FitKeys, SurvivalKeys, TermKeys,
     @property
     def format_version(self) -> int:
         """The oldest format of message that can ask for this run."""
-        is_old = (
-            self.family in format1.FAMILIES
-            and self.ps_weight in format1.WEIGHTS
-            and not self.one_round  # a short cut, for what the next line would find
-            and format1.KEYS.issuperset(self.as_keys())
+        given = self.keys_given()
+        is_first = (
+            self.family in released.FAMILIES_1
+            and self.ps_weight in released.WEIGHTS_1
+            and released.KEYS_1.issuperset(given)
+            and not self.subgroup
         )
-        own = 1 if is_old and not self.subgroup else 2
+        own = 1 if is_first else 2 if released.KEYS_2.issuperset(given) else 3
         return max(own, self.propensity.format_version) if self.propensity else own
 
     @property

@@ -12,6 +12,7 @@ import pyarrow as pa
 from dra_core import files
 from dra_core.errors import BadMessage, ConfigError, DataError, DraError, RunError, explain
 from dra_core.exchange.message import Attachment, Entry, Message
+from dra_core.formats import FORMAT, newest_format, release_of
 from dra_core.journal import Journal
 from dra_core.records.catalogue import TASKS
 from dra_core.records.masked import RelayedCounts
@@ -132,7 +133,8 @@ class Responder:
         earlier, self._runs = self._runs, {}
 
         def answer(spec: RunSpec, entry: Entry) -> Answer:
-            return self._answer(spec, entry.attempt, _task(entry, read), earlier, instruction)
+            asked = spec.asked_by(newest_format(instruction.header.dra_version))
+            return self._answer(asked, entry.attempt, _task(entry, read), earlier, instruction)
 
         actions = [*((entry, answer) for entry in entries), *((e, self._judge) for e in aside)]
         return self._each(actions)
@@ -197,6 +199,11 @@ class Responder:
                 "refused by secure_sums: that key and the list of sites hold for the whole "
                 "request, since two totals that differ by a site reveal it. Start a new request."
             )
+        if spec.secure_sums and spec.reply_format < FORMAT:
+            raise Refused(
+                f"refused by secure_sums: the center must upgrade to dra {release_of(FORMAT)} or "
+                "later, since the masks must be the same everywhere."
+            )
         if spec.secure_sums and self._keyring is None:
             raise Refused("refused by secure_sums: the site has no known_keys. Set up the keys.")
         return guards
@@ -226,7 +233,8 @@ class Responder:
         fitted = task[Propensity] if waits else None
 
         def prepared(each: RunSpec) -> SiteRun:
-            name = digest(_identity(each), id(table), fitted and Parcel([fitted]).to_parquet())
+            scores = fitted and Parcel([fitted]).to_parquet()
+            name = digest(_identity(each), each.reply_format, id(table), scores)
             run = earlier.pop(name, None) or SiteRun(each, table, fitted)
             if not each.one_round:
                 self._runs[name] = run
@@ -255,7 +263,7 @@ class Responder:
                     released[tag] = self._released(prepared(subgroup), task.sections[tag])
                 except RunError as error:
                     released[tag] = withheld(error)
-        return answer_of(released, spec.format_version)
+        return answer_of(released, spec.reply_format)
 
     def _masked(
         self, runs: dict[str, SiteRun], attempt: int, task: Parcel, instruction: Message

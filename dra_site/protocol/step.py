@@ -11,6 +11,7 @@ from dra_core.errors import ConfigError, ExitCode, RunError
 from dra_core.exchange.lock import locked
 from dra_core.exchange.message import Ending, Entry, Header, Message, attach, exit_code, sha256
 from dra_core.exchange.waiting import Progress
+from dra_core.formats import FORMAT, newest_format
 from dra_core.journal import Journal, now
 from dra_core.settings import Transfer
 from dra_core.text import counted, listing
@@ -177,8 +178,9 @@ class Stepper:
                 Entry(run_id=task.run_id, attempt=task.attempt, file=file, error=answer.error)
             )
             notes[task.run_id] = run_notes
+        is_current = newest_format(asked.dra_version) == FORMAT
         header = Header(
-            format_version=asked.format_version,
+            format_version=FORMAT if is_current else asked.format_version,
             request_id=asked.request_id,
             request_token=asked.request_token,
             round=asked.round,

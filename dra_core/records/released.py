@@ -1,6 +1,9 @@
-"""The records and fields of format 1, whose readers refuse any other. This list never changes."""
+"""The records and fields of each released format, whose readers refuse any other.
 
-_FIELDS = {
+These lists never change.
+"""
+
+_FORMAT_1 = {
     "Ask": "describe null_sums summary",
     "Coding": "variable level centre",
     "Coefficients": "beta",
@@ -48,4 +51,24 @@ _FIELDS = {
     "CurveAtRisk": "weight",
     "CurveVariance": "total",
 }
-FIELDS = {wire: fields.split() for wire, fields in _FIELDS.items()}
+_ADDED_IN_2 = {
+    "PooledSteps": "labels group time at_risk events competing",
+    "Withheld": "reason",
+    "OffsetSums": "products constant",
+    "Profile": "gain gradient information",
+    "ProfileSandwich": "meat",
+    "ProfileTrend": "score cross square",
+    "ScoreFit": "terms concordance settled separated",
+    "HeldBack": "what",
+    "Description": "variable level people missing weight mean scatter",
+    "GroupTotals": "people events weight weight_square event_weight time meat",
+    "ScoreBins": "stage arm low high people weight",
+    "GridSteps": "levels at_risk weight weight_square fractional",
+    "EventSteps": "levels at_risk weight weight_square fractional",
+    "GridErrors": "of_risk of_area",
+    "EventErrors": "of_risk of_area",
+}
+FIELDS = {
+    version: {wire: fields.split() for wire, fields in records.items()}
+    for version, records in ((1, _FORMAT_1), (2, _FORMAT_1 | _ADDED_IN_2))
+}
