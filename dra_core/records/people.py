@@ -1,0 +1,24 @@
+"""What a site tells of its people, where one person may have several rows."""
+
+from dataclasses import dataclass
+from typing import Annotated
+
+from dra_core.arrays import Ints
+from dra_core.records.record import Reply, reply
+from dra_core.spec import RunSpec
+
+
+@reply("HeadCounts", "sum", "site")
+@dataclass(frozen=True)
+class HeadCounts(Reply):
+    """How many people the rows belong to, and how many each reason leaves without a row."""
+
+    read: int
+    excluded: Annotated[Ints, "criterion"]  # for each of the run's `exclusion_reasons`
+    people: int  # those who are left, each as often as Freq says
+    treated: int  # of those, in a site's own propensity model; otherwise 0
+
+
+def has_head_counts(spec: RunSpec) -> bool:
+    """A run of format 1 has no table that would show them."""
+    return bool(spec.id_var and (spec.entry or spec.by_site) and spec.format_version > 1)
