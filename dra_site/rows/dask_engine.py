@@ -1,15 +1,18 @@
 """`engine: dask`: the same per-chunk functions, on the site's own cluster.
 
 This is the one module that can open a connection, and it is imported only when that key is set.
+It never starts a cluster: even one within this process listens on ports, and asks for no password.
 """
 
-import logging
+import contextlib
+import importlib
+import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import pyarrow as pa
 
-from dra_core.errors import ConfigError, DraError
+from dra_core.errors import ConfigError, DraError, TimedOut
 from dra_core.reading.source import Source
 from dra_site.rows.engine import (
     Engine,
@@ -17,10 +20,12 @@ from dra_site.rows.engine import (
     chunk_arguments,
     joined,
     no_rows,
-    results_in_order,
+    started_ahead,
 )
 
 T = TypeVar("T")
+
+_SECONDS_BETWEEN_LOOKS = 1
 
 
 def _read(
@@ -29,20 +34,29 @@ def _read(
     return convert(partition())
 
 
+def _distributed() -> Any:
+    try:
+        return importlib.import_module("distributed")
+    except ImportError as error:
+        raise ConfigError(
+            'engine: dask needs Dask. Install dra with its extra "dask", or remove the key.'
+        ) from error
+
+
+def memory_of_this_machine() -> int:
+    """In bytes, within any limit that a container sets."""
+    return int(_distributed().system.MEMORY_LIMIT)
+
+
 class DaskEngine(Engine):
-    def __init__(self, scheduler: str | None) -> None:
+    """`patience` is for how many seconds the cluster may be without a worker."""
+
+    def __init__(self, scheduler: str | None, patience: float = 7200) -> None:
+        self._scheduler = scheduler
+        self._patience = patience
         try:
-            from distributed import Client
-        except ImportError as error:
-            raise ConfigError(
-                'engine: dask needs Dask. Install dra with its extra "dask", or remove the key.'
-            ) from error
-        # The analyst's own cluster, if any, must not be taken for the site's, nor the reverse.
-        options: dict[str, Any] = {"set_as_default": False}
-        if scheduler is None:
-            options |= {"dashboard_address": None, "silence_logs": logging.CRITICAL}
-        try:
-            self._client = Client(scheduler, **options)
+            # The analyst's own cluster, if any, must not be taken for the site's, nor the reverse.
+            self._client = _distributed().Client(scheduler, set_as_default=False)
         except (OSError, ValueError) as error:
             raise DraError(
                 f"The Dask scheduler at {scheduler} does not answer ({error}). Start it, or "
@@ -71,7 +85,24 @@ class DaskEngine(Engine):
     def map(self, function: Callable[..., T], *arguments: Any) -> Iterator[T]:
         window = 2 * max(1, sum(self._client.nthreads().values()))
         futures = (self._submit(function, call) for call in chunk_arguments(arguments))
-        return results_in_order(futures, window)
+        return map(self._result, started_ahead(futures, window))
+
+    def _result(self, future: Any) -> Any:
+        """Workers may never come, or may all go while the work is under way."""
+        last_seen = time.monotonic()
+        while not future.done():
+            with contextlib.suppress(TimeoutError):
+                future.exception(timeout=_SECONDS_BETWEEN_LOOKS)
+                break
+            if self._client.nthreads():
+                last_seen = time.monotonic()
+            elif time.monotonic() - last_seen >= self._patience:
+                raise TimedOut(
+                    f"wait_time_max ({self._patience:g} s) passed while the Dask scheduler at "
+                    f"{self._scheduler} had no workers. Start some, then run this again: nothing "
+                    "is lost."
+                )
+        return future.result()
 
     def close(self) -> None:
         self._client.close()

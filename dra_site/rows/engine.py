@@ -45,15 +45,15 @@ def chunk_arguments(arguments: Sequence[Any]) -> Iterator[list[Any]]:
         yield [each.items[at] if isinstance(each, PerChunk) else each for each in arguments]
 
 
-def results_in_order(futures: Iterable[Any], window: int) -> Iterator[Any]:
-    """Only `window` futures are started ahead, so that their results do not pile up."""
+def started_ahead(futures: Iterable[Any], window: int) -> Iterator[Any]:
+    """The futures in order. Only `window` are started ahead, so that their results do not pile up."""
     ahead: collections.deque[Any] = collections.deque()
     for future in futures:
         ahead.append(future)
         if len(ahead) > window:
-            yield ahead.popleft().result()
+            yield ahead.popleft()
     while ahead:
-        yield ahead.popleft().result()
+        yield ahead.popleft()
 
 
 class Engine(ABC):
@@ -223,7 +223,7 @@ class LocalEngine(Engine):
             return
         with ThreadPoolExecutor(self._threads) as pool:
             futures = (pool.submit(_call, function, call) for call in calls)
-            yield from results_in_order(futures, self._threads)
+            yield from (future.result() for future in started_ahead(futures, self._threads))
 
 
 def _with_bar(items: Iterable[T], what: str, total: int | None) -> Iterator[T]:
