@@ -19,8 +19,9 @@ from dra_core.records.shapes import NUMERIC
 STAGES, ARMS = ("before", "after"), ("untreated", "treated")
 SCORE_BINS = 50
 # The names of what can be held back, beside those of `described`.
-GROUPS, CURVES = "group totals", "curves"
+GROUPS, CURVES, SETS = "group totals", "curves", "matched sets"
 CENSORED, EVENT, COMPETING = STATUSES = range(3)
+ENTERED, MOVES = 3, range(4)  # a move is a way to leave a curve, or a late entry
 
 
 def described(variable: str) -> str:
@@ -120,6 +121,33 @@ class ScoreBins(Reply):
     def check(self) -> None:
         if (self.stage > 1).any() or (self.arm > 1).any():
             raise ValueError("it has a bar of no stage or group")
+
+
+@reply("LifeTable", "sum", "group")
+@dataclass(frozen=True)
+class LifeTable(Reply):
+    """One row per step of each curve: the weights of who came, left and stayed, and mean times."""
+
+    levels: Annotated[Labels, "level"]  # the steps are those of each in turn
+    staying: Annotated[Floats, "step"]  # still followed after the step's end
+    weight: Annotated[Floats, "move", "step"]
+    weight_square: Annotated[Floats, "status", "step"]
+    # Two parts of `weight`, each 0 where it would rest on few people: those who moved at the
+    # step's very end, and the others. `elapsed` is the others' weight times their mean share of it.
+    at_end: Annotated[Floats, "move", "step"]
+    timed: Annotated[Floats, "move", "step"]
+    elapsed: Annotated[Floats, "move", "step"]
+    fractional: int  # above 0 if any weight is not a whole number
+
+
+@reply("SetProducts", "sum", "group")
+@dataclass(frozen=True)
+class SetProducts(Reply):
+    """At each of risk_times: totals over all matched sets, for the errors of the two curves."""
+
+    # A measure is the risk or its area. The parts are each curve's outcome, then each one's weight.
+    by_set: Annotated[Floats, "measure", "risk_time", "set_part", "set_part"]
+    by_row: Annotated[Floats, "measure", "risk_time", "set_part", "set_part"]
 
 
 @reply("GridSteps", "sum", "group")

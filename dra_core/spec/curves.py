@@ -5,6 +5,7 @@ from typing import Annotated, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
+from dra_core.limits import MAX_MASKED_STEPS
 from dra_core.settings import Label, Settings, Variable, Words
 
 _MOST_STEPS, _MOST_TIMES = 10_000, 100
@@ -43,6 +44,15 @@ class CurveKeys(Settings):
     def grid_steps(self) -> int:
         """The multiples of km_unit from 0 to the curves' end."""
         return 1 + math.floor(self.risk_times[-1] / self.km_unit + 1e-9) if self.km_unit else 0
+
+    def obstacle_to_masked_curves(self, levels: int) -> str | None:
+        steps = levels * (self.grid_steps + len(self.risk_times))
+        if not self.km_unit or steps <= MAX_MASKED_STEPS:
+            return None
+        return (
+            f"the curves may have {MAX_MASKED_STEPS:,} steps in all, and {levels} levels of "
+            f'"{self.km_var}" would have {steps:,}. Raise km_unit, or use fewer levels'
+        )
 
     @property
     def has_risks(self) -> bool:
