@@ -1,7 +1,7 @@
 """Findings too fine to leave as they are. They have no Parquet form; the gate coarsens them."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TypeAlias
 
@@ -67,6 +67,11 @@ class IfEnough:
     unguarded: Ints  # other counts that it shows, which `show` tells the officer of
     dropped: Sequence[int] = ()  # by the design, from each group: each to min_count_dropped
     is_sound: bool = True  # not so for a column with a level or a text that it should not have
+    # Makes the record that leaves, from the least rows and events that a number may rest on.
+    coarsen: Callable[[int, int], Reply] | None = None
+
+    def at_floor(self, rows: int, events: int) -> "IfEnough":
+        return replace(self, record=self.coarsen(rows, events)) if self.coarsen else self
 
     @cached_property  # the outcomes of a study share their pieces
     def fewest(self) -> list[int]:

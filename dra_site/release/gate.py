@@ -98,6 +98,7 @@ class Gate:
         """Description withholds; it does not refuse."""
         held, variables, fewest = [], [], []
         for piece in pieces:
+            piece = piece.at_floor(self._guards.floor.rows, self._guards.floor.events)
             if not self._guards.has_enough(piece):
                 held.append(piece.name)
             elif isinstance(piece.record, study.Description):

@@ -120,6 +120,7 @@ def _judged(
     _require_digits(records)
     yield _Piece(FIT, records, passes)
     for piece in found.pieces:
+        piece = piece.at_floor(guards.floor.rows, guards.floor.events)
         if totals is not None:
             rows, events = np.split(totals[_counted(tag, piece.name)], [len(piece.rows)])
             piece = replace(piece, rows=rows, events=events)
