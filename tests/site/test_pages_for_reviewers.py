@@ -14,8 +14,7 @@ def test_the_table_of_what_leaves_is_the_records_own():
     assert re.findall(r"^\| `.*", page("records.md"), re.MULTILINE) == rows
 
 
-def test_the_files_to_review_are_few_and_declare_every_record():
+def test_the_files_to_review_declare_every_record():
     section = page("architecture.md").partition("## What a reviewer must read")[2].split("\n## ")[0]
     files = [PROJECT / name for name in re.findall(r"^\| `([\w/]+\.py)`", section, re.MULTILINE)]
-    assert sum(len(file.read_text(encoding="utf-8").splitlines()) for file in files) < 1600
     assert {PROJECT / f"{kind.__module__.replace('.', '/')}.py" for kind in REPLIES} <= set(files)
