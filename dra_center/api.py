@@ -153,7 +153,9 @@ def rehearse(
             config.write_text(
                 yaml.safe_dump({**(policy or {}), **keyed, "dp_cd": str(code)}), encoding="utf-8"
             )
-            rows = _storable(frame, wanted)
+            # Ties among matches are drawn from the whole row.
+            is_matched = any(run.ps_match for run in request.runs)
+            rows = _storable(frame, {fold(str(n)) for n in frame} if is_matched else wanted)
             for dataset in {run.dataset for run in request.runs}:
                 rows.to_parquet(config.parent / "data" / f"{dataset}.parquet", index=False)
         if is_masked:

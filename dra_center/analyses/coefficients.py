@@ -103,12 +103,5 @@ class Estimates:
             return np.full(len(self.beta), np.nan)
         return np.where(self.usable, np.sqrt(np.maximum(np.diag(covariance), 0)), np.nan)
 
-    @property
-    def exposure(self) -> int:
-        """The place of the exposure's coefficient; failing that, of the first term's."""
-        exposure = (self.layout.cohort.spec.exposure or "").casefold()
-        variables = [variable.casefold() for variable in self.layout.variables]
-        return variables.index(exposure) if exposure in variables else int(self.layout.intercept)
-
     def named(self, which: Mask) -> list[str]:
         return [name for name, chosen in zip(self.layout.names, which, strict=True) if chosen]

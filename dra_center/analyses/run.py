@@ -6,14 +6,17 @@ from dra_center.analyses.balance import Balance
 from dra_center.analyses.cohort import Cohort, Enrolment
 from dra_center.analyses.curves import Curves
 from dra_center.analyses.describe import Describe
+from dra_center.analyses.effect import EffectPart
 from dra_center.analyses.families import fit_of
 from dra_center.analyses.groups import Groups
 from dra_center.analyses.part import Finding, Part
 from dra_center.analyses.risks import Risks
 from dra_center.analyses.scores import SiteScores
+from dra_center.analyses.site_balance import SiteBalances
 from dra_center.analyses.subgroups import Subgroups
 from dra_center.pool import Pool
 from dra_center.tables import run as tables
+from dra_center.tables.diagnostics import diagnostics
 from dra_core.records import tasks
 from dra_core.records.parcel import Parcel
 from dra_core.records.record import Record
@@ -29,12 +32,15 @@ def first_task(spec: RunSpec, given: Iterable[Record]) -> Parcel:
 
 def _parts(cohort: Cohort, task: Parcel) -> Iterator[Part]:
     spec, first = cohort.spec, cohort.first
-    yield fit_of(cohort, task)
+    yield (fit := fit_of(cohort, task))
+    if spec.exposure:
+        yield EffectPart(spec, fit.estimates)
     if spec.km_var:
-        yield Risks(spec, first) if spec.has_risks else Curves(spec, first)
+        yield Risks(spec.standardised(), first) if spec.has_risks else Curves(spec, first)
     if spec.exposure:
         yield Groups(spec, first)
-        yield Describe(spec, first)
+        yield Describe(spec.standardised(), first)
+        yield SiteBalances(first)
     if spec.propensity and spec.format_version == 1:
         yield Balance(task[tasks.Propensity], first)
     if spec.subgroups:
@@ -106,6 +112,8 @@ class Analysis:
             whole.handover += self._scores
         if self._spec.secure_sums:
             whole.tables = {n: table for n, table in whole.tables.items() if n not in _OF_SITES}
+        if self._spec.exposure:
+            whole.tables["diagnostics"] = diagnostics(self._spec, whole.tables)
         whole.tables["convrg_status"] = tables.convergence(self._spec, whole.status, self.rounds)
         whole.tables["modelinfo"] = tables.model_info(self._spec, whole.facts, whole.warnings)
         return whole

@@ -7,8 +7,10 @@ import numpy as np
 import pyarrow as pa
 
 from dra_center.analyses.cohort import Cohort
+from dra_center.analyses.effect import Effect
 from dra_center.analyses.families import fit_of
 from dra_center.analyses.part import Finding, Part
+from dra_center.analyses.site_balance import largest_smd
 from dra_center.pool import Pool
 from dra_center.tables import frames
 from dra_center.tables.cox import RATIO
@@ -29,10 +31,12 @@ class _Subgroup:
         self.failure = ""
         self.people: int | None = None
         self.events: int | None = None
+        self.largest_smd = np.nan
         with self._noting_failure():
             _require_answers(first)
             cohort = Cohort(spec, first)
             self.people, self.events = cohort.people, cohort.events
+            self.largest_smd = largest_smd(first)
             self._fit = fit_of(cohort, task)
 
     @contextlib.contextmanager
@@ -55,16 +59,16 @@ class _Subgroup:
             if not self.failure:
                 self._fit.absorb(asked, pool)
 
-    def result(self) -> tuple[float, float, str]:
-        """The exposure's estimate, its error, and a note."""
+    def result(self) -> tuple[str, float, float, str]:
+        """The exposure's term, its estimate, the error of that, and a note."""
         if self.failure:
-            return np.nan, np.nan, self.failure
+            return "", np.nan, np.nan, self.failure
         estimates, status = self._fit.estimates()
-        at = estimates.exposure
-        if not estimates.usable[at]:
-            return np.nan, np.nan, "infinite" if estimates.infinite[at] else "aliased"
-        note = status.reason if status.code == 2 else ""
-        return estimates.beta[at], estimates.errors(estimates.covariance)[at], note
+        effect = Effect.of(estimates)
+        note = effect.fault or (status.reason if status.code == 2 else "")
+        if effect.is_modified and not note:
+            note = "the main term alone, beside an interaction"
+        return effect.name, effect.value, effect.error, note
 
 
 def _require_answers(pool: Pool) -> None:
@@ -99,7 +103,9 @@ class Subgroups(Part):
 
     def finish(self) -> Finding:
         spec, each = self._spec, list(self._each.values())
-        estimates, errors, notes = zip(*(subgroup.result() for subgroup in each), strict=True)
+        terms, estimates, errors, notes = zip(
+            *(subgroup.result() for subgroup in each), strict=True
+        )
         beta, error = np.array(estimates), np.array(errors)
         variables = np.array([subgroup.variable for subgroup in each])
         # A column for each subgroup, which holds the estimates of all its variable's levels.
@@ -107,6 +113,8 @@ class Subgroups(Part):
         cochran, df = heterogeneity(
             np.where(together, beta[:, None], 0), np.where(together, error[:, None] ** 2, np.inf)
         )
+        lacks_a_level = np.isin(variables, variables[~(error > 0)]) & (df > 0)
+        partial = np.where(lacks_a_level, "ProbInteraction lacks a level with no estimate", "")
         margin = frames.normal_quantile(spec.alpha) * error
         limits = np.array([beta, beta - margin, beta + margin])
         if spec.family is Family.LINEAR:
@@ -122,6 +130,8 @@ class Subgroups(Part):
             ("StdErr", error),
             *effect,
             ("ProbInteraction", frames.chi_square_tail(cochran, df)),
-            ("Note", notes),
+            ("Note", [note or str(more) for note, more in zip(notes, partial, strict=True)]),
+            ("Parameter", terms),
+            ("MaxSMD", np.array([subgroup.largest_smd for subgroup in each])),
         )
         return Finding({"subgroups": table})

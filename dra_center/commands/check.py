@@ -3,7 +3,9 @@
 import re
 from collections.abc import Iterator
 
+from dra_center.analyses.effect import doubt_of_exposure
 from dra_center.protocol.given_tables import given_records
+from dra_core.errors import ConfigError
 from dra_core.formats import FORMAT, release_of
 from dra_core.spec import Family, RunSpec
 from dra_core.spec.request import Request
@@ -70,6 +72,8 @@ def _doubts(spec: RunSpec) -> Iterator[str]:
 
 def request_lines(request: Request) -> Iterator[str]:
     for spec in request.runs:
+        if doubt := doubt_of_exposure(spec):
+            raise ConfigError(f"{request.path}: run {spec.run_id}: {doubt}")
         list(given_records(spec, request.settings.infolder))
         size = f"{counted(len(spec.covariates), 'covariate')} at {counted(len(spec.sites), 'site')}"
         yield (

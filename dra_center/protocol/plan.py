@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
+from dra_center.analyses.effect import doubt_of_exposure
 from dra_center.analyses.part import Finding, Status
 from dra_center.analyses.run import first_task
 from dra_center.protocol import unkept
@@ -16,7 +17,7 @@ from dra_center.protocol.state import RequestState, Run
 from dra_core import __version__
 from dra_core.errors import ConfigError, DraError, RunError
 from dra_core.exchange.message import Ending
-from dra_core.formats import newest_format
+from dra_core.formats import FORMAT, newest_format, release_of
 from dra_core.journal import Journal, now
 from dra_core.records.catalogue import TASKS
 from dra_core.records.parcel import Parcel
@@ -34,6 +35,16 @@ def _failure(reason: str) -> Finding:
 
 def _ending_of(status: Status) -> Ending:
     return {0: Ending.CONVERGED, _FAILED: Ending.FAILED}.get(status.code, Ending.NOT_CONVERGED)
+
+
+def _about_versions(spec: RunSpec, versions: dict[str, str]) -> list[str]:
+    older = [site for site, version in versions.items() if newest_format(version) < FORMAT]
+    if not (older and spec.exposure):
+        return []
+    return [
+        f"Site {listing(older, 1000)} has a dra before {release_of(FORMAT)}, so its part of the "
+        "study's tables may have the faults that the page on upgrading lists. Ask it to upgrade."
+    ]
 
 
 def _require_same_network(run: Run, state: RequestState) -> None:
@@ -110,6 +121,8 @@ class Planner:
                 unkept.restore(self._folder, self._replay, run, run.record, state)
 
     def _first_task(self, run: Run) -> Parcel:
+        if doubt := doubt_of_exposure(run.spec):
+            raise ConfigError(f"{self._folder.request.path}: run {run.spec.run_id}: {doubt}")
         return first_task(run.spec, given_records(run.spec, self._folder.request.settings.infolder))
 
     def _handover(self, run: Run) -> Parcel | None:
@@ -238,7 +251,7 @@ class Planner:
             spec=spec.as_keys(),
             ending=_ending_of(finding.status),
             reason=finding.status.reason,
-            warnings=tuple(finding.warnings),
+            warnings=(*finding.warnings, *_about_versions(spec, traffic.versions)),
             tables=tuple(sorted(finding.tables)),
             rounds=traffic.rounds,
             bytes_sent=traffic.bytes_sent,

@@ -57,7 +57,7 @@ def _design(spec: RunSpec) -> Iterator[tuple[str, str]]:
     elif spec.ps_trim:
         yield "Trimming", f"To scores from {spec.ps_trim:g} to {1 - spec.ps_trim:g}"
     if spec.ps_strata:
-        yield "Strata of the Score", f"{spec.ps_strata} at each site"
+        yield "Strata of the Score", f"At most {spec.ps_strata} at each site"
     if spec.ps_match:
         caliper = f"within {spec.ps_caliper:g} SD of the logit from run {spec.ps_runid}"
         yield "Matching", f"1:{spec.ps_match} at each site, {caliper}"

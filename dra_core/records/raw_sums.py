@@ -20,7 +20,7 @@ from dra_core.labels import in_order
 from dra_core.records.record import Column, Reply, columns_of
 from dra_core.records.replies import Moments, RowCounts, Triangle
 from dra_core.records.shapes import NUMERIC, Terms
-from dra_core.records.study import Description, GridSteps, described
+from dra_core.records.study import Description, GridSteps, LifeTable, described
 from dra_core.spec import Family, RunSpec
 from dra_core.spec.effects import cell_label
 from dra_core.spec.exclusions import exclusion_reasons
@@ -202,7 +202,7 @@ def records_of(spec: RunSpec, piece: str, raw: Mapping[type[Reply], Fields]) -> 
     """One piece's totals, as if one site held all the rows."""
     given: dict[type[Reply], dict[str, Any]] = {
         RowCounts: {"reason": exclusion_reasons(spec)},
-        GridSteps: {"levels": tuple(in_order(spec.curve_levels))},
+        **{kind: {"levels": tuple(in_order(spec.curve_levels))} for kind in (GridSteps, LifeTable)},
     }
     if Description in raw:
         fields = raw[Description]

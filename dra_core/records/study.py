@@ -79,6 +79,15 @@ class Description(Reply):
         variable, level = (tuple(map(itemgetter(at), items)) for at in (0, 1))
         return type(self)(variable, level, people, missing, weight, mean, scatter)
 
+    def differences(self) -> Floats:
+        """Standardised, by stage and item. Both stages have the yardstick of the first."""
+        with np.errstate(all="ignore"):
+            variance = (self.scatter / self.weight * self.people / (self.people - 1))[0]
+            gap = np.diff(np.where(self.people > 0, self.mean, np.nan), axis=1)[:, 0]
+            return np.asarray(
+                np.where(np.abs(gap) > 1e-12, gap, 0 * gap) / np.sqrt(variance.mean(0))
+            )
+
     def plus(self, other: Self) -> Self:
         items = list(dict.fromkeys([*self.items, *other.items]))
         a, b = self.for_items(items), other.for_items(items)

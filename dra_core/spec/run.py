@@ -149,6 +149,14 @@ class RunSpec(CohortKeys, StudyKeys, ScoreKeys, FitKeys, SurvivalKeys, TermKeys,
         plain = {"ps_trim": None, "ps_match": None, "ps_strata": None, "ps_weight": "none"}
         return self.model_copy(update=plain | {"strata": strata}) if self.exposure else self
 
+    def standardised(self) -> Self:
+        """A conditional run's weighted form, which its curves, rates and balance describe."""
+        if not self.is_conditional:
+            return self
+        strata = tuple(name for name in self.strata if name.casefold() != SET_VARIABLE)
+        weights = {"ps_weight": "ate"} if self.ps_weight == "none" else {}
+        return self.model_copy(update={"strata": strata, **weights})
+
     @property
     def subgroup(self) -> Subgroup | None:
         """Set where this is the repeat of a run in one of its subgroups."""

@@ -20,4 +20,4 @@ def obstacle_to_masking(spec: "RunSpec") -> str | None:
             return f'the levels of "{name}" must be known beforehand. Add them to class_levels'
     if spec.km_var and not spec.km_unit:
         return "curves need a grid that is known beforehand. Add km_unit and risk_times"
-    return None
+    return spec.obstacle_to_masked_curves(len(spec.curve_levels))

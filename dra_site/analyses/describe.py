@@ -18,7 +18,6 @@ from dra_site.analyses.summaries import Levels, summaries
 from dra_site.release.drafts import IfEnough
 from dra_site.rows.design import Design
 from dra_site.rows.engine import total
-from dra_site.rows.hashing import contents_name
 from dra_site.rows.library import digest
 from dra_site.rows.sparse import rare_flags
 from dra_site.rows.table import Form, Table
@@ -96,8 +95,6 @@ def _pieces(stages: tuple[Design, Design], table: Table, names: Sequence[str]) -
         for name, key in zip(names, keys, strict=True)
     ]
     rows = [stage.groups_name for stage in stages]
-    if spec.ps_match and table is stages[0].table:
-        rows[1] = contents_name(*stages, keys)
     sums = [digest("description", table.name, keys, name) for name in rows]
     whole = digest(sums, names, declared)
     # Only the latest are remembered: each outcome may have its own.

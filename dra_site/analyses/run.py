@@ -84,6 +84,12 @@ class SiteRun:
             self.after = _after(spec, table, scorer, lambda: self.before)
         else:
             self.before = self.after = Design(table, roles_of(spec))
+        # A conditional fit has no weights, but what describes it is standardised over its sets.
+        self.described = self.after
+        if spec.is_conditional:
+            form, scores = spec.standardised(), self._scorer.scores
+            before = Design(table, roles_of(form), scores)
+            self.described = _after(form, table, self._scorer, lambda: before)
         self.fit = (
             self._own_scores.model if self._own_scores else _FAMILIES[spec.family](self.after)
         )
@@ -97,7 +103,7 @@ class SiteRun:
             if self._own_scores:
                 return [*self.fit.enrolment(), self._own_scores.summary()]
             curves = risk_drafts if self.spec.has_risks else curve_drafts
-            drafts = [*self.fit.answer(task, keep_rows), *curves(self.after, task)]
+            drafts = [*self.fit.answer(task, keep_rows), *curves(self.described, task)]
             if task[Ask].describe and self.spec.exposure and not self.spec.subgroup:
                 drafts += self._of_the_groups()
             if task[Ask].describe and self.after.roles.balanced:
@@ -109,11 +115,11 @@ class SiteRun:
         with np.errstate(all="ignore"):
             drafts = self._of_the_groups() if self.spec.exposure else []
             if self.spec.km_unit:
-                drafts += risk_drafts(self.after, Parcel([Ask(describe=True)]))
+                drafts += risk_drafts(self.described, Parcel([Ask(describe=True)]))
         return [draft for draft in drafts if isinstance(draft, IfEnough)]
 
     def _of_the_groups(self) -> list[Draft]:
-        spec, stages = self.spec, (self.before, self.after)
+        spec, stages = self.spec, (self.before, self.described)
         by_run = self._tables
         tables = {name: by_run[source.key] for name, source in spec.sources().items()}
         drafts: list[Draft] = [*descriptions(*stages, tables)]

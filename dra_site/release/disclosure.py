@@ -4,7 +4,9 @@ from collections.abc import Iterable, Iterator, Sequence
 
 from dra_core.records import replies as sent
 from dra_core.records import study
+from dra_core.records.balance import SiteBalance
 from dra_core.records.masked import MaskedCounts, MaskedSums
+from dra_core.records.people import HeadCounts, has_head_counts
 from dra_core.records.record import Reply
 from dra_core.spec import Family, RunSpec
 from dra_core.text import listing
@@ -18,6 +20,7 @@ def _kinds_made(spec: RunSpec) -> list[type[Reply]]:
     across, profiled = spec.pools_risk_sets, is_cox and spec.one_round
     rules: list[tuple[object, tuple[type[Reply], ...]]] = [
         (True, (sent.RowCounts, sent.Notices)),
+        (has_head_counts(spec), (HeadCounts,)),
         (is_cox or is_logistic, (sent.OutcomeValues,)),
         (not has_fit, (sent.ScoreFit,)),
         (has_fit, (sent.Moments, sent.ResidualBins)),
@@ -42,11 +45,12 @@ def _kinds_made(spec: RunSpec) -> list[type[Reply]]:
         (spec.km_var and not spec.km_unit, (sent.CurveEvents,)),
         (spec.km_var and not spec.has_risks, (sent.CurveAtRisk, sent.CurveVariance)),
         (spec.has_risks and not spec.km_unit, (study.EventSteps, study.EventErrors)),
-        (spec.km_unit, (study.GridSteps,)),
-        (spec.km_unit and (spec.id_var or spec.entry), (study.GridErrors,)),
+        (spec.km_unit, (study.LifeTable if spec.reply_format > 2 else study.GridSteps,)),
+        (spec.km_unit and (spec.id_var or spec.entry or spec.ps_match), (study.GridErrors,)),
+        (spec.has_risks and spec.ps_match, (study.SetProducts,)),
         (spec.compared, (study.Description,)),
         (spec.exposure and (is_cox or spec.propensity), (study.GroupTotals,)),
-        (spec.exposure and spec.propensity, (study.ScoreBins,)),
+        (spec.exposure and spec.propensity, (study.ScoreBins, SiteBalance)),
         (spec.exposure or spec.km_unit, (study.HeldBack,)),
         (spec.propensity and spec.format_version == 1, (sent.Balance,)),
         (spec.subgroups, (sent.Withheld,)),
@@ -113,7 +117,10 @@ def _cautions(spec: RunSpec, policy: Policy) -> Iterator[str]:
         yield "A time with one event shows that person's weight and day."
     if spec.km_unit and is_weighted:
         who = "has the event or is censored" if policy.allows_curves else "is censored"
-        yield f"A step of a curve in which one person {who} shows that person's weight."
+        yield (
+            f"A step of a curve in which one person {who} shows that person's weight, rounded to "
+            "about the mean weight."
+        )
     if spec.exposure and (spec.ps_trim or spec.has_sets):
         yield (
             "Totals before and after the design can differ by the few rows that it leaves out. "

@@ -20,6 +20,7 @@ from dra_site.release import coarsen, drafts
 from dra_site.release.counts import Counts
 from dra_site.release.fewest import fewest_behind, fewest_in_piece
 from dra_site.release.guards import Guards, Refused
+from dra_site.release.own_balance import own_balance
 
 # Expected events are spread more evenly than risk scores, so more rows are asked of them.
 _EXPECTED_EVENTS_MARGIN = 10
@@ -97,8 +98,11 @@ class Gate:
     def _described(self, pieces: Sequence[drafts.IfEnough]) -> Iterator[tuple[Reply, int]]:
         """Description withholds; it does not refuse."""
         held, variables, fewest = [], [], []
+        floor, scored = self._guards.floor, self._spec.propensity
+        if scored and self._spec.exposure and not self._spec.subgroup:
+            yield own_balance(pieces, scored.covariates, floor.rows), floor.rows
         for piece in pieces:
-            piece = piece.at_floor(self._guards.floor.rows, self._guards.floor.events)
+            piece = piece.at_floor(floor.rows, floor.events)
             if not self._guards.has_enough(piece):
                 held.append(piece.name)
             elif isinstance(piece.record, study.Description):

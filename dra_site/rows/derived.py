@@ -23,7 +23,7 @@ from dra_core.spec.effects import Regressor, basis_names, cell_label
 from dra_site.rows.engine import joined
 from dra_site.rows.kinds import Readable, readable, wrong_kind
 from dra_site.rows.library import digest
-from dra_site.rows.roles import Roles, condition_key, covariate_form
+from dra_site.rows.roles import Roles, condition_key
 from dra_site.rows.screening import values
 from dra_site.rows.table import Form, Origin, Table, convert
 
@@ -80,9 +80,7 @@ def _recipe(table: Table, roles: Roles) -> _Recipe:
     except WrongKind as fault:
         kinds = {name.casefold(): next(iter(choices)) for name, choices in defined.items()}
         raise wrong_kind(table, fault, kinds) from None
-    keys, scored = roles.keys, spec.propensity
-    if scored:  # ties among scores are broken by these
-        keys |= {covariate_form(scored, name).of(name) for name in scored.covariates}
+    keys = roles.keys
     numbers = {fold(name) for name, choices in defined.items() if Kind.NUMBER in choices}
     for name in spec.compared:  # described as numbers where they can be
         is_number = fold(name) in numbers and not spec.is_class(name)

@@ -1,6 +1,6 @@
 """Designs on the propensity score: trim, then match or stratify or weight. All of it stays here."""
 
-import hashlib
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,9 +9,10 @@ import pyarrow as pa
 from dra_core.arrays import Floats, Ints, Mask, run_starts, sum_by
 from dra_core.maths.glm import log_probability
 from dra_core.spec import RunSpec
+from dra_core.text import counted
 from dra_site.rows.design import Block, Design, Scores
-from dra_site.rows.hashing import lots
 from dra_site.rows.library import digest
+from dra_site.rows.lots import lots
 from dra_site.rows.matching import matched_sets
 from dra_site.rows.screening import values
 from dra_site.rows.table import Table
@@ -25,11 +26,23 @@ def apply_design(before: Design, treated_share: float) -> Scores:
     """The scores of a run's rows, with their weights and sets."""
     spec = before.spec
     assert before.scores is not None
-    name = digest(before.scores.name, spec.digest(), treated_share)
-    if (chunks := before.stored("design")) is None:
-        placed = before.scatter(_placed(before))
-        chunks = before.keep("design", _for_each_row, placed, spec, treated_share)
-    return Scores(name, chunks, before.scores.notices)
+    keys = (spec.ps_trim, spec.ps_match, spec.ps_caliper, spec.ps_strata, spec.ps_weight)
+    name = digest(before.scores.name, before.groups_name, keys, spec.is_conditional)
+    shared = before.table.shared
+    if shared.get("placed", ("",))[0] != name:  # outcomes on the same rows share it
+        shared["placed"] = name, _placed(before)
+    placed = shared["placed"][1]
+    chunks = before.keep("design", _for_each_row, before.scatter(placed), spec, treated_share)
+    notices = [*before.scores.notices, *_about_strata(spec, placed[1])]
+    return Scores(digest(name, spec.ps_truncate, treated_share), chunks, notices)
+
+
+def _about_strata(spec: RunSpec, sets: Floats) -> Iterator[str]:
+    if spec.ps_strata and (count := len(np.unique(sets[sets > 0]))) < spec.ps_strata:
+        yield (
+            f"The scores make {counted(count, 'stratum', 'strata')} with both groups here, not "
+            f"{spec.ps_strata}: the others would split tied scores, or lack a group."
+        )
 
 
 def plain_weights(table: Table, scores: Scores, spec: RunSpec, treated_share: float) -> Scores:
@@ -90,8 +103,9 @@ class Ranked:
 
 
 def _facts(block: Block) -> Floats:
-    roles = ("logit", "assigned", "freq")
-    return np.array([*map(block.number, roles), block.mass])
+    """A person with several rows is counted at one of them."""
+    sizes = np.array([block.number("freq"), block.mass]) * block.number("placed")
+    return np.array([block.number("logit"), block.number("assigned"), *sizes])
 
 
 def ranks(logit: Floats) -> tuple[Ints, Floats]:
@@ -102,62 +116,32 @@ def ranks(logit: Floats) -> tuple[Ints, Floats]:
     return order, ordered[is_new][np.cumsum(is_new) - 1]
 
 
-@dataclass(frozen=True)
-class _Seating:
-    """A design up to its ties. Rows of one score and group may change places."""
-
-    placed: Floats
-    seats: Floats  # what such rows have of it, in the order of their places
-    tied: Ints  # those rows in the file's order, which rounding in the scores does not change
-    tie: Ints  # which tie each of those is in
-
-
 def _placed(before: Design) -> Floats:
-    """Outcomes on the same rows share all but the draw among ties."""
-    spec, shared = before.spec, before.table.shared
-    assert before.scores is not None
-    keys = (spec.ps_trim, spec.ps_match, spec.ps_caliper, spec.ps_strata, spec.ps_weight)
-    name = digest(before.scores.name, before.groups_name, keys, spec.is_conditional)
-    if shared.get("seating", ("",))[0] != name:
-        shared["seating"] = name, _seating(before)
-    seating: _Seating = shared["seating"][1]
-    if not (spec.ps_match and len(seating.tied)):
-        return seating.placed
-    by_lot, count = np.argsort(lots(before, seating.tied)), len(seating.tied)
-    bits = count.bit_length()
-    by_tie = np.sort(seating.tie[by_lot] << bits | np.arange(count)) & (2**bits - 1)  # stable
-    seat_of = np.empty(count, dtype=np.int64)
-    seat_of[by_lot[by_tie]] = np.arange(count)
-    placed = seating.placed.copy()
-    for row, seats in zip(placed, seating.seats, strict=True):
-        row[seating.tied] = seats.take(seat_of)
-    return placed
-
-
-def _seating(before: Design) -> _Seating:
+    """For each used row: its code for being dropped, its set and its weight."""
     spec = before.spec
     logit, assigned, people, mass = before.gather(_facts)
     order, logit = ranks(logit)
     tie = 2 * np.cumsum(np.diff(logit, prepend=-np.inf) > 0) + assigned[order].astype(np.int64)
     by_group = np.argsort(tie, kind="stable")
     order, tie = order[by_group], tie[by_group]
+    if spec.ps_match and len(tied := np.flatnonzero(np.bincount(tie)[tie] > 1)):
+        hashes = before.table.row_hashes()[before.gather(_used)][order[tied]]
+        order[tied] = order[tied][np.lexsort((lots(hashes, tie[tied]), tie[tied]))]
     ranked = Ranked(logit, assigned[order] == 1, people[order], mass[order])
     inside = within_trim(ranked, spec.ps_trim)
     dropped, sets, weight = placed = np.zeros((3, len(order)))
     dropped[~inside] = _TRIMMED
     if spec.has_sets and inside.any():
         kept = ranked.only(inside)
-        sets[inside], weight[inside] = (
-            _matched(kept, before) if spec.ps_match else strata(kept, spec)
-        )
+        sets[inside], weight[inside] = _matched(kept, spec) if spec.ps_match else strata(kept, spec)
         dropped[inside & (sets == 0)] = _UNMATCHED if spec.ps_match else _ONE_GROUP
     unsorted = np.empty_like(placed)
     unsorted[:, order] = placed
-    is_tied = np.bincount(tie)[tie] > 1
-    tied = order[is_tied]
-    by_row = np.argsort(tied)
-    seats = placed.compress(is_tied, axis=1)
-    return _Seating(unsorted, seats, tied[by_row], tie[is_tied][by_row])
+    return unsorted
+
+
+def _used(block: Block) -> Mask:
+    return block.used
 
 
 def within_trim(rows: Ranked, trim: str | float | None) -> Mask:
@@ -173,16 +157,10 @@ def within_trim(rows: Ranked, trim: str | float | None) -> Mask:
     return np.asarray((rows.logit >= low) & (rows.logit <= high))
 
 
-def _matched(rows: Ranked, before: Design) -> tuple[Ints, Floats]:
-    """Sets, numbered from 1, and weights. Outcomes on the same rows share the search."""
-    spec, shared = before.spec, before.table.shared
-    content = hashlib.sha256(rows.logit.tobytes() + rows.treated.tobytes()).hexdigest()
-    name = digest("sets", content, spec.ps_match, spec.ps_caliper)
-    if name not in shared:
-        spread = float(np.std(rows.logit, ddof=1)) if len(rows.logit) > 1 else 0.0
-        caliper = spec.ps_caliper * spread
-        shared[name] = 1 + matched_sets(rows.logit, rows.treated, spec.ps_match or 1, caliper)
-    sets: Ints = shared[name]
+def _matched(rows: Ranked, spec: RunSpec) -> tuple[Ints, Floats]:
+    """Sets, numbered from 1, and weights."""
+    spread = float(np.std(rows.logit, ddof=1)) if len(rows.logit) > 1 else 0.0
+    sets = 1 + matched_sets(rows.logit, rows.treated, spec.ps_match or 1, spec.ps_caliper * spread)
     is_used = np.bincount(sets[sets > 0], minlength=1) > 0
     numbered = np.cumsum(is_used.astype(np.int64))[sets]
     untreated = np.maximum(np.bincount(sets)[sets] - 1, 1)
@@ -212,6 +190,9 @@ def strata(rows: Ranked, spec: RunSpec) -> tuple[Ints, Floats]:
 
 def _strata_at_quantiles(logit: Floats, basis: Ranked, count: int) -> Ints:
     """R's type 7 on the score, closed on the right. A cut that falls on a score equals it."""
+    distinct = logit[run_starts(logit)]
+    if len(distinct) <= count:
+        return np.searchsorted(distinct, logit)
     so_far = np.cumsum(basis.people).astype(np.int64)
     below, rest = np.divmod((so_far[-1] - 1) * np.arange(1, count), count)
     low = basis.logit[np.searchsorted(so_far, below, side="right")]
@@ -222,6 +203,9 @@ def _strata_at_quantiles(logit: Floats, basis: Ranked, count: int) -> Ints:
     ends = np.array([low, high])
     score, other = (np.logaddexp(*(shares + log_probability(x))) for x in (ends, -ends))
     cuts = np.clip(np.where(rest == 0, low, score - other), low, high)
+    # A cut that ties would part nothing, so it parts its score from those below.
+    is_idle = (cuts == np.append(cuts[1:], distinct[-1])) & np.isin(cuts, distinct)
+    cuts[is_idle] = np.nextafter(cuts[is_idle], -np.inf)
     return np.searchsorted(cuts, logit, side="left")
 
 

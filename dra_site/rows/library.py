@@ -1,11 +1,13 @@
 """The data sets that one request has opened, kept between rounds and between cron calls."""
 
+import functools
 import hashlib
 import shutil
 from collections.abc import Collection, Iterable
 from pathlib import Path
 
 from dra_core import __version__, files
+from dra_core.arrays import Bits
 from dra_core.errors import DataError
 from dra_core.journal import Journal
 from dra_core.reading.locate import find_dataset, open_dataset, parquet_parts
@@ -14,6 +16,7 @@ from dra_core.spec import SITE_VARIABLE
 from dra_core.text import counted
 from dra_site.config import SiteConfig
 from dra_site.rows.engine import Allowance, Engine, LocalEngine
+from dra_site.rows.lots import row_hashes
 from dra_site.rows.table import LAYOUT, Habits, Table, read_columns
 
 
@@ -31,6 +34,7 @@ class Library:
         self._habits = Habits(Mark(config.decimal_mark or Mark.POINT), config.date_order)
         self._cluster: Engine | None = None
         self._contents: dict[str, str] = {}
+        self._hashes: dict[str, Bits] = {}
         self._tables: dict[str, list[Table]] = {}
 
     def close(self) -> None:
@@ -98,7 +102,24 @@ class Library:
                 )
             self._tables[shelf].append(table)
             self._journal.say(f"Read {path.name}: {counted(table.rows, 'row')}.")
+        table.row_hashes = functools.partial(self._row_hashes, shelf, path, keys)
         return table
+
+    def _row_hashes(self, shelf: str, path: Path, keys: Collection[str]) -> Bits:
+        if shelf not in self._hashes:
+            self._hashes[shelf] = row_hashes(self._open(path, keys))
+        return self._hashes[shelf]
+
+    def _open(self, path: Path, keys: Iterable[str]) -> Source:
+        config = self._config
+        reading = Reading(
+            wanted=[key[1:] for key in keys],
+            encoding=config.encoding,
+            decimal_mark=Mark(config.decimal_mark) if config.decimal_mark else None,
+            streaming=config.memory_limit is not None,
+            of_people=True,
+        )
+        return open_dataset(path, reading)
 
     def _left_by_earlier_calls(self, shelf: str, path: Path) -> list[Table]:
         engines = [
@@ -113,15 +134,7 @@ class Library:
     def _read(
         self, shelf: str, path: Path, keys: Collection[str], more: set[str], width: int | None
     ) -> Table:
-        config = self._config
-        reading = Reading(
-            wanted=[key[1:] for key in (*keys, *more)],
-            encoding=config.encoding,
-            decimal_mark=Mark(config.decimal_mark) if config.decimal_mark else None,
-            streaming=config.memory_limit is not None,
-            of_people=True,
-        )
-        source = open_dataset(path, reading)
+        config, source = self._config, self._open(path, (*keys, *more))
         everything = [fold(name) for name in config.keep_vars] == ["all"]
         further = map(fold, source.columns if everything else config.keep_vars)
         kept = [name for name in further if _holds(source, name)]
@@ -133,12 +146,16 @@ class Library:
         return Table(path, engine, chunks, self._habits)
 
     def _engine(self, folder: Path) -> Engine:
-        if self._config.engine == "local":
+        config = self._config
+        if config.engine == "local":
+            return self._local(folder)
+        from dra_site.rows.dask_engine import DaskEngine, memory_of_this_machine
+
+        if config.dask_scheduler is None:  # no cluster, and so no port: rows spill into dplocal
+            self._allowance.limit = config.memory_limit or memory_of_this_machine()
             return self._local(folder)
         if self._cluster is None:
-            from dra_site.rows.dask_engine import DaskEngine
-
-            self._cluster = DaskEngine(self._config.dask_scheduler)
+            self._cluster = DaskEngine(config.dask_scheduler, config.wait_time_max)
         return self._cluster
 
 

@@ -3,7 +3,7 @@
 import copy
 import functools
 import json
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
 from enum import StrEnum
 from pathlib import Path
@@ -11,6 +11,7 @@ from typing import Any
 
 import pyarrow as pa
 
+from dra_core.arrays import Bits
 from dra_core.days import DateOrder
 from dra_core.reading.flags import flag_labels, is_packed, packed, unpacked
 from dra_core.reading.source import Mark, Source, fold
@@ -140,6 +141,7 @@ class Habits:
 
 class Table:
     def __init__(self, path: Path, engine: Engine, chunks: PerChunk, habits: Habits) -> None:
+        self.row_hashes: Callable[[], Bits]  # reads the whole file, so only once it is needed
         self.habits = habits
         self.whole: Table | None = None  # the file's own table, if this one adds columns to it
         self.name = ""  # tells apart the tables that add to one file

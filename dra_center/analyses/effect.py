@@ -1,0 +1,130 @@
+"""The exposure's effect: treated against untreated, however the model codes it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from dra_center.analyses.coefficients import Estimates
+from dra_center.analyses.part import Finding, Part, Status
+from dra_center.tables import frames
+from dra_core.labels import is_numeric
+from dra_core.records.shapes import NUMERIC
+from dra_core.spec import RunSpec
+from dra_core.spec.effects import TIMES
+from dra_core.spec.rows import is_among
+
+
+def treated_level(spec: RunSpec) -> str:
+    return spec.propensity.event_value if spec.propensity and not spec.exposure_var else "1"
+
+
+def is_in_model(spec: RunSpec) -> bool:
+    return is_among(spec.exposure or "", spec.covariates)
+
+
+def doubt_of_exposure(spec: RunSpec) -> str | None:
+    """Why a run must not start: it treats one term apart, and does not say which."""
+    keys = [key for key in ("subgroups", "ridge") if getattr(spec, key)]
+    if not (keys and spec.exposure) or is_in_model(spec) or len(spec.covariates) == 1:
+        return None
+    return (
+        f'{keys[0]} needs to know which term is the exposure, and "{spec.exposure}" is not among'
+        " independent_vars. Name that term as exposure_var."
+    )
+
+
+@dataclass(frozen=True)
+class Effect:
+    """One coefficient, times `factor`: the treated's value of its term less the untreated's."""
+
+    estimates: Estimates
+    place: int
+    factor: float = 1.0
+    compares_groups: bool = False  # otherwise it is only the term that `name` names
+
+    @classmethod
+    def of(cls, estimates: Estimates) -> "Effect":
+        """The exposure's; failing that, the first term's."""
+        layout, spec = estimates.layout, estimates.layout.cohort.spec
+        exposure = (spec.exposure or "").casefold()
+        places = [at for at, name in enumerate(layout.variables) if name.casefold() == exposure]
+        if not places:
+            return cls(estimates, int(layout.intercept))
+        factor = _contrast(estimates, places[0]) if len(places) == 1 else None
+        return cls(estimates, places[0], factor or 1.0, bool(factor))
+
+    @property
+    def name(self) -> str:
+        layout = self.estimates.layout
+        return (layout.variables if self.compares_groups else layout.names)[self.place]
+
+    @property
+    def is_modified(self) -> bool:
+        """Whether an interaction makes it the effect only where another term is 0."""
+        layout = self.estimates.layout
+        parts = (name for each in layout.cohort.spec.interactions for name in each.split(TIMES))
+        return is_among(layout.variables[self.place], parts)
+
+    @property
+    def fault(self) -> str:
+        if self.estimates.usable[self.place]:
+            return ""
+        return "infinite" if self.estimates.infinite[self.place] else "aliased"
+
+    @property
+    def value(self) -> float:
+        return np.nan if self.fault else self.factor * float(self.estimates.beta[self.place])
+
+    @property
+    def error(self) -> float:
+        errors = self.estimates.errors(self.estimates.covariance)
+        return abs(self.factor) * float(errors[self.place])
+
+    def table(self) -> pa.Table:
+        spec = self.estimates.layout.cohort.spec
+        margin = frames.normal_quantile(spec.alpha) * self.error
+        numbers = {
+            "Estimate": self.value,
+            "StdErr": self.error,
+            "LowerCL": self.value - margin,
+            "UpperCL": self.value + margin,
+            "Sign": self.factor,
+        }
+        return frames.table(
+            ("Exposure", [self.name]),
+            ("Treated", [treated_level(spec)]),
+            *((name, np.array([value])) for name, value in numbers.items()),
+        )
+
+
+class EffectPart(Part):
+    """The table `effect`, or a warning that no coefficient compares the two groups."""
+
+    def __init__(self, spec: RunSpec, estimates: Callable[[], tuple[Estimates, Status]]) -> None:
+        self._spec, self._estimates = spec, estimates
+
+    def finish(self) -> Finding:
+        effect, exposure = Effect.of(self._estimates()[0]), self._spec.exposure
+        if effect.compares_groups:
+            return Finding({"effect": effect.table()})
+        why, remedy = "is not a term of the model", "If a term holds it, name that as exposure_var"
+        if is_in_model(self._spec):
+            why, remedy = "does not have two levels", "Have every site code it alike"
+        warning = f"The exposure {exposure} {why}, so no estimate compares its groups. {remedy}."
+        return Finding(warnings=[warning])
+
+
+def _contrast(estimates: Estimates, place: int) -> float | None:
+    layout, cohort = estimates.layout, estimates.layout.cohort
+    treated, level = treated_level(cohort.spec), layout.levels[place]
+    if level != NUMERIC:
+        reference = cohort.references[layout.variables[place]]
+        return {level: 1.0, reference: -1.0}.get(treated)
+    if not is_numeric(treated):
+        return None
+    # A column of two values t and u has the variance (t - mean)(mean - u).
+    term = place - layout.intercept
+    gap, variance = float(treated) - cohort.terms.centre[term], cohort.covariance[term, term]
+    return float(f"{gap + variance / gap:.9g}") if gap and variance > 0 else 1.0

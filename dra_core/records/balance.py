@@ -1,0 +1,22 @@
+"""What a site tells of the balance among its own people."""
+
+from dataclasses import dataclass
+from typing import Annotated
+
+from dra_core.arrays import Labels
+from dra_core.records.record import Reply, reply
+
+MOST_IMBALANCE = 0.1
+MOST_NAMED = 5
+LARGEST_SMD = 99.0  # stands for groups that are wholly apart
+
+
+@reply("SiteBalance", "per_site", "group")
+@dataclass(frozen=True)
+class SiteBalance(Reply):
+    """How many of the score's terms are out of balance here, and the worst of the common ones."""
+
+    terms: int
+    over: int
+    largest: float  # to two decimals
+    worst: Annotated[Labels, "name"]

@@ -1,0 +1,42 @@
+"""Sum up the balance at this site, with no number that would give a rare term's count."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from dra_core.arrays import Mask
+from dra_core.records.balance import LARGEST_SMD, MOST_IMBALANCE, MOST_NAMED, SiteBalance
+from dra_core.records.shapes import NUMERIC
+from dra_core.records.study import Description
+from dra_core.spec.rows import is_among
+from dra_site.release.drafts import IfEnough
+
+
+def _is_common(piece: IfEnough, record: Description, least: int) -> Mask:
+    """For each item: whether those with it and those without are enough, in each group."""
+    cells = piece.rows.reshape(-1, len(record.level))
+    if record.level != (NUMERIC,):
+        cells = np.vstack([cells, cells.sum(axis=1, keepdims=True) - cells])
+    return np.asarray(~((cells > 0) & (cells < least)).any(axis=0))
+
+
+def own_balance(pieces: Iterable[IfEnough], scored: tuple[str, ...], least: int) -> SiteBalance:
+    """`scored` are the variables of the propensity model."""
+    found = [
+        (f"{name}={level}" if level else name, abs(smd), is_common)
+        for piece in pieces
+        if isinstance(record := piece.record, Description) and piece.is_sound and record.level
+        if is_among(record.variable[0], scored)
+        for (name, level), smd, is_common in zip(
+            record.items, record.differences()[1], _is_common(piece, record, least), strict=True
+        )
+        if not np.isnan(smd)
+    ]
+    common = sorted(((smd, name) for name, smd, is_common in found if is_common), reverse=True)
+    limit = MOST_IMBALANCE + 1e-12
+    return SiteBalance(
+        terms=len(found),
+        over=sum(smd > limit for _, smd, _ in found),
+        largest=round(min(common[0][0], LARGEST_SMD), 2) if common else 0.0,
+        worst=tuple(name for smd, name in common[:MOST_NAMED] if smd > limit),
+    )
