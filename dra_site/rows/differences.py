@@ -1,7 +1,9 @@
 """For the guards: by how many rows `where` sets one run apart from the others of a request."""
 
+import functools
+import hashlib
 from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,8 +19,9 @@ from dra_site.rows.table import Table
 Bits = NDArray[np.uint8]
 
 
-class _Rows(NamedTuple):
-    """A bit for each row of the file."""
+@dataclass(frozen=True, eq=False)
+class _Rows:
+    """A bit for each row of the file. Equal ones are one object, so each pair is compared once."""
 
     chosen: Bits
     used: Bits
@@ -30,15 +33,17 @@ class _Rows(NamedTuple):
 
 
 class Differences:
-    """It serves one message, during which it remembers each run's rows."""
+    """Compares the rows of a message's runs, and of their subgroups, with those of earlier runs."""
 
     def __init__(
         self, table_of: Callable[[RunSpec], Table], roles_of: Callable[[RunSpec], Roles]
     ) -> None:
         self._table_of = table_of
         self._roles_of = roles_of
+        self._distinct: dict[bytes, _Rows] = {}
         self._rows: dict[str, _Rows] = {}
-        self._by_run: dict[int, tuple[RunSpec, list[_Rows]]] = {}
+        self._by_run: dict[int, tuple[RunSpec, frozenset[_Rows]]] = {}
+        self._least = functools.cache(_least_apart)
 
     def rows_apart(self, spec: RunSpec, others: Iterable[RunSpec]) -> dict[str, int]:
         """For each of the other runs that differs at all, the least difference, with subgroups."""
@@ -52,17 +57,15 @@ class Differences:
                 theirs = self._groups(other)
             except RunError:  # its columns are gone or forbidden, so its rows cannot be known
                 continue
-            apart = (rows.apart_from(those) for rows in own for those in theirs)
-            least = min(filter(None, apart), default=0)
-            if least:
+            if least := self._least(own, theirs):
                 found[other.run_id] = min(least, found.get(other.run_id, least))
         return found
 
-    def _groups(self, spec: RunSpec) -> list[_Rows]:
+    def _groups(self, spec: RunSpec) -> frozenset[_Rows]:
         if id(spec) not in self._by_run:
             table = self._table_of(spec)
             groups = [spec, *(repeat for _, repeat in spec.in_subgroups())]
-            self._by_run[id(spec)] = spec, [self._of(table, each) for each in groups]
+            self._by_run[id(spec)] = spec, frozenset(self._of(table, each) for each in groups)
         return self._by_run[id(spec)][1]
 
     def _of(self, table: Table, spec: RunSpec) -> _Rows:
@@ -71,8 +74,14 @@ class Differences:
             roles = self._roles_of(spec)
             built = table_with_columns(table, roles)
             masks = np.hstack(list(built.engine.map(chosen_and_usable, built.chunks, roles)))
-            chosen, used = np.packbits(masks, axis=1)
+            bits = np.packbits(masks, axis=1)
             if spec.propensity:
-                used &= self._of(table, spec.propensity).used
-            self._rows[name] = _Rows(chosen, used)
+                bits[1] &= self._of(table, spec.propensity).used
+            content = hashlib.sha256(bits.data).digest()
+            self._rows[name] = self._distinct.setdefault(content, _Rows(*bits))
         return self._rows[name]
+
+
+def _least_apart(ours: frozenset[_Rows], theirs: frozenset[_Rows]) -> int:
+    apart = (rows.apart_from(those) for rows in ours for those in theirs)
+    return min(filter(None, apart), default=0)

@@ -5,8 +5,10 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
+from dra_site.rows.designs import Ranked, strata
 from support.cases import COX, LOGISTIC
 from support.network import NO_GUARDS, assert_ends, assert_same_tables, fit
+from support.site_run import spec_of
 from support.studies import ONE_ROUND, POISSON, SCORES, fit_all, study_answers, study_rows
 
 ROWS = study_rows()
@@ -145,3 +147,61 @@ def test_poisson_leaves_out_a_negative_count_and_a_missing_offset():
     result = fit(pd.concat([ROWS, odd]), POISSON, offset_var="log_time")
     assert set(result["left_out"]["Reason"]) == {"negative count", "missing log_time"}
     assert_allclose(estimate(result)[:, 0], study_answers()["rates"]["estimate"], rtol=1e-7)
+
+
+TIED = SCORES["own"] | {"independent_vars": "sex", "class_vars": "sex"}
+
+
+def test_one_draw_among_ties_serves_whatever_is_asked_and_however_the_file_is_kept(network):
+    def matched(rows, keys, save=None, **of_scores):
+        net = network(
+            rows,
+            [TIED | of_scores | {"RunID": "own"}, MATCHED | keys | {"RunID": "m"}],
+            policy=NO_GUARDS,
+        )
+        for code in net.codes if save else ():
+            net.rows[code].to_csv(net.empty_data(code) / "rows.csv", index=False)
+        assert_ends(net.rehearse(), 0)
+        return net.results()["m"]["effect"][["Estimate", "StdErr"]]
+
+    rows = ROWS.assign(day=pd.Timestamp("2020-01-01") + pd.to_timedelta(ROWS.index, "D"))
+    expected = matched(rows, {})
+    asked = {"km_var": "treated", "km_unit": 10, "risk_times": 20, "describe_vars": "score"}
+    assert_allclose(matched(rows, asked | {"subgroups": {"region": "east"}}), expected)
+    assert_allclose(matched(rows.rename(columns={"time": "t"}), {"dependent_vars": "t"}), expected)
+    assert_allclose(matched(rows.astype({"dose": "float32"}), {}), expected)
+    assert_allclose(matched(rows, {}, save=True), expected)
+    assert_allclose(matched(rows.assign(treated=1 - rows["treated"]), {}, event_lev=0), expected)
+
+
+@pytest.mark.parametrize("design", [{"ps_match": 4}, {"ps_strata": 5}])
+def test_a_conditional_run_is_described_as_its_weighted_form_is(design):
+    run = OWN | design | {"km_var": "treated", "km_unit": 10, "risk_times": "20 40"}
+    found = fit_all(ROWS, {"weighted": run, "sets": run | {"strata_vars": "dp_cd ps_set"}})
+    for name in ("table1", "balance", "rates", "risk", "site_balance"):
+        pd.testing.assert_frame_equal(found["sets"][name], found["weighted"][name], obj=name)
+    assert not np.allclose(estimate(found["sets"]), estimate(found["weighted"]))
+
+
+@pytest.mark.parametrize("rare", ["lowest", "highest"])
+def test_tied_scores_keep_their_own_strata_and_the_true_count_is_told(rare):
+    rows = ROWS.assign(few=(ROWS.index % 10 == 0) * 1)
+    moved = (rows["few"] == 1) & (rows.index % 40 > 0)
+    rows["treated"] = np.where(rows["few"] == 1, moved == (rare == "highest"), rows["treated"])
+    scores = SCORES["own"] | {"independent_vars": "few", "class_vars": ""}
+    runs = {
+        "own": scores,
+        "sets": OWN | {"ps_strata": 5, "strata_vars": "dp_cd ps_set"},
+        "direct": ONE_ROUND | {"strata_vars": "dp_cd few"},
+    }
+    found = fit_all(rows, runs)
+    assert_allclose(estimate(found["sets"]), estimate(found["direct"]), rtol=1e-9)
+    assert "Site 1: The scores make 2 strata" in str(found["sets"].warnings)
+
+
+def test_a_score_that_fills_several_strata_is_parted_from_those_below_it():
+    logit = np.concatenate([np.linspace(-2, -1, 10), np.zeros(90)])
+    ones = np.ones(100)
+    rows = Ranked(logit, np.arange(100) % 2 == 0, ones, ones)
+    sets, _ = strata(rows, spec_of(MATCHED | {"ps_match": None, "ps_strata": 5}))
+    assert len(set(sets[:10])) == len(set(sets[10:])) == 1 and sets[0] != sets[-1]
