@@ -6,14 +6,15 @@ import pyarrow as pa
 from dra_center.analyses.part import Finding, Part
 from dra_center.pool import Pool
 from dra_center.tables import frames
+from dra_center.tables.diagnostics import LEAST_EFFECTIVE_SHARE, MOST_IMBALANCE
 from dra_core.arrays import Floats, Ints, Labels
 from dra_core.records.replies import Balance as Sums
 from dra_core.records.tasks import Propensity
+from dra_core.spec import RunSpec
 from dra_core.text import listing
 
 _GROUPS = ("Untreated", "Treated")
-LEAST_EFFECTIVE_SHARE = 0.25
-MOST_IMBALANCE = 0.1
+_ROUNDING = 1e-12
 
 
 class Balance(Part):
@@ -29,6 +30,14 @@ class Balance(Part):
         return Finding(self._tables)
 
 
+def standardised(untreated: Floats, treated: Floats, variance: Floats) -> Floats:
+    """The SMD, from each group's variance. It is infinite for groups that are wholly apart."""
+    deviation, gap = np.sqrt(np.maximum(variance.mean(axis=0), 0)), treated - untreated
+    noise = _ROUNDING * np.maximum(np.abs(treated), np.abs(untreated))
+    without_spread = np.where(np.abs(gap) > noise, np.copysign(np.inf, gap), np.nan)
+    return np.where(deviation <= noise, without_spread, gap / deviation)
+
+
 def imbalance_warnings(names: Labels, after: Floats, design: str) -> list[str]:
     uneven = [n for n, smd in zip(names, after, strict=True) if abs(smd) > MOST_IMBALANCE + 1e-12]
     if not uneven:
@@ -39,13 +48,22 @@ def imbalance_warnings(names: Labels, after: Floats, design: str) -> list[str]:
     ]
 
 
-def weight_table(people: Ints, weight: Floats, square: Floats, warnings: list[str]) -> pa.Table:
+def _remedy(spec: RunSpec | None) -> str:
+    """Overlap weights are bounded, and those of sets are not the score's inverse."""
+    if spec and not (spec.ps_weight == "overlap" or spec.has_sets):
+        return f"Consider {'a higher ' * bool(spec.ps_truncate)}ps_truncate, or ps_weight: overlap"
+    return "Few of them resemble the other group: narrow the cohort"
+
+
+def weight_table(
+    people: Ints, weight: Floats, square: Floats, warnings: list[str], spec: RunSpec | None = None
+) -> pa.Table:
     effective = weight**2 / square
     for group, size, worth in zip(_GROUPS, people, effective, strict=True):
         if worth < LEAST_EFFECTIVE_SHARE * size:
             warnings.append(
                 f"A few rows dominate the weights of the {group.lower()}: their effective sample "
-                f"size is {worth:,.0f} of {size:,}. Consider ps_truncate, or ps_weight: overlap."
+                f"size is {worth:,.0f} of {size:,}. {_remedy(spec)}."
             )
     variance = np.maximum(square / people - (weight / people) ** 2, 0) * people / (people - 1)
     return frames.table(

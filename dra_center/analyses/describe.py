@@ -6,10 +6,11 @@ from collections.abc import Sequence
 import numpy as np
 import pyarrow as pa
 
-from dra_center.analyses.balance import imbalance_warnings
+from dra_center.analyses.balance import imbalance_warnings, standardised
 from dra_center.analyses.part import Finding, Part
 from dra_center.pool import Pool
 from dra_center.tables import frames
+from dra_center.tables.diagnostics import moves_the_means
 from dra_core.arrays import Floats, Ints
 from dra_core.labels import in_order
 from dra_core.records.shapes import NUMERIC, Terms
@@ -39,8 +40,7 @@ class _Items:
         self.mean = np.where(sums.people > 0, sums.mean, np.nan)
         self.variance = sums.scatter / sums.weight * sums.people / (sums.people - 1)
         # One yardstick for both stages, so that only the means can shrink the difference.
-        deviation, gap = np.sqrt(self.variance[0].mean(axis=0)), np.diff(self.mean, axis=1)[:, 0]
-        self.smd: Floats = np.where(deviation > 0, gap / deviation, np.nan)
+        self.smd = standardised(self.mean[:, 0], self.mean[:, 1], self.variance[0])
 
 
 class Describe(Part):
@@ -116,7 +116,7 @@ class Describe(Part):
         found = _Items(self._sums, [(spelt[name.casefold()], level) for name, level in items])
         sums = found.sums
         names = Terms(sums.variable, sums.level, found.smd[1]).names
-        if self._spec.ps_match or self._spec.is_weighted_by_score:  # strata alone move no mean
+        if moves_the_means(self._spec):
             warnings += imbalance_warnings(names, found.smd[1], "the design")
         return frames.table(
             ("Parameter", frames.text(sums.variable)),

@@ -29,8 +29,8 @@ def cell_text(column: str, value: object, decimals: int = 6) -> str:
 def print_results(msoc: Results, request: Request) -> None:
     """The request gives the runs their labels."""
     runs = load_runs(msoc, request)
-    for record in (run.record for run in runs):
-        spec = record.spec
+    for run in runs:
+        record, spec = run.record, run.record.spec
         sites = counted(len(spec["dp_cd_list"]), "site")
         show(
             f"\nRun {record.run_id}: {spec['regr_type_cd']} model of {spec['dependent_vars']},"
@@ -48,10 +48,12 @@ def print_results(msoc: Results, request: Request) -> None:
             }
             shown = {name: cells for name, cells in shown.items() if any(cells)}
             show_table(list(shown), zip(*shown.values(), strict=True), 1 + ("ClassVal0" in shown))
+        if recoded := wording.recoding(run):
+            show(recoded)
         for warning in record.warnings:
             show(f"Warning: {warning}")
     studied = [run for run in runs if run.is_studied]
-    if len(runs) > 1 and any(run.answer for run in studied):
+    if any(run.answer and (len(runs) > 1 or wording.recoding(run)) for run in studied):
         _print_answers(studied)
 
 

@@ -12,10 +12,13 @@ _NUMBERS = ("Estimate", "StdErr", "Ratio", "LowerCL", "UpperCL")
 
 def _rows(run: Run) -> Iterator[tuple[str | float | None, ...]]:
     for term in run.terms:
-        effect = term.effect
-        fitted = (None, None) if effect.note else (term.row["Estimate"], term.row["StdErr"])
+        # Beside an interaction the main term is read with the others, so it keeps their coding.
+        sign = (run.sign or 1) if term is run.answer and run.compares_groups else 1
+        effect = term.effect.times(sign, run.measure.is_ratio)
+        beta, error = term.row["Estimate"], term.row["StdErr"]
+        fitted = (None, None) if effect.note else (sign * beta, error and abs(sign) * error)
         ratio = effect.value if run.measure.is_ratio and not term.is_intercept else None
-        name = term.variable + term.level
+        name = term.variable + (term.level if sign == 1 else run.treated_level)
         yield run.id, run.given_label, name, *fitted, ratio, effect.low, effect.high
 
 

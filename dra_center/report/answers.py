@@ -9,10 +9,10 @@ from dra_center.report.drawing import Gallery
 from dra_center.report.parts import Cell, Column, Grid, Part
 from dra_center.report.runs import GROUPS, Effect, Row, Run, Term
 from dra_center.report.suppression import Suppression
+from dra_center.report.wording import LACKING
 from dra_core.text import listing
 
 MOST_TERMS = 20
-_LACKING = "\N{DOUBLE DAGGER}"
 
 
 def _scale(runs: Sequence[Run]) -> forest.Scale:
@@ -47,12 +47,22 @@ def _by_axis(runs: Sequence[Run]) -> Iterator[tuple[str, list[Run]]]:
 def _subgroups(run: Run) -> Iterator[tuple[str, Effect, Row]]:
     for row in run.rows("subgroups"):
         name = run.names.term(row["Variable"], row["Level"])
-        yield name, Effect.of(row, run.measure.columns), row
+        effect = Effect.of(row, run.measure.columns)
+        # A table with no Parameter is of release 0.2, and follows the model's coding.
+        yield name, effect if "Parameter" in row else run.upright(effect), row
+
+
+def _untested(run: Run) -> set[str]:
+    """The variables of which a level has no estimate, and so no part in the test across levels."""
+    rows = run.rows("subgroups")
+    return {
+        row["Variable"] for row in rows if row["ProbInteraction"] is not None and not row["StdErr"]
+    }
 
 
 def _group_cells(run: Run, hiding: Suppression) -> Iterator[str]:
     people = counts.headcounts(run, run.last_stage)
-    mark = _LACKING * counts.lacks_sites(run)
+    mark = LACKING * counts.lacks_sites(run)
     for group in GROUPS:
         size, events = map(hiding.text, people[group])
         yield from (size + mark, events, rates.rate_text(run, group, hiding))
@@ -82,7 +92,8 @@ def _answer_rows(run: Run, scale: forest.Scale, hiding: Suppression) -> Iterator
         tested.add(row["Variable"])
         people, events = map(hiding.text, counts.in_subgroup(row))
         sizes = [people, events if everyone.events else "", *[""] * 6]
-        yield [Cell(name, "part"), *sizes, _estimate(run, effect, scale), across and f"{across}*"]
+        mark = "**" if row["Variable"] in _untested(run) else "*"
+        yield [Cell(name, "part"), *sizes, _estimate(run, effect, scale), across and across + mark]
 
 
 def _notes(runs: Sequence[Run]) -> Iterator[str]:
@@ -92,12 +103,14 @@ def _notes(runs: Sequence[Run]) -> Iterator[str]:
         yield f"Rates are per 1,000 {' or '.join(units)}{by_run}, and weighted as the fit is."
     if any(run.has("subgroups") for run in runs):
         yield "* Test that the effect is the same in each level."
+    if any(map(_untested, runs)):
+        yield "** That test lacks a level that has no estimate, where the effect may well differ."
     if any(map(counts.lacks_sites, runs)):
-        yield f"{_LACKING} The groups lack a site that held them back; the estimate has its rows."
+        yield f"{LACKING} The groups lack a site that held them back; the estimate has its rows."
     if any(run.spec.firth for run in runs):
         yield "With Firth's penalty the limits and the test are the penalised likelihood's."
-    if any(run.spec.interactions for run in runs):
-        yield "Where the exposure interacts with a term, its estimate is for that term at 0."
+    if any(run.modifiers for run in runs):
+        yield "Beside an interaction, the exposure's main term is not its effect in everyone."
 
 
 def _by_outcome(runs: Sequence[Run]) -> dict[str, list[Run]]:
@@ -114,6 +127,15 @@ def _lines(run: Run, scale: forest.Scale) -> Iterator[forest.Line]:
 
 
 def exposures(runs: Sequence[Run], hiding: Suppression, gallery: Gallery) -> Iterator[Part]:
+    """Runs that give only a term stand apart, under a caption that claims no more."""
+    for name, compares in (("forest", True), ("forest-terms", False)):
+        if alike := [run for run in runs if run.compares_groups == compares]:
+            yield from _exposures(alike, hiding, gallery, name)
+
+
+def _exposures(
+    runs: Sequence[Run], hiding: Suppression, gallery: Gallery, name: str
+) -> Iterator[Part]:
     scale, outcomes = _scale(runs), _by_outcome(runs)
     has_headings = len(outcomes) > 1
     treated, untreated = wording.group_names(runs)
@@ -131,14 +153,17 @@ def exposures(runs: Sequence[Run], hiding: Suppression, gallery: Gallery) -> Ite
     exposed = {run.names.variable(run.exposure or "") for run in runs}
     is_clear = len(exposed) == 1 and treated != "Treated"
     exposure = "" if is_clear else f" (exposure: {listing(sorted(exposed), 4)})"
-    caption = f"{treated} against {untreated}{exposure}, {subject}"
+    claim = (
+        f"{treated} against {untreated}" if runs[0].compares_groups else "One term of each model"
+    )
+    caption = f"{claim}{exposure}, {subject}"
     yield Grid.of(caption, columns, rows, " ".join(_notes(runs)), "Results")
     for suffix, alike in _by_axis(runs):
         scale, lines = _scale(alike), list[forest.Line]()
         for outcome, own in _by_outcome(alike).items():
             lines += [forest.Line(outcome, None)] * has_headings
             lines += [line for run in own for line in _lines(run, scale)]
-        yield from forest.plots(gallery, f"forest{suffix}", f"{caption}.", lines, scale)
+        yield from forest.plots(gallery, name + suffix, f"{caption}.", lines, scale)
 
 
 def _terms(run: Run) -> list[tuple[str, Term]]:

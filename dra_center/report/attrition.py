@@ -9,7 +9,6 @@ from dra_center.report.suppression import Suppression
 from dra_core.text import one_line
 
 _MOST_ACROSS = 6
-_CAPTION = "Rows read, left out and analysed"
 
 _Reason = tuple[str, int]  # the number tells apart two steps of one run that read alike
 
@@ -46,6 +45,8 @@ def _head(reason: _Reason, run: Run) -> str:
 def attrition(runs: Sequence[Run], hiding: Suppression) -> Iterator[Part]:
     """A row for each run while the reasons fit across the page, and else a column."""
     known = {run: steps for run in runs if (steps := counts.attrition(run))}
+    unit = "People" if any(map(counts.joins_rows, known)) else "Rows"
+    caption = f"{unit} read, left out and analysed"
     reasons = _in_order(list(known.values()))
     if len(reasons) <= _MOST_ACROSS:
         left_out = (Column(_head(reason, runs[0]), over="Left out") for reason in reasons)
@@ -54,7 +55,7 @@ def attrition(runs: Sequence[Run], hiding: Suppression) -> Iterator[Part]:
             [Cell(run.label, run_id=run.id), *_cells(steps, reasons, hiding)]
             for run, steps in known.items()
         ]
-        yield Grid.of(_CAPTION, columns, rows, sheet="Attrition")
+        yield Grid.of(caption, columns, rows, sheet="Attrition")
         return
     for start in range(0, len(known), _MOST_ACROSS):
         some = list(known)[start : start + _MOST_ACROSS]
@@ -65,5 +66,5 @@ def attrition(runs: Sequence[Run], hiding: Suppression) -> Iterator[Part]:
             Cell("Analysed"),
         ]
         cells = (_cells(known[run], reasons, hiding) for run in some)
-        columns = [Column("Rows", False), *(Column(run.label) for run in some)]
-        yield Grid.of(_CAPTION, columns, zip(steps_named, *cells, strict=True), sheet="Attrition")
+        columns = [Column(unit, False), *(Column(run.label) for run in some)]
+        yield Grid.of(caption, columns, zip(steps_named, *cells, strict=True), sheet="Attrition")

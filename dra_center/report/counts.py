@@ -1,6 +1,7 @@
 """The counts of people and events in a run's tables."""
 
 import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from dra_center.report.runs import GROUPS, Row, Run
@@ -41,20 +42,82 @@ class Attrition(NamedTuple):
         return counts
 
 
+class Sample(NamedTuple):
+    """One group's values of one variable or level of `table1`, at one stage."""
+
+    known: float
+    missing: float
+    mean: float | None
+    sd: float | None
+
+    @classmethod
+    def of(cls, row: Row, group: str) -> "Sample":
+        people, missing, mean, sd = (
+            row[name + group.capitalize()] for name in ("N", "NMiss", "Mean", "SD")
+        )
+        return cls(people or 0, missing or 0, mean, sd)
+
+    def could_be_two_valued(self) -> bool:
+        """Whether its spread is that of two whole numbers in a row, such as 0 and 1."""
+        if self.mean is None or self.sd is None or self.known < 2:
+            return True
+        variance = self.mean % 1 * (1 - self.mean % 1)
+        return variance - 1e-9 <= self.sd**2 <= variance * self.known / (self.known - 1) + 1e-9
+
+    def sides(self) -> tuple[float, float]:
+        """The people with each of two values; after weighting, about as many."""
+        upper = (self.mean or 0) % 1 * self.known
+        return upper, self.known - upper
+
+
+def described(run: Run) -> dict[str, list[Row]]:
+    """The rows of `table1`, by variable."""
+    by_name: dict[str, list[Row]] = {}
+    for row in run.rows("table1"):
+        by_name.setdefault(row["Variable"], []).append(row)
+    return by_name
+
+
+def is_counted(rows: Sequence[Row]) -> bool:
+    """Whether a variable's means are shares, from which counts follow."""
+    before = (Sample.of(row, g) for row in rows if row["Stage"] == "before" for g in GROUPS)
+    return any(row["Level"] for row in rows) or all(each.could_be_two_valued() for each in before)
+
+
+def is_weighted(run: Run, stage: str) -> bool:
+    """Whether `table1` is. Sets may be weighted there even where the fit takes no weights."""
+    spec = run.spec
+    by_sets = (spec.ps_match or 0) > 1 or (spec.is_conditional and not spec.ps_match)
+    return bool(spec.weight) or (stage == "after" and (run.is_weighted or by_sets))
+
+
+def cells(rows: Sequence[Row], stage: str, group: str) -> dict[str, int]:
+    """A variable's people in one group, by value, as an unweighted `table1` gives them."""
+    samples = {row["Level"] or "": Sample.of(row, group) for row in rows if row["Stage"] == stage}
+    first = next(iter(samples.values()))
+    if "" not in samples:
+        found = {level: (each.mean or 0) * each.known for level, each in samples.items()}
+    else:
+        found = (
+            dict(zip("10", first.sides(), strict=True)) if is_counted(rows) else {"": first.known}
+        )
+    return {value: round(size) for value, size in (found | {"no value": first.missing}).items()}
+
+
 def network_rows(run: Run, table: str, stage: str) -> dict[str, Row]:
     """By group."""
     rows = run.rows(table)
-    return {row["Group"]: row for row in rows if row["dp_cd"] is None and row["Stage"] == stage}
+    return {row["Group"]: row for row in rows if row.get("dp_cd") is None and row["Stage"] == stage}
 
 
 def events_in(rate: Row) -> float | None:
     """Unweighted, where the table says."""
-    events: float | None = rate["Events"] if rate.get("NEvents") is None else rate["NEvents"]
+    events: float | None = rate.get("Events") if rate.get("NEvents") is None else rate["NEvents"]
     return events
 
 
 def _by_group(run: Run, stage: str) -> dict[str, Headcount]:
-    rates = network_rows(run, "rates", stage)
+    rates = network_rows(run, "rates" if run.has("rates") else "group_counts", stage)
     if all(group in rates for group in GROUPS):
         return {g: Headcount.of(g, rates[g]["N"], events_in(rates[g])) for g in GROUPS}
     weights = {row["Group"].lower(): row["N"] for row in run.rows("weight_sum")}
@@ -67,11 +130,19 @@ def _by_group(run: Run, stage: str) -> dict[str, Headcount]:
 def _largest(described: list[Row], group: str) -> int | None:
     """A variable that some site held back describes fewer people."""
     name = group.capitalize()
-    return max((row[f"N{name}"] + row[f"NMiss{name}"] for row in described), default=None)
+    sizes = (row[f"N{name}"] + row[f"NMiss{name}"] for row in described if row[f"N{name}"])
+    return max(sizes, default=None)
+
+
+def joins_rows(run: Run) -> bool:
+    """Whether its people have several rows each."""
+    return any(row["Criterion"] == "People read" for row in run.rows("attrition")[:1])
 
 
 def _fitted(run: Run) -> Headcount:
     people = sum(row["SumFreqsUsed"] for row in run.rows("nobs")) if run.has("nobs") else None
+    if joins_rows(run) and not run.spec.freq:
+        people = run.rows("attrition")[-1]["N"]
     if run.has("cens_sum") and len(strata := run.table("cens_sum")):
         return Headcount.of(ALL, people, strata["Event"][-1].as_py())
     totals = {row["Statistic"]: row["Value"] for row in run.rows("resid_sum")}

@@ -21,7 +21,7 @@ _WITHOUT_COUNTS = (
 _COUNT_COLUMNS = ("N", "NTreated", "NUntreated")
 _FACTS_WITHOUT_COUNTS = (
     *("Data", "Censoring", "Event Value", "Competing", "Reference Level", "Alpha", "Ridge"),
-    *("Matching", "Trimming", "Strata of the Score", "Time Unit", "Rates", "Curves"),
+    *("Matching", "Trimming", "Strata of the Score", "Time Unit", "Rates", "Ratios", "Curves"),
 )
 
 
@@ -72,6 +72,8 @@ class Details:
         yield from self._grids(
             *repeated, *limits, p_est=f"Parameter estimates, with {errors} errors"
         )
+        if recoded := wording.recoding(run):
+            yield Remark(recoded)
         yield from self._grids(type3="Joint test of each variable", ps_fit="Each site's own model")
         if len(self._slopes) > (1 if run.answer else answers.MOST_TERMS):
             lines = [forest.Line(self.run.contrast(term), term.effect) for term in self._slopes]
@@ -83,6 +85,7 @@ class Details:
                 "limits. The dashed line marks no effect."
             )
             table, cut = run.table("profile").to_pandas(), self._quantile**2 / 2
+            table["Estimate"] *= run.sign or 1
             yield self._gallery.draw(f"{run.id}_profile", caption, figures.profile, table, cut)
 
     def _forest(self, name: str, caption: str, lines: list[forest.Line]) -> Iterator[Part]:
@@ -118,12 +121,25 @@ class Details:
                 if (row["Parameter"], row["ClassVal0"] or "") == (term.variable, term.level):
                     yield row
 
-        sites = [forest.Line(f"Site {r['dp_cd']}", self._wald(r), "part") for r in own("site_est")]
-        if len(sites) < 2:
+        is_turned = term is self.run.answer and self.run.sign not in (None, 1)
+
+        def shown(effect: Effect) -> Effect:
+            return self.run.upright(effect) if is_turned else effect
+
+        fitted = {str(row["dp_cd"]): shown(self._wald(row)) for row in own("site_est")}
+        if len(fitted) < 2:
             return []
-        random = (forest.Line("Random effects", self._wald(row)) for row in own("meta"))
-        pooled = forest.Line("Pooled rows", term.effect, "pooled")
-        return [forest.Line(self.run.contrast(term), None), *sites, pooled, *random]
+        sites = [
+            forest.Line(f"Site {site}", fitted.get(site, Effect(note="no estimate")), "part")
+            for site in self.run.spec.sites
+        ]
+        partial = f", {len(fitted)} of {len(sites)} sites" * (len(fitted) < len(sites))
+        random = (
+            forest.Line(f"Random effects{partial}", shown(self._wald(r))) for r in own("meta")
+        )
+        name = " against ".join(wording.group_names([self.run]))
+        heading = forest.Line(name if is_turned else self.run.contrast(term), None)
+        return [heading, *sites, forest.Line("Pooled rows", shown(term.effect), "pooled"), *random]
 
     def _sites(self) -> Iterator[Part]:
         fitted = [term for term in self._slopes if not term.effect.note]

@@ -24,15 +24,12 @@ HEADS = {
     "ProbF": "p of F",
     "tValue": "t",
     "FValue": "F",
-    "HazardRatio": "Hazard ratio",
-    "RateRatio": "Rate ratio",
     "HRLowerPLCL": "Lower, profile",
     "HRUpperPLCL": "Upper, profile",
     "Tau2": "τ²",
     "NTreated": "Treated",
     "NUntreated": "Untreated",
     "C": "c statistic",
-    "OddsRatio": "Odds ratio",
     "WithoutCovariates": "Without covariates",
     "WithCovariates": "With covariates",
     "PctCens": "% censored",
@@ -84,6 +81,8 @@ def _head(run: Run, column: str) -> str:
     for side in ("Lower", "Upper"):
         if column.endswith(f"{side}CL"):
             return f"{side} {run.confidence}"
+    if column == run.measure.columns[0] and run.measure.is_ratio:
+        return run.measure.name
     return HEADS.get(column) or one_line(column)
 
 

@@ -14,11 +14,9 @@ def unit(run: Run) -> str:
     return "person-years" if run.spec.time_per_year else f"units of {time}"
 
 
-def _is_shown(run: Run, row: Row, hiding: Suppression) -> bool:
-    """A rate and its limits give the events, and the time at risk may give the people."""
+def _sizes(run: Run, row: Row) -> list[counts.Headcount]:
     sizes = counts.headcounts(run, row["Stage"])
-    groups = [row["Group"]] if row["Group"] in GROUPS else GROUPS
-    return all(hiding.shows(*sizes[group]) for group in groups)
+    return [sizes[group] for group in ([row["Group"]] if row["Group"] in GROUPS else GROUPS)]
 
 
 def _decimals(run: Run) -> int:
@@ -31,7 +29,8 @@ def rate_text(run: Run, group: str, hiding: Suppression) -> str:
     row = counts.network_rows(run, "rates", run.last_stage).get(group)
     if row is None:
         return ""
-    return wording.fixed(row["Rate"], _decimals(run)) if _is_shown(run, row, hiding) else HIDDEN
+    is_shown = all(map(hiding.shows_rate, _sizes(run, row)))
+    return wording.fixed(row["Rate"], _decimals(run)) if is_shown else HIDDEN
 
 
 def _rows(run: Run, hiding: Suppression) -> Iterator[list[str | Cell]]:
@@ -41,8 +40,10 @@ def _rows(run: Run, hiding: Suppression) -> Iterator[list[str | Cell]]:
             sizes = counts.headcounts(run, stage).get(group, counts.Headcount())
             time = wording.fixed(row["PersonTime"], wording.decimals_for(row["PersonTime"]))
             rate = wording.with_limits([row["Rate"], row["LowerCL"], row["UpperCL"]], decimals)
-            if not _is_shown(run, row, hiding):
-                time, rate = time and HIDDEN, HIDDEN
+            if not all(hiding.shows(*own) for own in _sizes(run, row)):
+                time = time and HIDDEN
+            if not all(map(hiding.shows_rate, _sizes(run, row))):
+                rate = HIDDEN
             name = run.group_name(group) if group in GROUPS else group.capitalize()
             when = stage.capitalize() * (not at and bool(run.spec.ps_runid))
             yield [when, name, *map(hiding.text, sizes), time, rate]
@@ -52,4 +53,6 @@ def grid(run: Run, hiding: Suppression) -> Grid:
     heads = ("People", "Events", "Time at risk", f"Rate ({run.confidence} CI)")
     columns = [Column("Stage", False), Column("Group", False), *map(Column, heads)]
     note = f"Rates are per 1,000 {unit(run)}. Time and rates are weighted as the fit is."
+    if held := next((row["Note"] for row in run.rows("rates") if row["Note"]), ""):
+        note += f" These totals lack some people: {hiding.prose(held)}."
     return Grid.of(f"Rates: {run.label}", columns, _rows(run, hiding), note, "Rates")

@@ -1,13 +1,15 @@
 """Finished runs as a reader meets them: under their labels, and each with its exposure."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from dra_center.protocol.results import Results, RunRecord
-from dra_core.labels import canonical
+from dra_core.labels import canonical, is_numeric
 from dra_core.spec import Family, RunSpec
+from dra_core.spec.effects import TIMES
 from dra_core.spec.presentation import RunPresentation, VariableLabels
 from dra_core.spec.request import Request
 from dra_core.text import one_line
@@ -52,11 +54,24 @@ class Effect:
     def of(cls, row: Row, columns: Sequence[str]) -> "Effect":
         value, low, high = (row.get(column) for column in columns)
         note = row.get("Note") or ""
-        if note == "infinite":
-            return cls(note="infinite")
-        if note == "aliased" or value is None:
-            return cls(note="aliased" if note == "aliased" else "no estimate")
-        return cls(note="not converged") if note else cls(value, low, high)
+        if note in ("infinite", "aliased"):
+            return cls(note=note)
+        if value is None:
+            return cls(note="no estimate")
+        return cls(note="not converged") if "converge" in note else cls(value, low, high)
+
+    def times(self, factor: float, is_ratio: bool) -> "Effect":
+        """That of the coefficient times `factor`. Below 0, the limits change places."""
+
+        def scaled(value: float | None) -> float | None:
+            if value is None or not is_ratio:
+                return value and value * factor
+            return math.exp(min(factor * math.log(max(value, 1e-300)), 700))
+
+        if factor == 1:
+            return self
+        low, high = (self.low, self.high) if factor > 0 else (self.high, self.low)
+        return Effect(scaled(self.value), scaled(low), scaled(high), self.note)
 
 
 @dataclass(frozen=True)
@@ -107,7 +122,6 @@ class Run:
         self.given_label = own.label or self.id
         self.label = one_line(self.given_label)
         self.names = Names(own.labels, request.settings.labels if request else {})
-        self.measure = _MEASURES[spec.family]
         self.confidence = f"{100 * (1 - spec.alpha):g}%"
 
     def has(self, name: str) -> bool:
@@ -125,6 +139,15 @@ class Run:
     @cached_property
     def facts(self) -> dict[str, str]:
         return {row["Description"]: row["Value"] for row in self.rows("modelinfo")}
+
+    @cached_property
+    def measure(self) -> Measure:
+        """Poisson's ratios are of risks where the outcome is 0 or 1. Older results do not say."""
+        spec, measure = self.spec, _MEASURES[self.spec.family]
+        if spec.family is not Family.POISSON or spec.offset:
+            return measure
+        unsaid = "Rate or risk ratio" if spec.sandwich else measure.name
+        return replace(measure, name=self.facts.get("Ratios", unsaid).removesuffix("s"))
 
     @cached_property
     def terms(self) -> list[Term]:
@@ -164,22 +187,65 @@ class Run:
         """A run that failed has no terms to show whether it would have estimated its exposure."""
         return bool(self.answer or (self.exposure and not self.terms))
 
+    @cached_property
+    def sign(self) -> float | None:
+        """What turns the exposure's coefficient into treated against untreated, if it is known."""
+        answer, spec = self.answer, self.spec
+        if stated := self.rows("effect"):
+            return float(stated[0]["Sign"])
+        if not answer or sum(self.is_exposure(term.variable) for term in self.terms) > 1:
+            return None
+        if answer.level:
+            return {answer.level: 1.0, self._reference: -1.0}.get(self.treated_level)
+        # Only in these runs do the sites insist on 0 and 1. Elsewhere the untreated may be 2.
+        is_flag = spec.exposure_var or (spec.one_round and spec.censoring)
+        return {"1": 1.0, "0": -1.0}.get(self.treated_level) if is_flag else None
+
+    @property
+    def modifiers(self) -> list[str]:
+        """The variables with which the exposure interacts."""
+        pairs = (product.split(TIMES) for product in self.spec.interactions)
+        own = (pair for pair in pairs if any(map(self.is_exposure, pair)))
+        return [name for pair in own for name in pair if not self.is_exposure(name)]
+
+    @property
+    def compares_groups(self) -> bool:
+        """Whether `effect` is that of treatment, and not only a term's."""
+        return not self.modifiers and (self.sign is not None or not self.answer)
+
+    def upright(self, effect: Effect) -> Effect:
+        """From an estimate of the exposure's term, as the model codes it."""
+        return effect.times(self.sign or 1, self.measure.is_ratio)
+
     @property
     def effect(self) -> Effect:
         """The exposure's. Where the steps ran out, the last of them is no answer."""
-        if not self.answer:
+        if not self.answer or any(row["Status"] == 2 for row in self.rows("convrg_status")):
             return Effect(note=self.record.ending)
-        is_cut_short = any(row["Status"] == 2 for row in self.rows("convrg_status"))
-        return Effect(note=self.record.ending) if is_cut_short else self.answer.effect
+        return self.upright(self.answer.effect)
 
     @property
     def treated_level(self) -> str:
         scored = self.spec.propensity
         return scored.event_value if scored and not self.spec.exposure_var else "1"
 
+    @property
+    def _reference(self) -> str:
+        return (
+            self.facts.get(f"Reference Level of {self.answer.variable}", "") if self.answer else ""
+        )
+
+    @property
+    def _untreated_level(self) -> str:
+        treated = self.treated_level
+        if self.answer and self.answer.level:
+            return self._reference if self.answer.level == treated else self.answer.level
+        if self.sign and is_numeric(treated):
+            return f"{float(treated) - self.sign:.9g}"
+        return {"1": "0", "0": "1"}.get(treated, "")
+
     def group_name(self, group: str) -> str:
-        level = {"1": "0", "0": "1"}.get(self.treated_level, "")
-        level = self.treated_level if group == "treated" else level
+        level = self.treated_level if group == "treated" else self._untreated_level
         return self.names.level(self.exposure or "", level, group.capitalize())
 
     @property

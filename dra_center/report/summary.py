@@ -70,7 +70,7 @@ def summary(runs: Sequence[Run], hiding: Suppression, gallery: Gallery) -> list[
         for run in runs
         if not (run in studied or run.spec.key in scoring or run.spec.keeps_scores_at_sites)
     ]
-    fitted = [run for run in studied if run.terms]
+    fitted = [run for run in studied if run.terms or run.has("diagnostics")]
     models = answers.models(others, hiding, gallery)
     opening = answers.exposures(studied, hiding, gallery) if studied else models
     return sections(

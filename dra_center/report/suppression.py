@@ -13,11 +13,18 @@ from dra_center.report.wording import HIDDEN
 from dra_core.text import printable
 
 _STAGES = ("after", "before")
-# A site's code or a level is matched first, and kept. Any other number from 1 up may be a count.
-_NUMBER = re.compile(
-    r"(?P<kept>\b[Ss]ites? \w+(?:, \d+\b)*|= \w+|\b[^\W\d]\w*|\b0\.\d+)"
-    r"|\d+(?:,\d{3})*(?:\.\d+)?"
+# Digits that cannot count people. Any other number from 1 up may.
+_NO_COUNTS = (
+    r"\b[Ss]ites? \w+(?:, \d+\b)*",
+    r"[=<>] ?-?\w+(?:\.\d+)?",  # a level, or a bound
+    r'"[^"]*"',
+    r"\b(?:max_time|km_unit|time_unit|min_count\w+|ps_[a-z]+|ridge)(?::| of| is)? \d+(?:\.\d+)?",
+    r"\b\d+(?: of \d+)? (?:site|iteration|round|term|level|run|day|year)s?\b",
+    r"\b0 (?:or|and) 1\b|\b0/1\b|\b1:\d+\b|\b\d{4}-\d\d-\d\d\b",
+    r"\b(?:\d+-?)?[^\W\d]\w*(?:-\w+)*",  # words, such as x1, 2nd, 30-day and ICD-10
+    r"\b0(?:\.\d+)?\b",
 )
+_NUMBER = r"\d+(?:,\d{3})*(?:\.\d+)?"
 
 
 def _combined(plus: Iterable[Count], minus: Iterable[Count] = ()) -> Combination:
@@ -25,6 +32,24 @@ def _combined(plus: Iterable[Count], minus: Iterable[Count] = ()) -> Combination
     weights: Counter[Hashable] = Counter(count for count in plus if count.value)
     weights.subtract(count for count in minus if count.value)
     return weights
+
+
+def _table1_cells(run: Run) -> Iterator[tuple[str, str, dict[str, dict[str, Count]]]]:
+    """Each unweighted variable and stage, with its people by group and value."""
+    for name, rows in counts.described(run).items():
+        for stage in _STAGES:
+            if not counts.is_weighted(run, stage) and any(row["Stage"] == stage for row in rows):
+                treated, untreated = (counts.cells(rows, stage, group) for group in GROUPS)
+                both = {value: size + untreated[value] for value, size in treated.items()}
+                each = zip((ALL, *GROUPS), (both, treated, untreated), strict=True)
+                yield (
+                    name,
+                    stage,
+                    {
+                        group: {value: Count("people", group, size) for value, size in own.items()}
+                        for group, own in each
+                    },
+                )
 
 
 class _Relations:
@@ -39,6 +64,7 @@ class _Relations:
             self._add_groups(run)
             self._add_subgroups(run)
             self._add_attrition(run)
+            self._add_table1(run)
             outcome = (run.spec.censoring or run.spec.outcome).casefold()
             for group, (people, events) in counts.headcounts(run, "before").items():
                 alike[group,].update(filter(None, [people]))
@@ -102,6 +128,15 @@ class _Relations:
                 if whole and (listed == whole.value or not is_remade):
                     self._add_whole(whole, parts, f"of {variable}")
 
+    def _add_table1(self, run: Run) -> None:
+        """A variable with a small cell is hidden, but other tables may count its other cells."""
+        for _, stage, by_group in _table1_cells(run):
+            if any(0 < n.value < self._least for own in by_group.values() for n in own.values()):
+                for group, own in by_group.items():
+                    self._add_whole(counts.headcounts(run, stage)[group].people, [*own.values()])
+                for everyone, *groups in zip(*(o.values() for o in by_group.values()), strict=True):
+                    self._add_whole(everyone, groups)
+
     def _add_attrition(self, run: Run) -> None:
         if steps := counts.attrition(run):
             self._guard_all(steps.excluded)
@@ -130,11 +165,58 @@ class Suppression:
         self.least = least
         self.is_on = least > 1
         self._shown: set[Count] = set()
+        self._telling: set[tuple[str, str, str]] = set()
+        # The request's own words, such as the labels of its conditions, count no one.
+        given = {w for run in runs for w, _ in run.spec.conditions if re.search(r"[^\W\d]", w)}
+        kept = [*(rf"(?<![\w,.]){re.escape(w)}(?!\w)" for w in sorted(given)[::-1]), *_NO_COUNTS]
+        self._numbers = re.compile(f"(?P<kept>{'|'.join(kept)})|{_NUMBER}")
         if self.is_on:
             relations = _Relations(runs, least)
             audit = Audit(relations.identities, relations.secrets)
             wanted = dict.fromkeys(count for count in _by_importance(runs) if count)
             self._shown = {count for count in wanted if not count.value or audit.allows(count)}
+            self._telling = set(self._telling_variables(runs, audit, set(wanted) - self._shown))
+
+    def _telling_variables(
+        self, runs: Sequence[Run], audit: Audit, hidden: set[Count]
+    ) -> Iterator[tuple[str, str, str]]:
+        """Those of a Table 1 that would give away what another table hides, in any run."""
+        hidden = hidden | {count._replace(what="people") for count in hidden}  # a flag of events
+        earlier: dict[tuple[str, str, str], set[int]] = defaultdict(set)
+        for run in runs:
+            for name, stage, by_group in _table1_cells(run):
+                # Of a group whose size is hidden, Table 1 has only whole percents.
+                sizes = counts.headcounts(run, stage)
+                exact = [group for group in GROUPS if self.shows(sizes[group].people)]
+                cells = {
+                    (name.casefold(), group, value): count
+                    for group in (by_group if len(exact) == len(GROUPS) else exact)
+                    for value, count in by_group[group].items()
+                    if count.value and count != sizes[group].people
+                }
+                is_near = stage == "before" and any(
+                    self.is_small(count.value - other)
+                    for cell, count in cells.items()
+                    for other in earlier[cell]
+                )
+                if (
+                    is_near
+                    or hidden & {*cells.values()}
+                    or not all(map(audit.allows, cells.values()))
+                ):
+                    yield run.id, name, stage
+                elif stage == "before":
+                    for cell, count in cells.items():
+                        earlier[cell].add(count.value)
+
+    def hides_variable(self, run: Run, name: str, stage: str) -> bool:
+        return (run.id, name, stage) in self._telling
+
+    def shows_rate(self, own: Headcount) -> bool:
+        """A rate gives the events. It gives the people only roughly, since their times differ."""
+        people, events = (count.value if count else 0 for count in own)
+        is_vague = own.events is not None and not self.is_small(people - events)
+        return self.shows(own.events) and (self.shows(own.people) or is_vague)
 
     def is_small(self, people: float) -> bool:
         """For a count that is worked out from a share or from weights, so may not be whole."""
@@ -149,5 +231,5 @@ class Suppression:
     def prose(self, text: str) -> str:
         """A warning or a reason, which may quote any count."""
         if self.is_on:
-            text = _NUMBER.sub(lambda found: found["kept"] or HIDDEN, text)
+            text = self._numbers.sub(lambda found: found["kept"] or HIDDEN, text)
         return printable(text)

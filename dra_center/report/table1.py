@@ -1,51 +1,25 @@
 """Who is in each group, before and after the design, and how alike the groups are."""
 
 import functools
+import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from matplotlib.figure import Figure
 
 from dra_center.report import counts, drawing, wording
+from dra_center.report.counts import Sample
 from dra_center.report.drawing import BAND, COLOURS, MUTED, NO_EFFECT, WIDTH, Gallery
 from dra_center.report.parts import Cell, Column, Grid, Part
 from dra_center.report.runs import GROUPS, Row, Run
 from dra_center.report.suppression import Suppression
-from dra_center.report.wording import HIDDEN
-from dra_core.text import one_line
+from dra_center.report.wording import HIDDEN, LACKING
+from dra_center.tables.diagnostics import MOST_IMBALANCE
+from dra_core.text import listing, one_line
 
-MOST_IMBALANCE = 0.1
 _MOST_TERMS = 36
 # From this many people on, a share in whole percents could come from a group of any size.
 _ENOUGH_FOR_PERCENTS = 100
-
-
-class _Sample(NamedTuple):
-    """One group's values of one variable or level, at one stage."""
-
-    known: float
-    missing: float
-    mean: float | None
-    sd: float | None
-
-    @classmethod
-    def of(cls, row: Row, group: str) -> "_Sample":
-        people, missing, mean, sd = (
-            row[name + group.capitalize()] for name in ("N", "NMiss", "Mean", "SD")
-        )
-        return cls(people or 0, missing or 0, mean, sd)
-
-    def could_be_two_valued(self) -> bool:
-        """Whether its spread is that of two whole numbers in a row, such as 0 and 1."""
-        if self.mean is None or self.sd is None or self.known < 2:
-            return True
-        variance = self.mean % 1 * (1 - self.mean % 1)
-        return variance - 1e-9 <= self.sd**2 <= variance * self.known / (self.known - 1) + 1e-9
-
-    def sides(self) -> tuple[float, float]:
-        """The people with each of two values; after weighting, about as many."""
-        upper = (self.mean or 0) % 1 * self.known
-        return upper, self.known - upper
 
 
 class _Variable:
@@ -56,24 +30,30 @@ class _Variable:
         self.note = one_line(hiding.prose(next((r["Note"] for r in rows if r["Note"]), "")))
         self.levels = list(dict.fromkeys(row["Level"] or "" for row in rows))
         self.rows = {(row["Stage"], row["Level"] or ""): row for row in rows}
-        before = [_Sample.of(r, g) for r in rows if r["Stage"] == "before" for g in GROUPS]
+        before = [Sample.of(r, g) for r in rows if r["Stage"] == "before" for g in GROUPS]
         is_class = self.levels != [""]
-        self._is_counted = is_class or all(sample.could_be_two_valued() for sample in before)
+        self._is_counted = counts.is_counted(rows)
         means = [sample.mean for sample in before if sample.mean is not None]
         self.is_share = is_class or (
             self._is_counted and bool(means) and 0 <= min(means) <= max(means) <= 1
         )
+        self.is_partial = "held back" in self.note
+        # The sites that have the other value are those that held back, so 100% would be false.
+        shares = means if self.is_share else []
+        self.is_one_sided = self.is_partial and bool(shares) and set(shares) <= {0, 1}
         self.hidden = {stage for stage, _ in self.rows if self._tells(run, stage, hiding)}
 
     def _tells(self, run: Run, stage: str, hiding: Suppression) -> bool:
         """One level's count follows from the others', so a variable goes whole or not at all."""
         if not hiding.is_on:
             return False
+        if hiding.hides_variable(run, self.name, stage):
+            return True
         rows = [row for (own, _), row in self.rows.items() if own == stage]
         for group in GROUPS:
             size = counts.headcounts(run, stage)[group].people
             is_size_shown = hiding.shows(size)
-            for sample in (_Sample.of(row, group) for row in rows):
+            for sample in (Sample.of(row, group) for row in rows):
                 held_back = size.value - sample.known - sample.missing if size else 0
                 sides = sample.sides() if self._is_counted else ()
                 parts = (sample.missing, sample.known, held_back, *sides)
@@ -88,13 +68,10 @@ class _Variable:
 
 @functools.lru_cache(maxsize=8)
 def _variables(run: Run, hiding: Suppression) -> list[_Variable]:
-    by_name: dict[str, list[Row]] = {}
-    for row in run.rows("table1"):
-        by_name.setdefault(row["Variable"], []).append(row)
-    return [_Variable(run, rows, hiding) for rows in by_name.values()]
+    return [_Variable(run, rows, hiding) for rows in counts.described(run).values()]
 
 
-def _value(sample: _Sample, is_share: bool, is_weighted: bool, is_size_shown: bool) -> str:
+def _value(sample: Sample, is_share: bool, is_weighted: bool, is_size_shown: bool) -> str:
     if sample.mean is None:
         return ""
     if not is_share:
@@ -112,23 +89,35 @@ def _stage_cells(
     row = variable.rows.get((stage, level))
     if row is None or stage in variable.hidden:
         return [HIDDEN if row else ""] * 3
-    is_weighted = bool(run.spec.weight) or (stage == "after" and run.is_weighted)
-    if stage == "after" and (run.spec.ps_match or 0) > 1:  # even where the fit takes no weights
-        is_weighted = True
+    if variable.is_one_sided:
+        return [LACKING] * 3
+    is_weighted = counts.is_weighted(run, stage)
     sizes = counts.headcounts(run, stage)
     values = (
-        _value(_Sample.of(row, g), variable.is_share, is_weighted, hiding.shows(sizes[g].people))
+        _value(Sample.of(row, g), variable.is_share, is_weighted, hiding.shows(sizes[g].people))
         for g in GROUPS
     )
     is_off = stage == run.last_stage and abs(row["SMD"] or 0) > MOST_IMBALANCE
-    return [*values, Cell(wording.fixed(row["SMD"], 2), "answer" * is_off)]
+    return [*values, Cell(wording.difference(row["SMD"]), "answer" * is_off)]
 
 
 def _missing_cells(variable: _Variable, stage: str) -> list[str]:
     row = variable.rows.get((stage, variable.levels[0]))
     if row is None or stage in variable.hidden:
         return [HIDDEN if row else ""] * 2 + [""]
-    return [*(f"{_Sample.of(row, group).missing:,.0f}" for group in GROUPS), ""]
+    return [*(f"{Sample.of(row, group).missing:,.0f}" for group in GROUPS), ""]
+
+
+def _described_cells(run: Run, variable: _Variable, stage: str, hiding: Suppression) -> list[str]:
+    row, sizes = variable.rows.get((stage, variable.levels[0])), counts.headcounts(run, stage)
+    if (
+        row is None
+        or stage in variable.hidden
+        or not hiding.shows(*(sizes[g].people for g in GROUPS))
+    ):
+        return [HIDDEN if row else ""] * 2 + [""]
+    samples = (Sample.of(row, group) for group in GROUPS)
+    return [*(f"{sample.known + sample.missing:,.0f}" for sample in samples), ""]
 
 
 def _rows(run: Run, stages: Sequence[str], hiding: Suppression) -> Iterator[list[str | Cell]]:
@@ -137,7 +126,7 @@ def _rows(run: Run, stages: Sequence[str], hiding: Suppression) -> Iterator[list
     yield ["People", *(cell for cells in people for cell in cells)]
     blank = [""] * 3 * len(stages)
     for variable in _variables(run, hiding):
-        name = run.names.variable(variable.name)
+        name = run.names.variable(variable.name) + LACKING * variable.is_partial
         is_class = variable.levels != [""]
         if is_class:
             yield [name, *blank, variable.note]
@@ -152,6 +141,9 @@ def _rows(run: Run, stages: Sequence[str], hiding: Suppression) -> Iterator[list
         if any(row["NMissTreated"] or row["NMissUntreated"] for row in variable.rows.values()):
             missing = (cell for stage in stages for cell in _missing_cells(variable, stage))
             yield [Cell("Missing", "part"), *missing]
+        if variable.is_partial:
+            known = (cell for s in stages for cell in _described_cells(run, variable, s, hiding))
+            yield [Cell("People described", "part"), *known]
 
 
 def grid(run: Run, hiding: Suppression) -> Grid:
@@ -167,6 +159,11 @@ def grid(run: Run, hiding: Suppression) -> Grid:
         "Mean (SD), or people (%); weighted shares have no count. SMD is the standardised mean "
         f"difference, in bold where over {MOST_IMBALANCE} among the rows that were fitted."
     )
+    if any(variable.is_partial for variable in _variables(run, hiding)):
+        note += (
+            f" {LACKING} Lacks the sites at which a value is rare, so its numbers may mislead. "
+            "None is given where those who are left all have one value."
+        )
     rows = _rows(run, stages, hiding) if stages else ()
     return Grid.of(
         f"Table 1. Characteristics of the groups: {run.label}", columns, rows, note, "Table 1"
@@ -181,24 +178,27 @@ class Imbalance(NamedTuple):
 
 
 def imbalances(run: Run, hiding: Suppression) -> list[Imbalance]:
-    """A run of format 1 has only `balance`, which cannot show that no count is small."""
-    if not run.has("table1"):
-        return [
-            Imbalance(
-                run.names.term(row["Parameter"], row["ClassVal0"]),
-                *(row["SMDBefore"], row["SMDAfter"], hiding.is_on),
-            )
-            for row in run.rows("balance")
-        ]
-    return [
+    """Table 1's terms, and the score's others. `balance` cannot show that no count is small."""
+    variables = _variables(run, hiding)
+    found = [
         Imbalance(
-            run.names.term(variable.name, level),
+            run.names.term(variable.name, level) + LACKING * variable.is_partial,
             variable.rows.get(("before", level), {}).get("SMD"),
             variable.rows.get((run.last_stage, level), {}).get("SMD"),
             bool(variable.hidden),
         )
-        for variable in _variables(run, hiding)
+        for variable in variables
         for level in variable.levels
+    ]
+    described = {variable.name.casefold() for variable in variables}
+    return found + [
+        Imbalance(
+            run.names.term(row["Parameter"], row["ClassVal0"])
+            + LACKING * ("held back" in (row.get("Note") or "")),
+            *(row["SMDBefore"], row["SMDAfter"], hiding.is_on),
+        )
+        for row in run.rows("balance")
+        if row["Parameter"].casefold() not in described
     ]
 
 
@@ -206,17 +206,22 @@ def balance_plot(run: Run, hiding: Suppression, gallery: Gallery) -> Iterator[Pa
     every = imbalances(run, hiding) if run.spec.ps_runid and not gallery.is_full else []
     # A drawing's coordinates would give more digits than Table 1 prints.
     digits = 2 if hiding.is_on else 6
-    terms = [
-        (term.name, round(term.before, digits), round(term.after, digits))
-        for term in every
-        if not term.is_hidden and term.before is not None and term.after is not None
-    ]
+    terms, absent = [], []
+    for name, before, after, is_hidden in every:
+        if is_hidden or before is None or after is None or math.isinf(before + after):
+            absent.append(name)
+        else:
+            terms.append((name, round(before, digits), round(after, digits)))
     if not terms:
         return
     caption = f"Balance: {run.label}. The band marks differences under {MOST_IMBALANCE}."
     if len(terms) > _MOST_TERMS:
-        caption += f" These are the {_MOST_TERMS} least balanced of {len(terms):,} terms."
+        caption += f" Of {len(terms):,} known terms, these {_MOST_TERMS} end least balanced."
         terms = sorted(terms, key=lambda term: -abs(term[2]))[:_MOST_TERMS]
+    if absent:
+        caption += f" It lacks {listing(absent, 8)}: hidden, unknown or infinite, so maybe worse."
+    if LACKING in caption or any(name.endswith(LACKING) for name, _, _ in terms):
+        caption += f" {LACKING} Held back by some sites."
     terms.sort(key=lambda term: -abs(term[1]))
     groups = " less ".join(drawing.label(run.group_name(group), 24) for group in GROUPS)
     yield gallery.draw(f"{run.id}_balance", caption, _draw_balance, terms, groups)

@@ -1,80 +1,105 @@
-"""Whether each run passes the checks that a reviewer would make, against stated thresholds."""
+"""Each run's `diagnostics`, as a table of ticks and crosses."""
 
+import math
 from collections.abc import Iterator, Sequence
 
-from dra_center.report import overlap, table1, wording
+from dra_center.report import counts, table1, wording
 from dra_center.report.parts import Cell, Column, Grid, Part
 from dra_center.report.runs import Row, Run
 from dra_center.report.suppression import Suppression
-from dra_center.report.table1 import MOST_IMBALANCE
+from dra_center.tables.diagnostics import FAIL, PASS, SOURCES, THRESHOLDS, diagnostics, meets
+from dra_core.text import listing, one_line
 
-_LEAST_OVERLAP, _LEAST_EFFECTIVE_SHARE, _LEAST_P = 0.5, 0.25, 0.05
 _NOT_CHECKED = Cell("\N{EN DASH}", "absent")
-_COLUMNS = (
-    *(Column("Analysis", False), Column("Design", False)),
-    Column(f"Balance\nSMD ≤ {MOST_IMBALANCE}", False),
-    Column(f"Overlap\n≥ {_LEAST_OVERLAP:.0%}", False),
-    Column(f"Effective\nsize\n≥ {_LEAST_EFFECTIVE_SHARE:.0%}", False),
-    Column(f"Proportional\nhazards\np ≥ {_LEAST_P}", False),
-    Column(f"Heterogeneity\np ≥ {_LEAST_P}", False),
-)
+_MARKS = {PASS: ("✓", "pass"), FAIL: ("✗", "fail")}
+# By check: its name, and how its threshold reads.
+_HEADS = {
+    "balance": ("Balance", "SMD ≤ {:g}"),
+    "overlap": ("Overlap", "≥ {:.0%}"),
+    "equipoise": ("Equipoise", "≥ {:.0%}"),
+    "effective_size": ("Effective size", "≥ {:.0%}"),
+    "proportional_hazards": ("Proportional hazards", "p ≥ {:g}"),
+    "heterogeneity": ("Heterogeneity", "p ≥ {:g}"),
+    "power": ("Detectable ratio", "< {:g}"),
+}
 _NOTE = (
-    "✓ meets the threshold, ✗ does not, and \N{EN DASH} was not checked. Balance is the largest "
-    "standardised mean difference after matching or weighting. Overlap is the area that the "
-    "groups' histograms of the score share within sites, before the design. Effective size is "
-    "(Σw)²/Σw² as a share of the people, in the group where that is less. Heterogeneity is "
-    "Cochran's test across sites. The thresholds are conventions, not proofs."
+    "✓ meets the threshold, ✗ does not, ? meets it only in part, and \N{EN DASH} was not checked. "
+    "Balance is the largest standardised mean difference after the design. Overlap is the area "
+    "that the groups' histograms of the score share within sites, before the design. Equipoise is "
+    "the share of people whose preference score is from 0.3 to 0.7. Effective size is (Σw)²/Σw² as "
+    "a share of the people, in the group where that is less. Heterogeneity is Cochran's test "
+    "across sites. The detectable ratio is the least that the events would show with a power of "
+    "80%. The thresholds are conventions, not proofs."
 )
 
 
-def _verdict(passes: bool, value: str) -> Cell:
-    return Cell(f"✓ {value}", "pass") if passes else Cell(f"✗ {value}", "fail")
+def _checks(run: Run) -> dict[str, Row]:
+    """Results of release 0.2 lack the table, and describe a conditional run's groups crudely."""
+    if run.has("diagnostics"):
+        return {row["Check"]: row for row in run.rows("diagnostics")}
+    tables = {name: run.table(name) for name in SOURCES if run.has(name)}
+    found = {row["Check"]: row for row in diagnostics(run.spec, tables).to_pylist()}
+    if run.spec.is_conditional and run.spec.ps_match != 1:
+        del found["balance"]
+    return found
 
 
-def _balance(run: Run, hiding: Suppression) -> Cell:
-    # Adjustment, and comparison within strata of the score, do not make the whole groups alike.
-    if not (run.spec.is_weighted_by_score or run.spec.ps_match):
+def number(check: str, value: float) -> str:
+    """With the digits that it takes to stand on its own side of the threshold."""
+    if math.isinf(value):
+        return "\N{INFINITY}"
+    is_p, is_share = _HEADS[check][1].startswith("p"), "%" in _HEADS[check][1]
+    if is_p and value < 0.001:
+        return wording.p_value(value)
+    digits = 3 if is_p and value < 0.1 else 2
+    while meets(check, round(value, digits)) != meets(check, value):
+        digits += 1
+    return wording.percent(value, digits - 2) if is_share else wording.fixed(value, digits)
+
+
+def _value(run: Run, check: str, value: float, hiding: Suppression) -> str:
+    if check == "balance" and hiding.is_on:
+        worst = (t for t in table1.imbalances(run, hiding) if abs(t.after or 0) == value)
+        if any(term.is_hidden for term in worst):
+            return wording.HIDDEN
+        # No more digits than Table 1 has.
+        is_astride = meets(check, round(value, 2)) != meets(check, value)
+        return ">" * is_astride + wording.difference(value)
+    if check == "power" and not hiding.shows(counts.headcounts(run, "before")[counts.ALL].events):
+        return wording.HIDDEN
+    text = number(check, value)
+    if check == "heterogeneity":
+        rows = (row for row in run.rows("site_het") if run.is_exposure(row["Parameter"]))
+        text += next((f", I² {row['ISquare'] or 0:.0%}" for row in rows), "")
+    return text
+
+
+def _cell(run: Run, row: Row | None, hiding: Suppression) -> Cell:
+    if not row or row["Value"] is None:
         return _NOT_CHECKED
-    terms = table1.imbalances(run, hiding)
-    known = [term for term in terms if term.after is not None]
-    if not known:
-        return _NOT_CHECKED
-    worst = max(known, key=lambda term: abs(term.after or 0))
-    size = abs(worst.after or 0)
-    decimals = 3 if 0.095 < size < 0.105 and not hiding.is_on else 2
-    value = wording.HIDDEN if worst.is_hidden else f"{size:.{decimals}f}"
-    unknown = " (some not known)" * (len(known) < len(terms))
-    return _verdict(size <= MOST_IMBALANCE, value + unknown)
-
-
-def _overlap(run: Run) -> Cell:
-    shared = overlap.shared_area(run)
-    return _NOT_CHECKED if shared is None else _verdict(shared >= _LEAST_OVERLAP, f"{shared:.0%}")
-
-
-def _effective_size(run: Run) -> Cell:
-    rows = run.rows("weight_sum")
-    shares = [row["EffectiveN"] / row["N"] for row in rows if row["N"] and row["EffectiveN"]]
-    if not shares:
-        return _NOT_CHECKED
-    return _verdict(min(shares) >= _LEAST_EFFECTIVE_SHARE, f"{min(shares):.0%}")
-
-
-def _test(run: Run, table: str) -> Cell:
-    rows: list[Row] = [row for row in run.rows(table) if run.is_exposure(row["Parameter"])]
-    if not rows or (p := rows[0]["ProbChiSq"]) is None:
-        return _NOT_CHECKED
-    share = rows[0].get("ISquare")
-    spread = "" if share is None else f", I² {share:.0%}"
-    return _verdict(p >= _LEAST_P, wording.p_value(p) + spread)
+    mark, style = _MARKS.get(row["Verdict"], ("?", "unsure"))
+    return Cell(f"{mark} {_value(run, row['Check'], row['Value'], hiding)}", style)
 
 
 def verdicts(runs: Sequence[Run], hiding: Suppression) -> Iterator[Part]:
+    checks = {run: _checks(run) for run in runs}
+    columns = [Column("Analysis", False), Column("Design", False)]
+    for check, (name, rule) in _HEADS.items():
+        columns.append(Column("\n".join([*name.split(), rule.format(THRESHOLDS[check])]), False))
     rows: list[list[str | Cell]] = [
         [
-            *(Cell(run.label, run_id=run.id), wording.design(run), _balance(run, hiding)),
-            *(_overlap(run), _effective_size(run), _test(run, "ph_test"), _test(run, "site_het")),
+            *(Cell(run.label, run_id=run.id), wording.design(run)),
+            *(_cell(run, own.get(check), hiding) for check in _HEADS),
         ]
-        for run in runs
+        for run, own in checks.items()
     ]
-    yield Grid.of("Each analysis against the usual thresholds", _COLUMNS, rows, _NOTE, "Checks")
+    yield Grid.of("Each analysis against the usual thresholds", columns, rows, _NOTE, "Checks")
+    doubts: dict[tuple[str, str], list[str]] = {}
+    for run, own in checks.items():
+        for check, row in own.items():
+            if row["Note"] and row["Value"] is not None:
+                said = (_HEADS[check][0], one_line(hiding.prose(row["Note"])))
+                doubts.setdefault(said, []).append(run.label)
+    columns = [Column(head, False) for head in ("Check", "Analyses", "Note")]
+    rows = [[check, listing(labels, 6), note] for (check, note), labels in doubts.items()]
+    yield Grid.of("What the checks leave in doubt", columns, rows, sheet="Checks")

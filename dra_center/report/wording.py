@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 from dra_center.report.runs import GROUPS, Effect, Run
 from dra_core.spec import Family
-from dra_core.text import counted
+from dra_core.text import counted, listing
 
-HIDDEN = "\N{DAGGER}"
+HIDDEN, LACKING = "\N{DAGGER}", "\N{DOUBLE DAGGER}"
 _WEIGHTS = {"ate": "ATE", "att": "ATT", "overlap": "overlap", "stabilized": "stabilised"}
 
 
@@ -59,11 +59,34 @@ def _ratio(value: float | None, decimals: int) -> str:
 
 
 def analysis(run: Run) -> str:
-    """An exposure that is a class variable is estimated for one level, which may be 0."""
-    answer = run.answer
-    if answer and answer.level:
-        return f"{run.label} ({run.contrast(answer)})"
-    return run.label
+    """Its label, and what its estimate is of, if that is not the effect of treatment."""
+    if run.compares_groups or not run.answer:
+        return run.label
+    if run.sign:
+        term = " against ".join(map(run.group_name, GROUPS))
+    else:
+        term = run.contrast(run.answer) + ", per unit" * (not run.answer.level)
+    if others := listing(map(run.names.variable, run.modifiers)):
+        term += f", only at 0 or the reference level of {others}"
+    return f"{run.label} ({term})"
+
+
+def recoding(run: Run) -> str:
+    """A caution, where the model's own table seems to contradict the answer."""
+    if not run.answer or run.sign in (None, 1):
+        return ""
+    groups = " against ".join(map(run.group_name, GROUPS))
+    return (
+        f"The model's tables give {run.contrast(run.answer)} as the data code it. For {groups}, "
+        f"its coefficient is multiplied by {run.sign:g}."
+    )
+
+
+def difference(smd: float | None) -> str:
+    """A standardised one, which is infinite for groups that are wholly apart."""
+    if smd is not None and math.isinf(smd):
+        return "-" * (smd < 0) + "\N{INFINITY}"
+    return fixed(smd, 2)
 
 
 def outcome(run: Run) -> str:

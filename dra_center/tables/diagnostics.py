@@ -30,7 +30,7 @@ THRESHOLDS = {
 # The result tables that the checks read.
 SOURCES = (
     *("nobs", "table1", "balance", "site_balance", "subgroups", "ps_dist", "weight_sum"),
-    *("rates", "resid_sum", "ph_test", "site_est", "site_het"),
+    *("rates", "group_counts", "resid_sum", "ph_test", "site_est", "site_het"),
 )
 _GROUPS = ("treated", "untreated")
 _ROUNDING = 1e-12
@@ -89,7 +89,8 @@ class _Checks:
     def __init__(self, spec: RunSpec, tables: Mapping[str, pa.Table]) -> None:
         self._spec = spec
         self._rows = {name: tables[name].to_pylist() if name in tables else [] for name in SOURCES}
-        self._rates = [row for row in self._rows["rates"] if row["dp_cd"] is None]
+        totals = self._rows["rates"] or self._rows["group_counts"]
+        self._totals = [row for row in totals if row.get("dp_cd") is None]
 
     def _of_exposure(self, table: str) -> list[Row]:
         spec = self._spec
@@ -103,8 +104,8 @@ class _Checks:
         return _lacking((site for site in self._spec.sites if site not in known), "site ")
 
     def _groups_held_back(self) -> list[str]:
-        if self._rates:
-            is_short = any("held back" in (row["Note"] or "") for row in self._rates)
+        if self._totals:
+            is_short = any("held back" in (row["Note"] or "") for row in self._totals)
         else:
             grouped = sum(row["N"] for row in self._rows["weight_sum"])
             fitted = sum(row["SumFreqsUsed"] for row in self._rows["nobs"])
@@ -183,7 +184,9 @@ class _Checks:
     def _before(self) -> tuple[list[int], float | None]:
         """The size of each group, and all their events."""
         spec = self._spec
-        rates = [row for row in self._rates if row["Stage"] == "before" and row["Group"] in _GROUPS]
+        rates = [
+            row for row in self._totals if row["Stage"] == "before" and row["Group"] in _GROUPS
+        ]
         if rates:
             return [row["N"] for row in rates], sum(row["NEvents"] or 0 for row in rates)
         each = (
@@ -209,7 +212,7 @@ class _Checks:
         root = math.sqrt(events * math.prod(sizes)) / sum(sizes)
         reach = NormalDist().inv_cdf(0.975) + NormalDist().inv_cdf(0.8)
         least = math.exp(reach / root) if root > 0.01 else math.inf
-        return Measured(least, self._groups_held_back() if self._rates else ())
+        return Measured(least, self._groups_held_back() if self._totals else ())
 
 
 def diagnostics(

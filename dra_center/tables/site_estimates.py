@@ -8,8 +8,9 @@ import pyarrow as pa
 
 from dra_center.analyses.coefficients import Estimates, Layout
 from dra_center.tables import frames
-from dra_core.arrays import Floats, Ints
+from dra_core.arrays import Floats, Ints, Mask
 from dra_core.records.replies import OwnFit, OwnSandwich
+from dra_core.text import listing
 
 _NO_INFORMATION = 1e-6
 
@@ -71,6 +72,7 @@ def site_tables(estimates: Estimates, fits: Mapping[str, SiteFit]) -> dict[str, 
     values = np.where(known, beta, 0)
     cochran, df = heterogeneity(values, variance)
     every_site = list(layout.cohort.counts)
+    notes = _notes(layout, dict(zip(fits, known, strict=True)))
     return {
         "site_est": frames.table(
             (
@@ -91,9 +93,20 @@ def site_tables(estimates: Estimates, fits: Mapping[str, SiteFit]) -> dict[str, 
             ("DF", df),
             ("ProbChiSq", frames.chi_square_tail(cochran, df)),
             ("ISquare", np.maximum(1 - df / cochran, 0)),
+            ("Note", notes),
         ),
-        "meta": _meta(layout, values, variance),
+        "meta": _meta(layout, values, variance).append_column("Note", notes),
     }
+
+
+def _notes(layout: Layout, known: Mapping[str, Mask]) -> pa.Array:
+    """For each term, the sites that have rows but no estimate. They may be those that differ."""
+    sites = [site for site, counts in layout.cohort.counts.items() if counts.used]
+    lacking = (
+        [site for site in sites if site not in known or not known[site][at]]
+        for at in range(layout.size)
+    )
+    return frames.text(f"lacks site {listing(own)}" if own else "" for own in lacking)
 
 
 def heterogeneity(values: Floats, variance: Floats) -> tuple[Floats, Ints]:

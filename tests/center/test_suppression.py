@@ -1,6 +1,5 @@
 """`suppress_under`: nothing that is shown gives away a count that is hidden."""
 
-import html
 import re
 
 import numpy as np
@@ -13,6 +12,7 @@ from hypothesis import strategies as st
 from dra_center.report.audit import Audit
 from dra_center.report.suppression import Suppression
 from support.network import NO_GUARDS, Network, assert_ends
+from support.page import grids
 
 LEAST, HIDDEN = 11, "\N{DAGGER}"
 
@@ -86,23 +86,6 @@ def msoc(tmp_path_factory):
     net.edit(suppress_under=LEAST)
     assert_ends(net.center("report"), 0)
     return net.msoc
-
-
-def text_of(markup):
-    return html.unescape(re.sub(r"<[^>]+>", "", markup))
-
-
-def grids(msoc, caption):
-    """The rows of each table of the page whose caption has these words."""
-    tables = re.findall(r"<table>.*?</table>", (msoc / "report.html").read_text("utf-8"), re.S)
-    return [
-        [
-            [text_of(cell) for cell in re.findall(r"<td.*?</td>", row)]
-            for row in re.findall(r"<tr><td.*?</tr>", table)
-        ]
-        for table in tables
-        if re.search(f"<caption>[^<]*{caption}", table)
-    ]
 
 
 def printed_counts(msoc):
@@ -204,3 +187,58 @@ def test_the_workbook_shows_what_the_page_shows(msoc):
         values = [value for row in book[sheet].values for value in row]
         assert {value for value in values if isinstance(value, int | float)} == numbers
         assert (HIDDEN in values) == (HIDDEN in on_page)
+
+
+def reported(network, rows, **runs):
+    listed = [CRUDE | run | {"RunID": name} for name, run in runs.items()]
+    policy = NO_GUARDS | {"allow_expressions": True}
+    net = network(rows, listed, policy=policy, suppress_under=LEAST)
+    assert_ends(net.rehearse(), 0)
+    assert_ends(net.center("report"), 0)
+    return net.msoc
+
+
+def test_other_runs_do_not_count_all_the_other_cells_of_a_hidden_variable(network):
+    place = ROWS.index
+    rows = ROWS.assign(stage=np.where(place < 21, "III", np.where(place % 4, "I", "II")))
+    rows = rows.assign(first=(rows["stage"] == "I") * 1, second=(rows["stage"] == "II") * 1)
+    assert ((rows["stage"] == "III") & ARMS[1]).sum() == 7
+    flags, only = {"describe_vars": "first second"}, {"where": {"Early": "first = 1"}}
+    msoc = reported(network, rows, whole={"describe_vars": "stage"}, flags=flags, only=only)
+    whole, _, flagged = ({r[0]: r[1] for r in grid} for grid in grids(msoc, "Table 1"))
+    assert whole["People"] == "300" and whole["III"] == HIDDEN
+    assert flagged["second"] == HIDDEN != flagged["first"]
+
+
+def test_a_subgroup_that_one_run_hides_is_not_in_the_table_1_of_another(network):
+    rows = ROWS.assign(ward=np.where(ROWS.index < 90, "A", "B"))
+    rows = rows.assign(died=rows["died"].where((rows.index >= 90) | (rows.index < 3), 1))
+    rows.loc[:2, "died"] = 0  # so the people and the events of ward A differ by 3
+    rows = rows.assign(died_in_a=rows["died"] * (rows["ward"] == "A"))
+    described = {"describe_vars": "died_in_a sex"}
+    msoc = reported(network, rows, a={"subgroups": {"ward": "A B"}}, b=described)
+    ward = next(row for row in grids(msoc, "against Untreated")[0] if row[0] == "ward: A")
+    assert ward[1:3] == ["90", HIDDEN]
+    table = {row[0]: row[1:3] for row in grids(msoc, "Table 1")[0]}
+    assert table["died_in_a"] == [HIDDEN] * 2 and HIDDEN not in table["F"]
+
+
+def test_one_missing_time_hides_the_people_of_an_outcome_but_not_its_rates(network):
+    rows = ROWS.assign(later=ROWS["days"].where(ROWS.index > 0), stroke=(ROWS.index % 7 < 2) * 1)
+    msoc = reported(network, rows, a={}, b={"dependent_vars": "later", "censoring_var": "stroke"})
+    (cells,) = (row for row in grids(msoc, "against Untreated")[0] if row[0] == "b")
+    treated = rows[ARMS[1]].dropna()
+    events = treated["stroke"].sum()
+    assert cells[3:6] == [HIDDEN, str(events), f"{1000 * events / treated['later'].sum():.2f}"]
+
+
+@pytest.mark.parametrize(
+    "said",
+    [
+        "held back by 1 of 3 sites, so some scores are 0 or 1",
+        'No 30-day ICD-10 code is "250 mg" under 1:4 matching',
+        "past max_time of 180, after 20 iterations, on 9999-12-31, where age >= 18",
+    ],
+)
+def test_digits_that_count_no_one_stay_in_a_warning(said):
+    assert Suppression([], LEAST).prose(f"{said}: 3 rows") == f"{said}: {HIDDEN} rows"

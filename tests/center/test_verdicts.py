@@ -1,0 +1,195 @@
+"""What lacks a site, a variable or a level says so, and earns no tick."""
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pytest
+from numpy.testing import assert_allclose
+
+from dra_center.analyses.balance import weight_table
+from dra_center.protocol.results import Results
+from dra_center.report import verdicts, wording
+from dra_center.report.runs import Run, load_runs
+from dra_center.tables.diagnostics import diagnostics
+from dra_core.spec import RunSpec
+from support.network import NO_GUARDS, Network, assert_ends, fit
+from support.page import grids, words
+
+COX = {"regr_type_cd": "cox", "dependent_vars": "days", "censoring_var": "died"}
+COX |= {"independent_vars": "drug", "strata_vars": "dp_cd"}
+SCORE = {"RunID": "ps", "regr_type_cd": "logistic", "dependent_vars": "drug"}
+SCORE |= {"independent_vars": "age", "by_site": True, "one_round": True}
+
+
+def cohort():
+    rng, n = np.random.RandomState(3), 1200
+    age = rng.normal(size=n)
+    drug = rng.binomial(1, 1 / (1 + np.exp(-0.5 * age)))
+    rows = {"dp_cd": np.arange(n) % 3 + 1, "age": age, "drug": drug, "arm": 2 - drug}
+    rows |= {"days": rng.exponential(np.exp(-0.7 * drug)), "died": rng.binomial(1, 0.5, n)}
+    return pd.DataFrame(rows | {"ward": rng.choice(list("ABC"), n)})
+
+
+ROWS = cohort()
+
+
+def weighted(**keys):
+    where = {"reg_ds_in": "rows", "dp_cd_list": [1, 2]}
+    run = COX | where | {"RunID": "m", "ps_runid": "ps", "one_round": True} | keys
+    return RunSpec.parse(run, "m").scored_by(RunSpec.parse(SCORE | where, "ps"))
+
+
+def judged(check, **tables):
+    found = diagnostics(weighted(), {n: pa.Table.from_pylist(rows) for n, rows in tables.items()})
+    return next(row for row in found.to_pylist() if row["Check"] == check)
+
+
+def term(name, smd, note=""):
+    means = {"MeanTreatedAfter": smd, "MeanUntreatedAfter": smd and 0.0}
+    return {"Parameter": name, "SMDAfter": smd, "Note": note} | means
+
+
+EVEN = term("age", -0.04)
+SITES = [{"dp_cd": 1, "NOver": 0}, {"dp_cd": 2, "NOver": 29}]
+WOMEN = {"Variable": "sex", "Level": "F", "MaxSMD": 0.3}
+
+
+@pytest.mark.parametrize(
+    ("tables", "verdict", "said"),
+    [
+        ({"balance": [EVEN, term("flat", 0.0) | {"SMDAfter": None}]}, "pass", ""),
+        ({"balance": [EVEN, term("gene", None)]}, "not judged", "gene"),
+        ({"balance": [EVEN, term("gene", 0.01, "held back by 1 of 2")]}, "not judged", "gene"),
+        ({"balance": [term("age", -0.2), term("gene", None)]}, "fail", "gene"),
+        ({"balance": [EVEN, term("route", np.inf)]}, "fail", ""),
+        ({"balance": [EVEN], "site_balance": SITES}, "not judged", "within site 2"),
+        ({"balance": [EVEN], "site_balance": SITES[:1]}, "not judged", "lacks site 2"),
+        ({"balance": [EVEN], "subgroups": [WOMEN]}, "not judged", "sex = F"),
+    ],
+)
+def test_balance_passes_only_where_nothing_is_lacking_or_uneven(tables, verdict, said):
+    row = judged("balance", **tables)
+    assert row["Verdict"] == verdict and said in row["Note"] and bool(said) == bool(row["Note"])
+
+
+def test_overlap_is_the_shared_area_and_names_a_site_that_it_lacks():
+    bars = [("treated", 0.4, 0.8), ("untreated", 0.3, 0.7)]  # they share 0.3 of 0.4
+    own = [{"Stage": "before", "Group": g, "Low": a, "High": b, "N": 50} for g, a, b in bars]
+    both = [row | {"dp_cd": site} for site in (1, 2) for row in own]
+    whole, part = judged("overlap", ps_dist=both), judged("overlap", ps_dist=both[:2])
+    assert_allclose([whole["Value"], part["Value"]], 0.75)
+    assert (whole["Verdict"], part["Verdict"]) == ("pass", "not judged") and "2" in part["Note"]
+
+
+def test_the_detectable_ratio_is_schoenfelds():
+    # With equal groups, a ratio of 2 takes 4 (1.95996 + 0.84162)² / log(2)² = 65.35 events.
+    rate = {"dp_cd": None, "Stage": "before", "N": 500, "NEvents": 65.3457 / 2, "Note": ""}
+    rates = [rate | {"Group": group} for group in ("treated", "untreated")]
+    assert_allclose(judged("power", rates=rates)["Value"], 2, 1e-5)
+    assert judged("power", rates=[row | {"NEvents": 0} for row in rates])["Verdict"] == "fail"
+
+
+@pytest.mark.parametrize(
+    ("check", "value", "text"),
+    [
+        *(("overlap", 0.4987, "49.9%"), ("overlap", 0.503, "50%"), ("balance", 0.1004, "0.1004")),
+        *(("heterogeneity", 0.04996, "0.04996"), ("power", 9.999, "9.999")),
+    ],
+)
+def test_a_value_is_never_rounded_across_its_threshold(check, value, text):
+    assert verdicts.number(check, value) == text
+
+
+@pytest.mark.parametrize(("weights", "is_advised"), [("ate", True), ("overlap", False)])
+def test_overlap_weights_are_not_advised_where_they_are_used(weights, is_advised):
+    said, sums = [], (np.array([100, 100]), np.ones(2), np.ones(2) / 10)
+    weight_table(*sums, said, weighted(ps_weight=weights))
+    assert ("overlap" in said[0]) == is_advised
+
+
+def test_groups_that_are_wholly_apart_differ_infinitely_and_a_constant_not_at_all():
+    rows = ROWS.assign(route=ROWS["drug"], adult=1)
+    found = fit(rows, COX, one_round=True, describe_vars="route arm adult")["table1"]["SMD"]
+    assert_allclose(found, [np.inf, -np.inf, np.nan])
+
+
+def reported(folder, rows, runs, policy=NO_GUARDS):
+    net = Network(folder, rows, runs, policy=policy)
+    ran = net.rehearse()
+    assert_ends(ran, 0)
+    assert_ends(net.center("report"), 0)
+    return net.msoc, ran
+
+
+def test_a_site_and_a_level_with_no_treated_events_are_said_to_be_lacking(tmp_path):
+    spared = (ROWS["drug"] == 1) & ((ROWS["dp_cd"] == 3) | (ROWS["ward"] == "C"))
+    run = COX | {"RunID": "m", "one_round": True, "subgroups": {"ward": "A B C"}}
+    msoc, _ = reported(tmp_path, ROWS.assign(died=ROWS["died"] * ~spared), [run])
+    for name in ("meta", "site_het"):
+        assert list(pd.read_parquet(msoc / f"m_{name}.parquet")["Note"]) == ["lacks site 3"]
+    assert next(c for c in grids(msoc, "usual thresholds")[0][0] if "I²" in c).startswith("? ")
+    assert ["Heterogeneity", "m", "It lacks site 3."] in grids(msoc, "in doubt")[0]
+    ward = grids(msoc, "against Untreated")[0][1]
+    assert " to " in ward[-2] and ward[-1].endswith("**")
+    assert "Random effects, 2 of 3 sites" in words(msoc)
+
+
+def test_a_variable_that_sites_hold_back_is_marked_wherever_it_stands(tmp_path):
+    place = ROWS.index
+    rows = ROWS.assign(gene=((place % 3 == 0) & (place < 9)) * 1)
+    rows = rows.assign(smokes=np.where(place % 3, place % 5 == 0, place < 6) * 1)
+    run = COX | {"RunID": "m", "one_round": True, "ps_runid": "ps", "ps_weight": "overlap"}
+    run |= {"describe_vars": "age gene smokes"}
+    msoc, _ = reported(tmp_path, rows, [SCORE, run], policy={})
+    table, others = grids(msoc, "Table 1")[0], rows[rows["dp_cd"] > 1]
+    at = [row[0] for row in table].index("gene‡")
+    assert set(table[at][1:7]) == {"‡"} and "%" in table[at + 2][1]
+    sizes = [str((others["drug"] == arm).sum()) for arm in (1, 0)]
+    assert table[at + 1][:3] == table[at + 3][:3] == ["People described", *sizes]
+    assert grids(msoc, "usual thresholds")[0][0][2][0] in "?✗"
+    assert "It lacks gene‡" in words(msoc)
+
+
+def test_the_balance_plot_has_the_scores_terms_that_table_1_lacks(tmp_path):
+    run = COX | {"RunID": "m", "ps_runid": "ps", "ps_weight": "none", "describe_vars": "ward"}
+    msoc, _ = reported(tmp_path, ROWS, [SCORE, run | {"one_round": True}])
+    assert ">age<" in (msoc / "figures/m_balance.svg").read_text("utf-8")
+
+
+@pytest.fixture(scope="module")
+def codings(tmp_path_factory):
+    keys = COX | {"ps_runid": "ps", "subgroups": {"ward": "A B C"}}
+    runs = [
+        *(SCORE, SCORE | {"RunID": "arms", "dependent_vars": "arm"}),
+        keys | {"RunID": "plain", "exposure_var": "drug"},
+        keys | {"RunID": "level", "class_vars": "drug"},
+        keys | {"RunID": "coded", "ps_runid": "arms", "independent_vars": "arm"},
+        COX | {"RunID": "product", "exposure_var": "drug", "independent_vars": "drug age"},
+    ]
+    runs[-1]["interactions"] = "drug*age"
+    return reported(tmp_path_factory.mktemp("codings"), ROWS, runs)
+
+
+def test_treated_against_untreated_is_that_however_the_exposure_is_coded(codings):
+    msoc, ran = codings
+    (rows,) = grids(msoc, "Treated against Untreated")
+    plain, level, coded = ([row[-2:] for row in rows[at : at + 4]] for at in (0, 4, 8))
+    assert plain == level == coded and float(plain[0][0].split()[0]) > 1.5
+    assert ran.out.partition("The exposure in each run")[2].count(plain[0][0]) == 3
+    table = pd.read_parquet(msoc / "estimates.parquet").set_index("RunID")
+    numbers = table.loc[["plain", "level", "coded"]].select_dtypes("number")
+    assert_allclose(numbers, numbers.iloc[[0, 0, 0]], 1e-6)
+    assert list(table.loc[["level", "coded"], "Parameter"]) == ["drug1", "arm1"]
+    assert plain[0][0] in (msoc / "figures/coded_sites.svg").read_text("utf-8")
+
+
+def test_a_main_term_beside_an_interaction_is_not_called_the_effect(codings):
+    ((row,),) = grids(codings[0], "One term of each model")
+    assert "only at 0 or the reference level of age" in row[0]
+
+
+def test_stored_results_claim_no_direction_that_they_do_not_show(codings, monkeypatch):
+    monkeypatch.setattr(Run, "has", lambda run, n: n != "effect" and n in run.record.tables)
+    runs = {run.id: run for run in load_runs(Results(codings[0]))}
+    assert [runs[name].sign for name in ("plain", "level", "coded")] == [1, -1, None]
+    assert wording.analysis(runs["coded"]) == "coded (arm, per unit)"
