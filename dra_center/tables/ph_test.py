@@ -10,7 +10,7 @@ from dra_core.maths.rank import independent_terms, whitener
 from dra_core.records.replies import TimeTrend
 
 
-def ph_table(estimates: Estimates, point: Point, trend: TimeTrend) -> pa.Table:
+def ph_table(estimates: Estimates, point: Point, trend: TimeTrend, note: str) -> pa.Table:
     # What the trend terms add once the fitted ones have taken their part.
     explained = trend.cross @ estimates.model_covariance
     score = trend.score - explained @ point.gradient
@@ -26,4 +26,5 @@ def ph_table(estimates: Estimates, point: Point, trend: TimeTrend) -> pa.Table:
         ("ChiSq", statistics),
         ("DF", df),
         ("ProbChiSq", frames.chi_square_tail(statistics, df)),
+        ("Note", [note] * len(df)),
     )

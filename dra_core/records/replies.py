@@ -17,6 +17,8 @@ from dra_core.records.record import Reply, reply
 from dra_core.records.shapes import Grid, TermsRecord
 
 NEAR_TIES = "Some times differ only by rounding, and count as distinct. Set time_unit to tie them."
+# Centers know a trend that was held back by these words, so they never change.
+NO_TREND = "Events are too few here to send their trend over time, so ph_test lacks this site."
 
 
 @reply("RowCounts", "sum", "site")

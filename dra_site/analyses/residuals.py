@@ -43,11 +43,13 @@ def _pass(
     bits: int,
     shown: dict[str, "_Shown"],
     *more: Any,
-) -> tuple[tuple[Ints, Floats], pa.RecordBatch]:
+) -> tuple[tuple[Ints, Floats], Floats, pa.RecordBatch]:
     found = residuals_of(block, *more)
     freq = block.number("freq")
-    measures = [*block.counts(), *(freq * found.columns[name] for name in found.binned)]
-    return grouped(_rank_key(found.order, bits), np.array(measures)), _batch(block, found, shown)
+    binned = [found.columns[name] for name in found.binned]
+    measures = np.array([*block.counts(), *(freq * values for values in binned)])
+    squares = np.array([freq @ values**2 for values in binned[1:]])
+    return grouped(_rank_key(found.order, bits), measures), squares, _batch(block, found, shown)
 
 
 def _rows_alone(
@@ -92,15 +94,17 @@ def summarise(
     few = model.census.people <= max(_FEW_PEOPLE, model.spec.max_groups)
     bits = _FINE_BITS if few else _COARSE_BITS
     tallies: list[tuple[Ints, Floats]] = []
+    squares: list[Floats] = []
 
     def merged() -> tuple[Ints, Floats]:
         return grouped(np.concatenate([t[0] for t in tallies]), np.hstack([t[1] for t in tallies]))
 
     def batches() -> Iterator[pa.RecordBatch]:
-        for tally, batch in model.design.map(
+        for tally, square, batch in model.design.map(
             _pass, residuals_of, bits, _shown(model.design), *more
         ):
             tallies.append(tally)
+            squares.append(square)
             if len(tallies) > 8:
                 tallies[:] = [merged()]
             yield batch
@@ -108,7 +112,11 @@ def summarise(
     keep_rows(batches())
     sums = merged()[1]
     rows, events, people, event_people = np.rint(sums[:4]).astype(np.int64)
-    return [ByPrediction(rows, events, people, event_people, sums[4:], fine_bins)]
+    count = max(people.sum(), 1)
+    # The predictor is taken about its mean. Residuals are about 0 as they stand.
+    scatter = people @ (sums[4] / people - sums[4].sum() / count) ** 2
+    spread = np.sqrt(np.append(scatter, np.sum(squares, axis=0)) / count)
+    return [ByPrediction(rows, events, people, event_people, sums[4:], spread, fine_bins)]
 
 
 @dataclass(frozen=True)

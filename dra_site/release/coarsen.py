@@ -1,4 +1,8 @@
-"""How the gate merges groups until none is too small."""
+"""How the gate merges groups until none is too small, and rounds what could be solved for.
+
+The center knows the coefficients, and so every prediction or weight that discrete covariates can
+give. At full precision, a sum of a few of those names them.
+"""
 
 import itertools
 from collections.abc import Iterator
@@ -6,11 +10,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dra_core.arrays import Ints, Mask, run_starts
+from dra_core.arrays import Floats, Ints, Mask, run_starts
 from dra_core.maths.cells import Cells
 from dra_core.records import replies, study
+from dra_core.spec import Family, RunSpec
 from dra_site.release import drafts
 from dra_site.release.counts import Tally
+
+_LARGE = 5  # times the least rows of a group
+_TIED_STEP = 2.0**-10
 
 
 @dataclass(frozen=True)
@@ -20,6 +28,25 @@ class Floor:
 
     def holds(self, rows: int, events: int) -> bool:
         return rows >= self.rows and not 0 < events < self.events
+
+
+def _rounded(means: Floats, spread: Floats | float, rows: Ints) -> Floats:
+    """To a power of 2 near what one row moves a mean by, so a large group loses few digits."""
+    step = np.exp2(np.round(np.log2(np.maximum(spread / rows, 1e-100))))
+    return np.asarray(np.round(means / step) * step)
+
+
+def _rounded_weights(weight: Floats, people: Ints, rows: Ints) -> Floats:
+    """To about one row's weight."""
+    with np.errstate(divide="ignore"):
+        return np.asarray(people * np.exp2(_rounded(np.log2(weight / people), 1, rows)))
+
+
+def has_known_weights(spec: RunSpec) -> bool:
+    """Whether the center can work out the weight that any covariates would get."""
+    if not spec.propensity or spec.propensity.keeps_scores_at_sites:
+        return False
+    return spec.ps_weight != "none" and not spec.has_sets
 
 
 def named_strata(tally: Tally, floor: Floor) -> Mask:
@@ -38,16 +65,24 @@ def named_strata(tally: Tally, floor: Floor) -> Mask:
     return named
 
 
-def strata(found: drafts.AllStrata, named: Mask, floor: Floor) -> replies.Strata:
+def strata(found: drafts.AllStrata, named: Mask, floor: Floor, spec: RunSpec) -> replies.Strata:
     tally = found.tally
     rest = ~named & (tally.rows > 0)
     named = named & (tally.rows > 0)
+    rows, weight = tally.rows[named], tally.weight[named]
+    means = found.sums[:, named] / weight
+    sizes = [size for size in (*rows, tally.rows[rest].sum()) if size]
+    # All or none, since the site's totals less the other strata's would give a small one's.
+    is_solvable = len(sizes) > 1 and min(sizes) < _LARGE * floor.rows and has_known_weights(spec)
+    if is_solvable and floor.rows > 1:
+        weight = _rounded_weights(weight, tally.people[named], rows)
+        means = _rounded(means, found.spread[:, None], rows)
     return replies.Strata(
         tuple(itertools.compress(found.labels, named)),
         tally.people[named],
         tally.event_people[named],
-        tally.weight[named],
-        found.sums[:, named] / tally.weight[named],
+        weight,
+        means,
         floor.rows,
         int(rest.sum()),
         int(tally.people[rest].sum()),
@@ -110,16 +145,51 @@ def _large_enough(starts: Ints, rows: Ints, events: Ints, floor: Floor) -> Ints:
     return starts[kept]
 
 
-def bins(
-    found: drafts.ByPrediction, groups: int, most: int, floor: Floor
-) -> Iterator[replies.ResidualBins]:
-    rows, events, people = found.rows, found.events, found.people
+def _means(found: drafts.ByPrediction, starts: Ints) -> tuple[Ints, Floats]:
+    people = np.add.reduceat(found.people, starts)
+    return people, np.add.reduceat(found.sums, starts, axis=1) / people
+
+
+def _rounded_means(found: drafts.ByPrediction, starts: Ints, family: Family) -> Floats:
+    """A predicted risk or count is rounded on the predictor's scale, and so stays in its range."""
+    exact, rows = _means(found, starts)[1], np.add.reduceat(found.rows, starts)
+    means = _rounded(exact, found.spread[:, None], rows)
+    if family in (Family.LOGISTIC, Family.POISSON):
+        rest = np.maximum(1 - exact[1], 0) if family is Family.LOGISTIC else 1
+        with np.errstate(divide="ignore"):
+            linked = _rounded(np.log(exact[1]) - np.log(rest), found.spread[0], rows)
+        means[1] = _risk(linked) if family is Family.LOGISTIC else np.exp(linked)
+    return means
+
+
+def _risk(logit: Floats) -> Floats:
+    return np.asarray(np.exp(-np.logaddexp(0, -logit)))
+
+
+def _with_totals_of(exact: Floats, means: Floats, people: Ints, family: Family) -> Floats:
+    """All bins move alike, so that they add up to the site's totals and tell no more."""
+    target, reached = (each @ people / people.sum() for each in (exact, means))
+    moved = means + (target - reached)[:, None]
+    if family is Family.LOGISTIC and target[1] > reached[1]:
+        moved[1] = 1 - (1 - means[1]) * (1 - target[1]) / (1 - reached[1])
+    elif family in (Family.LOGISTIC, Family.POISSON) and reached[1]:
+        moved[1] = means[1] * target[1] / reached[1]
+    return np.asarray(moved)
+
+
+def bins(found: drafts.ByPrediction, spec: RunSpec, floor: Floor) -> Iterator[replies.ResidualBins]:
+    rows, events, people, most = found.rows, found.events, found.people, spec.max_groups
     coarse = fine = np.zeros(0, dtype=np.int64)
     if len(rows):
-        groups = max(1, min(groups, most, int(people.sum()) // floor.rows))
+        groups = max(1, min(spec.groups, most, int(people.sum()) // floor.rows))
         coarse = _large_enough(_percentiles(people, groups), rows, events, floor)
-    sizes = np.add.reduceat(people, coarse)
-    yield replies.ResidualBins(sizes, np.add.reduceat(found.sums, coarse, axis=1) / sizes)
+    is_rounded = floor.rows > 1 and len(rows) > 0
+    sizes, means = _means(found, coarse)
+    if is_rounded:
+        means = _with_totals_of(
+            means, _rounded_means(found, coarse, spec.family), sizes, spec.family
+        )
+    yield replies.ResidualBins(sizes, means)
     if not found.fine_bins:
         return
     # Fine bins are cut within the coarse ones, or their overlaps would isolate a few rows.
@@ -130,12 +200,18 @@ def bins(
         starts = each if len(rows) <= most else _percentiles(people[within], most // len(coarse))
         parts.append(start + _large_enough(starts, rows[within], events[within], floor))
     fine = np.concatenate(parts)
-    sizes = np.add.reduceat(people, fine)
-    means = np.add.reduceat(found.sums[:2], fine, axis=1) / sizes
-    yield replies.OutcomeBins(sizes, means, np.add.reduceat(found.event_people, fine))
+    sizes, means = _means(found, fine)
+    if is_rounded:
+        # A prediction that many share is rounded alike at every site, or its ties would be broken.
+        is_one = np.diff(fine, append=len(rows)) == 1
+        is_tied = is_one & (is_one.all() | (rows[fine] >= _LARGE * floor.rows))
+        tied = np.round(means[0] / _TIED_STEP) * _TIED_STEP
+        rounded = _rounded_means(found, fine, spec.family)[:2]
+        means = np.where(is_tied, [tied, _risk(tied)], rounded)
+    yield replies.OutcomeBins(sizes, means[:2], np.add.reduceat(found.event_people, fine))
 
 
-def score_bins(found: drafts.AllScoreBins, least: int) -> study.ScoreBins:
+def score_bins(found: drafts.AllScoreBins, least: int, spec: RunSpec) -> study.ScoreBins:
     """The outer bars reach 0 and 1, so that no edge tells of an extreme score."""
     bars = []
     for stage, arm in np.ndindex(2, 2):
@@ -144,7 +220,9 @@ def score_bins(found: drafts.AllScoreBins, least: int) -> study.ScoreBins:
             continue
         starts = _large_enough(np.arange(len(rows)), rows, 0 * rows, Floor(least, 0))
         edges = np.append(starts, len(rows)) / len(rows)
-        sums = (np.add.reduceat(x[stage, arm], starts) for x in (found.people, found.weight))
+        sums = [np.add.reduceat(x[stage, arm], starts) for x in (found.people, found.weight)]
+        if least > 1 and stage and has_known_weights(spec):
+            sums[1] = _rounded_weights(sums[1], sums[0], np.add.reduceat(rows, starts))
         bars.append(np.array(np.broadcast_arrays(stage, arm, edges[:-1], edges[1:], *sums)))
     stages, arms, low, high, people, weight = np.hstack([np.zeros((6, 0)), *bars])
     return study.ScoreBins(

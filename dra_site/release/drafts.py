@@ -27,6 +27,7 @@ class AllStrata:
     labels: Labels
     tally: Tally
     sums: Floats  # of the weighted terms, a column per stratum
+    spread: Floats  # each term's standard deviation
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,7 @@ class ByPrediction:
     people: Ints
     event_people: Ints
     sums: Floats  # of the linear predictor, then the family's own measures
+    spread: Floats  # how much one row's value of each varies
     fine_bins: bool  # whether ROC bins are wanted as well
 
 

@@ -8,22 +8,25 @@ only with the site's opt-in.
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from dra_core.arrays import Mask
 from dra_core.errors import RunError
 from dra_core.records import replies, study
 from dra_core.records.catalogue import REPLIES
 from dra_core.records.parcel import Parcel, table_name
-from dra_core.records.record import Reply, is_finite
+from dra_core.records.record import Reply, columns_of, is_finite
 from dra_core.spec import RunSpec
 from dra_site.config import Policy
 from dra_site.release import coarsen, drafts
 from dra_site.release.counts import Counts
 from dra_site.release.fewest import fewest_behind, fewest_in_piece
-from dra_site.release.guards import Guards, Refused
+from dra_site.release.guards import Guards, Refused, few
 from dra_site.release.own_balance import own_balance
 
 # Expected events are spread more evenly than risk scores, so more rows are asked of them.
 _EXPECTED_EVENTS_MARGIN = 10
+_TRENDS = (replies.TimeTrend, replies.ProfileTrend)
 
 
 @dataclass(frozen=True)
@@ -70,6 +73,23 @@ def answer_of(by_tag: Mapping[str, Released], version: int) -> Answer:
     return Answer(Parcel(parcels.pop(""), parcels).to_parquet(version), fewest=fewest)
 
 
+def _without_trend(records: Sequence[Reply]) -> Iterator[Reply]:
+    """Zeros and a notice stand in, since older centers fail a run that lacks a site's trend.
+
+    The notice is also in the first round, where alone the oldest read it.
+    """
+    for record in records:
+        if isinstance(record, _TRENDS):
+            yield type(record)(
+                *(np.zeros_like(getattr(record, c.field)) for c in columns_of(type(record)))
+            )
+        elif not isinstance(record, replies.MeanEventTime | replies.Notices):
+            yield record
+    texts = [text for r in records if isinstance(r, replies.Notices) for text in r.text]
+    if texts or any(isinstance(record, (replies.RowCounts, *_TRENDS)) for record in records):
+        yield replies.Notices((*texts, replies.NO_TREND))
+
+
 class Gate:
     def __init__(self, policy: Policy, spec: RunSpec) -> None:
         self._policy = policy
@@ -82,17 +102,33 @@ class Gate:
         named = coarsen.named_strata(counts.strata, floor)
         whole = [draft for draft in found if not isinstance(draft, drafts.IfEnough)]
         pieces = [draft for draft in found if isinstance(draft, drafts.IfEnough)]
-        passed = self._passed(whole, named)
+        passed = list(self._passed(whole, named))
+        if self.holds_trend_back(counts):
+            passed = list(_without_trend(passed))
         records = [(record, fewest_behind(record, counts, self._spec, floor)) for record in passed]
         records += self._described(pieces)
         if not all(is_finite(record) for record, _ in records):
             raise RunError("its sums overflow. Rescale the covariates or the weights.")
         return Released(records)
 
-    def to_be_masked(self, counts: Counts, found: Iterable[drafts.Draft]) -> list[Reply]:
+    def holds_trend_back(self, counts: Counts) -> bool:
+        """Its sums can be solved for the times of a few events, or of a few in one group."""
+        spec, least = self._spec, self._guards.floor.rows
+        if not spec.ph_test or least == 1 or self._policy.allow_event_times:
+            return False
+        alone = spec.covariates if len(spec.covariates) == 1 else ()
+        compared = {name.casefold() for name in (spec.exposure, *alone) if name}
+        groups = (split for split in counts.splits if split.variable.casefold() in compared)
+        return few([counts.events], 2 * least) or any(few(split.events, least) for split in groups)
+
+    def to_be_masked(
+        self, counts: Counts, found: Iterable[drafts.Draft], network: Counts | None = None
+    ) -> list[Reply]:
         """What adds, and that coefficients were declined. `masking.py` judges the counts."""
         kept = (d for d in found if not isinstance(d, drafts.IfEnough | drafts.Coarsened))
         records = self._passed(kept, coarsen.named_strata(counts.strata, self._guards.floor))
+        if network and self.holds_trend_back(network):
+            records = (record for record in records if not isinstance(record, _TRENDS))
         return [r for r in records if r.can_be_masked() or isinstance(r, replies.Declined)]
 
     def _described(self, pieces: Sequence[drafts.IfEnough]) -> Iterator[tuple[Reply, int]]:
@@ -129,16 +165,16 @@ class Gate:
                     records = list(self._passed(draft.drafts, named))
                     yield from records if all(map(is_finite, records)) else [replies.Declined(True)]
                 case drafts.AllStrata():
-                    yield coarsen.strata(draft, named | spec.pools_risk_sets, floor)
+                    yield coarsen.strata(draft, named | spec.pools_risk_sets, floor, spec)
                 case drafts.AllCodes():
                     yield coarsen.codes(draft, policy.min_count_per_term)
                 case drafts.FullBaseline():
                     step = 1 if policy.allow_event_times else max(floor.rows, floor.events)
                     yield coarsen.baseline(draft, named, step)
                 case drafts.ByPrediction():
-                    yield from coarsen.bins(draft, spec.groups, spec.max_groups, floor)
+                    yield from coarsen.bins(draft, spec, floor)
                 case drafts.AllScoreBins():
-                    yield coarsen.score_bins(draft, floor.rows)
+                    yield coarsen.score_bins(draft, floor.rows, spec)
                 case _:
                     yield self._as_it_is(draft)
 

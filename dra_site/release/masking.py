@@ -116,7 +116,8 @@ def _judged(
     if totals is not None and not tag:
         _refuse_for_the_network(verdicts)
     passes = not any(verdict.refusal for verdict in verdicts)
-    records = Gate(policy, found.spec).to_be_masked(found.counts, found.drafts)
+    network = None if totals is None else counts
+    records = Gate(policy, found.spec).to_be_masked(found.counts, found.drafts, network)
     _require_digits(records)
     yield _Piece(FIT, records, passes)
     for piece in found.pieces:

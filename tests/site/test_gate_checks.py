@@ -286,7 +286,7 @@ def test_small_strata_are_merged_and_so_is_enough_to_hide_them(rows, events, nam
 @pytest.mark.parametrize(("keys", "shown"), [({}, ("c",)), (ACROSS, ("a", "b", "c"))])
 def test_small_strata_are_named_only_where_risk_sets_span_sites(release, keys, shown):
     strata = tally([3, 4, 425, 0], [1, 1, 112, 0])
-    draft = drafts.AllStrata(tuple("abcd"), strata, np.ones((3, 4)))
+    draft = drafts.AllStrata(tuple("abcd"), strata, np.ones((3, 4)), np.ones(3))
     (sent,) = release([draft], OPT_IN, keys, strata=strata)
     assert sent.labels == shown and sent.mean.shape == (3, len(shown))
     assert (sent.merged_strata, sent.merged_people) == ((0, 0) if keys else (2, 7))
@@ -317,7 +317,8 @@ def test_no_bin_is_small_nor_is_the_overlap_of_two(release, least_events, most, 
         rows = rng.choice([1, 1, 1, 2, 9], 83)
         events = rng.binomial(rows, 0.25)
         sums = np.array([rows, events], dtype=float) * repeats
-        draft = drafts.ByPrediction(rows, events, rows * repeats, events * repeats, sums, True)
+        counts = (rows, events, rows * repeats, events * repeats)
+        draft = drafts.ByPrediction(*counts, sums, np.ones(2), True)
         keys = {"groups": 13 + 100 * (most == 7), "max_numb_of_grp": most}
         coarse, fine = release([draft], {"min_events_per_cell": least_events}, keys)
         assert set(np.cumsum(coarse.people)) <= set(np.cumsum(fine.people))
@@ -328,7 +329,7 @@ def test_no_bin_is_small_nor_is_the_overlap_of_two(release, least_events, most, 
 
 def test_fine_bins_leave_only_for_a_model_that_needs_them(release):
     rows = np.full(20, 6)
-    draft = drafts.ByPrediction(rows, 0 * rows, rows, 0 * rows, np.ones((2, 20)), fine_bins=False)
+    draft = drafts.ByPrediction(rows, 0 * rows, rows, 0 * rows, np.ones((2, 20)), np.ones(2), False)
     assert [type(record) for record in release([draft])] == [replies.ResidualBins]
 
 
@@ -377,7 +378,7 @@ def test_enough_rows_do_not_unlock_event_times_or_an_unknown_record(release):
 
 def test_no_bar_of_the_scores_is_small_and_a_small_group_has_none():
     rows = np.array([[[1, 5, 0, 7, 2], [0, 0, 6, 0, 0]], [[1, 1, 1, 1, 1], [9, 9, 0, 0, 0]]])
-    bars = coarsen.score_bins(drafts.AllScoreBins(rows, rows, rows / 2), least=6)
+    bars = coarsen.score_bins(drafts.AllScoreBins(rows, rows, rows / 2), 6, spec_of(EXAMPLE_2))
     assert list(zip(bars.stage, bars.arm, bars.low, bars.high, bars.people, strict=True)) == [
         (0, 0, 0, 0.4, 6),
         (0, 0, 0.4, 1, 9),

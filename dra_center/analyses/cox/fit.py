@@ -1,16 +1,21 @@
 """The Cox model as a part of a run: one of three ways to its maximum, and then its tables."""
 
+from dataclasses import replace
+
 from dra_center.analyses.cohort import Cohort
 from dra_center.analyses.cox.across_sites import AcrossSites
 from dra_center.analyses.cox.profile import Profile
 from dra_center.analyses.cox.strata import PooledStrata
 from dra_center.analyses.cox.within_sites import WithinSites
 from dra_center.analyses.fit import Fit
+from dra_center.analyses.likelihood import point_of
 from dra_center.analyses.newton import Newton
 from dra_center.analyses.part import Finding
 from dra_center.analyses.solution import Solution
+from dra_center.pool import Pool
 from dra_center.tables import cox as tables
 from dra_center.tables.ph_test import ph_table
+from dra_core.maths.rank import independent_terms, whitener
 from dra_core.records import replies as sent
 from dra_core.records import tasks
 from dra_core.records.parcel import Parcel
@@ -61,16 +66,41 @@ class CoxFit(Fit):
             finding.tables["profile"] = tables.profile_table(*self._profile.curve())
         if self._strata:
             self._add_strata(finding, self._strata, solution)
-        trend = None
-        if solution.last:
-            trend = self._risk.trend(solution.last) if spec.ph_test else None
-        elif self._profile:
-            trend = self._profile.trend() if spec.ph_test else None
+        if self._profile and not solution.last:
             coefficients = tasks.Coefficients(solution.beta)
             finding.handover += [tasks.Ask(summary=True), self._risk.layout.coding, coefficients]
-        if trend:
-            finding.tables["ph_test"] = ph_table(solution.estimates, solution.point, trend)
+        if spec.ph_test and (solution.last or self._profile):
+            self._add_ph_test(finding, solution)
         return finding
+
+    def _add_ph_test(self, finding: Finding, solution: Solution) -> None:
+        """Among the sites that sent their trend."""
+        cohort, estimates, point = self._cohort, solution.estimates, solution.point
+        pool, profile = solution.last or cohort.first, None if solution.last else self._profile
+        lacking = [
+            s for s, said in pool.by_site(sent.Notices).items() if sent.NO_TREND in said.text
+        ]
+        counts = cohort.first.each(sent.RowCounts)
+        senders = [site for site in counts if counts[site].events and site not in lacking]
+        kind = sent.ProfileTrend if profile else sent.TimeTrend
+        if not senders or (cohort.spec.secure_sums and not pool.has(kind)):
+            finding.warnings.append(
+                "There is no ph_test: the sites held back the trend over time, since so few "
+                "events could be dated from it. Widen the outcome, or ask for allow_event_times."
+            )
+            return
+        note = ""
+        if lacking:
+            note = f"It lacks site {listing(lacking, 1000)}, where events are too few."
+            parts = pool.each(kind), pool.each(sent.Profile if profile else sent.Likelihood)
+            pool = Pool({site: Parcel(part[site] for part in parts) for site in senders})
+            total = profile.likelihood(pool) if profile else pool.total(sent.Likelihood)
+            point = point_of(solution.beta, total)
+            kept = independent_terms(point.information, self._risk.problem.scale) & estimates.kept
+            white = whitener(point.information, kept)
+            estimates = replace(estimates, kept=kept, model_covariance=white.T @ white)
+        trend = profile.trend(pool) if profile else self._risk.trend(pool)
+        finding.tables["ph_test"] = ph_table(estimates, point, trend, note)
 
     def _add_strata(self, finding: Finding, strata: PooledStrata, solution: Solution) -> None:
         finding.tables["cens_sum"] = strata.censoring_summary()

@@ -139,8 +139,17 @@ class Profile:
         """Beyond an edge, a monotone likelihood still gains about its slope there."""
         return self._objective(self._beta) + abs(self._slope(self._beta)) * self._is_infinite
 
-    def trend(self) -> sent.TimeTrend:
-        total = self._likelihood.layout.cohort.first.total(sent.ProfileTrend, node=WIDE.count)
+    def likelihood(self, first: Pool) -> sent.Likelihood:
+        """That of these sites, at the estimate, less the null model's."""
+        total = first.total(sent.Profile)
+        gain, gradient, information = (
+            WIDE.through(values)(self._beta)
+            for values in (total.gain, total.gradient, total.information)
+        )
+        return sent.Likelihood(float(gain), np.array([gradient]), np.array([[information]]))
+
+    def trend(self, first: Pool) -> sent.TimeTrend:
+        total = first.total(sent.ProfileTrend, node=WIDE.count)
         score, cross, square = (
             np.array([WIDE.through(values)(self._beta)])
             for values in (total.score, total.cross, total.square)

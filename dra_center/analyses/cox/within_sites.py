@@ -25,8 +25,9 @@ def time_origin(cohort: Cohort) -> list[Record]:
     if not cohort.spec.ph_test:
         return []
     means = cohort.first.by_site(sent.MeanEventTime)
-    total = sum(own.mean * cohort.counts[site].events for site, own in means.items())
-    return [tasks.TimeOrigin(total / cohort.events)]
+    events = {site: cohort.counts[site].events for site in means}
+    total = sum(own.mean * events[site] for site, own in means.items())
+    return [tasks.TimeOrigin(total / (sum(events.values()) or 1))]
 
 
 class WithinSites(Likelihood):

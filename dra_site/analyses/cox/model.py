@@ -139,7 +139,8 @@ class CoxSite(SiteModel):
         sums = np.zeros((len(plan.columns), len(labels)))
         for strata, more in self.design.map(kernel.stratum_sums, plan):
             sums[:, strata] += more
-        return AllStrata(labels, self.census.tallies[STRATUM], sums)
+        spread = np.sqrt(np.diag(self.scatter) / (self.census.weight or 1))
+        return AllStrata(labels, self.census.tallies[STRATUM], sums, spread)
 
     def _describe_times(
         self, plan: Plan, given: tasks.GivenTimes | None, beta: Floats | None
