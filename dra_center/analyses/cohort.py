@@ -4,6 +4,7 @@ from collections.abc import Collection, Iterator
 
 import numpy as np
 
+from dra_center.analyses.kinds import masked_warnings, require_one_kind
 from dra_center.pool import Pool, blaming
 from dra_core.arrays import Floats
 from dra_core.errors import BadMessage, RunError
@@ -29,6 +30,7 @@ class Enrolment:
         for site, counts in first.each(RowCounts).items():
             with blaming(site):
                 _validate(counts)
+        require_one_kind(spec, first)
         self.total = total = first.total(RowCounts)
         self.people, self.events = total.people, total.events
         self.weight, self.event_weight = total.weight, total.event_weight
@@ -64,6 +66,7 @@ class Enrolment:
             elif self.spec.exposure and self.spec.censoring and not counts.events:
                 yield f"Site {site} has no events, so it adds rows and time but no comparison."
         yield from self.first.notices()
+        yield from masked_warnings(self.spec, self.first)
 
 
 def _validate(counts: RowCounts) -> None:

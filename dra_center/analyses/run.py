@@ -9,6 +9,7 @@ from dra_center.analyses.describe import Describe
 from dra_center.analyses.effect import EffectPart
 from dra_center.analyses.families import fit_of
 from dra_center.analyses.groups import Groups
+from dra_center.analyses.kinds import described_alike
 from dra_center.analyses.part import Finding, Part
 from dra_center.analyses.risks import Risks
 from dra_center.analyses.scores import SiteScores
@@ -65,6 +66,7 @@ class Analysis:
             self._rows = Enrolment(self._spec, first)
             self._parts = [SiteScores(self._rows)]
         else:
+            first, self._notices = described_alike(first)
             self._rows = cohort = Cohort(self._spec, first)
             self._parts = list(_parts(cohort, task))
 

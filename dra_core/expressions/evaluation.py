@@ -13,9 +13,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dra_core.days import FIRST_DAY, LAST_DAY
-from dra_core.expressions.program import Step
+from dra_core.expressions.program import RESPELLED, ROUNDED, Step
 from dra_core.expressions.tree import COLUMN, Kind
 from dra_core.limits import MAX_MAGNITUDE
+from dra_core.reading.source import Mark
+from dra_core.reading.values import as_labels
 
 
 def _is_text(values: Any) -> bool:
@@ -88,6 +90,12 @@ def _cut(value: Any, *points: Any) -> Any:
     return _unless_missing(sum((value >= point for point in points), 1.0), value, *points)
 
 
+def _in_one_spelling(text: Any) -> Any:
+    if isinstance(text, pa.Scalar):
+        return _in_one_spelling(pa.array([text.as_py()], pa.string()))[0]
+    return as_labels(text, Mark.POINT).values.cast(pa.string())
+
+
 _OPERATIONS: dict[str, Callable[..., Any]] = {
     "+": np.add,
     "-": np.subtract,
@@ -119,6 +127,8 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "ifc": _ifc,
     "year": _year,
     "cut": _cut,
+    RESPELLED: _in_one_spelling,
+    ROUNDED: lambda value: np.asarray(value, dtype=np.float32),
 }
 
 

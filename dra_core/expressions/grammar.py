@@ -2,6 +2,7 @@
 
 import functools
 import re
+import unicodedata
 
 from lark import Lark, Token, UnexpectedInput, v_args
 from lark.exceptions import VisitError
@@ -11,7 +12,6 @@ from dra_core.days import day_number
 from dra_core.expressions import tree
 from dra_core.expressions.signatures import FUNCTIONS
 from dra_core.expressions.tree import Expression, Fault, Node
-from dra_core.labels import canonical
 from dra_core.limits import MAX_EXPRESSION_LENGTH, MAX_EXPRESSION_NESTING, MAX_MAGNITUDE
 from dra_core.text import nearest
 
@@ -95,7 +95,7 @@ class _Builder(Transformer_NonRecursive[Token, int]):
         return self._add(tree.NUMBER, token, value=float(token))
 
     def text(self, token: Token) -> int:
-        label = canonical(_unquoted(token))
+        label = unicodedata.normalize("NFC", _unquoted(token).strip())
         return self._add(tree.TEXT, token, value=label) if label else self.missing(token)
 
     def date(self, token: Token) -> int:

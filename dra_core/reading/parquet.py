@@ -76,7 +76,10 @@ class ParquetSource(Source):
     @contextlib.contextmanager
     def _open(self, part: Path) -> Iterator[pq.ParquetFile]:
         try:
-            with pq.ParquetFile(part, buffer_size=2**18, pre_buffer=False) as file:
+            # In nanoseconds, Spark's 9999-12-31 would wrap round.
+            with pq.ParquetFile(
+                part, buffer_size=2**18, pre_buffer=False, coerce_int96_timestamp_unit="us"
+            ) as file:
                 yield file
         except (pa.ArrowException, OSError) as error:
             raise self.unreadable("Parquet", f"{part.name}: {error}") from error

@@ -14,11 +14,11 @@ import numpy as np
 import pyarrow as pa
 import pyreadstat
 
+from dra_core.days import SAS_EPOCH
 from dra_core.errors import DataError
 from dra_core.reading.sas_formats import DATE_FORMAT, DATETIME_FORMAT
 from dra_core.reading.source import Reading, Source
 
-_DAYS_1960_TO_1970 = 3653
 _CARD = 80
 _BYTE_FOR_BYTE = "ISO-8859-1"
 _ZEROS_LEFT_OUT = (
@@ -119,11 +119,9 @@ class _SasSource(Source):
         missing = np.isnan(numbers)
         whole = np.clip(np.where(missing, 0, numbers), -1e9 * 86400, 1e9 * 86400).astype(np.int64)
         if DATETIME_FORMAT.fullmatch(shown_as):
-            return pa.array(whole - _DAYS_1960_TO_1970 * 86400, pa.timestamp("s"), mask=missing)
+            return pa.array(whole + SAS_EPOCH * 86400, pa.timestamp("s"), mask=missing)
         if DATE_FORMAT.fullmatch(shown_as):
-            return pa.array(
-                (whole - _DAYS_1960_TO_1970).astype(np.int32), pa.date32(), mask=missing
-            )
+            return pa.array((whole + SAS_EPOCH).astype(np.int32), pa.date32(), mask=missing)
         return pa.array(numbers, mask=missing)
 
     def _text(self, parsed: pa.Array) -> pa.Array:
@@ -161,7 +159,17 @@ class TransportSource(_SasSource):
         self._width: int = sum(self.meta.variable_storage_width.values())
         if self._width <= 0 or not self._data_start:
             raise self.unreadable(self.kind, "its header is damaged")
+        self._check_count()
         self._judge_padding()
+
+    def _check_count(self) -> None:
+        """Version 8 counts its rows in the last header card, where version 5 has zeros."""
+        with self.path.open("rb") as file:
+            file.seek(self._data_start - _CARD)
+            count = re.match(rb" *(\d+)", file.read(_CARD)[48:63])
+        rows = (self.path.stat().st_size - self._data_start) // self._width
+        if count and rows < int(count[1]):
+            raise self.unreadable(self.kind, f"{rows:,} of its {int(count[1]):,} rows were found")
 
     def _judge_padding(self) -> None:
         """Blanks should fill the last card. Some writers use NULs, which also spell rows of 0."""
@@ -192,7 +200,7 @@ class TransportSource(_SasSource):
                 offset += len(block)
 
     def _check_whole(self, rows: int) -> None:
-        """The format has no row count. But after the last row, only blanks may fill the card."""
+        """Version 5 has no row count. But after the last row, only blanks may fill the card."""
         size = self.path.stat().st_size
         with self.path.open("rb") as file:
             file.seek(self._data_start + rows * self._width)

@@ -1,7 +1,7 @@
 """Turn a stored column into numbers or labels, or say why it cannot be."""
 
 import string
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum
 from pathlib import Path
 
@@ -26,6 +26,8 @@ _ERROR_CELL = (
     r"|#{3,}"  # too wide for its column
     r"|Err:5[0-9]{2})$"  # LibreOffice
 )
+# What programs write for no value. Among words, None may be a level.
+NO_VALUE = r"^(?i:none|nat|\\N|\(null\)|0+[-/.]0+[-/.]0+([T ][0:.]+)?)$"
 _NUMBER = r"^[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?$"
 _DATE = (
     r"^([0-9]{1,4}[-/.][0-9]{1,2}[-/.][0-9]{1,4}"  # 2020-01-31
@@ -55,6 +57,7 @@ class Flaw(Enum):
         "has dates whose day and month could be either way round",
         "Set the site's key date_order to dmy or mdy, whichever fits all of them.",
     )
+    ZONE = ("has timestamps in an unknown time zone", "Save them in UTC, or with no zone.")
     TYPE = ("holds neither numbers nor text", "Store it as plain numbers or text.")
 
     def error(self, path: Path, column: str, detail: str, may_be_class: bool) -> DataError:
@@ -106,8 +109,28 @@ def without_error_cells(cells: pa.Array) -> pa.Array:
     """Tidied cells, with a spreadsheet's errors made missing."""
     if not any(pc.starts_with(cells, start).true_count for start in ("#", "Err:")):
         return cells
-    errors = pc.match_substring_regex(cells, _ERROR_CELL)
-    return pc.if_else(errors, pa.scalar(None, pa.string()), cells)
+    return without(cells, _ERROR_CELL)
+
+
+def without(cells: pa.Array, pattern: str) -> pa.Array:
+    return pc.if_else(pc.match_substring_regex(cells, pattern), pa.scalar(None, pa.string()), cells)
+
+
+def without_zone(column: pa.Array) -> Converted:
+    """Timestamps as the clocks of their zone show them. Any other column is left as it is."""
+    zone = getattr(column.type, "tz", None)
+    if not zone:
+        return Converted(column)
+    import pandas as pd  # Arrow finds no zones on Windows, where pandas has those of tzdata
+
+    times = column.cast(pa.timestamp(column.type.unit))
+    seconds = times.cast(pa.timestamp("s"), safe=False).cast(pa.int64()).fill_null(0).to_numpy()
+    utc = pd.DatetimeIndex(seconds.clip(-(2**33), 2**33).astype("datetime64[s]"))
+    try:
+        local = utc.tz_localize("UTC").tz_convert(zone).tz_localize(None)
+    except (KeyError, ValueError, OSError):
+        return flawed(Flaw.ZONE, column.is_valid(), times.type)
+    return Converted(pc.add(times, pa.array((local - utc).to_numpy().astype("timedelta64[s]"))))
 
 
 def plain(column: pa.Array) -> pa.Array:
@@ -172,8 +195,10 @@ LABELS = pa.dictionary(pa.int32(), pa.string())
 
 def as_labels(column: pa.Array, mark: Mark, verbatim: bool = False) -> Converted:
     """Values in their one spelling, as a dictionary array. Ids stay `verbatim`: 07 is not 7."""
-    column = plain(column)
-    kind = column.type
+    local = without_zone(plain(column))
+    column, kind = local.values, local.values.type
+    if local.flaw:
+        return replace(local, values=pa.nulls(len(column), LABELS))
     if pa.types.is_nested(kind):
         return flawed(Flaw.TYPE, column.is_valid(), LABELS)
     if pa.types.is_null(kind):
@@ -197,6 +222,17 @@ def as_labels(column: pa.Array, mark: Mark, verbatim: bool = False) -> Converted
     if is_text(kind) and not labels.equals(written):
         return Converted(values, written=pa.DictionaryArray.from_arrays(coded.indices, written))
     return Converted(values)
+
+
+def as_text(column: pa.Array, mark: Mark) -> pa.Array:
+    """Values as they are written, but for the decimal mark and the encoding of accents."""
+    coded = as_labels(column, mark, verbatim=True).values
+    text = coded.dictionary
+    if mark is not Mark.POINT:
+        text = pc.replace_substring_regex(text, _COMMA_NUMBER, r"\1.\2")
+    accented = pc.invert(pc.string_is_ascii(text))
+    composed = [canonical(label) for label in text.filter(accented).to_pylist()]
+    return pc.replace_with_mask(text, accented, pa.array(composed, pa.string())).take(coded.indices)
 
 
 def spell_a_number_twice(written: pa.Array, mark: Mark) -> bool:

@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 from dra_core.arrays import Floats, Mask, positions
 from dra_core.crypto.masks import POINT
 from dra_core.labels import in_order
+from dra_core.records.kinds import ColumnKinds
 from dra_core.records.record import Column, Reply, columns_of
 from dra_core.records.replies import Moments, RowCounts, Triangle
 from dra_core.records.shapes import NUMERIC, Terms
@@ -202,6 +203,7 @@ def records_of(spec: RunSpec, piece: str, raw: Mapping[type[Reply], Fields]) -> 
     """One piece's totals, as if one site held all the rows."""
     given: dict[type[Reply], dict[str, Any]] = {
         RowCounts: {"reason": exclusion_reasons(spec)},
+        ColumnKinds: {"column": spec.columns_judged if ColumnKinds in raw else ()},
         **{kind: {"levels": tuple(in_order(spec.curve_levels))} for kind in (GridSteps, LifeTable)},
     }
     if Description in raw:

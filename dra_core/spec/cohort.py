@@ -2,14 +2,14 @@
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from dra_core.expressions.program import Program
+from dra_core.expressions.program import Program, Trait
 from dra_core.expressions.tree import Expression, Fault, Kind
-from dra_core.limits import MAX_EXPRESSIONS, MAX_TEXT_LENGTH
-from dra_core.settings import Settings, Variable
+from dra_core.limits import MAX_EXPRESSIONS, MAX_TERMS, MAX_TEXT_LENGTH
+from dra_core.settings import Keyword, Settings, Variable
 from dra_core.spec.rows import SITE_VARIABLE, is_among, require_distinct
 from dra_core.spec.scores import SET_VARIABLE
 from dra_core.text import one_line
@@ -81,15 +81,27 @@ def names_read(formulas: Iterable[Formula]) -> list[str]:
 class CohortKeys(Settings):
     derive: Annotated[_Formulas, BeforeValidator(pairs_of)] = ()
     where: Annotated[_Formulas, BeforeValidator(_conditions)] = ()
+    column_kinds: dict[Variable, Annotated[Literal["number", "date", "text"], Keyword]] = Field(
+        default_factory=dict, max_length=MAX_TERMS
+    )
+
+    def kind_of(self, column: str) -> Kind | None:
+        """As column_kinds settles it."""
+        named = (kind for n, kind in self.column_kinds.items() if n.casefold() == column.casefold())
+        return next((Kind[kind.upper()] for kind in named), None)
 
     @model_validator(mode="after")
     def _expressions_are_sound(self) -> Self:
-        """As far as can be told without the data: any column may yet be of any kind."""
+        """As far as can be told without the data: a column may yet be of any kind."""
+        require_distinct("column_kinds", self.column_kinds)
         if not (self.derive or self.where):
             return self
         require_distinct("derive", (name for name, _ in self.derive))
         require_distinct("where", (label for label, _ in self.where))
-        program = Program(lambda name: tuple(Kind))
+        program = Program(
+            lambda name: [kind for kind in Kind if self.kind_of(name) in (None, kind)],
+            lambda name: Trait.VERBATIM,
+        )
         for place, (name, text) in enumerate(self.derive):
             if is_among(name, (SITE_VARIABLE, SET_VARIABLE)):
                 raise ValueError(f'derive has "{name}", which dra makes itself. Rename it')

@@ -1,5 +1,6 @@
 """REQUEST.yaml. It is in the core because a site may check one before it is sent."""
 
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
@@ -9,11 +10,11 @@ from pydantic import Field
 from dra_core.errors import ConfigError
 from dra_core.limits import MAX_RUNS
 from dra_core.settings import FileName, Keys, Keyword, Location, Settings, Transfer, Waits, Words
-from dra_core.spec.cohort import names_read, needed, pairs_of
+from dra_core.spec.cohort import CohortKeys, names_read, needed, pairs_of
 from dra_core.spec.effects import TIMES
 from dra_core.spec.families import FAMILY_KEYS, Family, family_named
 from dra_core.spec.presentation import Presentation, RunPresentation
-from dra_core.spec.rows import SITE_VARIABLE, Sites
+from dra_core.spec.rows import SITE_VARIABLE, Sites, is_among
 from dra_core.spec.run import RunSpec
 from dra_core.spec.scores import NEED_SCORES, SET_VARIABLE
 from dra_core.spec.terms import products_in
@@ -73,6 +74,8 @@ def parse_request(given: dict[str, Any], path: Path) -> Request:
         raise ConfigError(f"{path} is over the limit of {MAX_RUNS} runs. Split it into requests.")
     process = {key: top[key] for key in own if key in top}
     defaults = {key: value for key, value in top.items() if key not in own or key == "dp_cd_list"}
+    kinds = defaults.pop("column_kinds", None)
+    common = CohortKeys.parse({"column_kinds": kinds or {}}, str(path))
     runs: list[RunSpec] = []
     by_key: dict[str, RunSpec] = {}
     faults, names = [], {}
@@ -95,7 +98,8 @@ def parse_request(given: dict[str, Any], path: Path) -> Request:
             continue
         run = _without_idle_defaults(run, keys)
         names[run.key] = named
-        runs.append(run.scored_by(by_key.get(run.ps_runid.casefold())) if run.ps_runid else run)
+        linked = run.scored_by(by_key.get(run.ps_runid.casefold())) if run.ps_runid else run
+        runs.append(_with_kinds(linked, common.column_kinds, where))
         by_key.setdefault(run.key, runs[-1])
     if faults:
         raise ConfigError("\n".join(faults[:_MOST_FAULTS]))
@@ -104,6 +108,7 @@ def parse_request(given: dict[str, Any], path: Path) -> Request:
     )
     _check_together(request)
     _require_used(defaults, request)
+    _require_read(common.column_kinds, runs, str(path), "no run reads")
     return request
 
 
@@ -181,6 +186,30 @@ def _without_idle_defaults(run: RunSpec, keys: dict[str, Any]) -> RunSpec:
     own = [str(name).strip() for name, _ in _formulas(keys, "derive")]
     used = needed(run.derive, [*own, *run.variables, *names_read(run.where)])
     return run.model_copy(update={"derive": used})
+
+
+def _with_kinds(run: RunSpec, common: Mapping[str, str], where: str) -> RunSpec:
+    """A run takes the common kinds, and its propensity run's, of the columns that it reads."""
+    _require_read(run.column_kinds, [run], where, "the run does not read")
+    if run.propensity:
+        theirs = run.propensity.column_kinds
+        common = {n: kind for n, kind in common.items() if not is_among(n, theirs)} | theirs
+    if not common:
+        return run
+    read, own = run.columns_read, run.column_kinds
+    taken = {n: kind for n, kind in common.items() if is_among(n, read) and not is_among(n, own)}
+    settled = RunSpec.parse(run.as_keys() | {"column_kinds": taken | own}, where)
+    return settled.scored_by(run.propensity)
+
+
+def _require_read(names: Collection[str], runs: Iterable[RunSpec], where: str, fault: str) -> None:
+    read = tuple({name for run in runs for name in run.columns_read}) if names else ()
+    for name in names:
+        if not is_among(name, read):
+            hint = did_you_mean(name, read) or " Remove it."
+            raise ConfigError(
+                f'{where}: column_kinds has "{name}", which {fault} from the data set.{hint}'
+            )
 
 
 def _with_sets(keys: dict[str, Any]) -> dict[str, Any]:

@@ -6,6 +6,7 @@ from typing import Annotated, Any, ClassVar, NamedTuple, Self, cast
 
 from pydantic import BeforeValidator, Field, PrivateAttr, model_validator
 
+from dra_core.expressions.tree import Kind
 from dra_core.formats import FORMAT
 from dra_core.settings import FileName
 from dra_core.spec import released
@@ -92,6 +93,22 @@ class RunSpec(CohortKeys, StudyKeys, ScoreKeys, FitKeys, SurvivalKeys, TermKeys,
             taken = (*self.variables, *names_read((*self.derive, *self.where)), *dict(self.derive))
             if both := {name.casefold() for name in made} & {name.casefold() for name in taken}:
                 raise ValueError(f'"{min(both)}" names a spline or a product too. Use another name')
+        return self
+
+    @model_validator(mode="after")
+    def _kinds_suit_their_use(self) -> Self:
+        if not self.column_kinds:
+            return self
+        terms = (*self.covariates, *(self.describe_vars if self.secure_sums else ()))
+        numbers = [name for name in terms if not self.is_class(name)]
+        outcome = None if self.family is Family.LOGISTIC else self.outcome
+        for name in (*numbers, outcome, self.entry, self.weight, self.freq, self.offset):
+            if name and (kind := self.kind_of(name)) not in (None, Kind.NUMBER):
+                remedy = "List it under class_vars" if name in numbers else "Derive a number"
+                raise ValueError(
+                    f'"{name}" is {kind} by column_kinds, but is used as a number. {remedy}, or '
+                    "correct its kind"
+                )
         return self
 
     def obstacle_to_one_round(self) -> str | None:
@@ -311,6 +328,14 @@ class RunSpec(CohortKeys, StudyKeys, ScoreKeys, FitKeys, SurvivalKeys, TermKeys,
         return tuple(n for n in named if n.casefold() not in derived) if derived else named
 
     @property
+    def columns_judged(self) -> tuple[str, ...]:
+        """Those of which each site says how it read them."""
+        read = names_read((*self.derivations, *self.conditions))
+        derived = folded(tuple(dict(self.derivations)))
+        inputs = (name for name in (*read, *self.describe_vars) if name.casefold() not in derived)
+        return once_each((*inputs, *self.subgroups, *self.column_kinds))
+
+    @property
     def formulas(self) -> tuple[str, ...]:
         """In words, each formula or threshold that the center chose. They need a site's opt-in."""
         lines = [f"derive {name} = {text}" for name, text in (*self.derivations, *self.derive)]
@@ -329,7 +354,15 @@ class RunSpec(CohortKeys, StudyKeys, ScoreKeys, FitKeys, SurvivalKeys, TermKeys,
     def clash_with_propensity(self) -> str | None:
         """A name must mean one column in both runs."""
         scored = self.propensity
-        if scored is None or not (scored.derive or self.derive or self.made_columns):
+        if scored is None:
+            return None
+        for name in self.column_kinds:
+            if is_among(name, scored.columns_judged) and scored.kind_of(name) != self.kind_of(name):
+                return (
+                    f'column_kinds must say the same of "{name}" here and in the propensity run '
+                    f"{scored.run_id}. Give it once, above the runs."
+                )
+        if not (scored.derive or self.derive or self.made_columns):
             return None
         theirs = {name.casefold(): comparable(text) for name, text in scored.derive}
         read = {n.casefold() for n in (*scored.columns_read, *names_read(scored.derive))}
@@ -358,6 +391,6 @@ class RunSpec(CohortKeys, StudyKeys, ScoreKeys, FitKeys, SurvivalKeys, TermKeys,
 def _compared(key: str, value: Any) -> object:
     if key in ("derive", "where"):
         return [(n if key == "where" else n.casefold(), comparable(text)) for n, text in value]
-    if key in _LITERAL_BY_NAME:
+    if key in (*_LITERAL_BY_NAME, "column_kinds"):
         return sorted((name.casefold(), literal) for name, literal in value.items())
     return value if key in _LITERAL else str(value).casefold()

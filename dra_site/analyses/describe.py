@@ -63,6 +63,7 @@ def forms_of(spec: RunSpec) -> Mapping[str, list[Form]]:
     scored = spec.propensity or spec
     modelled = folded(spec.covariates) | folded(scored.covariates)
     classes = folded(spec.class_vars) | (folded(scored.class_vars) & spec.left_to_propensity)
+    classes |= {name.casefold() for name, kind in spec.column_kinds.items() if kind != "number"}
     return _forms(spec.compared, classes, modelled, spec.secure_sums)
 
 

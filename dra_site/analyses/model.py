@@ -11,6 +11,8 @@ from dra_core.arrays import Floats, Labels, positions
 from dra_core.errors import DataError, RunError
 from dra_core.labels import is_numeric
 from dra_core.limits import MAX_TERMS
+from dra_core.reading.source import fold
+from dra_core.records.kinds import ColumnKinds, Doubt, ReadAs
 from dra_core.records.parcel import Parcel
 from dra_core.records.replies import Moments, Notices, RowCounts
 from dra_core.records.tasks import Ask, Coefficients
@@ -19,8 +21,10 @@ from dra_core.spec.exclusions import UNMATCHED
 from dra_site.release.drafts import AllCodes, Draft
 from dra_site.rows.census import Census
 from dra_site.rows.design import Block, Design, Plan
+from dra_site.rows.doubts import near_misses
 from dra_site.rows.engine import total
 from dra_site.rows.roles import PAST_MAX_TIME, STATUS, Response
+from dra_site.rows.table import Form
 
 # Takes the site's own residual file, chunk by chunk.
 KeepRows = Callable[[Iterator[pa.RecordBatch]], None]
@@ -95,6 +99,11 @@ class SiteModel(ABC):
         ]
         if notices := tuple(self.notices()):
             drafts.append(Notices(notices))
+        if (named := self.spec.columns_judged) and not self.spec.subgroup:
+            found, names = design.table.findings, list(map(fold, named))
+            read_as = [[found.read_as.get(name) is way for way in ReadAs] for name in names]
+            doubts = [[(name, doubt) in self._doubts for doubt in Doubt] for name in names]
+            drafts.append(ColumnKinds(named, *(np.array(x, np.int64) for x in (read_as, doubts))))
         response = design.roles.response
         if response.status and not self.spec.subgroup:
             labels = self._codes
@@ -108,9 +117,22 @@ class SiteModel(ABC):
         """Of the status column, as the file has them."""
         return tuple(code for code in self.design.labels(STATUS) if code != PAST_MAX_TIME)
 
+    @cached_property
+    def _doubts(self) -> set[tuple[str, Doubt]]:
+        table, response = self.design.table, self.design.roles.response
+        sought = dict(self.spec.subgroups)
+        if response.status and not all(map(is_numeric, response.listed)):
+            sought[response.status] = (*response.listed, *self.spec.competing_values)
+        return table.findings.doubts | {
+            (fold(name), doubt)
+            for name, levels in sought.items()
+            for doubt in near_misses(table, Form.LABEL.of(name), levels)
+        }
+
     def notices(self) -> Iterator[str]:
         design = self.design
         yield from design.table.notices(form.of(name) for form, name in design.roles.converted)
+        yield from sorted(doubt.warning(name) for name, doubt in self._doubts)
         yield from design.scores.notices if design.scores else ()
         arms = self.census.arms
         if self.spec.exposure and arms and np.count_nonzero(arms.rows) == 1:

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dra_core.records import replies as sent
 from dra_core.records import study
 from dra_core.records.balance import SiteBalance
+from dra_core.records.kinds import ColumnKinds
 from dra_core.records.masked import MaskedCounts, MaskedSums
 from dra_core.records.people import HeadCounts, has_head_counts
 from dra_core.records.record import Reply
@@ -21,6 +22,7 @@ def _kinds_made(spec: RunSpec) -> list[type[Reply]]:
     rules: list[tuple[object, tuple[type[Reply], ...]]] = [
         (True, (sent.RowCounts, sent.Notices)),
         (has_head_counts(spec), (HeadCounts,)),
+        (spec.columns_judged, (ColumnKinds,)),
         (is_cox or is_logistic, (sent.OutcomeValues,)),
         (not has_fit, (sent.ScoreFit,)),
         (has_fit, (sent.Moments, sent.ResidualBins)),

@@ -11,17 +11,19 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dra_core.arrays import Floats
-from dra_core.expressions.evaluation import evaluate
+from dra_core.errors import DataError
 from dra_core.expressions.program import Choices, Program, Step, WrongKind
 from dra_core.expressions.tree import COLUMN, Kind
-from dra_core.reading.dates import as_dates
 from dra_core.reading.source import Mark, fold
-from dra_core.reading.values import LABELS, as_numbers
+from dra_core.reading.values import LABELS
+from dra_core.records.kinds import Doubt
 from dra_core.spec import RunSpec
 from dra_core.spec.cohort import names_read, parsed
 from dra_core.spec.effects import Regressor, basis_names, cell_label
+from dra_core.spec.rows import is_among
+from dra_site.rows.doubts import evaluated, examined
 from dra_site.rows.engine import joined
-from dra_site.rows.kinds import Readable, readable, wrong_kind
+from dra_site.rows.kinds import Readable, as_plain_numbers, readable, wrong_kind
 from dra_site.rows.library import digest
 from dra_site.rows.roles import Roles, condition_key
 from dra_site.rows.screening import values
@@ -36,6 +38,7 @@ class _Recipe:
     conditions: list[int]
     splines: dict[str, tuple[float, ...]]
     products: list[Regressor]
+    numbers: list[str]  # columns of the file that are numbers, once a few words are made missing
 
     @property
     def words(self) -> list[str]:
@@ -47,7 +50,7 @@ class _Recipe:
 def keys_in_file(spec: RunSpec, keys: Iterable[str]) -> set[str]:
     """What must be read for these keys of a run, some of which may be of derived columns."""
     derivations = spec.derivations
-    inputs = names_read((*derivations, *spec.conditions))
+    inputs = [*names_read((*derivations, *spec.conditions)), *spec.column_kinds]
     derived = {fold(name) for name, _ in derivations}
     return {key for key in (*keys, *map(Form.STORED.of, inputs)) if key[1:] not in derived}
 
@@ -55,31 +58,72 @@ def keys_in_file(spec: RunSpec, keys: Iterable[str]) -> set[str]:
 def table_with_columns(table: Table, roles: Roles) -> Table:
     """Runs that build the same columns share them."""
     table, spec = table.whole or table, roles.spec
-    if not (spec.derivations or spec.conditions or spec.made_columns):
+    numbers = _numbers_but_for_words(table, spec)
+    if not (spec.derivations or spec.conditions or spec.made_columns or numbers):
         return table
-    recipe = _recipe(table, roles)
+    program, recipe = _recipe(table, roles, numbers)
     name = digest("columns", recipe)
     if name not in table.shared:
+        findings = examined(table, program, recipe.steps, recipe.inputs)
+        findings.doubts |= {(name, Doubt.NO_VALUE) for name in numbers}
         chunks = table.engine.keep(name, _build, table.chunks, recipe)
-        inputs = [*map(Form.STORED.of, recipe.inputs), *map(Form.LABEL.of, recipe.words)]
-        table.shared[name] = table.with_columns(name, chunks, inputs)
+        table.shared[name] = table.with_columns(name, chunks, map(Form.STORED.of, recipe.inputs))
+        table.shared[name].findings = findings
     built: Table = table.shared[name]
     built.date_order = max((each.date_order or "" for each in recipe.inputs.values()), default="")
     for column in recipe.words:
-        built.require_sound(Form.LABEL, column, may_be_class=False)
+        built.require_sound(Form.ID, column, may_be_class=False)
     return built
 
 
-def _recipe(table: Table, roles: Roles) -> _Recipe:
-    spec, program = roles.spec, Program(lambda name: readable(table, name).kinds)
+def _numbers_but_for_words(table: Table, spec: RunSpec) -> list[str]:
+    """Those that the request says are numbers, and those that are only described."""
+    # An older center would add these numbers to an older site's levels.
+    described = spec.describe_vars if spec.reply_format >= 3 else ()
+    scored = spec.propensity or spec
+    free = [n for n in described if not is_among(n, (*spec.covariates, *scored.covariates))]
+    derived, found = dict(spec.derivations), []
+    for name in (*spec.column_kinds, *free):
+        if spec.is_class(name) or scored.is_class(name):
+            continue
+        keys = (Form.STORED.of(name), Form.NUMBER.of(name))
+        if table.has(keys) and not (table.is_sound(Form.NUMBER, name) or is_among(name, derived)):
+            how, kind = readable(table, spec, name), spec.kind_of(name)
+            if how.gaps and (kind is Kind.NUMBER or (not kind and how.mostly_numbers)):
+                found.append(fold(name))
+    return list(dict.fromkeys(found))
+
+
+def _compiled(
+    table: Table, spec: RunSpec, inputs: dict[str, Readable]
+) -> tuple[Program, dict[str, Choices], list[int]]:
+    program = Program(lambda name: inputs[fold(name)].kinds, lambda name: inputs[fold(name)].traits)
     defined: dict[str, Choices] = {}
     try:
         for name, text in spec.derivations:
             defined[name] = program.define(name, parsed(text))
-        conditions = [program.condition(parsed(text)) for _, text in spec.conditions]
+        return program, defined, [program.condition(parsed(text)) for _, text in spec.conditions]
     except WrongKind as fault:
         kinds = {name.casefold(): next(iter(choices)) for name, choices in defined.items()}
-        raise wrong_kind(table, fault, kinds) from None
+        raise wrong_kind(table, fault, inputs, kinds) from None
+
+
+def _recipe(table: Table, roles: Roles, but_for_words: list[str]) -> tuple[Program, _Recipe]:
+    spec = roles.spec
+    own = dict(spec.derivations)
+    named = (*names_read((*spec.derivations, *spec.conditions)), *but_for_words)
+    found = {fold(name): readable(table, spec, name) for name in named if not is_among(name, own)}
+    try:
+        program, defined, conditions = _compiled(table, spec, found)
+    except DataError:
+        # As numbers, dates like 20200131 keep their order, but not their distances.
+        found = {name: as_plain_numbers(how) for name, how in found.items()}
+        program, defined, conditions = _compiled(table, spec, found)
+        results = [*conditions, *(at for each in defined.values() for at in each.values())]
+        sums = (step for step in program.steps_for(results).values() if step.operation in "+-")
+        added = program.columns_in(at for step in sums for at in step.operands)
+        if any(found[fold(name)].in_digits for name in added):
+            raise
     keys = roles.keys
     numbers = {fold(name) for name, choices in defined.items() if Kind.NUMBER in choices}
     for name in spec.compared:  # described as numbers where they can be
@@ -93,9 +137,10 @@ def _recipe(table: Table, roles: Roles) -> _Recipe:
     }
     steps = program.steps_for([*conditions, *(place for _, place in derived.values())])
     read = (fold(str(step.value)) for step in steps.values() if step.operation == COLUMN)
-    inputs = {name: readable(table, name) for name in read}
+    inputs = {name: found[name] for name in (*read, *but_for_words)}
     products = [regressor for regressor in spec.regressors if regressor.is_product]
-    return _Recipe(steps, inputs, derived, conditions, spec.splines, products)
+    recipe = _Recipe(steps, inputs, derived, conditions, spec.splines, products, but_for_words)
+    return program, recipe
 
 
 def _chosen(choices: Choices, form: Form) -> int:
@@ -131,23 +176,14 @@ def _build(chunk: pa.RecordBatch, recipe: _Recipe) -> pa.RecordBatch:
 def _derive(chunk: pa.RecordBatch, recipe: _Recipe) -> pa.RecordBatch:
     """Results pass through the same conversions as a file's columns, with the same notes."""
     stored = {name: chunk[Form.STORED.of(name)] for name in recipe.inputs}
-    origins = {
-        Form.LABEL.of(name): Origin(fold(name), recipe.inputs[fold(name)].mark)
-        for name in recipe.words
-    }
-    words = convert(origins, "", {}, pa.record_batch(stored))
-
-    def read(name: str, kind: Kind) -> pa.Array:
-        column, how = stored[fold(name)], recipe.inputs[fold(name)]
-        if kind is Kind.TEXT:
-            return words[Form.LABEL.of(name)]
-        if kind is Kind.DATE:
-            return as_dates(column, how.date_order).values
-        return as_numbers(column, how.mark).values
-
+    origins = {Form.ID.of(name): Origin(fold(name), Mark.POINT) for name in recipe.words}
+    spellings = {Form.ID.of(name): name for name in recipe.words}
+    for name in recipe.numbers:
+        key = Form.NUMBER.of(name)
+        origins[key], spellings[key] = Origin(key, Mark.POINT), name
+        stored[key] = recipe.inputs[name].read(stored[name], Kind.NUMBER)
     wanted = {*recipe.conditions, *(place for _, place in recipe.derived.values())}
-    results = evaluate(recipe.steps, wanted, read, chunk.num_rows)
-    spellings = {Form.LABEL.of(name): name for name in recipe.words}
+    results = evaluated(chunk, recipe.steps, wanted, recipe.inputs)
     for key, (name, place) in recipe.derived.items():
         origins[key], stored[key], spellings[key] = Origin(key, Mark.POINT), results[place], name
     notes = {"spellings": spellings, "marks": {}, "kept": []}

@@ -4,7 +4,7 @@ import copy
 import functools
 import json
 from collections.abc import Callable, Collection, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import StrEnum
 from pathlib import Path
 from typing import Any
@@ -23,11 +23,12 @@ from dra_core.reading.values import (
     spell_a_number_twice,
     without_error_cells,
 )
+from dra_core.records.kinds import Doubt, ReadAs
 from dra_core.spec import SITE_VARIABLE
 from dra_core.text import counted
 from dra_site.rows.engine import Engine, PerChunk
 
-LAYOUT = 4  # of the chunks and their notes: those kept in another are read again
+LAYOUT = 5  # of the chunks and their notes: those kept in another are read again
 _WRITTEN = "~"  # before a label's key: the file's own spellings, in chunks where they differ
 
 
@@ -139,6 +140,14 @@ class Habits:
     date_order: DateOrder | None
 
 
+@dataclass
+class Findings:
+    """How columns were read, and the doubts about that, by each column's folded name."""
+
+    read_as: dict[str, ReadAs] = field(default_factory=dict)
+    doubts: set[tuple[str, Doubt]] = field(default_factory=set)
+
+
 class Table:
     def __init__(self, path: Path, engine: Engine, chunks: PerChunk, habits: Habits) -> None:
         self.row_hashes: Callable[[], Bits]  # reads the whole file, so only once it is needed
@@ -146,6 +155,7 @@ class Table:
         self.whole: Table | None = None  # the file's own table, if this one adds columns to it
         self.name = ""  # tells apart the tables that add to one file
         self.date_order = ""  # if the added columns depend on it
+        self.findings = Findings()  # on the columns that those were made from
         self._inputs: tuple[str, ...] = ()
         self.path = path
         self.engine = engine
