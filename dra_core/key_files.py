@@ -91,6 +91,7 @@ def _known_keys(path: Path) -> dict[str, PublicKey]:
             " prints at each party."
         )
     known: dict[str, PublicKey] = {}
+    owners: dict[bytes, str] = {}  # of the masking keys
     for number, line in enumerate(_lines(path), 1):
         words, where = line.split(), f"{path}, line {number}"
         if not words or words[0].startswith("#"):
@@ -110,10 +111,11 @@ def _known_keys(path: Path) -> dict[str, PublicKey]:
             ) from None
         if known.setdefault(sender, key) != key:
             raise ConfigError(f"{where} is a second key for {party(sender)}. Keep the current one.")
-        if twin := next((p for p, other in known.items() if other == key and p != sender), None):
+        if (twin := owners.setdefault(key.masking_effect, sender)) != sender:
+            what = "key" if known[twin] == key else "masking key"
             raise ConfigError(
-                f"{where}: {party(sender)} has the same key as {party(twin)}. Each party must make"
-                " its own."
+                f"{where}: {party(sender)} has the same {what} as {party(twin)}. Each party must"
+                " make its own."
             )
     return known
 

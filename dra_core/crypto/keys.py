@@ -36,6 +36,11 @@ def short(fingerprint: bytes) -> str:
     return fingerprint[:16].hex(" ", 2)
 
 
+def _effect(point: X25519PublicKey) -> bytes:
+    """The secret that a point shares with one fixed key. Different bytes can have one effect."""
+    return X25519PrivateKey.from_private_bytes(bytes(32)).exchange(point)
+
+
 @dataclass(frozen=True)
 class PublicKey:
     raw: bytes
@@ -46,9 +51,8 @@ class PublicKey:
         key = cls(base64.b64decode(word.removeprefix(_PREFIX), validate=True)[:-_CHECK_BYTES])
         if len(key.raw) != 96 or key.word != word:
             raise ValueError("not a public key")
-        any_key = X25519PrivateKey.from_private_bytes(bytes(32))
         for point in (key.sealing, key.masking):
-            any_key.exchange(point)  # refuses a point of low order, which would fix the secret
+            _effect(point)  # refuses a point of low order, which would fix the secret
         return key
 
     @property
@@ -70,6 +74,11 @@ class PublicKey:
     @property
     def masking(self) -> X25519PublicKey:
         return X25519PublicKey.from_public_bytes(self.raw[64:])
+
+    @property
+    def masking_effect(self) -> bytes:
+        """Equal for two keys if every site would share the same pair secret with both."""
+        return _effect(self.masking)
 
     def verifies(self, party: str, label: str, content: bytes, signature: bytes) -> bool:
         try:

@@ -3,7 +3,8 @@
     fixed(x)     x 2^128, a whole number
     filled(x)    fixed(x) + noise, uniform over the width of the float's last place
     noise        ChaCha20 under HKDF(noise key, frame("dra 1 noise", name, the floats' bytes))
-    pad(i, j)    ChaCha20 under HKDF(pair secret of i and j, frame("dra 1 pad", binding, name))
+    pad(i, j)    ChaCha20 under HKDF(pair secret of i and j, frame("dra 2 pad", pair, binding, name))
+    pair         the fingerprint of i's and j's names and public keys
     masked at i  [numbers, 1] + pad(i, j) for each higher j - pad(i, j) for each lower j
 
 The words are modulo 2^256. In the sum over all the sites each pad cancels, and the last word must
@@ -67,17 +68,21 @@ class Pads:
     binding: bytes
 
     @cached_property
-    def _signed_secrets(self) -> list[tuple[int, bytes]]:
-        own = self.parties.index(self.keyring.party)
-        others = (each for each in enumerate(self.parties) if each[0] != own)
-        return [(1 if at > own else -1, self.keyring.pair_secret(party)) for at, party in others]
+    def _pairs(self) -> list[tuple[int, bytes, bytes]]:
+        """With each other site: the pad's sign, the pair's secret, and its fingerprint."""
+        keys, own = self.keyring, self.parties.index(self.keyring.party)
+        return [
+            (1 if at > own else -1, keys.pair_secret(other), keys.fingerprint([keys.party, other]))
+            for at, other in enumerate(self.parties)
+            if at != own
+        ]
 
     def masked(self, name: str, numbers: Sequence[int]) -> bytes:
         if max(map(abs, numbers), default=0) > LARGEST << POINT:
             raise OverflowError
         words = [*numbers, 1]
-        for sign, secret in self._signed_secrets:
-            pad = _numbers(_stream(secret, len(words), "dra 1 pad", self.binding, name))
+        for sign, secret, pair in self._pairs:
+            pad = _numbers(_stream(secret, len(words), "dra 2 pad", pair, self.binding, name))
             words = [word + sign * random for word, random in zip(words, pad, strict=True)]
         return b"".join((word % _RING).to_bytes(WORD_BYTES, "little") for word in words)
 

@@ -73,6 +73,17 @@ def test_each_fault_in_known_keys_is_named_and_nothing_is_sent(network):
         assert not list(net.exchange.rglob("center_*"))
 
 
+@pytest.mark.parametrize("spare_bit", [0, 128], ids=["the same bytes", "the same point"])
+def test_two_sites_listed_with_one_masking_key_are_refused(network, spare_bit):
+    net = give_keys(network())
+    center, one, two, three = known_keys(net).read_text().splitlines()
+    first, last = (PublicKey.parse(line.split()[1]).raw for line in (one, three))
+    twin = PublicKey(last[:64] + first[64:-1] + bytes([first[-1] | spare_bit]))
+    known_keys(net, 2).write_text("\n".join([center, one, two, twin.line("site3")]))
+    for verb in ("check", "run"):
+        assert_ends(net.site(2, verb), 2, "line 4: site 3 has the same masking key as site 1")
+
+
 def test_each_fault_of_a_private_key_is_named_and_no_secret_is(network):
     net = give_keys(network())
     path = net.dplocal(1) / "dra-site.key"

@@ -9,7 +9,7 @@ import pytest
 import scipy.stats
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms
 
-from dra_core.crypto.keys import Keyring, PrivateKey, frame
+from dra_core.crypto.keys import Keyring, PrivateKey, PublicKey, frame
 from dra_core.crypto.masks import POINT, Pads, filled, opened
 
 KEYS = {f"site{n}": PrivateKey(hashlib.shake_128(bytes([n])).digest(128)) for n in (1, 2, 3)}
@@ -23,7 +23,9 @@ def pads(party, binding=b"binding", parties=tuple(KEYS)):
 def test_the_bytes_are_those_of_the_equations():
     def pad(other):
         secret = KEYS["site2"].masking.exchange(KNOWN[other].masking)
-        info = hashlib.sha256(frame("dra 1 pad", b"binding", "name")).digest()
+        both = b"".join(frame(name, KNOWN[name].raw) for name in sorted(["site2", other]))
+        pair = hashlib.sha256(frame("dra 1 keys") + both).digest()
+        info = hashlib.sha256(frame("dra 2 pad", pair, b"binding", "name")).digest()
         key = hmac.digest(hmac.digest(bytes(32), secret, "sha256"), info + b"\1", "sha256")
         stream = Cipher(algorithms.ChaCha20(key, bytes(16)), None).encryptor().update(bytes(64))
         return np.array([int.from_bytes(stream[at : at + 32], "little") for at in (0, 32)], object)
@@ -31,7 +33,7 @@ def test_the_bytes_are_those_of_the_equations():
     words = (np.array([-5, 1]) + pad("site3") - pad("site1")) % 2**256
     expected = b"".join(word.to_bytes(32, "little") for word in words)
     assert pads("site2").masked("name", [-5]) == expected
-    assert expected.hex().startswith("729bdd9dd60cbe9e08c8c4fde77691c0")
+    assert expected.hex().startswith("a4ad4866c64d5aa7b86276276d526111")
 
 
 def test_only_the_sum_over_all_the_sites_opens():
@@ -48,6 +50,13 @@ def test_only_the_sum_over_all_the_sites_opens():
     assert all(opened([*words[:2], third]) is None for third in others)
     with pytest.raises(OverflowError):
         pads("site1").masked("sums", [2**245])
+
+
+def test_the_pads_of_two_sites_with_one_masking_key_do_not_cancel():
+    """Site 2 adds one pad and subtracts the other. Were they equal, its numbers would lie bare."""
+    for twin in (KNOWN["site1"], PublicKey(KNOWN["site3"].raw[:64] + KNOWN["site1"].raw[64:])):
+        keyring = Keyring("site2", KEYS["site2"], KNOWN | {"site3": twin})
+        assert opened([Pads(keyring, tuple(KEYS), b"binding").masked("sums", [42])]) is None
 
 
 def test_filling_stays_within_the_last_place():
