@@ -1,10 +1,13 @@
 """Keep two processes from working on one request at once."""
 
 import contextlib
+import errno
 from collections.abc import Iterator
 from pathlib import Path
 
 from dra_core.errors import DraError
+
+_NO_LOCKS = (errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP, errno.ENOSYS)
 
 
 class Busy(Exception):
@@ -21,11 +24,18 @@ def locked(path: Path, patience: float = 0) -> Iterator[None]:
     except Timeout as error:
         raise Busy from error
     except (OSError, NotImplementedError) as error:
-        raise DraError(
-            f"The lock {path} cannot be used ({getattr(error, 'strerror', None) or error}). "
-            "If another account made it, run dra from that account, or delete the lock while "
-            "no dra is running."
-        ) from error
+        if isinstance(error, NotImplementedError) or error.errno in _NO_LOCKS:
+            advice = (
+                "Its share or disk has no file locks. Ask its administrator to turn them on, or "
+                "move the folder to one that has them."
+            )
+        else:
+            advice = (
+                "If another account made it, run dra from that account, or delete the lock while "
+                "no dra is running."
+            )
+        cause = getattr(error, "strerror", None) or error
+        raise DraError(f"The lock {path} cannot be used ({cause}). {advice}") from error
     try:
         yield
     finally:

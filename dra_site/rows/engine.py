@@ -46,7 +46,7 @@ def chunk_arguments(arguments: Sequence[Any]) -> Iterator[list[Any]]:
 
 
 def started_ahead(futures: Iterable[Any], window: int) -> Iterator[Any]:
-    """The futures in order. Only `window` are started ahead, so that their results do not pile up."""
+    """The futures in order. Only `window` are started ahead, so that results do not pile up."""
     ahead: collections.deque[Any] = collections.deque()
     for future in futures:
         ahead.append(future)
