@@ -32,17 +32,20 @@ class _Step:
 
 
 def tracking_table(own: Sequence[Message], received: Sequence[Message]) -> bytes | None:
-    """A party's steps so far, from its messages in order of round. None before its first."""
+    """A party's steps so far, from its messages in order of round. None before its first.
+
+    The portal's event log reads only the center's table, so that one has the sites' steps too.
+    """
     if not own:
         return None
     sender = own[-1].header.sender
     instructions = own if sender == CENTER else received
-    steps = list(_exchanges(own))
+    steps = list(_exchanges([*own, *received] if sender == CENTER else own))
     runs = {step.run_id for step in steps}
     steps += [step for step in _endings(instructions) if sender == CENTER or step.run_id in runs]
     steps.sort(key=lambda step: (step.message.header.round, step.ending is None))
     families = _families(instructions)
-    written = {message.digest: _written(message.header) for message in received}
+    written = {message.digest: _written(message.header) for message in (*received, *instructions)}
     zone = timezone(_written(own[-1].header).utcoffset() or UTC.utcoffset(None))
 
     text = io.StringIO()
@@ -50,6 +53,7 @@ def tracking_table(own: Sequence[Message], received: Sequence[Message]) -> bytes
     table.writeheader()
     for step in steps:
         header, is_last = step.message.header, step is steps[-1]
+        actor = header.sender if sender == CENTER else sender
         end = _written(header)
         start = max(
             (written[digest] for digest in header.answers if digest in written), default=end
@@ -57,11 +61,11 @@ def tracking_table(own: Sequence[Message], received: Sequence[Message]) -> bytes
         start = min(start, end)  # another party's clock may be ahead
         table.writerow(
             {
-                "DP_CD": 0 if sender == CENTER else sender.removeprefix("site").upper(),
+                "DP_CD": 0 if actor == CENTER else actor.removeprefix("site").upper(),
                 "MSREQID": header.request_id,
                 "RUNID": step.run_id,
                 "ITER_NB": header.round,
-                "STEP_NB": 1 if sender == CENTER else 2,
+                "STEP_NB": 1 if actor == CENTER else 2,
                 "CURR_STEP_IN": int(header.round == steps[-1].message.header.round),
                 "STEP_RETURN_CD": int(step.failed),
                 "STEP_RETURN_MSG": "FAIL" if step.failed else "PASS",
@@ -76,8 +80,8 @@ def tracking_table(own: Sequence[Message], received: Sequence[Message]) -> bytes
     return text.getvalue().encode()
 
 
-def _exchanges(own: Sequence[Message]) -> Iterator[_Step]:
-    for message in own:
+def _exchanges(messages: Sequence[Message]) -> Iterator[_Step]:
+    for message in messages:
         for entry in message.header.runs:
             yield _Step(message, entry.run_id, failed=entry.error is not None)
 

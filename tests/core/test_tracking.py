@@ -45,7 +45,7 @@ def test_a_sites_table_is_in_its_own_time_and_holds_only_its_own_runs():
     ]
 
 
-def test_the_centers_table_ends_each_run():
+def test_the_centers_table_has_each_sites_steps_and_ends_each_run():
     asked = asking()
     reply = answering(asked)
     first = "26OCT2016:13:30:00.00,26OCT2016:13:30:00.00"
@@ -53,6 +53,7 @@ def test_the_centers_table_ends_each_run():
     assert lines([asked, closing(reply)], [reply]) == [
         f"0,req,a,1,1,{first},0,0,PASS,0,,0,0,+00:00,0,2",
         f"0,req,b,1,1,{first},0,0,PASS,0,,0,0,+00:00,0,2",
+        "B7,req,a,1,2,26OCT2016:13:30:00.00,26OCT2016:13:34:49.90,0,0,PASS,0,,0,0,+00:00,0,2",
         f"0,req,a,2,1,{second},1,0,PASS,1,converged,1,0,+00:00,0,2",
         f"0,req,b,2,1,{second},1,1,FAIL,0,failed,1,1,+00:00,0,2",
     ]

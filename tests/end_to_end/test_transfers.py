@@ -143,7 +143,10 @@ def test_popmednet_takes_the_fewest_turns_whoever_starts_first(network, expected
     for code in net.codes:
         assert json.loads(net.site(code, "status", "--json").out)["state"] == "ended"
     assert set(carrier.tracking) == {"0", "1", "2", "3"}
-    for rows in carrier.tracking.values():
+    for code, table in carrier.tracking.items():
+        rows = [row for row in table if row["DP_CD"] == code]
+        relayed = [row for row in carrier.tracking["0"] if row["DP_CD"] == code]
+        assert len(relayed) >= sum(result.rounds for result in expected.values())
         assert {(r["MSREQID"], r["REGR_TYPE_CD"], r["STEP_RETURN_MSG"]) for r in rows} == {
             ("req", "10", "PASS")
         }
