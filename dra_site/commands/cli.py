@@ -153,7 +153,7 @@ def show_reply(
 @click.option("--refuse", is_flag=True, help="Send a refusal in the reply's place.")
 @which_request
 def release(site: Path, refuse: bool, request_id: str | None) -> None:
-    """Send the reply that is held for review."""
+    """Send the reply that is held for review, unless `show` last showed another."""
     from dra_core.errors import DraError
     from dra_core.exchange.lock import Busy
     from dra_core.journal import Journal
@@ -163,7 +163,8 @@ def release(site: Path, refuse: bool, request_id: str | None) -> None:
 
     folder = current_folder(_config(site), request_id, Stage.HELD)
     try:
-        Stepper(folder, Journal(folder.dplocal.log), lasting_cache=True).release(refuse)
+        stepper = Stepper(folder, Journal(folder.dplocal.log), lasting_cache=True)
+        stepper.release(refuse, is_named=request_id is not None)
     except Busy:
         raise DraError(
             "Another dra-site is at work here. Try again when it has finished."

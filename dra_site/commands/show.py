@@ -45,6 +45,11 @@ def reply_lines(folder: RequestFolder, round_: int | None, values: bool) -> Iter
         raise ConfigError("There is no such reply. `dra-site show --ledger` lists those sent.")
     for kept in found if round_ else found[-1:]:
         yield from _reply(kept, held, _tasks_answered(folder, kept) if values else None)
+    if held:
+        try:
+            folder.dplocal.note_shown(found[0].reply)
+        except PermissionError:
+            yield "This account cannot write to dplocal, so `release` cannot tell what was shown."
 
 
 def _tasks_answered(folder: RequestFolder, kept: Kept) -> dict[str, Parcel]:

@@ -16,7 +16,7 @@ from pydantic import SerializerFunctionWrapHandler, model_serializer
 
 from dra_core import files
 from dra_core.errors import ConfigError, ExitCode
-from dra_core.exchange.message import Header, Token
+from dra_core.exchange.message import Header, Message, Token
 from dra_site.protocol.archive import ReplyArchive
 
 LEDGER, LOG, KEY = "ledger.jsonl", "dra-site.log", "dra-site.key"
@@ -37,6 +37,12 @@ class Visit(files.Stored):
     closed_by: str | None = None  # the closing message's header
     closed_round: int = 0
     code: ExitCode = ExitCode.DONE
+
+
+class Shown(files.Stored):
+    """A held reply that a reviewer was shown."""
+
+    digest: str
 
 
 class Attempt(files.Stored):
@@ -186,6 +192,25 @@ class Dplocal:
 
     def remember(self, visit: Visit) -> None:
         files.ensure(self._state / f"request.{visit.token}.json", visit.to_bytes())
+
+    def _shown(self, header: Header) -> tuple[Path, Path]:
+        """The held reply that was last shown: of this request, and of any while it is undecided."""
+        return self._state / f"shown.{header.request_token}.json", self._state / "shown.json"
+
+    def note_shown(self, reply: Message) -> None:
+        for path in self._shown(reply.header):
+            files.ensure(path, Shown(digest=reply.digest).to_bytes())
+
+    def note_decided(self, reply: Message) -> None:
+        _, undecided = self._shown(reply.header)
+        if files.load(Shown, undecided) == Shown(digest=reply.digest):
+            files.remove(undecided)
+
+    def last_shown(self, header: Header, of_this_request: bool) -> str | None:
+        """The hash of the reply that whoever releases one has in mind, if any was shown."""
+        own, undecided = (files.load(Shown, path) for path in self._shown(header))
+        shown = own if of_this_request else undecided or own
+        return shown.digest if shown else None
 
     def is_news(self, digest: str) -> bool:
         """True the first time only, so that cron reports a lasting fault once."""

@@ -102,7 +102,7 @@ class Stepper:
             return self._send(instruction, sent.answering(instruction) or adopt(self.folder, reply))
         self.folder.dplocal.request(instruction.header).work.mkdir(parents=True, exist_ok=True)
         contents = self._compose(instruction, self._answers(instruction, visit))
-        if not self._needs_review(instruction):
+        if not self._needs_review(instruction, Notes.model_validate_json(contents[NOTES])):
             return self._send(instruction, _keep(sent, instruction, contents))
         self._record("held", _keep(held, instruction, contents))
         self.journal.say(
@@ -195,22 +195,28 @@ class Stepper:
         local = Notes(runs=notes, exception=self._config.exception_for(asked.request_id))
         return self.folder.post.wrap(header, attachments) | {NOTES: local.to_bytes()}
 
-    def _needs_review(self, instruction: Message) -> bool:
+    def _needs_review(self, instruction: Message, prepared: Notes) -> bool:
+        """Under masks, a run's first reply to the network's counts is a first reply too.
+
+        That is so at every site, or the wait would show which of them had held its sums back.
+        """
         review = self._config.policy_for(instruction.header.request_id).review
         if review != "first":
             return review == "true"
         sent = self.folder.sent(instruction.header).replies()
-        # Others can write to an outbox, so a reply that was found there is no proof of a review.
         noted = ((kept.reply, Notes.beside(kept.box.folder)) for kept in sent)
         let_go = {
-            (entry.run_id, entry.attempt)
+            (entry.run_id, entry.attempt, notes.runs[entry.run_id].awaits_counts)
             for reply, notes in noted
             for entry in reply.header.runs
-            # Nor is one that held its sums back.
-            if entry.file and not (notes.adopted or notes.runs[entry.run_id].awaits_counts)
+            # Others can write to an outbox, so a reply found there is no proof of a review.
+            if entry.file and not notes.adopted
         }
         asked = (*self.folder.tasks(instruction), *self.folder.aside(instruction))
-        return any((task.run_id, task.attempt) not in let_go for task in asked)
+        return any(
+            (task.run_id, task.attempt, prepared.runs[task.run_id].awaits_counts) not in let_go
+            for task in asked
+        )
 
     def _record(self, event: Event, kept: Kept) -> None:
         Ledger(self._config.dplocal).record(event, kept.reply, Notes.beside(kept.box.folder))
@@ -240,7 +246,8 @@ class Stepper:
         code = ExitCode.FAILED if failed else ExitCode.DONE
         return Progress(acted=True, awaiting="the center's next message", code=code)
 
-    def release(self, refuse: bool) -> None:
+    def release(self, refuse: bool, is_named: bool = False) -> None:
+        """`is_named` is whether the operator has said which request is meant."""
         with self.exclusive(patience=60):
             record_gap(self.folder, self.journal)
             situation = self.folder.look()
@@ -252,10 +259,20 @@ class Stepper:
             sent = self.folder.sent(reply.header)
             held = self.folder.held(reply.header).answering(instruction)
             if situation.stage is Stage.HELD and held:
+                self._require_shown(held.reply, is_named)
                 _keep(sent, instruction, self._verdict(instruction, held, refuse))
+                self.folder.dplocal.note_decided(held.reply)
             elif refuse and reply.header.files:
                 raise ConfigError("That reply was released before, and can no longer be refused.")
             self._send(instruction, sent.answering(instruction) or adopt(self.folder, reply))
+
+    def _require_shown(self, reply: Message, is_named: bool) -> None:
+        if self.folder.dplocal.last_shown(reply.header, is_named) not in (None, reply.digest):
+            raise ConfigError(
+                f"The reply that is held, to round {reply.header.round} of request"
+                f" {reply.header.request_id}, is not the one that was last shown. Nothing was"
+                " sent. Read it with `dra-site show`, then run this again."
+            )
 
     def _verdict(self, instruction: Message, held: Kept, refuse: bool) -> dict[str, bytes]:
         """What leaves after a review: the held reply as it is, or a refusal in its place."""

@@ -2,12 +2,14 @@
 
 import json
 import re
+import shutil
 
 import pandas as pd
 import pytest
 
 from dra_core.exchange.message import sha256
 from support.cohorts import rossi
+from support.keys import give_keys
 from support.network import EXAMPLE_1, EXAMPLE_2, assert_ends, contents
 
 
@@ -48,6 +50,65 @@ def test_a_held_reply_leaves_only_on_release_and_with_the_same_bytes(network, re
     assert releases == [0] * held
     net.assert_gives_the_papers_estimates()
     assert_ends(net.site(1, "release"), 2, "No reply is held")
+
+
+def prepare_a_newer_reply(net):
+    """The center starts afresh in the same folder, while the first reply is held."""
+    shutil.rmtree(net.exchange)
+    net.exchange.mkdir()
+    net.edit(request_id="other", runs=[EXAMPLE_2 | {"independent_vars": "fin race"}])
+    net.round()
+
+
+@pytest.mark.parametrize("flags", [(), ("--refuse",)])
+def test_release_sends_nothing_of_another_request_than_was_shown(network, flags):
+    net = network(rossi().assign(dp_cd=1), policy={"review": True})
+    net.round()
+    assert "race" not in net.site(1, "show").out
+    prepare_a_newer_reply(net)
+    assert_ends(net.site(1, "release", *flags), 2, "not the one that was last shown")
+    assert not contents(net.outbox(1))
+    assert_ends(net.site(1, "show"), 0, "HELD", "race")
+    assert_ends(net.site(1, "release", *flags), 0)
+    assert contents(net.outbox(1))
+
+
+def test_release_sends_nothing_of_a_later_round_than_was_shown(network):
+    net = network(rossi().assign(dp_cd=1), policy={"review": True})
+    net.round()
+    net.site(1, "show"), net.site(1, "release"), net.round()
+    before = contents(net.outbox(1))
+    assert_ends(net.site(1, "show", "--round", 1), 0, "(sent)")
+    assert_ends(net.site(1, "release"), 2, "round 2", "`dra-site show`")
+    assert contents(net.outbox(1)) == before
+
+
+def test_a_script_that_never_calls_show_releases_every_reply(network):
+    net = network(rossi().assign(dp_cd=1), policy={"review": True})
+    net.round()
+    net.site(1, "show"), net.site(1, "release")  # by hand, in an earlier request
+    prepare_a_newer_reply(net)
+    net.finish(lambda: net.site(1, "release"))
+    assert net.results()["dc2"].ending == "converged"
+
+
+@pytest.mark.parametrize(("events", "rounds_held"), [(2, [1, 2]), (None, [1])])
+def test_who_waits_for_review_does_not_show_who_held_sums_back(network, events, rounds_held):
+    rows = rossi()
+    if events:
+        rows = rows.drop(rows.index[(rows["dp_cd"] == 3) & (rows["arrest"] == 1)][events:])
+    net = give_keys(network(rows, policy={"review": "first"}, secure_sums=True))
+    held = {code: [] for code in net.codes}
+
+    def review_them():
+        for code in net.codes:
+            status = json.loads(net.site(code, "status", "--json").out)
+            if status["state"] == "held":
+                held[code].append(status["round"])
+                assert_ends(net.site(code, "release"), 0)
+
+    assert_ends(net.finish(review_them), 0)
+    assert held == dict.fromkeys(net.codes, rounds_held)
 
 
 def test_a_held_reply_may_be_refused(network):
