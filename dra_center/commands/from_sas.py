@@ -1,5 +1,6 @@
 """Turn a SAS wrapper's `%distributed_regression` calls into a request file."""
 
+import contextlib
 import math
 import re
 from collections.abc import Iterator
@@ -7,7 +8,11 @@ from pathlib import Path
 
 import yaml
 
+from dra_center.commands.sas_conditions import Condition
+from dra_center.commands.sas_missing import may_differ
 from dra_core.errors import ConfigError
+from dra_core.expressions.grammar import parse
+from dra_core.expressions.tree import Fault
 from dra_core.limits import MAX_CONFIG_BYTES, MAX_RUNS, MAX_TERMS, MAX_TEXT_LENGTH
 from dra_core.spec import RunSpec
 from dra_core.spec.request import OF_THE_PROCESS, parse_request
@@ -17,16 +22,6 @@ _VARIABLE_LISTS = ("independent_vars", "strata_vars", "class_vars")
 _QUOTED = r"""'[^'\n]*'|"[^"\n]*\""""
 _CALL = re.compile(r"%(\w+)\s*\(")
 _QUOTING = re.compile(r"%(?:nr)?(?:str|b?quote|unquote)\s*\(([^()]*)\)", re.IGNORECASE)
-# SAS's other ways to write a condition, as dra spells them.
-_MISSING_TESTS = {
-    r"\b(\w+) (?:is not (?:missing|null)\b|(?:ne|gt) \.(?!\d))": r"not missing(\1)",
-    r"\b(\w+) ?(?:[~^]=|>) ?\.(?!\d)": r"not missing(\1)",
-    r"\b(\w+)(?: is (?:missing|null)\b|(?: eq | ?= ?)\.(?!\d))": r"missing(\1)",
-}
-_BETWEEN = {
-    r"\b(\w+) between ([-\w.]+) and ([-\w.]+)(?= *(?:$|\)|and\b|or\b))": r"(\2 <= \1 <= \3)",
-}
-_TRUE_OF_MISSING = re.compile(r"[<^~]|\b(lt|le|ne|not(?! missing\())\b", re.IGNORECASE)
 _LONGEST_VALUE = 65_534  # SAS's own limit
 _MOST_EXPANDED = 4 * MAX_CONFIG_BYTES  # characters from all macro variables and ranges
 _MOST_NOTES = 1_000
@@ -181,17 +176,27 @@ class _Wrapper:
             end = _closing_bracket(options, opening.end())
             condition = options[opening.end() : end].strip()
             options = options[: opening.start()] + options[end + 1 :]
-            respelled = _respelled(condition, _MISSING_TESTS)
-            found["where"] = _respelled(respelled, _BETWEEN)
-            if _TRUE_OF_MISSING.search(re.sub(_QUOTED, "", respelled)):
-                self._note(
-                    at,
-                    f"in SAS, a row with a missing value may meet where=({condition}). Here it is"
-                    ' left out. To keep it, add "or missing(name)"',
-                )
+            found["where"] = self._where(at, condition)
         if options.strip():
             self._note(at, f"the data set options ({options.strip()}) are left out")
         return found
+
+    def _where(self, at: int, sas: str) -> str:
+        condition = Condition(sas)
+        if condition.blurred:
+            self._note(
+                at,
+                f"where=({sas}) tells the special missing value {condition.blurred[0]} from other"
+                " missing values. Here all are alike. Check the condition",
+            )
+        with contextlib.suppress(Fault):  # the request's check names it
+            if may_differ(parse(condition.text)):
+                self._note(
+                    at,
+                    f"in SAS, a row with a missing value may meet where=({sas}) and be left out"
+                    ' here, or the reverse. Say what is meant, as with "or missing(name)"',
+                )
+        return condition.text
 
     def _names(self, at: int, value: str) -> Iterator[str]:
         for word in re.sub(r" ?(-+) ?", r"\1", value).replace(",", " ").split():
@@ -215,13 +220,6 @@ def _closing_bracket(text: str, start: int) -> int:
         if not depth:
             return mark.start()
     return len(text)
-
-
-def _respelled(condition: str, idioms: dict[str, str]) -> str:
-    parts = re.split(f"({_QUOTED})", condition)
-    for idiom, spelling in idioms.items():
-        parts[::2] = [re.sub(idiom, spelling, part, flags=re.IGNORECASE) for part in parts[::2]]
-    return "".join(parts)
 
 
 def _scalar(value: str) -> str:

@@ -1,10 +1,20 @@
+import itertools
+import math
+import operator
+import random
 import shutil
+from datetime import date
 
+import pyarrow as pa
 import pytest
 import yaml
 
 from dra_center.commands.from_sas import translate
 from dra_core.errors import ConfigError
+from dra_core.expressions.evaluation import evaluate
+from dra_core.expressions.grammar import parse
+from dra_core.expressions.program import Program
+from dra_core.expressions.tree import Kind
 from dra_core.yaml_file import read_mapping
 from support.cohorts import PROJECT
 from support.network import OPT_IN, assert_ends, dra_center
@@ -124,3 +134,145 @@ def test_any_character_leaves_the_request_readable(tmp_path, character):
     (tmp_path / "wrapper.sas").write_text(program, encoding="utf-8")
     (tmp_path / "request.yaml").write_text(translate(tmp_path / "wrapper.sas")[0], encoding="utf-8")
     assert read_mapping(tmp_path / "request.yaml")["infolder"] == f"a{character}b"
+
+
+LOWEST = -math.inf  # a missing number, as SAS orders it
+ROWS = [
+    {"a": a, "b": b, "day": day, "code": code}
+    for (a, b), (day, code) in itertools.product(
+        itertools.product([None, -2, 0, 1, 3, 40], repeat=2),
+        [(None, "B"), (date(2019, 12, 31), None), (date(2020, 6, 1), "is missing")],
+    )
+]
+KINDS = {"a": Kind.NUMBER, "b": Kind.NUMBER, "day": Kind.DATE, "code": Kind.TEXT}
+TYPES = {Kind.NUMBER: pa.float64(), Kind.DATE: pa.date32(), Kind.TEXT: pa.string()}
+
+
+def kept_here(tmp_path, condition):
+    """Whether each row meets the translated condition, and the notes."""
+    request, notes = translated(
+        tmp_path,
+        f"%distributed_regression(RunID=r, dp_cd_list=1, reg_ds_in=d(where=({condition})),"
+        " regr_type_cd=1, dependent_vars=y, independent_vars=x);",
+    )
+    program = Program(lambda name: [KINDS[name.lower()]])
+    place = next(iter(program.define("kept", parse(request["runs"][0]["where"])).values()))
+
+    def read(name, kind):
+        return pa.array([row[name.lower()] for row in ROWS], TYPES[kind])
+
+    values = evaluate(program.steps_for([place]), [place], read, len(ROWS))[place].to_pylist()
+    return [abs(value) > 0 for value in values], notes
+
+
+def kept_in_sas(meaning):
+    def number(value):
+        return LOWEST if value is None else value
+
+    return [
+        bool(meaning(number(row["a"]), number(row["b"]), row["day"] or date.min, row["code"] or ""))
+        for row in ROWS
+    ]
+
+
+def less(a, b):
+    return LOWEST if LOWEST in (a, b) else a - b
+
+
+SAME_ROWS = {
+    "a - b between 2 and 39": lambda a, b, *_: 2 <= less(a, b) <= 39,
+    "a - b NOT BETWEEN 2 AND 39": lambda a, b, *_: not 2 <= less(a, b) <= 39,
+    "b=1 and (a-b)*2 between -6 and 4 or a=40": lambda a, b, *_: (
+        (b == 1 and -3 <= less(a, b) <= 2) or a == 40
+    ),
+    "a between 3 and -2": lambda a, *_: -2 <= a <= 3,
+    "a - b is missing": lambda a, b, *_: LOWEST in (a, b),
+    "max(a, b) is not null": lambda a, b, *_: max(a, b) > LOWEST,
+    "not a + 1 is missing & b>0": lambda a, b, *_: a > LOWEST and b > 0,
+    "a - b = .": lambda a, b, *_: LOWEST in (a, b),
+    "a - b > .z": lambda a, b, *_: LOWEST not in (a, b),
+    "a le .Z": lambda a, *_: a == LOWEST,
+    ".z < a < 3": lambda a, *_: LOWEST < a < 3,
+    "a >= ._": lambda *_: True,
+    "a <> . and a <> 1": lambda a, *_: a not in (LOWEST, 1),
+    "a in (-2, ., 3)": lambda a, *_: a in (-2, LOWEST, 3),
+    "a not in (. 1)": lambda a, *_: a not in (LOWEST, 1),
+    "a < 3 or a is missing": lambda a, *_: a < 3,
+    "a > .5": lambda a, *_: a > 0.5,
+    "day between '01JAN2020'd and \"31dec2020\"D": lambda a, b, day, _: day.year == 2020,
+    "day not between '31DEC2020'd and '01JAN2020'd": lambda a, b, day, _: day.year != 2020,
+    "code between 'A' and 'C'": lambda *row: row[3] == "B",
+    "code = 'is missing' or code = ' '": lambda *row: row[3] != "B",
+}
+
+
+@pytest.mark.parametrize("condition", SAME_ROWS)
+def test_a_condition_keeps_the_rows_that_sas_keeps(tmp_path, condition):
+    assert kept_here(tmp_path, condition) == (kept_in_sas(SAME_ROWS[condition]), [])
+
+
+OTHER_ROWS = {
+    "3 > a": lambda a, *_: a < 3,
+    "a > b": lambda a, b, *_: a > b,
+    "a = b": lambda a, b, *_: a == b,
+    "ifn(a > 1, 0, 1) = 1": lambda a, *_: not a > 1,
+    "(a=1)+(b=1)>=1": lambda a, b, *_: 1 in (a, b),
+    "a between b and 3": lambda a, b, *_: min(b, 3) <= a <= max(b, 3),
+    "a between 1 and .": lambda a, *_: a <= 1,
+    "a not in (1, 3)": lambda a, *_: a not in (1, 3),
+    "coalesce(a > 1, 1)": lambda a, *_: a > 1,
+}
+
+
+@pytest.mark.parametrize("condition", OTHER_ROWS)
+def test_a_note_says_where_missing_values_make_sas_differ(tmp_path, condition):
+    ours, (note,) = kept_here(tmp_path, condition)
+    pairs = zip(ROWS, ours, kept_in_sas(OTHER_ROWS[condition]), strict=True)
+    differing = [row for row, here, in_sas in pairs if here != in_sas]
+    assert differing and all(None in (row["a"], row["b"]) for row in differing)
+    assert f"a missing value may meet where=({condition})" in note
+
+
+@pytest.mark.parametrize("condition", ["a = .a", "a >= .z", "a in (1, .B)", "a > ._"])
+def test_a_note_says_that_special_missing_values_are_not_told_apart(tmp_path, condition):
+    (note,) = kept_here(tmp_path, condition)[1]
+    assert "special missing value" in note
+
+
+def any_condition(rng, depth):
+    """Its text, and its value in SAS."""
+    if not depth:
+        leaves = {"a": lambda a, *_: a, "b": lambda a, b, *_: b, "1": lambda *_: 1}
+        return rng.choice(list(leaves.items()))
+    (x, f), (y, g) = (any_condition(rng, rng.randrange(depth)) for _ in range(2))
+
+    def true(value):
+        return value not in (0, LOWEST)
+
+    forms = {
+        f"{x} - {y}": less,
+        f"{x} > {y}": operator.gt,
+        f"{x} = {y}": operator.eq,
+        f"{x} ne {y}": operator.ne,
+        f"{x} and {y}": lambda p, q: true(p) and true(q),
+        f"{x} or not {y}": lambda p, q: true(p) or not true(q),
+        f"{x} is missing or {y}": lambda p, q: p == LOWEST or true(q),
+        f"{x} - {y} > .z": lambda p, q: less(p, q) > LOWEST,
+        f"{x} between {y} and 1": lambda p, q: min(q, 1) <= p <= max(q, 1),
+        f"{x} - {y} not between 0 and 2": lambda p, q: not 0 <= less(p, q) <= 2,
+        f"max({x}, {y})": max,
+        f"ifn({x}, {y}, 3)": lambda p, q: q if true(p) else 3,
+    }
+    text, join = rng.choice(list(forms.items()))
+    return f"({text})", lambda *row: join(f(*row), g(*row))
+
+
+def test_any_condition_keeps_sass_rows_or_has_the_note(tmp_path):
+    rng, without_note = random.Random(0), 0
+    for _ in range(150):
+        text, value = any_condition(rng, 3)
+        ours, notes = kept_here(tmp_path, text)
+        if not notes:
+            without_note += 1
+            assert ours == kept_in_sas(lambda *row, of=value: of(*row) not in (0, LOWEST)), text
+    assert without_note > 30
