@@ -3,8 +3,8 @@
     fixed(x)     x 2^128, a whole number
     filled(x)    fixed(x) + noise, uniform over the width of the float's last place
     noise        ChaCha20 under HKDF(noise key, frame("dra 1 noise", name, the floats' bytes))
-    pad(i, j)    ChaCha20 under HKDF(pair secret of i and j, frame("dra 2 pad", pair, binding, name))
-    pair         the fingerprint of i's and j's names and public keys
+    pad(i, j)    ChaCha20 under HKDF(their pair secret, frame("dra 2 pad", pair, binding, name))
+    pair         the fingerprint of the names and public keys of i and j
     masked at i  [numbers, 1] + pad(i, j) for each higher j - pad(i, j) for each lower j
 
 The words are modulo 2^256. In the sum over all the sites each pad cancels, and the last word must

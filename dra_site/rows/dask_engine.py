@@ -51,7 +51,7 @@ def memory_of_this_machine() -> int:
 class DaskEngine(Engine):
     """`patience` is for how many seconds the cluster may be without a worker."""
 
-    def __init__(self, scheduler: str | None, patience: float = 7200) -> None:
+    def __init__(self, scheduler: str, patience: float) -> None:
         self._scheduler = scheduler
         self._patience = patience
         try:

@@ -4,10 +4,11 @@ import functools
 import sys
 
 import pandas as pd
+import psutil
 import pytest
 from distributed import LocalCluster
 
-from dra_site.rows import engine, library
+from dra_site.rows import dask_engine, engine, library
 from support.cases import COX, LINEAR, LOGISTIC, runs_of
 from support.cohorts import mixed
 from support.formats import sas7bdat, text, xlsx, xpt
@@ -67,6 +68,40 @@ def test_on_a_dask_cluster(network, in_memory):
         assert_ends(net.rehearse(), 0)
         assert cluster.scheduler.n_tasks > 100
     assert_agree(net, in_memory)
+
+
+def listening_ports():
+    ours = [psutil.Process(), *psutil.Process().children(recursive=True)]
+    sockets = (each for process in ours for each in process.net_connections())
+    return {each.laddr for each in sockets if each.status == psutil.CONN_LISTEN}
+
+
+def test_dask_with_no_scheduler_opens_no_port_and_spills_into_dplocal(network, monkeypatch):
+    assert dask_engine.memory_of_this_machine() > 10**8
+    monkeypatch.setattr(dask_engine, "memory_of_this_machine", lambda: 10**6)
+    net = network(policy={"engine": "dask"})
+    before, seen, close = listening_ports(), [], library.Library.close
+
+    def look_and_close(self):
+        seen.append((listening_ports() - before, any(net.dplocal(1).rglob("columns.*.arrow"))))
+        close(self)
+
+    monkeypatch.setattr(library.Library, "close", look_and_close)
+    assert_ends(net.rehearse(), 0)
+    assert seen[0] == (set(), True)
+    net.assert_gives_the_papers_estimates()
+
+
+def test_a_dask_cluster_with_no_workers_times_out_and_loses_nothing(network):
+    with LocalCluster(n_workers=0, processes=False, protocol="tcp", dashboard_address=None) as idle:
+        net = network()
+        net.edit_site(1, engine="dask", dask_scheduler=idle.scheduler_address, wait_time_max=0)
+        net.center()
+        assert_ends(net.site(1), 4, "wait_time_max", "had no workers")
+        assert not list(net.outbox(1).glob("site1*"))
+        idle.scale(1)
+        idle.wait_for_workers(1)
+        assert_ends(net.site(1), 0, "Round 1: replied (")
 
 
 def test_without_dask_its_key_says_what_to_install(network, monkeypatch):
