@@ -5,6 +5,7 @@ import numpy as np
 from dra_center.analyses.cohort import Enrolment
 from dra_center.analyses.glm import require_two_outcomes
 from dra_center.analyses.part import Finding, Part, Status
+from dra_center.analyses.people import head_counts
 from dra_center.tables import frames
 from dra_core.records.replies import ScoreFit
 from dra_core.text import listing
@@ -35,13 +36,14 @@ class SiteScores(Part):
         ]:
             reason = f"No fit at site {listing(unsettled)}. Set ridge, or use fewer covariates."
             finding.status = Status(2, reason)
-        counts = [self._rows.counts[site] for site in fits]
         if fits:
+            heads = head_counts(self._rows)
+            counts = [heads[site] for site in fits]
             finding.tables["ps_fit"] = frames.table(
                 ("dp_cd", frames.typed(list(fits))),
                 ("N", [site.people for site in counts]),
-                ("NTreated", [site.events for site in counts]),
-                ("NUntreated", [site.people - site.events for site in counts]),
+                ("NTreated", [site.treated for site in counts]),
+                ("NUntreated", [site.people - site.treated for site in counts]),
                 ("Terms", [fit.terms for fit in fits.values()]),
                 ("C", np.array([f.concordance if f.settled else np.nan for f in fits.values()])),
                 ("Settled", [int(fit.settled) for fit in fits.values()]),

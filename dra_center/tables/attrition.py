@@ -1,10 +1,11 @@
-"""From the rows that the sites read to the rows that a run used, one criterion at a time."""
+"""From the people whom the sites read to those whom a run used, one criterion at a time."""
 
 import numpy as np
 import pyarrow as pa
 
+from dra_center.analyses.cohort import Enrolment
+from dra_center.analyses.people import all_heads
 from dra_center.tables import frames
-from dra_core.records.replies import RowCounts
 from dra_core.spec import RunSpec
 from dra_core.spec.exclusions import TRIMMED, UNMATCHED, exclusion_reasons, failing
 
@@ -13,16 +14,18 @@ def has_attrition(spec: RunSpec) -> bool:
     return bool(spec.exposure or spec.formulas or spec.interactions)
 
 
-def attrition(spec: RunSpec, total: RowCounts) -> pa.Table:
+def attrition(rows: Enrolment) -> pa.Table:
     """What the request asks for has a row even if it excludes no one."""
+    spec, total = rows.spec, all_heads(rows)
+    read = "Rows read" if total.read == rows.total.read else "People read"
     labels = {failing(label): label for label, _ in spec.conditions}
     asked = {*labels, TRIMMED, UNMATCHED}
-    counts = dict.fromkeys(exclusion_reasons(spec), 0) | total.reasons
-    steps = {reason: rows for reason, rows in counts.items() if rows or reason in asked}
+    counts = dict(zip(exclusion_reasons(spec), total.excluded.tolist(), strict=True))
+    steps = {reason: lost for reason, lost in counts.items() if lost or reason in asked}
     excluded = np.array([0, *steps.values()], dtype=np.int64)
     return frames.table(
         ("Step", np.arange(1, len(excluded) + 1)),
-        ("Criterion", ["Rows read", *(labels.get(reason, reason) for reason in steps)]),
+        ("Criterion", [read, *(labels.get(reason, reason) for reason in steps)]),
         ("N", total.read - np.cumsum(excluded)),
         ("Excluded", excluded),
     )

@@ -84,7 +84,7 @@ def row_counts(rows: Enrolment) -> dict[str, pa.Table]:
         ),
     }
     if has_attrition(rows.spec):
-        tables["attrition"] = attrition(rows.spec, rows.total)
+        tables["attrition"] = attrition(rows)
     return tables
 
 

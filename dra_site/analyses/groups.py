@@ -10,6 +10,8 @@ from dra_site.rows.design import Block, Design, Scores
 from dra_site.rows.engine import total
 from dra_site.rows.library import digest
 
+_OF_PEOPLE = [0, 2, 4, 5]  # in `_totals`: the rows, their repeats, their weights and squares
+
 
 def _arms(block: Block) -> tuple[Floats, Floats]:
     treated = block.number("treated")
@@ -53,15 +55,31 @@ def _rate_meat(stage: Design, products: Floats, is_timed: bool) -> Floats:
     return np.block([[events, mixed], [mixed, times]])
 
 
+def _stage_totals(stage: Design, is_timed: bool) -> Floats:
+    """Events and time are of all the rows. A person counts once in each group that they are in."""
+    sums: Floats = total(stage.map(_totals, is_timed))
+    if stage.people is not None:
+        arm = stage.gather(Block.number, "treated").astype(np.int64)
+        entering = stage.only("groups", stage.people.within(arm).first)
+        sums[_OF_PEOPLE] = total(entering.map(_totals, is_timed))[_OF_PEOPLE]
+        sums[1] = stage.people.count_by(np.where(stage.events(), arm, -1), 2)
+    return sums
+
+
 def group_totals(before: Design, after: Design) -> IfEnough:
-    is_timed, stages = before.roles.response.is_time, (before, after)
-    sums = np.stack([total(stage.map(_totals, is_timed)) for stage in stages], axis=1)
+    is_timed, stages = before.roles.response.is_time, (before.at_true_times, after.at_true_times)
+    sums = np.stack([_stage_totals(stage, is_timed) for stage in stages], axis=1)
     rows, events, people, event_people = np.rint(sums[:4]).astype(np.int64)
     meat = np.array([_rate_meat(stage, sums[8:, at], is_timed) for at, stage in enumerate(stages)])
     weight, square, event_weight, time = sums[4:8]
     record = GroupTotals(people, event_people, weight, square, event_weight, time, meat)
     dropped = rows[0] - rows[1]
-    return IfEnough(GROUPS, record, rows.ravel(), events.ravel(), dropped, dropped.tolist())
+    apart = dropped.tolist()
+    if (after.spec.weight or after.spec.propensity) and after.spec.entry:
+        # Table 1 lacks those who join a group later, and the difference would be their weights.
+        described = total(after.first_rows.map(_totals, is_timed))[0]
+        apart += np.rint(rows[1] - described).astype(np.int64).tolist()
+    return IfEnough(GROUPS, record, rows.ravel(), events.ravel(), dropped, apart)
 
 
 def _by_score(block: Block) -> Floats:

@@ -5,6 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from dra_core.records.parcel import Parcel
+from dra_core.records.people import has_head_counts
+from dra_core.records.replies import Notices
 from dra_core.records.tasks import Ask, Propensity
 from dra_core.spec import Family, RunSpec
 from dra_site.analyses.balance import balance
@@ -15,6 +17,7 @@ from dra_site.analyses.glm import GlmSite
 from dra_site.analyses.groups import group_totals, score_bins
 from dra_site.analyses.linear import LinearSite
 from dra_site.analyses.model import KeepRows, SiteModel
+from dra_site.analyses.people import doubts, doubts_on_scores, head_counts
 from dra_site.analyses.risks import risk_drafts
 from dra_site.analyses.scores import Scorer
 from dra_site.analyses.wide_score import is_wide
@@ -75,9 +78,9 @@ class SiteRun:
         self.spec = spec
         self._own_scores = Scorer.of(table, spec, None) if spec.keeps_scores_at_sites else None
         if self._own_scores:
-            self.before = self.after = self._own_scores.model.design
+            self.before = self.after = self._own_scores.rows
         elif spec.propensity:
-            self._scorer = scorer = Scorer.of(table, spec.propensity, fitted)
+            self._scorer = scorer = Scorer.for_outcome(table, spec, fitted)
             if scorer.has_one_group and spec.format_version == 1:
                 raise scorer.no_fit()
             self.before = Design(table, roles_of(spec), scorer.scores)
@@ -90,9 +93,8 @@ class SiteRun:
             form, scores = spec.standardised(), self._scorer.scores
             before = Design(table, roles_of(form), scores)
             self.described = _after(form, table, self._scorer, lambda: before)
-        self.fit = (
-            self._own_scores.model if self._own_scores else _FAMILIES[spec.family](self.after)
-        )
+        own = self._own_scores and self._own_scores.model
+        self.fit = own if own and own.design is self.after else _FAMILIES[spec.family](self.after)
 
     @property
     def counts(self) -> Counts:
@@ -101,14 +103,25 @@ class SiteRun:
     def answer(self, task: Parcel, keep_rows: KeepRows) -> list[Draft]:
         with np.errstate(all="ignore"):
             if self._own_scores:
-                return [*self.fit.enrolment(), self._own_scores.summary()]
+                return self._with_people([*self.fit.enrolment(), self._own_scores.summary()])
             curves = risk_drafts if self.spec.has_risks else curve_drafts
             drafts = [*self.fit.answer(task, keep_rows), *curves(self.described, task)]
             if task[Ask].describe and self.spec.exposure and not self.spec.subgroup:
                 drafts += self._of_the_groups()
             if task[Ask].describe and self.after.roles.balanced:
-                drafts.append(balance(self.after, task[Propensity]))
-            return drafts
+                drafts.append(balance(self.after.first_rows, task[Propensity]))
+            return self._with_people(drafts) if task[Ask].describe else drafts
+
+    def _with_people(self, drafts: list[Draft]) -> list[Draft]:
+        """The first round's, with the counts of people and the warnings on them."""
+        spec, said = self.spec, [d for d in drafts if isinstance(d, Notices)]
+        drafts = [draft for draft in drafts if not isinstance(draft, Notices)]
+        texts = [text for notices in said for text in notices.text]
+        if not spec.subgroup:
+            texts += doubts(self.after)
+            texts += doubts_on_scores(self.before, self._scorer.rows) if spec.propensity else ()
+        drafts += [Notices(tuple(texts))] if texts else []
+        return [*drafts, head_counts(self.after)] if has_head_counts(spec) else drafts
 
     def pieces(self) -> list[IfEnough]:
         """The first round's description alone, for `check`."""
@@ -122,10 +135,11 @@ class SiteRun:
         spec, stages = self.spec, (self.before, self.described)
         by_run = self._tables
         tables = {name: by_run[source.key] for name, source in spec.sources().items()}
-        drafts: list[Draft] = [*descriptions(*stages, tables)]
+        people = (self.before.first_rows, self.described.first_rows)
+        drafts: list[Draft] = [*descriptions(*people, tables)]
         if spec.censoring or spec.propensity:
             drafts.append(group_totals(*stages))
-        return [*drafts, score_bins(*stages)] if spec.propensity else drafts
+        return [*drafts, score_bins(*people)] if spec.propensity else drafts
 
     @property
     def _tables(self) -> dict[str, Table]:
@@ -137,7 +151,7 @@ class SiteRun:
 
 def _after(spec: RunSpec, table: Table, scorer: Scorer, before: Callable[[], Design]) -> Design:
     if spec.ps_trim or spec.has_sets:
-        weighted = apply_design(before(), scorer.treated_share)
+        weighted = apply_design(before().at_true_times, scorer.treated_share)
     else:
         weighted = plain_weights(table, scorer.scores, spec, scorer.treated_share)
     return Design(table, roles_of(spec), weighted)
@@ -149,7 +163,7 @@ def write_rows(spec: RunSpec, table: Table, task: Parcel, keep_rows: KeepRows) -
         return
     roles = roles_of(spec)
     if spec.propensity:
-        scorer = Scorer.of(table, spec.propensity, task.get(Propensity))
+        scorer = Scorer.for_outcome(table, spec, task.get(Propensity))
         design = _after(spec, table, scorer, lambda: Design(table, roles, scorer.scores))
     else:
         design = Design(table, roles)

@@ -57,7 +57,8 @@ class Scorer:
 
     def __init__(self, table: Table, spec: RunSpec, fitted: Propensity | None) -> None:
         kind = WideScore if is_wide(spec) else GlmSite
-        self.model = kind(Design(table, Roles(spec, GlmSite.response(spec))))
+        self.rows = Design(table, Roles(spec, GlmSite.response(spec)))  # all that get a score
+        self.model = kind(self.rows.first_rows)
         self._spec = spec
         self._fitted = fitted
 
@@ -68,6 +69,16 @@ class Scorer:
             table.shared[name] = cls(table, spec, fitted)
         scorer: Scorer = table.shared[name]
         return scorer
+
+    @classmethod
+    def for_outcome(cls, table: Table, spec: RunSpec, fitted: Propensity | None) -> "Scorer":
+        """A site's own model that has no `id_var` takes that of the run which uses its scores."""
+        scored = spec.propensity
+        assert scored
+        is_in_file = spec.id_var and table.has([Form.ID.of(spec.id_var)])
+        if scored.by_site and not scored.id_var and is_in_file:
+            scored = scored.model_copy(update={"id_var": spec.id_var})
+        return cls.of(table, scored, fitted)
 
     @property
     def treated_share(self) -> float:
@@ -107,7 +118,7 @@ class Scorer:
 
     @cached_property
     def scores(self) -> Scores:
-        design, fitted, notices = self.model.design, self._fitted, []
+        design, fitted, notices = self.rows, self._fitted, []
         name = f"The propensity model {self._spec.run_id}"
         if self.has_one_group:
             plan, beta = Plan([]), np.array([np.nan])
@@ -142,7 +153,7 @@ class Scorer:
         if self.has_one_group or not self.model.census.rows:
             return ScoreFit(0, 0.0, settled=False, separated=False)
         fit = self._own_fit
-        scored = Design(design.table, design.roles, self.scores) if fit.settled else None
+        scored = Design(design.table, design.roles, self.scores).first_rows if fit.settled else None
         separated = fit.stop is Stop.INFINITE
         c_statistic = concordance(scored) if scored else 0.0
         return ScoreFit(len(fit.plan.columns), c_statistic, fit.settled, separated)

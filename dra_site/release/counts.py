@@ -1,6 +1,8 @@
 """All that the guards know of a run's rows. None of it leaves as it is.
 
 They are counts of stored rows, whatever `Freq` says: a request could name any column as `Freq`.
+Where `id_var` names people, all of one person's rows in a group count as one row, and all their
+events there as one event.
 """
 
 from collections.abc import Mapping, Sequence

@@ -1,8 +1,10 @@
 """Count a run's rows, for the guards and for the centres of its terms."""
 
 import collections
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -109,15 +111,25 @@ def _as_bits(block: Block, sides: list[tuple[str, int | None, float]]) -> NDArra
     return np.array([np.packbits(rows) for rows in (block.event, *held)])
 
 
-def _given_weights(block: Block, role: str) -> Concentration:
+def _given_weights(block: Block, role: str) -> Floats:
     weight = block.number(role)
     offset = block.number("offset") if block.has("offset") else 0
-    return Concentration.of(np.log(weight) + np.log(block.number("freq")) + offset)
+    return np.asarray(np.log(weight) + np.log(block.number("freq")) + offset)
 
 
-def _score_weights(block: Block) -> Concentration:
+def _score_weights(block: Block) -> Floats:
     weight = block.number("weight") / block.number("base_weight")
-    return Concentration.of_shares(np.minimum(weight, np.finfo(float).max))
+    return np.asarray(np.minimum(weight, np.finfo(float).max))
+
+
+def _concentration(
+    block: Block, measure: Callable[[Floats], Concentration], of: Callable[..., Floats], *more: str
+) -> Concentration:
+    return measure(of(block, *more))
+
+
+def _packed(block: Block, chosen: Mask) -> NDArray[np.uint8]:
+    return np.packbits(chosen)
 
 
 def _is_zero_or_one(block: Block, key: str) -> bool:
@@ -129,7 +141,17 @@ def _ones(bits: NDArray[np.uint8]) -> Ints:
     return np.asarray(np.bitwise_count(bits).sum(axis=1, dtype=np.int64))
 
 
+def _pairs(bits: NDArray[np.uint8], rows: int) -> Iterator[Ints]:
+    """For each column, the four cells of its table with each later one."""
+    counts = _ones(bits)
+    for at in range(len(bits) - 1):
+        both, own, others = _ones(bits[at] & bits[at + 1 :]), counts[at], counts[at + 1 :]
+        yield np.array([both, own - both, others - both, rows - own - others + both])
+
+
 class Census:
+    """`rows` and `events` are of rows, for the fit. The guards' counts are of people."""
+
     def __init__(self, design: Design) -> None:
         self.design = design
         spec, roles = design.spec, design.roles
@@ -137,21 +159,25 @@ class Census:
         grouping = classes | ({CURVE: spec.km_var} if spec.km_var else {})
         coded = [*grouping, STRATUM, *([STATUS] if roles.response.status else [])]
         sizes = {role: design.label_count(role) for role in coded}
-        if design.has_few_clusters and spec.id_var:
+        if design.has_few_clusters and spec.id_var and design.people is None:
             grouping[CLUSTER], sizes[CLUSTER] = spec.id_var, design.spanning_clusters
         self._check_values(classes)
         whole, *tallies = total(design.map(_count, sizes))
         self._check_limits(whole[2], grouping, sizes)
         self.rows, self.events, self.people, self.event_people = (round(x) for x in whole[:4])
         self.weight, self.event_weight = float(whole[4]), float(whole[5])
-        self.tallies = {role: Tally.of(sums) for role, sums in zip(sizes, tallies, strict=False)}
+        self.tallies = {
+            role: self._by_person(Tally.of(sums), Block.codes, role)
+            for role, sums in zip(sizes, tallies, strict=False)
+        }
 
         self._splits = [
             Split(name, self.tallies[role].rows, self.tallies[role].events)
             for role, name in grouping.items()
         ]
-        self.arms = Tally.of(tallies[-1]) if len(tallies) > len(sizes) else None
-        if self.arms:
+        self.arms: Tally | None = None
+        if len(tallies) > len(sizes):
+            self.arms = self._by_person(Tally.of(tallies[-1]), Block.number, "treated")
             exposure = spec.exposure or (spec.propensity and spec.propensity.outcome) or ""
             self._splits.append(Split(exposure, self.arms.rows, self.arms.events))
         self.means: dict[str, float] = {}
@@ -164,6 +190,27 @@ class Census:
         self.sides: dict[str, dict[float, tuple[int, int]]] = {}
         self._survey_numbers(numeric)
         self._measured = [n for n in numeric if Form.NUMBER.of(n) not in self._upper_sides]
+
+    @cached_property
+    def _event(self) -> Mask:
+        return self.design.events()
+
+    def _by_person(self, tally: Tally, codes_of: Callable[..., Any], role: str) -> Tally:
+        """For the guards, a person counts once under each code that their rows have."""
+        if (people := self.design.people) is None:
+            return tally
+        codes, size = self.design.gather(codes_of, role).astype(np.int64), len(tally.rows)
+        events = people.count_by(np.where(self._event, codes, -1), size)
+        return replace(tally, rows=people.count_by(codes, size), events=events)
+
+    def _concentration(
+        self, measure: Callable[[Floats], Concentration], of: Callable[..., Floats], *more: str
+    ) -> Concentration:
+        design = self.design
+        if design.people is not None:
+            return measure(design.people.greatest(design.gather(of, *more)))
+        found: Concentration = total(design.map(_concentration, measure, of, *more))
+        return found
 
     def _check_values(self, classes: dict[str, str]) -> None:
         design, spec = self.design, self.design.spec
@@ -188,9 +235,10 @@ class Census:
             codes = dict(
                 zip(design.labels(STATUS), self.tallies[STATUS].rows.tolist(), strict=True)
             )
+        people = design.people
         counts = Counts(
-            rows=self.rows,
-            events=self.events,
+            rows=self.rows if people is None else len(people),
+            events=self.events if people is None else people.count(self._event),
             left_out=design.left_out,
             event_column=response.status or (response.number if response.is_count else None),
             codes=codes,
@@ -204,9 +252,11 @@ class Census:
         )
         if spec.weight or spec.freq or spec.offset:
             role = "base_weight" if spec.propensity else "weight"
-            counts = replace(counts, given_weights=total(design.map(_given_weights, role)))
+            given = self._concentration(Concentration.of, _given_weights, role)
+            counts = replace(counts, given_weights=given)
         if spec.propensity:
-            counts = replace(counts, score_weights=total(design.map(_score_weights)))
+            of_scores = self._concentration(Concentration.of_shares, _score_weights)
+            counts = replace(counts, score_weights=of_scores)
         if spec.keeps_scores_at_sites:  # nothing about its terms leaves
             return counts
         return replace(
@@ -221,6 +271,12 @@ class Census:
         )
 
     def _unusual(self, names: list[str]) -> dict[str, int]:
+        if (people := self.design.people) is not None:
+            each = (
+                people.steady(self.design.gather(Block.column, Form.NUMBER.of(n))) for n in names
+            )
+            usual = (max(likely_commonest(values).values(), default=0) for values in each)
+            return {name: len(people) - alike for name, alike in zip(names, usual, strict=True)}
         held: list[collections.Counter[float]] = [collections.Counter() for _ in names]
         for found in self.design.map(_commonest, [Form.NUMBER.of(name) for name in names]):
             for counter, rows in zip(held, found, strict=True):
@@ -259,10 +315,15 @@ class Census:
             sides = np.array(
                 [low[low[:, 0] == least, 1:].sum(0), high[high[:, 0] == greatest, 1:].sum(0)]
             )
-            if least == greatest or sides[:, 0].sum() == self.rows:
+            has_sides = least == greatest or sides[:, 0].sum() == self.rows
+            if has_sides and (people := self.design.people) is not None:
+                column = self.design.gather(Block.column, key)
+                there = (column == least, column == greatest)
+                sides = np.array([[people.count(s), people.count(s & self._event)] for s in there])
+            if has_sides:
                 ends = zip((least, greatest), sides.astype(np.int64).tolist(), strict=True)
                 self.sides[key] = {value: (rows, events) for value, (rows, events) in ends if rows}
-            if least < greatest and sides[:, 0].sum() == self.rows:
+            if has_sides and least < greatest:
                 self._upper_sides[key] = float(greatest)
                 self._splits.append(Split(name, *sides.T.astype(np.int64)))
             # A constant's mean must be exact, so that nothing is left of it once centred.
@@ -295,7 +356,8 @@ class Census:
     def _fewest_in_pairs(self) -> int:
         """The fewest rows in a cell of the table of any two yes/no columns, the event among them.
 
-        Sums of products give each such table exactly.
+        Sums of products give each such table exactly. A person counts at one row, that of their
+        event if any, so with several rows each this is a lower bound.
         """
         sides: list[tuple[str, int | None, float]] = []
         sides += [(key, None, value) for key, value in self._upper_sides.items()]
@@ -306,10 +368,13 @@ class Census:
         if len(sides) * self.rows > _MOST_BITS:
             return 1
         bits = np.hstack(list(self.design.map(_as_bits, sides)))
-        counts, fewest = _ones(bits), self.rows
-        for at in range(len(bits) - 1):
-            both, own, others = _ones(bits[at] & bits[at + 1 :]), counts[at], counts[at + 1 :]
-            cells = np.array([both, own - both, others - both, self.rows - own - others + both])
+        fewest, tables = self.rows, _pairs(bits, self.rows)
+        if (people := self.design.people) is not None:
+            has_event = people.greatest(self._event)[people.person] > 0
+            chosen = self.design.scatter(people.earliest(self._event | ~has_event))
+            heads = _pairs(bits & np.hstack(list(self.design.map(_packed, chosen))), len(people))
+            tables = (np.maximum(h, rows > 0) for h, rows in zip(heads, tables, strict=True))
+        for cells in tables:
             fewest = int(cells[cells > 0].min(initial=fewest))
             if fewest == 1:
                 break

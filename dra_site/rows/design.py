@@ -1,10 +1,12 @@
 """One run's rows at this site. Runs share their table's columns, and keep only an index each."""
 
 import collections
+import copy
 import hashlib
 import json
+import operator
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from typing import Any, TypeVar
 
@@ -17,8 +19,10 @@ from dra_core.errors import BadMessage
 from dra_core.records.shapes import NUMERIC, Terms
 from dra_site.rows.derived import table_with_columns
 from dra_site.rows.engine import PerChunk, total
+from dra_site.rows.ids import Ids, ids_of
 from dra_site.rows.library import digest
-from dra_site.rows.roles import CLUSTER, STRATUM, Roles
+from dra_site.rows.people import People
+from dra_site.rows.roles import CLUSTER, STATUS, STRATUM, Roles
 from dra_site.rows.screening import codes_of, missing, screen, values
 from dra_site.rows.table import Form, Table
 
@@ -102,7 +106,7 @@ class Block:
         return bool(self._schema.get_field_index(role) >= 0)
 
     def number(self, role: str) -> Floats:
-        """Such as `response`, `entry` or `treated`. `weight` and `freq` are 1 if there are none."""
+        """Such as `response`, `entry` or `treated`. A role that the run lacks is 1 in each row."""
         return values(self._rows[role]) if self.has(role) else _ones(len(self))
 
     def scaled(self, numbers: Floats, role: str) -> Floats:
@@ -118,9 +122,12 @@ class Block:
         return np.flatnonzero(self.event)
 
     def counts(self) -> list[Floats]:
-        """What each row adds to the rows, the events, the people, and the people with events."""
-        freq = self.number("freq")
-        return [np.ones(len(self)), self.event.astype(np.float64), freq, freq * self.event]
+        """What each row adds to the guards' people and events, and to its repeats and theirs.
+
+        For the guards a person counts once, so any group of rows has at least so many people.
+        """
+        freq, first = self.number("freq"), self.number("first")
+        return [first, self.event * self.number("first_event"), freq, freq * self.event]
 
     def local_codes(self, role: str) -> Ints:
         """Into this chunk's own labels; -1 where missing."""
@@ -182,13 +189,30 @@ def _missing(columns: pa.RecordBatch, keys: list[str]) -> tuple[int, ...]:
 
 def _groups_hash(block: Block, weight_role: str) -> bytes:
     parts = [np.packbits(block.used), np.packbits(block.number("treated") == 1)]
+    parts += [np.packbits(block.number("placed") == 1)] if block.has("placed") else []
     for role in ("freq", weight_role):
         is_not_one = block.number(role) != 1
         parts += [np.packbits(is_not_one), block.number(role).compress(is_not_one)]
     return hashlib.sha256(b"".join(part.data for part in parts)).digest()
 
 
+def _marked(rows: pa.RecordBatch, roles: list[str], marks: Mask) -> pa.RecordBatch:
+    for role, mark in zip(roles, marks, strict=True):
+        rows = rows.append_column(role, pa.array(mark.astype(np.float64)))
+    return rows
+
+
+def _chosen(rows: pa.RecordBatch, chosen: Mask) -> pa.RecordBatch:
+    return rows.filter(pa.array(chosen))
+
+
 class Design:
+    """`people` is None where each row is a person. Otherwise the rows have three more roles.
+
+    `first` is 1 in a person's first row, and `first_event` in that of their first event. `placed`
+    is as `first` if each person has one score and one group, so that a design can place people.
+    """
+
     def __init__(self, table: Table, roles: Roles, scores: Scores | None = None) -> None:
         self.table = table = table_with_columns(table, roles)
         self.roles = roles
@@ -216,6 +240,73 @@ class Design:
         self._codes = PerChunk(
             [{role: codes[role][at] for role in codes} for at in range(len(found))]
         )
+        self.ids: Ids | None = None
+        self.people: People | None = None
+        self.changing: str | None = None  # a column of a site's own score that varies within an id
+        # With no times, nothing but a score's columns can tell a person from a clinic.
+        if self.spec.id_var and (self.spec.entry or self.spec.by_site):
+            self._find_people()
+
+    def _find_people(self) -> None:
+        self.ids = ids = ids_of(self.table, self.spec)
+        if ids is None or ids.are_clusters:
+            return
+        used = self.gather(operator.attrgetter("used"))
+        people = People.of(ids.number[used], ids.turn[used])
+        if self.spec.by_site:
+            varied = (n for f, n in self.roles.required if not self._is_steady(people, f, n))
+            self.changing = next(varied, None)
+            if self.changing:
+                return
+        marks = {"first": people.first, "first_event": people.earliest(self.events())}
+        of_scores = (self.gather(Block.number, role) for role in ("logit", "assigned"))
+        # Rows with the same covariates can get logits that differ in their last digits.
+        if self.scores and all(people.is_steady(each, 1e-9) for each in of_scores):
+            marks["placed"] = people.first
+        by_chunk = self.scatter(np.array(list(marks.values())))
+        name = f"{self._name}-people"
+        self._rows = self.engine.keep(name, _marked, self._rows, list(marks), by_chunk)
+        self.people = people
+
+    def _is_steady(self, people: People, form: Form, name: str) -> bool:
+        if form is Form.NUMBER:
+            return people.is_steady(self.gather(Block.column, form.of(name)))
+        if name == self.roles.response.status:
+            return people.is_steady(self.gather(Block.codes, STATUS))
+        is_term = form.of(name) in self._labels
+        return not is_term or people.is_steady(self.gather(Block.codes, form.of(name)))
+
+    def events(self) -> Mask:
+        return np.asarray(self.gather(operator.attrgetter("event")))
+
+    def only(self, name: str, chosen: Mask) -> "Design":
+        """Some of the used rows, each as a person."""
+        view = copy.copy(self)
+        for remembered in ("groups_name", "_first_rows", "_unrounded"):
+            vars(view).pop(remembered, None)
+        view._name, view.people = f"{self._name}-{name}", None
+        view._rows = self.engine.keep(view._name, _chosen, self._rows, self.scatter(chosen))
+        return view
+
+    @property
+    def first_rows(self) -> "Design":
+        """One row for each person: that with the least entry time."""
+        return self if self.people is None else self._first_rows
+
+    @cached_property
+    def _first_rows(self) -> "Design":
+        assert self.people is not None
+        return self.only("first", self.people.first)
+
+    @property
+    def at_true_times(self) -> "Design":
+        """As it would be without `time_unit`, with the rows that rounding leaves no time."""
+        return self._unrounded if self.spec.time_unit else self
+
+    @cached_property
+    def _unrounded(self) -> "Design":
+        spec = self.spec.model_copy(update={"time_unit": None})
+        return Design(self.table.whole or self.table, replace(self.roles, spec=spec), self.scores)
 
     def _unify(self, role: str, dictionaries: list[pa.Array]) -> list[Ints]:
         """Give the chunks' labels one numbering, which does not depend on the rows' order."""

@@ -34,8 +34,8 @@ def _splits(census: Census) -> Iterator[Split]:
     for name in dict.fromkeys([*census.numbers, *filter(None, (spec.weight, spec.freq))]):
         yield _of_numbers(census, name)
     if spec.id_var:
-        ids = design.spanning_clusters if design.has_few_clusters else census.rows
-        yield Split(spec.id_var, np.array([ids]), np.array([census.events]))
+        ids = design.spanning_clusters if design.has_few_clusters else census.counts.rows
+        yield Split(spec.id_var, np.array([ids]), np.array([census.counts.events]))
     for name, knots in spec.splines.items():
         for grouping in (Grouping(Form.NUMBER.of(name), knots, side) for side in ("left", "right")):
             yield _of_cells(census, f"{name} between knots", [name], [grouping])
@@ -67,7 +67,7 @@ def _of_numbers(census: Census, name: str) -> Split:
         cells = [(min(rows), min(filter(None, events), default=0))] * 2
     else:
         unusual = census.counts.unusual.get(name, 0)
-        cells = [(unusual, census.events if unusual and name in census.numbers else 0)] * 2
+        cells = [(unusual, census.counts.events if unusual and name in census.numbers else 0)] * 2
     return Split(name, *np.array(cells, dtype=np.int64).T)
 
 

@@ -101,8 +101,15 @@ def chosen_and_usable(columns: pa.RecordBatch, roles: Roles) -> Mask:
     return np.array([chosen, _usable(columns, None, roles)[1]])
 
 
+def steps_passed(columns: pa.RecordBatch, scores: pa.RecordBatch | None, roles: Roles) -> Ints:
+    """For each row, how many of the run's `exclusion_reasons` come before the one that it meets."""
+    passed = np.full(columns.num_rows, len(why.exclusion_reasons(roles.spec)))
+    _usable(columns, scores, roles, passed)
+    return passed
+
+
 def _usable(
-    columns: pa.RecordBatch, scores: pa.RecordBatch | None, roles: Roles
+    columns: pa.RecordBatch, scores: pa.RecordBatch | None, roles: Roles, passed: Ints | None = None
 ) -> tuple[dict[str, Floats], Mask, dict[str, int]]:
     """Each role's numbers, the rows to use, and how many were left out for each first reason."""
     spec, response = roles.spec, roles.response
@@ -126,6 +133,8 @@ def _usable(
         left_out.setdefault(reason, 0)
         if rows.any():
             left_out[reason] += int(np.count_nonzero(rows & used))
+            if passed is not None:
+                passed[rows & used] = why.exclusion_reasons(spec).index(reason)
             used[:] &= ~rows
 
     for reason, meets in _criteria(columns, roles):

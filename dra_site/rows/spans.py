@@ -1,4 +1,4 @@
-"""For the guards: count the rows between a spline's knots, and in each cell of an interaction."""
+"""For the guards: count the people between a spline's knots, and in each cell of an interaction."""
 
 import collections
 from collections.abc import Iterator, Mapping
@@ -7,7 +7,7 @@ from typing import Literal
 
 import numpy as np
 
-from dra_core.arrays import Floats, Ints, run_starts
+from dra_core.arrays import Floats, Ints, Mask, run_starts
 from dra_core.spec.effects import TIMES
 from dra_site.release.counts import Split
 from dra_site.rows.design import Block, Design
@@ -18,9 +18,12 @@ _MOST_LEVELS = 2**31
 
 
 def likely_commonest(column: Floats) -> dict[float, int]:
-    """The rows that hold each value which might be held by nearly all the site's."""
+    """The rows that hold each value which might be held by nearly all the site's.
+
+    NaN stands for a person whose value changes, who is like no other.
+    """
     if len(column) <= _SAMPLE:
-        values, rows = np.unique(column, return_counts=True)
+        values, rows = np.unique(column, return_counts=True, equal_nan=False)
         return dict(zip(values.tolist(), rows.tolist(), strict=True))
     middle = np.sort(column[:_SAMPLE])[_SAMPLE // 2]
     return {float(middle): int(np.count_nonzero(column == middle))}
@@ -47,17 +50,25 @@ class _Cell:
     held: collections.Counter[float]
 
 
-def _cells(block: Block, groupings: list[Grouping], measured: str | None) -> dict[int, _Cell]:
+def _cell_of(block: Block, groupings: list[Grouping]) -> Ints:
     cell = np.zeros(len(block), dtype=np.int64)
     for grouping in groupings:
         cell = cell * _MOST_LEVELS + grouping.codes(block)
-    order = np.argsort(cell, kind="stable")
+    return cell
+
+
+def _cells(block: Block, groupings: list[Grouping], measured: str | None) -> dict[int, _Cell]:
     values = block.column(measured) if measured else np.zeros(len(block))
-    members = np.split(order, run_starts(cell[order])[1:]) if len(block) else []
+    return _counted(_cell_of(block, groupings), block.event, values)
+
+
+def _counted(cell: Ints, event: Mask, values: Floats) -> dict[int, _Cell]:
+    order = np.argsort(cell, kind="stable")
+    members = np.split(order, run_starts(cell[order])[1:]) if len(cell) else []
     return {
         int(cell[rows[0]]): _Cell(
             len(rows),
-            int(block.event[rows].sum()),
+            int(event[rows].sum()),
             collections.Counter(likely_commonest(values[rows])),
         )
         for rows in members
@@ -65,6 +76,12 @@ def _cells(block: Block, groupings: list[Grouping], measured: str | None) -> dic
 
 
 def cells_by(design: Design, groupings: list[Grouping], measured: str | None) -> dict[int, _Cell]:
+    if design.people is not None:
+        code = design.gather(_cell_of, groupings)
+        each = design.people.within(code)
+        values = design.gather(Block.column, measured) if measured else np.zeros(len(code))
+        event, at = each.greatest(design.events()) > 0, each.person[each.first]
+        return _counted(code[each.first], event[at], each.steady(values)[at])
     cells: dict[int, _Cell] = {}
     for found in design.map(_cells, groupings, measured):
         for code, part in found.items():

@@ -1,0 +1,82 @@
+"""Whose each row of a file is. An id is a person, or a cluster of people such as a clinic."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pyarrow as pa
+
+from dra_core.arrays import Floats, Ints
+from dra_core.spec import RunSpec
+from dra_site.rows.engine import PerChunk
+from dra_site.rows.library import digest
+from dra_site.rows.screening import codes_of, values
+from dra_site.rows.table import Form, Table
+
+
+@dataclass(frozen=True)
+class Ids:
+    """Of a table in which some id has several rows. A row with no id has a number of its own."""
+
+    number: Ints
+    turn: Ints  # each row's place, by id and then by time
+    lengths: list[int]  # of the chunks
+    repeated: int  # the ids with several rows
+    overlapping: int  # those with two rows that are at risk at one time
+
+    @property
+    def are_clusters(self) -> bool:
+        """By the most of them, so that one faulty row does not turn people into rows."""
+        return 2 * self.overlapping > self.repeated
+
+    def by_chunk(self, rows: Ints) -> PerChunk:
+        """Rows of the table, in order, as rows of their chunks."""
+        starts = np.cumsum([0, *self.lengths[:-1]])
+        parts = np.split(rows, np.searchsorted(rows, starts[1:]))
+        return PerChunk([part - start for part, start in zip(parts, starts, strict=True)])
+
+
+def _read(chunk: pa.RecordBatch, key: str, times: list[str]) -> tuple[pa.Array, Ints, Floats]:
+    spans = [values(chunk[Form.NUMBER.of(name)]).astype(np.float64) for name in times]
+    return chunk[key].dictionary, codes_of(chunk[key]), np.array(spans)
+
+
+def _as_text(chunk: pa.RecordBatch, rows: Ints) -> list[str]:
+    return [repr(row) for row in chunk.take(rows).to_pylist()] if len(rows) else []
+
+
+def ids_of(table: Table, spec: RunSpec) -> Ids | None:
+    """None if no id has two rows. Only the latest is remembered, as each outcome has its times."""
+    assert spec.id_var
+    key, times = Form.ID.of(spec.id_var), [spec.entry, spec.outcome] if spec.entry else []
+    name = digest(table.name, key, times)
+    if table.shared.get("ids", ("",))[0] != name:
+        table.shared["ids"] = name, _surveyed(table, key, times)
+    found: Ids | None = table.shared["ids"][1]
+    return found
+
+
+def _surveyed(table: Table, key: str, times: list[str]) -> Ids | None:
+    labels, codes, spans = zip(*table.engine.map(_read, table.chunks, key, times), strict=True)
+    merged = pa.concat_arrays(labels).dictionary_encode()
+    known = np.split(np.asarray(merged.indices), np.cumsum([len(each) for each in labels])[:-1])
+    number = np.concatenate([np.append(k, -1)[c] for k, c in zip(known, codes, strict=True)])
+    number[number < 0] = len(merged.dictionary) + np.arange(np.count_nonzero(number < 0))
+    repeated = int(np.count_nonzero(np.bincount(number) > 1))
+    if not repeated:
+        return None
+    ids = Ids(number, np.arange(len(number)), [len(each) for each in codes], repeated, 0)
+    if not times:
+        return ids
+    entry, end = np.hstack(spans)
+    order = np.lexsort((end, entry, number))
+    at_risk = order[(entry < end)[order]]
+    one, following = at_risk[:-1], at_risk[1:]
+    overlaps = (number[one] == number[following]) & (entry[following] < end[one])
+    ids = replace(ids, overlapping=len(np.unique(number[one[overlaps]])))
+    is_tie = overlaps & (entry[one] == entry[following]) & (end[one] == end[following])
+    if is_tie.any() and not ids.are_clusters:  # their contents decide, not the file's order
+        tied, place = np.union1d(one[is_tie], following[is_tie]), np.zeros(len(number))
+        texts = table.engine.map(_as_text, table.chunks, ids.by_chunk(tied))
+        place[tied] = np.unique([text for part in texts for text in part], return_inverse=True)[1]
+        order = np.lexsort((place, end, entry, number))
+    return replace(ids, turn=np.argsort(order))
