@@ -13,7 +13,7 @@ from dra_center.pool import Pool
 from dra_center.tables import frames
 from dra_core.arrays import Floats
 from dra_core.records.study import ARMS, GROUPS, STAGES, GroupTotals, ScoreBins
-from dra_core.spec import RunSpec
+from dra_core.spec import Family, RunSpec
 
 _PER = 1000
 _RATE_COLUMNS = {
@@ -44,9 +44,11 @@ class Groups(Part):
             finding.tables["rates"] = self._rates(total)
             unit = f"years of {spec.time_per_year:g}" if spec.time_per_year else "units"
             finding.facts.append(("Rates", f"Per {_PER:,} {unit} of {spec.outcome}"))
+        if total and spec.family in (Family.LOGISTIC, Family.POISSON):
+            finding.tables["group_counts"] = self._counts(total)
         if total and spec.propensity:
             sums = (total.people[1], total.weight[1], total.weight_square[1])
-            finding.tables["weight_sum"] = weight_table(*sums, finding.warnings)
+            finding.tables["weight_sum"] = weight_table(*sums, finding.warnings, spec)
         if self._bins:
             finding.tables["ps_dist"] = self._score_table()
         return finding
@@ -60,6 +62,16 @@ class Groups(Part):
             ("dp_cd", frames.typed(list(self._by_site)).take(pa.array(sites, pa.int64()))),
             *zip(_RATE_COLUMNS, typed, strict=True),
             ("Note", [self._held if site is None else "" for site in sites]),
+        )
+
+    def _counts(self, total: GroupTotals) -> pa.Table:
+        cells = [(at, arm) for at in range(len(stages_of(self._spec))) for arm in (1, 0)]
+        return frames.table(
+            ("Stage", [stages_of(self._spec)[at] for at, _ in cells]),
+            ("Group", [ARMS[arm] for _, arm in cells]),
+            ("N", [total.people[cell] for cell in cells]),
+            ("NEvents", [total.events[cell] for cell in cells]),
+            ("Note", [self._held] * len(cells)),
         )
 
     def _score_table(self) -> pa.Table:

@@ -71,6 +71,8 @@ def group_totals(before: Design, after: Design) -> IfEnough:
     sums = np.stack([_stage_totals(stage, is_timed) for stage in stages], axis=1)
     rows, events, people, event_people = np.rint(sums[:4]).astype(np.int64)
     meat = np.array([_rate_meat(stage, sums[8:, at], is_timed) for at, stage in enumerate(stages)])
+    # Only weighted rates have robust errors, and for an arm with one event this tells its day.
+    meat[[not before.spec.weight, not (before.spec.weight or before.spec.propensity)]] = 0
     weight, square, event_weight, time = sums[4:8]
     record = GroupTotals(people, event_people, weight, square, event_weight, time, meat)
     dropped = rows[0] - rows[1]

@@ -86,7 +86,10 @@ def test_cutting_people_into_rows_changes_only_the_tables_of_rows(design, extras
     whole, found = (study(r, {"id_var": "id"}, run) for r in (people, cut(people, step, seed)))
     assert found["m"].ending == "converged"
     assert_same_tables(found["ps"], whole["ps"], 1e-6, OF_ROWS)
-    assert_same_tables(found["m"], whole["m"], 1e-6, (*OF_ROWS, "attrition"))
+    assert_same_tables(found["m"], whole["m"], 1e-6, (*OF_ROWS, "attrition", "site_balance"))
+    # The two levels of sex tie for the worst.
+    by_sites = [each["m"]["site_balance"].drop(columns="Worst") for each in (found, whole)]
+    pd.testing.assert_frame_equal(*by_sites)
     steps = [each["m"]["attrition"].iloc[1:] for each in (found, whole)]
     pd.testing.assert_frame_equal(*steps)
     assert found["m"]["attrition"].iloc[0].tolist() == [1, "People read", len(people), 0]
