@@ -6,6 +6,7 @@ import dataclasses
 import functools
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from dra_core.maths.rank import triangle
 from dra_core.records import replies as sent
 from dra_core.records import study
 from dra_core.records.catalogue import REPLIES
+from dra_core.records.life_table import from_format_2, grid_of, merged
 from dra_core.records.masked import MaskedCounts, MaskedSums, RelayedCounts
 from dra_core.records.parcel import Parcel
 from dra_core.records.record import P, Reply, columns_of
@@ -150,20 +152,37 @@ class Pool:
         """How many sites did."""
         return self._held[piece]
 
-    def steps(self, count: int) -> study.GridSteps:
-        """For the curves of every site's levels, each of `count` steps."""
-        parts = self.each(study.GridSteps, status=len(study.STATUSES))
-        levels = tuple(in_order(level for part in parts.values() for level in part.levels))
+    def life_table(self, spec: RunSpec) -> tuple[study.LifeTable, Cells] | None:
+        """For all the sites' levels, with its steps' ends: format 2's, if any site sent that."""
+        version = 3 if self.has(study.LifeTable) else 2
+        shape = {"status": len(study.STATUSES), "move": len(study.MOVES)}
 
-        def spread(site: str, parcel: Parcel) -> Parcel:
-            own = parts[site].expect(step=count * len(parts[site].levels))
+        def on_the_grid(site: str, parcel: Parcel) -> Parcel:
+            own = parcel.get(study.LifeTable) or parcel[study.GridSteps]
+            is_old = isinstance(own, study.GridSteps)
+            ends = grid_of(spec, len(own.levels), 2 if is_old else 3)
+            own.expect(step=len(ends), **shape)
+            if not own.levels:  # an empty list does not say how long its members would be
+                return Parcel()
+            if isinstance(own, study.GridSteps):
+                return Parcel([from_format_2(own, ends)])
+            return Parcel(
+                [own if version > 2 else merged(own, ends, grid_of(spec, len(own.levels), 2))]
+            )
+
+        parts = self.changed(on_the_grid).by_site(study.LifeTable).values()
+        levels = tuple(in_order(level for part in parts for level in part.levels))
+        ends, count = grid_of(spec, len(levels), version), len(grid_of(spec, 1, version))
+
+        def spread(own: study.LifeTable) -> study.LifeTable:
             at = positions(levels, own.levels)[:, None]
             source = np.where(at < 0, -1, at * count + np.arange(count)).ravel()
-            fields = (own.at_risk, own.weight, own.weight_square)
-            at_risk, weight, square = (taken_or_zero(x, source) for x in fields)
-            return Parcel([study.GridSteps(levels, at_risk, weight, square, own.fractional)])
+            names = (column.field for column in columns_of(type(own)) if "step" in column.axes)
+            sums: dict[str, Any] = {n: taken_or_zero(getattr(own, n), source) for n in names}
+            return dataclasses.replace(own, levels=levels, **sums)
 
-        return self.changed(spread).total(study.GridSteps)
+        tables = map(spread, parts)
+        return (functools.reduce(study.LifeTable.plus, tables), ends) if levels else None
 
     def notices(self) -> Iterator[str]:
         for site, notices in self.by_site(sent.Notices).items():

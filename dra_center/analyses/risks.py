@@ -1,5 +1,8 @@
 """Curves of cumulative incidence, and the risks read from them. On a grid they take one round."""
 
+from collections.abc import Iterator
+from dataclasses import dataclass
+
 import numpy as np
 import pyarrow as pa
 
@@ -7,36 +10,77 @@ from dra_center.analyses.describe import held_note
 from dra_center.analyses.part import Finding, Part
 from dra_center.pool import Pool
 from dra_center.tables.risk import Curve, km_table, risk_table
-from dra_core.arrays import Floats, Labels
+from dra_core.arrays import Floats, Labels, positions
 from dra_core.labels import case_warning, differ_only_in_case, in_order
 from dra_core.maths.cells import Cells
-from dra_core.maths.incidence import Incidence, curves_of, grid_cells
+from dra_core.maths.incidence import Incidence, curves_of
 from dra_core.records import study, tasks
+from dra_core.records.life_table import Estimate, has_matched_curves
 from dra_core.records.parcel import Parcel
 from dra_core.records.replies import CurveEvents
-from dra_core.records.study import COMPETING, CURVES, EVENT, STATUSES
+from dra_core.records.study import COMPETING, CURVES, ENTERED, EVENT, STATUSES
 from dra_core.spec import RunSpec
+from dra_core.text import listing
+
+_OLD_SITES = (
+    "The curves are rough, since a site's release of dra rounds times up to km_unit. Restricted "
+    "means suffer most, and so do the errors if people have several rows. Ask the sites to "
+    "upgrade, and run it again."
+)
+
+
+@dataclass(frozen=True)
+class _Steps:
+    """The network's sums, and for each step the moment that stands for it."""
+
+    ends: Cells
+    weight: Floats  # by status
+    weight_square: Floats
+    fractional: int
+    estimate: Estimate
+
+    @classmethod
+    def on_a_grid(cls, table: study.LifeTable, ends: Cells) -> "_Steps":
+        sums = (table.weight[:ENTERED], table.weight_square)
+        return cls(ends, *sums, table.fractional, Estimate.of(table, ends))
+
+    @classmethod
+    def at_event_times(cls, sums: study.EventSteps, times: Cells) -> "_Steps":
+        nothing = np.zeros(len(times))
+        exact = Estimate(times.time, sums.at_risk, sums.at_risk, nothing + 1, nothing, nothing)
+        return cls(times, sums.weight, sums.weight_square, sums.fractional, exact)
 
 
 class Risks(Part):
     def __init__(self, spec: RunSpec, first: Pool) -> None:
-        self._spec = spec
-        self._steps: study.GridSteps | None = None
+        self._spec, self._times = spec, np.array(spec.risk_times)
+        self._steps: _Steps | None = None
         self._errors: study.GridErrors | None = None
+        self._products = self._products_in(first)
         self._held = first.holding_back(CURVES)
         self._levels: Labels = ()
+        self._has_old_sites = False
         if self._held:
             return
         if spec.km_unit:
-            self._steps = first.steps(spec.grid_steps)
-            self._levels = self._steps.levels
-            self._cells = grid_cells(len(self._levels), spec.grid_steps, spec.km_unit)
+            if pooled := first.life_table(spec):
+                self._levels, self._steps = pooled[0].levels, _Steps.on_a_grid(*pooled)
+                self._has_old_sites = not first.has(study.LifeTable)
             return
         times = first.times(CurveEvents)
         found = (level for events in first.each(CurveEvents).values() for level in events.levels)
-        self._levels = tuple(in_order([*found, *times.labels]))
-        group = np.array([self._levels.index(label) for label in times.labels], dtype=np.int64)
-        self._cells = Cells(group[times.cells.group], times.cells.time)
+        self._levels = levels = tuple(in_order([*found, *times.labels]))
+        # Each of risk_times is a step too, for those then at risk.
+        group = positions(times.labels, levels)[times.cells.group]
+        self._event_times, _ = Cells.distinct(
+            np.append(group, np.repeat(np.arange(len(levels)), len(self._times))),
+            np.append(times.cells.time, np.tile(self._times, len(levels))),
+        )
+
+    def _products_in(self, pool: Pool) -> study.SetProducts | None:
+        if not pool.has(study.SetProducts):
+            return None
+        return pool.total(study.SetProducts, measure=2, risk_time=len(self._times), set_part=4)
 
     @property
     def _is_robust(self) -> bool:
@@ -46,32 +90,38 @@ class Risks(Part):
             spec.sandwich or spec.competing_values or (self._steps and self._steps.fractional)
         )
 
+    @property
+    def _is_matched(self) -> bool:
+        return bool(self._spec.ps_match and self._spec.sandwich)
+
     def ask(self) -> Parcel:
         spec, steps = self._spec, self._steps
         if not self._levels or self._errors:
             return Parcel()
-        grid = (self._levels, self._cells.group, self._cells.time)
         if steps is None:
-            return Parcel([tasks.CurveTimes(*grid)])
-        if self._is_robust and (spec.id_var or spec.entry):
-            weight = steps.weight
-            return Parcel(
-                [tasks.PooledSteps(*grid, steps.at_risk, weight[EVENT], weight[COMPETING])]
-            )
-        return Parcel()
+            times = self._event_times
+            return Parcel([tasks.CurveTimes(self._levels, times.group, times.time)])
+        asks_for_sets = self._is_matched and not (spec.one_round or self._has_old_sites)
+        if not (self._is_robust and (spec.id_var or spec.entry or asks_for_sets)):
+            return Parcel()
+        time = steps.ends.time if self._has_old_sites else steps.estimate.time
+        sums = (steps.estimate.exposed, steps.weight[EVENT], steps.weight[COMPETING])
+        return Parcel([tasks.PooledSteps(self._levels, steps.ends.group, time, *sums)])
 
     def absorb(self, asked: Parcel, pool: Pool) -> None:
-        if tasks.CurveTimes not in asked and tasks.PooledSteps not in asked:
+        grid = asked.get(tasks.CurveTimes) or asked.get(tasks.PooledSteps)
+        if grid is None:
             return
-        steps, self._held = len(self._cells), pool.holding_back(CURVES)
+        steps, self._held = len(grid.time), pool.holding_back(CURVES)
         if self._held:
             self._levels = ()
         elif tasks.CurveTimes in asked:
-            self._steps = pool.total(study.EventSteps, step=steps, status=len(STATUSES))
+            sums = pool.total(study.EventSteps, step=steps, status=len(STATUSES))
+            self._steps = _Steps.at_event_times(sums, grid.cells)
         else:
             kind = study.GridErrors if self._spec.km_unit else study.EventErrors
-            areas = len(self._levels) * len(self._spec.risk_times)
-            self._errors = pool.total(kind, step=steps, area=areas)
+            self._errors = pool.total(kind, step=steps, area=len(self._levels) * len(self._times))
+            self._products = self._products_in(pool)
 
     def warnings(self) -> list[str]:
         spec = self._spec
@@ -81,38 +131,122 @@ class Risks(Part):
                 "step has too few events or people (min_count_per_grp). Raise km_unit, end "
                 "risk_times earlier, or ask for allow_curves."
             ]
-        return [case_warning(spec.km_var or "")] if differ_only_in_case(self._levels) else []
+        found = [case_warning(spec.km_var or "")] if differ_only_in_case(self._levels) else []
+        return found + [_OLD_SITES] * self._has_old_sites
 
     def finish(self) -> Finding:
         spec, steps = self._spec, self._steps
         if not self._levels or steps is None:
             return Finding()
-        sums = (steps.at_risk, steps.weight[EVENT], steps.weight[COMPETING])
-        placed = curves_of(self._cells, len(self._levels), *sums)
-        curves = [
-            Curve(level, curve, *self._variances(number, within, curve, steps))
-            for number, (level, (within, curve)) in enumerate(
-                zip(self._levels, placed, strict=True)
-            )
-        ]
+        curves, correlation = self._curves(steps)
         tables: dict[str, pa.Table] = {"km": km_table(spec, curves)}
         if spec.risk_times:
-            tables["risk"] = risk_table(spec, curves)
+            tables["risk"] = risk_table(spec, curves, correlation)
         variance = "robust" if self._is_robust else "Greenwood"
         facts: list[tuple[str, object]] = [
             ("Kaplan-Meier Limits", f"Log scale, {variance} variance")
         ]
         if spec.km_unit:
-            facts.append(("Curves", f"Times are rounded up to multiples of {spec.km_unit:g}"))
-        return Finding(tables, facts)
+            facts.append(("Curves", f"A life table, in steps of {spec.km_unit:g}"))
+        warnings = [*self._of_missing_times(curves), *self._of_wide_steps(curves, steps)]
+        if self._is_matched:
+            how, is_short = self._how_sets_count()
+            facts.append(("Errors of the Curves", how))
+            warnings += [f"Errors of the curves: {how[0].lower()}{how[1:]}."] * is_short
+        return Finding(tables, facts, warnings)
+
+    def _how_sets_count(self) -> tuple[str, bool]:
+        """In words, and whether that falls short of the fit's clustering."""
+        spec = self._spec
+        if self._products and len(self._levels) == 2:
+            own = "" if self._errors else ", as estimated from each site's own curves"
+            return f"Clustered by matched set{own}", False
+        if self._errors and not has_matched_curves(spec) and not self._has_old_sites:
+            return "Clustered by matched set", False
+        if not has_matched_curves(spec) and spec.one_round:
+            return "Not clustered by matched set. For that, remove one_round", True
+        why = "a site held those sums back, or has an older release"
+        return f"Not fully clustered by matched set, since {why}", True
+
+    def _curves(self, steps: _Steps) -> tuple[list[Curve], Floats]:
+        """With the correlation of two curves' risks, and of their areas, at each of risk_times."""
+        times, estimate = self._times, steps.estimate
+        sums = (estimate.exposed, steps.weight[EVENT], steps.weight[COMPETING])
+        placed = curves_of(Cells(steps.ends.group, estimate.time), len(self._levels), *sums)
+        effects, correlation = np.ones((len(placed), 2, len(times))), np.zeros((2, len(times)))
+        if self._products and len(placed) == 2:
+            measures = np.array([curve.measures(times) for _, curve in placed])
+            found, correlation = _effect_of_sets(self._products, measures)
+            effects = effects if self._errors else found
+        curves = []
+        for number, (within, curve) in enumerate(placed):
+            ends, effect = steps.ends.time[within], effects[number]
+            of_risk, of_area = self._variances(number, within, curve, steps)
+            of_risk = of_risk * (np.interp(ends, times, effect[0]) if len(times) else 1)
+            of_area = of_area * effect[1]
+            spread = (steps.weight_square[EVENT] * estimate.time_variance)[within]
+            whole = of_area + curve.timing_variance(spread, times)
+            correlation[1] *= np.sqrt(np.where(whole > 0, np.maximum(of_area, 0) / whole, 1))
+            at_risk = estimate.at_end[within]
+            curves.append(Curve(self._levels[number], curve, ends, at_risk, of_risk, whole))
+        return curves, correlation
 
     def _variances(
-        self, number: int, within: slice, curve: Incidence, steps: study.GridSteps
+        self, number: int, within: slice, curve: Incidence, steps: _Steps
     ) -> tuple[Floats, Floats]:
-        times = np.array(self._spec.risk_times)
         if self._errors:
-            of_area = self._errors.of_area.reshape(len(self._levels), len(times))
+            of_area = self._errors.of_area.reshape(len(self._levels), len(self._times))
             return self._errors.of_risk[within], of_area[number]
         if not self._is_robust:
-            return curve.greenwood(times)
-        return curve.variances(curve.squares_from_the_start(steps.weight_square[:, within]), times)
+            return curve.greenwood(self._times)
+        leaving = (steps.weight_square[:, within], steps.estimate.censored_share[within])
+        return curve.variances(curve.squares_from_the_start(*leaving), self._times)
+
+    def _of_missing_times(self, curves: list[Curve]) -> Iterator[str]:
+        spec, times = self._spec, self._times
+
+        def said(chosen: Floats) -> str:
+            return f"There is no risk at {listing(f'{time:g}' for time in chosen)}"
+
+        is_late = times > (spec.max_time or np.inf)
+        if is_late.any():
+            yield f"{said(times[is_late])}: that is past max_time. Change one of the two."
+        is_lost = ~is_late & (curves[0].step_ending(times) < 0) & self._has_old_sites
+        if is_lost.any():
+            yield f"{said(times[is_lost])}: a site's release needs multiples of km_unit."
+        for curve in curves:
+            if (is_past := ~(curve.reaches(spec, times) | is_late | is_lost)).any():
+                yield (
+                    f"{said(times[is_past])} where {spec.km_var} is {curve.level}: that is past "
+                    "the group's follow-up. End risk_times earlier."
+                )
+
+    def _of_wide_steps(self, curves: list[Curve], steps: _Steps) -> Iterator[str]:
+        """The order of events and censoring within a step is not known, nor the curve's shape."""
+        for number, curve in enumerate(curves):
+            within, risk = steps.ends.group == number, curve.incidence.risk
+            rise, estimate = np.diff(risk, prepend=0), steps.estimate
+            is_doubtful = rise * estimate.turnover[within] / 12 > curve.error / 2
+            is_steep = (rise > max(0.25, risk[-1:].sum() / 2)) & (
+                estimate.time_variance[within] > 0
+            )
+            if (is_wide := is_doubtful | is_steep).any():
+                yield (
+                    f"The step of the curves that ends at {curve.ends[is_wide][0]:g} holds so much "
+                    "of the events or the censoring that a finer grid is needed. Lower km_unit."
+                )
+                return
+
+
+def _effect_of_sets(products: study.SetProducts, measures: Floats) -> tuple[Floats, Floats]:
+    """What the sets multiply each curve's variances by, and the two curves' correlation."""
+    pooled = np.einsum("amt,ab->mtab", measures, np.eye(2))
+    centring = np.concatenate([np.broadcast_to(np.eye(2), pooled.shape), -pooled], axis=-1)
+    by_set, by_row = (
+        centring @ sums @ centring.swapaxes(-1, -2) for sums in (products.by_set, products.by_row)
+    )
+    clustered, plain = (np.einsum("mtaa->amt", each) for each in (by_set, by_row))
+    is_known = (clustered > 0) & (plain > 0)
+    scale = np.sqrt(np.where(is_known, clustered, np.inf).prod(axis=0))
+    effects = np.divide(clustered, plain, out=np.ones_like(plain), where=is_known)
+    return effects, (by_set[..., 0, 1] / scale).clip(-1, 1)

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from dra_center.tables import frames
-from dra_core.arrays import Floats
+from dra_core.arrays import Floats, Ints, Mask
 from dra_core.maths.incidence import Incidence
 from dra_core.spec import RunSpec
 
@@ -18,12 +18,25 @@ _RISK_COLUMNS = ("AtRisk", "Risk", "StdErr", "LowerCL", "UpperCL", "RMST", "RMST
 class Curve:
     level: str
     incidence: Incidence
+    ends: Floats  # of its steps. The incidence has the mean times of their events
+    at_risk: Floats  # at those ends
     variance: Floats  # of the risk, at each step
     area_variance: Floats  # at each of risk_times
 
     @property
     def error(self) -> Floats:
         return np.where(self.incidence.risk < 1, np.sqrt(np.maximum(self.variance, 0)), np.nan)
+
+    def step_ending(self, times: Floats) -> Ints:
+        """At each time, or -1."""
+        step = np.searchsorted(self.ends, times * (1 + 1e-9), side="right") - 1
+        return np.where(np.append(self.ends, -1)[step] >= times * (1 - 1e-9), step, -1)
+
+    def reaches(self, spec: RunSpec, times: Floats) -> Mask:
+        """Whether someone is followed to each time. On a grid it must end a step."""
+        is_followed = times * (1 - 1e-9) <= self.ends[self.at_risk > 0].max(initial=-1)
+        is_read = (self.step_ending(times) >= 0) | (spec.km_unit is None)
+        return np.asarray(is_followed & is_read & (times <= (spec.max_time or np.inf)))
 
 
 def _risk_limits(spec: RunSpec, risk: Floats, error: Floats) -> tuple[Floats, Floats]:
@@ -37,11 +50,14 @@ def _risk_limits(spec: RunSpec, risk: Floats, error: Floats) -> tuple[Floats, Fl
 
 
 def km_table(spec: RunSpec, curves: Sequence[Curve]) -> pa.Table:
+    last = (spec.max_time or np.inf) * (1 + 1e-9)
+
     def of_one(number: int, curve: Curve) -> Floats:
         own = curve.incidence
-        # A grid starts at 0, where as a rule nothing happens, and may outlast the rows.
-        shown = (own.at_risk > 0) & ((own.time > 0) | (own.events + own.competing > 0))
-        columns = (own.time, own.at_risk, own.events, own.competing, own.risk, curve.error)
+        shown = own.events + own.competing > 0
+        if spec.km_unit:  # a grid may outlast the rows
+            shown = (shown | (curve.at_risk > 0)) & (curve.ends <= last)
+        columns = (curve.ends, curve.at_risk, own.events, own.competing, own.risk, curve.error)
         return np.array([np.full(len(shown), number), *columns])[:, shown]
 
     parts = np.hstack([of_one(number, curve) for number, curve in enumerate(curves)])
@@ -66,19 +82,26 @@ def _at_times(spec: RunSpec, curve: Curve) -> Floats:
     own, times = curve.incidence, np.array(spec.risk_times)
     step = own.step_at(times)
     risk, error = np.append(own.risk, 0)[step], np.append(curve.error, 0)[step]
-    following = np.searchsorted(own.time, times * (1 - 1e-12))
-    at_risk = np.append(own.at_risk, own.at_risk[-1:].sum())[following]
+    following = np.searchsorted(curve.ends, times * (1 - 1e-9))
+    at_risk = np.append(curve.at_risk, 0)[following]
     area_error = np.sqrt(np.maximum(curve.area_variance, 0))
     limits = _risk_limits(spec, risk, error)
-    return np.array([at_risk, risk, error, *limits, times - own.area(times), area_error])
+    columns = np.array([at_risk, risk, error, *limits, times - own.area(times), area_error])
+    return np.where(curve.reaches(spec, times), columns, np.nan)
 
 
-def _contrasts(spec: RunSpec, treated: Floats, untreated: Floats) -> dict[str, Floats]:
+def _contrasts(
+    spec: RunSpec, treated: Floats, untreated: Floats, correlation: Floats
+) -> dict[str, Floats]:
     z, nothing = frames.normal_quantile(spec.alpha), np.full(treated.shape[1], np.nan)
     estimates, errors = (np.array([treated[at], untreated[at]]) for at in ([1, 5], [2, 6]))
-    gap, gap_error = estimates[0] - estimates[1], np.hypot(*errors)
+
+    def of_gap(each: Floats) -> Floats:
+        return np.sqrt(np.maximum((each**2).sum(0) - 2 * correlation * each.prod(0), 0))
+
+    gap, gap_error = estimates[0] - estimates[1], of_gap(errors)
     ratio = np.where(estimates[1] > 0, estimates[0] / estimates[1], np.nan)
-    of_log = np.hypot(*(errors / estimates))
+    of_log = of_gap(errors / estimates)
     gap_limits = gap[0] + z * gap_error[0] * np.array([[-1], [1]])
     ratio_limits = ratio[0] * np.exp(z * of_log[0] * np.array([[-1], [1]]))
     ratio_error = ratio * of_log
@@ -90,7 +113,7 @@ def _contrasts(spec: RunSpec, treated: Floats, untreated: Floats) -> dict[str, F
     }
 
 
-def risk_table(spec: RunSpec, curves: Sequence[Curve]) -> pa.Table:
+def risk_table(spec: RunSpec, curves: Sequence[Curve], correlation: Floats) -> pa.Table:
     """The groups are named treated and untreated where km_var is the exposure, or may be."""
     groups = {curve.level: _at_times(spec, curve) for curve in curves}
     is_exposure = (spec.exposure or spec.km_var or "").casefold() == (spec.km_var or "").casefold()
@@ -98,7 +121,8 @@ def risk_table(spec: RunSpec, curves: Sequence[Curve]) -> pa.Table:
     if is_exposure and len(groups) == 2 and exposed in groups and (spec.exposure or "0" in groups):
         treated = groups.pop(exposed)
         (untreated,) = groups.values()
-        groups = {"treated": treated, "untreated": untreated} | _contrasts(spec, treated, untreated)
+        contrasts = _contrasts(spec, treated, untreated, correlation)
+        groups = {"treated": treated, "untreated": untreated} | contrasts
     columns = np.stack(list(groups.values()), axis=-1).reshape(len(_RISK_COLUMNS), -1)
     return frames.table(
         ("Time", np.repeat(spec.risk_times, len(groups))),

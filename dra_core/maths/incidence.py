@@ -14,7 +14,7 @@ from functools import cached_property
 import numpy as np
 
 from dra_core.arrays import Floats, Ints
-from dra_core.maths.cells import Cells, round_up
+from dra_core.maths.cells import Cells
 
 STATE_SIZE = 4
 
@@ -91,13 +91,19 @@ class Incidence:
         """The same by its status, and by the step at which it is last at risk."""
         return np.array([self._change(own - self._expected, -1) for own in self._observed])
 
-    def squares_from_the_start(self, weight_square: Floats) -> Floats:
+    def absent(self) -> Floats:
+        """What is added to either, times the share of that step for which it is not at risk."""
+        return self._change(np.diff(self._expected, prepend=0), 0)
+
+    def squares_from_the_start(self, weight_square: Floats, censored_share: Floats) -> Floats:
         """Changes in the sum of state state', where each row is a person who enters at once.
 
-        `weight_square` is of those who leave, by status and step.
+        `weight_square` is of those who leave, by status and step. The censored come first, and
+        are at risk for `censored_share` of their last step.
         """
         start = np.array([0.0, 0, 1, 0])
         ended = self.leaving() + start[:, None]
+        ended[0] += (1 - censored_share) * self.absent()
         changes = np.einsum("sj,saj,sbj->abj", weight_square, ended, ended)
         changes[2, 2] -= weight_square.sum(axis=0)
         changes[2, 2, :1] += weight_square.sum()
@@ -108,6 +114,20 @@ class Incidence:
         basis, area = (np.pad(x, ((0, 0), (0, 1)))[:, at] for x in (self._basis, self._basis_area))
         since = times - np.append(self.time, 0)[at]
         return np.vstack([area + basis * since, at >= 0])
+
+    def bases(self, times: Floats) -> Floats:
+        """What turns a state into an influence: by the risk or its area, by member, and by time."""
+        of_risk = np.pad(self._basis, ((0, 1), (0, 1)))[:, self.step_at(times)]
+        return np.array([of_risk, self._area_basis(times)])
+
+    def measures(self, times: Floats) -> Floats:
+        """The risk at each time, and the area under it."""
+        return np.array([np.append(self.risk, 0)[self.step_at(times)], self.area(times)])
+
+    def timing_variance(self, of_times: Floats, times: Floats) -> Floats:
+        """What the events' spread within their steps adds to the variance of each area."""
+        each = (self._free_before * self._per_person) ** 2 * of_times
+        return np.asarray(np.append(np.cumsum(each), 0)[self.step_at(times)])
 
     def step_at(self, times: Floats) -> Ints:
         """The last step up to each time; -1 before the first."""
@@ -135,12 +155,6 @@ class Incidence:
             )
         ]
         return (1 - self.risk) ** 2 * np.cumsum(each), np.array(of_area)
-
-
-def grid_cells(curves: int, steps: int, unit: float) -> Cells:
-    """The multiples of the unit from 0, for each curve, spelt as `round_up` gives them."""
-    times = round_up(np.arange(steps) * unit, unit)
-    return Cells(np.repeat(np.arange(curves), steps), np.tile(times, curves))
 
 
 def curves_of(

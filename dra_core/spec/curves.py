@@ -42,7 +42,7 @@ class CurveKeys(Settings):
 
     @property
     def grid_steps(self) -> int:
-        """The multiples of km_unit from 0 to the curves' end."""
+        """How many multiples of km_unit lie from 0 to the curves' end."""
         return 1 + math.floor(self.risk_times[-1] / self.km_unit + 1e-9) if self.km_unit else 0
 
     def obstacle_to_masked_curves(self, levels: int) -> str | None:

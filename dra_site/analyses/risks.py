@@ -1,102 +1,54 @@
 """A site's part of curves from which risks are read: on the grid of km_unit, or at event times."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dra_core.arrays import Floats, Ints, Labels, column_sums, positions
+from dra_core.arrays import Floats, Ints, Labels, column_sums
 from dra_core.errors import BadMessage, DataError
 from dra_core.labels import in_order
 from dra_core.limits import MAX_EVENT_TIMES
-from dra_core.maths.cells import Cells, RunningSums, round_up
-from dra_core.maths.incidence import STATE_SIZE, curves_of, grid_cells
+from dra_core.maths.cells import Cells, RunningSums
+from dra_core.maths.incidence import STATE_SIZE, Incidence, curves_of
 from dra_core.records import replies, study, tasks
+from dra_core.records.life_table import (
+    Estimate,
+    grid_of,
+    has_matched_curves,
+    in_format_2,
+    last_steps,
+    step_of,
+)
 from dra_core.records.parcel import Parcel
-from dra_core.records.study import CENSORED, COMPETING, CURVES, EVENT, STATUSES
-from dra_site.analyses.cox.kernel import entry_times
+from dra_core.records.record import Reply
+from dra_core.records.study import CENSORED, COMPETING, CURVES, EVENT, SETS, STATUSES
 from dra_site.analyses.curves import has_fractions
+from dra_site.analyses.life_table import Follow, exact_steps, has_telling_weights
 from dra_site.analyses.risk_sets import RiskSets
 from dra_site.release.drafts import Draft, IfEnough
+from dra_site.release.steps import ExactSteps, to_one_part_in
 from dra_site.rows.design import Block, Design
 from dra_site.rows.engine import total
-from dra_site.rows.roles import CLUSTER, CURVE, STATUS
+from dra_site.rows.roles import CLUSTER, CURVE
+
+_OFF_THE_GRID = "the message asks for steps that are not those of km_unit"
+_PRODUCT_PARTS = 1000  # enough for a ratio of variances
 
 
-def _statuses(block: Block, competes: Ints) -> Ints:
-    return np.where(block.event, EVENT, competes[block.codes(STATUS)])
+def risk_drafts(design: Design, task: Parcel) -> list[Draft]:
+    on_grid = design.spec.km_unit is not None
+    if task[tasks.Ask].describe:
+        return _on_the_grid(design) if on_grid else [_event_times(design)]
+    if times := task.get(tasks.CurveTimes):
+        if on_grid:
+            raise BadMessage(_OFF_THE_GRID)
+        return [_event_steps(design, times.labels, times.cells)]
+    pooled = task.get(tasks.PooledSteps)
+    return _errors(design, pooled) if pooled else []
 
 
-def _competing(design: Design) -> Ints:
-    """For each status code: what it means, unless it is the event."""
-    codes = design.spec.competing_values
-    meanings = [COMPETING if label in codes else CENSORED for label in design.labels(STATUS)]
-    return np.array(meanings, dtype=np.int64)
-
-
-@dataclass(frozen=True)
-class _Steps:
-    sets: RiskSets
-    group_of: Ints  # for each of this site's levels; the last is for a missing km_var
-    competes: Ints
-    unit: float | None
-
-    @classmethod
-    def of(cls, design: Design, labels: Labels, cells: Cells) -> "_Steps":
-        group_of = np.append(positions(design.labels(CURVE), labels), -1)
-        sets = RiskSets(cells, late_entry=design.spec.entry is not None)
-        return cls(sets, group_of, _competing(design), design.spec.km_unit)
-
-    def spans(self, block: Block) -> tuple[Ints, Ints, Ints, Ints]:
-        """The rows that are ever at risk, with their first and last steps and their statuses."""
-        time = block.number("response")
-        time = round_up(time, self.unit) if self.unit else time
-        first, last = self.sets.span(self.group_of[block.codes(CURVE)], entry_times(block), time)
-        rows = np.flatnonzero(first <= last)
-        outlasts = time[rows] > self.sets.cells.time[last[rows]]
-        status = np.where(outlasts, CENSORED, _statuses(block, self.competes)[rows])
-        return rows, first[rows], last[rows], status
-
-
-def _sums(block: Block, steps: _Steps) -> tuple[Floats, Floats]:
-    """Rows and weights by slot; and those and squared weights, by status and last step."""
-    rows, first, last, status = steps.spans(block)
-    sets, count = steps.sets, len(steps.sets.cells)
-    measures = np.array([np.ones(len(block)), block.mass, block.mass * block.number("weight")])
-    measures = measures[:, rows]
-    slots = sets.slots(first, last, np.zeros(len(rows), dtype=bool))
-    by_slot = column_sums(slots.ravel(), np.tile(measures[:2], len(slots)), sets.slot_count)
-    leaving = column_sums(status * count + last, measures, len(STATUSES) * count)
-    return by_slot, leaving.reshape(3, len(STATUSES), count)
-
-
-def _step_sums(design: Design, labels: Labels, cells: Cells) -> IfEnough:
-    steps = _Steps.of(design, labels, cells)
-    by_slot, (rows, weight, square) = total(design.map(_sums, steps))
-    rows_at_risk, at_risk = steps.sets.totals(by_slot)[0]
-    kind = study.GridSteps if design.spec.km_unit else study.EventSteps
-    record = kind(labels, at_risk, weight, square, int(has_fractions(design)))
-    events = np.rint(rows[[EVENT, COMPETING]]).astype(np.int64).ravel()
-    staying, censored = np.rint([rows_at_risk, rows[CENSORED]]).astype(np.int64)
-    return IfEnough(CURVES, record, np.append(events, staying), events, censored)
-
-
-def _events(block: Block, competes: Ints) -> Floats:
-    rows = (_statuses(block, competes) != CENSORED) & (block.codes(CURVE) >= 0)
-    facts = (block.codes(CURVE), block.number("response"), block.number("freq"), block.mass)
-    return np.array(facts, dtype=np.float64)[:, rows]
-
-
-def _event_times(design: Design) -> replies.CurveEvents:
-    """Of either kind of event."""
-    group, time, *sizes = design.gather(_events, _competing(design))
-    cells, cell = Cells.distinct(group.astype(np.int64), time)
-    count, weight = column_sums(cell, np.array(sizes), len(cells))
-    levels = design.labels(CURVE)
-    more = {"count": np.rint(count).astype(np.int64), "weight": weight, "levels": levels}
-    return replies.CurveEvents.of(levels, cells, fractional=has_fractions(design), **more)
-
-
-def _on_the_grid(design: Design) -> IfEnough:
+def _on_the_grid(design: Design) -> list[Draft]:
     spec, present = design.spec, design.labels(CURVE)
     levels = tuple(in_order(spec.curve_levels or present))
     if not set(present).issubset(levels):
@@ -105,69 +57,189 @@ def _on_the_grid(design: Design) -> IfEnough:
     if len(levels) * spec.grid_steps > MAX_EVENT_TIMES:
         problem = f"the curves have over {MAX_EVENT_TIMES:,} steps, the limit"
         raise DataError(design.table.path, problem, "Raise km_unit.")
-    return _step_sums(design, levels, grid_cells(len(levels), spec.grid_steps, spec.km_unit or 1))
+    ends = grid_of(spec, len(levels), spec.reply_format)
+    exact = exact_steps(design, levels, ends)
+
+    def coarsened(rows: int, events: int) -> Reply:
+        table = exact.coarsened(rows, events)
+        return table if spec.reply_format > 2 else in_format_2(table, ends)
+
+    drafts: list[Draft] = [_judged(exact, coarsened)]
+    if _needs_set_products(design):
+        table = exact.coarsened(1, 0)
+        own = Estimate.of(table, ends)
+        sums = (own.exposed, table.weight[EVENT], table.weight[COMPETING])
+        curves = [curve for _, curve in curves_of(Cells(ends.group, own.time), len(levels), *sums)]
+        states = _States.of(design, levels, ends, curves)
+        drafts.append(_set_products(design, states, curves, own.at_end))
+    return drafts
 
 
-def risk_drafts(design: Design, task: Parcel) -> list[Draft]:
-    on_grid = design.spec.km_unit is not None
-    if task[tasks.Ask].describe:
-        return [_on_the_grid(design) if on_grid else _event_times(design)]
-    if times := task.get(tasks.CurveTimes):
-        if on_grid:
-            raise BadMessage("the message asks for steps that are not those of km_unit")
-        return [_step_sums(design, times.labels, times.cells)]
-    pooled = task.get(tasks.PooledSteps)
-    if pooled is None:
-        return []
-    if on_grid:
-        _require_grid(design, pooled)
-    # Judged on the same counts as the steps themselves.
-    judged = _step_sums(design, pooled.labels, pooled.cells)
-    errors = (study.GridErrors if on_grid else study.EventErrors)(*_variances(design, pooled))
-    return [replace(judged, record=errors)]
+def _piece(name: str, coarsen: Callable[[int, int], Reply], *counts: Ints) -> IfEnough:
+    """Until the gate gives it the site's floor, it holds a record in which nothing is enough."""
+    rows, events, unguarded = counts
+    return IfEnough(name, coarsen(2**62, 0), rows, events, unguarded, coarsen=coarsen)
 
 
-def _require_grid(design: Design, pooled: tasks.PooledSteps) -> None:
-    spec = design.spec
-    own = grid_cells(len(pooled.labels), spec.grid_steps, spec.km_unit or 1)
-    if not (np.array_equal(own.group, pooled.group) and np.array_equal(own.time, pooled.time)):
-        raise BadMessage("the message asks for steps that are not those of km_unit")
+def _judged(exact: ExactSteps, coarsen: Callable[[int, int], Reply]) -> IfEnough:
+    counts = exact.counts
+    events, others = counts.events.ravel(), counts.moving[[CENSORED, study.ENTERED]].ravel()
+    return _piece(CURVES, coarsen, np.append(events, counts.at_risk), events, others)
 
 
-def _variances(design: Design, pooled: tasks.PooledSteps) -> tuple[Floats, Floats]:
-    steps = _Steps.of(design, pooled.labels, pooled.cells)
-    sums = (pooled.at_risk, pooled.events, pooled.competing)
-    curves = curves_of(pooled.cells, len(pooled.labels), *sums)
-    entering = np.hstack([curve.entering() for _, curve in curves])
-    leaving = np.concatenate([curve.leaving() for _, curve in curves], axis=-1)
-    parts = list(design.map(_influence, steps, entering, leaving, bool(design.spec.id_var)))
-    spanning = _changes_in_squares(np.hstack([changes for _, changes in parts]), pooled.cells)
-    squares, times = sum(part for part, _ in parts) + spanning, np.array(design.spec.risk_times)
-    found = [curve.variances(squares[..., within], times) for within, curve in curves]
+def _events(block: Block, follow: Follow) -> Floats:
+    rows = (follow.status(block) != CENSORED) & (block.codes(CURVE) >= 0)
+    facts = (block.codes(CURVE), block.number("response"), block.number("freq"), block.mass)
+    return np.array(facts, dtype=np.float64)[:, rows]
+
+
+def _event_times(design: Design) -> replies.CurveEvents:
+    """Of either kind of event."""
+    levels = design.labels(CURVE)
+    group, time, *sizes = design.gather(_events, Follow(design, levels))
+    cells, cell = Cells.distinct(group.astype(np.int64), time)
+    count, weight = column_sums(cell, np.array(sizes), len(cells))
+    more = {"count": np.rint(count).astype(np.int64), "weight": weight, "levels": levels}
+    return replies.CurveEvents.of(levels, cells, fractional=has_fractions(design), **more)
+
+
+def _spans(block: Block, follow: Follow, sets: RiskSets) -> tuple[Ints, Ints, Ints, Ints]:
+    """The rows at risk at some event time, with their first and last ones and their statuses."""
+    time = follow.exit(block)
+    entry = follow.entry(block) if sets.late_entry else None
+    first, last = sets.span(follow.curve(block), entry, time)
+    rows = np.flatnonzero(first <= last)
+    outlasts = time[rows] > sets.cells.time[last[rows]]
+    return rows, first[rows], last[rows], np.where(outlasts, CENSORED, follow.status(block)[rows])
+
+
+def _sums(block: Block, follow: Follow, sets: RiskSets) -> tuple[Floats, Floats]:
+    """Rows and weights by slot; and those and squared weights, by status and last step."""
+    rows, first, last, status = _spans(block, follow, sets)
+    count = len(sets.cells)
+    measures = np.array([np.ones(len(block)), block.mass, block.mass * block.number("weight")])
+    measures = measures[:, rows]
+    slots = sets.slots(first, last, np.zeros(len(rows), dtype=bool))
+    by_slot = column_sums(slots.ravel(), np.tile(measures[:2], len(slots)), sets.slot_count)
+    leaving = column_sums(status * count + last, measures, len(STATUSES) * count)
+    return by_slot, leaving.reshape(3, len(STATUSES), count)
+
+
+def _event_steps(design: Design, labels: Labels, cells: Cells) -> IfEnough:
+    sets = RiskSets(cells, late_entry=design.spec.entry is not None)
+    by_slot, (rows, weight, square) = total(design.map(_sums, Follow(design, labels), sets))
+    rows_at_risk, at_risk = sets.totals(by_slot)[0]
+    record = study.EventSteps(labels, at_risk, weight, square, int(has_fractions(design)))
+    events = np.rint(rows[[EVENT, COMPETING]]).astype(np.int64).ravel()
+    staying, censored = np.rint([rows_at_risk, rows[CENSORED]]).astype(np.int64)
+    return IfEnough(CURVES, record, np.append(events, staying), events, censored)
+
+
+@dataclass(frozen=True)
+class _States:
+    """How rows change a person's state, in the sense of `incidence.py`, on given curves."""
+
+    follow: Follow
+    ends: Cells
+    on_grid: bool
+    entering: Floats
+    leaving: Floats
+    absent: Floats
+
+    @classmethod
+    def of(cls, design: Design, labels: Labels, ends: Cells, curves: list[Incidence]) -> "_States":
+        curves = curves or [Incidence(*np.zeros((4, 0)))]
+        entering, leaving, absent = (
+            np.concatenate([change(curve) for curve in curves], axis=-1)
+            for change in (Incidence.entering, Incidence.leaving, Incidence.absent)
+        )
+        on_grid = design.spec.km_unit is not None
+        return cls(Follow(design, labels), ends, on_grid, entering, leaving, absent)
+
+    def _spans(self, block: Block) -> tuple[Ints, Ints, Ints, Ints, Floats]:
+        """As at event times, and then the shares of the first and last steps that a row misses.
+
+        Within a step those are always a half, so that no error tells anyone's day.
+        """
+        follow, ends = self.follow, self.ends
+        if not self.on_grid:
+            spans = _spans(block, follow, RiskSets(ends, follow.enters_late))
+            return *spans, np.zeros((2, len(spans[0])))
+        curve, entry = follow.curve(block), follow.entry(block)
+        final = np.append(last_steps(ends), -1)[curve]
+        first = step_of(ends, curve, entry)
+        rows = np.flatnonzero(first <= final)
+        entry, time, first, final = entry[rows], follow.exit(block)[rows], first[rows], final[rows]
+        last = np.minimum(step_of(ends, curve[rows], time), final)
+        status = np.where(time > ends.time[last], CENSORED, follow.status(block)[rows])
+        late = np.where(entry == ends.time[first], 1, (entry >= 0) / 2)
+        early = ((status == CENSORED) & (time < ends.time[last])) / 2
+        return rows, first, last, status, np.array([late, early])
+
+    def changes(self, block: Block) -> Floats:
+        """The rows' starts and then their ends. Each column is a person, a step, the repeats, the
+        change of state, the weight and the status. A person within this chunk is below 0."""
+        rows, first, last, status, (late, early) = self._spans(block)
+        if block.has(CLUSTER):
+            spanning = block.codes(CLUSTER)[rows]
+            person = np.where(spanning < 0, -1 - block.local_codes(CLUSTER)[rows], spanning)
+            weight, repeats = block.mass[rows], np.ones(len(rows))
+        else:
+            person = -1 - np.arange(len(rows))
+            weight, repeats = block.number("weight")[rows], block.number("freq")[rows]
+        start = self.entering[:, first] + late * self.absent[:, first]
+        end = self.leaving[status, :, last].T + early * self.absent[:, last]
+        return np.hstack(
+            [
+                [person, first, repeats, *(weight * start), 0 * weight, 0 * status],
+                [person, last, repeats, *(weight * end), weight, status],
+            ]
+        )
+
+
+def _ends_of(design: Design, pooled: tasks.PooledSteps) -> Cells:
+    """The site's own grid, or format 2's. The pooled times are those of each step's events."""
+    for version in (design.spec.reply_format, 2):
+        ends = grid_of(design.spec, len(pooled.labels), version)
+        if np.array_equal(step_of(ends, pooled.group, pooled.time), np.arange(len(ends))):
+            return ends
+    raise BadMessage(_OFF_THE_GRID)
+
+
+def _errors(design: Design, pooled: tasks.PooledSteps) -> list[Draft]:
+    """They are judged on the same counts as the steps themselves."""
+    spec, labels, times = design.spec, pooled.labels, np.array(design.spec.risk_times)
+    ends = _ends_of(design, pooled) if spec.km_unit else pooled.cells
+    placed = curves_of(pooled.cells, len(labels), pooled.at_risk, pooled.events, pooled.competing)
+    curves = [curve for _, curve in placed]
+    states = _States.of(design, labels, ends, curves)
+    parts = list(design.map(_influence, states))
+    spanning = _changes_in_squares(np.hstack([changes for _, changes in parts]), ends)
+    squares = sum(part for part, _ in parts) + spanning
+    found = [curve.variances(squares[..., within], times) for within, curve in placed]
     of_risk, of_area = (np.concatenate(each) for each in zip(*found, strict=True))
-    return of_risk, of_area
+    sets = [_set_products(design, states, curves)] if _needs_set_products(design) else []
+    if not spec.km_unit:
+        errors = study.EventErrors(of_risk, of_area)
+        return [replace(_event_steps(design, labels, ends), record=errors), *sets]
+    exact = exact_steps(design, labels, ends)
+    so_far = ends.running.forward(exact.counts.moving[EVENT] * 1.0).astype(np.int64)
+    by_time = np.concatenate([so_far[within][curve.step_at(times)] for within, curve in placed])
+
+    def coarsened(rows: int, _events: int) -> Reply:
+        """Each event adds about its squared weight, so the totals keep no finer part than that."""
+        if rows <= 1 or not has_telling_weights(spec):
+            return study.GridErrors(of_risk, of_area)
+        return study.GridErrors(to_one_part_in(so_far, of_risk), to_one_part_in(by_time, of_area))
+
+    return [_judged(exact, coarsened), *sets]
 
 
-def _influence(
-    block: Block, steps: _Steps, entering: Floats, leaving: Floats, by_id: bool
-) -> tuple[Floats, Floats]:
+def _influence(block: Block, states: _States) -> tuple[Floats, Floats]:
     """Changes in the squares for people within this chunk, and the raw changes of the others."""
-    rows, first, last, status = steps.spans(block)
-    if by_id:
-        spanning = block.codes(CLUSTER)[rows]
-        person = np.where(spanning < 0, -1 - block.local_codes(CLUSTER)[rows], spanning)
-        weight, repeats = block.mass[rows], np.ones(len(rows))
-    else:
-        person = -1 - np.arange(len(rows))
-        weight, repeats = block.number("weight")[rows], block.number("freq")[rows]
-    changes = np.hstack(
-        [
-            [person, first, repeats, *(weight * entering[:, first])],
-            [person, last, repeats, *(weight * leaving[status, :, last].T)],
-        ]
-    )
+    changes = states.changes(block)[: 3 + STATE_SIZE]
     is_whole = changes[0] < 0
-    return _changes_in_squares(changes[:, is_whole], steps.sets.cells), changes[:, ~is_whole]
+    return _changes_in_squares(changes[:, is_whole], states.ends), changes[:, ~is_whole]
 
 
 def _changes_in_squares(changes: Floats, cells: Cells) -> Floats:
@@ -180,3 +252,54 @@ def _changes_in_squares(changes: Floats, cells: Cells) -> Floats:
     squares = repeats * (after[:, None] * after - before[:, None] * before)
     by_step = column_sums(step, squares.reshape(STATE_SIZE**2, len(step)), len(cells))
     return by_step.reshape(STATE_SIZE, STATE_SIZE, len(cells))
+
+
+def _needs_set_products(design: Design) -> bool:
+    return design.spec.reply_format > 2 and has_matched_curves(design.spec)
+
+
+def _changes(block: Block, states: _States) -> Floats:
+    """By start or end, then as in `_States.changes`."""
+    return np.array(np.split(states.changes(block), 2, axis=1))
+
+
+def _set_products(
+    design: Design, states: _States, curves: list[Incidence], at_risk: Floats | None = None
+) -> IfEnough:
+    """Products of the rows' influences, summed first within each matched set, and not so summed.
+
+    `at_risk` is given with the site's own curves. A row's outcome is then its pseudo-value on
+    those, times its weight, from which the center takes the pooled estimate.
+    """
+    times, parts = np.array(design.spec.risk_times), list(design.map(_changes, states))
+    both = np.concatenate(parts, axis=-1)
+    person, weight, status = both[1, 0], both[1, -2], both[1, -1]
+    chunk = np.repeat(np.arange(len(parts)), [part.shape[-1] for part in parts])
+    sets, set_of = Cells.distinct(chunk * (person < 0), person)
+    steps, ends = both[:, 1].astype(np.int64), states.ends
+    products = np.zeros((2, 2, len(times), 4, 4))
+    events = np.zeros((2, len(times)), dtype=np.int64)
+    for at in range(len(times) if len(curves) == 2 else 0):
+        time, values = times[at : at + 1], np.zeros((2, 4, len(weight)))
+        for arm, curve in enumerate(curves):
+            step = int(np.searchsorted(ends.group, arm) + curve.step_at(time)[0])
+            has_come = (ends.group[steps] == arm) & (steps <= step)
+            state = (both[:, 3 : 3 + STATE_SIZE] * has_come[:, None]).sum(axis=0)
+            values[:, arm] = curve.bases(time)[..., 0] @ state
+            events[arm, at] = np.count_nonzero(has_come[1] & (status != CENSORED))
+            if at_risk is not None:
+                own, estimate = weight * (ends.group[steps[1]] == arm), curve.measures(time)
+                # A site that has lost most of its people by then says little of that time.
+                followed = at_risk[step] / max(own.sum() * (1 - estimate[0, 0]), 1e-300)
+                values[:, 2 + arm] = own * min(1, 4 * followed)
+                values[:, arm] = own.sum() * values[:, arm] + estimate * values[:, 2 + arm]
+        for measure, by_row in enumerate(values):
+            by_set = column_sums(set_of, by_row, len(sets))
+            products[:, measure, at] = by_set @ by_set.T, by_row @ by_row.T
+
+    def coarsened(rows: int, _events: int) -> Reply:
+        sent = to_one_part_in(_PRODUCT_PARTS, products) if rows > 1 else products
+        return study.SetProducts(*sent)
+
+    between = np.diff(events, prepend=0).ravel()
+    return _piece(SETS, coarsened, between, between, between[:0])

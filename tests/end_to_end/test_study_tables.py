@@ -52,6 +52,18 @@ def test_risks_rates_and_descriptions_are_rs(results):
     assert list(at_risk) == [(rows["time"] >= time).sum() for time in TIMES]
 
 
+def test_curves_on_a_coarse_grid_are_near_rs_at_the_exact_times():
+    gridded = {name: run for name, run in TABLE_CASES.items() if "km_unit" in run}
+    runs = [run | {"RunID": name, "km_unit": 5} for name, run in gridded.items()]
+    for name, result in api.rehearse(by_site(table_rows()), runs, policy=NO_GUARDS).items():
+        for group in ("treated", "untreated"):
+            found, exact = result["risk"].query("Group == @group"), table_answers()[name][group]
+            for value, error in (("Risk", "StdErr"), ("RMST", "RMSTStdErr")):
+                gap = (found[value] - exact[value]).abs()
+                assert (gap < 0.3 * np.array(exact[error])).all(), (name, group, value)
+                assert_allclose(found[error], exact[error], rtol=0.12, err_msg=name)
+
+
 def test_streamed_rows_give_the_same_tables(results):
     run = TABLE_CASES["clusters"] | {"describe_vars": "lab region"}
     rows = table_rows().assign(dp_cd=1)
@@ -96,9 +108,9 @@ def test_under_the_default_policy_no_small_cell_leaves(network):
     for site, own in by_site(rows).items():
         bars = sent_by(net, site, "fine")[study.ScoreBins]
         assert bars.people.min() >= 6 and bars.people.sum() == 2 * len(own)
-        assert study.GridSteps not in sent_by(net, site, "fine")
+        assert study.LifeTable not in sent_by(net, site, "fine")
         events = own[(own["status"] == 1) & (own["time"] <= 10)].groupby("treated").size()
-        assert (study.GridSteps in sent_by(net, site, "wide")) == (events.min() >= 6)
+        assert (study.LifeTable in sent_by(net, site, "wide")) == (events.min() >= 6)
 
 
 @pytest.mark.parametrize(

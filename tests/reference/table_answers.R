@@ -1,4 +1,4 @@
-# Reads rows.csv and cases.json, and writes answers.json.
+# Reads rows.csv and cases.json, and writes answers.json. Curves are at the exact times, whatever km_unit is.
 suppressMessages({library(survival); library(survey); library(jsonlite)})
 all_rows <- read.csv("rows.csv")
 column <- function(rows, name, otherwise) if (is.null(name)) otherwise else rows[[name]]
@@ -9,16 +9,15 @@ prepared <- function(run) {
   rows$from <- column(rows, run$entry_var, 0)
   rows$row <- seq_len(nrow(rows))
   rows$who <- if (is.null(run$id_var)) rows$row else paste(rows$dp_cd, rows[[run$id_var]])
-  rows$step <- if (is.null(run$km_unit)) rows$time else ceiling(rows$time / run$km_unit) * run$km_unit
   rows[rows$from < rows$time, ]
 }
 
 curve <- function(rows, run, robust) {
   if (is.null(run$competing_lev)) {
-    survfit(Surv(from, step, status == 1) ~ 1, rows, weights = weight, id = row, robust = robust,
+    survfit(Surv(from, time, status == 1) ~ 1, rows, weights = weight, id = row, robust = robust,
             cluster = if (robust) who, timefix = FALSE)
   } else {
-    survfit(Surv(from, step, factor(status, 0:2)) ~ 1, rows, weights = weight, id = row, timefix = FALSE)
+    survfit(Surv(from, time, factor(status, 0:2)) ~ 1, rows, weights = weight, id = row, timefix = FALSE)
   }
 }
 risk_of <- function(fit) if (is.null(fit$pstate)) 1 - fit$surv else fit$pstate[, 2]

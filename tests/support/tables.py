@@ -33,7 +33,7 @@ _CURVES = {
     "km_var": "treated",
     "risk_times": TIMES,
 }
-_GRID = _CURVES | {"km_unit": 2}
+_GRID = _CURVES | {"km_unit": 1}  # the times are whole, so this grid loses nothing
 _COMPETING = {"censoring_lev": "0", "competing_lev": "2"}
 TABLE_CASES = {
     "plain": _GRID | {"one_round": True, "time_per_year": 12},

@@ -1,0 +1,171 @@
+"""Curves on a grid: where their steps end, and what a life table says of the exact times.
+
+A step runs from the end before it, left out, to its own. A curve's first step is the time 0 alone.
+All but `grid_of` takes any rising ends for each curve.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from dra_core.arrays import Floats, Ints, column_sums, run_starts
+from dra_core.maths.cells import Cells, round_up
+from dra_core.records.study import CENSORED, COMPETING, ENTERED, EVENT, GridSteps, LifeTable
+from dra_core.spec import RunSpec
+
+_EITHER = [EVENT, COMPETING]
+
+
+def snapped(time: Floats, unit: float) -> Floats:
+    """A time within rounding of a multiple of the unit is that multiple."""
+    multiple = round_up(time, unit)
+    return np.where(multiple - time <= 1e-7 * np.abs(time), multiple, time)
+
+
+def grid_of(spec: RunSpec, curves: int, version: int = 3) -> Cells:
+    """The multiples of km_unit from 0. Since format 3, risk_times and max_time end steps too."""
+    unit = spec.km_unit or 1
+    ends = round_up(np.arange(spec.grid_steps) * unit, unit)
+    if version > 2:
+        last = min(spec.max_time or np.inf, spec.risk_times[-1])
+        ends = np.union1d(ends, snapped(np.array([*spec.risk_times, last]), unit))
+    return Cells(np.repeat(np.arange(curves), len(ends)), np.tile(ends, curves))
+
+
+def has_matched_curves(spec: RunSpec) -> bool:
+    """Whether the curves are those of the two groups of matched sets, on which the fit clusters."""
+    is_exposure = (spec.km_var or "").casefold() == (spec.exposure or "").casefold()
+    return bool(spec.ps_match and spec.sandwich and spec.risk_times and is_exposure)
+
+
+def widths(ends: Cells) -> Floats:
+    return np.maximum(np.diff(ends.time, prepend=0), 0)
+
+
+def last_steps(ends: Cells) -> Ints:
+    return np.flatnonzero(np.diff(ends.group, append=-1))
+
+
+def step_of(ends: Cells, curve: Ints, time: Floats) -> Ints:
+    """The step that holds each time; one past the curve's last for a later time."""
+    return ends.up_to(curve, np.nextafter(time, -np.inf))
+
+
+def _ratio(part: Floats, whole: Floats, otherwise: float = 0.0) -> Floats:
+    return np.divide(part, whole, out=np.full(np.shape(part), otherwise), where=whole > 0)
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """For each step, the one moment that stands for it in a curve."""
+
+    time: Floats  # the mean time of its events
+    exposed: Floats  # the weight at risk, with each row counted for its share of the step
+    at_end: Floats  # the weight at risk at the step's end
+    censored_share: Floats  # of the step, for which the censored were at risk
+    time_variance: Floats  # of an event's time within the step
+    turnover: Floats  # those who were censored or entered within it, for each one exposed
+
+    @classmethod
+    def of(cls, table: LifeTable, ends: Cells) -> Self:
+        weight, at_end, timed = table.weight, table.at_end, table.timed
+        inside = np.maximum(weight - at_end, 0)
+        share = _ratio(table.elapsed + (inside - timed) / 2, inside, 0.5).clip(0, 1)
+        events = weight[_EITHER].sum(axis=0)
+        outlasting = np.maximum(table.staying + at_end[CENSORED] - at_end[ENTERED], 0)
+
+        def exposed_for(part: Floats) -> Floats:
+            survivors = outlasting + inside[CENSORED] * part[CENSORED]
+            # Halves could otherwise leave nobody to survive a step in which most enter.
+            least = survivors * (1 - part[ENTERED]) / 2
+            return np.asarray(
+                events + np.maximum(survivors - inside[ENTERED] * part[ENTERED], least)
+            )
+
+        # What counts is the share of the step's risk, not of its time. So the events' mean time,
+        # against that of the people at risk, gives the hazard a slope within the step.
+        plain = exposed_for(share)
+        thinning = _ratio(inside[CENSORED] - inside[ENTERED], plain).clip(-2, 2)
+        lateness = 12 * (table.elapsed - timed / 2) + timed * (thinning + _ratio(events, plain))
+        slope = _ratio(lateness[_EITHER].sum(axis=0), events) + _ratio(events, plain)
+        part = share - slope.clip(-3, 3) / 3 * share * (1 - share)
+        exposed = exposed_for(part)
+
+        within, mean = _ratio(inside[EVENT], weight[EVENT]), share[EVENT]
+        # Close to that of an exponential density with this mean, cut off at the step's ends.
+        spread = (mean * (1 - mean)) ** 2 / (1 - mean * (1 - mean))
+        mean = mean + spread * thinning * _ratio(timed[EVENT], inside[EVENT])
+        before_end, width = np.minimum(within * (1 - mean), 1 - 1e-6), widths(ends)
+        stayers = np.zeros(len(ends))
+        stayers[last_steps(ends)] = table.staying[last_steps(ends)]
+        unexposed = inside[CENSORED] * (1 - part[CENSORED])
+        return cls(
+            time=ends.time - width * before_end,
+            exposed=exposed,
+            at_end=np.where(width > 0, outlasting, table.staying + at_end[CENSORED])
+            + at_end[_EITHER].sum(axis=0),
+            censored_share=1 - _ratio(unexposed, weight[CENSORED] + stayers),
+            time_variance=width**2 * within * (spread + (1 - within) * (1 - mean) ** 2),
+            turnover=_ratio(inside[CENSORED] + inside[ENTERED], exposed),
+        )
+
+
+def merged(table: LifeTable, ends: Cells, fewer: Cells) -> LifeTable:
+    """On some of its own ends. Steps after a curve's last are left out."""
+    step = step_of(fewer, ends.group, ends.time)
+    is_kept = step <= last_steps(fewer)[ends.group]
+    step = np.minimum(step, len(fewer) - 1)
+
+    def added(values: Floats) -> Floats:
+        return column_sums(step, values * is_kept, len(fewer))
+
+    is_last, width = ends.time == fewer.time[step], widths(fewer)[step]
+    own_share = _ratio(widths(ends), width)
+    end_share = 1 - _ratio(fewer.time[step] - ends.time, width)
+    timed = table.weight - table.at_end * is_last
+    untimed = table.weight - table.at_end - table.timed
+    early = (table.timed - table.elapsed + untimed / 2) * own_share
+    square = added(table.weight_square)
+    square[CENSORED, last_steps(fewer)] += np.bincount(
+        ends.group, table.weight_square.sum(axis=0) * ~is_kept
+    )
+    return replace(
+        table,
+        staying=table.staying[ends.find(fewer.group, fewer.time)],
+        weight=added(table.weight),
+        weight_square=square,
+        at_end=added(table.at_end * is_last),
+        timed=added(timed),
+        elapsed=added(timed * end_share - early),
+    )
+
+
+def in_format_2(table: LifeTable, ends: Cells) -> GridSteps:
+    """There a row is at risk for all of each step that it touches, and is censored at the last."""
+    weight = table.weight[:ENTERED].copy()
+    at_risk = np.maximum(table.staying - table.at_end[ENTERED], 0) + weight.sum(axis=0)
+    weight[CENSORED, last_steps(ends)] += table.staying[last_steps(ends)]
+    return GridSteps(table.levels, at_risk, weight, table.weight_square, table.fractional)
+
+
+def from_format_2(steps: GridSteps, ends: Cells) -> LifeTable:
+    """Only the net change in those at risk is used, since a row's end may be another's start."""
+    first, last = run_starts(ends.group), last_steps(ends)
+    events = steps.weight[_EITHER].sum(axis=0)
+    staying = np.maximum(steps.at_risk - steps.weight.sum(axis=0), 0)
+    staying[staying < 1e-9 * steps.at_risk] = 0
+    before = np.roll(staying, 1)
+    before[first] = steps.at_risk[first]
+    # Rows that start at 0 cannot be told from those that enter in the step after it.
+    is_opening = np.roll(widths(ends) == 0, 1) & (before == 0)
+    before[is_opening] = (staying + events)[is_opening]
+    # Nor can those censored in the last step be told from those who outlast it.
+    before[last] = np.where(is_opening, steps.at_risk, before)[last]
+    staying[last] = np.maximum(np.minimum(before, steps.at_risk) - events, 0)[last]
+    staying[np.flatnonzero(is_opening) - 1] = before[is_opening]
+    gained = staying + events - before
+    weight = np.vstack([np.maximum(-gained, 0), steps.weight[_EITHER], np.maximum(gained, 0)])
+    at_end, nothing = weight * (widths(ends) == 0), np.zeros_like(weight)
+    square, fractional = steps.weight_square, steps.fractional
+    return LifeTable(steps.levels, staying, weight, square, at_end, nothing, nothing, fractional)

@@ -1,0 +1,103 @@
+"""How the steps of a curve are made coarse enough to leave.
+
+A mean time that rests on few people tells their day. A sum of a few weights, at full precision,
+names them among the weights that a known score can give, and so tells their covariates.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dra_core.arrays import Floats, Ints, Labels, Mask
+from dra_core.maths.cells import Cells
+from dra_core.records.life_table import widths
+from dra_core.records.study import COMPETING, ENTERED, EVENT, MOVES, LifeTable
+
+
+@dataclass(frozen=True)
+class StepCounts:
+    """The rows behind each step's sums. They add across sites."""
+
+    moving: Ints  # by move and step
+    at_end: Ints  # those of them who move at the step's very end
+    staying: Ints
+
+    @property
+    def events(self) -> Ints:
+        return self.moving[[EVENT, COMPETING]]
+
+    @property
+    def at_risk(self) -> Ints:
+        """At some time in the step."""
+        return np.asarray(self.staying + self.moving[:ENTERED].sum(axis=0) - self.at_end[ENTERED])
+
+    def enough(self, ends: Cells, rows: int, events: int) -> tuple[Mask, Mask]:
+        """Where those at a step's end may be told apart, and where the others' mean time may."""
+        least = np.full((len(MOVES), 1), rows)
+        least[[EVENT, COMPETING]] = max(rows, events)
+        # If every time is a step's end, the step itself has already told the day.
+        is_on_grid = (self.at_end == self.moving).all() and self.moving.sum() >= rows
+        is_apart = (self.at_end >= least) | (widths(ends) == 0) | is_on_grid
+        return is_apart, self.moving - self.at_end * is_apart >= least
+
+
+@dataclass(frozen=True)
+class ExactSteps:
+    """A site's sums as they are. `elapsed` is of all who move, in shares of the step."""
+
+    levels: Labels
+    ends: Cells
+    counts: StepCounts
+    staying: Floats
+    weight: Floats
+    weight_square: Floats
+    at_end: Floats
+    elapsed: Floats
+    fractional: bool
+    mean_weight: Floats  # of each curve's rows; 0 where the weights say nothing of anyone
+
+    def coarsened(self, rows: int, events: int, counts: StepCounts | None = None) -> LifeTable:
+        """`counts` judge the mean times, in place of the site's own."""
+        is_apart, is_timed = (counts or self.counts).enough(self.ends, rows, events)
+        grain = _power_of_two(self.mean_weight * (rows > 1))[self.ends.group]
+        at_end = self.at_end * is_apart
+        at_end_share = _share(at_end, self.weight)
+        mean_time = _share(self.elapsed - at_end, self.weight - at_end)
+
+        weight = self._carried(self.weight, grain)
+        at_end = _rounded(weight * at_end_share, grain)
+        timed = (weight - at_end) * is_timed
+        return LifeTable(
+            self.levels,
+            np.maximum(_rounded(self.staying, grain), grain * (self.staying > 0)),
+            weight,
+            self._carried(self.weight_square, grain**2),
+            at_end,
+            timed,
+            _rounded(timed * mean_time, grain / 4),
+            int(self.fractional),
+        )
+
+    def _carried(self, sums: Floats, grain: Floats) -> Floats:
+        """The running total is rounded, so that the errors of the steps do not add up."""
+        so_far = _rounded(self.ends.running.forward(sums), grain)
+        earlier = np.roll(so_far, 1, axis=-1) * (widths(self.ends) > 0)
+        return np.where(grain > 0, so_far - earlier, sums)
+
+
+def _share(part: Floats, whole: Floats) -> Floats:
+    return np.divide(part, whole, out=np.zeros_like(part), where=whole > 0).clip(0, 1)
+
+
+def _power_of_two(values: Floats) -> Floats:
+    """The largest that is not above each value."""
+    return np.where(values > 0, np.ldexp(0.5, np.frexp(values)[1]), 0)
+
+
+def _rounded(values: Floats, grain: Floats) -> Floats:
+    return np.where(grain > 0, np.rint(values / np.where(grain > 0, grain, 1)) * grain, values)
+
+
+def to_one_part_in(parts: Ints | int, totals: Floats) -> Floats:
+    """Rounded to at most that share of each total."""
+    return _rounded(totals, _power_of_two(np.abs(totals) / np.maximum(parts, 1)))
