@@ -67,7 +67,7 @@ def analysis(run: Run) -> str:
     else:
         term = run.contrast(run.answer) + ", per unit" * (not run.answer.level)
     if others := listing(map(run.names.variable, run.modifiers)):
-        term += f", only at 0 or the reference level of {others}"
+        term = f"main term only: {term}, at 0 or the reference level of {others}"
     return f"{run.label} ({term})"
 
 

@@ -88,7 +88,9 @@ def _lacking(names: Iterable[str], noun: str = "") -> list[str]:
 class _Checks:
     def __init__(self, spec: RunSpec, tables: Mapping[str, pa.Table]) -> None:
         self._spec = spec
-        self._rows = {name: tables[name].to_pylist() if name in tables else [] for name in SOURCES}
+        self._rows: dict[str, list[Row]] = {
+            name: tables[name].to_pylist() if name in tables else [] for name in SOURCES
+        }
         totals = self._rows["rates"] or self._rows["group_counts"]
         self._totals = [row for row in totals if row.get("dp_cd") is None]
 

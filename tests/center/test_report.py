@@ -155,7 +155,8 @@ def test_a_verdict_fails_only_where_its_threshold_is_missed(opened, network, few
     net = network(pd.DataFrame(rows), runs, policy=NO_GUARDS, report=True)
     assert_ends(net.rehearse(), 0)
     checks = opened(net.msoc).locator("#part-2 tbody tr").all()
-    marks = ["".join(text[0] for text in row.locator("td").all_inner_texts()[2:]) for row in checks]
+    cells = (row.locator("td").all_inner_texts() for row in checks[:2])
+    marks = ["".join(own[at][0] for at in (2, 3, 5, 6, 7)) for own in cells]
     assert marks == ["✓✗✓\N{EN DASH}✗", "✗✓✓\N{EN DASH}✗"]
 
 

@@ -185,7 +185,7 @@ def test_treated_against_untreated_is_that_however_the_exposure_is_coded(codings
 
 def test_a_main_term_beside_an_interaction_is_not_called_the_effect(codings):
     ((row,),) = grids(codings[0], "One term of each model")
-    assert "only at 0 or the reference level of age" in row[0]
+    assert "main term only" in row[0] and "at 0 or the reference level of age" in row[0]
 
 
 def test_stored_results_claim_no_direction_that_they_do_not_show(codings, monkeypatch):
@@ -193,3 +193,12 @@ def test_stored_results_claim_no_direction_that_they_do_not_show(codings, monkey
     runs = {run.id: run for run in load_runs(Results(codings[0]))}
     assert [runs[name].sign for name in ("plain", "level", "coded")] == [1, -1, None]
     assert wording.analysis(runs["coded"]) == "coded (arm, per unit)"
+
+
+def test_a_poisson_model_of_a_yes_or_no_outcome_gives_a_risk_ratio(tmp_path):
+    run = {"RunID": "m", "regr_type_cd": "poisson", "dependent_vars": "died", "robust": True}
+    run |= {"independent_vars": "drug", "exposure_var": "drug"}
+    msoc, _ = reported(tmp_path, ROWS, [run])
+    risks = ROWS.groupby("drug")["died"].mean()
+    assert grids(msoc, "against Untreated")[0][0][-2].startswith(f"{risks[1] / risks[0]:.2f} (")
+    assert "risk ratio" in words(msoc).lower() and "Rate ratio" not in words(msoc)
