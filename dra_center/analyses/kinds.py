@@ -3,10 +3,9 @@
 import collections
 from collections.abc import Iterator
 
-import numpy as np
-
 from dra_center.pool import Pool
 from dra_core.errors import RunError
+from dra_core.labels import case_warning, differ_only_in_case
 from dra_core.records.kinds import ColumnKinds, Doubt, ReadAs
 from dra_core.records.parcel import Parcel
 from dra_core.records.shapes import NUMERIC
@@ -27,12 +26,13 @@ def _total(spec: RunSpec, first: Pool) -> ColumnKinds | None:
 
 def require_one_kind(spec: RunSpec, first: Pool) -> None:
     total, faults = _total(spec, first), []
-    for at, sites in enumerate(total.read_as.tolist() if total else ()):
+    for at, sites in enumerate(total.sites.tolist() if total else ()):
         some_dates = 0 < sites[ReadAs.DATES] < sum(sites)
         if some_dates or (sites[ReadAs.ORDERED_NUMBERS] and sites[ReadAs.ORDERED_TEXT]):
             ways = (
                 f"{_WORDS[way]} at {_who(first, at, way, sites[way])}"
-                for way in np.flatnonzero(sites)
+                for way in ReadAs
+                if sites[way]
             )
             faults.append(f'column "{spec.columns_judged[at]}" is read as {" but as ".join(ways)}')
     if faults:
@@ -43,7 +43,7 @@ def require_one_kind(spec: RunSpec, first: Pool) -> None:
 
 
 def _who(first: Pool, at: int, way: int, count: int) -> str:
-    named = [site for site, own in first.by_site(ColumnKinds).items() if own.read_as[at, way]]
+    named = [site for site, own in first.by_site(ColumnKinds).items() if own.sites[at, way]]
     return f"site{'s' * (count > 1)} {listing(named)}" if named else counted(count, "site")
 
 
@@ -59,11 +59,14 @@ def masked_warnings(spec: RunSpec, first: Pool) -> Iterator[str]:
 def described_alike(first: Pool) -> tuple[Pool, list[str]]:
     """Each variable as numbers or as levels, as most sites have it. The others' is left out."""
     sites: dict[str, tuple[set[str], set[str]]] = collections.defaultdict(lambda: (set(), set()))
+    levels: dict[str, set[str]] = collections.defaultdict(set)
     for site, sums in first.by_site(Description).items():
         for (name, level), people in zip(sums.items, sums.people.sum(axis=(0, 1)), strict=True):
             if people:
                 sites[name][level == NUMERIC].add(site)
-    left_out, warnings = {}, []
+                levels[name].add(level)
+    left_out = {}
+    warnings = [case_warning(name) for name in levels if differ_only_in_case(levels[name])]
     for name, (texts, numbers) in sites.items():
         if texts and numbers:
             kind, left_out[name] = (

@@ -4,6 +4,7 @@ A column of a CSV file may be readable as numbers and as text, and an empty one 
 node has a step for each kind that it could give, and its user takes the one that it needs.
 """
 
+import functools
 import re
 from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
@@ -80,6 +81,7 @@ class Program:
         self._kinds_of = kinds_of
         self._traits_of = traits_of
         self._columns: list[set[str]] = []  # for each step, those whose values it passes on
+        self._emit_once = functools.cache(self._emit)  # hundreds of flags may compare one column
         self.quoted: dict[int, list[str]] = {}  # what each step compares with
         # Each ordering against quoted digits, and the same in the other kind if that fits too.
         self.of_digits: dict[int, int | None] = {}
@@ -174,9 +176,9 @@ class Program:
         kind, is_equality = self._steps[places[0]].kind, node.operation in EQUALITIES
         compares = is_equality or node.operation in (*ORDERINGS, "cut")
         if kind is Kind.TEXT and is_equality and not any(self._have(Trait.VERBATIM, places)):
-            return tuple(self._emit(Step(RESPELLED, kind, (place,))) for place in places)
+            return tuple(self._emit_once(Step(RESPELLED, kind, (place,))) for place in places)
         if kind is Kind.NUMBER and compares and any(self._have(Trait.SINGLE, places)):
-            return tuple(self._emit(Step(ROUNDED, kind, (place,))) for place in places)
+            return tuple(self._emit_once(Step(ROUNDED, kind, (place,))) for place in places)
         return places
 
     def _against_digits(self, place: int, texts: tuple[int, ...]) -> int:

@@ -55,5 +55,5 @@ class ColumnKinds(Reply):
     """Whether each column was read as dates, numbers or text, and which fixed warnings it drew."""
 
     column: Annotated[Labels, "named"]
-    read_as: Annotated[Ints, "named", "read_as"]  # how many sites
+    sites: Annotated[Ints, "named", "read_as"]
     doubts: Annotated[Ints, "named", "doubt"]

@@ -80,6 +80,7 @@ def examined(
     table: Table, program: Program, steps: Mapping[int, Step], inputs: dict[str, Readable]
 ) -> Findings:
     found = Findings()
+    compared_with: dict[str, list[str]] = collections.defaultdict(list)
     for step in (step for step in steps.values() if step.operation == COLUMN):
         name = fold(str(step.value))
         how = inputs[name]
@@ -107,8 +108,10 @@ def examined(
             sought = program.quoted.get(place, [])
             is_compared = step.operation in EQUALITIES and (sought or kind is Kind.TEXT)
             if is_compared and kind is not Kind.DATE and Kind.TEXT in how.kinds:
-                doubts = near_misses(table, Form.STORED.of(name), sought, how)
-                found.doubts |= {(name, doubt) for doubt in doubts}
+                compared_with[name] += sought
+    for name, sought in compared_with.items():
+        doubts = near_misses(table, Form.STORED.of(name), sought, inputs[name])
+        found.doubts |= {(name, doubt) for doubt in doubts}
     return found
 
 

@@ -140,7 +140,7 @@ def _survey(table: Table, key: str, declared: Kind | None) -> Readable:
     of_numbers = set(table.engine.map(_number_flaw, table.chunks, key, mark, words)) - {None}
     of_dates: set[Flaw | None] = set() if is_empty else {Flaw.NO_DATE}
     order, sas_per_day = None, 0
-    if declared is Kind.DATE and is_sas and not is_dated:
+    if declared is Kind.DATE and is_sas and seen.largest and rows["number"] and not is_dated:
         of_dates, sas_per_day = set(), 86400 if seen.largest > LAST_DAY - SAS_EPOCH else 1
     elif declared is Kind.DATE or is_dated:
         for order in dict.fromkeys((None, table.habits.date_order)):
@@ -162,6 +162,7 @@ def _survey(table: Table, key: str, declared: Kind | None) -> Readable:
     flaw = next((flaw for flaw in _TELLING if flaw in flaws), None)
     if as_dates and of_dates:
         flaw = flaw or Flaw.NO_DATE
+    has_zeros = as_dates and not sas_per_day and (rows["zero"] or rows["number"])
     traits = {
         Trait.VERBATIM: declared is Kind.TEXT,
         Trait.STORED_AS_TEXT: are_texts and key not in table.marks,
@@ -174,7 +175,7 @@ def _survey(table: Table, key: str, declared: Kind | None) -> Readable:
         flaw,
         Trait(sum(trait.value for trait, holds in traits.items() if holds)),
         is_empty,
-        gaps=bool(rows["no value"] or words or (as_dates and rows["zero"] and not sas_per_day)),
+        gaps=bool(rows["no value"] or words or has_zeros),
         words=words,
         mostly_numbers=not (of_numbers or is_dated) and numbers > rows["word"],
         in_digits=as_dates and not (declared or of_numbers or words),

@@ -92,6 +92,7 @@ READ = [
     ([20200131, 20200201], csv, "number", "c + 70 = 20200201", 60, ""),
     ([SAS_DAY, SAS_DAY + 1], xpt, "date", THAT_DAY, 60, ""),
     ([SAS_DAY * 86400 + 80000, SAS_DAY * 86400 - 1], xpt, "date", THAT_DAY, 60, ""),
+    ([0.0], xpt, "date", "missing(c)", 120, "count as missing"),
     ([SAS_DAY * 86400], xpt, None, "c - c = 0", 120, "in seconds"),
     (CODES, parquet, None, RANGE, 60, ""),
     (CODES, csv, "text", RANGE, 60, ""),
@@ -260,6 +261,13 @@ def test_levels_at_one_site_are_not_described_beside_a_mean(tmp_path, kinds):
     assert set(rows["Level"]) == {"1", "2", "3+", *(["3"] if kinds else [])}
     assert set(rows["NTreated"] + rows["NUntreated"]) == {180 if kinds else 90}
     assert any("text at some sites" in warning for warning in found.warnings) != bool(kinds)
+
+
+def test_described_levels_that_differ_in_case_between_sites_are_warned_of(tmp_path):
+    found = fitted(
+        tmp_path, (A, csv), (B.assign(sex=B["sex"].str.lower()), csv), describe_vars="sex"
+    )
+    assert any("sex differ only in letter case" in warning for warning in found.warnings)
 
 
 SPELLINGS = ("%Y-%m-%d", "%Y/%m/%d 13:05", "%d%b%Y", "%d-%b-%Y", "%Y%m%d")
