@@ -19,6 +19,7 @@ from dra_site.release.counts import Tally
 
 _LARGE = 5  # times the least rows of a group
 _TIED_STEP = 2.0**-10
+_TREND_BITS = 30
 
 
 @dataclass(frozen=True)
@@ -228,3 +229,9 @@ def score_bins(found: drafts.AllScoreBins, least: int, spec: RunSpec) -> study.S
     return study.ScoreBins(
         stages.astype(int), arms.astype(int), low, high, people.astype(int), weight
     )
+
+
+def profile_trend(found: replies.ProfileTrend) -> replies.ProfileTrend:
+    """Digits that the test does not need would tell the days of more events apart."""
+    fraction, power = np.frexp([found.score, found.cross, found.square])
+    return replies.ProfileTrend(*np.ldexp(np.round(fraction * 2**_TREND_BITS), power - _TREND_BITS))

@@ -175,6 +175,8 @@ class Gate:
                     yield from coarsen.bins(draft, spec, floor)
                 case drafts.AllScoreBins():
                     yield coarsen.score_bins(draft, floor.rows, spec)
+                case replies.ProfileTrend() if floor.rows > 1 and not policy.allow_event_times:
+                    yield coarsen.profile_trend(draft)
                 case _:
                     yield self._as_it_is(draft)
 

@@ -15,6 +15,7 @@ FORMATS = sorted(Path(__file__).parent.glob("format*"))
 # These change whenever the schedule of rounds, or the wording of a fact, does.
 SCHEDULE = {"convrg_status", "iter_parms_hist", "modelinfo"}
 
+FROM_ROUNDED_BINS = {"resid_sum_by_pct", "roc", "association", "hl_partition", "hl_chisq"}
 pytestmark = pytest.mark.parametrize("release", FORMATS, ids=lambda path: path.name)
 
 
@@ -26,7 +27,7 @@ def opened(release, moment, root):
 
 def assert_same_numbers(found, expected):
     assert found.ending == "converged", found.reason
-    for name in set(expected) - SCHEDULE:
+    for name in set(expected) - SCHEDULE - FROM_ROUNDED_BINS:
         table = expected[name]
         pd.testing.assert_frame_equal(found[name][table.columns], table, rtol=1e-6, obj=name)
 

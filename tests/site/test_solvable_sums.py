@@ -1,4 +1,4 @@
-"""What an honest center could solve a reply for. Each recovery works only with the guards off."""
+"""What an honest center could solve a reply for. Most recoveries need the guards to be off."""
 
 import itertools
 
@@ -170,12 +170,14 @@ def test_the_weight_of_a_bar_or_a_stratum_names_its_rows(network, policy):
     assert found and (all(found) if policy else not any(found))
 
 
+def variances(shares):
+    """What an event adds to a profile's information, by the treated's share of those at risk."""
+    treated = shares * np.exp(WIDE.beta[:, None])
+    return treated * (1 - shares) / (1 - shares + treated) ** 2
+
+
 def days_from(profile, trend, count, size=120):
     """The profile has a pole at each event's mix at risk, and the trend weighs it by the day."""
-
-    def variances(shares):
-        treated = shares * np.exp(WIDE.beta[:, None])
-        return treated * (1 - shares) / (1 - shares + treated) ** 2
 
     def misfit(shares):
         return variances(shares).sum(axis=1) - profile.information
@@ -268,3 +270,44 @@ def test_the_weights_of_a_few_events_name_them_unless_events_are_guarded(network
     assert names(records[replies.RowCounts].event_weight, weights, members)
     guarded = network(rows, runs, policy={"min_events_per_cell": 6})
     assert_ends(guarded.rehearse(), 1, "refused by min_events_per_cell")
+
+
+def test_a_profiles_trend_dates_fewer_of_many_events_but_still_some(network):
+    """Given each event's mix at risk. The privacy page admits what is left."""
+    rows, dated = cohort(14, 40, size=300), []
+    own = rows.query("dp_cd == 1")
+    days = own.query("event == 1")["day"]
+    shares = np.array([own["treated"][own["day"] >= day].mean() for day in days])
+    for policy in (OFF, {}):
+        records, _ = sent(network, rows, [TREND | {"one_round": True}], policy)
+        cross = records[replies.ProfileTrend].cross
+        system = variances(shares) / cross[:, None]
+        found = (np.linalg.lstsq(system, cross / cross, rcond=cut)[0] for cut in (1e-9, 1e-15))
+        dated.append(max((np.abs(each - days) < 0.5).sum() for each in found))
+    assert 0 < dated[1] < dated[0]
+    rounded, exact = (fit(rows, TREND, policy, one_round=True) for policy in ({}, OFF))
+    assert_allclose(rounded["ph_test"]["ChiSq"], exact["ph_test"]["ChiSq"], rtol=1e-6)
+
+
+def test_a_groups_one_event_is_dated_only_by_the_totals_of_a_weighted_rate(network):
+    """Its robust error needs them whole. The privacy page says so."""
+    rows, day = with_one_treated_event()
+    plain, _ = sent(network, rows, [COX | {"one_round": True}], {})
+    assert not plain[study.GroupTotals].meat.any()
+    weighted, _ = sent(network, rows, [SCORE, COX | {"one_round": True, "ps_runid": "ps"}], {})
+    before, after = weighted[study.GroupTotals].meat
+    assert not before.any() and round(after[1, 3] / after[1, 1]) == day
+
+
+def test_a_step_of_a_thinned_baseline_gives_its_events_groups_in_order(network):
+    """Where no one is censored within it. Its values are exact, and the privacy page says so."""
+    rows = cohort(12, 40).assign(
+        day=lambda r: (r["day"] + r.index / 1000).where(r["event"] == 1, 900)
+    )
+    records, _ = sent(network, rows, [COX], {})
+    own, (beta,) = rows.query("dp_cd == 1").sort_values("day"), records[tasks.Coefficients].beta
+    risk = np.exp(beta * (np.arange(2) - own["treated"].mean()))
+    orders = np.array(list(itertools.product([0, 1], repeat=6)))
+    at_risk = risk[own["treated"]].sum() - np.cumsum(risk[orders], axis=1) + risk[orders]
+    fits = np.abs((1 / at_risk).sum(axis=1) - records[replies.Baseline].hazard[0]) < 1e-14
+    assert {tuple(order[:5]) for order in orders[fits]} == {tuple(own["treated"][:5])}
