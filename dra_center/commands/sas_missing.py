@@ -17,7 +17,7 @@ Pairs = frozenset[tuple[Value, Value]]
 _PRESENT: Pairs = frozenset({(True, True), (False, False)})
 _ABSENT: Pairs = frozenset({(None, None)})
 _EITHER = _PRESENT | _ABSENT
-_ANY: Pairs = frozenset(itertools.product((True, False, None), repeat=2))
+_ANY: Pairs = frozenset(itertools.product((True, False, None), (True, False, None)))
 _MAY_HAVE_NO_VALUE = ("/", "**", "log", "sqrt")
 
 

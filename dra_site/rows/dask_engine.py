@@ -6,7 +6,6 @@ It never starts a cluster: even one within this process listens on ports, and as
 
 import contextlib
 import importlib
-import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
@@ -89,14 +88,14 @@ class DaskEngine(Engine):
 
     def _result(self, future: Any) -> Any:
         """Workers may never come, or may all go while the work is under way."""
-        last_seen = time.monotonic()
+        seconds_without = 0
         while not future.done():
             with contextlib.suppress(TimeoutError):
                 future.exception(timeout=_SECONDS_BETWEEN_LOOKS)
                 break
             if self._client.nthreads():
-                last_seen = time.monotonic()
-            elif time.monotonic() - last_seen >= self._patience:
+                seconds_without = 0
+            elif (seconds_without := seconds_without + _SECONDS_BETWEEN_LOOKS) >= self._patience:
                 raise TimedOut(
                     f"wait_time_max ({self._patience:g} s) passed while the Dask scheduler at "
                     f"{self._scheduler} had no workers. Start some, then run this again: nothing "
