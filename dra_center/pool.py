@@ -21,7 +21,7 @@ from dra_core.records import replies as sent
 from dra_core.records import study
 from dra_core.records.catalogue import REPLIES
 from dra_core.records.life_table import from_format_2, grid_of, merged
-from dra_core.records.masked import MaskedCounts, MaskedSums, RelayedCounts
+from dra_core.records.masked import MaskedSums, Note, SealedCounts
 from dra_core.records.parcel import Parcel
 from dra_core.records.record import P, Reply, columns_of
 from dra_core.records.shapes import Terms
@@ -83,16 +83,15 @@ class Pool:
 
         return cls({_NETWORK: unmasked(spec, cls(parcels).each(MaskedSums))}, parcels)
 
-    def counts_to_relay(self) -> RelayedCounts | None:
+    def notes_to_relay(self) -> list[Note]:
         """If some site has held something back, and may not once it knows the network's counts."""
         records = (record for parcel in self._parcels.values() for _, record in parcel.tagged())
-        if not self.by_site(MaskedCounts) or not any(
+        if not self.by_site(SealedCounts) or not any(
             isinstance(r, study.HeldBack) for r in records
         ):
-            return None
-        from dra_center.unmasking import relayed
-
-        return relayed(Pool(self._as_sent).each(MaskedCounts))
+            return []
+        sealed = Pool(self._as_sent).each(SealedCounts, note=1)
+        return [note for own in sealed.values() for note in own.notes]
 
     def section(self, tag: str) -> "Pool":
         def of(parcels: Mapping[str, Parcel]) -> dict[str, Parcel]:

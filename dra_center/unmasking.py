@@ -8,7 +8,7 @@ import numpy as np
 from dra_core.crypto.masks import opened
 from dra_core.errors import RunError
 from dra_core.records.catalogue import REPLIES
-from dra_core.records.masked import HELD, MaskedCounts, MaskedSums, Name, RelayedCounts
+from dra_core.records.masked import HELD, MaskedSums, Name
 from dra_core.records.parcel import Parcel
 from dra_core.records.raw_sums import Fields, records_of, unpacked
 from dra_core.records.record import Reply, columns_of
@@ -70,14 +70,3 @@ def _parcel(records: list[Reply]) -> Parcel:
     if counts := parcel.get(RowCounts):  # adding leaves out the reasons that no row has
         parcel = parcel.having(counts.plus(RowCounts(0, 0, 0, 0, 0, 0, (), np.zeros(0, np.int64))))
     return parcel
-
-
-def relayed(counts: Mapping[str, MaskedCounts]) -> RelayedCounts:
-    first, *others = counts.values()
-    if any(
-        other.name != first.name or other.masked.shape != first.masked.shape for other in others
-    ):
-        raise RunError(_MISMATCH)
-    words = np.array([own.masked for own in counts.values()])
-    signatures = np.array([own.signature for own in counts.values()])
-    return RelayedCounts(first.name, first.size, words, first.round, first.instruction, signatures)

@@ -62,7 +62,7 @@ class Policy(Settings):
     min_count_per_grp: Annotated[int, Field(ge=1)] | None = None
     min_count_per_term: Count = 3
     min_events_per_cell: Count = 0
-    min_count_dropped: Count = 0
+    min_count_dropped: Count | None = None  # by default, as min_count_per_grp
     max_terms_per_row: float = Field(0.33, gt=0)
     allow_event_times: bool = False
     allow_curves: bool | None = None  # by default, as allow_event_times

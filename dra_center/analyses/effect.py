@@ -48,7 +48,9 @@ class Effect:
     def of(cls, estimates: Estimates) -> "Effect":
         """The exposure's; failing that, the first term's."""
         layout, spec = estimates.layout, estimates.layout.cohort.spec
-        exposure = (spec.exposure or "").casefold()
+        exposure = (
+            spec.exposure or (spec.propensity.outcome if spec.propensity else "")
+        ).casefold()
         places = [at for at, name in enumerate(layout.variables) if name.casefold() == exposure]
         if not places:
             return cls(estimates, int(layout.intercept))
@@ -109,6 +111,8 @@ class EffectPart(Part):
         effect, exposure = Effect.of(self._estimates()[0]), self._spec.exposure
         if effect.compares_groups:
             return Finding({"effect": effect.table()})
+        if not exposure:  # a weighted run of format 1 need not be about its score's groups
+            return Finding()
         why, remedy = "is not a term of the model", "If a term holds it, name that as exposure_var"
         if is_in_model(self._spec):
             why, remedy = "does not have two levels", "Have every site code it alike"

@@ -35,7 +35,7 @@ class Groups(Part):
 
     def finish(self) -> Finding:
         spec, total, finding = self._spec, self._total, Finding()
-        if self._held and (spec.censoring or spec.propensity):
+        if self._held:
             finding.warnings.append(
                 f"The totals of the two groups were {self._held}, since a group is too small "
                 "there. The rates and the summary of weights lack those rows; the fit has them."
@@ -46,12 +46,24 @@ class Groups(Part):
             finding.facts.append(("Rates", f"Per {_PER:,} {unit} of {spec.outcome}"))
         if total and spec.family in (Family.LOGISTIC, Family.POISSON):
             finding.tables["group_counts"] = self._counts(total)
+        if total and spec.family in (Family.LOGISTIC, Family.POISSON):
+            finding.tables["group_counts"] = self._counts(total)
         if total and spec.propensity:
             sums = (total.people[1], total.weight[1], total.weight_square[1])
             finding.tables["weight_sum"] = weight_table(*sums, finding.warnings, spec)
         if self._bins:
             finding.tables["ps_dist"] = self._score_table()
         return finding
+
+    def _counts(self, total: GroupTotals) -> pa.Table:
+        stages = stages_of(self._spec)
+        return frames.table(
+            ("Stage", np.repeat(stages, 2).tolist()),
+            ("Group", ARMS[::-1] * len(stages)),
+            ("N", total.people[: len(stages), ::-1].ravel()),
+            ("NEvents", total.events[: len(stages), ::-1].ravel()),
+            ("Note", [self._held] * 2 * len(stages)),
+        )
 
     def _rates(self, total: GroupTotals) -> pa.Table:
         owned = [(None, total), *enumerate(self._by_site.values())]

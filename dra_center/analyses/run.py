@@ -11,6 +11,7 @@ from dra_center.analyses.families import fit_of
 from dra_center.analyses.groups import Groups
 from dra_center.analyses.kinds import described_alike
 from dra_center.analyses.part import Finding, Part
+from dra_center.analyses.people import counted_by_rows
 from dra_center.analyses.risks import Risks
 from dra_center.analyses.scores import SiteScores
 from dra_center.analyses.site_balance import SiteBalances
@@ -19,6 +20,7 @@ from dra_center.pool import Pool
 from dra_center.tables import run as tables
 from dra_center.tables.diagnostics import diagnostics
 from dra_core.records import tasks
+from dra_core.records.masked import RelayedNotes
 from dra_core.records.parcel import Parcel
 from dra_core.records.record import Record
 from dra_core.spec import RunSpec
@@ -34,7 +36,7 @@ def first_task(spec: RunSpec, given: Iterable[Record]) -> Parcel:
 def _parts(cohort: Cohort, task: Parcel) -> Iterator[Part]:
     spec, first = cohort.spec, cohort.first
     yield (fit := fit_of(cohort, task))
-    if spec.exposure:
+    if spec.exposure or spec.propensity:
         yield EffectPart(spec, fit.estimates)
     if spec.km_var:
         yield Risks(spec.standardised(), first) if spec.has_risks else Curves(spec, first)
@@ -57,7 +59,7 @@ class Analysis:
         self._parts: list[Part] = []
         self.rounds = 1
         # Under secure sums the first round is asked again with these, and so is every later one.
-        self._relayed = [counts] if (counts := first.counts_to_relay()) else []
+        self._relayed = [RelayedNotes.of(notes)] if (notes := first.notes_to_relay()) else []
         if not self._relayed:
             self._begin(task, first)
 
@@ -99,7 +101,11 @@ class Analysis:
         if not self._parts:
             return []
         of_parts = (warning for part in self._parts for warning in part.warnings())
-        return list(dict.fromkeys([*self._rows.warnings(), *self._notices, *of_parts]))
+        return list(
+            dict.fromkeys(
+                [*self._rows.warnings(), *counted_by_rows(self._rows), *self._notices, *of_parts]
+            )
+        )
 
     def finish(self, more_warnings: Iterable[str] = ()) -> Finding:
         whole = Finding(tables.row_counts(self._rows), warnings=[*self.warnings(), *more_warnings])

@@ -10,6 +10,7 @@ from dra_center.analyses.cohort import Cohort
 from dra_center.analyses.effect import Effect
 from dra_center.analyses.families import fit_of
 from dra_center.analyses.part import Finding, Part
+from dra_center.analyses.people import all_heads
 from dra_center.analyses.site_balance import largest_smd
 from dra_center.pool import Pool
 from dra_center.tables import frames
@@ -35,7 +36,7 @@ class _Subgroup:
         with self._noting_failure():
             _require_answers(first)
             cohort = Cohort(spec, first)
-            self.people, self.events = cohort.people, cohort.events
+            self.people, self.events = all_heads(cohort).people, cohort.events
             self.largest_smd = largest_smd(first)
             self._fit = fit_of(cohort, task)
 

@@ -8,7 +8,7 @@ from dra_center.analyses.solution import Solution
 from dra_center.tables import frames, regression
 from dra_center.tables.calibration import calibration_tables
 from dra_center.tables.site_estimates import own_fits, site_tables
-from dra_core.records.replies import OutcomeBins
+from dra_core.records.replies import OffsetSums, OutcomeBins
 from dra_core.spec import Family
 
 RATIOS = {
@@ -63,6 +63,9 @@ def _facts(cohort: Cohort) -> Iterator[tuple[str, object]]:
     spec = cohort.spec
     if spec.family is Family.POISSON:
         yield from [("Offset Variable", spec.offset)] if spec.offset else []
+        if not spec.offset:  # the constant is minus the sum of log(y!), so 0 only for 0 and 1
+            constant = sum(own.constant for own in cohort.first.each(OffsetSums).values())
+            yield "Ratios", "Risk ratios" if abs(constant) < 1e-6 else "Rate ratios"
         return
     yield "Event Value", spec.event_value
     yield "Events", cohort.events

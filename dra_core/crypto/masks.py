@@ -22,7 +22,7 @@ from cryptography.hazmat.primitives.ciphers import Cipher, algorithms
 from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
-from dra_core.arrays import Floats
+from dra_core.arrays import Bits, Floats, Ints
 from dra_core.crypto.keys import Keyring, frame
 
 POINT = 128
@@ -37,11 +37,15 @@ def _numbers(words: bytes) -> list[int]:
     return [int.from_bytes(words[at : at + WORD_BYTES], "little") for at in places]
 
 
-def _stream(secret: bytes, count: int, *context: str | bytes) -> bytes:
+def stream(secret: bytes, size: int, *context: str | bytes) -> bytes:
     info = hashlib.sha256(frame(*context)).digest()
     key = HKDF(SHA256(), 32, salt=None, info=info).derive(secret)
     cipher = Cipher(algorithms.ChaCha20(key, bytes(16)), mode=None)  # each key serves once
-    return cipher.encryptor().update(bytes(WORD_BYTES * count))
+    return cipher.encryptor().update(bytes(size))
+
+
+def _stream(secret: bytes, words: int, *context: str | bytes) -> bytes:
+    return stream(secret, WORD_BYTES * words, *context)
 
 
 def filled(noise_key: bytes, name: str, values: Floats) -> list[int]:
@@ -85,6 +89,14 @@ class Pads:
             pad = _numbers(_stream(secret, len(words), "dra 2 pad", pair, self.binding, name))
             words = [word + sign * random for word, random in zip(words, pad, strict=True)]
         return b"".join((word % _RING).to_bytes(WORD_BYTES, "little") for word in words)
+
+    def masked_counts(self, name: str, counts: Ints) -> Bits:
+        """Modulo 2^64, which is room enough for counts."""
+        words = counts.astype(np.uint64)
+        for sign, secret, pair in self._pairs:
+            random = stream(secret, 8 * len(words), "dra 3 counts", pair, self.binding, name)
+            (np.add if sign > 0 else np.subtract)(words, np.frombuffer(random, "<u8"), out=words)
+        return words
 
     def withheld(self, name: str, count: int) -> bytes:
         """In place of `masked`. Without the site's own key, the two cannot be told apart."""

@@ -12,5 +12,5 @@ def _declared(base: type[R], *modules: ModuleType) -> tuple[type[R], ...]:
     return tuple(dict.fromkeys(kind for kind in found if is_declared(kind)))
 
 
-TASKS = (*_declared(Record, tasks), masked.RelayedCounts)
+TASKS = (*_declared(Record, tasks), masked.RelayedCounts, masked.RelayedNotes)
 REPLIES = _declared(Reply, replies, people, study, balance, kinds, masked)

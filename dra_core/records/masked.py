@@ -1,7 +1,7 @@
 """The records of secure sums. Each holds named arrays of masked words."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Annotated, NamedTuple, Self
 
@@ -36,6 +36,12 @@ class Name(NamedTuple):
             return cls(str(tag), str(piece), str(table), str(field), tuple(map(int, shape)))
         except (ValueError, TypeError, OverflowError, RecursionError) as error:
             raise BadMessage("its masked numbers are not named as they must be") from error
+
+
+class Note(NamedTuple):
+    round: int
+    instruction: str
+    content: bytes
 
 
 def as_bits(content: bytes) -> Bits:
@@ -74,10 +80,46 @@ class MaskedSums(Reply):
             raise ValueError("its masked words are not as many as it says")
 
 
+@dataclass(frozen=True)
+class _Notes(Record):
+    round: Annotated[Ints, "note"]
+    instruction: Annotated[Labels, "note"]  # the hash of the one that it answers
+    size: Annotated[Ints, "note"]  # in words
+    sealed: Annotated[Bits, "word"]
+
+    @classmethod
+    def of(cls, notes: Sequence[Note]) -> Self:
+        rounds, instructions, contents = zip(*notes, strict=True)
+        sizes = np.array([len(content) // 8 for content in contents], dtype=np.int64)
+        words = np.frombuffer(b"".join(contents), dtype="<u8").astype(np.uint64)
+        return cls(np.array(rounds, dtype=np.int64), instructions, sizes, words)
+
+    @property
+    def notes(self) -> list[Note]:
+        contents = map(as_bytes, np.split(self.sealed, np.cumsum(self.size)[:-1]))
+        return list(map(Note, self.round.tolist(), self.instruction, contents))
+
+    def check(self) -> None:
+        if len(self.sealed) != self.size.sum(dtype=float):
+            raise ValueError("its notes are not as long as it says")
+
+
+@reply("SealedCounts", "union", "site")
+@dataclass(frozen=True)
+class SealedCounts(_Notes, Reply):
+    """The guards' thresholds, and masked counts, sealed so that only the other sites read them."""
+
+
+@task("RelayedNotes")
+@dataclass(frozen=True)
+class RelayedNotes(_Notes):
+    """What the sites have sealed to one another: by round, and in the order of the run's sites."""
+
+
 @reply("MaskedCounts", "union", "site")
 @dataclass(frozen=True)
 class MaskedCounts(MaskedSums):
-    """The counts that the guards look at, masked likewise and signed, for the sites to add."""
+    """Only in replies of dra 0.2: the counts that the guards look at, masked and signed."""
 
     round: int
     instruction: Annotated[Labels, "one"]  # the hash of the one that they answer
@@ -87,7 +129,7 @@ class MaskedCounts(MaskedSums):
 @task("RelayedCounts")
 @dataclass(frozen=True)
 class RelayedCounts(Record):
-    """Every site's masked counts, in the order of the run's sites."""
+    """Only in instructions of dra 0.2: every site's masked counts."""
 
     name: Annotated[Labels, "array"]
     size: Annotated[Ints, "array"]

@@ -243,8 +243,8 @@ class RunSpec(CohortKeys, StudyKeys, ScoreKeys, FitKeys, SurvivalKeys, TermKeys,
 
     @property
     def compared(self) -> tuple[str, ...]:
-        """Those, and the propensity run's for `balance`."""
-        if not self.exposure or self.subgroup:
+        """Those, and the propensity run's for `balance`. A subgroup has only the latter."""
+        if not self.exposure or (self.subgroup and self.reply_format < 3):
             return ()
         scored = self.propensity.covariates if self.propensity else ()
         return once_each((*scored, *self.described))

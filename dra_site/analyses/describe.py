@@ -37,7 +37,15 @@ def _pieces_of(
     for at, name in enumerate(names):
         sums = (each[at] for each in (known, missing, weight, mean, scatter))
         record = Description((name,) * len(levels), tuple(levels), *sums)
-        counts = (rows[at], rows[at, :0], unguarded[at], dropped[at].tolist())
+        by_arm = dropped[at].reshape(2, -1)
+        with_a_value = by_arm[:, 0] if list(levels) == [NUMERIC] else by_arm.sum(axis=1)
+        counts = (
+            rows[at],
+            rows[at, :0],
+            unguarded[at],
+            with_a_value.tolist(),
+            dropped[at].tolist(),
+        )
         yield IfEnough(described(name), record, *counts)
 
 

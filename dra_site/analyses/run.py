@@ -22,11 +22,13 @@ from dra_site.analyses.risks import risk_drafts
 from dra_site.analyses.scores import Scorer
 from dra_site.analyses.wide_score import is_wide
 from dra_site.release.counts import Counts
-from dra_site.release.drafts import Draft, IfEnough
+from dra_site.release.drafts import Draft, Found, IfEnough
 from dra_site.rows.derived import keys_in_file
 from dra_site.rows.design import Design
 from dra_site.rows.designs import apply_design, plain_weights
+from dra_site.rows.fixed_counts import fixed_counts
 from dra_site.rows.roles import Roles
+from dra_site.rows.row_sets import row_sets
 from dra_site.rows.table import Table
 
 _FAMILIES: dict[Family, type[SiteModel]] = {
@@ -106,7 +108,7 @@ class SiteRun:
                 return self._with_people([*self.fit.enrolment(), self._own_scores.summary()])
             curves = risk_drafts if self.spec.has_risks else curve_drafts
             drafts = [*self.fit.answer(task, keep_rows), *curves(self.described, task)]
-            if task[Ask].describe and self.spec.exposure and not self.spec.subgroup:
+            if task[Ask].describe and self.spec.exposure:
                 drafts += self._of_the_groups()
             if task[Ask].describe and self.after.roles.balanced:
                 drafts.append(balance(self.after.first_rows, task[Propensity]))
@@ -123,11 +125,17 @@ class SiteRun:
         drafts += [Notices(tuple(texts))] if texts else []
         return [*drafts, head_counts(self.after)] if has_head_counts(spec) else drafts
 
-    def pieces(self) -> list[IfEnough]:
+    def found(self, drafts: list[Draft], task: Parcel) -> Found:
+        """The drafts, with what the guards need to know of the rows."""
+        fixed = fixed_counts(self.fit.census) if self.spec.secure_sums else None
+        rows = row_sets(self.before, self.after) if task[Ask].describe else None
+        return Found(self.spec, self.counts, drafts, fixed, rows)
+
+    def pieces(self) -> list[Draft]:
         """The first round's description alone, for `check`."""
         with np.errstate(all="ignore"):
             drafts = self._of_the_groups() if self.spec.exposure else []
-            if self.spec.km_unit:
+            if self.spec.km_unit and not self.spec.subgroup:
                 drafts += risk_drafts(self.described, Parcel([Ask(describe=True)]))
         return [draft for draft in drafts if isinstance(draft, IfEnough)]
 
@@ -137,7 +145,13 @@ class SiteRun:
         tables = {name: by_run[source.key] for name, source in spec.sources().items()}
         people = (self.before.first_rows, self.described.first_rows)
         drafts: list[Draft] = [*descriptions(*people, tables)]
-        if spec.censoring or spec.propensity:
+        if spec.subgroup:
+            return drafts
+        if (
+            spec.censoring
+            or spec.propensity
+            or (spec.family is not Family.LINEAR and spec.reply_format > 2)
+        ):
             drafts.append(group_totals(*stages))
         return [*drafts, score_bins(*people)] if spec.propensity else drafts
 

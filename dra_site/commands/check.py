@@ -10,7 +10,8 @@ from dra_core.command import show
 from dra_core.errors import ExitCode, RunError, explain
 from dra_core.journal import Journal
 from dra_core.reading.source import fold
-from dra_core.records.study import GROUPS
+from dra_core.records.parcel import Parcel
+from dra_core.records.tasks import Ask
 from dra_core.spec import SITE_VARIABLE, RunSpec
 from dra_core.spec.request import Request
 from dra_core.text import counted, listing
@@ -18,9 +19,12 @@ from dra_site.analyses.run import SiteRun
 from dra_site.config import Policy, SiteConfig
 from dra_site.protocol.answers import differences_for, spec_of, table_for
 from dra_site.protocol.folder import RequestFolder
+from dra_site.release.admission import Admission
 from dra_site.release.disclosure import what_leaves
-from dra_site.release.guards import Guards, Verdict, few
+from dra_site.release.footprints import Footprints
+from dra_site.release.guards import Guards, Verdict, refusal_of
 from dra_site.rows.library import Library
+from dra_site.rows.table import Table
 
 
 def runs_in_request(request: Request, dp_cd: str) -> list[RunSpec]:
@@ -74,7 +78,7 @@ def check_runs(
             Library(config, Path(cache) / "cache", lasting=False, journal=silent)
         ) as library,
     ):
-        checker = _Checker(config, policy, specs, library)
+        checker = _Checker(config, policy, specs, library, Footprints(Path(cache) / "rows"))
         for spec in specs:
             checked = checker.check(spec)
             show("\n".join(checked.lines(spec, in_full)))
@@ -92,8 +96,14 @@ def check_runs(
 
 class _Checker:
     def __init__(
-        self, config: SiteConfig, policy: Policy, specs: Sequence[RunSpec], library: Library
+        self,
+        config: SiteConfig,
+        policy: Policy,
+        specs: Sequence[RunSpec],
+        library: Library,
+        footprints: Footprints,
     ) -> None:
+        self._footprints = footprints
         self._config, self._policy, self._specs, self._library = config, policy, specs, library
         self._differences = differences_for(specs, library, policy)
         self._passed: list[RunSpec] = []
@@ -121,7 +131,7 @@ class _Checker:
         design, census = run.after, run.fit.census
         events = f", {counted(census.events, 'event')}" if design.roles.response.status else ""
         checked.summary = f", {census.rows:,} of {counted(table.rows, 'row')}{events}"
-        checked.warnings += [*run.fit.notices(), *_held_back(run, guards)]
+        checked.warnings += [*run.fit.notices(), *self._held_back(run, table)]
         if spec.censoring and 0 < census.events == census.rows:
             checked.warnings.append("no row is censored. Check censoring_lev.")
         known = (*table.kept, "all", SITE_VARIABLE)
@@ -141,15 +151,21 @@ class _Checker:
             )
         return [*guards.judge_alone(run.counts), apart]
 
-
-def _held_back(run: SiteRun, guards: Guards) -> Iterator[str]:
-    pieces = run.pieces()
-    totals = (piece for piece in pieces if piece.name == GROUPS and guards.has_enough(piece))
-    if any(few(list(piece.dropped), guards.floor.rows) for piece in totals):
-        yield (
-            "the design leaves only a few rows out of a group, and the totals before and after it "
-            "differ by theirs. min_count_dropped would hold those totals back."
-        )
-    if held := [piece.name for piece in pieces if not guards.has_enough(piece)]:
+    def _held_back(self, run: SiteRun, table: Table) -> Iterator[str]:
+        """As the first round would decide, after the runs that come before this one."""
+        task = Parcel([Ask(describe=True)])
+        subgroups = {tag: SiteRun(each, table, None) for tag, each in run.spec.in_subgroups()}
+        found = {
+            tag: each.found(each.pieces(), task) for tag, each in ({"": run} | subgroups).items()
+        }
+        if not run.spec.secure_sums and refusal_of(
+            Guards(self._policy, run.spec).judge_rows(run.counts)
+        ):
+            return
+        decisions = Admission(self._policy, self._footprints, 1, found).decide()
         unless = ", unless the network's counts pass" if run.spec.secure_sums else ""
-        yield f"held back for a small count{unless}: {listing(held)}. The fit goes on."
+        if held := [p.name for p in decisions[""].pieces if p.name in decisions[""].held]:
+            yield f"held back for a small count{unless}: {listing(held)}. The fit goes on."
+        for decision in decisions.values():
+            if (subgroup := decision.found.spec.subgroup) and decision.refusal:
+                yield f"the subgroup {' = '.join(subgroup)} is withheld{unless}: {decision.refusal}"

@@ -15,7 +15,7 @@ from dra_core.exchange.message import Attachment, Entry, Message
 from dra_core.formats import FORMAT, newest_format, release_of
 from dra_core.journal import Journal
 from dra_core.records.catalogue import TASKS
-from dra_core.records.masked import RelayedCounts
+from dra_core.records.masked import RelayedNotes
 from dra_core.records.parcel import Parcel
 from dra_core.records.tasks import Ask, Propensity
 from dra_core.spec import Family, RunSpec
@@ -24,12 +24,14 @@ from dra_site.analyses.run import SiteRun, columns_of_run, dense_width, roles_of
 from dra_site.config import Policy, SiteConfig
 from dra_site.protocol.dplocal import Answered, Attempt, RequestFiles, RunNotes
 from dra_site.protocol.row_file import write_row_file
-from dra_site.release.gate import Answer, Gate, Released, answer_of, error_answer, withheld
-from dra_site.release.guards import Guards, Refused, refuse_if_any
+from dra_site.release.admission import Admission
+from dra_site.release.drafts import Found
+from dra_site.release.footprints import Footprints
+from dra_site.release.gate import Answer, Gate, answer_of, error_answer, withheld
+from dra_site.release.guards import Guards, Refused, refusal_of, refuse_if_any
 from dra_site.rows.derived import table_with_columns
 from dra_site.rows.design import Design
 from dra_site.rows.differences import Differences
-from dra_site.rows.fixed_counts import fixed_counts
 from dra_site.rows.hashing import signature
 from dra_site.rows.library import Library, digest
 from dra_site.rows.table import Table
@@ -117,6 +119,7 @@ class Responder:
         self._request = request
         self._journal = journal
         self._library = Library(config, request.cache, lasting, journal)
+        self._footprints = Footprints(request.footprints)
         self._specs: list[RunSpec] = []  # of the message in hand
         self._runs: dict[str, SiteRun] = {}
         self._answered: list[RunSpec] | None = None  # all the request's, once they are needed
@@ -157,6 +160,7 @@ class Responder:
         parsed = [_parsed(entry) for entry, _ in actions]
         self._specs = [spec for spec in parsed if isinstance(spec, RunSpec)]
         self._answered = None
+        self._footprints = Footprints(self._request.footprints)
         self._differences = differences_for(self._specs, self._library, self._policy)
         for (entry, action), spec in zip(actions, parsed, strict=True):
             try:
@@ -228,7 +232,7 @@ class Responder:
         instruction: Message,
     ) -> Answer:
         guards = self._require_access(spec)
-        first = task[Ask].describe and RelayedCounts not in task
+        first = task[Ask].describe and RelayedNotes not in task
         waits = spec.propensity and not spec.propensity.keeps_scores_at_sites
         fitted = task[Propensity] if waits else None
 
@@ -252,39 +256,36 @@ class Responder:
         if first:
             self._require_apart(spec, guards)
             self._remember(run, attempt)
-        if spec.secure_sums:
-            asked = {tag: each for tag, each in spec.in_subgroups() if tag in task.sections}
-            runs = {"": run} | {tag: prepared(each) for tag, each in asked.items()}
-            return self._masked(runs, attempt, task, instruction)
-        released = {"": self._released(run, task)}
+        found, failed = {"": self._found(run, task)}, {}
         for tag, subgroup in spec.in_subgroups():
-            if tag in task.sections:
-                try:
-                    released[tag] = self._released(prepared(subgroup), task.sections[tag])
-                except RunError as error:
-                    released[tag] = withheld(error)
-        return answer_of(released, spec.reply_format)
-
-    def _masked(
-        self, runs: dict[str, SiteRun], attempt: int, task: Parcel, instruction: Message
-    ) -> Answer:
-        from dra_site.release.masking import Found, masked_answer
+            try:
+                if tag in task.sections:
+                    found[tag] = self._found(prepared(subgroup), task.sections[tag])
+            except RunError as error:
+                if spec.secure_sums:
+                    raise
+                failed[tag] = withheld(error)
+        admission = Admission(self._policy, self._footprints, attempt, found)
+        if not spec.secure_sums:
+            decided = admission.decide().items()
+            released = {tag: Gate(self._policy, decision).release() for tag, decision in decided}
+            return answer_of(released | failed, spec.reply_format)
+        from dra_site.release.masking import masked_answer
         from dra_site.release.network_counts import Occasion
 
         assert self._keyring is not None
-        header, found = instruction.header, {}
-        for tag, run in runs.items():
-            drafts = run.answer(task.sections[tag] if tag else task, self._keeper(run.spec))
-            found[tag] = Found(run.spec, run.counts, fixed_counts(run.fit.census), drafts)
-        for notice in runs[""].fit.notices() if task[Ask].describe else ():
-            self._journal.say(f"Run {runs[''].spec.run_id}: Warning: {notice}")
-        occasion = Occasion(self._keyring, header.request_token, header.round, instruction.digest)
-        return masked_answer(self._policy, occasion, attempt, task, found)
+        for notice in run.fit.notices() if task[Ask].describe else ():
+            self._journal.say(f"Run {spec.run_id}: Warning: {notice}")
+        header = instruction.header
+        occasion = Occasion(
+            self._keyring, header.request_token, header.round, instruction.digest, attempt
+        )
+        return masked_answer(self._policy, occasion, task, admission)
 
-    def _released(self, run: SiteRun, task: Parcel) -> Released:
-        Guards(self._policy, run.spec).admit(run.counts)  # before any work, and any file
-        drafts = run.answer(task, self._keeper(run.spec))
-        return Gate(self._policy, run.spec).release(run.counts, drafts)
+    def _found(self, run: SiteRun, task: Parcel) -> Found:
+        verdicts = Guards(self._policy, run.spec).judge_rows(run.counts)
+        is_refused = not run.spec.secure_sums and refusal_of(verdicts)  # so no work is spent on it
+        return run.found([] if is_refused else run.answer(task, self._keeper(run.spec)), task)
 
     def _remember(self, run: SiteRun, attempt: int) -> None:
         spec = run.spec

@@ -125,6 +125,10 @@ class RequestFiles:
     def cache(self) -> Path:
         return self.work / "cache"
 
+    @property
+    def footprints(self) -> Path:
+        return self.attempts / "footprints"
+
     def attempt(self, run_id: str, attempt: int) -> Path:
         return self.attempts / f"{run_id.casefold()}.{attempt}.json"
 

@@ -6,7 +6,7 @@ give. At full precision, a sum of a few of those names them.
 
 import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -235,3 +235,12 @@ def profile_trend(found: replies.ProfileTrend) -> replies.ProfileTrend:
     """Digits that the test does not need would tell the days of more events apart."""
     fraction, power = np.frexp([found.score, found.cross, found.square])
     return replies.ProfileTrend(*np.ldexp(np.round(fraction * 2**_TREND_BITS), power - _TREND_BITS))
+
+
+def undated(totals: study.GroupTotals) -> study.GroupTotals:
+    """With each event put at its group's mean time at risk, in the products for a rate's error."""
+    mean_time = totals.time / np.where(totals.weight > 0, totals.weight, 1)
+    meat = totals.meat.copy()
+    meat[:, :2, 2:] = meat[:, :2, :2] * mean_time[:, None, :] * np.eye(2)
+    meat[:, 2:, :2] = meat[:, :2, 2:]
+    return replace(totals, meat=meat)

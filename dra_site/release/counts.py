@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dra_core.arrays import Floats, Ints
 
@@ -96,3 +97,15 @@ class Counts:
     given_weights: Concentration  # of Weight, Freq and the offset together
     score_weights: Concentration
     fewest_in_pairs: int  # in any cell of the table of two yes/no columns
+
+
+class RowSets(NamedTuple):
+    """A bit for each row of the file, packed: the untreated's, and then the treated's.
+
+    A person with several rows is at the first of them.
+    """
+
+    size: int
+    before: NDArray[np.uint8]
+    after: NDArray[np.uint8]
+    events: NDArray[np.uint8]  # after the design

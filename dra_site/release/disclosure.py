@@ -6,7 +6,7 @@ from dra_core.records import replies as sent
 from dra_core.records import study
 from dra_core.records.balance import SiteBalance
 from dra_core.records.kinds import ColumnKinds
-from dra_core.records.masked import MaskedCounts, MaskedSums
+from dra_core.records.masked import MaskedSums, SealedCounts
 from dra_core.records.people import HeadCounts, has_head_counts
 from dra_core.records.record import Reply
 from dra_core.spec import Family, RunSpec
@@ -51,7 +51,7 @@ def _kinds_made(spec: RunSpec) -> list[type[Reply]]:
         (spec.km_unit and (spec.id_var or spec.entry or spec.ps_match), (study.GridErrors,)),
         (spec.has_risks and spec.ps_match, (study.SetProducts,)),
         (spec.compared, (study.Description,)),
-        (spec.exposure and (is_cox or spec.propensity), (study.GroupTotals,)),
+        (spec.exposure and (has_likelihood or spec.propensity), (study.GroupTotals,)),
         (spec.exposure and spec.propensity, (study.ScoreBins, SiteBalance)),
         (spec.exposure or spec.km_unit, (study.HeldBack,)),
         (spec.propensity and spec.format_version == 1, (sent.Balance,)),
@@ -64,7 +64,7 @@ def kinds_sent(spec: RunSpec) -> list[type[Reply]]:
     made = _kinds_made(spec)
     if not spec.secure_sums:
         return made
-    return [MaskedSums, MaskedCounts, *(kind for kind in made if kind is sent.Declined)]
+    return [MaskedSums, SealedCounts, *(kind for kind in made if kind is sent.Declined)]
 
 
 def masked_with(sites: Iterable[str]) -> str:
@@ -84,6 +84,10 @@ def what_leaves(specs: Sequence[RunSpec], policy: Policy) -> Iterator[str]:
     if masked := [spec for spec in specs if spec.secure_sums]:
         yield f"{masked_with(masked[0].network)} Under the masks lie:"
         yield from _in_words(k for spec in masked for k in _kinds_made(spec) if k.can_be_masked())
+        yield (
+            "The other sites, but not the center, see the network's counts for each level and each "
+            "step of km_unit, however small, and this site's thresholds."
+        )
         yield "An error, a refusal or a declined step is not masked, and names this site."
     clear = (spec for spec in specs if not spec.secure_sums)
     yield from dict.fromkeys(line for spec in clear for line in _cautions(spec, policy))
@@ -123,11 +127,11 @@ def _cautions(spec: RunSpec, policy: Policy) -> Iterator[str]:
             f"A step of a curve in which one person {who} shows that person's weight, rounded to "
             "about the mean weight."
         )
-    if spec.exposure and (spec.ps_trim or spec.has_sets):
+    if spec.exposure and (spec.ps_trim or spec.has_sets) and policy.min_count_dropped == 0:
         yield (
             "Totals before and after the design can differ by the few rows that it leaves out. "
-            "Where it leaves out one, the difference can be that row's values: see "
-            "min_count_dropped."
+            "Where it leaves out one, the difference can be that row's values: min_count_dropped "
+            "is 0."
         )
     if spec.one_round and spec.censoring:
         yield (

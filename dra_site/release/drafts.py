@@ -8,7 +8,8 @@ from typing import TypeAlias
 from dra_core.arrays import Floats, Ints, Labels
 from dra_core.maths.cells import Cells
 from dra_core.records.record import Reply
-from dra_site.release.counts import Concentration, Tally
+from dra_core.spec import RunSpec
+from dra_site.release.counts import Concentration, Counts, RowSets, Tally
 
 
 @dataclass(frozen=True)
@@ -68,6 +69,7 @@ class IfEnough:
     events: Ints  # each to min_events_per_cell
     unguarded: Ints  # other counts that it shows, which `show` tells the officer of
     dropped: Sequence[int] = ()  # by the design, from each group: each to min_count_dropped
+    dropped_cells: Sequence[int] = ()  # the same within each level, if that key is set
     is_sound: bool = True  # not so for a column with a level or a text that it should not have
     # Makes the record that leaves, from the least rows and events that a number may rest on.
     coarsen: Callable[[int, int], Reply] | None = None
@@ -93,3 +95,22 @@ class AllScoreBins:
 
 Coarsened: TypeAlias = AllStrata | AllCodes | FullBaseline | ByPrediction | AllScoreBins
 Draft: TypeAlias = Reply | AtCoefficients | IfEnough | Coarsened
+
+
+@dataclass(frozen=True)
+class Found:
+    """All that a run, or one of its subgroups, has worked out in one round."""
+
+    spec: RunSpec
+    counts: Counts
+    drafts: Sequence[Draft]
+    fixed: Counts | None = None  # under secure sums: the counts in cells that add across sites
+    rows: RowSets | None = None  # in the first round
+
+    @property
+    def pieces(self) -> list[IfEnough]:
+        return [draft for draft in self.drafts if isinstance(draft, IfEnough)]
+
+    @property
+    def of_the_fit(self) -> list[Draft]:
+        return [draft for draft in self.drafts if not isinstance(draft, IfEnough)]

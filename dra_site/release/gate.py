@@ -16,17 +16,16 @@ from dra_core.records import replies, study
 from dra_core.records.catalogue import REPLIES
 from dra_core.records.parcel import Parcel, table_name
 from dra_core.records.record import Reply, columns_of, is_finite
-from dra_core.spec import RunSpec
 from dra_site.config import Policy
 from dra_site.release import coarsen, drafts
-from dra_site.release.counts import Counts
+from dra_site.release.admission import Decision
 from dra_site.release.fewest import fewest_behind, fewest_in_piece
-from dra_site.release.guards import Guards, Refused, few
+from dra_site.release.guards import Refused
 from dra_site.release.own_balance import own_balance
 
 # Expected events are spread more evenly than risk scores, so more rows are asked of them.
 _EXPECTED_EVENTS_MARGIN = 10
-_TRENDS = (replies.TimeTrend, replies.ProfileTrend)
+TRENDS = (replies.TimeTrend, replies.ProfileTrend)
 
 
 @dataclass(frozen=True)
@@ -79,77 +78,64 @@ def _without_trend(records: Sequence[Reply]) -> Iterator[Reply]:
     The notice is also in the first round, where alone the oldest read it.
     """
     for record in records:
-        if isinstance(record, _TRENDS):
+        if isinstance(record, TRENDS):
             yield type(record)(
                 *(np.zeros_like(getattr(record, c.field)) for c in columns_of(type(record)))
             )
         elif not isinstance(record, replies.MeanEventTime | replies.Notices):
             yield record
     texts = [text for r in records if isinstance(r, replies.Notices) for text in r.text]
-    if texts or any(isinstance(record, (replies.RowCounts, *_TRENDS)) for record in records):
+    if texts or any(isinstance(record, (replies.RowCounts, *TRENDS)) for record in records):
         yield replies.Notices((*texts, replies.NO_TREND))
 
 
 class Gate:
-    def __init__(self, policy: Policy, spec: RunSpec) -> None:
-        self._policy = policy
-        self._spec = spec
-        self._guards = Guards(policy, spec)
+    """Turns one section's drafts into the records that leave, as `admission.py` has decided."""
 
-    def release(self, counts: Counts, found: Sequence[drafts.Draft]) -> Released:
-        self._guards.admit(counts)
+    def __init__(self, policy: Policy, decision: Decision) -> None:
+        self._policy = policy
+        self._decision = decision
+        self._spec = decision.found.spec
+        self._guards = decision.guards
+
+    def release(self) -> Released:
+        if self._decision.refusal:
+            return withheld(RunError(self._decision.refusal))
+        counts = self._decision.found.counts
         floor = self._guards.floor
         named = coarsen.named_strata(counts.strata, floor)
-        whole = [draft for draft in found if not isinstance(draft, drafts.IfEnough)]
-        pieces = [draft for draft in found if isinstance(draft, drafts.IfEnough)]
-        passed = list(self._passed(whole, named))
-        if self.holds_trend_back(counts):
+        passed = list(self._passed(self._decision.found.of_the_fit, named))
+        if self._guards.holds_trend_back(counts):
             passed = list(_without_trend(passed))
         records = [(record, fewest_behind(record, counts, self._spec, floor)) for record in passed]
-        records += self._described(pieces)
+        records += self._described()
         if not all(is_finite(record) for record, _ in records):
             raise RunError("its sums overflow. Rescale the covariates or the weights.")
         return Released(records)
 
-    def holds_trend_back(self, counts: Counts) -> bool:
-        """Its sums can be solved for the times of a few events, or of a few in one group."""
-        spec, least = self._spec, self._guards.floor.rows
-        if not spec.ph_test or least == 1 or self._policy.allow_event_times:
-            return False
-        alone = spec.covariates if len(spec.covariates) == 1 else ()
-        compared = {name.casefold() for name in (spec.exposure, *alone) if name}
-        groups = (split for split in counts.splits if split.variable.casefold() in compared)
-        return few([counts.events], 2 * least) or any(few(split.events, least) for split in groups)
-
-    def to_be_masked(
-        self, counts: Counts, found: Iterable[drafts.Draft], network: Counts | None = None
-    ) -> list[Reply]:
-        """What adds, and that coefficients were declined. `masking.py` judges the counts."""
-        kept = (d for d in found if not isinstance(d, drafts.IfEnough | drafts.Coarsened))
-        records = self._passed(kept, coarsen.named_strata(counts.strata, self._guards.floor))
-        if network and self.holds_trend_back(network):
-            records = (record for record in records if not isinstance(record, _TRENDS))
+    def to_be_masked(self) -> list[Reply]:
+        """Of the fit: what adds, and that coefficients were declined."""
+        found = self._decision.found
+        kept = (draft for draft in found.of_the_fit if not isinstance(draft, drafts.Coarsened))
+        records = self._passed(kept, coarsen.named_strata(found.counts.strata, self._guards.floor))
         return [r for r in records if r.can_be_masked() or isinstance(r, replies.Declined)]
 
-    def _described(self, pieces: Sequence[drafts.IfEnough]) -> Iterator[tuple[Reply, int]]:
+    def _described(self) -> Iterator[tuple[Reply, int]]:
         """Description withholds; it does not refuse."""
-        held, variables, fewest = [], [], []
-        floor, scored = self._guards.floor, self._spec.propensity
-        if scored and self._spec.exposure and not self._spec.subgroup:
-            yield own_balance(pieces, scored.covariates, floor.rows), floor.rows
-        for piece in pieces:
-            piece = piece.at_floor(floor.rows, floor.events)
-            if not self._guards.has_enough(piece):
-                held.append(piece.name)
-            elif isinstance(piece.record, study.Description):
+        decision, variables, fewest = self._decision, [], []
+        least, scored = self._guards.floor.rows, self._spec.propensity
+        if scored and any(piece.name == study.GROUPS for piece in decision.pieces):
+            yield own_balance(decision.pieces, scored.covariates, least), least
+        for piece in decision.passed:
+            if isinstance(piece.record, study.Description):
                 variables.append(piece.record)
                 fewest.append(fewest_in_piece(piece))
             else:
                 yield self._once_judged(piece.record), fewest_in_piece(piece)
         if variables:
             yield study.Description.joined(variables), min(filter(None, fewest), default=0)
-        if held:
-            yield study.HeldBack(tuple(held)), 0
+        if held := tuple(piece.name for piece in decision.pieces if piece.name in decision.held):
+            yield study.HeldBack(held), 0
 
     def _once_judged(self, record: Reply) -> Reply:
         is_grouped = type(record) in REPLIES and record.grain == "group"

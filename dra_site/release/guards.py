@@ -1,19 +1,18 @@
 """Whether a run may be answered at all: by what it asks for, and by the counts in its rows."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
-from dra_core.arrays import Ints
 from dra_core.errors import RunError
-from dra_core.records.study import CURVES
+from dra_core.records.study import CURVES, SETS
 from dra_core.spec import SITE_VARIABLE, RunSpec
 from dra_core.text import listing
 from dra_site.config import Policy
 from dra_site.release.coarsen import Floor
 from dra_site.release.counts import Concentration, Counts
 from dra_site.release.drafts import IfEnough
+from dra_site.release.thresholds import Thresholds, few
 
-_USUAL_MIN_COUNT = 6
 _KEEP_THE_SITE = "Dropping a site for its few events would bias the study"
 
 
@@ -30,10 +29,13 @@ class Refused(RunError):
 
 
 def refuse_if_any(verdicts: Iterable[Verdict]) -> None:
+    if refusal := refusal_of(verdicts):
+        raise Refused(refusal)
+
+
+def refusal_of(verdicts: Iterable[Verdict]) -> str | None:
     """All at once, so that one edit or one exception mends them."""
-    lines = [f"refused by {v.guard}: {v.refusal}" for v in verdicts if v.refusal]
-    if lines:
-        raise Refused("\n".join(lines))
+    return "\n".join(f"refused by {v.guard}: {v.refusal}" for v in verdicts if v.refusal) or None
 
 
 def _verdict(guard: str, refused: object, why: str, instead: str) -> Verdict:
@@ -42,21 +44,18 @@ def _verdict(guard: str, refused: object, why: str, instead: str) -> Verdict:
     )
 
 
-def few(counts: Ints | list[int], least: int) -> bool:
-    listed = counts if isinstance(counts, list) else counts.ravel().tolist()
-    return any(0 < count < least for count in listed)
-
-
 def _quoted(names: Iterable[str]) -> str:
     return listing((f'"{name}"' for name in dict.fromkeys(names)), most=2000)
 
 
 class Guards:
-    def __init__(self, policy: Policy, spec: RunSpec) -> None:
+    """A policy, applied to one run. `network` are the strictest thresholds among all the sites."""
+
+    def __init__(self, policy: Policy, spec: RunSpec, network: Thresholds | None = None) -> None:
         self._policy = policy
         self._spec = spec
-        least = policy.min_count_per_grp or max(_USUAL_MIN_COUNT, spec.min_count)
-        self.floor = Floor(least, policy.min_events_per_cell)
+        self.least = network or Thresholds.of(policy, spec.min_count)
+        self.floor = Floor(self.least.group, self.least.events)
 
     def judge_access(self) -> list[Verdict]:
         """Before the data are even opened."""
@@ -139,7 +138,7 @@ class Guards:
         return _verdict(guard, mostly_tiny, why, "Add dp_cd to strata_vars")
 
     def _judge_terms(self, counts: Counts) -> Iterator[Verdict]:
-        guard, least = "min_count_per_term", self._policy.min_count_per_term
+        guard, least = "min_count_per_term", self.least.term
         rare = [split.variable for split in counts.splits if few(split.rows, least)]
         rare += [name for name, rows in counts.unusual.items() if few([rows], least)]
         why = f"a value of {_quoted(rare)} is held by fewer than {least} rows"
@@ -161,7 +160,10 @@ class Guards:
             yield _verdict(guard, True, why, "Cap the largest")
         if self.is_extreme(counts.score_weights):
             why = f"the propensity weights rest on fewer than {least} rows"
-            yield _verdict(guard, True, why, "Set ps_truncate or use ps_weight: overlap")
+            other = "Set ps_truncate or use ps_weight: overlap"
+            yield _verdict(
+                guard, True, why, "Set ps_trim" if spec.ps_weight == "overlap" else other
+            )
 
     def _judge_events(self, counts: Counts) -> Verdict:
         least = self.floor.events
@@ -175,18 +177,38 @@ class Guards:
         return _verdict("min_events_per_cell", thin, why, "Drop the term or merge its levels")
 
     def _judge_size(self, counts: Counts) -> Verdict:
-        most = self._policy.max_terms_per_row
+        most = 1 / self.least.rows_per_term
         too_many = 0 < counts.rows < counts.terms / most
         why = f"the model has more than {most:g} terms for each row"
         return _verdict("max_terms_per_row", too_many, why, "Use fewer terms")
 
     def has_enough(self, piece: IfEnough) -> bool:
-        if not piece.is_sound or few(list(piece.dropped), self._policy.min_count_dropped):
+        least = self.least
+        if few(piece.dropped, least.apart) or few(piece.dropped_cells, least.apart_in_cells):
             return False
-        if piece.name == CURVES and (self._policy.allows_curves or not self._spec.km_unit):
+        if piece.name in (CURVES, SETS) and not (least.judges_curves and self._spec.km_unit):
             return True  # without a grid, it is allow_event_times that admits the run
-        rows, events, _ = piece.fewest
-        return not (0 < rows < self.floor.rows or 0 < events < self.floor.events)
+        return piece.is_sound and not (
+            few(piece.rows, least.group) or few(piece.events, least.events)
+        )
+
+    def judge_overlap(self, close: Sequence[str]) -> Verdict:
+        """`close` are the runs whose rows the design sets apart from this fit's by too few."""
+        why = (
+            f"through the design, fewer than {self.least.apart} people tell this model's totals "
+            f"from those of {listing(close)}"
+        )
+        return _verdict("min_count_dropped", close, why, "Give them the same design")
+
+    def holds_trend_back(self, counts: Counts) -> bool:
+        """Its sums can be solved for the times of a few events, or of a few in one group."""
+        spec, least = self._spec, self.least.group
+        if not spec.ph_test or least == 1 or self._policy.allow_event_times:
+            return False
+        alone = spec.covariates if len(spec.covariates) == 1 else ()
+        compared = {name.casefold() for name in (spec.exposure, *alone) if name}
+        groups = (split for split in counts.splits if split.variable.casefold() in compared)
+        return few([counts.events], 2 * least) or any(few(split.events, least) for split in groups)
 
     def is_extreme(self, concentration: Concentration) -> bool:
         return 0 < concentration.effective_rows < self._policy.min_count_per_term - 1e-9

@@ -6,16 +6,15 @@ pass go random words, and a masked 1.
 """
 
 import functools
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from dra_core.arrays import Ints
 from dra_core.crypto.masks import Pads, filled
 from dra_core.errors import RunError
 from dra_core.records import replies
-from dra_core.records.masked import FIT, HELD, MaskedSums, Name, RelayedCounts
+from dra_core.records.masked import FIT, HELD, MaskedSums, Name, RelayedNotes
 from dra_core.records.parcel import Parcel
 from dra_core.records.raw_sums import LEAST_VARIANCE, packed, raw_fields
 from dra_core.records.record import Record, Reply, columns_of
@@ -23,31 +22,13 @@ from dra_core.records.study import Description, HeldBack
 from dra_core.records.tasks import Ask
 from dra_core.spec import RunSpec
 from dra_site.config import Policy
-from dra_site.release.counts import Counts
-from dra_site.release.drafts import Draft, IfEnough
-from dra_site.release.gate import Answer, Gate
-from dra_site.release.guards import Guards, Refused, Verdict, refuse_if_any
+from dra_site.release.admission import Admission, Decision
+from dra_site.release.gate import TRENDS, Answer, Gate
 from dra_site.release.network_counts import (
     Occasion,
-    as_cells,
     network_counts,
-    signed_counts,
-    with_cells,
+    sealed_counts,
 )
-
-
-@dataclass(frozen=True)
-class Found:
-    """For a run, or for one of its subgroups."""
-
-    spec: RunSpec
-    counts: Counts
-    fixed: Counts  # in cells that add across the sites
-    drafts: Sequence[Draft]
-
-    @property
-    def pieces(self) -> list[IfEnough]:
-        return [draft for draft in self.drafts if isinstance(draft, IfEnough)]
 
 
 @dataclass(frozen=True)
@@ -57,35 +38,19 @@ class _Piece:
     passes: bool
 
 
-def _counted(tag: str, piece: str) -> str:
-    return Name(tag, piece, "counts").text
-
-
-def _own_counts(by_tag: Mapping[str, Found]) -> dict[str, Ints]:
-    own = {}
-    for tag, found in by_tag.items():
-        own[_counted(tag, FIT)] = as_cells(found.fixed)
-        own |= {_counted(tag, p.name): np.append(p.rows, p.events) for p in found.pieces}
-    return own
-
-
-def masked_answer(
-    policy: Policy, occasion: Occasion, attempt: int, task: Parcel, by_tag: Mapping[str, Found]
-) -> Answer:
-    """The run's own drafts have the tag ""."""
-    spec, own = by_tag[""].spec, _own_counts(by_tag)
-    Guards(policy, spec).admit(by_tag[""].counts)
-    relayed = task.get(RelayedCounts)
-    totals = network_counts(relayed, occasion, spec, attempt, own) if relayed else None
-    pads, is_first = occasion.pads(spec, attempt), task[Ask].describe
+def masked_answer(policy: Policy, occasion: Occasion, task: Parcel, admission: Admission) -> Answer:
+    spec, relayed = admission.spec, task.get(RelayedNotes)
+    network = network_counts(relayed, occasion, spec, admission.cells) if relayed else None
+    decisions = admission.decide(network)
+    pads, is_first = occasion.pads(spec), task[Ask].describe
     words: dict[str, bytes] = {}
     in_the_clear, unmasked = {}, {}
-    for tag, found in by_tag.items():
-        pieces = list(_judged(policy, tag, found, totals))
+    for tag, decision in decisions.items():
+        pieces = list(_pieces(policy, decision, is_judged=network is not None))
         declined = [r for r in pieces[0].records if isinstance(r, replies.Declined)]
         for piece in pieces:
             try:
-                words |= _words(pads, tag, found.spec, piece)
+                words |= _words(pads, tag, decision.found.spec, piece)
             except OverflowError:
                 if is_first or piece.name != FIT:
                     raise RunError(
@@ -97,44 +62,24 @@ def masked_answer(
     records: list[Record] = [*in_the_clear.pop(""), MaskedSums.of(words)]
     awaits_counts = not relayed and any(HeldBack in parcel for parcel in unmasked.values())
     if is_first and not relayed:
-        records.append(signed_counts(occasion, spec, attempt, own))
+        records.append(sealed_counts(occasion, spec, decisions[""].guards.least, admission.cells))
     plain = Parcel(unmasked.pop(""), unmasked).to_parquet()
     return Answer(
         Parcel(records, in_the_clear).to_parquet(), unmasked=plain, awaits_counts=awaits_counts
     )
 
 
-def _judged(
-    policy: Policy, tag: str, found: Found, totals: Mapping[str, Ints] | None
-) -> Iterator[_Piece]:
-    """The fit comes first. Nothing else passes without it."""
-    guards = Guards(policy, found.spec)
-    counts = found.counts
-    if totals is not None:
-        counts = with_cells(found.fixed, totals[_counted(tag, FIT)], found.spec)
-    verdicts = guards.judge_rows(counts)
-    if totals is not None and not tag:
-        _refuse_for_the_network(verdicts)
-    passes = not any(verdict.refusal for verdict in verdicts)
-    network = None if totals is None else counts
-    records = Gate(policy, found.spec).to_be_masked(found.counts, found.drafts, network)
+def _pieces(policy: Policy, decision: Decision, is_judged: bool) -> Iterator[_Piece]:
+    """The fit comes first. `is_judged` is whether the counts were the network's."""
+    records = Gate(policy, decision).to_be_masked()
+    if is_judged and decision.guards.holds_trend_back(decision.counts):
+        records = [record for record in records if not isinstance(record, TRENDS)]
     _require_digits(records)
-    yield _Piece(FIT, records, passes)
-    for piece in found.pieces:
-        piece = piece.at_floor(guards.floor.rows, guards.floor.events)
-        if totals is not None:
-            rows, events = np.split(totals[_counted(tag, piece.name)], [len(piece.rows)])
-            piece = replace(piece, rows=rows, events=events)
+    yield _Piece(FIT, records, not decision.refusal)
+    for piece in decision.pieces:
         if not piece.record.can_be_masked():
             raise TypeError(f"{piece.record.wire} may not leave under a mask")
-        yield _Piece(piece.name, [piece.record], passes and guards.has_enough(piece))
-
-
-def _refuse_for_the_network(verdicts: Sequence[Verdict]) -> None:
-    try:
-        refuse_if_any(verdicts)
-    except Refused as refusal:
-        raise Refused(f"{refusal}\nThese counts are those of all the sites together.") from None
+        yield _Piece(piece.name, [piece.record], piece.name not in decision.held)
 
 
 def _require_digits(records: Sequence[Reply]) -> None:

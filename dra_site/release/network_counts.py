@@ -1,22 +1,28 @@
-"""Under secure sums: send this site's counts masked and signed, and add up everyone's."""
+"""Under secure sums: seal this site's counts to the other sites, and add up everyone's.
 
+The counts are masked as well, so a site learns only the network's. The center learns none.
+"""
+
+import itertools
+import json
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 
-from dra_core.arrays import Ints
+from dra_core.arrays import Bits, Ints
 from dra_core.crypto.keys import Keyring, frame
-from dra_core.crypto.masks import Pads, opened
+from dra_core.crypto.masks import Pads
+from dra_core.crypto.notes import sealed, unsealed
 from dra_core.errors import RunError
 from dra_core.exchange.message import sender_of
 from dra_core.labels import in_order
-from dra_core.records.masked import MaskedCounts, RelayedCounts, as_bits, as_bytes, split_words
-from dra_core.spec import Family, RunSpec
-from dra_site.release.counts import Counts, Split
+from dra_core.records.masked import Note, RelayedNotes, SealedCounts, as_bytes
+from dra_core.spec import RunSpec
+from dra_site.release.thresholds import Network, Thresholds
 
-_LABEL = "counts"
 _REMEDY = "Nothing was sent. Start the run again with --retry."
+_LEAST_HEAD = 2**12  # a note's head is padded to a power of 2, since its length would tell of it
 
 
 @dataclass(frozen=True)
@@ -27,68 +33,55 @@ class Occasion:
     token: str
     round: int
     instruction: str
+    attempt: int
 
-    def pads(self, spec: RunSpec, attempt: int) -> Pads:
+    def pads(self, spec: RunSpec) -> Pads:
         parties = [sender_of(site) for site in in_order(spec.sites)]
         keys = (run.digest() for run in (spec, spec.propensity) if run)
-        facts = (self.token, spec.key, str(attempt), str(self.round), self.instruction)
+        facts = (self.token, spec.key, str(self.attempt), str(self.round), self.instruction)
         return Pads(self.keyring, parties, frame(*facts, frame(*keys), frame(*parties)))
 
 
-def as_cells(counts: Counts) -> Ints:
-    sides = (side for split in counts.splits for side in (split.rows, split.events))
-    return np.concatenate([[counts.rows, counts.events], *sides]).astype(np.int64)
+def sealed_counts(
+    occasion: Occasion, spec: RunSpec, thresholds: Thresholds, cells: Mapping[str, Ints]
+) -> SealedCounts:
+    pads = occasion.pads(spec)
+    sizes = {name: len(counts) for name, counts in cells.items()}
+    head = json.dumps({"thresholds": asdict(thresholds), "sizes": sizes}).encode()
+    head = head.ljust(max(_LEAST_HEAD, 1 << len(head).bit_length()) - 1) + b"\n"
+    words = (as_bytes(pads.masked_counts(name, counts)) for name, counts in cells.items())
+    content = sealed(pads, b"".join([head, *words]))
+    return SealedCounts.of([Note(occasion.round, occasion.instruction, content)])
 
 
-def with_cells(own: Counts, cells: Ints, spec: RunSpec) -> Counts:
-    """The reverse, for the network. Nothing of this site's own is left to quote in a refusal."""
-    ends = np.cumsum([2, *(len(split.rows) for split in own.splits for _ in range(2))])
-    (rows, events), *sides = np.split(cells, ends[:-1])
-    names = (split.variable for split in own.splits)
-    splits = list(map(Split, names, sides[::2], sides[1::2]))
-    codes = {} if spec.family is Family.POISSON else {"": int(rows)}
-    return replace(
-        own, rows=int(rows), events=int(events), splits=splits, left_out={"": 0}, codes=codes
-    )
-
-
-def _signed(pads: Pads, by_name: Mapping[str, bytes]) -> bytes:
-    return frame(pads.binding, *(frame(name, words) for name, words in by_name.items()))
-
-
-def _masked(pads: Pads, own: Mapping[str, Ints]) -> dict[str, bytes]:
-    return {name: pads.masked(name, cells.tolist()) for name, cells in own.items()}
-
-
-def signed_counts(
-    occasion: Occasion, spec: RunSpec, attempt: int, own: Mapping[str, Ints]
-) -> MaskedCounts:
-    pads = occasion.pads(spec, attempt)
-    by_name = _masked(pads, own)
-    signature = as_bits(occasion.keyring.sign(_LABEL, _signed(pads, by_name)))
-    answers = {"round": occasion.round, "instruction": (occasion.instruction,)}
-    return MaskedCounts.of(by_name, signature=signature, **answers)
+def _read(pads: Pads, site: str, note: Note) -> tuple[Thresholds, dict[str, Bits]]:
+    plain = unsealed(pads, sender_of(site), note.content)
+    if plain is None:
+        raise RunError(f"site {site} did not sign the counts relayed for this run. {_REMEDY}")
+    text, _, rest = plain.partition(b"\n")
+    head = json.loads(text)
+    words = np.split(np.frombuffer(rest, "<u8"), np.cumsum(list(head["sizes"].values()))[:-1])
+    return Thresholds(**head["thresholds"]), dict(zip(head["sizes"], words, strict=False))
 
 
 def network_counts(
-    relayed: RelayedCounts, occasion: Occasion, spec: RunSpec, attempt: int, own: Mapping[str, Ints]
-) -> dict[str, Ints]:
-    """The totals of the counts in `own`. The center is trusted for none of it."""
-    if len(relayed.masked) != len(spec.sites) or len(relayed.instruction) != 1:
-        raise RunError(f"the center did not relay one set of counts from each site. {_REMEDY}")
-    then = replace(occasion, round=relayed.round, instruction=relayed.instruction[0])
-    pads, keyring, by_site = then.pads(spec, attempt), occasion.keyring, {}
-    for site, words, signature in zip(spec.sites, relayed.masked, relayed.signature, strict=True):
-        party, by_name = sender_of(site), split_words(relayed.name, relayed.size, words)
-        if not keyring.verifies(party, _LABEL, _signed(pads, by_name), as_bytes(signature)):
-            raise RunError(f"site {site} did not sign the counts relayed for this run. {_REMEDY}")
-        by_site[party] = by_name
-    if not _masked(pads, own).items() <= by_site[keyring.party].items():
-        raise RunError(f"the site's counts are no longer those that were relayed. {_REMEDY}")
-    totals = {}
-    for name in own:
-        total = opened([by_name[name] for by_name in by_site.values()])
-        if total is None or not all(0 <= count < 2**62 for count in total):
-            raise RunError(f"the masks of the relayed counts do not cancel. {_REMEDY}")
-        totals[name] = np.array(total, dtype=np.int64)
-    return totals
+    relayed: RelayedNotes, occasion: Occasion, spec: RunSpec, own: Mapping[str, Ints]
+) -> Network:
+    """The totals of the counts that every site has. The center is trusted for none of it."""
+    thresholds, totals = [], {}
+    for (round_, instruction), group in itertools.groupby(relayed.notes, lambda note: note[:2]):
+        notes = list(group)
+        if len(notes) != len(spec.sites):
+            raise RunError(f"the center did not relay one set of counts from each site. {_REMEDY}")
+        pads = replace(occasion, round=round_, instruction=instruction).pads(spec)
+        read = {sender_of(s): _read(pads, s, n) for s, n in zip(spec.sites, notes, strict=True)}
+        thresholds += [theirs for theirs, _ in read.values()]
+        for name, ours in read[occasion.keyring.party][1].items():
+            if name in own and not np.array_equal(pads.masked_counts(name, own[name]), ours):
+                raise RunError(f"the site's counts are no longer those relayed. {_REMEDY}")
+            parts = [cells.get(name, ours[:0]) for _, cells in read.values()]
+            if all(len(part) == len(ours) for part in parts):
+                totals[name] = np.sum(parts, axis=0, dtype=np.uint64).astype(np.int64)
+    if not thresholds or any((total < 0).any() for total in totals.values()):
+        raise RunError(f"the masks of the relayed counts do not cancel. {_REMEDY}")
+    return Network(Thresholds.strictest(thresholds), totals)

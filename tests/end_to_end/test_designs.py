@@ -116,7 +116,7 @@ def test_a_sites_own_score_tells_its_c_statistic_and_no_coefficient():
 def test_a_subgroup_that_fails_says_so_and_the_rest_stand(one_round):
     rows = ROWS.assign(sex=ROWS["sex"].mask(ROWS.index == 0, "U"))
     run = ONE_ROUND | {"one_round": one_round, "subgroups": {"sex": "F U M X"}}
-    result = fit(rows, run, policy={})
+    result = fit(rows, run, policy={"min_count_dropped": 0})
     table = result["subgroups"].set_index("Level")
     assert "refused by min_count_per_grp" in table["Note"]["U"]
     assert "no site has a usable row" in table["Note"]["X"]

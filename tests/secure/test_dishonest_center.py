@@ -4,17 +4,21 @@ import collections
 import dataclasses
 import shutil
 
-import numpy as np
+import pandas as pd
 import pytest
 
 from dra_center.protocol.folder import RequestFolder
 from dra_core.crypto.masks import Pads, opened
+from dra_core.errors import RunError
 from dra_core.exchange.message import CENTER, attach
 from dra_core.records.catalogue import REPLIES
-from dra_core.records.masked import HELD, MaskedCounts, MaskedSums, Name, RelayedCounts
+from dra_core.records.masked import HELD, MaskedSums, Name, RelayedNotes, SealedCounts
 from dra_core.records.parcel import Parcel
 from dra_core.spec.request import load_request
+from dra_site.config import load_site
+from dra_site.protocol.folder import RequestFolder as RequestFolderOfSite
 from dra_site.release.disclosure import kinds_sent
+from dra_site.release.network_counts import Occasion, network_counts
 from support.cases import COX, LINEAR
 from support.keys import give_keys
 from support.network import assert_ends, contents
@@ -100,29 +104,50 @@ def test_sites_that_are_told_different_things_open_nothing(masked):
     assert not any(totals([*honest.values(), apart[3]]).values())
 
 
-def relaying(**changes):
-    def change(task):
-        counts = task[RelayedCounts]
-        fields = {name: alter(getattr(counts, name)) for name, alter in changes.items()}
-        return task.having(dataclasses.replace(counts, **fields))
+def test_the_counts_open_to_the_sites_and_not_to_the_center(masked):
+    net = masked()
+    net.round()
+    center, spec = center_of(net), load_request(net.request).runs[0]
+    first = center.instructions()[0]
+    notes = [note for reply in first_replies(net).values() for note in reply[SealedCounts].notes]
+    site = RequestFolderOfSite(load_site(net.config(1)), net.exchange)
+    occasion = Occasion(site.keyring, first.header.request_token, 1, first.digest, 1)
+    rows = pd.concat(net.rows.values())
+    found = network_counts(RelayedNotes.of(notes), occasion, spec, {})
+    assert found.cells["/fit"][:2].tolist() == [len(rows), rows["event"].sum()]
+    # The center knows all but a site's private key.
+    posing = dataclasses.replace(center.keyring, party="site1")
+    with pytest.raises(RunError):
+        network_counts(
+            RelayedNotes.of(notes), dataclasses.replace(occasion, keyring=posing), spec, {}
+        )
+    assert len({len(note.content) for note in notes}) == 1
 
-    return change
+
+def test_every_site_applies_the_strictest_thresholds(masked):
+    net = masked(
+        [CRUDE | {"describe_vars": "sex", "class_vars": "sex", "class_levels": {"sex": "F M"}}]
+    )
+    net.edit_site(2, min_count_per_term=1000)
+    net.finish()
+    assert "site 1, 2, 3: refused by min_count_per_term" in net.results()["crude"].reason
 
 
-def inflated(words):
-    return words + (np.arange(len(words)) == 0)[:, None, None].astype(np.uint64)
+def relaying(change):
+    return lambda task: task.having(RelayedNotes.of(change(task[RelayedNotes].notes)))
+
+
+def altered(note):
+    return note._replace(content=note.content[:-1] + bytes([note.content[-1] ^ 1]))
 
 
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        (relaying(masked=inflated), "site 1 did not sign"),
-        (
-            relaying(masked=lambda x: x[1:], signature=lambda x: x[1:]),
-            "one set of counts from each",
-        ),
-        (relaying(masked=lambda x: x[[1, 1, 2]], signature=lambda x: x[[1, 1, 2]]), "did not sign"),
-        (relaying(instruction=lambda _: ("0" * 64,)), "did not sign"),
+        (relaying(lambda notes: [altered(notes[0]), *notes[1:]]), "site 1 did not sign"),
+        (relaying(lambda notes: notes[1:]), "one set of counts from each"),
+        (relaying(lambda notes: [notes[1], *notes[1:]]), "did not sign"),
+        (relaying(lambda notes: [n._replace(instruction="0" * 64) for n in notes]), "did not sign"),
     ],
 )
 def test_counts_that_are_forged_or_left_out_are_refused(masked, change, words):
@@ -138,7 +163,7 @@ def test_counts_of_another_run_are_refused(masked):
     net.center()
     folder = center_of(net)
     latest = folder.instructions()[-1]
-    others = folder.task_of(latest, latest.header.runs[1])[RelayedCounts]
+    others = folder.task_of(latest, latest.header.runs[1])[RelayedNotes]
     assert "did not sign" in tell(net, [3], lambda task: task.having(others))[3]
 
 
@@ -219,6 +244,6 @@ def test_the_officer_sees_what_lies_under_the_masks(masked):
     assert_ends(net.site(3, "check"), 0, "network's counts")
     for site in net.codes:
         net.site(site, "release")
-    assert MaskedCounts in first_replies(net)[3]
+    assert SealedCounts in first_replies(net)[3]
     net.round()
     assert "HELD" in net.site(3, "show").out and "HELD" not in net.site(1, "show").out

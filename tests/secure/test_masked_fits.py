@@ -37,6 +37,7 @@ RUNS = {
     "linear": LINEAR | WIDE | {"independent_vars": "age lab one twice region", "Weight": "w"},
 }
 _OF_THE_ROUNDS = ("convrg_status", "modelinfo", "iter_parms_hist", "nobs", "left_out", "cens_sum")
+_OF_THE_SITES = ("diagnostics",)
 
 
 def test_every_table_is_the_clear_ones():
@@ -54,7 +55,7 @@ def test_every_table_is_the_clear_ones():
         assert not {"ps_fit", "ps_dist", "site_est", "meta", "baseln_hazard"} & set(result)
         for title, table in result.items():
             assert "dp_cd" not in table or table["dp_cd"].isna().all()
-            if title not in _OF_THE_ROUNDS:
+            if title not in _OF_THE_ROUNDS + _OF_THE_SITES:
                 expected = clear[name][title].head(len(table))
                 close = {"rtol": 1e-9, "atol": 1e-9, "check_dtype": False}
                 pd.testing.assert_frame_equal(table, expected, obj=f"{name} {title}", **close)
@@ -92,14 +93,21 @@ def test_the_guards_judge_the_networks_counts():
     assert passing.ending == "converged" and passing.rounds == 3
     for result in refused:
         assert "site 1, 2, 3: refused by min_count_per_term" in result.reason
-    assert partly["subgroups"]["Estimate"].notna().tolist() == [True, False]
+    assert partly["subgroups"]["Estimate"].isna().all()  # the one would give the other's two
     assert partly["table1"]["MeanTreated"].notna().tolist() == [True, False]
 
 
-def test_a_site_with_no_rows_adds_nothing():
+def test_a_site_with_no_rows_adds_nothing_unless_another_run_has_them():
     rows = study_rows().assign(age=lambda all: all["age"].mask(all["dp_cd"] == 2))
     run = WITHIN | WIDE
     assert_allclose(fit(rows, run | MASKED, {})["cov_est"].age, fit(rows, run)["cov_est"].age, 1e-8)
+    runs = [LINEAR | MASKED | {"independent_vars": terms} for terms in ("dose", "dose age")]
+    whole, without = api.rehearse(by_site(rows), runs, policy={"min_count_dropped": 0}).values()
+    totals = [each["nobs"]["NObsUsed"] * each["modelfit"]["Value"][1] for each in (whole, without)]
+    assert_allclose(totals[0] - totals[1], rows.query("dp_cd == 2")["score"].sum())
+    for order in (runs, runs[::-1]):
+        first, second = api.rehearse(by_site(rows), order).values()
+        assert first.tables and "site 2: refused by secure_sums" in second.reason
 
 
 def exact_least_squares(X, y):

@@ -1,7 +1,6 @@
 """Each of the gate's checks by itself, on either side of its threshold."""
 
 from dataclasses import dataclass, replace
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -13,6 +12,7 @@ from dra_core.records.catalogue import REPLIES
 from dra_core.records.record import Reply, reply
 from dra_site.config import Policy
 from dra_site.release import coarsen, drafts
+from dra_site.release.admission import Admission
 from dra_site.release.coarsen import Floor
 from dra_site.release.counts import Concentration, Split, Tally
 from dra_site.release.gate import Gate, error_answer
@@ -41,6 +41,12 @@ def even_over(rows):
     return Concentration.of(np.zeros(rows))
 
 
+def gate_for(policy, spec, counts, found):
+    Guards(policy, spec).admit(counts)
+    admission = Admission(policy, None, 1, {"": drafts.Found(spec, counts, found)})
+    return Gate(policy, admission.decide()[""])
+
+
 @pytest.fixture(scope="module")
 def release(tmp_path_factory):
     """Passes drafts through the gate, for a harmless site that is changed as asked."""
@@ -48,8 +54,10 @@ def release(tmp_path_factory):
 
     def through(found=(), policy=None, keys=None, scores=None, **changes):
         spec = spec_of(EXAMPLE_2 | (keys or {})).scored_by(scores and spec_of(scores))
-        gate = Gate(Policy.parse(policy or {}, "the policy"), spec)
-        return [record for record, _ in gate.release(replace(usual, **changes), found).records]
+        gate = gate_for(
+            Policy.parse(policy or {}, "the policy"), spec, replace(usual, **changes), found
+        )
+        return [record for record, _ in gate.release().records]
 
     return through
 
@@ -388,10 +396,12 @@ def test_no_bar_of_the_scores_is_small_and_a_small_group_has_none():
     ]
 
 
-def test_only_sums_and_a_declining_go_to_be_masked():
-    gate = Gate(Policy(), spec_of(EXAMPLE_2 | MASKED))
+def test_only_sums_and_a_declining_go_to_be_masked(tmp_path):
     sums, declined = replies.Sandwich(np.ones((1, 1))), replies.Declined(overflow=False)
     codes = drafts.AllCodes(("1",), np.array([9]), [True])
     found = [sums, replies.MeanEventTime(1.0), declined, codes, piece("age", sums, 6)]
-    counts = SimpleNamespace(strata=tally([9], [9]))
-    assert gate.to_be_masked(counts, found) == [sums, declined]
+    counts = site_run(tmp_path, rossi(), EXAMPLE_2).counts
+    assert gate_for(Policy(), spec_of(EXAMPLE_2 | MASKED), counts, found).to_be_masked() == [
+        sums,
+        declined,
+    ]

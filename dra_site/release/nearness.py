@@ -1,0 +1,103 @@
+"""Two totals over nearly the same people differ by the few. This counts those, and judges them."""
+
+import itertools
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from dra_core.arrays import Ints
+from dra_core.records.study import described
+from dra_core.spec import Family, RunSpec
+from dra_site.release.drafts import Found
+from dra_site.release.footprints import Footprint, Footprints
+from dra_site.release.thresholds import few
+
+_APART = "apart from "
+
+
+@dataclass
+class Nearness:
+    """What a run must not send, because of the runs before it."""
+
+    pieces: set[str] = field(default_factory=set)
+    fit_is_close_to: list[str] = field(default_factory=list)
+    events_are_close: bool = False
+
+
+def _modelled(spec: RunSpec) -> tuple[str, ...]:
+    if spec.keeps_scores_at_sites:
+        return ()
+    names = (*spec.covariates, *([spec.outcome] if spec.family is Family.LINEAR else []))
+    return tuple(described(n) for n in names if n.casefold() != (spec.exposure or "").casefold())
+
+
+def _weights(spec: RunSpec) -> str:
+    """Matching leaves most weights at 1."""
+    by_score = spec.is_weighted_by_score and not spec.ps_match
+    of_score = (spec.ps_runid, spec.ps_weight, spec.ps_truncate, spec.ps_strata) if by_score else ()
+    return " ".join(map(str, filter(None, (spec.weight, *of_score)))).casefold()
+
+
+def footprint_of(found: Found, earlier: Footprints, attempt: str) -> Footprint:
+    """An attempt that is answered again keeps its place."""
+    spec, rows, known = found.spec, found.rows, earlier.by_attempt.get(attempt)
+    assert rows is not None
+    return Footprint(
+        place=known.place if known else len(earlier.by_attempt),
+        run_id=spec.run_id,
+        dataset=spec.dataset.casefold(),
+        rows=rows.size,
+        is_empty=not rows.before.any(),
+        before=earlier.named(rows.before),
+        after=earlier.named(rows.after),
+        events=earlier.named(rows.events),
+        described=tuple(piece.name for piece in found.pieces),
+        modelled=_modelled(spec),
+        weights=_weights(spec),
+        drops_rows=bool(spec.ps_trim or spec.has_sets),
+    )
+
+
+def _earlier(own: Footprint, footprints: Footprints) -> Iterator[tuple[str, Footprint]]:
+    for attempt, other in footprints.by_attempt.items():
+        if other.place < own.place and other.dataset == own.dataset:
+            yield _APART + attempt, other
+
+
+def cells_apart(own: Footprint, footprints: Footprints) -> dict[str, Ints]:
+    """From each earlier run: by our stage, its stage and the group; then by the groups' events."""
+    cells = {}
+    for name, other in _earlier(own, footprints):
+        stages = itertools.product((own.before, own.after), (other.before, other.after))
+        pairs = [*stages, (own.events, other.events)]
+        if other.rows != own.rows:  # the file has changed, so its rows cannot be paired
+            pairs = [(ours, ours) for ours, _ in pairs]
+        cells[name] = np.concatenate([footprints.apart(*pair) for pair in pairs])
+    return cells
+
+
+def nearness(
+    own: Footprint, footprints: Footprints, cells: Mapping[str, Ints], least: int
+) -> Nearness:
+    found = Nearness()
+    for name, other in _earlier(own, footprints):
+        apart, events = cells[name][:-3].reshape(2, 2, 3), cells[name][-3:]
+        if few(apart, least):
+            found.pieces.update(other.described)
+        if few(apart[:, 1], least):
+            found.pieces.update(other.modelled)
+        found.events_are_close |= few(events, least) and bool(other.described)
+        # A fit's totals are over both groups, and after the design.
+        before, after = (few([people], least) for people in apart[1, :, 2])
+        theirs = {*other.described} if before and not own.weights else set()
+        if after and own.weights == other.weights:
+            theirs |= {*other.described, *other.modelled}
+        if (own.drops_rows or other.drops_rows) and not theirs.isdisjoint(own.modelled):
+            found.fit_is_close_to.append(other.run_id)
+    return found
+
+
+def has_lost_a_site(own: Footprint, footprints: Footprints) -> bool:
+    """Whether this site has rows in this run and none in an earlier one, or the reverse."""
+    return any(other.is_empty != own.is_empty for _, other in _earlier(own, footprints))

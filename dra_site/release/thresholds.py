@@ -1,0 +1,58 @@
+"""The least counts that a site's policy asks of a run. Under secure sums, the strictest site's."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import astuple, dataclass
+from typing import Self
+
+from dra_core.arrays import Ints
+from dra_site.config import Policy
+
+_USUAL_GROUP = 6
+
+
+@dataclass(frozen=True)
+class Thresholds:
+    """In each, more is stricter. A count of 0 always passes."""
+
+    group: int  # people in a bin, a stratum, or a cell of a description
+    term: int  # people with each value of a model's column
+    events: int  # in any cell
+    apart: int  # people by whom two descriptions differ
+    apart_in_cells: int  # the same, within each level
+    rows_per_term: float
+    judges_curves: bool
+
+    @classmethod
+    def of(cls, policy: Policy, asked: int) -> Self:
+        """`asked` is the run's min_count_per_grp_glob, which can only raise the usual one."""
+        group, dropped = (
+            policy.min_count_per_grp or max(_USUAL_GROUP, asked),
+            policy.min_count_dropped,
+        )
+        return cls(
+            group=group,
+            term=policy.min_count_per_term,
+            events=policy.min_events_per_cell,
+            apart=group if dropped is None else dropped,
+            apart_in_cells=dropped or 0,
+            rows_per_term=1 / policy.max_terms_per_row,
+            judges_curves=not policy.allows_curves,
+        )
+
+    @classmethod
+    def strictest(cls, each: Iterable[Self]) -> Self:
+        return cls(*map(max, zip(*map(astuple, each), strict=True)))
+
+
+@dataclass(frozen=True)
+class Network:
+    """What all the sites' notes add up to. It is the same at every site."""
+
+    thresholds: Thresholds
+    cells: Mapping[str, Ints]
+
+
+def few(counts: Ints | Iterable[int], least: int) -> bool:
+    """Whether any count is above 0 and under the least."""
+    listed = counts.ravel().tolist() if hasattr(counts, "ravel") else counts
+    return any(0 < count < least for count in listed)
