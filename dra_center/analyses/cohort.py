@@ -60,6 +60,13 @@ class Enrolment:
     def warnings(self) -> Iterator[str]:
         if left_out := self._left_out(but=intended_reasons(self.spec)):
             yield left_out
+        if self.total.changed:
+            sites = [site for site, counts in self.counts.items() if counts.changed]
+            where = f"site {listing(sites)}" if sites else counted(self.total.changed, "site")
+            yield (
+                f"The data changed at {where} after an earlier run of this request had ended, so "
+                "its runs are on different data. To have all on the new, start a new request."
+            )
         for site, counts in self.counts.items():
             if not counts.used:
                 yield f"Site {site} has no usable rows."

@@ -34,6 +34,7 @@ class RowCounts(Reply):
     event_weight: float
     reason: Annotated[Labels, "reason"]
     left_out: Annotated[Ints, "reason"]
+    changed: int = 0  # 1 if the file is not the one on which an earlier run of the request ended
 
     @property
     def reasons(self) -> dict[str, int]:

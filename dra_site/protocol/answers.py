@@ -4,19 +4,21 @@ import base64
 import functools
 import json
 import traceback
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import pyarrow as pa
 
 from dra_core import files
 from dra_core.errors import BadMessage, ConfigError, DataError, DraError, RunError, explain
-from dra_core.exchange.message import Attachment, Entry, Message
+from dra_core.exchange.message import Attachment, Ending, Entry, Message, Outcome
 from dra_core.formats import FORMAT, newest_format, release_of
 from dra_core.journal import Journal
 from dra_core.records.catalogue import TASKS
 from dra_core.records.masked import RelayedNotes
 from dra_core.records.parcel import Parcel
+from dra_core.records.replies import RowCounts
 from dra_core.records.tasks import Ask, Propensity
 from dra_core.spec import Family, RunSpec
 from dra_core.startup import spare_pandas
@@ -257,6 +259,11 @@ class Responder:
             self._require_apart(spec, guards)
             self._remember(run, attempt)
         found, failed = {"": self._found(run, task)}, {}
+        if task[Ask].describe and self._has_changed(spec, instruction.header.outcomes):
+            drafts = (
+                replace(d, changed=1) if isinstance(d, RowCounts) else d for d in found[""].drafts
+            )
+            found[""] = replace(found[""], drafts=list(drafts))
         for tag, subgroup in spec.in_subgroups():
             try:
                 if tag in task.sections:
@@ -319,18 +326,31 @@ class Responder:
             raise RunError(
                 "the site has no record of this run as it now stands. Start it again with --retry."
             )
+        table = table_for(spec, self._specs, self._library, self._policy)
+        if spec.propensity:  # first, since --retry alone would not mend this
+            self._require_data_of_fit(spec.propensity, table)
         if before and not first and before.fingerprint != self._fingerprint(spec):
             raise RunError(
                 f'the data set "{spec.dataset}" changed between rounds. '
                 "Once it is final, start the run again with --retry."
             )
-        table = table_for(spec, self._specs, self._library, self._policy)
-        if spec.propensity:
-            self._require_data_of_fit(spec.propensity, table)
         return table
 
+    def _has_changed(self, spec: RunSpec, outcomes: Iterable[Outcome]) -> bool:
+        """Whether a run whose result stands has read another file under this data set's name."""
+        now = self._library.fingerprint(spec.dataset)
+        for ended in (outcome for outcome in outcomes if outcome.ending is not Ending.FAILED):
+            footprint = self._footprints.by_attempt.get(
+                f"{ended.run_id.casefold()}.{ended.attempt}"
+            )
+            if footprint and footprint.dataset == spec.dataset.casefold():
+                then = files.load(Attempt, self._request.attempt(ended.run_id, ended.attempt))
+                if then and not then.fingerprint.startswith(now):
+                    return True
+        return False
+
     def _require_data_of_fit(self, scored: RunSpec, table: Table) -> None:
-        remedy = "Fit that model again under a new RunID."
+        remedy = "Add that model again under a new RunID, name it in ps_runid, and use --retry."
         then = self._request.last_attempt(scored.run_id)
         if then is None and scored.keeps_scores_at_sites:  # it is fitted afresh
             return

@@ -57,7 +57,7 @@ def release(tmp_path_factory):
         gate = gate_for(
             Policy.parse(policy or {}, "the policy"), spec, replace(usual, **changes), found
         )
-        return [record for record, _ in gate.release().records]
+        return gate.to_be_masked() if spec.secure_sums else [r for r, _ in gate.release().records]
 
     return through
 
