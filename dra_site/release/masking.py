@@ -60,7 +60,7 @@ def masked_answer(policy: Policy, occasion: Occasion, task: Parcel, admission: A
                 declined = [replies.Declined(overflow=True)]
         in_the_clear[tag], unmasked[tag] = Parcel(declined), _under_the_masks(pieces)
     records: list[Record] = [*in_the_clear.pop(""), MaskedSums.of(words)]
-    awaits_counts = not relayed and any(HeldBack in parcel for parcel in unmasked.values())
+    awaits_counts = not relayed
     if is_first and not relayed:
         records.append(sealed_counts(occasion, spec, decisions[""].guards.least, admission.cells))
     plain = Parcel(unmasked.pop(""), unmasked).to_parquet()

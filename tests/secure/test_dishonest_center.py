@@ -246,4 +246,4 @@ def test_the_officer_sees_what_lies_under_the_masks(masked):
         net.site(site, "release")
     assert SealedCounts in first_replies(net)[3]
     net.round()
-    assert "HELD" in net.site(3, "show").out and "HELD" not in net.site(1, "show").out
+    assert all("HELD" in net.site(site, "show").out for site in net.codes)
