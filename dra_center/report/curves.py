@@ -40,8 +40,8 @@ class _Curve:
         return float(self.so_far[np.searchsorted(self.time, time, side="right")])
 
     def at_risk_at(self, time: float) -> float | None:
-        """As at the first step from then on. After the last step it is not known."""
-        step = np.searchsorted(self.time, time)
+        """At a step's end, or else at the next one. After the last step it is not known."""
+        step = np.searchsorted(self.time, time * (1 - 1e-12))
         return float(self.at_risk[step]) if step < len(self.time) else None
 
     def at(self, times: Floats, hides_steps: bool) -> "_Curve":
@@ -119,14 +119,16 @@ def _shown_times(run: Run, hiding: Suppression) -> list[float]:
     def is_safe(start: float, end: float) -> bool:
         return not any(hiding.is_small(c.events_by(end) - c.events_by(start)) for c in curves)
 
-    return _spaced([*run.spec.risk_times, *_evenly(steps, _MOST_THINNED_POINTS)], is_safe)
+    return _spaced(
+        [*run.spec.risk_times, *_evenly(steps[steps > 0], _MOST_THINNED_POINTS)], is_safe
+    )
 
 
 def _marks(run: Run) -> list[float]:
     """Where the numbers at risk stand: on the grid, if the curves have one."""
     end = max(curve.time[-1] for curve in _curves(run))
     if unit := run.spec.km_unit:
-        steps = round(end / unit)
+        steps = int(end / unit + 1e-9)
         strides = range(-(-steps // 7), -(-steps // 3) + 1)
         stride = next((each for each in strides if each and not steps % each), strides[0] or 1)
         return [unit * step for step in range(0, steps + 1, stride)]
@@ -142,7 +144,9 @@ def _counted_times(run: Run, hiding: Suppression) -> list[float]:
         if start == -np.inf and curve.people and not run.is_weighted:
             first = curve.people
         left = first - (curve.at_risk_at(end) or 0)
-        events = np.diff([curve.events_by(np.nextafter(t, -np.inf)) for t in (start, end)])[0]
+        # On a grid, a step's events have as a rule left by its end.
+        times = (start, end) if run.spec.km_unit else np.nextafter([start, end], -np.inf)
+        events = np.diff([curve.events_by(time) for time in times])[0]
         return not (hiding.is_small(left) or hiding.is_small(left - events))
 
     def is_safe(start: float, end: float) -> bool:
@@ -177,6 +181,8 @@ def curves_plot(run: Run, hiding: Suppression, gallery: Gallery) -> Iterator[Par
     marks, counted = _marks(run), _counted_times(run, hiding)
     at_risk = [[_at_risk_text(c.at_risk_at(t), t in counted) for t in marks] for c in curves]
     drawn = [curve.at(times, hiding.is_on) for curve in curves]
+    if run.spec.km_unit:  # the events lie within the steps
+        drawn = [replace(curve, is_stepped=False) for curve in drawn]
     titles = (
         run.names.variable(run.spec.outcome),
         f"Cumulative risk\n{drawing.label(wording.outcome(run), 34)}",

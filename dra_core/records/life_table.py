@@ -17,19 +17,14 @@ from dra_core.spec import RunSpec
 _EITHER = [EVENT, COMPETING]
 
 
-def snapped(time: Floats, unit: float) -> Floats:
-    """A time within rounding of a multiple of the unit is that multiple."""
-    multiple = round_up(time, unit)
-    return np.where(multiple - time <= 1e-7 * np.abs(time), multiple, time)
-
-
 def grid_of(spec: RunSpec, curves: int, version: int = 3) -> Cells:
     """The multiples of km_unit from 0. Since format 3, risk_times and max_time end steps too."""
     unit = spec.km_unit or 1
     ends = round_up(np.arange(spec.grid_steps) * unit, unit)
     if version > 2:
         last = min(spec.max_time or np.inf, spec.risk_times[-1])
-        ends = np.union1d(ends, snapped(np.array([*spec.risk_times, last]), unit))
+        asked = np.array([*spec.risk_times, last])
+        ends = np.union1d(ends, asked[np.abs(round_up(asked, unit) - asked) > 1e-13 * asked])
     return Cells(np.repeat(np.arange(curves), len(ends)), np.tile(ends, curves))
 
 

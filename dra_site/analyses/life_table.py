@@ -3,14 +3,20 @@
 import numpy as np
 
 from dra_core.arrays import Floats, Ints, Labels, column_sums, positions, sum_by
-from dra_core.maths.cells import Cells
-from dra_core.records.life_table import last_steps, snapped, step_of, widths
+from dra_core.maths.cells import Cells, round_up
+from dra_core.records.life_table import last_steps, step_of, widths
 from dra_core.records.study import CENSORED, COMPETING, ENTERED, EVENT, MOVES
 from dra_core.spec import RunSpec
 from dra_site.analyses.curves import has_fractions
 from dra_site.release.steps import ExactSteps, StepCounts
 from dra_site.rows.design import Block, Design
 from dra_site.rows.roles import CURVE, STATUS
+
+
+def _snapped(time: Floats, unit: float) -> Floats:
+    """A time within rounding of a multiple of the unit is that multiple."""
+    multiple = round_up(time, unit)
+    return np.where(multiple - time <= 1e-7 * np.abs(time), multiple, time)
 
 
 class Follow:
@@ -44,7 +50,7 @@ class Follow:
         return np.where(reaches, np.finfo(float).max, time)
 
     def _time(self, block: Block, role: str) -> Floats:
-        return snapped(block.number(role), self._unit) if self._unit else block.number(role)
+        return _snapped(block.number(role), self._unit) if self._unit else block.number(role)
 
 
 def has_telling_weights(spec: RunSpec) -> bool:
