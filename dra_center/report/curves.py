@@ -93,7 +93,7 @@ def _is_withheld(run: Run, hiding: Suppression) -> bool:
     if not hiding.is_on:
         return False
     sizes = counts.headcounts(run, run.last_stage)
-    if not all(hiding.shows(*own) for own in sizes.values()):
+    if not all(map(hiding.shows_rate, sizes.values())):
         return True
     people = [float(curve.at_risk.max()) for curve in _curves(run)]
     events = [curve.events_by(np.inf) for curve in _curves(run)]
@@ -162,7 +162,14 @@ def _at_risk_text(value: float | None, is_shown: bool) -> str:
 def curves_plot(run: Run, hiding: Suppression, gallery: Gallery) -> Iterator[Part]:
     if gallery.is_full or not run.has("km") or not _curves(run):
         return
-    if _is_withheld(run, hiding) or len(times := np.array(_shown_times(run, hiding))) < 1:
+    # Unlike a few risks, a drawn curve and its numbers at risk give each group's size.
+    sizes = counts.headcounts(run, run.last_stage).values()
+    hides_a_size = hiding.is_on and not all(hiding.shows(*own) for own in sizes)
+    if (
+        hides_a_size
+        or _is_withheld(run, hiding)
+        or len(times := np.array(_shown_times(run, hiding))) < 1
+    ):
         yield Remark(f"The curves of {run.label} are left out: they would show small counts.")
         return
     curves = _curves(run)

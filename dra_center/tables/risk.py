@@ -97,7 +97,8 @@ def _contrasts(
     estimates, errors = (np.array([treated[at], untreated[at]]) for at in ([1, 5], [2, 6]))
 
     def of_gap(each: Floats) -> Floats:
-        return np.sqrt(np.maximum((each**2).sum(0) - 2 * correlation * each.prod(0), 0))
+        variance = (each**2).sum(axis=0) - 2 * correlation * each.prod(axis=0)
+        return np.asarray(np.sqrt(np.maximum(variance, 0)))
 
     gap, gap_error = estimates[0] - estimates[1], of_gap(errors)
     ratio = np.where(estimates[1] > 0, estimates[0] / estimates[1], np.nan)

@@ -48,7 +48,9 @@ def step_of(ends: Cells, curve: Ints, time: Floats) -> Ints:
 
 
 def _ratio(part: Floats, whole: Floats, otherwise: float = 0.0) -> Floats:
-    return np.divide(part, whole, out=np.full(np.shape(part), otherwise), where=whole > 0)
+    ratio: Floats = np.full(np.shape(part), otherwise)
+    np.divide(part, whole, out=ratio, where=whole > 0)
+    return ratio
 
 
 @dataclass(frozen=True)

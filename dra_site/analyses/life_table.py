@@ -123,8 +123,8 @@ def exact_steps(design: Design, levels: Labels, ends: Cells) -> ExactSteps:
     curves = np.append(ends.group, np.arange(len(levels)))
     mass, mass_square, people = column_sums(curves, sums[[2, 3, 6], :ENTERED].sum(1), len(levels))
     is_telling = has_telling_weights(design.spec) & ((mass != people) | (mass_square != people))
+    stayers = np.maximum(staying(2), 0) * (counts.staying > 0)
+    fractional, mean = has_fractions(design), is_telling * mass / np.maximum(people, 1)
     return ExactSteps(
-        *(levels, ends, counts, np.maximum(staying(2), 0) * (counts.staying > 0)),
-        *(weight, square, at_end, elapsed, has_fractions(design)),
-        mean_weight=is_telling * mass / np.maximum(people, 1),
+        levels, ends, counts, stayers, weight, square, at_end, elapsed, fractional, mean
     )
