@@ -176,6 +176,13 @@ def test_a_steps_weight_does_not_name_its_people(tmp_path, least, is_solved):
     assert list((best == np.sort(pattern)).all(axis=1)) == [is_solved] * 6
 
 
+def test_a_masked_total_of_weights_is_as_coarse():
+    rows = cohort(12, 300).assign(dp_cd=lambda all: 1 + all["id"] % 3)  # weights average 1.65
+    km = fit(rows, GRID | {"Weight": "w", "secure_sums": True}, CURVES_ALLOWED)["km"]
+    assert (km[["AtRisk", "Event"]] % 1 == 0).all(axis=None)
+    assert km["Event"].sum() == pytest.approx(rows.query("t <= 180").eval("s * w").sum(), abs=3)
+
+
 def test_a_time_that_rests_on_few_people_does_not_leave(tmp_path):
     many = cohort(10).query("t > 30")
 
