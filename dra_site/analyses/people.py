@@ -13,7 +13,7 @@ from dra_site.rows.screening import steps_passed
 
 def _heads(block: Block) -> tuple[float, float]:
     freq = block.number("freq")
-    return freq.sum(), freq @ block.event
+    return float(freq.sum()), float(freq @ block.event)
 
 
 def head_counts(design: Design) -> HeadCounts:

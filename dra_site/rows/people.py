@@ -44,7 +44,7 @@ class People:
         """The people who have a row with each code. A code of -1 is not counted."""
         return np.bincount(codes[self.within(codes).first] + 1, minlength=size + 1)[1:]
 
-    def greatest(self, values: Floats) -> Floats:
+    def greatest(self, values: Floats | Mask) -> Floats:
         """For each person."""
         most = np.full(len(self), -np.inf)
         np.maximum.at(most, self.person, values.astype(np.float64, copy=False))

@@ -194,3 +194,13 @@ def test_the_counts_for_secure_sums_and_for_show_are_those_of_uncut_rows(tmp_pat
         found.append((counts.rows, counts.events, counts.fewest_in_pairs, cells))
     assert found[0] == found[1]
     assert found[0][0] == len(cohort())
+
+
+def test_under_secure_sums_the_network_counts_people_though_a_site_has_none():
+    people = cohort().eval("dp_cd = 1 + id % 3")
+    people["age"] = np.where(people["dp_cd"] == 3, 30, people["age"])
+    run = COX | SPANS | {"where": "age > 45", "describe_vars": "age", "secure_sums": True}
+    found = fit(cut(people, 40), run, policy={"allow_expressions": True})
+    kept = people.query("age > 45")
+    assert found["attrition"]["N"].tolist() == [len(people), len(kept)]
+    assert found["rates"]["N"][0] == found["table1"]["NTreated"][0] == kept["x"].sum()
