@@ -139,21 +139,21 @@ def test_a_small_group_keeps_its_totals_at_its_site():
     assert result["nobs"]["NObsUsed"].sum() == len(rows)
 
 
-def test_one_unmatched_row_shows_in_the_difference_unless_the_site_forbids_it(network):
+def test_one_unmatched_row_shows_in_the_difference_only_if_the_site_allows_it(network):
     rows = table_rows().assign(dp_cd=1)
     rows = rows[(rows["treated"] == 0) | (rows.index % 8 == 0)].copy()
     odd = rows.index[rows["treated"] == 1][0]
     rows.loc[odd, "age"] = 400
     scores = OWN_SCORES | {"independent_vars": "age", "class_vars": None}
     matched = PLAIN | {"RunID": "matched", "ps_runid": "ps", "ps_match": 1, "ps_caliper": 2}
-    net = network(rows, [scores, matched])
-    assert "differ by theirs" in net.site(1, "check", net.request).out
+    net = network(rows, [scores, matched], policy={"min_count_dropped": 0})
+    assert "can be that row's values" in net.site(1, "check", net.request).out
     net.rehearse()
     table = net.results()["matched"]["table1"]
     before, after = table["NTreated"] * table["MeanTreated"]
     assert before - after == pytest.approx(400)
 
-    strict = api.rehearse([rows], [scores, matched], policy={"min_count_dropped": 3})["matched"]
+    strict = api.rehearse([rows], [scores, matched], policy={})["matched"]
     assert strict["table1"]["MeanTreated"].isna().all() and "rates" not in strict
     assert strict.ending == "converged"
 
