@@ -246,7 +246,9 @@ def test_a_test_of_proportional_hazards_says_which_site_it_lacks(keys):
 
 
 @pytest.mark.parametrize("keys", [{"one_round": True}, {}])
-@pytest.mark.parametrize(("events", "is_tested"), [((2, 2, 1), False), ((2, 6, 6), True)])
+@pytest.mark.parametrize(
+    ("events", "is_tested"), [((2, 2, 1), False), ((4, 4, 0), False), ((2, 6, 6), True)]
+)
 def test_under_masks_the_networks_events_decide(network, keys, events, is_tested):
     rows = cohort(*events)
     net = network(rows, [TREND | keys], secure_sums=True)
@@ -289,14 +291,13 @@ def test_a_profiles_trend_dates_fewer_of_many_events_but_still_some(network):
     assert_allclose(rounded["ph_test"]["ChiSq"], exact["ph_test"]["ChiSq"], rtol=1e-6)
 
 
-def test_a_groups_one_event_is_dated_only_by_the_totals_of_a_weighted_rate(network):
-    """Its robust error needs them whole. The privacy page says so."""
+@both_policies
+def test_the_totals_of_a_weighted_rate_date_a_groups_one_event(network, policy):
     rows, day = with_one_treated_event()
-    plain, _ = sent(network, rows, [COX | {"one_round": True}], {})
-    assert not plain[study.GroupTotals].meat.any()
-    weighted, _ = sent(network, rows, [SCORE, COX | {"one_round": True, "ps_runid": "ps"}], {})
-    before, after = weighted[study.GroupTotals].meat
-    assert not before.any() and round(after[1, 3] / after[1, 1]) == day
+    records, _ = sent(network, rows, [SCORE, COX | {"one_round": True, "ps_runid": "ps"}], policy)
+    before, after = records[study.GroupTotals].meat
+    assert not before.any()
+    assert (round(after[1, 3] / after[1, 1]) == day) == bool(policy)
 
 
 def test_a_step_of_a_thinned_baseline_gives_its_events_groups_in_order(network):
