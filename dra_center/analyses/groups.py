@@ -38,14 +38,13 @@ class Groups(Part):
         if self._held:
             finding.warnings.append(
                 f"The totals of the two groups were {self._held}, since a group is too small "
-                "there. The rates and the summary of weights lack those rows; the fit has them."
+                "there, or differs by too few people from another (min_count_dropped). The "
+                "rates and the summary of weights lack those rows; the fit has them."
             )
         if total and spec.censoring:
             finding.tables["rates"] = self._rates(total)
             unit = f"years of {spec.time_per_year:g}" if spec.time_per_year else "units"
             finding.facts.append(("Rates", f"Per {_PER:,} {unit} of {spec.outcome}"))
-        if total and spec.family in (Family.LOGISTIC, Family.POISSON):
-            finding.tables["group_counts"] = self._counts(total)
         if total and spec.family in (Family.LOGISTIC, Family.POISSON):
             finding.tables["group_counts"] = self._counts(total)
         if total and spec.propensity:
@@ -74,16 +73,6 @@ class Groups(Part):
             ("dp_cd", frames.typed(list(self._by_site)).take(pa.array(sites, pa.int64()))),
             *zip(_RATE_COLUMNS, typed, strict=True),
             ("Note", [self._held if site is None else "" for site in sites]),
-        )
-
-    def _counts(self, total: GroupTotals) -> pa.Table:
-        cells = [(at, arm) for at in range(len(stages_of(self._spec))) for arm in (1, 0)]
-        return frames.table(
-            ("Stage", [stages_of(self._spec)[at] for at, _ in cells]),
-            ("Group", [ARMS[arm] for _, arm in cells]),
-            ("N", [total.people[cell] for cell in cells]),
-            ("NEvents", [total.events[cell] for cell in cells]),
-            ("Note", [self._held] * len(cells)),
         )
 
     def _score_table(self) -> pa.Table:

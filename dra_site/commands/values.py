@@ -11,6 +11,7 @@ from dra_core.arrays import Floats
 from dra_core.labels import SEPARATOR
 from dra_core.maths.profile import NEAR, WIDE
 from dra_core.records import replies, study, tasks
+from dra_core.records.kinds import Doubt, ReadAs
 from dra_core.records.parcel import Parcel
 from dra_core.records.record import Column, Reply, columns_of
 from dra_core.records.shapes import INTERCEPT, Grid, Terms
@@ -20,6 +21,8 @@ _NO_TERMS = Terms((), (), np.zeros(0))
 _FIXED_LABELS = {
     "stage": study.STAGES,
     "arm": study.ARMS,
+    "read_as": tuple(way.name.lower().replace("_", " ") for way in ReadAs),
+    "doubt": tuple(doubt.name.lower().replace("_", " ") for doubt in Doubt),
     "status": ("censored", "event", "competing"),
     "rate_part": tuple(f"{part} {arm}" for part in ("events", "time") for arm in study.ARMS),
 }
@@ -63,6 +66,7 @@ def _labels(axis: str, size: int, record: Reply, context: Context) -> Sequence[s
     steps = task.get(tasks.CurveTimes) or task.get(tasks.PooledSteps)
     namings: dict[str, list[Sequence[str]]] = {
         "term": [names],
+        "named": [getattr(record, "column", ())],
         "coef": [names, (INTERCEPT, *names)],
         "sum": [("(weight)", *names)],
         "column": [("(weight)", *names, "(outcome)")],

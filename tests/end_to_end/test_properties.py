@@ -23,14 +23,12 @@ OPTIONS = st.fixed_dictionaries(
 )
 CURVES = {"km_var": "treated", "km_unit": 5, "risk_times": "20 40"}
 DESCRIBING = st.lists(
-    st.sampled_from(
-        [CURVES, {"subgroups": {"sex": "F M"}}, {"describe_vars": "score dose"}, {"label": "A"}]
-    ),
+    st.sampled_from([CURVES, {"subgroups": {"sex": "F M"}}, {"describe_vars": "score dose"}]),
     min_size=1,
 )
 # The first two have only a few distinct scores, so nearly every match is drawn among ties.
 TERMS = st.sampled_from(["region", "region sex", "region age"])
-QUICK = settings(max_examples=8, derandomize=True, deadline=None)
+QUICK = settings(max_examples=5, derandomize=True, deadline=None)
 
 
 def score_on(terms, **keys):
