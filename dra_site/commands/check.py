@@ -164,6 +164,8 @@ class _Checker:
             return
         decisions = Admission(self._policy, self._footprints, 1, found).decide()
         unless = ", unless the network's counts pass" if run.spec.secure_sums else ""
+        if decisions[""].guards.holds_trend_back(run.counts):
+            yield f"events are too few to send the sums for ph_test{unless}."
         if held := [p.name for p in decisions[""].pieces if p.name in decisions[""].held]:
             yield f"held back for a small count{unless}: {listing(held)}. The fit goes on."
         for decision in decisions.values():

@@ -12,6 +12,7 @@ from dra_core.records.record import Reply
 from dra_core.spec import Family, RunSpec
 from dra_core.text import listing
 from dra_site.config import Policy
+from dra_site.release.coarsen import has_known_weights
 
 
 def _kinds_made(spec: RunSpec) -> list[type[Reply]]:
@@ -135,8 +136,13 @@ def _cautions(spec: RunSpec, policy: Policy) -> Iterator[str]:
         )
     if spec.one_round and spec.censoring:
         yield (
-            "With few events, a profile shows the mix of each event's risk set, but not its time. "
+            "With few events, a profile shows how many of each group were at risk at each event. "
             "Where a group has one event, it shows that person's weight."
         )
+    if spec.ph_test:
+        dated = " An event whose risk set is unlike the others' can be dated from them."
+        yield f"Sums of event times leave, unless events are few.{dated * spec.one_round}"
+    if has_known_weights(spec):
+        yield "The total weight of a few events can be solved for their covariates."
     if spec.propensity and not spec.propensity.by_site:
         yield "The weights themselves can be judged only once the pooled scores exist."

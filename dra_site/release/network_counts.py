@@ -68,7 +68,8 @@ def network_counts(
     relayed: RelayedNotes, occasion: Occasion, spec: RunSpec, own: Mapping[str, Ints]
 ) -> Network:
     """The totals of the counts that every site has. The center is trusted for none of it."""
-    thresholds, totals = [], {}
+    thresholds: list[Thresholds] = []
+    totals: dict[str, Ints] = {}
     for (round_, instruction), group in itertools.groupby(relayed.notes, lambda note: note[:2]):
         notes = list(group)
         if len(notes) != len(spec.sites):
@@ -81,7 +82,7 @@ def network_counts(
                 raise RunError(f"the site's counts are no longer those relayed. {_REMEDY}")
             parts = [cells.get(name, ours[:0]) for _, cells in read.values()]
             if all(len(part) == len(ours) for part in parts):
-                totals[name] = np.sum(parts, axis=0, dtype=np.uint64).astype(np.int64)
+                totals[name] = np.add.reduce(np.array(parts)).astype(np.int64)
     if not thresholds or any((total < 0).any() for total in totals.values()):
         raise RunError(f"the masks of the relayed counts do not cancel. {_REMEDY}")
     return Network(Thresholds.strictest(thresholds), totals)
