@@ -179,7 +179,8 @@ def _with_totals_of(exact: Floats, means: Floats, people: Ints, family: Family) 
 
 
 def bins(found: drafts.ByPrediction, spec: RunSpec, floor: Floor) -> Iterator[replies.ResidualBins]:
-    rows, events, people, most = found.rows, found.events, found.people, spec.max_groups
+    events, people, most = found.events, found.people, spec.max_groups
+    rows = np.maximum(found.rows, floor.rows == 1)  # a person counts at their first row alone
     coarse = fine = np.zeros(0, dtype=np.int64)
     if len(rows):
         groups = max(1, min(spec.groups, most, int(people.sum()) // floor.rows))

@@ -144,8 +144,9 @@ def test_a_study_equals_that_on_files_built_by_hand(scores, outcome):
     by_hand = [scores | {"independent_vars": "age curve lab band product"}, outcome]
     expected = api.rehearse(by_site(rows), by_hand, policy=OPEN)["run2"]
     assert found.ending == "converged", found.reason
-    for name in ("p_est", "subgroups", "rates"):
-        pd.testing.assert_frame_equal(found[name], expected[name], rtol=1e-7)
+    for name in ("p_est", "subgroups", "rates"):  # by hand, balance also covers the made columns
+        tables = (each[name].drop(columns="MaxSMD", errors="ignore") for each in (found, expected))
+        pd.testing.assert_frame_equal(*tables, rtol=1e-7)
     assert found["subgroups"]["Estimate"].notna().all()
     design = "unmatched" if "ps_match" in outcome else "trimmed"
     steps = ["Rows read", "age >= 25", "Recent", "no propensity score", design]

@@ -30,7 +30,7 @@ def looser_stop_rule(monkeypatch):
 def new_field(monkeypatch, **default):
     """RowCounts gains a field, which the stored replies lack."""
     old = replies.RowCounts
-    fields = [("households", int, dataclasses.field(**default))]
+    fields = [("households", int, dataclasses.field(**default, kw_only=True))]
     new = dataclasses.make_dataclass("RowCounts", fields, bases=(old,), frozen=True)
     record.reply(old.wire, old.combine, old.grain)(new)
     monkeypatch.setattr(pool, "REPLIES", tuple(new if k is old else k for k in pool.REPLIES))

@@ -43,7 +43,7 @@ def test_every_table_and_column_is_in_the_reference(network):
     study = ONE_ROUND | {"RunID": "study", "ps_runid": "own", "ps_weight": "none"}
     study |= {"subgroups": {"sex": "F M"}, "competing_lev": 2}
     study |= {"km_var": "treated", "km_unit": 10, "risk_times": [20]}
-    runs = [scores | keys, cox, LINEAR | keys | {"RunID": "line"}]
+    runs = [scores | keys | {"exposure_var": "event"}, cox, LINEAR | keys | {"RunID": "line"}]
     runs += [SCORES["own"] | {"RunID": "own"}, study]
     net = network(mixed(), runs, policy=NO_GUARDS)
     assert_ends(net.rehearse(), 0)
