@@ -10,10 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from dra_core.arrays import Floats, Ints, Labels, positions, sum_by, taken_or_zero
 from dra_core.errors import BadMessage, RunError
-from dra_core.labels import in_order
 from dra_core.limits import MAX_EVENT_TIMES
+from dra_core.maths.arrays import Floats, Ints, Labels, positions, sum_by, taken_or_zero
 from dra_core.maths.cells import Cells
 from dra_core.maths.cox import Events
 from dra_core.maths.rank import triangle
@@ -26,6 +25,7 @@ from dra_core.records.parcel import Parcel
 from dra_core.records.record import P, Reply, columns_of
 from dra_core.records.shapes import Terms
 from dra_core.spec import RunSpec
+from dra_core.values.labels import in_order
 
 _NETWORK = "total"
 

@@ -7,9 +7,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from dra_core.days import DateOrder
-from dra_core.errors import ConfigError
-from dra_core.settings import (
+from dra_core.config.settings import (
     Keys,
     Keyword,
     Location,
@@ -21,7 +19,9 @@ from dra_core.settings import (
     Waits,
     Words,
 )
-from dra_core.yaml_file import read_mapping
+from dra_core.config.yaml_file import read_mapping
+from dra_core.errors import ConfigError
+from dra_core.values.days import DateOrder
 
 _SMALLEST_MEMORY_LIMIT = 10**6
 _UNITS = {"k": 1, "m": 2, "g": 3, "t": 4}

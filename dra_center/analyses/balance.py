@@ -7,7 +7,7 @@ from dra_center.analyses.part import Finding, Part
 from dra_center.pool import Pool
 from dra_center.tables import frames
 from dra_center.tables.diagnostics import LEAST_EFFECTIVE_SHARE, MOST_IMBALANCE
-from dra_core.arrays import Floats, Ints, Labels
+from dra_core.maths.arrays import Floats, Ints, Labels
 from dra_core.records.replies import Balance as Sums
 from dra_core.records.tasks import Propensity
 from dra_core.spec import RunSpec

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dra_center.analyses.cohort import Cohort
-from dra_core.arrays import Floats, Labels, Mask
+from dra_core.maths.arrays import Floats, Labels, Mask
 from dra_core.records.shapes import INTERCEPT, NUMERIC, Terms
 from dra_core.records.tasks import Coding
 

@@ -6,10 +6,9 @@ import numpy as np
 
 from dra_center.analyses.kinds import masked_warnings, require_one_kind
 from dra_center.pool import Pool, blaming
-from dra_core.arrays import Floats
 from dra_core.errors import BadMessage, RunError
-from dra_core.labels import case_warning, differ_only_in_case, in_order
 from dra_core.limits import MAX_TERMS
+from dra_core.maths.arrays import Floats
 from dra_core.records.parcel import Parcel
 from dra_core.records.replies import Moments, OutcomeValues, RowCounts
 from dra_core.records.shapes import NUMERIC, Terms
@@ -18,6 +17,7 @@ from dra_core.spec import RunSpec
 from dra_core.spec.effects import terms_of
 from dra_core.spec.exclusions import intended_reasons
 from dra_core.text import counted, listing
+from dra_core.values.labels import case_warning, differ_only_in_case, in_order
 
 
 class Enrolment:

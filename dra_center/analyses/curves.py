@@ -6,13 +6,13 @@ import pyarrow as pa
 from dra_center.analyses.part import Finding, Part
 from dra_center.pool import Pool
 from dra_center.tables import frames
-from dra_core.arrays import Floats
-from dra_core.labels import case_warning, differ_only_in_case
+from dra_core.maths.arrays import Floats
 from dra_core.records import replies as sent
 from dra_core.records import tasks
 from dra_core.records.parcel import Parcel
 from dra_core.spec import RunSpec
 from dra_core.text import listing
+from dra_core.values.labels import case_warning, differ_only_in_case
 
 
 class Curves(Part):

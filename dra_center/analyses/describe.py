@@ -11,12 +11,12 @@ from dra_center.analyses.part import Finding, Part
 from dra_center.pool import Pool
 from dra_center.tables import frames
 from dra_center.tables.diagnostics import moves_the_means
-from dra_core.arrays import Floats, Ints
-from dra_core.labels import in_order
+from dra_core.maths.arrays import Floats, Ints
 from dra_core.records.shapes import NUMERIC, Terms
 from dra_core.records.study import STAGES, Description, described
 from dra_core.spec import RunSpec
 from dra_core.text import counted, listing
+from dra_core.values.labels import in_order
 
 _NOTHING = Description((), (), *np.zeros((2, 2, 2, 0), dtype=np.int64), *np.zeros((3, 2, 2, 0)))
 

@@ -9,11 +9,11 @@ import pyarrow as pa
 from dra_center.analyses.coefficients import Estimates
 from dra_center.analyses.part import Finding, Part, Status
 from dra_center.tables import frames
-from dra_core.labels import is_numeric
 from dra_core.records.shapes import NUMERIC
 from dra_core.spec import RunSpec
 from dra_core.spec.effects import TIMES
 from dra_core.spec.rows import is_among
+from dra_core.values.labels import is_numeric
 
 
 def treated_level(spec: RunSpec) -> str:

@@ -10,7 +10,6 @@ from dra_center.analyses.newton import Newton
 from dra_center.analyses.part import Finding
 from dra_center.tables.glm import glm_finding
 from dra_core.errors import RunError
-from dra_core.labels import is_numeric
 from dra_core.maths.glm import FAMILIES, null_rows
 from dra_core.maths.newton import Point, Problem
 from dra_core.records import replies as sent
@@ -18,6 +17,7 @@ from dra_core.records.parcel import Parcel
 from dra_core.records.tasks import Propensity
 from dra_core.spec import Family
 from dra_core.text import listing
+from dra_core.values.labels import is_numeric
 
 
 def require_two_outcomes(rows: Enrolment) -> None:

@@ -11,7 +11,7 @@ from dra_center.analyses.describe import held_note, stages_of
 from dra_center.analyses.part import Finding, Part
 from dra_center.pool import Pool
 from dra_center.tables import frames
-from dra_core.arrays import Floats
+from dra_core.maths.arrays import Floats
 from dra_core.records.study import ARMS, GROUPS, STAGES, GroupTotals, ScoreBins
 from dra_core.spec import Family, RunSpec
 

@@ -5,13 +5,13 @@ from collections.abc import Iterator
 
 from dra_center.pool import Pool
 from dra_core.errors import RunError
-from dra_core.labels import case_warning, differ_only_in_case
 from dra_core.records.kinds import ColumnKinds, Doubt, ReadAs
 from dra_core.records.parcel import Parcel
 from dra_core.records.shapes import NUMERIC
 from dra_core.records.study import Description, HeldBack, described
 from dra_core.spec import RunSpec
 from dra_core.text import counted, listing
+from dra_core.values.labels import case_warning, differ_only_in_case
 
 _WORDS = ("dates", "numbers", "text", "numbers or text")  # in the order of ReadAs
 

@@ -2,7 +2,7 @@
 
 from dra_center.analyses.coefficients import Layout
 from dra_center.pool import Pool
-from dra_core.arrays import Floats
+from dra_core.maths.arrays import Floats
 from dra_core.maths.newton import Point, Problem
 from dra_core.records import replies as sent
 from dra_core.records import tasks

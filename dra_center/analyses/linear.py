@@ -10,7 +10,7 @@ from dra_center.analyses.part import Finding, Part, Status
 from dra_center.pool import Pool
 from dra_center.tables.linear import Squares, linear_finding
 from dra_center.tables.site_estimates import SiteFit
-from dra_core.arrays import Floats, Mask
+from dra_core.maths.arrays import Floats, Mask
 from dra_core.maths.rank import triangle
 from dra_core.records import replies as sent
 from dra_core.records import tasks

@@ -7,9 +7,9 @@ from dra_center.analyses.likelihood import Likelihood
 from dra_center.analyses.part import Status
 from dra_center.analyses.solution import REMEDY, Solution, why_infinite
 from dra_center.pool import Pool
-from dra_core.arrays import Floats
 from dra_core.errors import RunError
 from dra_core.maths import rank
+from dra_core.maths.arrays import Floats
 from dra_core.maths.newton import Refusal, Search, Stop
 from dra_core.records import replies as sent
 from dra_core.records import tasks

@@ -10,8 +10,7 @@ from dra_center.analyses.describe import held_note
 from dra_center.analyses.part import Finding, Part
 from dra_center.pool import Pool
 from dra_center.tables.risk import Curve, km_table, risk_table
-from dra_core.arrays import Floats, Labels, positions
-from dra_core.labels import case_warning, differ_only_in_case, in_order
+from dra_core.maths.arrays import Floats, Labels, positions
 from dra_core.maths.cells import Cells
 from dra_core.maths.incidence import Incidence, curves_of
 from dra_core.records import study, tasks
@@ -21,6 +20,7 @@ from dra_core.records.replies import CurveEvents
 from dra_core.records.study import COMPETING, CURVES, ENTERED, EVENT, STATUSES
 from dra_core.spec import RunSpec
 from dra_core.text import listing
+from dra_core.values.labels import case_warning, differ_only_in_case, in_order
 
 _OLD_SITES = (
     "The curves are rough, since a site's release of dra rounds times up to km_unit. Restricted "

@@ -7,7 +7,7 @@ from typing import Protocol
 from dra_center.analyses.coefficients import Estimates
 from dra_center.analyses.part import Status
 from dra_center.pool import Pool
-from dra_core.arrays import Floats
+from dra_core.maths.arrays import Floats
 from dra_core.maths.newton import Point
 from dra_core.records.parcel import Parcel
 from dra_core.text import listing

@@ -6,7 +6,7 @@ from pathlib import Path
 from dra_center.commands.run import conduct
 from dra_center.protocol.folder import RequestFolder
 from dra_center.protocol.state import RequestState, look
-from dra_core.command import show, show_error
+from dra_core.console.command import show, show_error
 from dra_core.errors import ConfigError, DraError, ExitCode
 from dra_core.exchange import bundle
 from dra_core.exchange.message import CENTER, Message, exit_code, sender_of

@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING
 
 import click
 
-from dra_core import __version__, command
-from dra_core.command import EXIT_CODES, PATH, Commands, show
+from dra_core import __version__
+from dra_core.console import command
+from dra_core.console.command import EXIT_CODES, PATH, Commands, show
+from dra_core.console.idle_note import IdleNote
+from dra_core.console.shipped import copy_example, write_template
 from dra_core.errors import ConfigError
-from dra_core.idle_note import IdleNote
-from dra_core.shipped import copy_example, write_template
 from dra_core.text import printable
 
 if TYPE_CHECKING:
@@ -130,7 +131,7 @@ def check(request: Path) -> None:
     from dra_center.protocol.folder import RequestFolder
     from dra_center.protocol.path_lengths import center_reaches
     from dra_center.protocol.state import look
-    from dra_core.path_lengths import require_short_paths
+    from dra_core.console.path_lengths import require_short_paths
     from dra_core.spec.request import load_request
 
     asked = load_request(request)

@@ -9,8 +9,8 @@ from pathlib import Path
 
 import yaml
 
+from dra_core.console.shipped import shipped
 from dra_core.errors import ConfigError
-from dra_core.shipped import shipped
 from dra_core.spec.request import Request, load_request
 
 _MARK = ".dra-demo"

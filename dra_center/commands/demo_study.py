@@ -13,7 +13,7 @@ import pyarrow.csv
 
 from dra_center.commands.demo import clear_for_demo
 from dra_center.commands.rehearsal import make_keys
-from dra_core.shipped import shipped
+from dra_core.console.shipped import shipped
 from dra_core.spec.request import Request, load_request
 
 NOTICE = (

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dra_center.protocol.results import Results
 from dra_center.report import counts, wording
 from dra_center.report.runs import Run, load_runs
-from dra_core.command import show, show_table
+from dra_core.console.command import show, show_table
 from dra_core.exchange.message import Ending
 from dra_core.spec.request import Request
 from dra_core.text import counted

@@ -6,11 +6,11 @@ from pathlib import Path
 
 from dra_center.protocol.folder import RequestFolder
 from dra_center.protocol.folder import key_places as center_key_places
+from dra_core.config.settings import Transfer
 from dra_core.errors import ConfigError
 from dra_core.exchange.message import party
 from dra_core.exchange.post import Post
 from dra_core.exchange.waiting import Progress, attempt
-from dra_core.settings import Transfer
 from dra_core.spec.request import Request
 from dra_site.commands.run import Service
 from dra_site.config import SiteConfig, load_site
@@ -19,7 +19,7 @@ from dra_site.protocol.folder import key_places
 
 def make_keys(request: Request, site_files: Sequence[Path]) -> None:
     """For parties that live only as long as one rehearsal, and share one known_keys."""
-    from dra_core.key_files import make_key, public_line
+    from dra_core.exchange.key_files import make_key, public_line
 
     assert request.settings.known_keys
     elsewhere = {"request_dir": request.settings.request_dir, "request_root": None}

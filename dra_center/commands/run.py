@@ -6,9 +6,9 @@ from collections.abc import Callable
 from dra_center.protocol.folder import RequestFolder, key_places
 from dra_center.protocol.step import Stepper
 from dra_core import files
+from dra_core.console.idle_note import IdleNote, Places
+from dra_core.console.journal import Journal
 from dra_core.exchange.waiting import FolderGone, Progress, run_once, run_to_end
-from dra_core.idle_note import IdleNote, Places
-from dra_core.journal import Journal
 from dra_core.spec.request import Request
 
 

@@ -6,8 +6,8 @@ Each test is rewritten whole, from one AND, OR, comma or bracket to the next.
 import re
 from collections.abc import Sequence
 
-from dra_core.days import day_number
 from dra_core.limits import MAX_EXPRESSION_LENGTH
+from dra_core.values.days import day_number
 
 # Each token keeps the spaces before it, so that what is not rewritten stays as it was written.
 _TOKEN = re.compile(

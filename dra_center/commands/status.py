@@ -5,9 +5,9 @@ from typing import Any
 from dra_center.protocol.folder import RequestFolder
 from dra_center.protocol.moves import Move, next_move
 from dra_center.protocol.state import RequestState, Run, facts_of, look
-from dra_core.command import STATUS_FORMAT
+from dra_core.config.settings import Transfer
+from dra_core.console.command import STATUS_FORMAT
 from dra_core.exchange.message import Ending
-from dra_core.settings import Transfer
 from dra_core.text import listing
 
 

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from dra_center.protocol.folder import RequestFolder
 from dra_center.protocol.state import RequestState
 from dra_core import __version__, files
+from dra_core.console.journal import now
 from dra_core.exchange.message import CENTER, Entry, Header, attach
 from dra_core.formats import FORMAT
-from dra_core.journal import now
 from dra_core.records.parcel import Parcel
 from dra_core.spec import RunSpec
 

@@ -9,6 +9,7 @@ from dra_center.protocol import screening
 from dra_center.protocol.endings import Endings
 from dra_center.protocol.results import Results
 from dra_core import files
+from dra_core.config.settings import Transfer
 from dra_core.errors import ConfigError, DraError
 from dra_core.exchange.mailbox import INSTRUCTIONS, Archive, Mailbox, is_published
 from dra_core.exchange.message import CENTER, Entry, Message, party, sender_of
@@ -16,7 +17,6 @@ from dra_core.exchange.post import KeyPlaces, Post
 from dra_core.exchange.turn_notes import MESSAGE_IGNORED, TurnNotes
 from dra_core.exchange.turns import Turns
 from dra_core.exchange.waiting import FolderGone
-from dra_core.settings import Transfer
 from dra_core.spec.request import Request
 from dra_core.text import listing
 

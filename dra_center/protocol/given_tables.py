@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
-from dra_core.arrays import Floats
 from dra_core.errors import ConfigError, DataError
 from dra_core.limits import MAX_EVENT_TIMES
+from dra_core.maths.arrays import Floats
 from dra_core.maths.cells import round_up
 from dra_core.reading.locate import find_dataset, open_dataset
 from dra_core.reading.source import Reading, Source, fold

@@ -3,8 +3,8 @@
 from pathlib import PurePosixPath
 
 from dra_core import files
+from dra_core.console.path_lengths import Reach, longest_in_message
 from dra_core.exchange.message import CENTER, sender_of
-from dra_core.path_lengths import Reach, longest_in_message
 from dra_core.spec.request import Request
 
 _LONGEST_TABLE = "resid_sum_by_pct.parquet"

@@ -15,15 +15,15 @@ from dra_center.protocol.replay import Replay, analysing
 from dra_center.protocol.results import Encoder, RunRecord, Write
 from dra_center.protocol.state import RequestState, Run
 from dra_core import __version__
+from dra_core.console.journal import Journal, now
+from dra_core.console.startup import spare_pandas
 from dra_core.errors import ConfigError, DraError, RunError
 from dra_core.exchange.message import Ending
 from dra_core.formats import FORMAT, newest_format, release_of
-from dra_core.journal import Journal, now
 from dra_core.records.catalogue import TASKS
 from dra_core.records.parcel import Parcel
 from dra_core.records.tasks import InitialValues, Propensity
 from dra_core.spec import RunSpec
-from dra_core.startup import spare_pandas
 from dra_core.text import counted, listing
 
 _FAILED = -1  # in place of a fit's status

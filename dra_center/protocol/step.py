@@ -8,12 +8,12 @@ from dra_center.protocol.folder import RequestFolder
 from dra_center.protocol.moves import Move, next_move
 from dra_center.protocol.results import REPORT
 from dra_center.protocol.state import RequestState, facts_of, look
+from dra_core.config.settings import Transfer
+from dra_core.console.journal import Journal
 from dra_core.errors import ConfigError
 from dra_core.exchange.lock import locked
 from dra_core.exchange.message import Message, exit_code
 from dra_core.exchange.waiting import Progress
-from dra_core.journal import Journal
-from dra_core.settings import Transfer
 from dra_core.text import listing, printable
 
 if TYPE_CHECKING:

@@ -16,8 +16,8 @@ from dra_center.report.parts import Part, Remark
 from dra_center.report.runs import GROUPS, Run
 from dra_center.report.suppression import Suppression
 from dra_center.report.wording import HIDDEN
-from dra_core.arrays import Floats
-from dra_core.labels import canonical
+from dra_core.maths.arrays import Floats
+from dra_core.values.labels import canonical
 
 MOST_CURVES = len(COLOURS)
 _MOST_POINTS, _MOST_THINNED_POINTS = 1500, 200

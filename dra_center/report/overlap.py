@@ -11,7 +11,7 @@ from dra_center.report.parts import Part
 from dra_center.report.runs import GROUPS, Run
 from dra_center.report.suppression import Suppression
 from dra_center.tables.diagnostics import score_histograms
-from dra_core.arrays import Floats
+from dra_core.maths.arrays import Floats
 from dra_core.records.study import SCORE_BINS
 from dra_core.text import listing
 

@@ -7,12 +7,12 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from dra_center.protocol.results import Results, RunRecord
-from dra_core.labels import canonical, is_numeric
 from dra_core.spec import Family, RunSpec
 from dra_core.spec.effects import TIMES
 from dra_core.spec.presentation import RunPresentation, VariableLabels
 from dra_core.spec.request import Request
 from dra_core.text import one_line
+from dra_core.values.labels import canonical, is_numeric
 
 if TYPE_CHECKING:
     import pyarrow as pa

@@ -5,7 +5,7 @@ import pyarrow as pa
 
 from dra_center.pool import Pool
 from dra_center.tables import frames
-from dra_core.arrays import Floats
+from dra_core.maths.arrays import Floats
 from dra_core.records.replies import OutcomeBins
 
 

@@ -10,7 +10,7 @@ from dra_center.analyses.part import Finding
 from dra_center.analyses.solution import Solution
 from dra_center.tables import frames, regression
 from dra_center.tables.site_estimates import own_fits, site_tables
-from dra_core.arrays import Floats
+from dra_core.maths.arrays import Floats
 from dra_core.maths.profile import WIDE
 
 RATIO = ("HazardRatio", "HRLowerCL", "HRUpperCL")

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from dra_core.arrays import Floats
+from dra_core.maths.arrays import Floats
 from dra_core.records.study import SCORE_BINS
 from dra_core.spec import Family, RunSpec
 from dra_core.text import listing

@@ -7,8 +7,8 @@ import numpy as np
 import pyarrow as pa
 import scipy  # it loads scipy.special on first use, which only the last round needs
 
-from dra_core.arrays import Floats
-from dra_core.labels import is_numeric
+from dra_core.maths.arrays import Floats
+from dra_core.values.labels import is_numeric
 
 
 class Named(NamedTuple):

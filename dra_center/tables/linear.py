@@ -12,7 +12,7 @@ from dra_center.analyses.part import Finding, Status
 from dra_center.pool import Pool
 from dra_center.tables import frames, regression
 from dra_center.tables.site_estimates import SiteFit, site_tables
-from dra_core.arrays import Floats
+from dra_core.maths.arrays import Floats
 
 
 @dataclass(frozen=True)

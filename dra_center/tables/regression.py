@@ -10,7 +10,7 @@ from dra_center.analyses.part import Finding, Status
 from dra_center.analyses.solution import Solution
 from dra_center.pool import Pool
 from dra_center.tables import frames
-from dra_core.arrays import Floats, Mask
+from dra_core.maths.arrays import Floats, Mask
 from dra_core.maths.rank import quadratic_form
 from dra_core.records.replies import ResidualBins
 from dra_core.text import listing

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from dra_center.tables import frames
-from dra_core.arrays import Floats, Ints, Mask
+from dra_core.maths.arrays import Floats, Ints, Mask
 from dra_core.maths.incidence import Incidence
 from dra_core.spec import RunSpec
 

@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from dra_center.analyses.coefficients import Estimates, Layout
 from dra_center.tables import frames
-from dra_core.arrays import Floats, Ints, Mask
+from dra_core.maths.arrays import Floats, Ints, Mask
 from dra_core.records.replies import OwnFit, OwnSandwich
 from dra_core.text import listing
 

@@ -22,8 +22,8 @@ from cryptography.hazmat.primitives.ciphers import Cipher, algorithms
 from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
-from dra_core.arrays import Bits, Floats, Ints
 from dra_core.crypto.keys import Keyring, frame
+from dra_core.maths.arrays import Bits, Floats, Ints
 
 POINT = 128
 WORD_BYTES = 32

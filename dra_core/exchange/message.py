@@ -15,11 +15,11 @@ from typing import Annotated, Any, ClassVar, Self
 
 from pydantic import Field, ValidationError, model_validator
 
+from dra_core.config.settings import FileName, SiteCode, problems
 from dra_core.errors import ConfigError, ExitCode, check_format
 from dra_core.files import Model, Stored, check_version
 from dra_core.formats import FORMAT
 from dra_core.limits import MAX_FILE_BYTES, MAX_MESSAGE_BYTES, MAX_RUNS, MAX_SITES
-from dra_core.settings import FileName, SiteCode, problems
 
 CENTER = "center"
 _SENDER = r"center|site[0-9a-z]{1,16}"

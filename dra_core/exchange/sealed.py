@@ -9,10 +9,11 @@ from typing import Annotated, ClassVar, Self
 
 from pydantic import Field
 
-from dra_core import files, key_files
+from dra_core import files
 from dra_core.crypto.envelope import KEY_BYTES, Envelope, Part, Reader, open_part, seal
 from dra_core.crypto.keys import PrivateKey
 from dra_core.errors import ConfigError
+from dra_core.exchange import key_files
 from dra_core.exchange.message import (
     CENTER,
     SENDER,

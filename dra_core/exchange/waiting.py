@@ -6,11 +6,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
+from dra_core.config.settings import Waits
+from dra_core.console.idle_note import IdleNote
+from dra_core.console.journal import Journal
 from dra_core.errors import DraError, ExitCode, TimedOut, explain
 from dra_core.exchange.lock import Busy
-from dra_core.idle_note import IdleNote
-from dra_core.journal import Journal
-from dra_core.settings import Waits
 
 
 class FolderGone(DraError):

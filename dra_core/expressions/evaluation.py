@@ -12,12 +12,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dra_core.days import FIRST_DAY, LAST_DAY
 from dra_core.expressions.program import RESPELLED, ROUNDED, Step
 from dra_core.expressions.tree import COLUMN, Kind
 from dra_core.limits import MAX_MAGNITUDE
 from dra_core.reading.source import Mark
 from dra_core.reading.values import as_labels
+from dra_core.values.days import FIRST_DAY, LAST_DAY
 
 
 def _is_text(values: Any) -> bool:

@@ -8,12 +8,12 @@ from lark import Lark, Token, UnexpectedInput, v_args
 from lark.exceptions import VisitError
 from lark.visitors import Transformer_NonRecursive
 
-from dra_core.days import day_number
 from dra_core.expressions import tree
 from dra_core.expressions.signatures import FUNCTIONS
 from dra_core.expressions.tree import Expression, Fault, Node
 from dra_core.limits import MAX_EXPRESSION_LENGTH, MAX_EXPRESSION_NESTING, MAX_MAGNITUDE
 from dra_core.text import nearest
+from dra_core.values.days import day_number
 
 _GRAMMAR = r"""
 ?start: either

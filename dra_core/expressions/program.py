@@ -10,11 +10,11 @@ from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
 from enum import Flag, auto
 
-from dra_core.days import LIKE_A_DATE, day_number
 from dra_core.expressions import tree
 from dra_core.expressions.signatures import ORDERINGS, SIGNATURES
 from dra_core.expressions.tree import Expression, Fault, Kind, Node
-from dra_core.labels import canonical, is_numeric
+from dra_core.values.days import LIKE_A_DATE, day_number
+from dra_core.values.labels import canonical, is_numeric
 
 Choices = dict[Kind, int]  # for each kind that a node can give, the place of the step that does
 

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from dra_core.arrays import Floats, Ints, run_starts
+from dra_core.maths.arrays import Floats, Ints, run_starts
 
 
 def _keys(group: Ints, time: Floats | float) -> NDArray[np.complex128]:

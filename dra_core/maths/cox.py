@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dra_core.arrays import Floats, Ints, sum_by
+from dra_core.maths.arrays import Floats, Ints, sum_by
 
 _EVENTS_AT_ONCE = 2**20
 _WIDEST_LOG = 600  # of a sum whose reciprocal can still be multiplied safely

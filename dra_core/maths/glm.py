@@ -5,7 +5,7 @@ from typing import Protocol
 import numpy as np
 import scipy
 
-from dra_core.arrays import Floats
+from dra_core.maths.arrays import Floats
 
 
 class Glm(Protocol):

@@ -13,7 +13,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dra_core.arrays import Floats, Ints
+from dra_core.maths.arrays import Floats, Ints
 from dra_core.maths.cells import Cells
 
 STATE_SIZE = 4

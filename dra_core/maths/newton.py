@@ -10,7 +10,7 @@ from typing import Self
 
 import numpy as np
 
-from dra_core.arrays import Floats, Mask
+from dra_core.maths.arrays import Floats, Mask
 from dra_core.maths.rank import independent_terms, whitener
 
 CONVERGED_SIZE = 1e-7

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 from numpy.polynomial import Chebyshev
 
-from dra_core.arrays import Floats
+from dra_core.maths.arrays import Floats
 
 _TAIL = 6
 

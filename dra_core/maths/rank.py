@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dra_core.arrays import Floats, Mask
+from dra_core.maths.arrays import Floats, Mask
 
 # Rounding leaves about 1e-14 of a dependent term's own information.
 _DEPENDENT = 1e-11

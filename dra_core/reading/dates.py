@@ -4,7 +4,6 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dra_core.days import FIRST_DAY, LAST_DAY, SAS_EPOCH, DateOrder, day_number, needs_order
 from dra_core.reading.values import (
     NO_VALUE,
     Converted,
@@ -16,6 +15,7 @@ from dra_core.reading.values import (
     without,
     without_zone,
 )
+from dra_core.values.days import FIRST_DAY, LAST_DAY, SAS_EPOCH, DateOrder, day_number, needs_order
 
 _TIME_OF_DAY = r"(?i)[T :]\d\d?:\d\d(:\d\d([.,]\d+)?)? ?([AP]M|Z|UTC|[-+]\d\d(:?\d\d)?)?$"
 # 20200131, as in Medicare's files, and what stands for no date among those.

@@ -6,7 +6,7 @@ The bits are the one field of a struct, whose name keeps the type that the colum
 import numpy as np
 import pyarrow as pa
 
-from dra_core.arrays import Mask
+from dra_core.maths.arrays import Mask
 
 _NUMBER_TYPES = (
     *(pa.int8(), pa.int16(), pa.int32(), pa.int64()),

@@ -14,10 +14,10 @@ import numpy as np
 import pyarrow as pa
 import pyreadstat
 
-from dra_core.days import SAS_EPOCH
 from dra_core.errors import DataError
 from dra_core.reading.sas_formats import DATE_FORMAT, DATETIME_FORMAT
 from dra_core.reading.source import Reading, Source
+from dra_core.values.days import SAS_EPOCH
 
 _CARD = 80
 _BYTE_FOR_BYTE = "ISO-8859-1"

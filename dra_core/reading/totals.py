@@ -5,9 +5,9 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 import pyarrow as pa
 
-from dra_core.arrays import Floats
 from dra_core.errors import DataError
 from dra_core.limits import MAX_MAGNITUDE
+from dra_core.maths.arrays import Floats
 from dra_core.reading.source import Mark, Source
 from dra_core.reading.values import parse_numbers, without_error_cells
 

@@ -10,11 +10,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dra_core.errors import DataError
-from dra_core.labels import canonical
 from dra_core.limits import MAX_MAGNITUDE
 from dra_core.reading.dialect import COULD_BE_THOUSANDS
 from dra_core.reading.source import Mark
 from dra_core.text import decode_narrow
+from dra_core.values.labels import canonical
 
 _SAS_MISSING = ["", ".", "._", *(f".{letter}" for letter in string.ascii_letters)]
 # Only where a file has no types: among stored strings, "NA" may well be a level.

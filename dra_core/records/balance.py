@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Annotated
 
-from dra_core.arrays import Labels
+from dra_core.maths.arrays import Labels
 from dra_core.records.record import Reply, reply
 
 MOST_IMBALANCE = 0.1

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from enum import Enum, IntEnum
 from typing import Annotated
 
-from dra_core.arrays import Ints, Labels
+from dra_core.maths.arrays import Ints, Labels
 from dra_core.records.record import Reply, reply
 
 

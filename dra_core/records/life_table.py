@@ -9,7 +9,7 @@ from typing import Self
 
 import numpy as np
 
-from dra_core.arrays import Floats, Ints, column_sums, run_starts
+from dra_core.maths.arrays import Floats, Ints, column_sums, run_starts
 from dra_core.maths.cells import Cells, round_up
 from dra_core.records.study import CENSORED, COMPETING, ENTERED, EVENT, GridSteps, LifeTable
 from dra_core.spec import RunSpec

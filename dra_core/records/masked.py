@@ -7,8 +7,8 @@ from typing import Annotated, NamedTuple, Self
 
 import numpy as np
 
-from dra_core.arrays import Bits, Ints, Labels
 from dra_core.errors import BadMessage
+from dra_core.maths.arrays import Bits, Ints, Labels
 from dra_core.records.record import Record, Reply, reply, task
 
 FIT = "fit"  # the piece that all but description belongs to

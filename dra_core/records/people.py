@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Annotated
 
-from dra_core.arrays import Ints
+from dra_core.maths.arrays import Ints
 from dra_core.records.record import Reply, reply
 from dra_core.spec import RunSpec
 

@@ -14,9 +14,8 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from dra_core.arrays import Floats, Mask, positions
 from dra_core.crypto.masks import POINT
-from dra_core.labels import in_order
+from dra_core.maths.arrays import Floats, Mask, positions
 from dra_core.records.kinds import ColumnKinds
 from dra_core.records.record import Column, Reply, columns_of
 from dra_core.records.replies import Moments, RowCounts, Triangle
@@ -25,6 +24,7 @@ from dra_core.records.study import Description, GridSteps, LifeTable, described
 from dra_core.spec import Family, RunSpec
 from dra_core.spec.effects import cell_label
 from dra_core.spec.exclusions import exclusion_reasons
+from dra_core.values.labels import in_order
 
 Whole: TypeAlias = NDArray[Any]  # of Python's integers, with POINT bits after the point
 Fields: TypeAlias = dict[str, Whole]

@@ -14,8 +14,8 @@ from typing import Any, ClassVar, Literal, Self, TypeVar
 import numpy as np
 import pyarrow as pa
 
-from dra_core.arrays import Bits, Floats, Ints, Labels
 from dra_core.errors import BadMessage
+from dra_core.maths.arrays import Bits, Floats, Ints, Labels
 
 # How the sites' records are pooled: added, merged by their labels, or only ever read one by one.
 Combine = Literal["sum", "union", "per_site"]

@@ -10,8 +10,8 @@ from typing import Annotated, Self
 
 import numpy as np
 
-from dra_core.arrays import Floats, Ints, Labels
 from dra_core.limits import MAX_EVENTS
+from dra_core.maths.arrays import Floats, Ints, Labels
 from dra_core.maths.cox import CoxTerms
 from dra_core.records.record import Reply, reply
 from dra_core.records.shapes import Grid, TermsRecord

@@ -6,8 +6,8 @@ from typing import Annotated, Self
 
 import numpy as np
 
-from dra_core.arrays import Floats, Ints, Labels, Mask, positions
 from dra_core.limits import MAX_EVENT_TIMES, MAX_TERMS
+from dra_core.maths.arrays import Floats, Ints, Labels, Mask, positions
 from dra_core.maths.cells import Cells
 from dra_core.records.record import Record
 

@@ -12,7 +12,7 @@ from typing import Annotated, Self
 
 import numpy as np
 
-from dra_core.arrays import Floats, Ints, Labels, taken_or_zero
+from dra_core.maths.arrays import Floats, Ints, Labels, taken_or_zero
 from dra_core.records.record import Reply, reply
 from dra_core.records.shapes import NUMERIC
 

@@ -9,7 +9,7 @@ from typing import Annotated, Self
 
 import numpy as np
 
-from dra_core.arrays import Floats, Labels
+from dra_core.maths.arrays import Floats, Labels
 from dra_core.maths.cox import CoxTerms
 from dra_core.records.parcel import Parcel
 from dra_core.records.record import Record, task

@@ -6,10 +6,10 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
+from dra_core.config.settings import Keyword, Settings, Variable
 from dra_core.expressions.program import Program, Trait
 from dra_core.expressions.tree import Expression, Fault, Kind
 from dra_core.limits import MAX_EXPRESSIONS, MAX_TERMS, MAX_TEXT_LENGTH
-from dra_core.settings import Keyword, Settings, Variable
 from dra_core.spec.rows import SITE_VARIABLE, is_among, require_distinct
 from dra_core.spec.scores import SET_VARIABLE
 from dra_core.text import one_line

@@ -5,8 +5,8 @@ from typing import Annotated, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
+from dra_core.config.settings import Label, Settings, Variable, Words
 from dra_core.limits import MAX_MASKED_STEPS
-from dra_core.settings import Label, Settings, Variable, Words
 
 _MOST_STEPS, _MOST_TIMES = 10_000, 100
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from dra_core.labels import in_order
+from dra_core.values.labels import in_order
 
 if TYPE_CHECKING:
     from dra_core.spec.terms import TermKeys

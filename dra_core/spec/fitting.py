@@ -4,8 +4,8 @@ from typing import Annotated
 
 from pydantic import Field
 
+from dra_core.config.settings import FileName, Settings
 from dra_core.limits import MAX_GROUPS, MAX_ITERATIONS
-from dra_core.settings import FileName, Settings
 
 Groups = Annotated[int, Field(ge=1, le=MAX_GROUPS)]
 

@@ -4,8 +4,8 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field
 
-from dra_core.labels import canonical
-from dra_core.settings import Settings, Text
+from dra_core.config.settings import Settings, Text
+from dra_core.values.labels import canonical
 
 _SHAPES = "write `age: Age`, or `stage: {label: Stage, levels: {I: Early}}`"
 

@@ -7,9 +7,19 @@ from typing import Annotated, Any
 
 from pydantic import Field
 
+from dra_core.config.settings import (
+    FileName,
+    Keys,
+    Keyword,
+    Location,
+    Settings,
+    Transfer,
+    Waits,
+    Words,
+)
+from dra_core.config.yaml_file import read_mapping
 from dra_core.errors import ConfigError
 from dra_core.limits import MAX_RUNS
-from dra_core.settings import FileName, Keys, Keyword, Location, Settings, Transfer, Waits, Words
 from dra_core.spec.cohort import CohortKeys, names_read, needed, pairs_of
 from dra_core.spec.effects import TIMES
 from dra_core.spec.families import FAMILY_KEYS, Family, family_named
@@ -19,7 +29,6 @@ from dra_core.spec.run import RunSpec
 from dra_core.spec.scores import NEED_SCORES, SET_VARIABLE
 from dra_core.spec.terms import products_in
 from dra_core.text import did_you_mean
-from dra_core.yaml_file import read_mapping
 
 # In SAS these are parameters of each call, so a run may carry them too.
 OF_THE_PROCESS = ("wait_time_min", "wait_time_max", "test_env_cd")

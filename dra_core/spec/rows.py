@@ -6,8 +6,8 @@ from typing import Annotated
 
 from pydantic import Field
 
+from dra_core.config.settings import FileName, Settings, SiteCode, Variable, Words
 from dra_core.limits import MAX_SITES, MAX_TERMS
-from dra_core.settings import FileName, Settings, SiteCode, Variable, Words
 
 SITE_VARIABLE = "dp_cd"
 

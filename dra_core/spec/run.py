@@ -6,9 +6,9 @@ from typing import Annotated, Any, ClassVar, NamedTuple, Self, cast
 
 from pydantic import BeforeValidator, Field, PrivateAttr, model_validator
 
+from dra_core.config.settings import FileName
 from dra_core.expressions.tree import Kind
 from dra_core.formats import FORMAT
-from dra_core.settings import FileName
 from dra_core.spec import released
 from dra_core.spec.cohort import CohortKeys, Formula, comparable, names_read, needed
 from dra_core.spec.families import FAMILY_KEYS, Family, family_named

@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from dra_core.settings import FileName, Keyword, Settings
+from dra_core.config.settings import FileName, Keyword, Settings
 
 # In strata_vars: a row's matched set, or its stratum of the score.
 SET_VARIABLE = "ps_set"

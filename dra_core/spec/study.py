@@ -4,7 +4,7 @@ from typing import Self
 
 from pydantic import Field, model_validator
 
-from dra_core.settings import Settings, Variable
+from dra_core.config.settings import Settings, Variable
 from dra_core.spec.rows import Variables, require_distinct
 from dra_core.spec.terms import Levels, require_distinct_levels
 

@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from dra_core.settings import FileName, Keyword, Label, Variable, Words
+from dra_core.config.settings import FileName, Keyword, Label, Variable, Words
 from dra_core.spec.curves import CurveKeys
 from dra_core.spec.rows import SITE_VARIABLE, Variables
 

@@ -6,8 +6,8 @@ from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
+from dra_core.config.settings import Label, Settings, Variable, Words
 from dra_core.limits import MAX_KNOTS, MAX_LEVELS, MAX_MAGNITUDE, MAX_TERMS
-from dra_core.settings import Label, Settings, Variable, Words
 from dra_core.spec.effects import TIMES, Regressor, basis_names, regressors_of
 from dra_core.spec.rows import Variables, is_among, require_distinct
 from dra_core.text import nearest

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dra_core.arrays import Floats
+from dra_core.maths.arrays import Floats
 from dra_core.records.replies import Balance
 from dra_core.records.tasks import Propensity
 from dra_site.rows.design import Block, Design, Plan

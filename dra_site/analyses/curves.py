@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dra_core.arrays import Floats, Ints, positions, sum_by
+from dra_core.maths.arrays import Floats, Ints, positions, sum_by
 from dra_core.maths.cells import RunningSums
 from dra_core.records import replies, tasks
 from dra_core.records.parcel import Parcel

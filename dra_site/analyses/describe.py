@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from dra_core.arrays import Floats
-from dra_core.labels import in_order
 from dra_core.limits import MAX_LEVELS
+from dra_core.maths.arrays import Floats
 from dra_core.records.shapes import NUMERIC
 from dra_core.records.study import Description, described
 from dra_core.spec import RunSpec
 from dra_core.spec.rows import folded
+from dra_core.values.labels import in_order
 from dra_site.analyses.summaries import Levels, summaries
 from dra_site.release.drafts import IfEnough
 from dra_site.rows.design import Design

@@ -4,8 +4,8 @@ from functools import cached_property
 
 import numpy as np
 
-from dra_core.arrays import Floats
 from dra_core.errors import DataError
+from dra_core.maths.arrays import Floats
 from dra_core.maths.glm import FAMILIES, Glm, null_rows
 from dra_core.maths.newton import Point, Problem
 from dra_core.records import replies, tasks

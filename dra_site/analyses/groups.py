@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dra_core.arrays import Floats, column_sums
+from dra_core.maths.arrays import Floats, column_sums
 from dra_core.records.study import GROUPS, SCORE_BINS, GroupTotals
 from dra_site.analyses.sandwich import sandwich_meat
 from dra_site.release.drafts import AllScoreBins, IfEnough

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dra_core.arrays import Floats, Ints, Labels, column_sums, positions, sum_by
+from dra_core.maths.arrays import Floats, Ints, Labels, column_sums, positions, sum_by
 from dra_core.maths.cells import Cells, round_up
 from dra_core.records.life_table import last_steps, step_of, widths
 from dra_core.records.study import CENSORED, COMPETING, ENTERED, EVENT, MOVES

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dra_core.arrays import Floats
+from dra_core.maths.arrays import Floats
 from dra_core.maths.rank import triangle
 from dra_core.records import replies, tasks
 from dra_core.records.parcel import Parcel

@@ -7,10 +7,9 @@ from functools import cached_property
 import numpy as np
 import pyarrow as pa
 
-from dra_core.arrays import Floats, Labels, positions
 from dra_core.errors import DataError, RunError
-from dra_core.labels import is_numeric
 from dra_core.limits import MAX_TERMS
+from dra_core.maths.arrays import Floats, Labels, positions
 from dra_core.reading.source import fold
 from dra_core.records.kinds import ColumnKinds, Doubt, ReadAs
 from dra_core.records.parcel import Parcel
@@ -18,6 +17,7 @@ from dra_core.records.replies import Moments, Notices, RowCounts
 from dra_core.records.tasks import Ask, Coefficients
 from dra_core.spec import RunSpec
 from dra_core.spec.exclusions import UNMATCHED
+from dra_core.values.labels import is_numeric
 from dra_site.release.drafts import AllCodes, Draft
 from dra_site.rows.census import Census
 from dra_site.rows.design import Block, Design, Plan

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
-from dra_core.arrays import Floats
+from dra_core.maths.arrays import Floats
 from dra_core.maths.newton import Point, Problem, Search, Stop
 from dra_core.records.record import Reply, is_finite
 from dra_core.records.replies import Declined, Likelihood, OwnFit, OwnSandwich, StartingPoint

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dra_core.arrays import Floats, Ints, grouped
+from dra_core.maths.arrays import Floats, Ints, grouped
 from dra_core.reading.flags import unpacked, unpacked_type
 from dra_core.reading.source import Mark
 from dra_core.reading.values import as_numbers

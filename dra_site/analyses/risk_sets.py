@@ -14,7 +14,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dra_core.arrays import Floats, Ints, Mask
+from dra_core.maths.arrays import Floats, Ints, Mask
 from dra_core.maths.cells import Cells
 
 

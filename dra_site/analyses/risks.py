@@ -5,10 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dra_core.arrays import Floats, Ints, Labels, column_sums
 from dra_core.errors import BadMessage, DataError
-from dra_core.labels import in_order
 from dra_core.limits import MAX_EVENT_TIMES
+from dra_core.maths.arrays import Floats, Ints, Labels, column_sums
 from dra_core.maths.cells import Cells, RunningSums
 from dra_core.maths.incidence import STATE_SIZE, Incidence, curves_of
 from dra_core.records import replies, study, tasks
@@ -23,6 +22,7 @@ from dra_core.records.life_table import (
 from dra_core.records.parcel import Parcel
 from dra_core.records.record import Reply
 from dra_core.records.study import CENSORED, COMPETING, CURVES, EVENT, SETS, STATUSES
+from dra_core.values.labels import in_order
 from dra_site.analyses.curves import has_fractions
 from dra_site.analyses.life_table import Follow, exact_steps, has_telling_weights
 from dra_site.analyses.risk_sets import RiskSets

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dra_core.arrays import Floats, Ints, column_sums
+from dra_core.maths.arrays import Floats, Ints, column_sums
 from dra_site.analyses.model import gram
 from dra_site.rows.design import Block, Design
 from dra_site.rows.roles import CLUSTER

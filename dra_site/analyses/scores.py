@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from dra_core.arrays import Floats
 from dra_core.errors import RunError
-from dra_core.labels import in_order
+from dra_core.maths.arrays import Floats
 from dra_core.maths.newton import Stop
 from dra_core.records.parcel import Parcel
 from dra_core.records.replies import ScoreFit
@@ -17,6 +16,7 @@ from dra_core.records.shapes import Terms
 from dra_core.records.tasks import Propensity
 from dra_core.spec import RunSpec
 from dra_core.spec.effects import terms_of
+from dra_core.values.labels import in_order
 from dra_site.analyses.glm import GlmSite
 from dra_site.analyses.model import design_and_predictor
 from dra_site.analyses.wide_score import WideScore, is_wide, logits

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from dra_core.arrays import Floats
+from dra_core.maths.arrays import Floats
 from dra_core.maths.glm import Logistic
 from dra_core.maths.newton import Point
 from dra_core.spec import RunSpec

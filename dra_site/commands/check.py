@@ -6,9 +6,9 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from dra_core.command import show
+from dra_core.console.command import show
+from dra_core.console.journal import Journal
 from dra_core.errors import ExitCode, RunError, explain
-from dra_core.journal import Journal
 from dra_core.reading.source import fold
 from dra_core.records.parcel import Parcel
 from dra_core.records.tasks import Ask

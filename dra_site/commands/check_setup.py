@@ -2,12 +2,12 @@
 
 from pathlib import Path
 
-from dra_core import command
-from dra_core.command import show
+from dra_core.console import command
+from dra_core.console.command import show
+from dra_core.console.path_lengths import require_short_paths
 from dra_core.errors import ConfigError, DraError, ExitCode
 from dra_core.exchange.message import sender_of
 from dra_core.exchange.post import Post
-from dra_core.path_lengths import require_short_paths
 from dra_core.spec.request import load_request
 from dra_site.commands import carry
 from dra_site.commands.check import check_runs, runs_in_inbox, runs_in_request

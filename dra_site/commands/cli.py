@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING
 
 import click
 
-from dra_core import __version__, command
-from dra_core.command import EXIT_CODES, PATH, Commands, show
-from dra_core.idle_note import IdleNote
-from dra_core.shipped import write_template
+from dra_core import __version__
+from dra_core.console import command
+from dra_core.console.command import EXIT_CODES, PATH, Commands, show
+from dra_core.console.idle_note import IdleNote
+from dra_core.console.shipped import write_template
 
 if TYPE_CHECKING:
     from dra_site.config import SiteConfig
@@ -154,9 +155,9 @@ def show_reply(
 @which_request
 def release(site: Path, refuse: bool, request_id: str | None) -> None:
     """Send the reply that is held for review, unless `show` last showed another."""
+    from dra_core.console.journal import Journal
     from dra_core.errors import DraError
     from dra_core.exchange.lock import Busy
-    from dra_core.journal import Journal
     from dra_site.commands.carry import current_folder
     from dra_site.protocol.state import Stage
     from dra_site.protocol.step import Stepper

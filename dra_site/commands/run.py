@@ -6,13 +6,13 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from dra_core import files
+from dra_core.config.settings import Transfer
+from dra_core.console.idle_note import IdleNote, Places
+from dra_core.console.journal import Journal
 from dra_core.errors import ConfigError, DraError, ExitCode, TimedOut, explain
 from dra_core.exchange.mailbox import INSTRUCTIONS
 from dra_core.exchange.message import sha256
 from dra_core.exchange.waiting import FolderGone, Progress, run_once, run_to_end
-from dra_core.idle_note import IdleNote, Places
-from dra_core.journal import Journal
-from dra_core.settings import Transfer
 from dra_site.config import SiteConfig
 from dra_site.protocol.dplocal import Dplocal
 from dra_site.protocol.folder import RequestFolder, key_places

@@ -8,16 +8,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dra_core.command import show
+from dra_core.console.command import show
 from dra_core.errors import BadMessage, ConfigError, DraError
 from dra_core.exchange.waiting import FolderGone
-from dra_core.labels import SEPARATOR
 from dra_core.records.catalogue import REPLIES, TASKS
 from dra_core.records.masked import MaskedSums
 from dra_core.records.parcel import Parcel, table_name
 from dra_core.records.record import Reply, columns_of
 from dra_core.records.study import HeldBack
 from dra_core.text import counted, listing, one_line
+from dra_core.values.labels import SEPARATOR
 from dra_site.commands.run import request_folders
 from dra_site.commands.values import Context, value_lines
 from dra_site.config import SiteConfig

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from dra_core.command import STATUS_FORMAT
+from dra_core.config.settings import Transfer
+from dra_core.console.command import STATUS_FORMAT
 from dra_core.errors import DraError
-from dra_core.settings import Transfer
 from dra_site.commands.run import request_folders
 from dra_site.config import SiteConfig
 from dra_site.protocol.folder import RequestFolder

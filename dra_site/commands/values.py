@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dra_core.arrays import Floats
-from dra_core.labels import SEPARATOR
+from dra_core.maths.arrays import Floats
 from dra_core.maths.profile import NEAR, WIDE
 from dra_core.records import replies, study, tasks
 from dra_core.records.kinds import Doubt, ReadAs
@@ -16,6 +15,7 @@ from dra_core.records.parcel import Parcel
 from dra_core.records.record import Column, Reply, columns_of
 from dra_core.records.shapes import INTERCEPT, Grid, Terms
 from dra_core.text import one_line
+from dra_core.values.labels import SEPARATOR
 
 _NO_TERMS = Terms((), (), np.zeros(0))
 _FIXED_LABELS = {

@@ -11,17 +11,17 @@ from typing import TYPE_CHECKING
 import pyarrow as pa
 
 from dra_core import files
+from dra_core.console.journal import Journal
+from dra_core.console.startup import spare_pandas
 from dra_core.errors import BadMessage, ConfigError, DataError, DraError, RunError, explain
 from dra_core.exchange.message import Attachment, Ending, Entry, Message, Outcome
 from dra_core.formats import FORMAT, newest_format, release_of
-from dra_core.journal import Journal
 from dra_core.records.catalogue import TASKS
 from dra_core.records.masked import RelayedNotes
 from dra_core.records.parcel import Parcel
 from dra_core.records.replies import RowCounts
 from dra_core.records.tasks import Ask, Propensity
 from dra_core.spec import Family, RunSpec
-from dra_core.startup import spare_pandas
 from dra_site.analyses.run import SiteRun, columns_of_run, dense_width, roles_of, write_rows
 from dra_site.config import Policy, SiteConfig
 from dra_site.protocol.dplocal import Answered, Attempt, RequestFiles, RunNotes

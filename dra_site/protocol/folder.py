@@ -5,6 +5,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from dra_core.config.settings import Transfer
 from dra_core.errors import ConfigError
 from dra_core.exchange.mailbox import INSTRUCTIONS, Mailbox, is_published
 from dra_core.exchange.message import CENTER, Entry, Header, Message, party, sender_of
@@ -12,7 +13,6 @@ from dra_core.exchange.post import KeyPlaces, Post
 from dra_core.exchange.turn_notes import TurnNotes
 from dra_core.exchange.turns import Turns
 from dra_core.exchange.waiting import FolderGone
-from dra_core.settings import Transfer
 from dra_core.text import listing
 from dra_site.config import SiteConfig
 from dra_site.protocol.archive import ReplyArchive

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from pathlib import PurePosixPath
 
+from dra_core.console.path_lengths import HASH, Reach, longest_in_message
 from dra_core.exchange.mailbox import INSTRUCTIONS
 from dra_core.exchange.message import CENTER, sender_of
-from dra_core.path_lengths import HASH, Reach, longest_in_message
 from dra_site.config import SiteConfig
 from dra_site.protocol.folder import RequestFolder
 

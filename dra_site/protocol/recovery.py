@@ -5,9 +5,9 @@ shows a gap. It is recorded as found; and if it is this site's own it is adopted
 so that its instruction never gets a second, different reply.
 """
 
+from dra_core.console.journal import Journal
 from dra_core.errors import ConfigError, RunError
 from dra_core.exchange.message import Message
-from dra_core.journal import Journal
 from dra_site.protocol.archive import Kept
 from dra_site.protocol.dplocal import NOTES, Notes, RunNotes
 from dra_site.protocol.folder import RequestFolder

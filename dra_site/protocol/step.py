@@ -7,13 +7,13 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from dra_core import __version__, files
+from dra_core.config.settings import Transfer
+from dra_core.console.journal import Journal, now
 from dra_core.errors import ConfigError, ExitCode, RunError
 from dra_core.exchange.lock import locked
 from dra_core.exchange.message import Ending, Entry, Header, Message, attach, exit_code, sha256
 from dra_core.exchange.waiting import Progress
 from dra_core.formats import FORMAT, newest_format
-from dra_core.journal import Journal, now
-from dra_core.settings import Transfer
 from dra_core.text import counted, listing
 from dra_site.protocol.archive import Kept, ReplyArchive
 from dra_site.protocol.dplocal import NOTES, Notes, RunNotes, Visit

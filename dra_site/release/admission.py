@@ -7,7 +7,7 @@ does not pass then waits. Once the network's have been relayed, every site decid
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
-from dra_core.arrays import Ints, positions
+from dra_core.maths.arrays import Ints, positions
 from dra_core.records.masked import FIT
 from dra_core.records.study import GROUPS, Description, GroupTotals
 from dra_site.config import Policy

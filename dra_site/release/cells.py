@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dra_core.arrays import Ints
+from dra_core.maths.arrays import Ints
 from dra_core.records.masked import FIT
 from dra_core.spec import Family
 from dra_site.release.counts import Counts, Split

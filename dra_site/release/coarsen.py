@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dra_core.arrays import Floats, Ints, Mask, run_starts
+from dra_core.maths.arrays import Floats, Ints, Mask, run_starts
 from dra_core.maths.cells import Cells
 from dra_core.records import replies, study
 from dra_core.spec import Family, RunSpec

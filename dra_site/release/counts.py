@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dra_core.arrays import Floats, Ints
+from dra_core.maths.arrays import Floats, Ints
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TypeAlias
 
-from dra_core.arrays import Floats, Ints, Labels
+from dra_core.maths.arrays import Floats, Ints, Labels
 from dra_core.maths.cells import Cells
 from dra_core.records.record import Reply
 from dra_core.spec import RunSpec

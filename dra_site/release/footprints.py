@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dra_core import files
-from dra_core.arrays import Ints
+from dra_core.maths.arrays import Ints
 
 
 class Footprint(files.Stored):

@@ -10,8 +10,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from dra_core.arrays import Mask
 from dra_core.errors import RunError
+from dra_core.maths.arrays import Mask
 from dra_core.records import replies, study
 from dra_core.records.catalogue import REPLIES
 from dra_core.records.parcel import Parcel, table_name

@@ -17,8 +17,8 @@ from typing import ClassVar, Literal, Self
 from pydantic import ValidationError
 
 from dra_core import files
+from dra_core.console.journal import now
 from dra_core.exchange.message import Message, sha256
-from dra_core.journal import now
 from dra_site.protocol.dplocal import LEDGER, Notes, WithFormulas
 
 # "found" is a reply that had left without the ledger's knowing: see recovery.py.

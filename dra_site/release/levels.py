@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dra_core.arrays import Ints, taken_or_zero
+from dra_core.maths.arrays import Ints, taken_or_zero
 from dra_core.records.shapes import NUMERIC
 from dra_core.records.study import Description
 from dra_site.release.drafts import IfEnough

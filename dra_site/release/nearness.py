@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from dra_core.arrays import Ints
+from dra_core.maths.arrays import Ints
 from dra_core.records.study import described
 from dra_core.spec import Family, RunSpec
 from dra_site.release.drafts import Found

@@ -10,15 +10,15 @@ from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 
-from dra_core.arrays import Bits, Ints
 from dra_core.crypto.keys import Keyring, frame
 from dra_core.crypto.masks import Pads
 from dra_core.crypto.notes import sealed, unsealed
 from dra_core.errors import RunError
 from dra_core.exchange.message import sender_of
-from dra_core.labels import in_order
+from dra_core.maths.arrays import Bits, Ints
 from dra_core.records.masked import Note, RelayedNotes, SealedCounts, as_bytes
 from dra_core.spec import RunSpec
+from dra_core.values.labels import in_order
 from dra_site.release.thresholds import Network, Thresholds
 
 _REMEDY = "Nothing was sent. Start the run again with --retry."

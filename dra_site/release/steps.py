@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dra_core.arrays import Floats, Ints, Labels, Mask
+from dra_core.maths.arrays import Floats, Ints, Labels, Mask
 from dra_core.maths.cells import Cells
 from dra_core.records.life_table import widths
 from dra_core.records.study import COMPETING, ENTERED, EVENT, MOVES, LifeTable

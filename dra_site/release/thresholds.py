@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import astuple, dataclass
 from typing import Self
 
-from dra_core.arrays import Ints
+from dra_core.maths.arrays import Ints
 from dra_site.config import Policy
 
 _USUAL_GROUP = 6

@@ -10,9 +10,9 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from dra_core.arrays import Floats, Ints, Mask, sum_by
 from dra_core.errors import DataError
 from dra_core.limits import MAX_EVENTS, MAX_LEVELS, MAX_STATUS_CODES, MAX_STRATA
+from dra_core.maths.arrays import Floats, Ints, Mask, sum_by
 from dra_core.records.shapes import NUMERIC, Terms
 from dra_site.release.counts import Concentration, Counts, Split, Tally
 from dra_site.rows.design import Block, Design

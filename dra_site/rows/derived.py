@@ -10,10 +10,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dra_core.arrays import Floats
 from dra_core.errors import DataError
 from dra_core.expressions.program import Choices, Program, Step, WrongKind
 from dra_core.expressions.tree import COLUMN, Kind
+from dra_core.maths.arrays import Floats
 from dra_core.reading.source import Mark, fold
 from dra_core.reading.values import LABELS
 from dra_core.records.kinds import Doubt

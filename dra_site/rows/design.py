@@ -14,8 +14,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dra_core.arrays import Floats, Ints, Labels, Mask
 from dra_core.errors import BadMessage
+from dra_core.maths.arrays import Floats, Ints, Labels, Mask
 from dra_core.records.shapes import NUMERIC, Terms
 from dra_site.rows.derived import table_with_columns
 from dra_site.rows.engine import PerChunk, total

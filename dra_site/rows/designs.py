@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from dra_core.arrays import Floats, Ints, Mask, run_starts, sum_by
+from dra_core.maths.arrays import Floats, Ints, Mask, run_starts, sum_by
 from dra_core.maths.glm import log_probability
 from dra_core.spec import RunSpec
 from dra_core.text import counted

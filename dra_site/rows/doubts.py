@@ -7,15 +7,15 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dra_core.days import day_number
 from dra_core.errors import DataError
 from dra_core.expressions.evaluation import evaluate
 from dra_core.expressions.program import EQUALITIES, Program, Step, Trait
 from dra_core.expressions.tree import COLUMN, Kind
-from dra_core.labels import canonical, differ_only_in_case, is_numeric
 from dra_core.reading.source import fold
 from dra_core.records.kinds import Doubt, ReadAs
 from dra_core.text import listing
+from dra_core.values.days import day_number
+from dra_core.values.labels import canonical, differ_only_in_case, is_numeric
 from dra_site.rows.kinds import Readable
 from dra_site.rows.table import Findings, Form, Table
 

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from dra_core.arrays import Ints, positions
-from dra_core.labels import in_order
+from dra_core.maths.arrays import Ints, positions
 from dra_core.spec.effects import TIMES, declared_terms
+from dra_core.values.labels import in_order
 from dra_site.release.counts import Counts, Split
 from dra_site.rows.census import Census
 from dra_site.rows.roles import CURVE

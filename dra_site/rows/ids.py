@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pyarrow as pa
 
-from dra_core.arrays import Floats, Ints
+from dra_core.maths.arrays import Floats, Ints
 from dra_core.spec import RunSpec
 from dra_site.rows.engine import PerChunk
 from dra_site.rows.library import digest

@@ -7,7 +7,6 @@ from dataclasses import dataclass, field, replace
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dra_core.days import LAST_DAY, LIKE_A_DATE, SAS_EPOCH, DateOrder
 from dra_core.errors import DataError
 from dra_core.expressions.program import Trait, WrongKind
 from dra_core.expressions.tree import Kind
@@ -23,6 +22,7 @@ from dra_core.reading.values import (
     without,
 )
 from dra_core.spec import SITE_VARIABLE, RunSpec
+from dra_core.values.days import LAST_DAY, LIKE_A_DATE, SAS_EPOCH, DateOrder
 from dra_site.rows.table import Form, Table
 
 # These say more about a column than that it is of another kind.

@@ -7,9 +7,9 @@ from collections.abc import Collection, Iterable
 from pathlib import Path
 
 from dra_core import __version__, files
-from dra_core.arrays import Bits
+from dra_core.console.journal import Journal
 from dra_core.errors import DataError
-from dra_core.journal import Journal
+from dra_core.maths.arrays import Bits
 from dra_core.reading.locate import find_dataset, open_dataset, parquet_parts
 from dra_core.reading.source import Mark, Reading, Source, fold
 from dra_core.spec import SITE_VARIABLE

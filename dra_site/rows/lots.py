@@ -9,12 +9,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dra_core.arrays import Bits, Floats, Ints, run_starts
-from dra_core.days import day_number
-from dra_core.labels import canonical, is_numeric
+from dra_core.maths.arrays import Bits, Floats, Ints, run_starts
 from dra_core.reading.flags import unpacked
 from dra_core.reading.source import Source
 from dra_core.reading.values import is_text, plain, tidy_cells
+from dra_core.values.days import day_number
+from dra_core.values.labels import canonical, is_numeric
 
 _CELLS_AT_ONCE = 2**22
 _PLAIN_NUMBER = r"^-?[0-9]{1,15}(\.[0-9]+)?$"

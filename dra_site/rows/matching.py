@@ -4,7 +4,7 @@ import heapq
 
 import numpy as np
 
-from dra_core.arrays import Floats, Ints, Mask
+from dra_core.maths.arrays import Floats, Ints, Mask
 
 # Gaps that agree to this are equal, so that rounding decides no match.
 _GAP_UNIT = 1e-10

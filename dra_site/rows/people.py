@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dra_core.arrays import Floats, Ints, Mask
+from dra_core.maths.arrays import Floats, Ints, Mask
 
 
 @dataclass(frozen=True)

@@ -7,12 +7,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dra_core.arrays import Floats, Ints, Mask
-from dra_core.labels import SEPARATOR
+from dra_core.maths.arrays import Floats, Ints, Mask
 from dra_core.maths.cells import round_up
 from dra_core.reading.flags import is_packed, ones, unpacked
 from dra_core.reading.values import LABELS
 from dra_core.spec import exclusions as why
+from dra_core.values.labels import SEPARATOR
 from dra_site.rows.roles import CLUSTER, CURVE, PAST_MAX_TIME, STATUS, STRATUM, Roles, condition_key
 from dra_site.rows.table import Form
 

@@ -7,7 +7,7 @@ from typing import Literal
 
 import numpy as np
 
-from dra_core.arrays import Floats, Ints, Mask, run_starts
+from dra_core.maths.arrays import Floats, Ints, Mask, run_starts
 from dra_core.spec.effects import TIMES
 from dra_site.release.counts import Split
 from dra_site.rows.design import Block, Design

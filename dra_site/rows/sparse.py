@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import scipy
 
-from dra_core.arrays import Floats, Ints
+from dra_core.maths.arrays import Floats, Ints
 from dra_core.reading.flags import is_packed, ones
 from dra_site.rows.design import Block, Design, Plan
 from dra_site.rows.engine import PerChunk

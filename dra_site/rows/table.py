@@ -11,8 +11,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from dra_core.arrays import Bits
-from dra_core.days import DateOrder
+from dra_core.maths.arrays import Bits
 from dra_core.reading.flags import flag_labels, is_packed, packed, unpacked
 from dra_core.reading.source import Mark, Source, fold
 from dra_core.reading.values import (
@@ -26,6 +25,7 @@ from dra_core.reading.values import (
 from dra_core.records.kinds import Doubt, ReadAs
 from dra_core.spec import SITE_VARIABLE
 from dra_core.text import counted
+from dra_core.values.days import DateOrder
 from dra_site.rows.engine import Engine, PerChunk
 
 LAYOUT = 5  # of the chunks and their notes: those kept in another are read again

@@ -10,12 +10,12 @@ import pytest
 import yaml
 
 from dra_center.commands.from_sas import translate
+from dra_core.config.yaml_file import read_mapping
 from dra_core.errors import ConfigError
 from dra_core.expressions.evaluation import evaluate
 from dra_core.expressions.grammar import parse
 from dra_core.expressions.program import Program
 from dra_core.expressions.tree import Kind
-from dra_core.yaml_file import read_mapping
 from support.cohorts import PROJECT
 from support.network import OPT_IN, assert_ends, dra_center
 

@@ -10,8 +10,8 @@ import pyarrow.parquet as pq
 import pytest
 
 from dra_center import api
+from dra_core.console.journal import Journal
 from dra_core.errors import ConfigError, DataError
-from dra_core.journal import Journal
 from dra_core.spec.request import parse_request
 from dra_site.analyses.run import SiteRun, columns_of_run
 from dra_site.config import SiteConfig

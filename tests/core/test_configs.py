@@ -3,8 +3,8 @@
 import pytest
 
 from dra_core import limits
+from dra_core.config.yaml_file import read_mapping
 from dra_core.spec.request import load_request
-from dra_core.yaml_file import read_mapping
 from dra_site.config import load_site
 from support.network import EXAMPLE_2, assert_ends, dra_center, dra_site
 

@@ -9,7 +9,7 @@ import filelock
 import pytest
 
 from dra_center.protocol.step import Stepper
-from dra_core import idle_note
+from dra_core.console import idle_note
 from dra_site.commands.run import Service
 from support.carriers import PopMedNet, copy_files
 from support.keys import give_keys, known_keys

@@ -8,7 +8,8 @@ import pytest
 from dra_center.exports.files import write_exports
 from dra_center.protocol.path_lengths import center_reaches
 from dra_center.protocol.results import Results
-from dra_core import files, path_lengths
+from dra_core import files
+from dra_core.console import path_lengths
 from dra_core.spec.request import load_request
 from dra_site.config import load_site
 from dra_site.protocol.path_lengths import site_reaches

@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from dra_core.command import show_table
+from dra_core.console.command import show_table
 
 
 def test_columns_line_up_by_the_width_that_letters_take(capsys):

@@ -1,6 +1,6 @@
 """One run at one site, with no center and no messages."""
 
-from dra_core.journal import Journal
+from dra_core.console.journal import Journal
 from dra_core.spec import RunSpec
 from dra_site.analyses.run import SiteRun, columns_of_run
 from dra_site.config import SiteConfig

@@ -9,9 +9,9 @@ from dra_center.analyses.cox.strata import PooledStrata
 from dra_center.analyses.cox.within_sites import cox_problem, time_origin
 from dra_center.analyses.likelihood import LIKELY_LAST_STEP, Likelihood
 from dra_center.pool import Pool, blaming
-from dra_core.arrays import Floats, Ints, positions
 from dra_core.errors import RunError
 from dra_core.limits import MAX_VALUES_PER_FILE
+from dra_core.maths.arrays import Floats, Ints, positions
 from dra_core.maths.cox import CellSums, CoxTerms, transformed_time
 from dra_core.maths.newton import CONVERGED_SIZE, Point
 from dra_core.records import replies as sent

@@ -14,8 +14,8 @@ from dra_center.analyses.part import Status
 from dra_center.analyses.solution import Solution, why_infinite
 from dra_center.pool import Pool
 from dra_center.tables import frames
-from dra_core.arrays import Floats
 from dra_core.errors import RunError
+from dra_core.maths.arrays import Floats
 from dra_core.maths.newton import Point
 from dra_core.maths.profile import NEAR, WIDE, error_of
 from dra_core.maths.rank import independent_terms

@@ -10,11 +10,11 @@ from dra_center.analyses.cohort import Cohort
 from dra_center.pool import Pool, blaming
 from dra_center.tables import frames
 from dra_center.tables.cox import censoring_summary
-from dra_core.arrays import Floats, Ints, Labels, positions
 from dra_core.errors import BadMessage
-from dra_core.labels import SEPARATOR, case_warning, differ_only_in_case, in_order
+from dra_core.maths.arrays import Floats, Ints, Labels, positions
 from dra_core.records.replies import Strata
 from dra_core.spec import SITE_VARIABLE
+from dra_core.values.labels import SEPARATOR, case_warning, differ_only_in_case, in_order
 
 _TINY_STRATUM = 6  # people at one site
 

@@ -7,7 +7,7 @@ from dra_center.analyses.cohort import Cohort
 from dra_center.analyses.cox.strata import PooledStrata
 from dra_center.analyses.likelihood import Likelihood, point_of
 from dra_center.pool import Pool
-from dra_core.arrays import Floats, Ints, positions
+from dra_core.maths.arrays import Floats, Ints, positions
 from dra_core.maths.newton import Problem
 from dra_core.records import replies as sent
 from dra_core.records import tasks

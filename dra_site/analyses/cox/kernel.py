@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from dra_core.arrays import Floats, Ints, Mask, column_sums, grouped
+from dra_core.maths.arrays import Floats, Ints, Mask, column_sums, grouped
 from dra_core.maths.cells import Cells
 from dra_core.maths.cox import transformed_time
 from dra_site.analyses.model import gram

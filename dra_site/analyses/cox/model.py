@@ -7,10 +7,9 @@ from functools import cached_property
 import numpy as np
 import pyarrow as pa
 
-from dra_core.arrays import Floats, positions
 from dra_core.errors import BadMessage, DataError
-from dra_core.labels import case_warning, differ_only_in_case
 from dra_core.limits import MAX_EVENT_TIMES
+from dra_core.maths.arrays import Floats, positions
 from dra_core.maths.cells import Cells
 from dra_core.maths.cox import CoxTerms, Events, transformed_time
 from dra_core.maths.newton import Point, Problem
@@ -19,6 +18,7 @@ from dra_core.records.parcel import Parcel
 from dra_core.records.shapes import Grid
 from dra_core.records.tasks import Increments, RiskMeans
 from dra_core.spec import RunSpec
+from dra_core.values.labels import case_warning, differ_only_in_case
 from dra_site.analyses.cox import kernel
 from dra_site.analyses.cox.passes import Passes, Placement, grid_name
 from dra_site.analyses.cox.profile import profile_drafts

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 import pyarrow as pa
 
-from dra_core.arrays import Floats, Ints
+from dra_core.maths.arrays import Floats, Ints
 from dra_core.maths.cells import Cells, are_broken_ties
 from dra_core.maths.cox import CellSums, transformed_time
 from dra_core.records.replies import TimeTrend

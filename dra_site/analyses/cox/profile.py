@@ -13,7 +13,7 @@ import numpy as np
 import pyarrow as pa
 import scipy
 
-from dra_core.arrays import Floats, Ints, Mask, run_starts
+from dra_core.maths.arrays import Floats, Ints, Mask, run_starts
 from dra_core.maths.cox import Events, transformed_time
 from dra_core.maths.profile import NEAR, WIDE
 from dra_core.records import replies

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 import pyarrow as pa
 
-from dra_core.arrays import Floats, Ints
+from dra_core.maths.arrays import Floats, Ints
 from dra_core.maths.cox import CellSums
 from dra_core.records.tasks import Increments, RiskMeans
 from dra_core.spec import RunSpec

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from dra_core.console.startup import tune_process
 from dra_core.errors import DraError, ExitCode, explain
-from dra_core.startup import tune_process
 from dra_core.text import one_line, printable
 
 if TYPE_CHECKING:
@@ -69,7 +69,7 @@ new_key = click.option(
 
 def keygen(places: "KeyPlaces", new: bool) -> None:
     """Only the public line goes to stdout, so that it can be added to a file."""
-    from dra_core import key_files
+    from dra_core.exchange import key_files
 
     for line in key_files.make_key(places, replace=new):
         click.echo(printable(line), err=True)
@@ -80,7 +80,7 @@ def keygen(places: "KeyPlaces", new: bool) -> None:
 def show_keys(post: "Post", parties: Iterable[str]) -> None:
     """For `check`. Raises if a key that these parties need is missing or wrong."""
     if post.keyring:
-        from dra_core import key_files
+        from dra_core.exchange import key_files
 
         post.require_keys_of(parties)
         show(key_files.summary(post.keyring))

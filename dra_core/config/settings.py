@@ -19,9 +19,9 @@ from pydantic import (
 )
 
 from dra_core.errors import ConfigError
-from dra_core.labels import canonical
 from dra_core.limits import MAX_NAME_LENGTH, MAX_TEXT_LENGTH
 from dra_core.text import did_you_mean, one_line
+from dra_core.values.labels import canonical
 
 _WINDOWS_DEVICE = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?", re.IGNORECASE)
 

@@ -8,7 +8,7 @@ from dra_core.errors import ConfigError
 
 def shipped(relative: str) -> Path:
     """A file or folder under `configs` or `requests`, in a checkout or in an installation."""
-    root = Path(__file__).resolve().parents[1]
+    root = Path(__file__).resolve().parents[2]
     installed = root / "dra_files"
     return (installed if installed.is_dir() else root) / relative
 

@@ -1,0 +1,1 @@
+"""Config files: reading YAML, and the rules that every block of keys follows."""
