@@ -182,8 +182,8 @@ def unpack(request: Path, sources: tuple[Path, ...]) -> None:
 @request_file
 def report(request: Path) -> None:
     """Write the report, the workbook, the figures and the estimates from the result tables."""
+    from dra_center.commands.run import write_summaries
     from dra_center.protocol.results import REPORT
-    from dra_center.protocol.step import write_summaries
 
     folder = _folder(request)
     msoc = folder.msoc

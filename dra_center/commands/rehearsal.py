@@ -7,10 +7,10 @@ from pathlib import Path
 from dra_center.protocol.folder import RequestFolder
 from dra_center.protocol.folder import key_places as center_key_places
 from dra_core.config.settings import Transfer
+from dra_core.console.waiting import Progress, attempt
 from dra_core.errors import ConfigError
 from dra_core.exchange.message import party
 from dra_core.exchange.post import Post
-from dra_core.exchange.waiting import Progress, attempt
 from dra_core.spec.request import Request
 from dra_site.commands.run import Service
 from dra_site.config import SiteConfig, load_site

@@ -2,14 +2,28 @@
 
 import contextlib
 from collections.abc import Callable
+from functools import partial
 
 from dra_center.protocol.folder import RequestFolder, key_places
 from dra_center.protocol.step import Stepper
 from dra_core import files
 from dra_core.console.idle_note import IdleNote, Places
 from dra_core.console.journal import Journal
-from dra_core.exchange.waiting import FolderGone, Progress, run_once, run_to_end
+from dra_core.console.waiting import FolderGone, Progress, run_once, run_to_end
 from dra_core.spec.request import Request
+
+
+def write_summaries(folder: RequestFolder, with_report: bool) -> None:
+    """All that is made from the result tables. A file that is held open holds up no other."""
+    from dra_center.exports.files import write_exports
+
+    try:
+        write_exports(folder.msoc, folder.request)
+    finally:
+        if with_report:
+            from dra_center.report.page import write_report
+
+            write_report(folder.msoc, folder.request)
 
 
 def conduct(
@@ -22,7 +36,8 @@ def conduct(
 ) -> Progress:
     folder = RequestFolder(request)
     journal = Journal(folder.log, quiet)
-    stepper = Stepper(folder, journal, retry, packs)
+    summarise = partial(write_summaries, folder, request.settings.report)
+    stepper = Stepper(folder, journal, summarise, retry, packs)
     with contextlib.ExitStack() as stack:
         step: Callable[[], Progress] = stepper.step
         if request.settings.test_env_cd:

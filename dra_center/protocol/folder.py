@@ -10,13 +10,14 @@ from dra_center.protocol.endings import Endings
 from dra_center.protocol.results import Results
 from dra_core import files
 from dra_core.config.settings import Transfer
+from dra_core.console.waiting import FolderGone
 from dra_core.errors import ConfigError, DraError
+from dra_core.exchange.key_places import KeyPlaces
 from dra_core.exchange.mailbox import INSTRUCTIONS, Archive, Mailbox, is_published
 from dra_core.exchange.message import CENTER, Entry, Message, party, sender_of
-from dra_core.exchange.post import KeyPlaces, Post
+from dra_core.exchange.post import Post
 from dra_core.exchange.turn_notes import MESSAGE_IGNORED, TurnNotes
 from dra_core.exchange.turns import Turns
-from dra_core.exchange.waiting import FolderGone
 from dra_core.spec.request import Request
 from dra_core.text import listing
 
@@ -281,6 +282,6 @@ class RequestFolder:
     def publish(self, message: Message) -> None:
         self.outbox.put(self.source_of(message).contents(message))
         if self.turns:
-            self.turns.carry(message)
+            self.turns.send(message.file_names)
         else:
             self.outbox.announce(message)

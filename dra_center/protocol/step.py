@@ -1,5 +1,6 @@
 """The center's step: do for a request whatever the files say can be done now."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -10,10 +11,10 @@ from dra_center.protocol.results import REPORT
 from dra_center.protocol.state import RequestState, facts_of, look
 from dra_core.config.settings import Transfer
 from dra_core.console.journal import Journal
+from dra_core.console.waiting import Progress
 from dra_core.errors import ConfigError
 from dra_core.exchange.lock import locked
 from dra_core.exchange.message import Message, exit_code
-from dra_core.exchange.waiting import Progress
 from dra_core.text import listing, printable
 
 if TYPE_CHECKING:
@@ -23,11 +24,21 @@ _NOTHING_TO_DO = (Move.AWAIT_TURN, Move.AWAIT_REPLIES, Move.STAY_OPEN, Move.DONE
 
 
 class Stepper:
-    """`packs` is whether the caller packs each message, so that nobody need be told to."""
+    """The center's worker on one request: it makes every move that is due.
+
+    `summarise` writes the report and the exports. `packs` is whether the caller packs each
+    message, so that nobody need be told to.
+    """
 
     def __init__(
-        self, folder: RequestFolder, journal: Journal, retry: bool = False, packs: bool = False
+        self,
+        folder: RequestFolder,
+        journal: Journal,
+        summarise: Callable[[], None],
+        retry: bool,
+        packs: bool,
     ) -> None:
+        self._summarise = summarise
         self._packs = packs
         self._folder = folder
         self._request = folder.request
@@ -152,22 +163,9 @@ class Stepper:
 
     def _write_report(self) -> None:
         try:
-            write_summaries(self._folder, with_report=self._request.settings.report)
+            self._summarise()
         except Exception as error:  # the tables are the result, and are already safe
             self._journal.say(
                 f"{REPORT} or a file beside it could not be written ({error}). The tables are"
                 " complete; `dra-center report` tries again."
             )
-
-
-def write_summaries(folder: RequestFolder, with_report: bool) -> None:
-    """All that is made from the result tables. A file that is held open holds up no other."""
-    from dra_center.exports.files import write_exports
-
-    try:
-        write_exports(folder.msoc, folder.request)
-    finally:
-        if with_report:
-            from dra_center.report.page import write_report
-
-            write_report(folder.msoc, folder.request)

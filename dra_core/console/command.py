@@ -13,7 +13,8 @@ from dra_core.errors import DraError, ExitCode, explain
 from dra_core.text import one_line, printable
 
 if TYPE_CHECKING:
-    from dra_core.exchange.post import KeyPlaces, Post
+    from dra_core.exchange.key_places import KeyPlaces
+    from dra_core.exchange.post import Post
 
 PATH = click.Path(path_type=Path)
 STATUS_FORMAT = 1  # of what `status --json` prints

@@ -9,8 +9,8 @@ from pathlib import Path
 from dra_core import files
 from dra_core.errors import ConfigError
 from dra_core.exchange.mailbox import MAX_SEALED_BYTES, Mailbox
-from dra_core.exchange.message import CENTER, HEADER_NAME, Message
-from dra_core.exchange.post import Post, Unopened
+from dra_core.exchange.message import CENTER, HEADER_NAME, Message, Unopened
+from dra_core.exchange.post import Post
 from dra_core.limits import MAX_HEADER_BYTES
 
 

@@ -11,8 +11,8 @@ from pydantic import Field, ValidationError
 from dra_core import files
 from dra_core.crypto.keys import SECRET_BYTES, Keyring, PrivateKey, PublicKey, short
 from dra_core.errors import ConfigError
+from dra_core.exchange.key_places import KeyPlaces
 from dra_core.exchange.message import CENTER, SENDER, party
-from dra_core.exchange.post import KeyPlaces
 from dra_core.text import counted
 
 _OLD = ".old"

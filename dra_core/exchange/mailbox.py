@@ -8,8 +8,16 @@ from pathlib import Path
 
 from dra_core import files
 from dra_core.errors import BadMessage, ConfigError, DraError
-from dra_core.exchange.message import HEADER_NAME, Attachment, Carried, Header, Message, Seal
-from dra_core.exchange.post import Post, Unopened, ignoring
+from dra_core.exchange.message import (
+    HEADER_NAME,
+    Attachment,
+    Carried,
+    Header,
+    Message,
+    Seal,
+    Unopened,
+)
+from dra_core.exchange.post import Post, ignoring
 from dra_core.limits import MAX_HEADER_BYTES
 
 INSTRUCTIONS = "inputfiles"  # the folder of the center's messages, on both sides

@@ -31,6 +31,12 @@ Digest = Annotated[str, Field(pattern=r"^[0-9a-f]{64}$")]
 Token = Annotated[str, Field(pattern=r"^[0-9a-f]{16}$")]
 Reason = Annotated[str, Field(max_length=1_000_000)]
 
+UNSIGNED = "is not signed. Its sender must set known_keys too, before a request starts"
+
+
+class Unopened(Exception):
+    """Why a party with keys cannot take a file. The text follows the file's name."""
+
 
 def sha256(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()

@@ -4,30 +4,16 @@ Without keys, nothing here imports `cryptography`.
 """
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from dra_core.errors import ConfigError
-from dra_core.exchange.message import Header, Message, is_sealed, party
+from dra_core.exchange.key_places import KeyPlaces
+from dra_core.exchange.message import UNSIGNED, Header, Message, is_sealed, party
 
 if TYPE_CHECKING:
     from dra_core.crypto.keys import Keyring
     from dra_core.exchange.sealed import Sealer
-
-UNSIGNED = "is not signed. Its sender must set known_keys too, before a request starts"
-
-
-class Unopened(Exception):
-    """Why a party with keys cannot take a file. The text follows the file's name."""
-
-
-@dataclass(frozen=True)
-class KeyPlaces:
-    party: str  # as a header names its sender
-    key_file: Path
-    known_keys: Path | None
-    exchanged: Path
 
 
 class Post:

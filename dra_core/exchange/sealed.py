@@ -14,21 +14,23 @@ from dra_core.crypto.envelope import KEY_BYTES, Envelope, Part, Reader, open_par
 from dra_core.crypto.keys import PrivateKey
 from dra_core.errors import ConfigError
 from dra_core.exchange import key_files
+from dra_core.exchange.key_places import KeyPlaces
 from dra_core.exchange.message import (
     CENTER,
     SENDER,
+    UNSIGNED,
     Carried,
     Digest,
     Header,
     Message,
     Seal,
+    Unopened,
     is_named_for,
     is_sealed,
     party,
     sender_of,
     sha256,
 )
-from dra_core.exchange.post import UNSIGNED, KeyPlaces, Unopened
 from dra_core.limits import MAX_FILE_BYTES, MAX_RUNS, MAX_SITES
 
 _TAG_BYTES = 16

@@ -8,8 +8,8 @@ from pathlib import Path
 from dra_core import files
 from dra_core.errors import ConfigError
 from dra_core.exchange.mailbox import MAX_SEALED_BYTES
-from dra_core.exchange.message import CENTER, Reason, Token, is_sealed
-from dra_core.exchange.post import Post, Unopened, ignoring
+from dra_core.exchange.message import CENTER, Reason, Token, Unopened, is_sealed
+from dra_core.exchange.post import Post, ignoring
 
 # The one trouble that ends nothing: a forger could cause it, and the site can mend it in time.
 MESSAGE_IGNORED = "it has ignored a message. `dra-site status` there says why"

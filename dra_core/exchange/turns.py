@@ -104,9 +104,6 @@ class Turns:
         self.notes.write(self._path(turn, "json"), TurnNote())
         files.rename(self._path(turn, "staged"), self._outbox / STARTED)
 
-    def carry(self, message: Message) -> None:
-        self.send(message.file_names)
-
     def send(self, names: Sequence[str] = (), trouble: str | None = None) -> None:
         """Send files that are already in the outbox; with none, an acknowledgement."""
         turn = self._take()

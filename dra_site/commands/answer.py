@@ -5,9 +5,9 @@ from pathlib import Path
 
 from dra_core.console.command import show
 from dra_core.console.journal import Journal
+from dra_core.console.waiting import attempt
 from dra_core.errors import ConfigError, DraError, ExitCode
 from dra_core.exchange import bundle
-from dra_core.exchange.waiting import attempt
 from dra_site.commands import carry
 from dra_site.config import SiteConfig
 from dra_site.protocol.archive import Kept

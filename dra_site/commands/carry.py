@@ -11,7 +11,6 @@ from dra_site.commands.run import request_folders
 from dra_site.config import SiteConfig
 from dra_site.protocol.dplocal import Dplocal
 from dra_site.protocol.folder import RequestFolder, key_places
-from dra_site.protocol.screening import doubt_of, rightful_request
 from dra_site.protocol.state import Stage, latest_of
 
 NOTHING_ASKED = "This round asks nothing of this site, so there is no reply to carry."
@@ -96,7 +95,7 @@ def open_instruction(config: SiteConfig, source: Path) -> tuple[bundle.Bundle, R
         visit = Dplocal(config.dplocal).visit(header)
         path /= visit.folder if visit else header.request_id
     folder = RequestFolder(config, path)
-    if folder.post.has_keys and (doubt := doubt_of(folder, found.message)):
+    if folder.post.has_keys and (doubt := folder.screening.doubt_of(found.message)):
         raise found.refusal(f"{doubt}.")
     try:
         folder.require_invited(found.message)
@@ -106,7 +105,7 @@ def open_instruction(config: SiteConfig, source: Path) -> tuple[bundle.Bundle, R
     served = present[-1].header if present else header
     token = served.request_token
     if folder.post.has_keys:  # an old zip that was slipped in must not keep the true one out
-        token = rightful_request(folder, [*present, found.message])
+        token = folder.screening.rightful_request([*present, found.message])
     if token != header.request_token:
         raise found.refusal(
             f'is for another request ("{header.request_id}") than the one in {path} '

@@ -9,14 +9,13 @@ from dra_core import files
 from dra_core.config.settings import Transfer
 from dra_core.console.idle_note import IdleNote, Places
 from dra_core.console.journal import Journal
+from dra_core.console.waiting import FolderGone, Progress, run_once, run_to_end
 from dra_core.errors import ConfigError, DraError, ExitCode, TimedOut, explain
 from dra_core.exchange.mailbox import INSTRUCTIONS
 from dra_core.exchange.message import sha256
-from dra_core.exchange.waiting import FolderGone, Progress, run_once, run_to_end
 from dra_site.config import SiteConfig
 from dra_site.protocol.dplocal import Dplocal
 from dra_site.protocol.folder import RequestFolder, key_places
-from dra_site.protocol.popmednet import require_ours, sign_of_another_program
 from dra_site.protocol.step import Stepper
 
 _RETRY_GRACE_SECONDS = 10
@@ -41,7 +40,7 @@ def request_folders(config: SiteConfig) -> list[RequestFolder]:
 
 def _is_a_neighbour(folder: RequestFolder) -> bool:
     try:
-        return sign_of_another_program(folder) is not None
+        return folder.foreign_file() is not None
     except PermissionError:  # another account's folder
         return True
 
@@ -65,7 +64,12 @@ class Service:
         return self._steppers[folder.path]
 
     def _step_one(self, folder: RequestFolder) -> Progress:
-        require_ours(folder)
+        if sign := folder.foreign_file():
+            raise ConfigError(
+                f"{folder.path} holds another program's file, {sign.relative_to(folder.path)}, so"
+                " it is left alone. Correct request_dir or request_ids; or, if this request is for"
+                " dra, move that file away."
+            )
         return self._stepper(folder).step()
 
     def step(self) -> Progress:

@@ -9,8 +9,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from dra_core.console.command import show
+from dra_core.console.waiting import FolderGone
 from dra_core.errors import BadMessage, ConfigError, DraError
-from dra_core.exchange.waiting import FolderGone
 from dra_core.records.catalogue import REPLIES, TASKS
 from dra_core.records.masked import MaskedSums
 from dra_core.records.parcel import Parcel, table_name

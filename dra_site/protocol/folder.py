@@ -1,23 +1,24 @@
 """A site's side of one request folder. Looking at it changes nothing."""
 
 from collections.abc import Iterable
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from dra_core.config.settings import Transfer
+from dra_core.console.waiting import FolderGone
 from dra_core.errors import ConfigError
+from dra_core.exchange import neighbours
+from dra_core.exchange.key_places import KeyPlaces
 from dra_core.exchange.mailbox import INSTRUCTIONS, Mailbox, is_published
 from dra_core.exchange.message import CENTER, Entry, Header, Message, party, sender_of
-from dra_core.exchange.post import KeyPlaces, Post
+from dra_core.exchange.post import Post
 from dra_core.exchange.turn_notes import TurnNotes
 from dra_core.exchange.turns import Turns
-from dra_core.exchange.waiting import FolderGone
 from dra_core.text import listing
 from dra_site.config import SiteConfig
 from dra_site.protocol.archive import ReplyArchive
 from dra_site.protocol.dplocal import KEY, Dplocal
-from dra_site.protocol.screening import doubts_of_instructions
+from dra_site.protocol.screening import Screening
 from dra_site.protocol.state import RequestState, Stage, latest_of
 
 if TYPE_CHECKING:
@@ -36,10 +37,10 @@ class RequestFolder:
         self.dplocal = Dplocal(config.dplocal)
         self.sender = sender_of(config.dp_cd)
         self.post = Post(key_places(config))
-        judge = partial(doubts_of_instructions, self)
-        self.inbox = Mailbox(folder / INSTRUCTIONS, self.post, judge)
         shared = config.transfer is Transfer.SHARED
         self.outbox = Mailbox(folder / (f"msoc{config.dp_cd}" if shared else "msoc"), self.post)
+        self.screening = Screening(self.post, self.dplocal, self.outbox, self.place)
+        self.inbox = Mailbox(folder / INSTRUCTIONS, self.post, self.screening.doubts)
         carried = config.transfer is Transfer.POPMEDNET
         notes = TurnNotes(self.post, [CENTER], self._token)
         self.turns = (
@@ -87,6 +88,12 @@ class RequestFolder:
             return not isinstance(sites, list) or self.config.dp_cd in sites
 
         return [entry for entry in entries if is_ours(entry)]
+
+    def foreign_file(self) -> Path | None:
+        """A sign that a PopMedNet folder is another program's. A center's message outweighs it."""
+        if self.turns is None or self.inbox.header_names():
+            return None
+        return neighbours.foreign_file(self.path)
 
     def require_reachable(self) -> None:
         if self.path.is_dir():

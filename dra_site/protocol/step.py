@@ -9,18 +9,18 @@ from typing import TYPE_CHECKING
 from dra_core import __version__, files
 from dra_core.config.settings import Transfer
 from dra_core.console.journal import Journal, now
+from dra_core.console.waiting import Progress
 from dra_core.errors import ConfigError, ExitCode, RunError
 from dra_core.exchange.lock import locked
 from dra_core.exchange.message import Ending, Entry, Header, Message, attach, exit_code, sha256
-from dra_core.exchange.waiting import Progress
+from dra_core.exchange.turn_notes import MESSAGE_IGNORED
+from dra_core.exchange.turns import Turns
 from dra_core.formats import FORMAT, newest_format
 from dra_core.text import counted, listing
 from dra_site.protocol.archive import Kept, ReplyArchive
 from dra_site.protocol.dplocal import NOTES, Notes, RunNotes, Visit
 from dra_site.protocol.folder import RequestFolder
-from dra_site.protocol.popmednet import carry_reply, take_turn
 from dra_site.protocol.recovery import adopt, record_gap, unrecorded_replies
-from dra_site.protocol.screening import mark_answered
 from dra_site.protocol.state import RequestState, Stage
 from dra_site.release.ledger import Event, Ledger
 
@@ -78,22 +78,49 @@ class Stepper:
             with self.exclusive():
                 record_gap(self.folder, self.journal)
         if self.folder.turns:
-            return take_turn(self)
+            return self._take_turn(self.folder.turns)
         situation = self.folder.look()
         if situation.stage not in _WORK:
-            return self.idle(situation)
+            return self._idle(situation)
         with self.exclusive():
-            return self.work(self.folder.look())
+            return self._work(self.folder.look())
+
+    def _take_turn(self, turns: Turns) -> Progress:
+        """Over PopMedNet: speak first, then once for each turn of the center's, news or none."""
+        folder = self.folder
+        if not turns.is_ours():
+            with contextlib.suppress(ConfigError):  # reported when it came, in its turn
+                return self._idle(folder.look())
+            return Progress(awaiting="the center's next message")
+        with self.exclusive():
+            if not turns.has_spoken():
+                turns.start()
+                self.journal.say(f"Site {folder.config.dp_cd} has told PopMedNet that it is ready.")
+                return Progress(acted=True, awaiting="the center's first message")
+            turns.dismiss_opening()
+            if not turns.has_heard():
+                return Progress(awaiting="the center's first message")
+            if not turns.is_ours():
+                return Progress(awaiting="the center's next message")
+            try:
+                situation = folder.look()
+            except ConfigError:
+                turns.send(trouble="it cannot use the center's message. Its log says why")
+                raise
+            progress = self._work(situation)
+            if situation.stage in (Stage.NO_REQUEST, Stage.ANSWERED, Stage.TO_CLOSE, Stage.ENDED):
+                turns.send(trouble=MESSAGE_IGNORED if folder.inbox.list_headers().ignored else None)
+            return progress
 
     @staticmethod
-    def idle(situation: RequestState) -> Progress:
+    def _idle(situation: RequestState) -> Progress:
         ended = situation.stage is Stage.ENDED and situation.visit
         return Progress(awaiting=situation.awaiting, code=ended.code if ended else ExitCode.DONE)
 
-    def work(self, situation: RequestState) -> Progress:
+    def _work(self, situation: RequestState) -> Progress:
         instruction, reply = situation.instruction, situation.reply
         if instruction is None or situation.stage not in _WORK:
-            return self.idle(situation)
+            return self._idle(situation)
         visit = self._visit(situation, instruction.header)
         if situation.stage is Stage.TO_CLOSE:
             return self._end(instruction, visit)
@@ -224,10 +251,10 @@ class Stepper:
     def _send(self, instruction: Message, kept: Kept) -> Progress:
         folder, reply, header = self.folder, kept.reply, kept.reply.header
         self._record("sent", kept)
-        mark_answered(folder, instruction)
+        folder.screening.mark_answered(instruction)
         folder.outbox.put(kept.contents())
         if folder.turns:
-            carry_reply(folder, reply)
+            folder.turns.send(reply.file_names)
         else:
             folder.outbox.announce(reply)
         failed = [entry.run_id for entry in header.runs if entry.error]

@@ -15,8 +15,8 @@ from watchdog.observers.api import BaseObserver
 
 from dra_center.api import run_request
 from dra_core import files
+from dra_core.console.watch import Watch
 from dra_core.errors import DraError
-from dra_core.exchange.watch import Watch
 from dra_site.commands.run import Service
 from dra_site.config import load_site
 from support.network import assert_ends, contents, dra_center, dra_site

@@ -160,7 +160,7 @@ def test_a_center_that_keeps_running_through_a_restore_gives_the_same_tables(net
         if len(waits) == 3:
             restore(net.exchange, net.root / "backup")
 
-    monkeypatch.setattr("dra_core.exchange.watch.Watch.wait", meanwhile)
+    monkeypatch.setattr("dra_core.console.watch.Watch.wait", meanwhile)
     assert_ends(dra_center("run", net.request), 0)
     assert len(waits) == whole.results()["dc1"].rounds + 2
     asked = [sorted(p.name for p in n.exchange.glob("inputfiles/*.parquet")) for n in (net, whole)]

@@ -8,7 +8,7 @@ import pytest
 
 from dra_core.crypto.envelope import Part, open_part, seal
 from dra_core.crypto.keys import Keyring, PrivateKey, PublicKey
-from dra_core.exchange.post import Unopened
+from dra_core.exchange.message import Unopened
 from dra_core.exchange.sealed import read_envelope
 
 VECTORS = json.loads(Path(__file__).with_name("vectors.json").read_text())

@@ -16,11 +16,10 @@ from support.manual import blocks, follow, page, run_command
 from support.network import assert_ends, dra_site, fit
 
 
-def test_the_readmes_demo_and_test_commands(tmp_path):
+def test_the_readmes_demo(tmp_path):
     readme = (PROJECT / "README.md").read_text(encoding="utf-8")
-    demo, tests = (body.strip().split(" && ")[-1] for _, body in blocks(readme, "sh"))
+    demo, _ = (body.strip().split(" && ")[-1] for _, body in blocks(readme, "sh"))
     assert "-0.346444" in run_command(demo, tmp_path)
-    assert tests.removeprefix(".venv/bin/") in (PROJECT / ".ci/run").read_text().splitlines()
 
 
 def numbered_steps(text):

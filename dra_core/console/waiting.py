@@ -57,7 +57,7 @@ def run_to_end(
     step: Callable[[], Progress], folder: Path, inboxes: str, waits: Waits, journal: Journal
 ) -> Progress:
     """`inboxes` is a pattern for the paths of the subfolders whose files are news."""
-    from dra_core.exchange.watch import Watch
+    from dra_core.console.watch import Watch
 
     with contextlib.closing(Watch(folder, inboxes)) as watch:
         deadline = time.monotonic() + waits.wait_time_max
