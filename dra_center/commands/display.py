@@ -1,29 +1,16 @@
-"""How result tables read to a person, in the terminal and in the report."""
+"""The results of a request, as the terminal shows them when it ends."""
 
-import math
 from collections.abc import Sequence
 
+from dra_center.exports.runs import Run, load_runs
 from dra_center.protocol.results import Results
 from dra_center.report import counts, wording
-from dra_center.report.runs import Run, load_runs
 from dra_core.console.command import show, show_table
 from dra_core.exchange.message import Ending
 from dra_core.spec.request import Request
 from dra_core.text import counted
 
 _HIDDEN_IN_TERMINAL = ("HCTValue", "HCProbt", "StdErrRatio", "WaldChiSq")
-
-
-def cell_text(column: str, value: object, decimals: int = 6) -> str:
-    if value is None or (isinstance(value, float) and math.isnan(value)):
-        return ""
-    if not isinstance(value, float):
-        return str(value)
-    if column in ("ProbChiSq", "Probt", "ProbF", "HCProbt"):
-        return "<.0001" if value < 0.00005 else f"{value:.4f}"
-    if value and not 10.0 ** (1 - decimals) <= abs(value) < 1e9 and not column.startswith("SMD"):
-        return f"{value:.{decimals - 2}e}"
-    return f"{value:.{decimals}f}"
 
 
 def print_results(msoc: Results, request: Request) -> None:
@@ -42,7 +29,7 @@ def print_results(msoc: Results, request: Request) -> None:
             columns = msoc.table(record.run_id, "p_est").to_pydict()
             hidden = _HIDDEN_IN_TERMINAL + ("LowerCL", "UpperCL") * ("OddsRatio" in columns)
             shown = {
-                name: [cell_text(name, value, 7 if name.endswith("CL") else 6) for value in values]
+                name: [wording.cell_text(name, value, 6 + name.endswith("CL")) for value in values]
                 for name, values in columns.items()
                 if name not in hidden
             }

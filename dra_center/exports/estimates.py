@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import pyarrow as pa
 
-from dra_center.report.runs import Run
+from dra_center.exports.runs import Run
 
 _TEXT = ("RunID", "Label", "Parameter")
 _NUMBERS = ("Estimate", "StdErr", "Ratio", "LowerCL", "UpperCL")

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from dra_center.exports.estimates import estimates_table
+from dra_center.exports.runs import load_runs
 from dra_center.protocol.results import Results, as_csv, as_parquet
-from dra_center.report.runs import load_runs
 from dra_core import files
 from dra_core.errors import DraError
 from dra_core.spec.request import Request

@@ -3,11 +3,11 @@
 import statistics
 from collections.abc import Iterator, Sequence
 
+from dra_center.exports.runs import GROUPS, Effect, Row, Run, Term
 from dra_center.report import counts, forest, rates, wording
 from dra_center.report.counts import ALL
 from dra_center.report.drawing import Gallery
 from dra_center.report.parts import Cell, Column, Grid, Part
-from dra_center.report.runs import GROUPS, Effect, Row, Run, Term
 from dra_center.report.suppression import Suppression
 from dra_center.report.wording import LACKING
 from dra_core.text import listing

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator, Sequence
 
+from dra_center.exports.runs import Run
 from dra_center.report import counts
 from dra_center.report.parts import Cell, Column, Grid, Part
-from dra_center.report.runs import Run
 from dra_center.report.suppression import Suppression
 from dra_core.text import one_line
 

@@ -4,7 +4,7 @@ import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from dra_center.report.runs import GROUPS, Row, Run
+from dra_center.exports.runs import GROUPS, Row, Run
 
 ALL = "all"
 

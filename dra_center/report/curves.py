@@ -10,10 +10,10 @@ import numpy as np
 from matplotlib import ticker
 from matplotlib.figure import Figure
 
+from dra_center.exports.runs import GROUPS, Run
 from dra_center.report import counts, drawing, wording
 from dra_center.report.drawing import COLOURS, MARKERS, MUTED, WIDTH, Gallery
 from dra_center.report.parts import Part, Remark
-from dra_center.report.runs import GROUPS, Run
 from dra_center.report.suppression import Suppression
 from dra_center.report.wording import HIDDEN
 from dra_core.maths.arrays import Floats

@@ -4,11 +4,11 @@ import math
 from collections.abc import Iterator
 from statistics import NormalDist
 
+from dra_center.exports.runs import Effect, Row, Run, Term
 from dra_center.report import answers, curves, figures, forest, overlap, rates, table1, wording
 from dra_center.report.drawing import Gallery
 from dra_center.report.parts import Column, Grid, Part, Remark, Section, sections
 from dra_center.report.plain_tables import HEADS, plain
-from dra_center.report.runs import Effect, Row, Run, Term
 from dra_center.report.suppression import Suppression
 from dra_core.text import one_line
 

@@ -10,10 +10,10 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from dra_center.exports.runs import Effect
 from dra_center.report import drawing
 from dra_center.report.drawing import BAND, COLOURS, INK, MUTED, NO_EFFECT, WIDTH, Gallery
 from dra_center.report.parts import Picture
-from dra_center.report.runs import Effect
 from dra_center.report.wording import effect_text
 
 _LINES_PER_PLOT = 40

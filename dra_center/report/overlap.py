@@ -5,10 +5,10 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
+from dra_center.exports.runs import GROUPS, Run
 from dra_center.report import drawing
 from dra_center.report.drawing import COLOURS, WIDTH, Gallery
 from dra_center.report.parts import Part
-from dra_center.report.runs import GROUPS, Run
 from dra_center.report.suppression import Suppression
 from dra_center.tables.diagnostics import score_histograms
 from dra_core.maths.arrays import Floats

@@ -1,23 +1,43 @@
 """Assemble `msoc/report.html`, and the workbook and the figures' files that go with it."""
 
+from collections.abc import Iterable
 from pathlib import Path
 
 import jinja2
 
-from dra_center.exports.figures import figure_files
 from dra_center.exports.files import replace_all
-from dra_center.exports.workbook import WORKBOOK, workbook
+from dra_center.exports.runs import load_runs
 from dra_center.protocol.results import REPORT, Results
 from dra_center.report import wording
 from dra_center.report.details import Details
 from dra_center.report.drawing import Gallery
-from dra_center.report.runs import load_runs
+from dra_center.report.parts import Picture
 from dra_center.report.summary import summary
 from dra_center.report.suppression import Suppression
+from dra_center.report.workbook import WORKBOOK, workbook
+from dra_core import files
 from dra_core.spec.request import Request
 from dra_core.text import counted, one_line, printable
 
 _MOST_UNFOLDED = 3
+_OPENING = b'<?xml version="1.0" encoding="utf-8"?>\n<!-- From the report of dra-center -->\n'
+_NAMESPACES = 'xmlns="http://www.w3.org/2000/svg" xmlns:xlink="http://www.w3.org/1999/xlink"'
+
+
+def _figure_files(msoc: Path, pictures: Iterable[Picture]) -> dict[Path, bytes | None]:
+    """Each figure's SVG file, and None for an earlier report's. A person's own files stay."""
+    folder = msoc / "figures"
+    folder.mkdir(exist_ok=True)
+    contents: dict[Path, bytes | None] = {
+        path: None
+        for path in folder.glob("*.svg")
+        if (files.read(path, len(_OPENING)) or b"").startswith(_OPENING)
+    }
+    for picture in pictures:
+        if picture.svg:
+            svg = picture.svg.replace("<svg", f"<svg {_NAMESPACES}", 1)
+            contents[folder / f"{picture.name}.svg"] = _OPENING + svg.encode()
+    return contents
 
 
 def _template() -> jinja2.Template:
@@ -61,5 +81,5 @@ def write_report(msoc: Results, request: Request) -> Path:
         path: html.encode(),
         msoc.folder / WORKBOOK: workbook(title, key, opening, details),
     }
-    replace_all(contents | figure_files(msoc.folder, gallery.pictures.values()))
+    replace_all(contents | _figure_files(msoc.folder, gallery.pictures.values()))
     return path

@@ -5,9 +5,9 @@ from typing import Any
 
 import pyarrow as pa
 
-from dra_center.commands.display import cell_text
+from dra_center.exports.runs import Run
 from dra_center.report.parts import Column, Grid
-from dra_center.report.runs import Run
+from dra_center.report.wording import cell_text
 from dra_core.text import one_line
 
 _MOST_ROWS, _MOST_COLUMNS = 40, 7

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator, Sequence
 
+from dra_center.exports.runs import GROUPS, Row, Run
 from dra_center.report import curves, wording
 from dra_center.report.parts import Cell, Column, Grid, Part
-from dra_center.report.runs import GROUPS, Row, Run
 from dra_center.report.suppression import Suppression
 from dra_center.report.wording import HIDDEN
 

@@ -2,10 +2,10 @@
 
 from collections.abc import Iterator, Sequence
 
+from dra_center.exports.runs import Run
 from dra_center.report import answers, attrition, curves, overlap, risks, table1, verdicts
 from dra_center.report.drawing import Gallery
 from dra_center.report.parts import Part, Remark, Section, sections
-from dra_center.report.runs import Run
 from dra_center.report.suppression import Suppression
 from dra_core.text import counted, listing
 

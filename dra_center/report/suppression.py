@@ -5,10 +5,10 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 
+from dra_center.exports.runs import GROUPS, Run
 from dra_center.report import counts
 from dra_center.report.audit import Audit, Combination
 from dra_center.report.counts import ALL, Count, Headcount
-from dra_center.report.runs import GROUPS, Run
 from dra_center.report.wording import HIDDEN
 from dra_core.text import printable
 

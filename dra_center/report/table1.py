@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 from matplotlib.figure import Figure
 
+from dra_center.exports.runs import GROUPS, Row, Run
 from dra_center.report import counts, drawing, wording
 from dra_center.report.counts import Sample
 from dra_center.report.drawing import BAND, COLOURS, MUTED, NO_EFFECT, WIDTH, Gallery
 from dra_center.report.parts import Cell, Column, Grid, Part
-from dra_center.report.runs import GROUPS, Row, Run
 from dra_center.report.suppression import Suppression
 from dra_center.report.wording import HIDDEN, LACKING
 from dra_center.tables.diagnostics import MOST_IMBALANCE

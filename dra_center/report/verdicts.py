@@ -3,9 +3,9 @@
 import math
 from collections.abc import Iterator, Sequence
 
+from dra_center.exports.runs import Row, Run
 from dra_center.report import counts, table1, wording
 from dra_center.report.parts import Cell, Column, Grid, Part
-from dra_center.report.runs import Row, Run
 from dra_center.report.suppression import Suppression
 from dra_center.tables.diagnostics import FAIL, PASS, SOURCES, THRESHOLDS, diagnostics, meets
 from dra_core.text import listing, one_line

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from dra_center.report.runs import GROUPS, Effect, Run
+from dra_center.exports.runs import GROUPS, Effect, Run
 from dra_core.spec import Family
 from dra_core.text import counted, listing
 
@@ -15,6 +15,19 @@ def fixed(value: float | None, decimals: int) -> str:
     if value is None or not math.isfinite(value):
         return ""
     return f"{value:z,.{decimals}f}" if abs(value) < 1e9 else f"{value:.2e}"
+
+
+def cell_text(column: str, value: object, decimals: int) -> str:
+    """One value of a result table, as SAS would list it."""
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        return ""
+    if not isinstance(value, float):
+        return str(value)
+    if column in ("ProbChiSq", "Probt", "ProbF", "HCProbt"):
+        return "<.0001" if value < 0.00005 else f"{value:.4f}"
+    if value and not 10.0 ** (1 - decimals) <= abs(value) < 1e9 and not column.startswith("SMD"):
+        return f"{value:.{decimals - 2}e}"
+    return f"{value:.{decimals}f}"
 
 
 def decimals_for(size: float | None, figures: int = 3, least: int = 0) -> int:

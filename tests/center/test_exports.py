@@ -15,10 +15,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 from dra_center.exports.files import write_exports
+from dra_center.exports.runs import Effect
 from dra_center.exports.sas import as_xpt
 from dra_center.protocol.results import Results
 from dra_center.report import wording
-from dra_center.report.runs import Effect
 from dra_core.errors import ConfigError
 from dra_core.spec.presentation import Presentation
 from dra_core.spec.request import load_request

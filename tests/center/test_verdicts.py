@@ -7,9 +7,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 from dra_center.analyses.balance import weight_table
+from dra_center.exports.runs import Run, load_runs
 from dra_center.protocol.results import Results
 from dra_center.report import verdicts, wording
-from dra_center.report.runs import Run, load_runs
 from dra_center.tables.diagnostics import diagnostics
 from dra_core.spec import RunSpec
 from support.network import NO_GUARDS, Network, assert_ends, fit
