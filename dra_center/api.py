@@ -1,4 +1,4 @@
-"""Run requests, and read their results, from Python."""
+"""The Python API, which runs requests and reads their results."""
 
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence

@@ -1,4 +1,4 @@
-"""Write files so that a crash at any moment leaves either the old state or the new."""
+"""File reading and writing, such that a crash leaves either the old state or the new."""
 
 import contextlib
 import os
@@ -45,74 +45,21 @@ def remove(path: Path) -> None:
 
 
 @contextlib.contextmanager
-def _naming(path: Path) -> Iterator[None]:
+def writing(path: Path, sync: bool = True) -> Iterator[BinaryIO]:
+    """Write under a temporary name, sync, and rename. An error names the file that was meant."""
+    temporary = path.with_name(temporary_name())
     try:
-        yield
+        with temporary.open("wb") as file:
+            yield file
+            file.flush()
+            if sync:
+                os.fsync(file.fileno())
+        rename(temporary, path)
     except OSError as error:
         raise OSError(error.errno, error.strerror or str(error), str(path)) from error
-
-
-class _Draft:
-    """An open file under a temporary name. Its errors name the file that it is to become."""
-
-    def __init__(self, path: Path) -> None:
-        self._path = path
-        self._temporary = path.with_name(temporary_name())
-        with _naming(path):
-            self.file = self._temporary.open("wb")
-
-    def fill(self, content: bytes) -> None:
-        with _naming(self._path):
-            self.file.write(content)
-            self.file.flush()
-
-    def sync(self) -> None:
-        with _naming(self._path):
-            os.fsync(self.file.fileno())
-
-    def keep(self) -> None:
-        with _naming(self._path):
-            self.file.close()
-            rename(self._temporary, self._path)
-
-    def close(self) -> None:
-        """Whatever has not been kept is dropped."""
+    finally:
         with contextlib.suppress(OSError):
-            self.file.close()
-        with contextlib.suppress(OSError):
-            self._temporary.unlink()
-
-
-@contextlib.contextmanager
-def writing(path: Path, sync: bool = True) -> Iterator[BinaryIO]:
-    """Write under a temporary name, sync, and rename."""
-    with contextlib.closing(_Draft(path)) as draft:
-        with _naming(path):
-            yield draft.file
-            draft.file.flush()
-        if sync:
-            draft.sync()
-        draft.keep()
-
-
-@contextlib.contextmanager
-def writing_meanwhile(contents: Mapping[Path, bytes]) -> Iterator[None]:
-    """Sync these files while the block runs, and then give them their names, in order.
-
-    Only the syncing has a thread, since each turn that it takes at the interpreter is dear.
-    """
-    from concurrent.futures import ThreadPoolExecutor
-
-    with contextlib.ExitStack() as stack:
-        drafts = [stack.enter_context(contextlib.closing(_Draft(path))) for path in contents]
-        for draft, content in zip(drafts, contents.values(), strict=True):
-            draft.fill(content)
-        with ThreadPoolExecutor(1) as thread:
-            synced = thread.submit(lambda: list(map(_Draft.sync, drafts)))
-            yield
-        synced.result()
-        for draft in drafts:
-            draft.keep()
+            temporary.unlink()
 
 
 def write(path: Path, content: bytes) -> None:
@@ -140,15 +87,11 @@ def ensure(path: Path, content: bytes) -> bool:
     return True
 
 
-def unsorted_names(folder: Path) -> list[str]:
+def names_in(folder: Path) -> list[str]:
     try:
-        return os.listdir(folder)  # noqa: PTH208  (making paths costs ten times as much)
+        return sorted(os.listdir(folder))  # noqa: PTH208  (making paths costs ten times as much)
     except (FileNotFoundError, NotADirectoryError):
         return []
-
-
-def names_in(folder: Path) -> list[str]:
-    return sorted(unsorted_names(folder))
 
 
 def claim(folder: Path, contents: Mapping[str, bytes]) -> None:

@@ -1,4 +1,4 @@
-"""`dra-center pack` and `unpack`, and `step`, which runs between the two."""
+"""`dra-center pack`, `unpack` and `step`: messages as zip files, to be carried by hand."""
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path

@@ -55,12 +55,12 @@ def _require_same_keys(request: Request, path: Path, config: SiteConfig) -> None
     if center.post.has_keys != site.has_keys:
         keyed, plain = (request.path, path) if center.post.has_keys else (path, request.path)
         raise ConfigError(f"{keyed} sets known_keys, but {plain} does not. Set it in both.")
-    if center.keyring is None or site.keyring is None:
+    if center.post.keyring is None or site.keyring is None:
         return
     for post in (center.post, site):
         post.require_keys_of(center.parties)
     for sender in center.parties:
-        if center.keyring.known[sender] != site.keyring.known[sender]:
+        if center.post.keyring.known[sender] != site.keyring.known[sender]:
             raise ConfigError(
                 f"{request.settings.known_keys} and {config.known_keys} have different keys for"
                 f" {party(sender)}. Put the line that its `keygen` prints in both."

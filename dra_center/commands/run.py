@@ -1,4 +1,4 @@
-"""`dra-center run`."""
+"""`dra-center run`: conduct a request, for one step or until it ends."""
 
 import contextlib
 from collections.abc import Callable

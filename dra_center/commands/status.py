@@ -1,4 +1,4 @@
-"""`dra-center status`."""
+"""`dra-center status`: where a request and its runs stand, and what to do next."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""Make the center's next message, in the oldest format that can hold it."""
+"""The center's next message, made in the oldest format that can hold it."""
 
 import secrets
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""The center's own copy of each ending. Keeping it here is the one step that decides it.
+"""The center's own copy of each ended run's results. Writing it is what ends the run.
 
 `msoc` is filled from here, so whatever is deleted there comes back as it was, whichever code is
 installed by then.
@@ -25,6 +25,8 @@ class Kept:
 
 
 class Endings:
+    """The folder of ended runs, with a zip file for each attempt."""
+
     def __init__(self, folder: Path) -> None:
         self.folder = folder
 

@@ -13,7 +13,7 @@ from dra_core.config.settings import Transfer
 from dra_core.console.waiting import FolderGone
 from dra_core.errors import ConfigError, DraError
 from dra_core.exchange.key_places import KeyPlaces
-from dra_core.exchange.mailbox import INSTRUCTIONS, Archive, Mailbox, is_published
+from dra_core.exchange.mailbox import INSTRUCTIONS, Archive, Mailbox
 from dra_core.exchange.message import CENTER, Entry, Message, party, sender_of
 from dra_core.exchange.post import Post
 from dra_core.exchange.turn_notes import MESSAGE_IGNORED, TurnNotes
@@ -22,7 +22,6 @@ from dra_core.spec.request import Request
 from dra_core.text import listing
 
 if TYPE_CHECKING:
-    from dra_core.crypto.keys import Keyring
     from dra_core.records.parcel import Parcel
 
 
@@ -52,6 +51,8 @@ def key_places(request: Request) -> KeyPlaces:
 
 
 class RequestFolder:
+    """One request's folder at the center: the outbox, each site's inbox, and the results."""
+
     def __init__(self, request: Request) -> None:
         settings = request.settings
         self.request = request
@@ -67,16 +68,11 @@ class RequestFolder:
         # Kept outside the folder, to tell a share that has dropped out from a new request.
         self._begun = request.path.parent / f".{settings.request_id}.begun"
         self._inboxes: dict[str, Mailbox] = {}
-        self._verified: set[str] = set()
         self._last_listed: list[Message] = []  # of the instructions: every reply is judged by them
         carried = settings.transfer is Transfer.POPMEDNET
         inboxes = [self.inbox(site).folder for site in request.sites]
         notes = TurnNotes(self.post, self.parties, self._token)
         self.turns = Turns(CENTER, self.outbox.folder, inboxes, notes) if carried else None
-
-    @property
-    def keyring(self) -> "Keyring | None":
-        return self.post.keyring
 
     def inbox(self, site: str) -> Mailbox:
         if site not in self._inboxes:
@@ -222,15 +218,11 @@ class RequestFolder:
         # Hashing can wait until it is all that is left, which keeps an idle call quick.
         hashing = thorough or not found.awaited
         for site, reply in list(found.replies.items()):
-            if reply.name in self._verified:
-                continue
             inbox = self.inbox(site)
             lacking = inbox.lacking(reply) if hashing or reply.size < 2**20 else []
             if lacking:
                 found.awaited[site] = lacking
                 del found.replies[site]
-            elif hashing:
-                self._verified.add(reply.name)
         return found
 
     def _require_same_keys(self, message: Message) -> None:
@@ -266,7 +258,7 @@ class RequestFolder:
     def is_out(self, message: Message) -> bool:
         if self.turns:
             return message.name in self.turns.carried()
-        return is_published(message, self.outbox) and self.outbox.is_announced(message)
+        return self.outbox.holds(message) and self.outbox.is_announced(message)
 
     def source_of(self, message: Message) -> Mailbox:
         round_ = message.header.round

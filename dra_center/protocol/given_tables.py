@@ -1,4 +1,4 @@
-"""Read `tbl_intial_est` and `tbl_events_time_set` from the center's `infolder`."""
+"""The tables that an analyst gives a run: `tbl_intial_est` and `tbl_events_time_set`."""
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path

@@ -32,6 +32,8 @@ class Turn:
 
 @dataclass(frozen=True)
 class Facts:
+    """All that the center's next move depends on."""
+
     has_new_work: bool = False  # a run to start, or to retry
     has_running: bool = False
     awaits_replies: bool = False

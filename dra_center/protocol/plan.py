@@ -1,4 +1,4 @@
-"""Once a round's replies are in: end the runs that are done, and send the others' next tasks."""
+"""The center's work between rounds: end the runs that are done, and set the others' tasks."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -12,7 +12,7 @@ from dra_center.protocol.endings import Kept
 from dra_center.protocol.folder import RequestFolder
 from dra_center.protocol.given_tables import given_records
 from dra_center.protocol.replay import Replay, analysing
-from dra_center.protocol.results import Encoder, RunRecord, Write
+from dra_center.protocol.results import RunRecord, as_parquet
 from dra_center.protocol.state import RequestState, Run
 from dra_core import __version__
 from dra_core.console.journal import Journal, now
@@ -62,12 +62,13 @@ def _require_same_network(run: Run, state: RequestState) -> None:
 
 
 class Planner:
+    """The maker of the center's messages, which starts, continues and ends each run."""
+
     def __init__(self, folder: RequestFolder, journal: Journal) -> None:
         spare_pandas()
         self._folder = folder
         self._journal = journal
         self._replay = Replay(folder)
-        self._encoder = Encoder()
 
     def plan(self, state: RequestState, retry: set[str]) -> bool:
         """Whether there is a message to send."""
@@ -76,13 +77,12 @@ class Planner:
                 self._first_task(run)
         self._tell_foreseen(state)
         state = replace(state, runs=dict(state.runs))
-        with self._folder.msoc.writing_behind() as write:
-            tasks = list(self._next_tasks(state, retry, write))
+        tasks = list(self._next_tasks(state, retry))
         if tasks:
             compose(self._folder, state, tasks, self._to_be_judged(state, tasks))
         return bool(tasks)
 
-    def _next_tasks(self, state: RequestState, retry: set[str], write: Write) -> Iterator[Task]:
+    def _next_tasks(self, state: RequestState, retry: set[str]) -> Iterator[Task]:
         """The runs that end on the way get their records in `state`."""
         for key, run in state.runs.items():
             scored = state.runs.get((run.spec.ps_runid or "").casefold())
@@ -99,7 +99,7 @@ class Planner:
             if isinstance(following, Task):
                 yield following
             elif following is not None:
-                state.runs[key] = self._end(run, following, state, write)
+                state.runs[key] = self._end(run, following, state)
 
     def close(self, state: RequestState) -> None:
         """A fit of one round has yet to tell the sites its estimate, for their row files."""
@@ -113,10 +113,9 @@ class Planner:
         for run in state.damaged:
             assert run.record is not None
             if kept := self._folder.endings.get(run.spec.run_id, run.attempt):
-                is_new = (
-                    self._folder.msoc.file_names(run.record)[-1] not in self._folder.msoc.names()
-                )
-                self._folder.msoc.restore(run.record, kept.tables, anew=is_new)
+                msoc = self._folder.msoc
+                lacks_record = msoc.file_names(run.record)[-1] not in msoc.names()
+                msoc.write(run.record, kept.tables, anew=lacks_record)
             else:
                 unkept.restore(self._folder, self._replay, run, run.record, state)
 
@@ -176,7 +175,6 @@ class Planner:
                 return analysis.finish(self._about_scores(scored))
             for warning in news:
                 self._journal.say(f"Run {spec.run_id}: Warning: {warning}")
-        self._replay.hold(run, analysis)
         return Task(spec, run.attempt, task)
 
     def _as_told(self, run: Run, told: Ending, state: RequestState) -> Finding:
@@ -239,7 +237,7 @@ class Planner:
                     f"is mended first.\n{refusals}"
                 )
 
-    def _end(self, run: Run, finding: Finding, state: RequestState, write: Write) -> Run:
+    def _end(self, run: Run, finding: Finding, state: RequestState) -> Run:
         assert state.latest is not None and finding.status is not None
         traffic, spec = self._replay.traffic(run, state), run.as_sent
         record = RunRecord(
@@ -259,11 +257,11 @@ class Planner:
             dra_version=__version__,
             written=now(),
         )
-        tables, csv = self._encoder.encode(finding.tables)
+        tables = {name: as_parquet(table) for name, table in finding.tables.items()}
         if run.steps:
             handover = Parcel(finding.handover).to_parquet() if finding.handover else b""
             self._folder.endings.keep(Kept(record, tables, handover))
-        write(record, tables, csv)
+        self._folder.msoc.write(record, tables)
         reason = "" if record.ending is Ending.CONVERGED else f"\n{record.reason}"
         rounds = counted(record.rounds, "round")
         self._journal.say(f"Run {spec.run_id}: {record.ending} after {rounds}.{reason}")

@@ -1,4 +1,4 @@
-"""Rebuild a run's analysis from its messages, as they were really sent and answered."""
+"""The replay of a run: its analysis, rebuilt from the messages that were sent and answered."""
 
 import contextlib
 import traceback
@@ -44,10 +44,10 @@ def analysing() -> Iterator[None]:
 
 
 class Replay:
+    """The reader of a run's past rounds, which rebuilds its analysis and counts its traffic."""
+
     def __init__(self, folder: RequestFolder) -> None:
         self._folder = folder
-        # Each with the last message that it took in, which a restore may take away again.
-        self._analyses: dict[str, tuple[Analysis, Message]] = {}
         # Every run asks for the same replies, and listing a folder on a share is slow.
         self._taken: dict[tuple[str, str, str | None], Message] = {}
 
@@ -63,26 +63,16 @@ class Replay:
     def analysis(self, run: Run, state: RequestState) -> tuple[Analysis, list[str]]:
         """Also the warnings that its last round has brought. Raises RunError if the run failed."""
         spec = run.as_sent
-        analysis, last = self._analyses.pop(spec.key, (None, None))
-        if not any(message == last for message, _ in run.steps[:-1]):
-            analysis = None
+        rounds = (
+            (self._folder.task_of(message, entry), self.pool(spec, message, entry, state))
+            for message, entry in run.steps
+        )
+        analysis = Analysis(spec, *next(rounds))
         known: list[str] = []
-        for message, entry in run.steps[analysis.rounds if analysis else 0 :]:
-            task, pool = (
-                self._folder.task_of(message, entry),
-                self.pool(spec, message, entry, state),
-            )
-            if analysis is None:
-                analysis = Analysis(spec, task, pool)
-            else:
-                known = analysis.warnings()
-                analysis.absorb(task, pool)
-        assert analysis is not None
+        for task, pool in rounds:
+            known = analysis.warnings()
+            analysis.absorb(task, pool)
         return analysis, [warning for warning in analysis.warnings() if warning not in known]
-
-    def hold(self, run: Run, analysis: Analysis) -> None:
-        """Saves the next round's replay, if this process lives to see it."""
-        self._analyses[run.spec.key] = analysis, run.steps[-1][0]
 
     def _reply(self, site: str, message: Message, state: RequestState) -> Message | None:
         """The reply that the center took: its next message names each by its hash."""

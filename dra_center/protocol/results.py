@@ -1,9 +1,8 @@
 """The results folder. Each run's record is written after its tables, and vouches for them."""
 
-import contextlib
 import io
 import json
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -22,6 +21,8 @@ _TABLE_FORMAT = 1
 
 
 class RunRecord(files.Stored):
+    """How a run ended, and which tables it has: its file `RUNID_outcome.json`."""
+
     request_id: str
     request_token: str
     run_id: str
@@ -41,9 +42,6 @@ class RunRecord(files.Stored):
     @property
     def outcome(self) -> Outcome:
         return Outcome(run_id=self.run_id, attempt=self.attempt, ending=self.ending)
-
-
-Write = Callable[[RunRecord, Mapping[str, bytes], Mapping[str, bytes]], None]
 
 
 def as_parquet(table: "pa.Table") -> bytes:
@@ -71,22 +69,9 @@ def as_csv(table: "pa.Table") -> bytes:
     return buffer.getvalue()
 
 
-class Encoder:
-    """Many tables of a study's runs are alike, so the last of each name is remembered."""
-
-    def __init__(self) -> None:
-        self._last: dict[str, tuple[pa.Table, bytes, bytes]] = {}
-
-    def encode(self, tables: Mapping[str, "pa.Table"]) -> tuple[dict[str, bytes], dict[str, bytes]]:
-        """As Parquet, and as CSV."""
-        for name, table in tables.items():
-            if name not in self._last or not table.equals(self._last[name][0]):
-                self._last[name] = table, as_parquet(table), as_csv(table)
-        found = {name: self._last[name] for name in tables}
-        return {n: last[1] for n, last in found.items()}, {n: last[2] for n, last in found.items()}
-
-
 class Results:
+    """The folder `msoc`: each ended run's tables and record, and the mark that all have ended."""
+
     def __init__(self, folder: Path) -> None:
         self.folder = folder
 
@@ -96,10 +81,8 @@ class Results:
     def sas_path(self, run_id: str, name: str) -> Path:
         return self._table_path(run_id, name, "xpt")
 
-    def records(self, listed: Collection[str] | None = None) -> list[RunRecord]:
-        """`listed` are the folder's names, if the caller has them."""
-        listed = self.names() if listed is None else listed
-        names = (name for name in listed if name.endswith(_RECORD) and name[0] != ".")
+    def records(self) -> list[RunRecord]:
+        names = (name for name in self.names() if name.endswith(_RECORD) and name[0] != ".")
         found = (files.load(RunRecord, self.folder / name) for name in names)
         return sorted((record for record in found if record), key=lambda r: (r.position, r.run_id))
 
@@ -108,17 +91,14 @@ class Results:
         tables = (f"{record.run_id}_{n}.{end}" for n in record.tables for end in ("parquet", "csv"))
         return [*tables, f"{record.run_id}{_RECORD}"]
 
-    def names(self) -> Collection[str]:
-        return set(files.unsorted_names(self.folder))
+    def names(self) -> set[str]:
+        return set(files.names_in(self.folder))
 
     def has_table(self, run_id: str, name: str) -> bool:
         return self._table_path(run_id, name, "parquet").exists()
 
-    def _record_path(self, run_id: str) -> Path:
-        return self.folder / f"{run_id}{_RECORD}"
-
-    def restore(self, record: RunRecord, parquet: Mapping[str, bytes], anew: bool) -> None:
-        """Unless `anew`, only the files that are missing."""
+    def write(self, record: RunRecord, parquet: Mapping[str, bytes], anew: bool = True) -> None:
+        """Write a run's tables, and last its record. Unless `anew`, only the missing files."""
         self.folder.mkdir(exist_ok=True)
         for name in record.tables:
             path = self._table_path(record.run_id, name, "parquet")
@@ -127,28 +107,7 @@ class Results:
                 files.write(path, parquet[name])
             if anew or not path.with_suffix(".csv").exists():
                 files.write(path.with_suffix(".csv"), as_csv(self.table(record.run_id, name)))
-        files.ensure(self._record_path(record.run_id), record.to_bytes())
-
-    @contextlib.contextmanager
-    def writing_behind(self) -> Iterator[Write]:
-        """Each run's files reach the disk while the caller works on the next."""
-        latest = contextlib.ExitStack()
-
-        def write(
-            record: RunRecord, parquet: Mapping[str, bytes], csv: Mapping[str, bytes]
-        ) -> None:
-            latest.close()
-            self.folder.mkdir(exist_ok=True)
-            run_id, contents = record.run_id, {}
-            for name in record.tables:
-                self.sas_path(run_id, name).unlink(missing_ok=True)
-                contents[self._table_path(run_id, name, "parquet")] = parquet[name]
-                contents[self._table_path(run_id, name, "csv")] = csv[name]
-            contents[self._record_path(run_id)] = record.to_bytes()
-            latest.enter_context(files.writing_meanwhile(contents))
-
-        with contextlib.closing(latest):
-            yield write
+        files.ensure(self.folder / f"{record.run_id}{_RECORD}", record.to_bytes())
 
     def remove(self, record: RunRecord) -> None:
         for name in record.tables:

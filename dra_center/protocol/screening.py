@@ -1,4 +1,4 @@
-"""With keys: which messages the center ignores. Anyone may have put them in its folders."""
+"""The messages that a center with keys ignores, since anyone may write to its folders."""
 
 from collections.abc import Sequence
 

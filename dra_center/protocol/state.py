@@ -15,6 +15,8 @@ from dra_core.text import listing
 
 @dataclass(frozen=True)
 class Run:
+    """One run of the request: its keys, the tasks sent for it, and its record if it has ended."""
+
     spec: RunSpec  # as the request file has it now
     steps: list[tuple[Message, Entry]]  # the tasks of its latest attempt
     record: RunRecord | None
@@ -64,6 +66,8 @@ class Run:
 
 @dataclass(frozen=True)
 class RequestState:
+    """A whole request at one moment: its messages, its runs, and the replies that have come."""
+
     instructions: list[Message]
     runs: dict[str, Run]
     stale: list[RunRecord]  # of attempts and runs that are no more
@@ -136,8 +140,8 @@ def look(folder: RequestFolder, retry: bool = False, thorough: bool = False) -> 
                 *(s for s in earlier if s[1].attempt == entry.attempt),
                 (message, entry),
             ]
-    present = set(folder.msoc.names())
-    records = {record.run_id.casefold(): record for record in folder.msoc.records(present)}
+    present = folder.msoc.names()
+    records = {record.run_id.casefold(): record for record in folder.msoc.records()}
     for record in records.values():
         if record.request_token != token:
             raise ConfigError(

@@ -1,4 +1,4 @@
-"""Endings of which no copy was kept, as by version 0.1. They are final all the same."""
+"""Runs that ended with no copy of their results kept, as under version 0.1."""
 
 import numpy as np
 
@@ -34,7 +34,7 @@ def restore(
         kept = tuple(name for name in record.tables if name not in gone)
         warnings = (*record.warnings, f"The deleted tables {', '.join(gone)} {LOST}")
         record = record.model_copy(update={"tables": kept, "warnings": warnings})
-    folder.msoc.restore(record, found, anew=False)
+    folder.msoc.write(record, found, anew=False)
 
 
 def scores(

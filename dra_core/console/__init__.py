@@ -1,1 +1,1 @@
-"""What both commands need around their work: options, the log, templates and idle calls."""
+"""What both commands need around their work: options, the log, templates and waiting."""

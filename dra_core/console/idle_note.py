@@ -1,4 +1,4 @@
-"""Let a scheduler's call see that no file has changed since the last one found nothing to do.
+"""The note by which a scheduler's call sees that no file has changed since an idle call.
 
 Most of an idle call goes to importing and checking, so this module imports nothing of that. A note
 only ever saves time: one that is lost, damaged or of another version is passed over.
@@ -39,7 +39,7 @@ class _Unsettled(Exception):
 
 
 class _Sight:
-    """The places' names, sizes and times. No file is opened."""
+    """A hash of the places' names, sizes and times. No file is opened."""
 
     def __init__(self, places: Places, settled: float = float("inf")) -> None:
         self.places = places
@@ -83,7 +83,7 @@ def _folder() -> Path:
 
 
 class IdleNote:
-    """That of one command and its config, in the account's cache folder."""
+    """The record that a command last found nothing to do, kept in the account's cache folder."""
 
     def __init__(self, command: str, config: Path) -> None:
         self.config = config

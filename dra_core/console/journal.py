@@ -13,6 +13,8 @@ def now() -> str:
 
 
 class Journal:
+    """A command's running account of its work, on stderr and in its log."""
+
     def __init__(self, log: Path | None, quiet: bool = False) -> None:
         self._log = log
         self._quiet = quiet

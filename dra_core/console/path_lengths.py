@@ -1,4 +1,4 @@
-"""Windows refuses a long path unless it is set to allow them. `check` finds that in advance."""
+"""The check that a request's paths will fit within the limit that Windows sets."""
 
 import os
 import sys

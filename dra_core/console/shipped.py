@@ -1,4 +1,4 @@
-"""Find the templates and examples that are installed beside the code."""
+"""The templates and examples that are installed beside the code."""
 
 import shutil
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""File events, which only shorten a wait. Shares send none, and watches can run out."""
+"""A watch for new files. It only shortens a wait, since a share may send no events."""
 
 import contextlib
 import queue
@@ -24,7 +24,7 @@ _MOST_WATCHES = 8  # each takes threads, and one of the few watchers that a syst
 
 
 class Watch(events.FileSystemEventHandler):
-    """`inboxes` is a pattern for the paths of the subfolders whose files are news."""
+    """A watch on a folder's inboxes, which are the subfolders that match `inboxes`."""
 
     def __init__(self, folder: Path, inboxes: str) -> None:
         self._folder = folder

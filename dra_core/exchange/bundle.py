@@ -8,14 +8,15 @@ from pathlib import Path
 
 from dra_core import files
 from dra_core.errors import ConfigError
-from dra_core.exchange.mailbox import MAX_SEALED_BYTES, Mailbox
+from dra_core.exchange.mailbox import Mailbox
 from dra_core.exchange.message import CENTER, HEADER_NAME, Message, Unopened
 from dra_core.exchange.post import Post
-from dra_core.limits import MAX_HEADER_BYTES
 
 
 @dataclass(frozen=True)
 class Bundle:
+    """A zip file that has been verified, and the message in it."""
+
     path: Path
     message: Message
     contents: dict[str, bytes]
@@ -89,8 +90,7 @@ def _verified(path: Path, archive: zipfile.ZipFile, post: Post) -> Bundle:
     headers = [name for name in archive.namelist() if HEADER_NAME.fullmatch(name)]
     if len(headers) != 1:
         raise ValueError(f"it holds {len(headers)} headers, not one")
-    limit = MAX_SEALED_BYTES if post.has_keys else MAX_HEADER_BYTES
-    message = post.open(headers[0], member(headers[0], limit), path)
+    message = post.open(headers[0], member(headers[0], post.header_limit), path)
     if message is None:
         raise ValueError("its header does not match its hash")
     attachments = {}

@@ -1,4 +1,4 @@
-"""Keep two processes from working on one request at once."""
+"""The file lock that keeps two processes from working on one request at once."""
 
 import contextlib
 import errno

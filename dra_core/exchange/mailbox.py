@@ -23,7 +23,6 @@ from dra_core.limits import MAX_HEADER_BYTES
 INSTRUCTIONS = "inputfiles"  # the folder of the center's messages, on both sides
 TRIGGER = "files_done.ok"
 MANIFEST = "file_list.csv"
-MAX_SEALED_BYTES = 2 * MAX_HEADER_BYTES
 
 # Of the messages in one folder, why each is to be ignored, by its name. Asked only with keys.
 Judge = Callable[[list[Message]], Mapping[str, str]]
@@ -44,7 +43,7 @@ class Listing:
 
 
 class Mailbox:
-    """With keys and no judge, it takes only the party's own messages."""
+    """A folder of messages. With keys and no judge, it takes only the party's own."""
 
     def __init__(self, folder: Path, post: Post | None = None, judge: Judge | None = None) -> None:
         self.folder = folder
@@ -55,7 +54,7 @@ class Mailbox:
         self._sealed: dict[str, list[tuple[Seal, int]]] = {}
 
     def header_names(self) -> list[str]:
-        return sorted(filter(HEADER_NAME.fullmatch, files.unsorted_names(self.folder)))
+        return list(filter(HEADER_NAME.fullmatch, files.names_in(self.folder)))
 
     def require_known_formats(self) -> None:
         for path in (self.folder / name for name in self.header_names()):
@@ -90,8 +89,7 @@ class Mailbox:
     def _header(self, name: str) -> Message | None:
         if name not in self._headers:
             path = self.folder / name
-            limit = MAX_SEALED_BYTES if self._post.has_keys else MAX_HEADER_BYTES
-            message = self._post.open(name, files.read(path, limit) or b"", path)
+            message = self._post.open(name, files.read(path, self._post.header_limit) or b"", path)
             if message is None:
                 return None
             self._headers[name] = message
@@ -103,6 +101,11 @@ class Mailbox:
     def lacking(self, message: Message) -> list[str]:
         """The message's files that are missing, or do not match their hash."""
         return [file.name for file in message.carried if self._whole(file) is None]
+
+    def holds(self, message: Message) -> bool:
+        """Whether the message lies here whole."""
+        header = files.read(self.folder / message.name, len(message.raw))
+        return header == message.raw and not self.lacking(message)
 
     def _whole(self, file: Carried) -> bytes | None:
         content = files.read(self.folder / file.name, file.size)
@@ -121,7 +124,7 @@ class Mailbox:
         """The plain bytes of a file of a message that this mailbox has listed."""
         sealed = self._sealed.get(file.name)
         if not sealed:
-            return self._as_carried(file.as_carried())
+            return self._as_carried(file)
         from dra_core.crypto.envelope import open_part
 
         for seal, position in sealed:
@@ -205,8 +208,3 @@ class Archive:
     def keep(self, round_: int, contents: Mapping[str, bytes]) -> Message:
         """Returns the message that counts for this round, which another process may have made."""
         return self.box(round_).claim(contents)
-
-
-def is_published(message: Message, outbox: Mailbox) -> bool:
-    header = files.read(outbox.folder / message.name, len(message.raw))
-    return header == message.raw and not outbox.lacking(message)

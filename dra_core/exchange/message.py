@@ -10,7 +10,7 @@ import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Annotated, Any, ClassVar, Self
 
 from pydantic import Field, ValidationError, model_validator
@@ -79,21 +79,8 @@ def exit_code(outcomes: Iterable[Outcome]) -> ExitCode:
     return ExitCode.NOT_CONVERGED if Ending.NOT_CONVERGED in endings else ExitCode.DONE
 
 
-class Attachment(Model):
-    name: str = Field(pattern=rf"^({_SENDER})_r[0-9]+_[a-z0-9_-]{{1,64}}_[0-9a-f]{{16}}\.parquet$")
-    size: int = Field(ge=0, le=MAX_FILE_BYTES)
-    sha256: Digest
-
-    def matches(self, content: bytes | None) -> bool:
-        return self.as_carried().matches(content)
-
-    def as_carried(self) -> "Carried":
-        return Carried(self.name, self.size, self.sha256)
-
-
-@dataclass(frozen=True)
-class Carried:
-    """An attachment as it lies in a folder or a zip, sealed or not."""
+class Carried(Model):
+    """A message's file as it lies in a folder or a zip, sealed or not."""
 
     name: str
     size: int
@@ -101,6 +88,14 @@ class Carried:
 
     def matches(self, content: bytes | None) -> bool:
         return content is not None and len(content) == self.size and sha256(content) == self.sha256
+
+
+class Attachment(Carried):
+    """A Parquet file, as a header lists it."""
+
+    name: str = Field(pattern=rf"^({_SENDER})_r[0-9]+_[a-z0-9_-]{{1,64}}_[0-9a-f]{{16}}\.parquet$")
+    size: int = Field(ge=0, le=MAX_FILE_BYTES)
+    sha256: Digest
 
 
 class Entry(Model):
@@ -115,7 +110,10 @@ class Entry(Model):
 
 
 class Header(Stored):
-    """The center asks in the oldest format that will do. A site answers in the center's own."""
+    """A message's JSON part: who sent it, in which round, and its entry for each run.
+
+    The center asks in the oldest format that will do. A site answers in the center's own.
+    """
 
     newest: ClassVar[int] = FORMAT
     request_id: FileName
@@ -176,12 +174,6 @@ def attach(sender: str, round_: int, run_id: str, content: bytes) -> Attachment:
     return Attachment(name=name, size=len(content), sha256=digest)
 
 
-@lru_cache(maxsize=32)
-def _header_of(raw: bytes) -> Header:
-    """Every look meets each header twice, in the outbox and in the archive."""
-    return Header.model_validate_json(raw)
-
-
 @dataclass(frozen=True)
 class Seal:
     """What opening a sealed header has shown."""
@@ -211,7 +203,7 @@ class Message:
             check_version(Header, raw, where)
             return None
         try:
-            message = cls(_header_of(raw), raw)
+            message = cls(Header.model_validate_json(raw), raw)
         except ValidationError as error:
             check_version(Header, raw, where)
             raise ConfigError(
@@ -232,7 +224,7 @@ class Message:
 
     @cached_property
     def carried(self) -> tuple[Carried, ...]:
-        return self.seal.files if self.seal else tuple(f.as_carried() for f in self.header.files)
+        return self.seal.files if self.seal else tuple(self.header.files)
 
     @property
     def file_names(self) -> list[str]:

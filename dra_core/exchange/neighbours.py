@@ -1,4 +1,4 @@
-"""Tell dra's request folders from those of other programs in PopMedNet's monitor folder."""
+"""The signs that a folder in PopMedNet's monitor folder is another program's."""
 
 import contextlib
 import re

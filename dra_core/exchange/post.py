@@ -1,4 +1,4 @@
-"""How a party writes and reads messages: plain, or with `known_keys` signed and sealed.
+"""A party's writer and reader of messages: plain, or with `known_keys` signed and sealed.
 
 Without keys, nothing here imports `cryptography`.
 """
@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 from dra_core.errors import ConfigError
 from dra_core.exchange.key_places import KeyPlaces
 from dra_core.exchange.message import UNSIGNED, Header, Message, is_sealed, party
+from dra_core.limits import MAX_HEADER_BYTES
 
 if TYPE_CHECKING:
     from dra_core.crypto.keys import Keyring
@@ -17,13 +18,13 @@ if TYPE_CHECKING:
 
 
 class Post:
+    """One party's means to wrap, open and judge messages. Its keys are loaded on first use."""
+
     def __init__(self, places: KeyPlaces | None = None) -> None:
         self._places = places if places and places.known_keys else None
         self._sealer: Sealer | None = None
-
-    @property
-    def has_keys(self) -> bool:
-        return self._places is not None
+        self.has_keys = self._places is not None
+        self.header_limit = MAX_HEADER_BYTES * (2 if self.has_keys else 1)  # a seal takes room
 
     @property
     def sealer(self) -> "Sealer":

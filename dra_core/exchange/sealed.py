@@ -90,7 +90,8 @@ def _carried(envelope: Envelope) -> tuple[Carried, ...]:
     """Their names say nothing of runs, nor of plain content."""
     digests = ((part.size, part.sha256.hex()) for part in envelope.parts)
     return tuple(
-        Carried(f"{envelope.name}_{digest[:16]}.sealed", size, digest) for size, digest in digests
+        Carried(name=f"{envelope.name}_{digest[:16]}.sealed", size=size, sha256=digest)
+        for size, digest in digests
     )
 
 
@@ -99,6 +100,8 @@ def _readers_of(header: Header) -> set[str]:
 
 
 class Sealer:
+    """One party's keys, with which it seals what it sends and opens what it receives."""
+
     def __init__(self, places: KeyPlaces) -> None:
         self._places = places
         self.keyring = key_files.load_keyring(places)

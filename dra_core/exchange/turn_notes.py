@@ -7,7 +7,6 @@ from pathlib import Path
 
 from dra_core import files
 from dra_core.errors import ConfigError
-from dra_core.exchange.mailbox import MAX_SEALED_BYTES
 from dra_core.exchange.message import CENTER, Reason, Token, Unopened, is_sealed
 from dra_core.exchange.post import Post, ignoring
 
@@ -36,7 +35,7 @@ def turn_files(folder: Path, kind: str) -> list[tuple[int, Path]]:
 
 
 class TurnNotes:
-    """`token` gives the request's, if it is known yet."""
+    """One party's writer and reader of turn notes. `token` gives the request's, once known."""
 
     def __init__(self, post: Post, readers: Sequence[str], token: Callable[[], str | None]) -> None:
         self.are_sealed = post.has_keys
@@ -77,7 +76,7 @@ class TurnNotes:
 
     def _open(self, path: Path, sender: str, token: str | None) -> TurnNote:
         sealer = self._post.sealer
-        opened = sealer.open(path.stem, files.read(path, MAX_SEALED_BYTES) or b"")
+        opened = sealer.open(path.stem, files.read(path, self._post.header_limit) or b"")
         if opened.envelope.sender != sender:
             raise Unopened("is another party's")
         doubt = sealer.doubt(sender, {sender: opened.keys[sender]})

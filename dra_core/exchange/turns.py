@@ -35,6 +35,8 @@ def _messages(folder: Path) -> list[Message]:
 
 
 class Turns:
+    """One party's turns over PopMedNet: whose turn it is, and the sending of its own."""
+
     def __init__(
         self, sender: str, outbox: Path, inboxes: Sequence[Path], notes: TurnNotes
     ) -> None:

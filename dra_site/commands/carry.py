@@ -1,4 +1,4 @@
-"""`dra-site pack` and `unpack`."""
+"""`dra-site pack` and `unpack`: messages as zip files, to be carried by hand."""
 
 from pathlib import Path
 

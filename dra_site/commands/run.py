@@ -46,6 +46,8 @@ def _is_a_neighbour(folder: RequestFolder) -> bool:
 
 
 class Service:
+    """A running site, which steps through each of its request folders in turn."""
+
     def __init__(self, config: SiteConfig, once: bool, quiet: bool = False) -> None:
         self._config = config
         self._once = once

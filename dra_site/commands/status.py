@@ -1,4 +1,4 @@
-"""`dra-site status`."""
+"""`dra-site status`: where each request stands at this site, and what to do next."""
 
 from typing import Any
 

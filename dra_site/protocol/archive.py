@@ -30,6 +30,8 @@ class Kept:
 
 
 class ReplyArchive:
+    """One request's sent or held replies, each in a folder of its own."""
+
     def __init__(self, folder: Path, post: Post | None = None) -> None:
         self.folder = folder
         self._post = post

@@ -2,14 +2,13 @@
 
 from collections.abc import Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from dra_core.config.settings import Transfer
 from dra_core.console.waiting import FolderGone
 from dra_core.errors import ConfigError
 from dra_core.exchange import neighbours
 from dra_core.exchange.key_places import KeyPlaces
-from dra_core.exchange.mailbox import INSTRUCTIONS, Mailbox, is_published
+from dra_core.exchange.mailbox import INSTRUCTIONS, Mailbox
 from dra_core.exchange.message import CENTER, Entry, Header, Message, party, sender_of
 from dra_core.exchange.post import Post
 from dra_core.exchange.turn_notes import TurnNotes
@@ -21,9 +20,6 @@ from dra_site.protocol.dplocal import KEY, Dplocal
 from dra_site.protocol.screening import Screening
 from dra_site.protocol.state import RequestState, Stage, latest_of
 
-if TYPE_CHECKING:
-    from dra_core.crypto.keys import Keyring
-
 
 def key_places(config: SiteConfig) -> KeyPlaces:
     key_file = config.key_file or config.dplocal / KEY
@@ -31,6 +27,8 @@ def key_places(config: SiteConfig) -> KeyPlaces:
 
 
 class RequestFolder:
+    """One request's inbox and outbox at a site, and the stage that they show."""
+
     def __init__(self, config: SiteConfig, folder: Path) -> None:
         self.config = config
         self.path = folder
@@ -46,10 +44,6 @@ class RequestFolder:
         self.turns = (
             Turns(self.sender, self.outbox.folder, [self.inbox.folder], notes) if carried else None
         )
-
-    @property
-    def keyring(self) -> "Keyring | None":
-        return self.post.keyring
 
     def _token(self) -> str | None:
         messages = self.inbox.list_headers().messages
@@ -106,7 +100,7 @@ class RequestFolder:
 
     def look(self) -> RequestState:
         self.require_reachable()
-        if self.keyring is None and (astray := self._astray()):
+        if self.post.keyring is None and (astray := self._astray()):
             raise ConfigError(astray[0])
         found = self.inbox.list_headers()
         self.require_one_request(found.messages)
@@ -176,7 +170,7 @@ class RequestFolder:
     def _is_out(self, reply: Message) -> bool:
         if self.turns:
             return reply.name in self.turns.carried()
-        if not is_published(reply, self.outbox):
+        if not self.outbox.holds(reply):
             return False
         # A second site with this dp_cd would overwrite the manifest; the center will name it.
         return self.outbox.is_announced(reply) or self.is_contested(reply)

@@ -1,4 +1,4 @@
-"""Catch up with the outbox, when dplocal has been restored from an older backup.
+"""The repair of a site's records, when dplocal has been restored from an older backup.
 
 A reply enters the ledger before it leaves. So one that lies in the outbox and not in the ledger
 shows a gap. It is recorded as found; and if it is this site's own it is adopted into the archive,

@@ -22,6 +22,8 @@ class Stage(StrEnum):
 
 @dataclass(frozen=True)
 class RequestState:
+    """A request's stage at this site, with the messages that it concerns."""
+
     stage: Stage
     instruction: Message | None = None  # the center's latest
     reply: Message | None = None

@@ -36,7 +36,10 @@ def _keep(archive: ReplyArchive, instruction: Message, contents: dict[str, bytes
 
 
 class Stepper:
-    """`packs` is whether the caller packs the reply, so that nobody need be told to."""
+    """A site's worker on one request: it answers, holds, sends or closes, as the files require.
+
+    `packs` is whether the caller packs the reply, so that nobody need be told to.
+    """
 
     def __init__(
         self, folder: RequestFolder, journal: Journal, lasting_cache: bool, packs: bool = False
@@ -185,7 +188,7 @@ class Stepper:
                 request,
                 self.journal,
                 self._lasting_cache,
-                self.folder.keyring,
+                self.folder.post.keyring,
             )
             self._responders[header.request_token] = responder
         return self._responders[header.request_token]

@@ -210,9 +210,9 @@ def test_one_site_cannot_answer_for_another(keyed, assert_right):
     (true,) = forger.outbox.list_headers().messages
     header = true.header.model_copy(update={"sender": "site1", "runs": ()})
     forger.post.sealer.keyring = dataclasses.replace(
-        forger.keyring,
+        forger.post.keyring,
         party="site1",
-        known={**forger.keyring.known, "site1": forger.keyring.private.public},
+        known={**forger.post.keyring.known, "site1": forger.post.keyring.private.public},
     )
     center_of(net).inbox("1").put(forger.post.wrap(header, {}))
     assert_named_once(net.center, "is signed with another key", "for site 1")
