@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from figures import MILLION, Row, agreement, in_turn, megabytes, ratio, remarked
-from harness import HERE, Cohort, Fitted, Measured, Request, study, together
+from harness import HERE, Cohort, Fitted, Measured, Request, dask_cluster, study, together
 
 ROWS, OUTCOMES = 600_000, 20
 WEIGHTED, MATCHED = {"ps_weight": "overlap"}, {"ps_match": 1}
@@ -44,8 +44,8 @@ def growth(root: Path) -> Iterator[Row]:
     )
     long = ours(Cohort.of_claims(root, 10 * ROWS), **WEIGHTED)()
     yield ratio("10 times the rows", long.seconds, base.seconds, "the study", 12)
-    yield ratio("10 times the outcomes", wide.seconds, base.seconds, "the study", 6)
-    yield ratio("From 2 outcomes to the study's 20", base.seconds, narrow.seconds, "2 outcomes", 6)
+    yield ratio("10 times the outcomes", wide.seconds, base.seconds, "the study", 10)
+    yield ratio("From 2 outcomes to the study's 20", base.seconds, narrow.seconds, "2 outcomes", 10)
 
 
 def score(root: Path) -> Iterator[Row]:
@@ -71,10 +71,11 @@ def score(root: Path) -> Iterator[Row]:
 def claims_on_dask(root: Path) -> Iterator[Row]:
     cohort = Cohort.of_claims(root, ROWS, sites=1)
     keys = study(cohort, OUTCOMES, **WEIGHTED)
-    local, spread = in_turn(
-        lambda: Request(cohort, keys).run(),
-        lambda: Request(cohort, keys, engine="dask").run(),
-        repeats=1,
-    )
+    with dask_cluster() as engine:
+        local, spread = in_turn(
+            lambda: Request(cohort, keys).run(),
+            lambda: Request(cohort, keys, **engine).run(),
+            repeats=1,
+        )
     row = ratio("The study at one site, `engine: dask`", spread.seconds, local.seconds, "local")
     yield remarked(row, agreement(spread.estimates, local.estimates, 1e-10))

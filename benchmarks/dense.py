@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from figures import MILLION, Row, agreement, in_turn, megabytes, ratio, remarked
-from harness import HERE, Cohort, Fitted, Keys, Measured, Request, cox_runs, together
+from harness import HERE, Cohort, Fitted, Keys, Measured, Request, cox_runs, dask_cluster, together
 
 BY_SITE, ACROSS_SITES = {"strata_vars": "dp_cd"}, {}
 # lifelines stops about 1e-6 short of the optimum.
@@ -126,6 +126,7 @@ def keys(root: Path) -> Iterator[Row]:
 
 def dask(root: Path) -> Iterator[Row]:
     cohort = Cohort.simulate(root, MILLION, sites=1)
-    local, spread = in_turn(ours(cohort, BY_SITE), ours(cohort, BY_SITE, engine="dask"))
+    with dask_cluster() as engine:
+        local, spread = in_turn(ours(cohort, BY_SITE), ours(cohort, BY_SITE, **engine))
     row = ratio("1M rows at one site, `engine: dask`", spread.seconds, local.seconds, "local")
     yield remarked(row, agreement(spread.estimates, local.estimates, 1e-10))

@@ -1,8 +1,9 @@
-"""Run whole processes, and measure them.
+"""The harness of the benchmarks: it runs whole processes, and measures them.
 
 This process imports nothing heavy: a child's peak memory starts from its parent's.
 """
 
+import contextlib
 import csv
 import json
 import os
@@ -12,6 +13,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -58,8 +60,20 @@ def _wait_for(processes: list[subprocess.Popen[bytes]]) -> list[resource.struct_
     return [usages[process.pid] for process in processes]
 
 
+@contextlib.contextmanager
+def dask_cluster() -> Iterator[dict[str, str]]:
+    """A running cluster, as the keys that send a site's work to it."""
+    command = [sys.executable, HERE / "cluster.py"]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as cluster:
+        if not (address := cluster.stdout.readline().decode().strip()):
+            raise SystemExit("The Dask cluster did not start. Run cluster.py alone to see why.")
+        yield {"engine": "dask", "dask_scheduler": address}
+
+
 @dataclass(frozen=True)
 class Cohort:
+    """Simulated rows on disk, in a folder for each site."""
+
     folder: Path
     width: int
     sites: int
@@ -129,7 +143,7 @@ def study(cohort: Cohort, outcomes: int, **design: object) -> Keys:
 
 
 class Request:
-    """On a shared folder. `signed` gives every party a key."""
+    """One request, with its center and sites on a shared folder. `signed` gives each a key."""
 
     def __init__(
         self, cohort: Cohort, keys: Keys, signed: bool = False, **site_keys: object
