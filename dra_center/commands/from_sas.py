@@ -1,4 +1,4 @@
-"""Turn a SAS wrapper's `%distributed_regression` calls into a request file."""
+"""`dra-center from-sas`: a request file from a SAS wrapper's `%distributed_regression` calls."""
 
 import contextlib
 import math
@@ -28,7 +28,7 @@ _MOST_NOTES = 1_000
 
 
 class _Wrapper:
-    """Reads statements in order, so that each call sees the `%let` values of its place."""
+    """A SAS program, read in order so that each call sees the `%let` values of its place."""
 
     def __init__(self, text: str) -> None:
         self.variables: dict[str, str] = {}
@@ -96,35 +96,23 @@ class _Wrapper:
         return end
 
     def _macro(self, call: re.Match[str]) -> int:
-        arguments, end = self._arguments(call.end())
+        arguments, end = _arguments(self._text, call.end())
+        if end is None:
+            line = self._text.count("\n", 0, call.end()) + 1
+            raise ValueError(f"a macro call near line {line} is never closed. Add its ).")
         if call[1].lower() == "distributed_regression":
             if len(self.calls) == MAX_RUNS:
                 raise ValueError(f"it has over {MAX_RUNS} calls, a request's limit. Split it.")
             self.calls.append(self._call(call.start(), arguments))
         elif call[1].lower() != "create_cox_reg_rpt":  # the report is written anyway
             self._note(call.start(), f"the macro %{call[1]} is not run")
-        return end
+        return end + 1
 
     def _library(self, at: int, path: str) -> None:
         if re.search(r"[&%]\w", path):
             self._note(at, f"the library infolder is {path}. Set infolder yourself")
         else:
             self.infolder = path
-
-    def _arguments(self, start: int) -> tuple[list[str], int]:
-        arguments, depth = [], 0
-        for mark in re.compile(rf"{_QUOTED}|[(),]").finditer(self._text, start):
-            if mark[0] in ",)" and not depth:
-                arguments.append(self._text[start : mark.start()])
-                start = mark.end()
-                if mark[0] == ")":
-                    return arguments, start
-            else:
-                depth += {"(": 1, ")": -1}.get(mark[0], 0)
-        raise ValueError(
-            f"a macro call near line {self._text.count(chr(10), 0, start) + 1} is never closed. Add"
-            " its )."
-        )
 
     def _resolved(self, value: str) -> str:
         for _ in range(10):  # && and nested quoting each need a further pass
@@ -173,7 +161,7 @@ class _Wrapper:
     def _data_set_options(self, at: int, options: str) -> dict[str, str]:
         found = {}
         if opening := re.search(r"\bwhere ?= ?\(", options, re.IGNORECASE):
-            end = _closing_bracket(options, opening.end())
+            end = _arguments(options, opening.end())[1] or len(options)
             condition = options[opening.end() : end].strip()
             options = options[: opening.start()] + options[end + 1 :]
             found["where"] = self._where(at, condition)
@@ -213,13 +201,18 @@ class _Wrapper:
             yield word
 
 
-def _closing_bracket(text: str, start: int) -> int:
-    depth = 1
-    for mark in re.compile(rf"{_QUOTED}|[()]").finditer(text, start):
-        depth += {"(": 1, ")": -1}.get(mark[0], 0)
-        if not depth:
-            return mark.start()
-    return len(text)
+def _arguments(text: str, start: int) -> tuple[list[str], int | None]:
+    """What commas divide after an opening bracket, and the place of its closing one, if any."""
+    arguments, depth = [], 0
+    for mark in re.compile(rf"{_QUOTED}|[(),]").finditer(text, start):
+        if mark[0] in ",)" and not depth:
+            arguments.append(text[start : mark.start()])
+            start = mark.end()
+            if mark[0] == ")":
+                return arguments, mark.start()
+        else:
+            depth += {"(": 1, ")": -1}.get(mark[0], 0)
+    return arguments, None
 
 
 def _scalar(value: str) -> str:

@@ -60,7 +60,10 @@ def _constant(operand: str) -> tuple[str, float | str] | None:
 
 
 class Condition:
-    """`blurred` has the special missing values that it tells from the others, as dra cannot."""
+    """A SAS condition and its `text` in dra's spelling.
+
+    `blurred` has the special missing values that it tells from the others, as dra cannot.
+    """
 
     def __init__(self, sas: str) -> None:
         self.blurred: list[str] = []

@@ -5,7 +5,6 @@ In dra they give a missing value. Each part of the condition is given every pair
 and dra's, that it could have. That may see a difference where there is none, but misses none.
 """
 
-import functools
 import itertools
 
 from dra_center.commands.sas_conditions import HOLDS_FOR
@@ -22,7 +21,7 @@ _MAY_HAVE_NO_VALUE = ("/", "**", "log", "sqrt")
 
 
 def may_differ(condition: Expression) -> bool:
-    """Tried with each column missing in turn, and with none."""
+    """Whether the two may disagree, with each column missing in turn or with none."""
     return any(_differs(condition, absent) for absent in (None, *condition.columns))
 
 
@@ -42,7 +41,6 @@ def _only(pairs: Pairs, if_possible: object) -> Pairs:
     return pairs if if_possible else frozenset()
 
 
-@functools.cache
 def _pairs(operation: str, *operands: Pairs) -> Pairs:
     if operation == "not":
         return frozenset((not sas, None if ours is None else not ours) for sas, ours in operands[0])

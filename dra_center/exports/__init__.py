@@ -1,1 +1,1 @@
-"""The files to hand on, made from the result tables alone."""
+"""Finished runs as their result tables give them, and the files that programs read."""

@@ -1,4 +1,4 @@
-"""Write the files that programs read. They do not depend on the key `report`."""
+"""The files of results that programs read. They are written whatever the key `report` says."""
 
 from collections.abc import Mapping
 from pathlib import Path

@@ -23,6 +23,8 @@ GROUPS = ("treated", "untreated")
 
 @dataclass(frozen=True)
 class Measure:
+    """What a model's estimates are, such as hazard ratios, and their columns in `p_est`."""
+
     name: str
     short: str
     columns: tuple[str, str, str]  # the value and its limits
@@ -61,7 +63,7 @@ class Effect:
         return cls(note="not converged") if "converge" in note else cls(value, low, high)
 
     def times(self, factor: float, is_ratio: bool) -> "Effect":
-        """That of the coefficient times `factor`. Below 0, the limits change places."""
+        """The effect of the coefficient times `factor`. Below 0, the limits change places."""
 
         def scaled(value: float | None) -> float | None:
             if value is None or not is_ratio:
@@ -76,6 +78,8 @@ class Effect:
 
 @dataclass(frozen=True)
 class Term:
+    """One coefficient of a model, with its row of `p_est`."""
+
     variable: str
     level: str
     is_intercept: bool
@@ -114,6 +118,8 @@ class Names:
 
 
 class Run:
+    """One finished run: its result tables, its labels, and its estimate of the exposure."""
+
     def __init__(self, msoc: Results, record: RunRecord, spec: RunSpec, request: Request | None):
         self._msoc = msoc
         self._rows: dict[str, list[Row]] = {}
@@ -131,7 +137,7 @@ class Run:
         return self._msoc.table(self.id, name)
 
     def rows(self, name: str) -> list[Row]:
-        """Of a small table; none if the run lacks it."""
+        """The rows of a small table, or none if the run lacks it."""
         if name not in self._rows:
             self._rows[name] = self.table(name).to_pylist() if self.has(name) else []
         return self._rows[name]
@@ -142,7 +148,7 @@ class Run:
 
     @cached_property
     def measure(self) -> Measure:
-        """Poisson's ratios are of risks where the outcome is 0 or 1. Older results do not say."""
+        """What the estimates are. Poisson's are risk ratios if the outcome is 0 or 1."""
         spec, measure = self.spec, _MEASURES[self.spec.family]
         if spec.family is not Family.POISSON or spec.offset:
             return measure
@@ -151,7 +157,7 @@ class Run:
 
     @cached_property
     def terms(self) -> list[Term]:
-        """The exposure first, and then as the model lists them."""
+        """The model's terms: the exposure first, and then as the model lists them."""
         columns = self.measure.columns
         if self.spec.firth:  # Wald's limits are poor just where the penalty is needed
             columns = (columns[0], "HRLowerPLCL", "HRUpperPLCL")
@@ -165,14 +171,14 @@ class Run:
 
     @cached_property
     def exposure(self) -> str | None:
-        """A weighted run of format 1 declares none, but its reader looks for one all the same."""
+        """The treatment's variable. A weighted run of format 1 declares none: it is the score's."""
         scored = self.spec.propensity
         return self.spec.exposure or (scored.outcome if scored else None)
 
     def contrast(self, term: Term) -> str:
         """A term's name, with the level that it is compared to."""
         name = self.names.term(term.variable, term.level)
-        reference = self.facts.get(f"Reference Level of {term.variable}")
+        reference = self._reference(term)
         return f"{name} vs {self.names.level(term.variable, reference)}" if reference else name
 
     def is_exposure(self, name: str | None) -> bool:
@@ -196,7 +202,7 @@ class Run:
         if not answer or sum(self.is_exposure(term.variable) for term in self.terms) > 1:
             return None
         if answer.level:
-            return {answer.level: 1.0, self._reference: -1.0}.get(self.treated_level)
+            return {answer.level: 1.0, self._reference(answer): -1.0}.get(self.treated_level)
         # Only in these runs do the sites insist on 0 and 1. Elsewhere the untreated may be 2.
         is_flag = spec.exposure_var or (spec.one_round and spec.censoring)
         return {"1": 1.0, "0": -1.0}.get(self.treated_level) if is_flag else None
@@ -214,12 +220,12 @@ class Run:
         return not self.modifiers and (self.sign is not None or not self.answer)
 
     def upright(self, effect: Effect) -> Effect:
-        """From an estimate of the exposure's term, as the model codes it."""
+        """Treated against untreated, from an estimate in the model's own coding."""
         return effect.times(self.sign or 1, self.measure.is_ratio)
 
     @property
     def effect(self) -> Effect:
-        """The exposure's. Where the steps ran out, the last of them is no answer."""
+        """The exposure's effect. Where the iterations ran out, the last of them is no answer."""
         if not self.answer or any(row["Status"] == 2 for row in self.rows("convrg_status")):
             return Effect(note=self.record.ending)
         return self.upright(self.answer.effect)
@@ -229,17 +235,14 @@ class Run:
         scored = self.spec.propensity
         return scored.event_value if scored and not self.spec.exposure_var else "1"
 
-    @property
-    def _reference(self) -> str:
-        return (
-            self.facts.get(f"Reference Level of {self.answer.variable}", "") if self.answer else ""
-        )
+    def _reference(self, term: Term) -> str:
+        return self.facts.get(f"Reference Level of {term.variable}", "")
 
     @property
     def _untreated_level(self) -> str:
-        treated = self.treated_level
-        if self.answer and self.answer.level:
-            return self._reference if self.answer.level == treated else self.answer.level
+        treated, answer = self.treated_level, self.answer
+        if answer and answer.level:
+            return self._reference(answer) if answer.level == treated else answer.level
         if self.sign and is_numeric(treated):
             return f"{float(treated) - self.sign:.9g}"
         return {"1": "0", "0": "1"}.get(treated, "")
@@ -247,6 +250,10 @@ class Run:
     def group_name(self, group: str) -> str:
         level = self.treated_level if group == "treated" else self._untreated_level
         return self.names.level(self.exposure or "", level, group.capitalize())
+
+    @property
+    def comparison(self) -> str:
+        return " against ".join(map(self.group_name, GROUPS))
 
     @property
     def is_weighted(self) -> bool:
@@ -261,7 +268,7 @@ class Run:
 
 
 def load_runs(msoc: Results, request: Request | None = None) -> list[Run]:
-    """The request gives only the labels: a run is as its record says."""
+    """Every finished run, as its record says. The request gives only the labels."""
     runs: dict[str, Run] = {}
     for record in msoc.records():
         spec = RunSpec.parse(record.spec, record.run_id)

@@ -1,1 +1,1 @@
-"""One self-contained HTML page, made from the result tables alone."""
+"""The report: one HTML page with its workbook and figures, made from the result tables alone."""

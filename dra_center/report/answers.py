@@ -25,20 +25,17 @@ def _scale(runs: Sequence[Run]) -> forest.Scale:
 def _tag(run: Run, scale: forest.Scale) -> str:
     """What a line must say of itself, because the heading cannot say it for all."""
     tags = [run.measure.short] * (run.measure.name != scale.measure)
-    return " ".join(
-        tags + [f"[{run.confidence} CI]"] * (run.confidence != scale.confidence)
-    ).strip()
+    tags += [f"[{run.confidence} CI]"] * (run.confidence != scale.confidence)
+    return " ".join(tags)
 
 
 def _estimate(run: Run, effect: Effect, scale: forest.Scale, style: str = "") -> Cell:
-    text = wording.effect_text(effect, run.measure.is_ratio)
-    if effect.value is None:
-        return Cell(text, "absent")
-    return Cell(f"{_tag(run, scale)} {text}".strip(), style)
+    text = wording.effect_text(effect, run.measure.is_ratio, _tag(run, scale))
+    return Cell(text, "absent" if effect.value is None else style)
 
 
 def _by_axis(runs: Sequence[Run]) -> Iterator[tuple[str, list[Run]]]:
-    """Ratios and differences cannot share one."""
+    """Each forest plot's suffix and runs. Ratios and differences cannot share an axis."""
     for suffix, is_ratio in (("", True), ("-linear", False)):
         if alike := [run for run in runs if run.measure.is_ratio == is_ratio]:
             yield suffix, alike
@@ -72,10 +69,7 @@ def _p(run: Run) -> float | None:
     """The test that goes with the limits."""
     if not run.answer or run.effect.note:
         return None
-    p: float | None = (
-        run.rows("glob_null_chisq")[0]["ProbChiSq"] if run.spec.firth else run.answer.p
-    )
-    return p
+    return run.rows("glob_null_chisq")[0]["ProbChiSq"] if run.spec.firth else run.answer.p
 
 
 def _answer_rows(run: Run, scale: forest.Scale, hiding: Suppression) -> Iterator[list[str | Cell]]:
@@ -100,7 +94,7 @@ def _notes(runs: Sequence[Run]) -> Iterator[str]:
     yield "People and events are those in the fit, unweighted."
     if units := dict.fromkeys(rates.unit(run) for run in runs if run.has("rates")):
         by_run = "" if len(units) == 1 else ", as each run's details say"
-        yield f"Rates are per 1,000 {' or '.join(units)}{by_run}, and weighted as the fit is."
+        yield f"Rates are per 1,000 {' or '.join(units)}{by_run}, and {rates.weighting(runs)}."
     if any(run.has("subgroups") for run in runs):
         yield "* Test that the effect is the same in each level."
     if any(map(_untested, runs)):
@@ -120,14 +114,8 @@ def _by_outcome(runs: Sequence[Run]) -> dict[str, list[Run]]:
     return outcomes
 
 
-def _lines(run: Run, scale: forest.Scale) -> Iterator[forest.Line]:
-    yield forest.Line(wording.analysis(run), run.effect, "main", _tag(run, scale))
-    for name, effect, _ in _subgroups(run):
-        yield forest.Line(name, effect, "part", _tag(run, scale))
-
-
 def exposures(runs: Sequence[Run], hiding: Suppression, gallery: Gallery) -> Iterator[Part]:
-    """Runs that give only a term stand apart, under a caption that claims no more."""
+    """The table and forest plot of the exposures. Runs that give only a term stand apart."""
     for name, compares in (("forest", True), ("forest-terms", False)):
         if alike := [run for run in runs if run.compares_groups == compares]:
             yield from _exposures(alike, hiding, gallery, name)
@@ -162,7 +150,10 @@ def _exposures(
         scale, lines = _scale(alike), list[forest.Line]()
         for outcome, own in _by_outcome(alike).items():
             lines += [forest.Line(outcome, None)] * has_headings
-            lines += [line for run in own for line in _lines(run, scale)]
+            for run in own:
+                tag = _tag(run, scale)
+                lines.append(forest.Line(wording.analysis(run), run.effect, "main", tag))
+                lines += [forest.Line(n, effect, "part", tag) for n, effect, _ in _subgroups(run)]
         yield from forest.plots(gallery, name + suffix, f"{caption}.", lines, scale)
 
 
@@ -172,7 +163,7 @@ def _terms(run: Run) -> list[tuple[str, Term]]:
 
 
 def models(runs: Sequence[Run], hiding: Suppression, gallery: Gallery) -> Iterator[Part]:
-    """The runs that have no exposure."""
+    """The table and forest plot of the runs that have no exposure."""
     if not runs:
         return
     scale, rows = _scale(runs), list[list[str | Cell]]()

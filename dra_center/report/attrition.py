@@ -1,4 +1,4 @@
-"""From the rows that were read to those that were fitted."""
+"""The report's attrition table: from the rows that were read to those that were fitted."""
 
 from collections.abc import Iterator, Sequence
 

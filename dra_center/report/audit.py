@@ -1,4 +1,4 @@
-"""Which counts can be shown so that no secret follows from them by adding and subtracting.
+"""The audit of counts: which can be shown so that no secret follows by adding and subtracting.
 
 Each count is an unknown. What a reader knows is a set of linear combinations of the unknowns: the
 identities, such as "the groups add up to the total", and the counts shown so far. A count is shown
@@ -23,6 +23,8 @@ def _eliminated(vector: _Vector, pivot: int, row: _Vector) -> _Vector:
 
 
 class Audit:
+    """What a reader can work out from the counts shown so far, and what must stay secret."""
+
     def __init__(self, identities: Iterable[Combination], secrets: Iterable[Combination]) -> None:
         self._places: dict[Hashable, int] = {}
         self._known: dict[int, _Vector] = {}  # in echelon form, by each row's last place
@@ -36,7 +38,7 @@ class Audit:
                 self._secrets_at[at].add(number)
 
     def allows(self, count: Hashable) -> bool:
-        """If so, the count is taken as shown."""
+        """Whether a count can be shown. If so, it is taken as shown."""
         return self._learn(self._unknown_part({count: 1}))
 
     def _unknown_part(self, combination: Combination) -> _Vector:

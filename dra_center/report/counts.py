@@ -10,7 +10,7 @@ ALL = "all"
 
 
 class Count(NamedTuple):
-    """Two that are equal may well count the same people, in whichever runs they stand."""
+    """A count of people or events. Equal ones may count the same people, even in other runs."""
 
     what: str  # "people", "events", or a reason for leaving rows out
     group: str
@@ -18,6 +18,8 @@ class Count(NamedTuple):
 
 
 class Headcount(NamedTuple):
+    """A group's people and events, where they are known."""
+
     people: Count | None = None
     events: Count | None = None
 
@@ -30,12 +32,14 @@ class Headcount(NamedTuple):
 
 
 class Attrition(NamedTuple):
+    """The rows that a run read, and those that it left out at each step."""
+
     read: Count
     excluded: list[Count]
 
     @property
     def remaining(self) -> list[Count]:
-        """Before the first exclusion, and after each."""
+        """The rows before the first exclusion, and after each."""
         counts = [self.read]
         for step in self.excluded:
             counts.append(Count("people", ALL, counts[-1].value - step.value))
@@ -85,7 +89,7 @@ def is_counted(rows: Sequence[Row]) -> bool:
 
 
 def is_weighted(run: Run, stage: str) -> bool:
-    """Whether `table1` is. Sets may be weighted there even where the fit takes no weights."""
+    """Whether `table1` is weighted. Sets may be, even where the fit takes no weights."""
     spec = run.spec
     by_sets = (spec.ps_match or 0) > 1 or (spec.is_conditional and not spec.ps_match)
     return bool(spec.weight) or (stage == "after" and (run.is_weighted or by_sets))
@@ -105,21 +109,20 @@ def cells(rows: Sequence[Row], stage: str, group: str) -> dict[str, int]:
 
 
 def network_rows(run: Run, table: str, stage: str) -> dict[str, Row]:
-    """By group."""
+    """A table's rows for the whole network at one stage, by group."""
     rows = run.rows(table)
     return {row["Group"]: row for row in rows if row.get("dp_cd") is None and row["Stage"] == stage}
 
 
-def events_in(rate: Row) -> float | None:
-    """Unweighted, where the table says."""
-    events: float | None = rate.get("Events") if rate.get("NEvents") is None else rate["NEvents"]
-    return events
+def _events(rate: Row) -> float | None:
+    """A group's events: unweighted, where the table has those."""
+    return rate.get("Events" if rate.get("NEvents") is None else "NEvents")
 
 
 def _by_group(run: Run, stage: str) -> dict[str, Headcount]:
     rates = network_rows(run, "rates" if run.has("rates") else "group_counts", stage)
     if all(group in rates for group in GROUPS):
-        return {g: Headcount.of(g, rates[g]["N"], events_in(rates[g])) for g in GROUPS}
+        return {g: Headcount.of(g, rates[g]["N"], _events(rates[g])) for g in GROUPS}
     weights = {row["Group"].lower(): row["N"] for row in run.rows("weight_sum")}
     if weights and stage == run.last_stage:
         return {g: Headcount.of(g, weights[g]) for g in GROUPS}
@@ -128,7 +131,7 @@ def _by_group(run: Run, stage: str) -> dict[str, Headcount]:
 
 
 def _largest(described: list[Row], group: str) -> int | None:
-    """A variable that some site held back describes fewer people."""
+    """A group's size in `table1`. A variable that some site held back describes fewer people."""
     name = group.capitalize()
     sizes = (row[f"N{name}"] + row[f"NMiss{name}"] for row in described if row[f"N{name}"])
     return max(sizes, default=None)
@@ -153,7 +156,7 @@ def _fitted(run: Run) -> Headcount:
 
 @functools.lru_cache(maxsize=2048)
 def headcounts(run: Run, stage: str) -> dict[str, Headcount]:
-    """Of everyone, and then of each group."""
+    """The people and events of everyone, and then of each group. Each cell of Table 1 asks."""
     groups = _by_group(run, stage)
     people, events = (
         None if None in pair else sum(count.value for count in pair)
@@ -178,7 +181,7 @@ def in_subgroup(row: Row) -> Headcount:
 
 
 def attrition(run: Run) -> Attrition | None:
-    """A run of format 1 has no such table, but has what it is made from."""
+    """A run's attrition. One of format 1 has no such table, but has what it is made from."""
     if steps := run.rows("attrition"):
         # The table names a condition by the rows that it keeps.
         reasons: dict[str, str] = {

@@ -1,7 +1,6 @@
 """Curves of risk with the numbers at risk."""
 
 import bisect
-import functools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,7 +11,7 @@ from matplotlib.figure import Figure
 
 from dra_center.exports.runs import GROUPS, Run
 from dra_center.report import counts, drawing, wording
-from dra_center.report.drawing import COLOURS, MARKERS, MUTED, WIDTH, Gallery
+from dra_center.report.drawing import COLOURS, MARKERS, MUTED, WIDTH, Gallery, evenly
 from dra_center.report.parts import Part, Remark
 from dra_center.report.suppression import Suppression
 from dra_center.report.wording import HIDDEN
@@ -20,11 +19,13 @@ from dra_core.maths.arrays import Floats
 from dra_core.values.labels import canonical
 
 MOST_CURVES = len(COLOURS)
-_MOST_POINTS, _MOST_THINNED_POINTS = 1500, 200
+_MOST_THINNED_POINTS = 200
 
 
 @dataclass(frozen=True)
 class _Curve:
+    """One group's cumulative risk over time, with its numbers at risk and its events."""
+
     name: str
     time: Floats
     at_risk: Floats  # weighted
@@ -40,7 +41,7 @@ class _Curve:
         return float(self.so_far[np.searchsorted(self.time, time, side="right")])
 
     def at_risk_at(self, time: float) -> float | None:
-        """At a step's end, or else at the next one. After the last step it is not known."""
+        """The number at risk at the first step that ends then or later, if there is one."""
         step = np.searchsorted(self.time, time * (1 - 1e-12))
         return float(self.at_risk[step]) if step < len(self.time) else None
 
@@ -52,7 +53,6 @@ class _Curve:
         return replace(self, time=times, risk=risk, is_stepped=not hides_steps)
 
 
-@functools.lru_cache(maxsize=8)
 def _curves(run: Run) -> list[_Curve]:
     table, variable = run.table("km"), run.spec.km_var or ""
     levels = np.array(table.column(0).to_pylist(), dtype=object)
@@ -88,15 +88,13 @@ def _spaced(wanted: Iterable[float], is_safe: Callable[[float, float], bool]) ->
     return kept[1:-1]
 
 
-def _is_withheld(run: Run, hiding: Suppression) -> bool:
-    """A curve starts at its group's size, and rises by its events."""
-    if not hiding.is_on:
-        return False
+def _is_withheld(run: Run, curves: Sequence[_Curve], hiding: Suppression) -> bool:
+    """Whether the curves would show a hidden count: each starts at a size, and rises by events."""
     sizes = counts.headcounts(run, run.last_stage)
     if not all(map(hiding.shows_rate, sizes.values())):
         return True
-    people = [float(curve.at_risk.max()) for curve in _curves(run)]
-    events = [curve.events_by(np.inf) for curve in _curves(run)]
+    people = [float(curve.at_risk.max()) for curve in curves]
+    events = [curve.events_by(np.inf) for curve in curves]
     # The curves may leave over a few of the run's people or events.
     for whole, parts in zip(sizes[counts.ALL], (people, events), strict=True):
         if whole and not run.is_weighted and not run.is_exposure(run.spec.km_var):
@@ -104,29 +102,26 @@ def _is_withheld(run: Run, hiding: Suppression) -> bool:
     return any(map(hiding.is_small, [*people, *events]))
 
 
-def _evenly(values: Floats, most: int) -> Floats:
-    places = np.linspace(0, len(values) - 1, min(most, len(values))).astype(int)
-    return np.take(values, np.unique(places))
-
-
-def _shown_times(run: Run, hiding: Suppression) -> list[float]:
-    """Under suppression: between any two, each group has no events or enough."""
-    curves = _curves(run)
+def _shown_times(run: Run, curves: Sequence[_Curve], hiding: Suppression) -> list[float]:
+    """The times to draw. Under suppression each group has no events or enough between any two."""
     steps = np.unique(np.concatenate([curve.time for curve in curves]))
     if not hiding.is_on:
-        return list(np.union1d(_evenly(steps, _MOST_POINTS), [curve.time[-1] for curve in curves]))
+        return list(np.union1d(steps[evenly(len(steps))], [curve.time[-1] for curve in curves]))
+    if _is_withheld(run, curves, hiding):
+        return []
 
     def is_safe(start: float, end: float) -> bool:
         return not any(hiding.is_small(c.events_by(end) - c.events_by(start)) for c in curves)
 
+    later = steps[steps > 0]
     return _spaced(
-        [*run.spec.risk_times, *_evenly(steps[steps > 0], _MOST_THINNED_POINTS)], is_safe
+        [*run.spec.risk_times, *later[evenly(len(later), _MOST_THINNED_POINTS)]], is_safe
     )
 
 
-def _marks(run: Run) -> list[float]:
+def _marks(run: Run, curves: Sequence[_Curve]) -> list[float]:
     """Where the numbers at risk stand: on the grid, if the curves have one."""
-    end = max(curve.time[-1] for curve in _curves(run))
+    end = max(curve.time[-1] for curve in curves)
     if unit := run.spec.km_unit:
         steps = int(end / unit + 1e-9)
         strides = range(-(-steps // 7), -(-steps // 3) + 1)
@@ -136,8 +131,8 @@ def _marks(run: Run) -> list[float]:
     return [float(mark) for mark in marks if 0 <= mark <= end]
 
 
-def _counted_times(run: Run, hiding: Suppression) -> list[float]:
-    """Under suppression: between any two, enough people leave each group, or nobody does."""
+def _counted_times(run: Run, curves: Sequence[_Curve], hiding: Suppression) -> list[float]:
+    """The times of numbers at risk. Under suppression, nobody or enough leave between any two."""
 
     def leaves_enough(curve: _Curve, start: float, end: float) -> bool:
         first = curve.at_risk_at(start) or 0
@@ -150,9 +145,9 @@ def _counted_times(run: Run, hiding: Suppression) -> list[float]:
         return not (hiding.is_small(left) or hiding.is_small(left - events))
 
     def is_safe(start: float, end: float) -> bool:
-        return all(leaves_enough(curve, start, end) for curve in _curves(run))
+        return all(leaves_enough(curve, start, end) for curve in curves)
 
-    return _spaced([0, *run.spec.risk_times, *_marks(run)], is_safe)
+    return _spaced([0, *run.spec.risk_times, *_marks(run, curves)], is_safe)
 
 
 def _at_risk_text(value: float | None, is_shown: bool) -> str:
@@ -160,19 +155,15 @@ def _at_risk_text(value: float | None, is_shown: bool) -> str:
 
 
 def curves_plot(run: Run, hiding: Suppression, gallery: Gallery) -> Iterator[Part]:
-    if gallery.is_full or not run.has("km") or not _curves(run):
+    name = f"{run.id}_curves"
+    if not (gallery.wants(name) and run.has("km") and (curves := _curves(run))):
         return
     # Unlike a few risks, a drawn curve and its numbers at risk give each group's size.
     sizes = counts.headcounts(run, run.last_stage).values()
     hides_a_size = hiding.is_on and not all(hiding.shows(*own) for own in sizes)
-    if (
-        hides_a_size
-        or _is_withheld(run, hiding)
-        or len(times := np.array(_shown_times(run, hiding))) < 1
-    ):
+    if hides_a_size or not (times := _shown_times(run, curves, hiding)):
         yield Remark(f"The curves of {run.label} are left out: they would show small counts.")
         return
-    curves = _curves(run)
     is_competing = bool(run.spec.competing_values)
     method = "Aalen-Johansen cumulative incidence" if is_competing else "Kaplan-Meier estimates"
     weighted = ", weighted as the fit is" * run.is_weighted
@@ -185,9 +176,9 @@ def curves_plot(run: Run, hiding: Suppression, gallery: Gallery) -> Iterator[Par
     if len(curves) > MOST_CURVES:
         caption += f" These are the {MOST_CURVES} of {len(curves):,} curves with the most events."
         curves = sorted(curves, key=lambda curve: -curve.so_far[-1])[:MOST_CURVES]
-    marks, counted = _marks(run), _counted_times(run, hiding)
+    marks, counted = _marks(run, curves), _counted_times(run, curves, hiding)
     at_risk = [[_at_risk_text(c.at_risk_at(t), t in counted) for t in marks] for c in curves]
-    drawn = [curve.at(times, hiding.is_on) for curve in curves]
+    drawn = [curve.at(np.array(times), hiding.is_on) for curve in curves]
     if run.spec.km_unit:  # the events lie within the steps
         drawn = [replace(curve, is_stepped=False) for curve in drawn]
     titles = (
@@ -196,7 +187,7 @@ def curves_plot(run: Run, hiding: Suppression, gallery: Gallery) -> Iterator[Par
         "" if run.is_exposure(run.spec.km_var) else run.names.variable(run.spec.km_var or ""),
         "At risk (weighted)" if weighted else "At risk",
     )
-    yield gallery.draw(f"{run.id}_curves", caption, _draw, drawn, marks, at_risk, titles)
+    yield from gallery.draw(name, caption, _draw, drawn, marks, at_risk, titles)
 
 
 def _draw(
@@ -215,14 +206,9 @@ def _draw(
     drawing.write(figure, 0.06, foot - 0.56, counted, weight="bold")
     for at, (curve, colour, marker) in enumerate(zip(curves, COLOURS, MARKERS, strict=False)):
         times, (middle, low, high) = np.append(0, curve.time), np.pad(curve.risk, ((0, 0), (1, 0)))
-        style: dict[str, Any] = {
-            "color": colour,
-            "marker": marker,
-            "markersize": 4.5,
-            "markevery": [-1],
-        }
+        style: dict[str, Any] = {"color": colour, "marker": marker, "markersize": 4.5}
         style["drawstyle"] = "steps-post" if curve.is_stepped else "default"
-        handles += axes.plot(times, middle, linewidth=1.9 - 0.8 * (at % 2), **style)
+        handles += axes.plot(times, middle, linewidth=1.9 - 0.8 * (at % 2), markevery=[-1], **style)
         if len(curves) <= 3:
             step: Any = "post" if curve.is_stepped else None
             axes.fill_between(times, low, high, step=step, color=colour, alpha=0.13, linewidth=0)
@@ -239,7 +225,5 @@ def _draw(
     axes.legend(handles, names, title=drawing.label(legend), loc="upper left", alignment="left")
 
 
-def shown_risk_times(run: Run, hiding: Suppression) -> list[float]:
-    if not hiding.is_on:
-        return list(run.spec.risk_times)
-    return [] if _is_withheld(run, hiding) else _shown_times(run, hiding)
+def shown_risk_times(run: Run, hiding: Suppression) -> Sequence[float]:
+    return _shown_times(run, _curves(run), hiding) if hiding.is_on else run.spec.risk_times

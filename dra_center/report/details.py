@@ -1,13 +1,14 @@
-"""What the report says of one run, and in which order. It goes by the tables that the run has."""
+"""The details of one run in the report, made from whichever tables the run has."""
 
 import math
 from collections.abc import Iterator
 from statistics import NormalDist
+from typing import Any
 
 from dra_center.exports.runs import Effect, Row, Run, Term
 from dra_center.report import answers, curves, figures, forest, overlap, rates, table1, wording
 from dra_center.report.drawing import Gallery
-from dra_center.report.parts import Column, Grid, Part, Remark, Section, sections
+from dra_center.report.parts import Column, Grid, Part, Picture, Remark, Section, sections
 from dra_center.report.plain_tables import HEADS, plain
 from dra_center.report.suppression import Suppression
 from dra_core.text import one_line
@@ -18,6 +19,8 @@ _WITHOUT_COUNTS = (
     *("p_est", "type3", "glob_null_chisq", "cov_est", "ph_test", "site_het", "meta"),
     *("convrg_status", "ps_fit"),
 )
+_PH_TEST = "Score test for a trend over time"
+_PH_NOTE = "A small p speaks against proportional hazards."
 _COUNT_COLUMNS = ("N", "NTreated", "NUntreated")
 _FACTS_WITHOUT_COUNTS = (
     *("Data", "Censoring", "Event Value", "Competing", "Reference Level", "Alpha", "Ridge"),
@@ -26,6 +29,8 @@ _FACTS_WITHOUT_COUNTS = (
 
 
 class Details:
+    """One run's folded part of the report: its title, warnings and sections."""
+
     def __init__(self, run: Run, hiding: Suppression, gallery: Gallery) -> None:
         self.run, self._hiding, self._gallery = run, hiding, gallery
         self._slopes = [term for term in run.terms if not term.is_intercept]
@@ -40,7 +45,7 @@ class Details:
             ("Estimates", self._estimates()),
             ("The groups", self._groups()),
             ("Estimates by site", self._sites()),
-            ("Proportional hazards", self._ph_test()),
+            ("Proportional hazards", [plain(self.run, "ph_test", _PH_TEST, note=_PH_NOTE)]),
             ("Model and fit", self._fit()),
             ("Residuals", self._residuals()),
             ("Survival", self._baseline()),
@@ -54,9 +59,8 @@ class Details:
     def _draws(self, name: str) -> bool:
         return self._shows(name) and not self._gallery.is_full
 
-    def _is_new(self, figure: str) -> bool:
-        """Whether the summary has not drawn it already."""
-        return f"{self.run.id}_{figure}" not in self._gallery.pictures
+    def _draw(self, name: str, caption: str, *drawing: Any) -> list[Picture]:
+        return self._gallery.draw(f"{self.run.id}_{name}", caption, *drawing)
 
     def _grids(self, *without: str, **captions: str) -> Iterator[Grid]:
         hidden = (*without, *_COUNT_COLUMNS * self._hiding.is_on)
@@ -86,7 +90,7 @@ class Details:
             )
             table, cut = run.table("profile").to_pandas(), self._quantile**2 / 2
             table["Estimate"] *= run.sign or 1
-            yield self._gallery.draw(f"{run.id}_profile", caption, figures.profile, table, cut)
+            yield from self._draw("profile", caption, figures.profile, table, cut)
 
     def _forest(self, name: str, caption: str, lines: list[forest.Line]) -> Iterator[Part]:
         run = self.run
@@ -100,12 +104,9 @@ class Details:
         yield from self._grids(weight_sum="Weights")
         if not run.has("table1"):
             yield from self._grids(balance="Means by treatment group, before and after weighting")
-        if self._is_new("overlap"):
-            yield from overlap.overlap_plot(run, hiding, gallery)
-        if self._is_new("balance"):
-            yield from table1.balance_plot(run, hiding, gallery)
-        if self._is_new("curves"):
-            yield from curves.curves_plot(run, hiding, gallery)
+        yield from overlap.overlap_plot(run, hiding, gallery)
+        yield from table1.balance_plot(run, hiding, gallery)
+        yield from curves.curves_plot(run, hiding, gallery)
 
     def _wald(self, row: Row) -> Effect:
         if not row["StdErr"]:
@@ -137,26 +138,20 @@ class Details:
         random = (
             forest.Line(f"Random effects{partial}", shown(self._wald(r))) for r in own("meta")
         )
-        name = " against ".join(wording.group_names([self.run]))
-        heading = forest.Line(name if is_turned else self.run.contrast(term), None)
+        heading = forest.Line(self.run.comparison if is_turned else self.run.contrast(term), None)
         return [heading, *sites, forest.Line("Pooled rows", shown(term.effect), "pooled"), *random]
 
     def _sites(self) -> Iterator[Part]:
         fitted = [term for term in self._slopes if not term.effect.note]
         terms = fitted[: 1 if self.run.answer else _MOST_TERMS_BY_SITE]
-        if not self._gallery.is_full:
-            more = " The tables have the other terms." * (len(fitted) > len(terms))
-            lines = [line for term in terms for line in self._lines_by_site(term)]
-            yield from self._forest("sites", f"Each site's own fit, where it has one.{more}", lines)
+        more = " The tables have the other terms." * (len(fitted) > len(terms))
+        lines = [line for term in terms for line in self._lines_by_site(term)]
+        yield from self._forest("sites", f"Each site's own fit, where it has one.{more}", lines)
         if any(row["DF"] for row in self.run.rows("site_het")):
             yield from self._grids(
                 site_het="Cochran's test that the sites share each effect",
                 meta="Random-effects pooling of the sites' coefficients",
             )
-
-    def _ph_test(self) -> Iterator[Part]:
-        note = "A small p speaks against proportional hazards."
-        yield plain(self.run, "ph_test", "Score test for a trend over time", note=note)
 
     def _fact(self, description: str) -> str:
         value = self.run.facts[description]
@@ -181,7 +176,7 @@ class Details:
             yield Remark("Counts by site, stratum or bin, and what is made of them, are left out.")
 
     def _has_two_predictions(self) -> bool:
-        """As with one 0/1 term. A plot of residuals or an ROC curve then says nothing."""
+        """Whether the model predicts only two values, so that residuals and ROC say nothing."""
         if len(self._slopes) != 1:
             return False
         if self.run.answer or self._slopes[0].level:
@@ -203,10 +198,8 @@ class Details:
                 )
                 # Deviance residuals do not average to 0, even under the right model.
                 caption += " A trend or a curve is a sign of misfit." * (column != "MeanDeviance")
-                name = f"{self.run.id}_{column.removeprefix('Mean').lower()}"
-                yield self._gallery.draw(
-                    name, caption, figures.bubbles, bins, column, HEADS[column]
-                )
+                name = column.removeprefix("Mean").lower()
+                yield from self._draw(name, caption, figures.bubbles, bins, column, HEADS[column])
         yield from self._grids(resid_sum="Summary over all rows")
 
     def _baseline(self) -> Iterator[Part]:
@@ -226,7 +219,7 @@ class Details:
             groups = sorted(groups, key=lambda group: -len(group[1]))[:most]
         legend = ", ".join(HEADS.get(name) or run.names.variable(name) for name in strata)
         titles = (run.names.variable(time), legend)
-        yield self._gallery.draw(f"{run.id}_baseline", caption, figures.baselines, groups, titles)
+        yield from self._draw("baseline", caption, figures.baselines, groups, titles)
 
     def _calibration(self) -> Iterator[Part]:
         run = self.run
@@ -236,7 +229,7 @@ class Details:
                 "with no effect, and the solid diagonal a perfect calibration."
             )
             tables = (run.table(name).to_pandas() for name in ("roc", "hl_partition"))
-            yield self._gallery.draw(f"{run.id}_roc", caption, figures.roc_and_calibration, *tables)
+            yield from self._draw("roc", caption, figures.roc_and_calibration, *tables)
         for name, caption in (
             ("association", "Association"),
             ("hl_partition", "Hosmer-Lemeshow groups"),
@@ -251,8 +244,7 @@ class Details:
         yield from self._grids(iter_parms_hist="Iteration history")
         if run.record.ending != "converged" and self._draws("iter_parms_hist"):
             caption, history = "Approach to the last log-likelihood.", run.table("iter_parms_hist")
-            name = f"{run.id}_convergence"
-            yield self._gallery.draw(name, caption, figures.convergence, history.to_pandas())
+            yield from self._draw("convergence", caption, figures.convergence, history.to_pandas())
 
     def withheld(self) -> Iterator[str]:
         """Whatever the tables do not show row by row, or do not show at all."""

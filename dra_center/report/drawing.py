@@ -4,21 +4,22 @@ Shapes tell series apart, never colour alone, and never dashes: a dashed line me
 """
 
 import io
-import itertools
 import re
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import matplotlib as mpl
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from dra_center.report.parts import Picture
+from dra_core.maths.arrays import Ints
 from dra_core.text import one_line
 
 WIDTH = 7.2  # inches: two columns of a journal
-INK, MUTED, RULE, BAND = "#1c2733", "#5b6773", "#c9d0d7", "#f1f4f6"
+INK, MUTED, BAND = "#1c2733", "#5b6773", "#f1f4f6"
 COLOURS = ("#14507a", "#c0570f", "#1d7359", "#7a3b82", "#1c2733", "#8a6d00", "#a32b43", "#3a86b8")
 MARKERS = "os^DvP<X>*"
 NO_EFFECT: dict[str, Any] = {"color": MUTED, "linewidth": 0.8, "linestyle": (0, (4, 3))}
@@ -50,16 +51,9 @@ def label(text: object, most: int = 34) -> str:
     return words if len(words) <= most else words[: most - 1] + "…"
 
 
-def symbols() -> Iterator[dict[str, Any]]:
-    """Twenty that differ in shape or fill, and then in colour."""
-    for at in itertools.count():
-        colour = COLOURS[at % len(COLOURS)]
-        filled = at // len(MARKERS) % 2
-        yield {
-            "marker": MARKERS[at % len(MARKERS)],
-            "edgecolors": colour,
-            "facecolors": colour if filled else "none",
-        }
+def evenly(count: int, most: int = 1500) -> Ints:
+    """The places of at most so many of `count` points. More cannot be told apart on a page."""
+    return np.unique(np.linspace(0, count - 1, min(most, count)).astype(np.int64))
 
 
 def single(figure: Figure, height: float = 3.0) -> Axes:
@@ -69,14 +63,18 @@ def single(figure: Figure, height: float = 3.0) -> Axes:
 
 
 def placed(figure: Figure, left: float, bottom: float, width: float, height: float) -> Axes:
-    """In inches. Laying a figure out by measuring its text takes as long as drawing it."""
+    """Axes at a place in inches. Measuring the text to place them would double the time."""
     across, up = figure.get_size_inches()
     return figure.add_axes((left / across, bottom / up, width / across, height / up))
 
 
 def write(figure: Figure, x: float, y: float, text: str, **style: Any) -> None:
-    """In inches."""
+    """Put text at a place in inches."""
     figure.text(x, y, text, transform=figure.dpi_scale_trans, va="center_baseline", **style)
+
+
+def legend_above(axes: Axes, handles: Sequence[Any], names: Sequence[str]) -> None:
+    axes.legend(handles, names, loc="lower right", bbox_to_anchor=(1, 1), ncols=2, borderaxespad=0)
 
 
 def legend_beside(axes: Axes, title: str, handles: list[Any], labels: list[str]) -> Any:
@@ -91,12 +89,12 @@ def legend_beside(axes: Axes, title: str, handles: list[Any], labels: list[str])
     )
 
 
-def _svg(draw: Callable[[Figure], None], salt: str) -> str:
+def _svg(salt: str, draw: Callable[..., None], *arguments: Any) -> str:
     with warnings.catch_warnings(action="ignore"), mpl.rc_context():
         mpl.rcdefaults()  # a user's own style, such as one that calls TeX, is not for these
         mpl.rcParams.update(_STYLE | {"svg.hashsalt": salt})
         figure = Figure()
-        draw(figure)
+        draw(figure, *arguments)
         buffer = io.StringIO()
         figure.savefig(
             buffer, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type"))
@@ -117,12 +115,17 @@ class Gallery:
     def is_full(self) -> bool:
         return len(self.pictures) >= self._most
 
-    def draw(self, name: str, caption: str, draw: Callable[..., None], *arguments: Any) -> Picture:
-        """A run's figures are named `RunID_words-with-hyphens`, and the others have no `_`."""
+    def wants(self, name: str) -> bool:
+        """Whether there is room for a figure, and no earlier part of the page has drawn it."""
+        return not self.is_full and name not in self.pictures
+
+    def draw(self, name: str, caption: str, draw: Callable[..., None], *data: Any) -> list[Picture]:
+        """The figure, if it is wanted. Only a run's figures have a `_`, after the RunID."""
+        if not self.wants(name):
+            return []
         try:
-            picture = Picture(caption, name, _svg(lambda figure: draw(figure, *arguments), name))
+            self.pictures[name] = Picture(caption, name, _svg(name, draw, *data))
         except Exception as error:  # one figure's fault must not cost the page
             failure = f"{caption} This figure could not be drawn ({type(error).__name__})."
-            picture = Picture(failure, name, None)
-        self.pictures[name] = picture
-        return picture
+            self.pictures[name] = Picture(failure, name, None)
+        return [self.pictures[name]]

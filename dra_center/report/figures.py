@@ -8,65 +8,51 @@ import pandas as pd
 from matplotlib import ticker
 from matplotlib.figure import Figure
 
-from dra_center.report.drawing import (
-    COLOURS,
-    MARKERS,
-    MUTED,
-    NO_EFFECT,
-    WIDTH,
-    label,
-    legend_beside,
-    single,
-    symbols,
-)
+from dra_center.report import drawing
+from dra_center.report.drawing import COLOURS, MARKERS, MUTED, NO_EFFECT, WIDTH, evenly, label
 from dra_center.report.forest import mark_ratios
 
-_MOST_POINTS = 1500
 _DEEPEST_FALL = 8  # of the log-likelihood: four standard errors
 
 
-def _thinned(table: pd.DataFrame) -> pd.DataFrame:
-    """More points than this cannot be told apart on the page."""
-    return table.iloc[np.unique(np.linspace(0, len(table) - 1, _MOST_POINTS).astype(int))]
-
-
 def bubbles(figure: Figure, bins: pd.DataFrame, column: str, title: str) -> None:
-    """As in the paper, a bubble's radius is proportional to its bin's count."""
-    axes = single(figure)
+    """Mean residuals by bin. As in the paper, a bubble's radius goes with its bin's count."""
+    axes = drawing.single(figure)
     axes.axhline(0, color=MUTED, linewidth=0.6)
     widest = 16 if len(bins) <= 60 else 10
-    handles, names = [], []
-    for (site, own), symbol in zip(bins.groupby("dp_cd", sort=False), symbols(), strict=False):
-        own = _thinned(own)
+    handles = {}
+    for at, (site, whole) in enumerate(bins.groupby("dp_cd", sort=False)):
+        own, colour = whole.iloc[evenly(len(whole))], COLOURS[at % len(COLOURS)]
         area = np.maximum(widest * own["N"] / bins["N"].max(), 3) ** 2
-        handles.append(
-            axes.scatter(
-                own["MeanXBeta"], own[column], s=area, linewidths=1.1, alpha=0.85, **symbol
-            )
-        )
-        names.append(str(site))
+        # Twenty sites differ in shape or fill, and not in colour alone.
+        is_filled, shape = at // len(MARKERS) % 2, MARKERS[at % len(MARKERS)]
+        look: dict[str, Any] = {"edgecolors": colour, "facecolors": colour if is_filled else "none"}
+        look |= {"marker": shape, "linewidths": 1.1, "alpha": 0.85}
+        handles[str(site)] = axes.scatter(own["MeanXBeta"], own[column], s=area, **look)
     axes.margins(0.07)
     axes.set(xlabel="Mean linear predictor", ylabel=title)
-    for handle in legend_beside(axes, "Site", handles, names).legend_handles:
+    for handle in drawing.legend_beside(
+        axes, "Site", [*handles.values()], [*handles]
+    ).legend_handles:
         handle.set_sizes([45])
 
 
 def baselines(
     figure: Figure, groups: Sequence[tuple[str, pd.DataFrame]], titles: tuple[str, str]
 ) -> None:
-    """Each group's columns are its times and its survival."""
-    axes, handles, (time, legend) = single(figure), [], titles
+    """Baseline survival by stratum. Each group's columns are its times and its survival."""
+    axes, handles, (time, legend) = drawing.single(figure), [], titles
     for (_, whole), colour, marker in zip(groups, COLOURS, MARKERS, strict=False):
-        times, survival = _thinned(whole).to_numpy().T
+        times, survival = whole.to_numpy()[evenly(len(whole))].T
         shape: dict[str, Any] = {"marker": marker if legend else "", "markevery": [-1]}
         handles += axes.step([0, *times], [1, *survival], where="post", color=colour, **shape)
     axes.set(xlabel=label(time), ylabel="Survival")
     if legend:
-        legend_beside(axes, legend, handles, [label(name, 24) for name, _ in groups])
+        drawing.legend_beside(axes, legend, handles, [label(name, 24) for name, _ in groups])
 
 
 def convergence(figure: Figure, history: pd.DataFrame) -> None:
-    axes = single(figure, 2.0)
+    axes = drawing.single(figure, 2.0)
     gap = history["LogLike"].iloc[-1] - history["LogLike"]
     axes.plot(history["Iteration"], gap, "o-", color=COLOURS[0], markersize=4, clip_on=False)
     axes.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
@@ -74,10 +60,10 @@ def convergence(figure: Figure, history: pd.DataFrame) -> None:
 
 
 def profile(figure: Figure, table: pd.DataFrame, cut: float) -> None:
-    """The limits lie where the log-likelihood has fallen by `cut`."""
+    """The profile likelihood. The limits lie where it has fallen by `cut`."""
     from scipy.interpolate import CubicSpline
 
-    axes, table = single(figure, 2.3), table.dropna().sort_values("Estimate")
+    axes, table = drawing.single(figure, 2.3), table.dropna().sort_values("Estimate")
     beta = np.linspace(table["Estimate"].min(), table["Estimate"].max(), 2000)
     loglik = CubicSpline(table["Estimate"], table["LogLike"])(beta)
     near = loglik > loglik.max() - max(_DEEPEST_FALL, 2 * cut)
@@ -93,7 +79,7 @@ def roc_and_calibration(figure: Figure, roc: pd.DataFrame, partition: pd.DataFra
     figure.set_size_inches(WIDTH, 3.3)
     figure.set_layout_engine("constrained")
     left, right = figure.subplots(1, 2)
-    roc = _thinned(roc)
+    roc = roc.iloc[evenly(len(roc))]
     left.plot([0, *roc["_1MSPEC_"]], [0, *roc["_SENSIT_"]], color=COLOURS[0])
     left.plot([0, 1], [0, 1], **NO_EFFECT)
     left.set(title="ROC curve", xlabel="1 - specificity", ylabel="Sensitivity")

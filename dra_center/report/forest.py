@@ -44,7 +44,7 @@ class Scale(NamedTuple):
 def plots(
     gallery: Gallery, name: str, caption: str, lines: Sequence[Line], scale: Scale
 ) -> Iterator[Picture]:
-    """As many as the lines need, all on the same axis."""
+    """As many forest plots as the lines need, all on the same axis."""
     effects = [line.effect for line in lines if line.effect and line.effect.value is not None]
     if not effects:
         return
@@ -52,10 +52,8 @@ def plots(
     size, reach = -(-len(lines) // pages), _reach(effects, scale.is_ratio)
     caption += " The dashed line marks no effect."
     for page in range(pages):
-        if not gallery.is_full:
-            own = f"{name}-{page + 1}" if page else name
-            some = lines[page * size : (page + 1) * size]
-            yield gallery.draw(own, caption, _draw, some, scale, reach)
+        own, some = f"{name}-{page + 1}" if page else name, lines[page * size : (page + 1) * size]
+        yield from gallery.draw(own, caption, _draw, some, scale, reach)
 
 
 def _ends(effects: Sequence[Effect], is_ratio: bool) -> Iterator[float]:
@@ -85,7 +83,7 @@ def _reach(effects: Sequence[Effect], is_ratio: bool) -> tuple[float, float]:
 
 
 def mark_ratios(axes: Axes, low: float, high: float) -> None:
-    """Round numbers, with 1 always among them."""
+    """Make the axis a log scale, marked at round numbers with 1 always among them."""
     span = high / low
     subs = (1, 1.5, 2, 3, 5, 7) if span < 12 else (1, 2, 5) if span < 200 else (1,)
     close = ticker.MaxNLocator(6, steps=(1, 2, 5, 10))
@@ -96,18 +94,11 @@ def mark_ratios(axes: Axes, low: float, high: float) -> None:
     axes.xaxis.set_minor_locator(ticker.NullLocator())
 
 
-def _numbers(line: Line, scale: Scale) -> str:
-    if line.effect is None:
-        return ""
-    text = effect_text(line.effect, scale.is_ratio)
-    return text if line.effect.note else f"{line.measure} {text}".strip()
-
-
 def _draw(figure: Figure, lines: Sequence[Line], scale: Scale, reach: tuple[float, float]) -> None:
     height = _LINE * len(lines)
     figure.set_size_inches(WIDTH, _FOOT + height + _HEAD)
     names = [drawing.label(line.label, 44) for line in lines]
-    numbers = [_numbers(line, scale) for line in lines]
+    numbers = [effect_text(e, scale.is_ratio, tag) if e else "" for _, e, _, tag in lines]
     head = f"{scale.measure} ({scale.confidence} CI)"
     left = max(1.3, 0.35 + 0.066 * max(map(len, names)))
     right = 0.2 + 0.07 * max(map(len, [*numbers, head]))
@@ -140,7 +131,7 @@ def _draw(figure: Figure, lines: Sequence[Line], scale: Scale, reach: tuple[floa
 def _intervals(
     axes: Axes, effects: Mapping[int, Effect], kind: str, reach: tuple[float, float]
 ) -> None:
-    """An arrow stands for a limit that is off the axis, or not known."""
+    """Draw the lines of one kind. An arrow stands for a limit that is off the axis, or unknown."""
     if not effects:
         return
     shape, size, colour, face, thickness = _LOOKS[kind]

@@ -43,7 +43,7 @@ def _densities(run: Run, stage: str, hiding: Suppression) -> list[Floats]:
 
 
 def overlap_plot(run: Run, hiding: Suppression, gallery: Gallery) -> Iterator[Part]:
-    if gallery.is_full:
+    if not gallery.wants(f"{run.id}_overlap"):
         return
     stages = {s.capitalize(): _densities(run, s, hiding) for s in ("before", "after")}
     if stages := {stage: densities for stage, densities in stages.items() if densities}:
@@ -55,7 +55,7 @@ def overlap_plot(run: Run, hiding: Suppression, gallery: Gallery) -> Iterator[Pa
         drawn = score_histograms(run.rows("ps_dist"), "before", "N")
         if absent := [site for site in run.spec.sites if site not in drawn]:
             caption += f" It lacks site {listing(absent)}."
-        yield gallery.draw(f"{run.id}_overlap", caption, _draw, stages, names)
+        yield from gallery.draw(f"{run.id}_overlap", caption, _draw, stages, names)
 
 
 def _draw(figure: Figure, stages: Mapping[str, Sequence[Floats]], names: Sequence[str]) -> None:
@@ -72,4 +72,4 @@ def _draw(figure: Figure, stages: Mapping[str, Sequence[Floats]], names: Sequenc
         axes.set(xlim=(0, 1), ylim=(0, top), xlabel="Propensity score", title=stage)
         axes.locator_params(axis="y", nbins=4)
         axes.set_ylabel("" if at else "Density")
-    axes.legend(handles, names, loc="lower right", bbox_to_anchor=(1, 1), ncols=2, borderaxespad=0)
+    drawing.legend_above(axes, handles, names)

@@ -1,4 +1,4 @@
-"""Assemble `msoc/report.html`, and the workbook and the figures' files that go with it."""
+"""The page `msoc/report.html`, and the workbook and the figures' files that go with it."""
 
 from collections.abc import Iterable
 from pathlib import Path

@@ -1,5 +1,6 @@
 """What a report is made of. The page and the workbook both show these, and so agree."""
 
+import itertools
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -19,6 +20,8 @@ class Column(NamedTuple):
 
 @dataclass(frozen=True)
 class Grid:
+    """A table of the report, with its cells as they are printed."""
+
     caption: str
     columns: list[Column]
     rows: list[list[Cell]]
@@ -34,7 +37,7 @@ class Grid:
         note: str = "",
         sheet: str = "",
     ) -> "Grid":
-        """Without the columns that would be empty. A short row is filled out."""
+        """A grid without the columns that would be empty. A short row is filled out."""
         blanks = [Cell("")] * len(columns)
         cells = [
             [Cell(cell) if isinstance(cell, str) else cell for cell in row] + blanks[len(row) :]
@@ -47,10 +50,8 @@ class Grid:
     @property
     def spans(self) -> list[tuple[str, int]]:
         """The shared headings, and how many columns each is over."""
-        spans: list[tuple[str, int]] = []
-        for column in self.columns:
-            width = spans.pop()[1] if spans and spans[-1][0] == column.over else 0
-            spans.append((column.over, width + 1))
+        overs = itertools.groupby(column.over for column in self.columns)
+        spans = [(text, len(list(alike))) for text, alike in overs]
         return spans if any(text for text, _ in spans) else []
 
 
@@ -77,7 +78,7 @@ class Section:
 
 
 def sections(*titled: tuple[str, Iterable[Part]]) -> list[Section]:
-    """Those that have something to show."""
+    """The sections that have something to show."""
     every = (
         Section(title, [part for part in parts if not isinstance(part, Grid) or part.rows])
         for title, parts in titled

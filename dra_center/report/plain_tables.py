@@ -87,7 +87,7 @@ def _head(run: Run, column: str) -> str:
 
 
 def plain(run: Run, name: str, caption: str, without: Collection[str] = (), note: str = "") -> Grid:
-    """It has no rows if the run lacks the table."""
+    """A result table as a grid, which has no rows if the run lacks the table."""
     if not run.has(name):
         return Grid(caption, [], [])
     table, cut = run.table(name), []

@@ -1,6 +1,6 @@
-"""Events, time at risk and rates in each group."""
+"""The report's table of events, time at risk and rates in each group."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from dra_center.exports.runs import GROUPS, Row, Run
 from dra_center.report import counts, wording
@@ -14,6 +14,12 @@ def unit(run: Run) -> str:
     return "person-years" if run.spec.time_per_year else f"units of {time}"
 
 
+def weighting(runs: Sequence[Run]) -> str:
+    """How the rates are weighted. A conditional fit has no weights, but its groups' rates do."""
+    by_sets = any(counts.is_weighted(run, "after") and not run.is_weighted for run in runs)
+    return "weighted as the fit is" + ", or for a conditional fit by its sets or strata" * by_sets
+
+
 def _sizes(run: Run, row: Row) -> list[counts.Headcount]:
     sizes = counts.headcounts(run, row["Stage"])
     return [sizes[group] for group in ([row["Group"]] if row["Group"] in GROUPS else GROUPS)]
@@ -25,7 +31,7 @@ def _decimals(run: Run) -> int:
 
 
 def rate_text(run: Run, group: str, hiding: Suppression) -> str:
-    """Among the rows that were fitted."""
+    """A group's rate among the rows that were fitted."""
     row = counts.network_rows(run, "rates", run.last_stage).get(group)
     if row is None:
         return ""
@@ -52,7 +58,7 @@ def _rows(run: Run, hiding: Suppression) -> Iterator[list[str | Cell]]:
 def grid(run: Run, hiding: Suppression) -> Grid:
     heads = ("People", "Events", "Time at risk", f"Rate ({run.confidence} CI)")
     columns = [Column("Stage", False), Column("Group", False), *map(Column, heads)]
-    note = f"Rates are per 1,000 {unit(run)}. Time and rates are weighted as the fit is."
+    note = f"Rates are per 1,000 {unit(run)}. Time and rates are {weighting([run])}."
     if held := next((row["Note"] for row in run.rows("rates") if row["Note"]), ""):
         note += f" These totals lack some people: {hiding.prose(held)}."
     return Grid.of(f"Rates: {run.label}", columns, _rows(run, hiding), note, "Rates")

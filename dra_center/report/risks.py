@@ -1,4 +1,4 @@
-"""The risks at chosen times, and how the two groups' differ."""
+"""The report's table of risks at chosen times, and of how the two groups' risks differ."""
 
 from collections.abc import Iterator, Sequence
 

@@ -1,4 +1,4 @@
-"""The pages that a reviewer reads: the answer, and then whether to believe it."""
+"""The report's summary: the answer, and then whether to believe it."""
 
 from collections.abc import Iterator, Sequence
 
@@ -14,7 +14,7 @@ _TOLD_BY_ATTRITION = ("row was left out: ", "rows were left out: ")
 
 
 def _remarks(heading: str, said: Iterator[tuple[Run, str]], hiding: Suppression) -> Iterator[Part]:
-    """Once for all the runs that say the same."""
+    """Messages of one kind, each given once for all the runs that say it."""
     by_text: dict[str, list[str]] = {}
     for run, text in said:
         by_text.setdefault(hiding.prose(text), []).append(run.label)
@@ -41,16 +41,16 @@ def _warnings(runs: Sequence[Run], hiding: Suppression) -> Iterator[Part]:
 
 
 def _main_groups(runs: Sequence[Run], hiding: Suppression, gallery: Gallery) -> Iterator[Part]:
-    """Of the first run that has scores. Every run's own are in its details."""
+    """Table 1 and the plots of the first run that has scores."""
     described = [run for run in runs if run.has("table1") or run.has("balance")]
-    for main in sorted(described, key=lambda run: (not run.has("table1"), not run.spec.ps_runid))[
-        :1
-    ]:
-        yield table1.grid(main, hiding)
-        yield from overlap.overlap_plot(main, hiding, gallery)
-        yield from table1.balance_plot(main, hiding, gallery)
-        if len(described) > 1:
-            yield Remark("The details of each analysis have its own Table 1 and figures.")
+    if not described:
+        return
+    main = min(described, key=lambda run: (not run.has("table1"), not run.spec.ps_runid))
+    yield table1.grid(main, hiding)
+    yield from overlap.overlap_plot(main, hiding, gallery)
+    yield from table1.balance_plot(main, hiding, gallery)
+    if len(described) > 1:
+        yield Remark("The details of each analysis have its own Table 1 and figures.")
 
 
 def _curves(runs: Sequence[Run], hiding: Suppression, gallery: Gallery) -> Iterator[Part]:

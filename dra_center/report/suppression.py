@@ -161,6 +161,8 @@ def _by_importance(runs: Sequence[Run]) -> Iterator[Count | None]:
 
 
 class Suppression:
+    """The counts that one report may show, and the means to hide the others in cells and prose."""
+
     def __init__(self, runs: Sequence[Run], least: int) -> None:
         self.least = least
         self.is_on = least > 1

@@ -1,6 +1,5 @@
-"""Who is in each group, before and after the design, and how alike the groups are."""
+"""Table 1 and the balance plot: who is in each group, before and after the design."""
 
-import functools
 import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -23,28 +22,30 @@ _ENOUGH_FOR_PERCENTS = 100
 
 
 class _Variable:
-    """Its rows of table1, by stage."""
+    """One variable of Table 1: its levels, its cells, and the stages at which it is hidden."""
 
     def __init__(self, run: Run, rows: Sequence[Row], hiding: Suppression) -> None:
+        self._run, self._hiding = run, hiding
         self.name: str = rows[0]["Variable"]
         self.note = one_line(hiding.prose(next((r["Note"] for r in rows if r["Note"]), "")))
         self.levels = list(dict.fromkeys(row["Level"] or "" for row in rows))
         self.rows = {(row["Stage"], row["Level"] or ""): row for row in rows}
         before = [Sample.of(r, g) for r in rows if r["Stage"] == "before" for g in GROUPS]
-        is_class = self.levels != [""]
+        self.is_class = self.levels != [""]
         self._is_counted = counts.is_counted(rows)
         means = [sample.mean for sample in before if sample.mean is not None]
-        self.is_share = is_class or (
+        self.is_share = self.is_class or (
             self._is_counted and bool(means) and 0 <= min(means) <= max(means) <= 1
         )
         self.is_partial = "held back" in self.note
         # The sites that have the other value are those that held back, so 100% would be false.
         shares = means if self.is_share else []
         self.is_one_sided = self.is_partial and bool(shares) and set(shares) <= {0, 1}
-        self.hidden = {stage for stage, _ in self.rows if self._tells(run, stage, hiding)}
+        self.hidden = {stage for stage, _ in self.rows if self._tells(stage)}
 
-    def _tells(self, run: Run, stage: str, hiding: Suppression) -> bool:
+    def _tells(self, stage: str) -> bool:
         """One level's count follows from the others', so a variable goes whole or not at all."""
+        run, hiding = self._run, self._hiding
         if not hiding.is_on:
             return False
         if hiding.hides_variable(run, self.name, stage):
@@ -65,8 +66,49 @@ class _Variable:
         )
         return not hiding.shows(*(counts.in_subgroup(row).people for row in subgroups))
 
+    def values(self, stage: str, level: str) -> list[str | Cell]:
+        """Each group's mean or share, and their standardised difference."""
+        run, row = self._run, self.rows.get((stage, level))
+        if row is None or stage in self.hidden:
+            return [HIDDEN if row else ""] * 3
+        if self.is_one_sided:
+            return [LACKING] * 3
+        is_weighted, sizes = counts.is_weighted(run, stage), counts.headcounts(run, stage)
+        values = (
+            _value(
+                Sample.of(row, g), self.is_share, is_weighted, self._hiding.shows(sizes[g].people)
+            )
+            for g in GROUPS
+        )
+        is_off = stage == run.last_stage and abs(row["SMD"] or 0) > MOST_IMBALANCE
+        return [*values, Cell(wording.difference(row["SMD"]), "answer" * is_off)]
 
-@functools.lru_cache(maxsize=8)
+    def people(self, stage: str, only_missing: bool) -> list[str]:
+        """Each group's people who lack a value, or else all who are described."""
+        row, sizes = self.rows.get((stage, self.levels[0])), counts.headcounts(self._run, stage)
+        is_shown = only_missing or self._hiding.shows(*(sizes[g].people for g in GROUPS))
+        if row is None or stage in self.hidden or not is_shown:
+            return [HIDDEN if row else ""] * 2 + [""]
+        samples = (Sample.of(row, group) for group in GROUPS)
+        return [*(f"{s.missing + (0 if only_missing else s.known):,.0f}" for s in samples), ""]
+
+    def lines(self, stages: Sequence[str]) -> Iterator[list[str | Cell]]:
+        names = self._run.names
+        name = names.variable(self.name) + LACKING * self.is_partial
+        if self.is_class:
+            yield [name, *[""] * 3 * len(stages), self.note]
+        for level in self.levels:
+            head = Cell(names.level(self.name, level), "part") if self.is_class else Cell(name)
+            cells = (cell for stage in stages for cell in self.values(stage, level))
+            yield [head, *cells, "" if self.is_class else self.note]
+        if any(row["NMissTreated"] or row["NMissUntreated"] for row in self.rows.values()):
+            missing = (cell for s in stages for cell in self.people(s, only_missing=True))
+            yield [Cell("Missing", "part"), *missing]
+        if self.is_partial:
+            described = (cell for s in stages for cell in self.people(s, only_missing=False))
+            yield [Cell("People described", "part"), *described]
+
+
 def _variables(run: Run, hiding: Suppression) -> list[_Variable]:
     return [_Variable(run, rows, hiding) for rows in counts.described(run).values()]
 
@@ -83,71 +125,9 @@ def _value(sample: Sample, is_share: bool, is_weighted: bool, is_size_shown: boo
     return f"{round(sample.mean * sample.known):,} ({wording.percent(sample.mean)})"
 
 
-def _stage_cells(
-    run: Run, variable: _Variable, stage: str, level: str, hiding: Suppression
-) -> list[str | Cell]:
-    row = variable.rows.get((stage, level))
-    if row is None or stage in variable.hidden:
-        return [HIDDEN if row else ""] * 3
-    if variable.is_one_sided:
-        return [LACKING] * 3
-    is_weighted = counts.is_weighted(run, stage)
-    sizes = counts.headcounts(run, stage)
-    values = (
-        _value(Sample.of(row, g), variable.is_share, is_weighted, hiding.shows(sizes[g].people))
-        for g in GROUPS
-    )
-    is_off = stage == run.last_stage and abs(row["SMD"] or 0) > MOST_IMBALANCE
-    return [*values, Cell(wording.difference(row["SMD"]), "answer" * is_off)]
-
-
-def _missing_cells(variable: _Variable, stage: str) -> list[str]:
-    row = variable.rows.get((stage, variable.levels[0]))
-    if row is None or stage in variable.hidden:
-        return [HIDDEN if row else ""] * 2 + [""]
-    return [*(f"{Sample.of(row, group).missing:,.0f}" for group in GROUPS), ""]
-
-
-def _described_cells(run: Run, variable: _Variable, stage: str, hiding: Suppression) -> list[str]:
-    row, sizes = variable.rows.get((stage, variable.levels[0])), counts.headcounts(run, stage)
-    if (
-        row is None
-        or stage in variable.hidden
-        or not hiding.shows(*(sizes[g].people for g in GROUPS))
-    ):
-        return [HIDDEN if row else ""] * 2 + [""]
-    samples = (Sample.of(row, group) for group in GROUPS)
-    return [*(f"{sample.known + sample.missing:,.0f}" for sample in samples), ""]
-
-
-def _rows(run: Run, stages: Sequence[str], hiding: Suppression) -> Iterator[list[str | Cell]]:
-    sizes = (counts.headcounts(run, stage) for stage in stages)
-    people = [[*(hiding.text(own[group].people) for group in GROUPS), ""] for own in sizes]
-    yield ["People", *(cell for cells in people for cell in cells)]
-    blank = [""] * 3 * len(stages)
-    for variable in _variables(run, hiding):
-        name = run.names.variable(variable.name) + LACKING * variable.is_partial
-        is_class = variable.levels != [""]
-        if is_class:
-            yield [name, *blank, variable.note]
-        for level in variable.levels:
-            head = Cell(run.names.level(variable.name, level), "part") if is_class else Cell(name)
-            each = (_stage_cells(run, variable, stage, level, hiding) for stage in stages)
-            yield [
-                head,
-                *(cell for cells in each for cell in cells),
-                variable.note * (not is_class),
-            ]
-        if any(row["NMissTreated"] or row["NMissUntreated"] for row in variable.rows.values()):
-            missing = (cell for stage in stages for cell in _missing_cells(variable, stage))
-            yield [Cell("Missing", "part"), *missing]
-        if variable.is_partial:
-            known = (cell for s in stages for cell in _described_cells(run, variable, s, hiding))
-            yield [Cell("People described", "part"), *known]
-
-
 def grid(run: Run, hiding: Suppression) -> Grid:
     stages = [s for s in ("before", "after") if any(r["Stage"] == s for r in run.rows("table1"))]
+    variables = _variables(run, hiding)
     heads = (*map(run.group_name, GROUPS), "SMD")
     over = {"before": "Before" * (len(stages) > 1), "after": f"After: {wording.design(run)}"}
     columns = [
@@ -159,18 +139,22 @@ def grid(run: Run, hiding: Suppression) -> Grid:
         "Mean (SD), or people (%); weighted shares have no count. SMD is the standardised mean "
         f"difference, in bold where over {MOST_IMBALANCE} among the rows that were fitted."
     )
-    if any(variable.is_partial for variable in _variables(run, hiding)):
+    if any(variable.is_partial for variable in variables):
         note += (
             f" {LACKING} Lacks the sites at which a value is rare, so its numbers may mislead. "
             "None is given where those who are left all have one value."
         )
-    rows = _rows(run, stages, hiding) if stages else ()
-    return Grid.of(
-        f"Table 1. Characteristics of the groups: {run.label}", columns, rows, note, "Table 1"
-    )
+    people = ["People"]
+    for stage in stages:
+        people += [*(hiding.text(counts.headcounts(run, stage)[g].people) for g in GROUPS), ""]
+    lines = [line for variable in variables for line in variable.lines(stages)]
+    caption = f"Table 1. Characteristics of the groups: {run.label}"
+    return Grid.of(caption, columns, [people, *lines] if lines else [], note, "Table 1")
 
 
 class Imbalance(NamedTuple):
+    """A term's standardised mean difference, before and after the design."""
+
     name: str
     before: float | None
     after: float | None  # among the rows that were fitted
@@ -203,7 +187,9 @@ def imbalances(run: Run, hiding: Suppression) -> list[Imbalance]:
 
 
 def balance_plot(run: Run, hiding: Suppression, gallery: Gallery) -> Iterator[Part]:
-    every = imbalances(run, hiding) if run.spec.ps_runid and not gallery.is_full else []
+    every = (
+        imbalances(run, hiding) if run.spec.ps_runid and gallery.wants(f"{run.id}_balance") else []
+    )
     # A drawing's coordinates would give more digits than Table 1 prints.
     digits = 2 if hiding.is_on else 6
     terms, absent = [], []
@@ -224,7 +210,7 @@ def balance_plot(run: Run, hiding: Suppression, gallery: Gallery) -> Iterator[Pa
         caption += f" {LACKING} Held back by some sites."
     terms.sort(key=lambda term: -abs(term[1]))
     groups = " less ".join(drawing.label(run.group_name(group), 24) for group in GROUPS)
-    yield gallery.draw(f"{run.id}_balance", caption, _draw_balance, terms, groups)
+    yield from gallery.draw(f"{run.id}_balance", caption, _draw_balance, terms, groups)
 
 
 def _draw_balance(figure: Figure, terms: Sequence[tuple[str, float, float]], groups: str) -> None:
@@ -244,11 +230,4 @@ def _draw_balance(figure: Figure, terms: Sequence[tuple[str, float, float]], gro
     handles = axes.plot(before, at, "o", color=COLOURS[1], markerfacecolor="white", markersize=5)
     handles += axes.plot(after, at, "s", color=COLOURS[0], markersize=4.5)
     axes.set_xlabel(f"Standardised mean difference, {groups}")
-    axes.legend(
-        handles,
-        ["Before", "After"],
-        loc="lower right",
-        bbox_to_anchor=(1, 1),
-        ncols=2,
-        borderaxespad=0,
-    )
+    drawing.legend_above(axes, handles, ["Before", "After"])

@@ -31,7 +31,7 @@ def cell_text(column: str, value: object, decimals: int) -> str:
 
 
 def decimals_for(size: float | None, figures: int = 3, least: int = 0) -> int:
-    """Enough to show a number of this size to so many figures."""
+    """The decimals that it takes to show a number of this size to so many figures."""
     if not size or not math.isfinite(size):
         return max(least, 1)
     return min(max(figures - 1 - math.floor(math.log10(abs(size))), least), 12)
@@ -52,17 +52,17 @@ def with_limits(values: Sequence[float | None], decimals: int) -> str:
     return f"{middle} ({low or '?'} to {high or '?'})" if middle and (low or high) else middle
 
 
-def effect_text(effect: Effect, is_ratio: bool) -> str:
-    """Two decimals, and more where those would not tell the limits apart, or one from 0."""
+def effect_text(effect: Effect, is_ratio: bool, tag: str = "") -> str:
+    """An estimate and its limits, to two decimals or as many as tell them apart and from 0."""
     if effect.value is None:
         return "no finite estimate" if effect.note == "infinite" else effect.note
     values = (effect.value, effect.low, effect.high)
     width = None if effect.low is None or effect.high is None else effect.high - effect.low
     if not is_ratio:
-        return with_limits(values, decimals_for(width or effect.value, 2))
+        return f"{tag} {with_limits(values, decimals_for(width or effect.value, 2))}".strip()
     decimals = decimals_for(width and width / 3, 1, least=2) if effect.value > 0.1 else 2
     middle, low, high = (_ratio(value, decimals) for value in values)
-    return f"{middle} ({low} to {high})"
+    return f"{tag} {middle} ({low} to {high})".strip()
 
 
 def _ratio(value: float | None, decimals: int) -> str:
@@ -72,13 +72,11 @@ def _ratio(value: float | None, decimals: int) -> str:
 
 
 def analysis(run: Run) -> str:
-    """Its label, and what its estimate is of, if that is not the effect of treatment."""
+    """A run's label, and what its estimate is of, if that is not the effect of treatment."""
     if run.compares_groups or not run.answer:
         return run.label
-    if run.sign:
-        term = " against ".join(map(run.group_name, GROUPS))
-    else:
-        term = run.contrast(run.answer) + ", per unit" * (not run.answer.level)
+    own_term = run.contrast(run.answer) + ", per unit" * (not run.answer.level)
+    term = run.comparison if run.sign else own_term
     if others := listing(map(run.names.variable, run.modifiers)):
         term = f"main term only: {term}, at 0 or the reference level of {others}"
     return f"{run.label} ({term})"
@@ -88,15 +86,14 @@ def recoding(run: Run) -> str:
     """A caution, where the model's own table seems to contradict the answer."""
     if not run.answer or run.sign in (None, 1):
         return ""
-    groups = " against ".join(map(run.group_name, GROUPS))
     return (
-        f"The model's tables give {run.contrast(run.answer)} as the data code it. For {groups}, "
-        f"its coefficient is multiplied by {run.sign:g}."
+        f"The model's tables give {run.contrast(run.answer)} as the data code it. "
+        f"For {run.comparison}, its coefficient is multiplied by {run.sign:g}."
     )
 
 
 def difference(smd: float | None) -> str:
-    """A standardised one, which is infinite for groups that are wholly apart."""
+    """A standardised mean difference, which is infinite for groups that are wholly apart."""
     if smd is not None and math.isinf(smd):
         return "-" * (smd < 0) + "\N{INFINITY}"
     return fixed(smd, 2)
@@ -111,7 +108,7 @@ def limits(confidence: str) -> str:
 
 
 def group_names(runs: Sequence[Run]) -> list[str]:
-    """Their labels, if all the runs agree on them."""
+    """The names of the treated and the untreated: their labels, if all the runs agree on them."""
     each = {group: {run.group_name(group) for run in runs} for group in GROUPS}
     return [names.pop() if len(names) == 1 else group.capitalize() for group, names in each.items()]
 

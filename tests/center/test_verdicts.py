@@ -202,3 +202,11 @@ def test_a_poisson_model_of_a_yes_or_no_outcome_gives_a_risk_ratio(tmp_path):
     risks = ROWS.groupby("drug")["died"].mean()
     assert grids(msoc, "against Untreated")[0][0][-2].startswith(f"{risks[1] / risks[0]:.2f} (")
     assert "risk ratio" in words(msoc).lower() and "Rate ratio" not in words(msoc)
+
+
+def test_the_rates_of_a_conditional_fit_are_not_said_to_have_its_weights(tmp_path):
+    scored = COX | {"one_round": True, "ps_runid": "ps"}
+    strata = {"RunID": "strata", "ps_strata": 3, "ps_weight": "none", "strata_vars": "dp_cd ps_set"}
+    msoc, _ = reported(tmp_path, ROWS, [SCORE, scored | {"RunID": "weighted"}, scored | strata])
+    assert words(msoc).count("Time and rates are weighted as the fit is.") == 1
+    assert words(msoc).count("Time and rates are weighted as the fit is, or for a conditional") == 1
