@@ -1,8 +1,6 @@
-"""Text as people save it, and text made harmless for a terminal or a spreadsheet."""
+"""Text: decoded from bytes, made harmless for a terminal or a spreadsheet, and put in messages."""
 
-import codecs
 import difflib
-import functools
 import re
 from collections.abc import Iterable
 
@@ -11,40 +9,22 @@ _UNPRINTABLE = re.compile(
     r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]"
 )
 _PLAIN_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+NARROW_ENCODINGS = ("utf-8", "utf-8-sig", "cp1252")
+_ENCODINGS = (*NARROW_ENCODINGS, "utf-16", "utf-16-le", "utf-16-be", "utf-32")
 
 
-def wide_encoding(start: bytes) -> str | None:
-    """The UTF-16 or UTF-32 encoding that a file's first bytes show, if any."""
-    for mark, encoding in _MARKS:
-        if start.startswith(mark):
-            return encoding
-    head = start[:200]
-    if head.count(0) > len(head) / 3:
-        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    return None
+def decode(raw: bytes, encodings: Iterable[str] = _ENCODINGS) -> str:
+    """The text that some bytes hold, in whichever of these encodings fits."""
+    if raw.isascii() and b"\0" not in raw:  # spares nearly every command 0.1 s of loading chardet
+        return raw.decode()
+    import chardet
 
-
-def decode_narrow(raw: bytes) -> str:
-    """UTF-8 if it is valid, which Windows-1252 text all but never is; else Windows-1252."""
-    try:
-        return raw.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        return raw.decode("cp1252", errors="replace")
-
-
-def decode(raw: bytes) -> str:
-    wide = wide_encoding(raw)
-    return raw.decode(wide, errors="replace") if wide else decode_narrow(raw)
+    found = chardet.detect(raw, include_encodings=encodings, max_bytes=len(raw))
+    return raw.decode(found["encoding"] or "utf-8", errors="replace")
 
 
 def printable(text: str) -> str:
-    """Spell out whatever a terminal would obey."""
+    """The text, with whatever a terminal would obey spelled out."""
     return _UNPRINTABLE.sub(lambda found: ascii(found[0])[1:-1], text)
 
 
@@ -56,9 +36,8 @@ def is_number(text: str) -> bool:
     return _PLAIN_NUMBER.fullmatch(text) is not None
 
 
-@functools.lru_cache(maxsize=2**14)  # the runs of a study repeat the same names
 def spreadsheet_safe(text: str) -> str:
-    """Keep a spreadsheet from running a cell as a formula."""
+    """The text as a cell that no spreadsheet will run as a formula."""
     risky = text.lstrip().startswith(("=", "+", "-", "@")) and not is_number(text)
     return ("'" if risky else "") + printable(text)
 

@@ -1,4 +1,4 @@
-"""Read a YAML file as its author meant it.
+"""The reader of YAML config files, with limits on their size.
 
 Every value stays text until its key says what it is, so `07` is not octal, `no` is not false and
 `1e-4` is a number wherever one is wanted.

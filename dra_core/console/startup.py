@@ -1,4 +1,4 @@
-"""Keep start-up short: under cron, every round pays for it."""
+"""Settings of the Python process that shorten a command, which cron starts for every round."""
 
 import atexit
 import functools
@@ -27,7 +27,7 @@ class _NoPandas:
 
 
 def spare_pandas() -> None:
-    """pyarrow imports pandas on first use, only to ask whether its input is a DataFrame.
+    """Keep pyarrow from importing pandas only to ask whether its input is a DataFrame.
 
     That adds 30% to the time of a small site's answer, and 30 MB to its memory. Having once failed
     to find pandas, pyarrow looks again only when it is asked to make a DataFrame.

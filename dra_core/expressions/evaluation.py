@@ -1,4 +1,4 @@
-"""Work out a program's steps for one chunk of rows.
+"""The evaluator of expressions, which runs a program's steps on one chunk of rows.
 
 Numbers and dates are floats, NaN where missing. Text is an Arrow array. A constant is one value.
 """

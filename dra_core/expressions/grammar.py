@@ -1,4 +1,4 @@
-"""From an expression's text to its tree. This is the one module that needs lark."""
+"""The grammar of expressions, and the parser that turns their text into a tree."""
 
 import functools
 import re
@@ -73,7 +73,7 @@ def _operator(token: Token) -> str:
 
 @v_args(inline=True)
 class _Builder(Transformer_NonRecursive[Token, int]):
-    """A method for each rule. Each adds its node, and returns that node's place."""
+    """The builder of a tree. The method for each rule adds a node, and returns its place."""
 
     def __init__(self, text: str) -> None:
         super().__init__(visit_tokens=False)

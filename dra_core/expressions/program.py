@@ -1,4 +1,4 @@
-"""Give every node of some expressions a kind, or say where none fits.
+"""The type checker of expressions, which compiles them into steps on numbers, dates or text.
 
 A column of a CSV file may be readable as numbers and as text, and an empty one as anything. So a
 node has a step for each kind that it could give, and its user takes the one that it needs.
@@ -36,6 +36,8 @@ class Trait(Flag):
 
 @dataclass(frozen=True)
 class Step:
+    """One operation of a program, on the results of earlier steps."""
+
     operation: str
     kind: Kind
     operands: tuple[int, ...] = ()
@@ -43,6 +45,8 @@ class Step:
 
 
 class WrongKind(Fault):
+    """An operation on values of a kind that it cannot take, with the columns that may be why."""
+
     def __init__(self, expression: Expression, at: int, problem: str, suspects: list[int]) -> None:
         super().__init__(expression.text, at, problem, "Correct it")
         self.expression = expression
@@ -71,7 +75,7 @@ def _constants(node: Node) -> dict[Kind, str | float | None]:
 
 
 class Program:
-    """`kinds_of` says how a column of the file can be read."""
+    """A run's expressions as one list of typed steps. `kinds_of` says how a column can be read."""
 
     def __init__(
         self,

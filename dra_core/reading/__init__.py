@@ -1,1 +1,1 @@
-"""Find a data set, and read it as people save it."""
+"""The readers of data sets: Parquet, CSV, SAS and Excel files, as people save them."""

@@ -1,4 +1,4 @@
-"""Turn a stored column into dates, or say why it cannot be. A time of day is dropped."""
+"""The conversion of a stored column to dates. A time of day is dropped."""
 
 import numpy as np
 import pyarrow as pa
@@ -60,7 +60,7 @@ def as_dates(column: pa.Array, order: DateOrder | None) -> Converted:
 
 
 def sas_dates(column: pa.Array, per_day: int) -> pa.Array:
-    """From the numbers of a SAS date or datetime that has no format."""
+    """The dates that the numbers of a SAS date or datetime with no format stand for."""
     days = np.floor(column.to_numpy(zero_copy_only=False) / per_day) + SAS_EPOCH
     whole = np.nan_to_num(days).clip(FIRST_DAY, LAST_DAY).astype(np.int32)
     return pa.array(whole, pa.date32(), mask=np.isnan(days))

@@ -1,14 +1,15 @@
-"""CSV and TSV files, gzipped or not. Every cell is read as text, and typed later."""
+"""The reader of CSV and TSV files, gzipped or not. Cells are read as text, and typed later."""
 
-import codecs
 import csv
 import gzip
 import io
 import itertools
+import json
 import re
 import zlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import TextIO
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -20,15 +21,16 @@ from dra_core.reading.dialect import sniff
 from dra_core.reading.source import Mark, Reading, Source, too_large
 from dra_core.reading.totals import refusing_totals
 from dra_core.reading.values import tidy_cells
-from dra_core.text import decode_narrow, wide_encoding
 
 _BLOCK_BYTES = 2**22
 _BATCH_BYTES = 2**25
-_LINE_END = re.compile(rb"[\r\n]|\Z")
+_LONGEST_QUOTE = 2**17  # past it, an open quote is a stray, such as an inch mark
 _OTHER_FORMATS = (b"PK\x03\x04", b"PAR1", b"\xd0\xcf\x11\xe0")
 
 
 class DelimitedSource(Source):
+    """A text table, which pyarrow parses one block of lines at a time."""
+
     typed = False
 
     def __init__(self, path: Path, reading: Reading) -> None:
@@ -45,58 +47,43 @@ class DelimitedSource(Source):
     def decimal_mark(self, column: str) -> Mark:
         return self.reading.decimal_mark or self._dialect.decimal_mark(column, self.reading.wanted)
 
-    def _bytes(self) -> Iterator[bytes]:
-        """The file in pieces, as UTF-8 unless it is in a narrow encoding that no one has named."""
+    def _blocks(self) -> Iterator[bytes]:
+        """The file in blocks of whole lines, which are never cut within quotes."""
         try:
             with self.path.open("rb") as raw:
                 file = gzip.GzipFile(fileobj=raw) if raw.peek(2)[:2] == b"\x1f\x8b" else raw
-                piece = file.read(_BLOCK_BYTES)
-                encoding = wide_encoding(piece) or self.reading.encoding
-                decoder = codecs.getincrementaldecoder(encoding)("replace") if encoding else None
-                while piece:
-                    yield decoder.decode(piece).encode() if decoder else piece
-                    piece = file.read(_BLOCK_BYTES)
+                found = json.detect_encoding(file.peek(4)[:4])  # UTF-8, UTF-16 or UTF-32
+                named = self.reading.encoding if found.startswith("utf-8") else found
+                # Other bytes pass unchanged, to be decoded cell by cell: a stray byte in a note
+                # must not change how the levels of another column are read.
+                errors = "replace" if named else "surrogateescape"
+                with io.TextIOWrapper(file, named or "utf-8-sig", errors) as text:
+                    while block := text.read(_BLOCK_BYTES):
+                        block = self._to_end_of_row(block, text).removesuffix("\x1a")
+                        yield block.encode(errors=errors)
         except (OSError, EOFError, zlib.error, UnicodeError) as error:
             raise self.unreadable("text", error) from error
 
-    def _blocks(self) -> Iterator[bytes]:
-        """Whole lines, never cut within quotes."""
-        rest = b""
-        pieces = self._bytes()
-        piece = next(pieces, None)
-        while piece is not None:
-            self._check_line(rest, piece)
-            rest += piece
-            piece = next(pieces, None)
-            end = len(rest) if piece is None else self._last_line_end(rest)
-            if end:
-                yield rest[:end].removesuffix(b"\x1a")
-                rest = rest[end:]
-
-    def _check_line(self, before: bytes, piece: bytes) -> None:
-        """A piece is shorter than the limit, so only the line that runs into it can be over."""
-        begun = len(before) - max(before.rfind(b"\n"), before.rfind(b"\r")) - 1
-        if begun + next(_LINE_END.finditer(piece)).start() > MAX_LINE_BYTES:
+    def _line(self, text: TextIO, begun: int = 0) -> str:
+        line = text.readline(MAX_LINE_BYTES + 1)
+        if begun + len(line.rstrip("\n")) > MAX_LINE_BYTES:
             raise too_large(self.path, "a line", MAX_LINE_BYTES)
+        return line
 
-    @staticmethod
-    def _last_line_end(text: bytes) -> int:
-        last = end = max(text.rfind(b"\n"), text.rfind(b"\r")) + 1
-        quotes = text.count(b'"', 0, end)
-        while quotes % 2 and last - end < 2**17:
-            opening = text.rfind(b'"', 0, end)
-            start = max(text.rfind(b"\n", 0, opening), text.rfind(b"\r", 0, opening)) + 1
-            quotes -= text.count(b'"', start, end)
-            end = start
-        # No cell is that long: the odd quote is a stray, such as an inch mark.
-        return end if last - end < 2**17 else last
+    def _to_end_of_row(self, block: str, text: TextIO) -> str:
+        block += self._line(text, begun=len(block.rpartition("\n")[2]))
+        quotes, more = block.count('"'), io.StringIO()
+        while quotes % 2 and more.tell() < _LONGEST_QUOTE and (line := self._line(text)):
+            quotes += line.count('"')
+            more.write(line)
+        return block + more.getvalue()
 
     def batches(self, columns: Sequence[str], rows: int) -> Iterator[pa.RecordBatch]:
         return refusing_totals(self, self._batches(columns, rows))
 
     def _batches(self, columns: Sequence[str], rows: int) -> Iterator[pa.RecordBatch]:
         blocks = self._blocks()
-        first = next(blocks)[self._dialect.data_start :]
+        first = b"".join(next(blocks).splitlines(True)[self._dialect.lines_above_data :])
         waiting: list[pa.Table] = []
         done = 0
         for block in itertools.chain([first], blocks):
@@ -153,9 +140,7 @@ class DelimitedSource(Source):
         return table
 
     def _without_blank_rows(self, block: bytes) -> bytes:
-        """Also ends every line alike. A spreadsheet saves a blank row as its delimiters alone."""
-        if b"\r" in block:
-            block = block.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        """The block less its blank rows, which a spreadsheet saves as delimiters alone."""
         delimiter = self._dialect.delimiter.encode()
         block = b"\n" + block + (b"" if block.endswith(b"\n") else b"\n")
         block = re.sub(rb'\n(?:[ \t%s]|"")*+(?=\n)' % re.escape(delimiter), b"", block)
@@ -168,8 +153,11 @@ class DelimitedSource(Source):
         return block[1:]
 
     def _check_quotes(self, block: bytes, done: int) -> None:
-        """Some cell spans lines. If its quotes are strays, such as ditto marks, it holds rows."""
-        lines, delimiter = list(io.StringIO(decode_narrow(block))), self._dialect.delimiter
+        """Refuse a cell of several lines whose quotes are strays, such as ditto marks."""
+        lines, delimiter = (
+            list(io.StringIO(block.decode(errors="replace"))),
+            self._dialect.delimiter,
+        )
         reader, start = csv.reader(lines, delimiter=delimiter, strict=True), 0
         try:
             for _ in reader:

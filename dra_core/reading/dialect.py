@@ -1,7 +1,10 @@
-"""Work out a text table's layout from its first lines: delimiter, header row and decimal mark."""
+"""The layout of a text table: its header row, its delimiter and its decimal mark.
+
+The header and the delimiter are found together, as those that give the wanted columns. A guess
+from the text alone is misled by titles, and by commas in names or numbers.
+"""
 
 import csv
-import itertools
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -9,7 +12,7 @@ from dataclasses import dataclass
 from dra_core.limits import MAX_LINE_BYTES
 from dra_core.reading.row_names import completed
 from dra_core.reading.source import Mark, fold
-from dra_core.text import decode_narrow
+from dra_core.text import NARROW_ENCODINGS, decode
 
 HEADER_WITHIN = 200  # rows
 _DELIMITERS = ",;\t|"
@@ -42,11 +45,13 @@ def marks_in(cells: Iterable[str]) -> set[Mark]:
 
 @dataclass(frozen=True)
 class Dialect:
+    """A text table's header and first rows, as one delimiter splits them."""
+
     delimiter: str
     header: list[str]
-    data_start: int  # in bytes
+    lines_above_data: int
     sample: list[list[str]]
-    matches: int
+    matches: int  # how many of the wanted names the header has
     notices: tuple[str, ...]
 
     @property
@@ -55,7 +60,7 @@ class Dialect:
         return self.matches, even, len(self.header)
 
     def decimal_mark(self, column: str, wanted: Iterable[str]) -> Mark:
-        """By the column's own numbers, else by its neighbours', else by the delimiter."""
+        """The mark that the column's numbers show, else its neighbours', else the delimiter."""
         at = self.header.index(column)
         names = {fold(name) for name in wanted}
         # "1,2" in an unused column may be a list, unless semicolons speak for decimal commas.
@@ -72,19 +77,19 @@ class Dialect:
 
 
 def sniff(start: bytes, wanted: Sequence[str]) -> Dialect:
-    """`start` is whole lines of UTF-8 or Windows-1252."""
+    """The dialect that fits best. `start` is whole lines of UTF-8 or Windows-1252."""
     lines = start.splitlines(keepends=True)[: HEADER_WITHIN + _SAMPLE_ROWS]
-    best = max((_read_as(lines, d, wanted) for d in _DELIMITERS), key=lambda found: found.fit)
+    text = [decode(line.translate(None, b"\0\x1a"), NARROW_ENCODINGS) for line in lines]
+    best = max((_read_as(text, d, wanted) for d in _DELIMITERS), key=lambda found: found.fit)
     if best.matches:
         return best
     # R's write.table puts spaces between cells, unless it is told otherwise.
-    spaced = _read_as(lines, " ", wanted)
+    spaced = _read_as(text, " ", wanted)
     matches, even, _ = spaced.fit
     return spaced if matches and even else best
 
 
-def _read_as(lines: list[bytes], delimiter: str, wanted: Sequence[str]) -> Dialect:
-    text = [decode_narrow(line).replace("\0", "") for line in lines]
+def _read_as(text: list[str], delimiter: str, wanted: Sequence[str]) -> Dialect:
     padded = delimiter != " "
 
     def rows(some: Iterable[str]) -> list[list[str]]:
@@ -102,15 +107,13 @@ def _read_as(lines: list[bytes], delimiter: str, wanted: Sequence[str]) -> Diale
         header = []
     first = at + reader.line_num
     sample = [row for row in rows(text[first:]) if any(cell.strip() for cell in row)]
-    if len(lines) == HEADER_WITHIN + _SAMPLE_ROWS:
+    if len(text) == HEADER_WITHIN + _SAMPLE_ROWS:
         del sample[-1:]  # it may have been cut within a cell of several lines
     notices: tuple[str, ...] = ()
     if header and sample and all(len(row) == len(header) + 1 for row in sample):
         first_line = next(line for line in text[first:] if line.strip())
-        whole = completed(header, sample, first_line, delimiter)
-        header, notices = whole.names, whole.notices
+        header, notices = completed(header, sample, first_line, delimiter)
     elif sample and header[-1:] == [""] and all(len(row) == len(header) - 1 for row in sample):
         header.pop()
-    data_start = sum(len(line) for line in itertools.islice(lines, first))
     matches = find_header([header], wanted)[1]
-    return Dialect(delimiter, header, data_start, sample, matches, notices)
+    return Dialect(delimiter, header, first, sample, matches, notices)

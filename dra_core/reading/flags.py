@@ -1,4 +1,4 @@
-"""A column of 0 and 1 in one bit for each row. Claims data hold hundreds of such flags.
+"""Packed flags: columns of 0 and 1, at one bit a row. Claims data hold hundreds of them.
 
 The bits are the one field of a struct, whose name keeps the type that the column had.
 """
@@ -18,7 +18,7 @@ _UNPACKED = {packed_kind: kind for kind, packed_kind in _PACKED.items()}
 
 
 def packed(column: pa.Array) -> pa.Array:
-    """Any other column comes back as it is."""
+    """The column in bits if it is a flag, and otherwise as it is."""
     kind = _PACKED.get(column.type)
     if kind is None:
         return column
@@ -54,7 +54,7 @@ def ones(column: pa.Array) -> Mask:
 
 
 def flag_labels(column: pa.Array) -> pa.Array | None:
-    """As labels, with no search for them, if it is packed, whole, and has both values."""
+    """The labels of a packed column that has both values and none missing; else None."""
     if not is_packed(column) or column.null_count:
         return None
     is_one = ones(column)

@@ -1,4 +1,4 @@
-"""From a data set's name to its file and its reader."""
+"""The search for a data set's file by its name, and the choice of its reader."""
 
 import importlib
 from pathlib import Path
@@ -46,7 +46,7 @@ def parquet_parts(path: Path) -> list[Path]:
 
 
 def refuse_logged_table(folder: Path) -> None:
-    """Such a table keeps the files that it has replaced, so their rows would count twice."""
+    """Refuse a Delta, Iceberg or Hudi table, whose replaced rows would count twice."""
     resolved = folder.resolve()
     for kind, signs in _LOGGED_TABLES.items():
         within = any(any(folder.rglob(sign)) for sign in signs)
@@ -61,7 +61,7 @@ def refuse_logged_table(folder: Path) -> None:
 
 
 def _is_parquet(file: Path) -> bool:
-    """Hive and others name their parts 000001_0, or part.parquet.gzip."""
+    """Whether a file is Parquet. Hive and others name theirs 000001_0, or part.parquet.gzip."""
     if file.suffix.lower() in (".parquet", ".parq", ".pq"):
         return True
     with file.open("rb") as opened:

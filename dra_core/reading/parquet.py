@@ -1,4 +1,4 @@
-"""A Parquet file, or a folder of them with `name=value` subfolders."""
+"""The reader of a Parquet file, or of a folder of them with `name=value` subfolders."""
 
 import contextlib
 import functools
@@ -46,6 +46,8 @@ def _in_batches(tables: list[pa.Table], rows: int) -> list[pa.RecordBatch]:
 
 
 class ParquetSource(Source):
+    """A table stored in one or more Parquet files, which are its parts."""
+
     packs_flags = True
 
     def __init__(self, path: Path, reading: Reading) -> None:

@@ -1,9 +1,8 @@
-"""A header that is one name short: R's row names come first, or each row ends in a delimiter."""
+"""The repair of a header that is one name short, for R's row names or a closing delimiter."""
 
 import itertools
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 _FRACTION = re.compile(r"[+-]?[0-9]*[.,][0-9]+([eE][+-]?[0-9]+)?")
 _WHOLE = re.compile(r"[+-]?[0-9]{1,18}")
@@ -17,21 +16,15 @@ _TAKEN_FOR_ROW_NAMES = f"{_DOUBT}The first cell of each row was taken for R's ro
 _TAKEN_FOR_DELIMITER = f"{_DOUBT}The empty last cell of each row was taken for no column.{_CHECK}"
 
 
-@dataclass(frozen=True)
-class Header:
-    names: list[str]
-    notices: tuple[str, ...] = ()
-
-
 def completed(
     names: list[str], rows: Sequence[Sequence[str]], first_line: str, delimiter: str
-) -> Header:
-    """The header with a blank name for the spare cell, if it is known which cell that is."""
+) -> tuple[list[str], tuple[str, ...]]:
+    """The header, with a blank name for the spare cell if that is known, and any warning."""
     columns = [[cell.strip() for cell in column] for column in zip(*rows, strict=True)]
     first, last = ["", *names], [*names, ""]
     ends_empty = not any(columns[-1])
     if not _identifies(columns[0]):
-        return Header(last if ends_empty else names)
+        return last if ends_empty else names, ()
     leading_ids = len(list(itertools.takewhile(_names_an_id, names)))
     ids_follow = all(map(_identifies, columns[1 : leading_ids + 1]))
     # R quotes a row's number, and no other number.
@@ -40,12 +33,12 @@ def completed(
     )
     if not ends_empty:
         if ids_follow or quoted:
-            return Header(first)
+            return first, ()
         # The spare cell may be the second half of a number with a decimal comma.
-        return Header(names) if delimiter == "," else Header(first, (_TAKEN_FOR_ROW_NAMES,))
+        return (names, ()) if delimiter == "," else (first, (_TAKEN_FOR_ROW_NAMES,))
     if quoted or (ids_follow and _labels_rows(columns[0])):
-        return Header(first, (_TAKEN_FOR_ROW_NAMES,))
-    return Header(last, (_TAKEN_FOR_DELIMITER,))
+        return first, (_TAKEN_FOR_ROW_NAMES,)
+    return last, (_TAKEN_FOR_DELIMITER,)
 
 
 def _is_number(cell: str) -> bool:

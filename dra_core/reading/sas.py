@@ -1,4 +1,4 @@
-"""SAS data sets and transport files, through pyreadstat.
+"""The readers of SAS data sets and transport files, through pyreadstat.
 
 `pandas.read_sas` reads a zero in a transport file as 5.4e-79, which would turn censored rows into
 events.
@@ -40,6 +40,8 @@ def _extends_ascii(encoding: str) -> bool:
 
 
 class _SasSource(Source):
+    """A SAS file of either kind, with its text decoded and its dates known by their formats."""
+
     kind: ClassVar[str]
     reader: ClassVar[str]
 
@@ -142,6 +144,8 @@ class Sas7bdatSource(_SasSource):
 
 
 class TransportSource(_SasSource):
+    """A SAS transport file (.xpt), checked for the cuts and padding that pyreadstat overlooks."""
+
     kind, reader = "a SAS transport file", "read_xport"
 
     def __init__(self, path: Path, reading: Reading) -> None:

@@ -1,11 +1,11 @@
-"""What every reader offers."""
+"""`Source`, the open table that the reader of every file format gives."""
 
 import unicodedata
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
-from functools import cached_property, lru_cache
+from functools import cached_property
 from pathlib import Path
 
 import pyarrow as pa
@@ -33,8 +33,8 @@ class Reading:
     of_people: bool = False  # whether a row of totals would be taken for a person
 
 
-@lru_cache(maxsize=2**14)
 def fold(name: str) -> str:
+    """A column's name as it is compared: without letter case or outer spaces."""
     return unicodedata.normalize("NFC", name.strip()).casefold()
 
 

@@ -1,4 +1,4 @@
-"""Notice a row of totals at the foot of a sheet or a text file, which would pass for a person."""
+"""The check for a row of totals at the foot of a table, which would pass for a person."""
 
 from collections.abc import Iterable, Iterator
 
@@ -48,7 +48,7 @@ class _Column:
 
 
 def _is_total(columns: Iterable[_Column], at: int) -> bool:
-    """One long sum is proof. Weaker signs need a second, and no number that disagrees."""
+    """Whether a row is a total: it has one long sum, or two weaker signs and none against."""
     filled = [column for column in columns if column.foot[at]]
     if any(column.addends(at) >= _ADDENDS_BEYOND_CHANCE for column in filled):
         return True

@@ -1,4 +1,4 @@
-"""Turn a stored column into numbers or labels, or say why it cannot be."""
+"""The conversion of a stored column to numbers or labels, and the flaws that prevent it."""
 
 import string
 from dataclasses import dataclass, replace
@@ -13,7 +13,7 @@ from dra_core.errors import DataError
 from dra_core.limits import MAX_MAGNITUDE
 from dra_core.reading.dialect import COULD_BE_THOUSANDS
 from dra_core.reading.source import Mark
-from dra_core.text import decode_narrow
+from dra_core.text import NARROW_ENCODINGS, decode
 from dra_core.values.labels import canonical
 
 _SAS_MISSING = ["", ".", "._", *(f".{letter}" for letter in string.ascii_letters)]
@@ -69,6 +69,8 @@ class Flaw(Enum):
 
 @dataclass(frozen=True)
 class Converted:
+    """A converted column, or its flaw with the count of flawed rows and the first of them."""
+
     values: pa.Array
     flaw: Flaw | None = None
     count: int = 0
@@ -93,7 +95,7 @@ def _text(cells: pa.Array, missing: list[str]) -> pa.Array:
         text.validate(full=True)
     except pa.ArrowInvalid:
         coded = cells.cast(pa.binary()).dictionary_encode()
-        decoded = [decode_narrow(raw) for raw in coded.dictionary.to_pylist()]
+        decoded = [decode(raw, NARROW_ENCODINGS) for raw in coded.dictionary.to_pylist()]
         text = pa.array(decoded, pa.string()).take(coded.indices)
     text = pc.utf8_trim_whitespace(text)
     absent = pc.is_in(text, pa.array(missing))
@@ -138,7 +140,7 @@ def plain(column: pa.Array) -> pa.Array:
 
 
 def as_numbers(column: pa.Array, mark: Mark) -> Converted:
-    """Integers keep their stored width, which saves memory on flags. Missing is null or NaN."""
+    """The column as numbers, null or NaN where missing. Integers keep their width, for memory."""
     column = plain(column)
     kind = column.type
     if pa.types.is_integer(kind):
@@ -165,7 +167,7 @@ def as_numbers(column: pa.Array, mark: Mark) -> Converted:
 
 
 def parse_numbers(text: pa.Array, mark: Mark) -> Converted:
-    """From tidied cells."""
+    """The numbers that tidied cells spell, with this decimal mark."""
     if mark is not Mark.POINT:
         doubtful = pc.match_substring_regex(text, COULD_BE_THOUSANDS)
         if mark is Mark.COMMA:

@@ -62,3 +62,12 @@ def test_a_ragged_row_is_named_whatever_its_encoding(read, ragged):
 def test_a_cell_whose_lines_each_look_like_a_row_is_refused(read):
     with pytest.raises(DataError, match="quotation mark"):
         read(b'note,e,t\n",,\n",1,60\n')
+
+
+def test_cells_padded_with_nuls_do_not_pass_for_utf_16(read):
+    assert read(b"t,note,e\n" + b"50,ab\0,1\n" * 30) == [{"t": "50", "e": "1"}] * 30
+
+
+def test_a_stray_byte_changes_no_other_cell(read):
+    content = "t,e,note\n50,Malmö,".encode() + b"\xff\n" + "60,Köln,\n".encode("cp1252")
+    assert [row["e"] for row in read(content)] == ["Malmö", "Köln"]

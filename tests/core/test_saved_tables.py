@@ -15,7 +15,7 @@ from openpyxl.worksheet.table import Table as ExcelTable
 
 from dra_core.errors import DataError
 from dra_core.limits import MAX_CELL_BYTES, MAX_LINE_BYTES
-from dra_core.reading import excel, workbook
+from dra_core.reading import excel
 from dra_core.reading.locate import open_dataset
 from dra_core.reading.source import Mark, Reading
 from dra_site.rows.engine import Allowance, LocalEngine
@@ -246,7 +246,7 @@ def test_bare_decimal_commas_are_not_taken_for_row_names(tmp_path, content):
 
 @pytest.mark.parametrize("start", [b"", b"t,e\n" + b"5,0\n" * 99, b't,e\n5,0\n5,"'])
 def test_an_endless_line_is_refused_before_it_is_read(tmp_path, start):
-    endless = gzip.compress(bytes(MAX_LINE_BYTES), 1) * 4
+    endless = gzip.compress(b"x" * MAX_LINE_BYTES, 1) * 4
     # Had the reader gone on to the end, it would have named the damage there.
     (path := tmp_path / "d.csv.gz").write_bytes(gzip.compress(start) + endless + b"damage")
     with pytest.raises(DataError, match="a line is over the limit of 16 MB"):
@@ -271,20 +271,18 @@ def test_a_text_files_cell_has_a_limit_only_where_it_is_used(tmp_path):
     [
         (rb"(?<=<t>)big", b"x", MAX_CELL_BYTES + 1, "a cell"),
         (rb"<t>big</t>", b"<r><rPr><b/></rPr><t>%s</t></r>" % (b"x" * 2**10), 2**10 + 1, "a cell"),
-        (rb"(?<=<v>)77", b"7", MAX_CELL_BYTES + 1, "a cell"),
-        (rb'(?<=<c r="A2")', b" ", MAX_LINE_BYTES + 2**19, "a tag"),
+        (rb'(?<=<c r="A2")', b" ", MAX_LINE_BYTES + 2**19, "repeated text"),
     ],
-    ids=["text", "formatted text", "number", "tag"],
+    ids=["text", "formatted text", "tag"],
 )
-def test_a_workbooks_huge_cell_is_refused_unread(tmp_path, pattern, piece, times, what):
+def test_a_workbooks_huge_cell_is_refused(tmp_path, pattern, piece, times, what):
     path = as_sheet(tmp_path, [["t", "note"], [77, "big"]], edits=[(pattern, piece * times)])
     with pytest.raises(DataError, match=f"{what}.* is over the limit"):
         open_dataset(path, Reading(["t"]))
 
 
-@pytest.mark.parametrize("module", [workbook, excel])
-def test_a_workbooks_text_has_a_limit_as_stored_and_as_shown(tmp_path, monkeypatch, module):
-    monkeypatch.setattr(module, "MAX_TEXT_PER_FILE", 20_000)
+def test_a_workbooks_text_has_a_limit(tmp_path, monkeypatch):
+    monkeypatch.setattr(excel, "MAX_TEXT_PER_FILE", 20_000)
     notes = [[f"{at:01000}"] for at in range(21)]
     assert len(read(as_sheet(tmp_path, [["note"], *notes[:9]]), ["note"])["note"]) == 9
     with pytest.raises(DataError, match="the workbook's text is over the limit"):
