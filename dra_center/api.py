@@ -147,7 +147,7 @@ def rehearse(
         is_masked = any(block.get("secure_sums") for block in blocks)
         keyed = {"known_keys": str(folder / "network.keys")} if is_masked else {}
         request = parse_request(keys | keyed, folder / "rehearsal")
-        wanted = {fold(name) for run in request.runs for name in run.columns_read}
+        wanted = {fold(name) for run in request.runs for name in run.plan.columns_read}
         for config, (code, frame) in zip(configs, frames.items(), strict=True):
             (config.parent / "data").mkdir(parents=True)
             config.write_text(

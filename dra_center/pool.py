@@ -16,6 +16,7 @@ from dra_core.maths.arrays import Floats, Ints, Labels, positions, sum_by, taken
 from dra_core.maths.cells import Cells
 from dra_core.maths.cox import Events
 from dra_core.maths.rank import triangle
+from dra_core.plan import Plan
 from dra_core.records import replies as sent
 from dra_core.records import study
 from dra_core.records.catalogue import REPLIES
@@ -24,7 +25,6 @@ from dra_core.records.masked import MaskedSums, Note, SealedCounts
 from dra_core.records.parcel import Parcel
 from dra_core.records.record import P, Reply, columns_of
 from dra_core.records.shapes import Terms
-from dra_core.spec import RunSpec
 from dra_core.values.labels import in_order
 
 _NETWORK = "total"
@@ -72,16 +72,16 @@ class Pool:
         self._as_sent = parcels if as_sent is None else as_sent
 
     @classmethod
-    def opened(cls, spec: RunSpec, contents: Mapping[str, bytes]) -> "Pool":
+    def opened(cls, plan: Plan, contents: Mapping[str, bytes]) -> "Pool":
         parcels = {}
         for site, content in contents.items():
             with blaming(site):
                 parcels[site] = Parcel.from_parquet(content, REPLIES)
-        if not spec.secure_sums:
+        if not plan.secure_sums:
             return cls(parcels)
         from dra_center.unmasking import unmasked
 
-        return cls({_NETWORK: unmasked(spec, cls(parcels).each(MaskedSums))}, parcels)
+        return cls({_NETWORK: unmasked(plan, cls(parcels).each(MaskedSums))}, parcels)
 
     def notes_to_relay(self) -> list[Note]:
         """If some site has held something back, and may not once it knows the network's counts."""
@@ -151,7 +151,7 @@ class Pool:
         """How many sites did."""
         return self._held[piece]
 
-    def life_table(self, spec: RunSpec) -> tuple[study.LifeTable, Cells] | None:
+    def life_table(self, plan: Plan) -> tuple[study.LifeTable, Cells] | None:
         """For all the sites' levels, with its steps' ends: format 2's, if any site sent that."""
         version = 3 if self.has(study.LifeTable) else 2
         shape = {"status": len(study.STATUSES), "move": len(study.MOVES)}
@@ -159,19 +159,19 @@ class Pool:
         def on_the_grid(site: str, parcel: Parcel) -> Parcel:
             own = parcel.get(study.LifeTable) or parcel[study.GridSteps]
             is_old = isinstance(own, study.GridSteps)
-            ends = grid_of(spec, len(own.levels), 2 if is_old else 3)
+            ends = grid_of(plan, len(own.levels), 2 if is_old else 3)
             own.expect(step=len(ends), **shape)
             if not own.levels:  # an empty list does not say how long its members would be
                 return Parcel()
             if isinstance(own, study.GridSteps):
                 return Parcel([from_format_2(own, ends)])
             return Parcel(
-                [own if version > 2 else merged(own, ends, grid_of(spec, len(own.levels), 2))]
+                [own if version > 2 else merged(own, ends, grid_of(plan, len(own.levels), 2))]
             )
 
         parts = self.changed(on_the_grid).by_site(study.LifeTable).values()
         levels = tuple(in_order(level for part in parts for level in part.levels))
-        ends, count = grid_of(spec, len(levels), version), len(grid_of(spec, 1, version))
+        ends, count = grid_of(plan, len(levels), version), len(grid_of(plan, 1, version))
 
         def spread(own: study.LifeTable) -> study.LifeTable:
             at = positions(levels, own.levels)[:, None]

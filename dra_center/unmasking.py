@@ -7,6 +7,7 @@ import numpy as np
 
 from dra_core.crypto.masks import opened
 from dra_core.errors import RunError
+from dra_core.plan import Plan
 from dra_core.records.catalogue import REPLIES
 from dra_core.records.masked import HELD, MaskedSums, Name
 from dra_core.records.parcel import Parcel
@@ -14,7 +15,6 @@ from dra_core.records.raw_sums import Fields, records_of, unpacked
 from dra_core.records.record import Reply, columns_of
 from dra_core.records.replies import RowCounts
 from dra_core.records.study import Description, HeldBack
-from dra_core.spec import RunSpec
 
 _KINDS = {kind.wire: kind for kind in REPLIES if kind.can_be_masked()}
 _MISMATCH = (
@@ -42,8 +42,8 @@ def _totals(sums: Mapping[str, MaskedSums]) -> tuple[dict[Name, list[int]], dict
     return {name: total for name, total in found.items() if name.table != HELD}, held
 
 
-def unmasked(spec: RunSpec, sums: Mapping[str, MaskedSums]) -> Parcel:
-    specs = {"": spec} | dict(spec.in_subgroups())
+def unmasked(plan: Plan, sums: Mapping[str, MaskedSums]) -> Parcel:
+    plans = {"": plan} | dict(plan.repeats())
     totals, held = _totals(sums)
     pieces: dict[tuple[str, str], dict[type[Reply], Fields]] = collections.defaultdict(dict)
     for name, total in totals.items():
@@ -51,9 +51,9 @@ def unmasked(spec: RunSpec, sums: Mapping[str, MaskedSums]) -> Parcel:
         (column,) = (column for column in columns_of(kind) if column.field == name.field)
         fields = pieces[name.tag, name.piece].setdefault(kind, {})
         fields[name.field] = unpacked(total, column, name.shape)
-    by_tag: dict[str, list[Reply]] = {tag: [] for tag in specs}
+    by_tag: dict[str, list[Reply]] = {tag: [] for tag in plans}
     for (tag, piece), raw in pieces.items():
-        by_tag[tag] += records_of(specs[tag], piece, raw)
+        by_tag[tag] += records_of(plans[tag], piece, raw)
     parcels = {}
     for tag, records in by_tag.items():
         # A name stands once for each site that held its piece back.

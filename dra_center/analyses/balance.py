@@ -3,21 +3,21 @@
 import numpy as np
 import pyarrow as pa
 
-from dra_center.analyses.part import Finding, Part
+from dra_center.findings.part import CenterPart, Finding
 from dra_center.pool import Pool
 from dra_center.tables import frames
 from dra_center.tables.diagnostics import LEAST_EFFECTIVE_SHARE, MOST_IMBALANCE
 from dra_core.maths.arrays import Floats, Ints, Labels
+from dra_core.plan import Plan
 from dra_core.records.replies import Balance as Sums
 from dra_core.records.tasks import Propensity
-from dra_core.spec import RunSpec
 from dra_core.text import listing
 
 _GROUPS = ("Untreated", "Treated")
 _ROUNDING = 1e-12
 
 
-class Balance(Part):
+class Balance(CenterPart):
     def __init__(self, scored: Propensity, first: Pool) -> None:
         self._warnings: list[str] = []
         sums = first.total(Sums, arm=2, score_term=len(scored.terms))
@@ -48,22 +48,24 @@ def imbalance_warnings(names: Labels, after: Floats, design: str) -> list[str]:
     ]
 
 
-def _remedy(spec: RunSpec | None) -> str:
+def _remedy(plan: Plan | None) -> str:
     """Overlap weights are bounded, and those of sets are not the score's inverse."""
-    if spec and not (spec.ps_weight == "overlap" or spec.has_sets):
-        return f"Consider {'a higher ' * bool(spec.ps_truncate)}ps_truncate, or ps_weight: overlap"
+    if plan and not (plan.design.weighting == "overlap" or plan.design.has_sets):
+        return (
+            f"Consider {'a higher ' * bool(plan.design.truncate)}ps_truncate, or ps_weight: overlap"
+        )
     return "Few of them resemble the other group: narrow the cohort"
 
 
 def weight_table(
-    people: Ints, weight: Floats, square: Floats, warnings: list[str], spec: RunSpec | None = None
+    people: Ints, weight: Floats, square: Floats, warnings: list[str], plan: Plan | None = None
 ) -> pa.Table:
     effective = weight**2 / square
     for group, size, worth in zip(_GROUPS, people, effective, strict=True):
         if worth < LEAST_EFFECTIVE_SHARE * size:
             warnings.append(
                 f"A few rows dominate the weights of the {group.lower()}: their effective sample "
-                f"size is {worth:,.0f} of {size:,}. {_remedy(spec)}."
+                f"size is {worth:,.0f} of {size:,}. {_remedy(plan)}."
             )
     variance = np.maximum(square / people - (weight / people) ** 2, 0) * people / (people - 1)
     return frames.table(

@@ -3,31 +3,31 @@
 import numpy as np
 import pyarrow as pa
 
-from dra_center.analyses.part import Finding, Part
+from dra_center.findings.part import CenterPart, Finding
 from dra_center.pool import Pool
 from dra_center.tables import frames
 from dra_core.maths.arrays import Floats
+from dra_core.plan import Plan
 from dra_core.records import replies as sent
 from dra_core.records import tasks
 from dra_core.records.parcel import Parcel
-from dra_core.spec import RunSpec
 from dra_core.text import listing
 from dra_core.values.labels import case_warning, differ_only_in_case
 
 
-class Curves(Part):
-    def __init__(self, spec: RunSpec, first: Pool) -> None:
-        self._spec = spec
+class Curves(CenterPart):
+    def __init__(self, plan: Plan, first: Pool) -> None:
+        self._plan = plan
         found = first.each(sent.CurveEvents)
         self._times = first.times(sent.CurveEvents)
         self.levels = {level for events in found.values() for level in events.levels}
         # Greenwood's formula would take the weights for counts of people.
-        self.robust = spec.sandwich or any(events.fractional for events in found.values())
+        self.robust = plan.sandwich or any(events.fractional for events in found.values())
         self._at_risk: Floats | None = None
         self._variance: Floats | None = None
 
     def warnings(self) -> list[str]:
-        name, found = self._spec.km_var or "", []
+        name, found = self._plan.study.km_var or "", []
         if without_events := sorted(self.levels - set(self._times.labels)):
             levels = listing(without_events)
             found.append(f"No events where {name} is {levels}: that curve stays at 1.")
@@ -72,12 +72,12 @@ class Curves(Part):
         cells = self._times.cells
         survival = np.exp(cells.running.forward(np.log1p(-self._rates(self._at_risk).hazard)))
         error = np.where(survival > 0, np.sqrt(self._variance), np.nan)  # of log S
-        margin = np.exp(frames.normal_quantile(self._spec.alpha) * error)
+        margin = np.exp(frames.normal_quantile(self._plan.model.alpha) * error)
         return frames.table(
             frames.Named(
-                self._spec.km_var or "", frames.typed(self._times.labels).take(cells.group)
+                self._plan.study.km_var or "", frames.typed(self._times.labels).take(cells.group)
             ),
-            frames.Named(self._spec.outcome, cells.time),
+            frames.Named(self._plan.model.outcome, cells.time),
             ("AtRisk", self._at_risk),
             ("Event", self._times.events.weight),
             ("Survival", survival),

@@ -7,29 +7,29 @@ import numpy as np
 import pyarrow as pa
 
 from dra_center.analyses.balance import imbalance_warnings, standardised
-from dra_center.analyses.part import Finding, Part
+from dra_center.findings.part import CenterPart, Finding
 from dra_center.pool import Pool
 from dra_center.tables import frames
 from dra_center.tables.diagnostics import moves_the_means
 from dra_core.maths.arrays import Floats, Ints
+from dra_core.plan import Plan
 from dra_core.records.shapes import NUMERIC, Terms
 from dra_core.records.study import STAGES, Description, described
-from dra_core.spec import RunSpec
 from dra_core.text import counted, listing
 from dra_core.values.labels import in_order
 
 _NOTHING = Description((), (), *np.zeros((2, 2, 2, 0), dtype=np.int64), *np.zeros((3, 2, 2, 0)))
 
 
-def stages_of(spec: RunSpec) -> Sequence[str]:
-    return STAGES if spec.ps_runid else STAGES[:1]
+def stages_of(plan: Plan) -> Sequence[str]:
+    return STAGES if plan.score else STAGES[:1]
 
 
-def held_note(spec: RunSpec, held: int) -> str:
+def held_note(plan: Plan, held: int) -> str:
     if not held:
         return ""
-    note = f"held back by {held} of {counted(len(spec.sites), 'site')}"
-    return f"{note}, so it opens for none" if spec.secure_sums else note
+    note = f"held back by {held} of {counted(len(plan.sites), 'site')}"
+    return f"{note}, so it opens for none" if plan.secure_sums else note
 
 
 class _Items:
@@ -43,12 +43,12 @@ class _Items:
         self.smd = standardised(self.mean[:, 0], self.mean[:, 1], self.variance[0])
 
 
-class Describe(Part):
-    def __init__(self, spec: RunSpec, first: Pool) -> None:
-        self._spec = spec
-        self._sources = {name.casefold(): source for name, source in spec.sources().items()}
+class Describe(CenterPart):
+    def __init__(self, plan: Plan, first: Pool) -> None:
+        self._plan = plan
+        self._sources = {name.casefold(): source for name, source in plan.compared.items()}
         self._sums = first.total_of_those_sent(Description, stage=2, arm=2) or _NOTHING
-        self._held = {name: first.holding_back(described(name)) for name in spec.compared}
+        self._held = {name: first.holding_back(described(name)) for name in plan.compared}
         self._levels: dict[str, list[str]] = {}
         # An empty site takes text for numbers.
         is_held = np.ravel(self._sums.people.sum(axis=(0, 1)))
@@ -56,7 +56,7 @@ class Describe(Part):
             self._levels.setdefault(variable.casefold(), []).append(level)
 
     def _items(self, names: Sequence[str]) -> list[tuple[str, str]]:
-        spelt = {name.casefold(): name for name in self._spec.compared}
+        spelt = {name.casefold(): name for name in self._plan.compared}
         return [
             (spelt[name.casefold()], level) for name in names for level in self._levels_of(name)
         ]
@@ -66,18 +66,18 @@ class Describe(Part):
         found = self._levels.get(name.casefold(), [NUMERIC])
         if found == [NUMERIC]:
             return found
-        declared = self._sources[name.casefold()].declared_levels(name)
+        declared = self._sources[name.casefold()].model.declared_levels(name)
         return [level for level in declared if level in found] or in_order(found)
 
     def _notes(self, variables: Sequence[str]) -> list[str]:
-        return [held_note(self._spec, self._held[name]) for name in variables]
+        return [held_note(self._plan, self._held[name]) for name in variables]
 
     def finish(self) -> Finding:
-        spec, finding = self._spec, Finding()
-        if spec.described:
+        plan, finding = self._plan, Finding()
+        if plan.described:
             finding.tables["table1"] = self._table1()
-        if spec.propensity:
-            finding.tables["balance"] = self._balance(spec.propensity, finding.warnings)
+        if plan.score:
+            finding.tables["balance"] = self._balance(plan.score, finding.warnings)
         if held := [name for name, sites in self._held.items() if sites]:
             finding.warnings.append(
                 f"Some sites held back the description of {listing(held)}, since a value is rare "
@@ -86,8 +86,8 @@ class Describe(Part):
         return finding
 
     def _table1(self) -> pa.Table:
-        found = _Items(self._sums, self._items(self._spec.described))
-        sums, stages = found.sums, stages_of(self._spec)
+        found = _Items(self._sums, self._items(self._plan.described))
+        sums, stages = found.sums, stages_of(self._plan)
 
         def by_arm(name: str, values: Floats | Ints) -> list[tuple[str, object]]:
             rows = values[: len(stages)].transpose(1, 0, 2).reshape(2, -1)
@@ -105,18 +105,18 @@ class Describe(Part):
             ("Note", self._notes(sums.variable) * len(stages)),
         )
 
-    def _balance(self, scored: RunSpec, warnings: list[str]) -> pa.Table:
+    def _balance(self, scored: Plan, warnings: list[str]) -> pa.Table:
         """As in the propensity model, a reference level has no row."""
         items = []
-        for name in scored.covariates:
+        for name in scored.model.covariates:
             levels = in_order(self._levels_of(name))
-            reference = scored.reference_level(name) or levels[-1]
+            reference = scored.model.class_ref.get(name) or levels[-1]
             items += [(name, level) for level in levels if level == NUMERIC or level != reference]
-        spelt = {name.casefold(): name for name in self._spec.compared}
+        spelt = {name.casefold(): name for name in self._plan.compared}
         found = _Items(self._sums, [(spelt[name.casefold()], level) for name, level in items])
         sums = found.sums
         names = Terms(sums.variable, sums.level, found.smd[1]).names
-        if moves_the_means(self._spec):
+        if moves_the_means(self._plan):
             warnings += imbalance_warnings(names, found.smd[1], "the design")
         return frames.table(
             ("Parameter", frames.text(sums.variable)),

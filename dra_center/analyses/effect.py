@@ -6,31 +6,31 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from dra_center.analyses.coefficients import Estimates
-from dra_center.analyses.part import Finding, Part, Status
+from dra_center.findings.coefficients import Estimates
+from dra_center.findings.part import CenterPart, Finding, Status
 from dra_center.tables import frames
+from dra_core.plan import Plan
+from dra_core.plan.effects import TIMES
+from dra_core.plan.names import is_among
 from dra_core.records.shapes import NUMERIC
-from dra_core.spec import RunSpec
-from dra_core.spec.effects import TIMES
-from dra_core.spec.rows import is_among
 from dra_core.values.labels import is_numeric
 
 
-def treated_level(spec: RunSpec) -> str:
-    return spec.propensity.event_value if spec.propensity and not spec.exposure_var else "1"
+def treated_level(plan: Plan) -> str:
+    return plan.score.model.event_value if plan.score and not plan.study.exposure_var else "1"
 
 
-def is_in_model(spec: RunSpec) -> bool:
-    return is_among(spec.exposure or "", spec.covariates)
+def is_in_model(plan: Plan) -> bool:
+    return is_among(plan.exposure or "", plan.model.covariates)
 
 
-def doubt_of_exposure(spec: RunSpec) -> str | None:
+def doubt_of_exposure(plan: Plan) -> str | None:
     """Why a run must not start: it treats one term apart, and does not say which."""
-    keys = [key for key in ("subgroups", "ridge") if getattr(spec, key)]
-    if not (keys and spec.exposure) or is_in_model(spec) or len(spec.covariates) == 1:
+    keys = [key for key in ("subgroups", "ridge") if getattr(plan, key)]
+    if not (keys and plan.exposure) or is_in_model(plan) or len(plan.model.covariates) == 1:
         return None
     return (
-        f'{keys[0]} needs to know which term is the exposure, and "{spec.exposure}" is not among'
+        f'{keys[0]} needs to know which term is the exposure, and "{plan.exposure}" is not among'
         " independent_vars. Name that term as exposure_var."
     )
 
@@ -47,10 +47,8 @@ class Effect:
     @classmethod
     def of(cls, estimates: Estimates) -> "Effect":
         """The exposure's; failing that, the first term's."""
-        layout, spec = estimates.layout, estimates.layout.cohort.spec
-        exposure = (
-            spec.exposure or (spec.propensity.outcome if spec.propensity else "")
-        ).casefold()
+        layout, plan = estimates.layout, estimates.layout.cohort.plan
+        exposure = (plan.exposure or (plan.score.model.outcome if plan.score else "")).casefold()
         places = [at for at, name in enumerate(layout.variables) if name.casefold() == exposure]
         if not places:
             return cls(estimates, int(layout.intercept))
@@ -66,7 +64,9 @@ class Effect:
     def is_modified(self) -> bool:
         """Whether an interaction makes it the effect only where another term is 0."""
         layout = self.estimates.layout
-        parts = (name for each in layout.cohort.spec.interactions for name in each.split(TIMES))
+        parts = (
+            name for each in layout.cohort.plan.model.interactions for name in each.split(TIMES)
+        )
         return is_among(layout.variables[self.place], parts)
 
     @property
@@ -85,8 +85,8 @@ class Effect:
         return abs(self.factor) * float(errors[self.place])
 
     def table(self) -> pa.Table:
-        spec = self.estimates.layout.cohort.spec
-        margin = frames.normal_quantile(spec.alpha) * self.error
+        plan = self.estimates.layout.cohort.plan
+        margin = frames.normal_quantile(plan.model.alpha) * self.error
         numbers = {
             "Estimate": self.value,
             "StdErr": self.error,
@@ -96,25 +96,25 @@ class Effect:
         }
         return frames.table(
             ("Exposure", [self.name]),
-            ("Treated", [treated_level(spec)]),
+            ("Treated", [treated_level(plan)]),
             *((name, np.array([value])) for name, value in numbers.items()),
         )
 
 
-class EffectPart(Part):
+class EffectPart(CenterPart):
     """The table `effect`, or a warning that no coefficient compares the two groups."""
 
-    def __init__(self, spec: RunSpec, estimates: Callable[[], tuple[Estimates, Status]]) -> None:
-        self._spec, self._estimates = spec, estimates
+    def __init__(self, plan: Plan, estimates: Callable[[], tuple[Estimates, Status]]) -> None:
+        self._plan, self._estimates = plan, estimates
 
     def finish(self) -> Finding:
-        effect, exposure = Effect.of(self._estimates()[0]), self._spec.exposure
+        effect, exposure = Effect.of(self._estimates()[0]), self._plan.exposure
         if effect.compares_groups:
             return Finding({"effect": effect.table()})
         if not exposure:  # a weighted run of format 1 need not be about its score's groups
             return Finding()
         why, remedy = "is not a term of the model", "If a term holds it, name that as exposure_var"
-        if is_in_model(self._spec):
+        if is_in_model(self._plan):
             why, remedy = "does not have two levels", "Have every site code it alike"
         warning = f"The exposure {exposure} {why}, so no estimate compares its groups. {remedy}."
         return Finding(warnings=[warning])
@@ -122,7 +122,7 @@ class EffectPart(Part):
 
 def _contrast(estimates: Estimates, place: int) -> float | None:
     layout, cohort = estimates.layout, estimates.layout.cohort
-    treated, level = treated_level(cohort.spec), layout.levels[place]
+    treated, level = treated_level(cohort.plan), layout.levels[place]
     if level != NUMERIC:
         reference = cohort.references[layout.variables[place]]
         return {level: 1.0, reference: -1.0}.get(treated)

@@ -1,13 +1,13 @@
 """The part of a run that maximises a likelihood."""
 
-from dra_center.analyses.coefficients import Estimates
-from dra_center.analyses.part import Part, Status
-from dra_center.analyses.solution import Solver
+from dra_center.findings.coefficients import Estimates
+from dra_center.findings.part import CenterPart, Status
+from dra_center.findings.solution import Solver
 from dra_center.pool import Pool
 from dra_core.records.parcel import Parcel
 
 
-class Fit(Part):
+class Fit(CenterPart):
     """Its solver does the rounds. A family adds only its warnings and its tables."""
 
     def __init__(self, solver: Solver) -> None:

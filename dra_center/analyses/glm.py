@@ -2,50 +2,52 @@
 
 import numpy as np
 
-from dra_center.analyses.coefficients import Layout
-from dra_center.analyses.cohort import Cohort, Enrolment
 from dra_center.analyses.fit import Fit
 from dra_center.analyses.likelihood import Likelihood
 from dra_center.analyses.newton import Newton
-from dra_center.analyses.part import Finding
+from dra_center.findings.coefficients import Layout
+from dra_center.findings.cohort import Cohort, Enrolment
+from dra_center.findings.part import Finding
 from dra_center.tables.glm import glm_finding
 from dra_core.errors import RunError
 from dra_core.maths.glm import FAMILIES, null_rows
 from dra_core.maths.newton import Point, Problem
+from dra_core.plan import Family
 from dra_core.records import replies as sent
 from dra_core.records.parcel import Parcel
 from dra_core.records.tasks import Propensity
-from dra_core.spec import Family
 from dra_core.text import listing
 from dra_core.values.labels import is_numeric
 
 
 def require_two_outcomes(rows: Enrolment) -> None:
-    spec = rows.spec
-    rows.require_events(f'No row has "{spec.event_value}" in {spec.outcome}: set event_lev.')
+    plan = rows.plan
+    rows.require_events(
+        f'No row has "{plan.model.event_value}" in {plan.model.outcome}: set event_lev.'
+    )
     if rows.events == rows.people:
-        raise RunError(f"every row is an event. Check {spec.outcome} and event_lev.")
+        raise RunError(f"every row is an event. Check {plan.model.outcome} and event_lev.")
     others = rows.outcome_codes()[1]
     if len(others) > 1 and all(map(is_numeric, others)):
         raise RunError(
-            f"{spec.outcome} has more than two values across the sites: {listing(others)} and "
-            f"{spec.event_value}. Have them all code it alike."
+            f"{plan.model.outcome} has more than two values across the sites: {listing(others)} "
+            f"and {plan.model.event_value}. Have them all code it alike."
         )
 
 
 def _likelihood(cohort: Cohort) -> Likelihood:
     """In the null model only the offset sets rows apart, so the first round gives all its terms."""
-    intercept = not cohort.spec.no_intercept
+    intercept = not cohort.plan.model.no_intercept
     layout = Layout(cohort, intercept, centred=intercept)
     outcomes = cohort.first.total(sent.EventTotals, layout.recoding).total
-    if cohort.spec.family is Family.POISSON:
+    if cohort.plan.model.family is Family.POISSON:
         sums = cohort.first.total(sent.OffsetSums, layout.recoding)
     else:
         mean = np.append(1, cohort.terms.centre - layout.terms.centre)
         moments = np.pad(cohort.covariance, (1, 0)) + np.outer(mean, mean)
         sums = sent.OffsetSums(cohort.weight * moments, 0)
     exposure, size = sums.products[0, 0], layout.size
-    glm = FAMILIES[cohort.spec.family]
+    glm = FAMILIES[cohort.plan.model.family]
     eta, loglik, fitted, variance = null_rows(glm, outcomes[0] / exposure, intercept)
     mass = exposure * variance
     problem = Problem.of_glm(
@@ -63,26 +65,26 @@ def _likelihood(cohort: Cohort) -> Likelihood:
 class GlmFit(Fit):
     def __init__(self, cohort: Cohort, task: Parcel) -> None:
         self._cohort = cohort
-        self._is_binary = cohort.spec.family is Family.LOGISTIC
+        self._is_binary = cohort.plan.model.family is Family.LOGISTIC
         if self._is_binary:
             require_two_outcomes(cohort)
         else:
-            cohort.require_events(f"No row has a count above 0 in {cohort.spec.outcome}.")
+            cohort.require_events(f"No row has a count above 0 in {cohort.plan.model.outcome}.")
         super().__init__(Newton(_likelihood(cohort), task))
 
     def warnings(self) -> list[str]:
-        spec, others = self._cohort.spec, self._cohort.outcome_codes()[1]
+        plan, others = self._cohort.plan, self._cohort.outcome_codes()[1]
         if len(others) <= 1:
             return []
         return [
-            f"The sites code {spec.outcome} differently: {listing(others)} all count as "
-            f"non-events, and only {spec.event_value} as the event."
+            f"The sites code {plan.model.outcome} differently: {listing(others)} all count as "
+            f"non-events, and only {plan.model.event_value} as the event."
         ]
 
     def finish(self) -> Finding:
         solution, cohort = self.solver.solution(), self._cohort
         finding, layout = glm_finding(solution), solution.estimates.layout
-        if self._is_binary and (solution.status.code < 2 or cohort.spec.by_site):
+        if self._is_binary and (solution.status.code < 2 or cohort.plan.model.by_site):
             terms, beta = layout.terms, solution.beta
             intercept = float(beta[0]) if layout.intercept else 0.0
             share = cohort.event_weight / cohort.weight

@@ -8,12 +8,12 @@ import scipy
 
 from dra_center.analyses.balance import weight_table
 from dra_center.analyses.describe import held_note, stages_of
-from dra_center.analyses.part import Finding, Part
+from dra_center.findings.part import CenterPart, Finding
 from dra_center.pool import Pool
 from dra_center.tables import frames
 from dra_core.maths.arrays import Floats
+from dra_core.plan import Family, Plan
 from dra_core.records.study import ARMS, GROUPS, STAGES, GroupTotals, ScoreBins
-from dra_core.spec import Family, RunSpec
 
 _PER = 1000
 _RATE_COLUMNS = {
@@ -25,37 +25,37 @@ _RATE_COLUMNS = {
 }
 
 
-class Groups(Part):
-    def __init__(self, spec: RunSpec, first: Pool) -> None:
-        self._spec = spec
+class Groups(CenterPart):
+    def __init__(self, plan: Plan, first: Pool) -> None:
+        self._plan = plan
         self._total = first.total_of_those_sent(GroupTotals, stage=2, arm=2, rate_part=4)
         self._by_site = first.by_site(GroupTotals)
-        self._held = held_note(spec, first.holding_back(GROUPS))
+        self._held = held_note(plan, first.holding_back(GROUPS))
         self._bins = first.by_site(ScoreBins)
 
     def finish(self) -> Finding:
-        spec, total, finding = self._spec, self._total, Finding()
+        plan, total, finding = self._plan, self._total, Finding()
         if self._held:
             finding.warnings.append(
                 f"The totals of the two groups were {self._held}, since a group is too small "
                 "there, or differs by too few people from another (min_count_dropped). The "
                 "rates and the summary of weights lack those rows; the fit has them."
             )
-        if total and spec.censoring:
+        if total and plan.model.censoring:
             finding.tables["rates"] = self._rates(total)
-            unit = f"years of {spec.time_per_year:g}" if spec.time_per_year else "units"
-            finding.facts.append(("Rates", f"Per {_PER:,} {unit} of {spec.outcome}"))
-        if total and spec.family in (Family.LOGISTIC, Family.POISSON):
+            unit = f"years of {plan.study.time_per_year:g}" if plan.study.time_per_year else "units"
+            finding.facts.append(("Rates", f"Per {_PER:,} {unit} of {plan.model.outcome}"))
+        if total and plan.model.family in (Family.LOGISTIC, Family.POISSON):
             finding.tables["group_counts"] = self._counts(total)
-        if total and spec.propensity:
+        if total and plan.score:
             sums = (total.people[1], total.weight[1], total.weight_square[1])
-            finding.tables["weight_sum"] = weight_table(*sums, finding.warnings, spec)
+            finding.tables["weight_sum"] = weight_table(*sums, finding.warnings, plan)
         if self._bins:
             finding.tables["ps_dist"] = self._score_table()
         return finding
 
     def _counts(self, total: GroupTotals) -> pa.Table:
-        stages = stages_of(self._spec)
+        stages = stages_of(self._plan)
         return frames.table(
             ("Stage", np.repeat(stages, 2).tolist()),
             ("Group", ARMS[::-1] * len(stages)),
@@ -66,7 +66,7 @@ class Groups(Part):
 
     def _rates(self, total: GroupTotals) -> pa.Table:
         owned = [(None, total), *enumerate(self._by_site.values())]
-        rows = [(site, *row) for site, sums in owned for row in _rate_rows(self._spec, sums)]
+        rows = [(site, *row) for site, sums in owned for row in _rate_rows(self._plan, sums)]
         sites, *columns = zip(*rows, strict=True)
         typed = (pa.array(c, kind) for c, kind in zip(columns, _RATE_COLUMNS.values(), strict=True))
         return frames.table(
@@ -93,12 +93,12 @@ class Groups(Part):
         )
 
 
-def _rate_rows(spec: RunSpec, sums: GroupTotals) -> Iterator[tuple[object, ...]]:
-    year, z = spec.time_per_year or 1, frames.normal_quantile(spec.alpha)
-    for at, stage in enumerate(stages_of(spec)):
+def _rate_rows(plan: Plan, sums: GroupTotals) -> Iterator[tuple[object, ...]]:
+    year, z = plan.study.time_per_year or 1, frames.normal_quantile(plan.model.alpha)
+    for at, stage in enumerate(stages_of(plan)):
         events, time = sums.event_weight[at], sums.time[at]
         rate = events / time
-        if at or spec.weight:  # weighted events are no Poisson count
+        if at or plan.rows.weight:  # weighted events are no Poisson count
             influence = np.hstack([np.diag(1 / time), np.diag(-rate / time)])
             influence = np.nan_to_num(influence, nan=0, posinf=0, neginf=0)
             covariance = influence @ sums.meat[at] @ influence.T
@@ -106,7 +106,7 @@ def _rate_rows(spec: RunSpec, sums: GroupTotals) -> Iterator[tuple[object, ...]]
             limits = np.array([rate / margin, rate * margin])
         else:
             covariance = np.diag(rate / time)
-            limits = _poisson_limits(events, spec.alpha) / time
+            limits = _poisson_limits(events, plan.model.alpha) / time
         scale = _PER * year
         for arm in (1, 0):
             sizes = (sums.people[at, arm], sums.events[at, arm], events[arm], time[arm] / year)

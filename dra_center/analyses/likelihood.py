@@ -1,6 +1,6 @@
 """Where Newton's method gets its points from."""
 
-from dra_center.analyses.coefficients import Layout
+from dra_center.findings.coefficients import Layout
 from dra_center.pool import Pool
 from dra_core.maths.arrays import Floats
 from dra_core.maths.newton import Point, Problem
@@ -21,9 +21,9 @@ class Likelihood:
     """One that is the sum of the sites' own, as all are but that of risk sets which span sites."""
 
     def __init__(self, layout: Layout, problem: Problem, null: Point | None) -> None:
-        spec = layout.cohort.spec
+        plan = layout.cohort.plan
         self.layout = layout
-        self.problem = problem.with_ridge(spec.ridge, layout.terms.variable, spec.exposure)
+        self.problem = problem.with_ridge(plan.model.ridge, layout.terms.variable, plan.exposure)
         self.null = null
 
     @property

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dra_center.analyses.coefficients import Estimates, Layout
-from dra_center.analyses.cohort import Cohort
-from dra_center.analyses.part import Finding, Part, Status
+from dra_center.findings.coefficients import Estimates, Layout
+from dra_center.findings.cohort import Cohort
+from dra_center.findings.part import CenterPart, Finding, Status
 from dra_center.pool import Pool
 from dra_center.tables.linear import Squares, linear_finding
 from dra_center.tables.site_estimates import SiteFit
@@ -32,9 +32,9 @@ def _independent_columns(X: Floats, floor: Floats) -> Mask:
     return kept
 
 
-class LinearFit(Part):
+class LinearFit(CenterPart):
     def __init__(self, cohort: Cohort, task: Parcel) -> None:
-        first, intercept = cohort.first, not cohort.spec.no_intercept
+        first, intercept = cohort.first, not cohort.plan.model.no_intercept
         self._layout = layout = Layout(cohort, intercept, centred=intercept)
         centres = {site: own.outcome_centre for site, own in first.each(sent.Triangle).items()}
         mean = float(first.mean(centres))
@@ -94,7 +94,7 @@ class LinearFit(Part):
             X, y = factor[:, :-1], factor[:, -1]
             own = _independent_columns(X, np.zeros(X.shape[1]))
             error_ss = np.sum(triangle(factor[:, np.append(own, True)])[own.sum() :, -1] ** 2)
-            has_errors = site in meats or not cohort.spec.sandwich
+            has_errors = site in meats or not cohort.plan.sandwich
             if counts.people > own.sum() and error_ss > 0 and has_errors:
                 variance = error_ss / (counts.people - own.sum())
                 meat = meats[site].meat / variance**2 if site in meats else None

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from dra_center.analyses.coefficients import Estimates
 from dra_center.analyses.likelihood import Likelihood
-from dra_center.analyses.part import Status
-from dra_center.analyses.solution import REMEDY, Solution, why_infinite
+from dra_center.findings.coefficients import Estimates
+from dra_center.findings.part import Status
+from dra_center.findings.solution import REMEDY, Solution, why_infinite
 from dra_center.pool import Pool
 from dra_core.errors import RunError
 from dra_core.maths import rank
@@ -26,8 +26,8 @@ class Newton:
         """`task` is the first. `start` is known to be near the optimum."""
         self._likelihood = likelihood
         self._layout = layout = likelihood.layout
-        self._spec = spec = layout.cohort.spec
-        self._search = Search(likelihood.problem, spec.xconv, spec.max_iterations)
+        self._plan = plan = layout.cohort.plan
+        self._search = Search(likelihood.problem, plan.model.xconv, plan.model.max_iterations)
         self._summary: Pool | None = None  # of the best point, if its round asked for one
         self._declined_by: list[str] = []
         self._extra_rounds = 0
@@ -93,7 +93,7 @@ class Newton:
         self._observe(asked[tasks.Coefficients].beta, asked, pool, again)
 
     def ask(self) -> Parcel:
-        search, most = self._search, self._spec.max_iterations
+        search, most = self._search, self._plan.model.max_iterations
         if search.has_begun:
             proposal = search.propose()
             if proposal.stop is Stop.DECLINED:
@@ -110,7 +110,7 @@ class Newton:
             beta = self._warm_start() if self._start is None else self._start
             # Where one site holds all the rows, its own fit is as good as final.
             is_alone = sum(c.used > 0 for c in self._layout.cohort.counts.values()) == 1
-            is_near = self._spec.one_round or (is_alone and self._start is None)
+            is_near = self._plan.model.one_round or (is_alone and self._start is None)
             size, last = 0 if is_near else np.inf, most == 0
         records = self._likelihood.ask(beta, size, last)
         return Parcel([self._layout.coding, tasks.Coefficients(beta), *records])
@@ -142,7 +142,7 @@ class Newton:
         inflation = np.diag(to @ covariance @ to.T) / np.diag(to @ search.null_covariance @ to.T)
         limit = {Stop.INFINITE: _INFINITE, Stop.ITERATIONS: _RUNNING_OFF}.get(proposal.stop, np.inf)
         sandwich = None
-        if last.has(sent.Sandwich) or self._spec.sandwich:
+        if last.has(sent.Sandwich) or self._plan.sandwich:
             sandwich = covariance @ last.total(sent.Sandwich).meat @ covariance
         beta = np.where(search.kept, proposal.beta, 0)
         estimates = Estimates.of(layout, beta, search.kept, inflation > limit, covariance, sandwich)
@@ -158,12 +158,14 @@ class Newton:
         )
 
     def _status(self, stop: Stop, infinite: list[str]) -> Status:
-        spec, iterations = self._spec, self._search.iterations
+        plan, iterations = self._plan, self._search.iterations
         if stop is Stop.CONVERGED:
-            return Status(0, f"Convergence criterion (XCONV={spec.xconv:g}) satisfied.", iterations)
+            return Status(
+                0, f"Convergence criterion (XCONV={plan.model.xconv:g}) satisfied.", iterations
+            )
         if stop is Stop.INFINITE:
             return Status(1, why_infinite(infinite), iterations)
-        stalled = iterations < spec.max_iterations
+        stalled = iterations < plan.model.max_iterations
         advice = "Raise max_iter_nb"
         if stalled:
             advice = "No step raises the likelihood: use fewer terms"

@@ -7,18 +7,18 @@ import numpy as np
 import pyarrow as pa
 
 from dra_center.analyses.describe import held_note
-from dra_center.analyses.part import Finding, Part
+from dra_center.findings.part import CenterPart, Finding
 from dra_center.pool import Pool
 from dra_center.tables.risk import Curve, km_table, risk_table
 from dra_core.maths.arrays import Floats, Labels, positions
 from dra_core.maths.cells import Cells
 from dra_core.maths.incidence import Incidence, curves_of
+from dra_core.plan import Plan
 from dra_core.records import study, tasks
 from dra_core.records.life_table import Estimate, has_matched_curves
 from dra_core.records.parcel import Parcel
 from dra_core.records.replies import CurveEvents
 from dra_core.records.study import COMPETING, CURVES, ENTERED, EVENT, STATUSES
-from dra_core.spec import RunSpec
 from dra_core.text import listing
 from dra_core.values.labels import case_warning, differ_only_in_case, in_order
 
@@ -51,9 +51,9 @@ class _Steps:
         return cls(times, sums.weight, sums.weight_square, sums.fractional, exact)
 
 
-class Risks(Part):
-    def __init__(self, spec: RunSpec, first: Pool) -> None:
-        self._spec, self._times = spec, np.array(spec.risk_times)
+class Risks(CenterPart):
+    def __init__(self, plan: Plan, first: Pool) -> None:
+        self._plan, self._times = plan, np.array(plan.study.risk_times)
         self._steps: _Steps | None = None
         self._errors: study.GridErrors | None = None
         self._products = self._products_in(first)
@@ -62,8 +62,8 @@ class Risks(Part):
         self._has_old_sites = False
         if self._held:
             return
-        if spec.km_unit:
-            if pooled := first.life_table(spec):
+        if plan.study.km_unit:
+            if pooled := first.life_table(plan):
                 self._levels, self._steps = pooled[0].levels, _Steps.on_a_grid(*pooled)
                 self._has_old_sites = not first.has(study.LifeTable)
             return
@@ -85,24 +85,24 @@ class Risks(Part):
     @property
     def _is_robust(self) -> bool:
         """Greenwood's formula would take the weights for counts of people."""
-        spec = self._spec
+        plan = self._plan
         return bool(
-            spec.sandwich or spec.competing_values or (self._steps and self._steps.fractional)
+            plan.sandwich or plan.model.competing_values or (self._steps and self._steps.fractional)
         )
 
     @property
     def _is_matched(self) -> bool:
-        return bool(self._spec.ps_match and self._spec.sandwich)
+        return bool(self._plan.design.match and self._plan.sandwich)
 
     def ask(self) -> Parcel:
-        spec, steps = self._spec, self._steps
+        plan, steps = self._plan, self._steps
         if not self._levels or self._errors:
             return Parcel()
         if steps is None:
             times = self._event_times
             return Parcel([tasks.CurveTimes(self._levels, times.group, times.time)])
-        asks_for_sets = self._is_matched and not (spec.one_round or self._has_old_sites)
-        if not (self._is_robust and (spec.id_var or spec.entry or asks_for_sets)):
+        asks_for_sets = self._is_matched and not (plan.model.one_round or self._has_old_sites)
+        if not (self._is_robust and (plan.rows.id_var or plan.rows.entry or asks_for_sets)):
             return Parcel()
         time = steps.ends.time if self._has_old_sites else steps.estimate.time
         sums = (steps.estimate.exposed, steps.weight[EVENT], steps.weight[COMPETING])
@@ -119,35 +119,35 @@ class Risks(Part):
             sums = pool.total(study.EventSteps, step=steps, status=len(STATUSES))
             self._steps = _Steps.at_event_times(sums, grid.cells)
         else:
-            kind = study.GridErrors if self._spec.km_unit else study.EventErrors
+            kind = study.GridErrors if self._plan.study.km_unit else study.EventErrors
             self._errors = pool.total(kind, step=steps, area=len(self._levels) * len(self._times))
             self._products = self._products_in(pool)
 
     def warnings(self) -> list[str]:
-        spec = self._spec
+        plan = self._plan
         if self._held:
             return [
-                f"There are no curves or risks: they were {held_note(spec, self._held)}, since a "
+                f"There are no curves or risks: they were {held_note(plan, self._held)}, since a "
                 "step has too few events or people (min_count_per_grp). Raise km_unit, end "
                 "risk_times earlier, or ask for allow_curves."
             ]
-        found = [case_warning(spec.km_var or "")] if differ_only_in_case(self._levels) else []
+        found = [case_warning(plan.study.km_var or "")] if differ_only_in_case(self._levels) else []
         return found + [_OLD_SITES] * self._has_old_sites
 
     def finish(self) -> Finding:
-        spec, steps = self._spec, self._steps
+        plan, steps = self._plan, self._steps
         if not self._levels or steps is None:
             return Finding()
         curves, correlation = self._curves(steps)
-        tables: dict[str, pa.Table] = {"km": km_table(spec, curves)}
-        if spec.risk_times:
-            tables["risk"] = risk_table(spec, curves, correlation)
+        tables: dict[str, pa.Table] = {"km": km_table(plan, curves)}
+        if plan.study.risk_times:
+            tables["risk"] = risk_table(plan, curves, correlation)
         variance = "robust" if self._is_robust else "Greenwood"
         facts: list[tuple[str, object]] = [
             ("Kaplan-Meier Limits", f"Log scale, {variance} variance")
         ]
-        if spec.km_unit:
-            facts.append(("Curves", f"A life table, in steps of {spec.km_unit:g}"))
+        if plan.study.km_unit:
+            facts.append(("Curves", f"A life table, in steps of {plan.study.km_unit:g}"))
         warnings = [*self._of_missing_times(curves), *self._of_wide_steps(curves, steps)]
         if self._is_matched:
             how, is_short = self._how_sets_count()
@@ -157,13 +157,13 @@ class Risks(Part):
 
     def _how_sets_count(self) -> tuple[str, bool]:
         """In words, and whether that falls short of the fit's clustering."""
-        spec = self._spec
+        plan = self._plan
         if self._products and len(self._levels) == 2:
             own = "" if self._errors else ", as estimated from each site's own curves"
             return f"Clustered by matched set{own}", False
-        if self._errors and not has_matched_curves(spec) and not self._has_old_sites:
+        if self._errors and not has_matched_curves(plan) and not self._has_old_sites:
             return "Clustered by matched set", False
-        if not has_matched_curves(spec) and spec.one_round:
+        if not has_matched_curves(plan) and plan.model.one_round:
             return "Not clustered by matched set. For that, remove one_round", True
         why = "a site held those sums back, or has an older release"
         return f"Not fully clustered by matched set, since {why}", True
@@ -203,22 +203,22 @@ class Risks(Part):
         return curve.variances(curve.squares_from_the_start(*leaving), self._times)
 
     def _of_missing_times(self, curves: list[Curve]) -> Iterator[str]:
-        spec, times = self._spec, self._times
+        plan, times = self._plan, self._times
 
         def said(chosen: Floats) -> str:
             return f"There is no risk at {listing(f'{time:g}' for time in chosen)}"
 
-        is_late = times > (spec.max_time or np.inf)
+        is_late = times > (plan.rows.max_time or np.inf)
         if is_late.any():
             yield f"{said(times[is_late])}: that is past max_time. Change one of the two."
         is_lost = ~is_late & (curves[0].step_ending(times) < 0) & self._has_old_sites
         if is_lost.any():
             yield f"{said(times[is_lost])}: a site's release needs multiples of km_unit."
         for curve in curves:
-            if (is_past := ~(curve.reaches(spec, times) | is_late | is_lost)).any():
+            if (is_past := ~(curve.reaches(plan, times) | is_late | is_lost)).any():
                 yield (
-                    f"{said(times[is_past])} where {spec.km_var} is {curve.level}: that is past "
-                    "the group's follow-up. End risk_times earlier."
+                    f"{said(times[is_past])} where {plan.study.km_var} is {curve.level}: that is "
+                    "past the group's follow-up. End risk_times earlier."
                 )
 
     def _of_wide_steps(self, curves: list[Curve], steps: _Steps) -> Iterator[str]:

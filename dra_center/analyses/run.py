@@ -3,60 +3,67 @@
 from collections.abc import Iterable, Iterator
 
 from dra_center.analyses.balance import Balance
-from dra_center.analyses.cohort import Cohort, Enrolment
 from dra_center.analyses.curves import Curves
 from dra_center.analyses.describe import Describe
 from dra_center.analyses.effect import EffectPart
 from dra_center.analyses.families import fit_of
 from dra_center.analyses.groups import Groups
-from dra_center.analyses.kinds import described_alike
-from dra_center.analyses.part import Finding, Part
-from dra_center.analyses.people import counted_by_rows
 from dra_center.analyses.risks import Risks
 from dra_center.analyses.scores import SiteScores
 from dra_center.analyses.site_balance import SiteBalances
 from dra_center.analyses.subgroups import Subgroups
+from dra_center.findings.cohort import Cohort, Enrolment
+from dra_center.findings.kinds import described_alike
+from dra_center.findings.part import CenterPart, Finding
+from dra_center.findings.people import counted_by_rows
 from dra_center.pool import Pool
 from dra_center.tables import run as tables
 from dra_center.tables.diagnostics import diagnostics
+from dra_core.plan import Part, Plan
 from dra_core.records import tasks
 from dra_core.records.masked import RelayedNotes
 from dra_core.records.parcel import Parcel
 from dra_core.records.record import Record
-from dra_core.spec import RunSpec
 
 _OF_SITES = ("site_est", "site_het", "meta")
 
 
-def first_task(spec: RunSpec, given: Iterable[Record]) -> Parcel:
-    sections = {tag: Parcel([tasks.Ask(describe=True)]) for tag, _ in spec.in_subgroups()}
+def first_task(plan: Plan, given: Iterable[Record]) -> Parcel:
+    sections = {tag: Parcel([tasks.Ask(describe=True)]) for tag, _ in plan.repeats()}
     return Parcel([tasks.Ask(describe=True), *given], sections)
 
 
-def _parts(cohort: Cohort, task: Parcel) -> Iterator[Part]:
-    spec, first = cohort.spec, cohort.first
-    yield (fit := fit_of(cohort, task))
-    if spec.exposure or spec.propensity:
-        yield EffectPart(spec, fit.estimates)
-    if spec.km_var:
-        yield Risks(spec.standardised(), first) if spec.has_risks else Curves(spec, first)
-    if spec.exposure:
-        yield Groups(spec, first)
-        yield Describe(spec.standardised(), first)
-        yield SiteBalances(first)
-    if spec.propensity and spec.format_version == 1:
-        yield Balance(task[tasks.Propensity], first)
-    if spec.subgroups:
-        yield Subgroups(spec, task, first)
+def _parts(cohort: Cohort, task: Parcel) -> Iterator[CenterPart]:
+    plan, first = cohort.plan, cohort.first
+    for part in plan.parts:
+        match part:
+            case Part.FIT:
+                yield (fit := fit_of(cohort, task))
+                if plan.exposure or plan.score:
+                    yield EffectPart(plan, fit.estimates)
+            case Part.RISKS:
+                yield Risks(plan.standardised(), first)
+            case Part.GROUPS:
+                yield Groups(plan, first)
+            case Part.DESCRIPTION:
+                yield Describe(plan.standardised(), first)
+            case Part.OVERLAP:
+                yield SiteBalances(first)
+            case Part.SUBGROUPS:
+                yield Subgroups(plan, task, first)
+            case Part.CURVES_OF_FORMAT_1:
+                yield Curves(plan, first)
+            case Part.BALANCE_OF_FORMAT_1:
+                yield Balance(task[tasks.Propensity], first)
 
 
 class Analysis:
-    def __init__(self, spec: RunSpec, task: Parcel, first: Pool) -> None:
-        self._spec = spec
+    def __init__(self, plan: Plan, task: Parcel, first: Pool) -> None:
+        self._plan = plan
         self._scores = [record for record in task if isinstance(record, tasks.Propensity)]
         self._latest = task
         self._notices: list[str] = []
-        self._parts: list[Part] = []
+        self._parts: list[CenterPart] = []
         self.rounds = 1
         # Under secure sums the first round is asked again with these, and so is every later one.
         self._relayed = [RelayedNotes.of(notes)] if (notes := first.notes_to_relay()) else []
@@ -64,12 +71,12 @@ class Analysis:
             self._begin(task, first)
 
     def _begin(self, task: Parcel, first: Pool) -> None:
-        if self._spec.keeps_scores_at_sites:
-            self._rows = Enrolment(self._spec, first)
+        if self._plan.model.keeps_scores_at_sites:
+            self._rows = Enrolment(self._plan, first)
             self._parts = [SiteScores(self._rows)]
         else:
             first, self._notices = described_alike(first)
-            self._rows = cohort = Cohort(self._spec, first)
+            self._rows = cohort = Cohort(self._plan, first)
             self._parts = list(_parts(cohort, task))
 
     def absorb(self, asked: Parcel, pool: Pool) -> None:
@@ -92,7 +99,7 @@ class Analysis:
         records = [record for each in asked for record in each]
         sections = {tag: section for each in asked for tag, section in each.sections.items()}
         # In format 1 every task has coefficients, so a finished fit's last ones are sent again.
-        is_repeated = self._spec.format_version == 1 and not asked[0]
+        is_repeated = not self._plan.rules.is_study and not asked[0]
         base = self._latest if is_repeated else Parcel([tasks.Ask()], sections)
         return base.having(*records, *self._scores, *self._relayed)
 
@@ -116,12 +123,14 @@ class Analysis:
             whole.handover += finding.handover
             whole.status = whole.status or finding.status
         assert whole.status is not None
-        if self._spec.one_round and whole.handover:  # the sites' row files need the scores too
+        if (
+            self._plan.model.one_round and whole.handover
+        ):  # the sites' row files need the scores too
             whole.handover += self._scores
-        if self._spec.secure_sums:
+        if self._plan.secure_sums:
             whole.tables = {n: table for n, table in whole.tables.items() if n not in _OF_SITES}
-        if self._spec.exposure:
-            whole.tables["diagnostics"] = diagnostics(self._spec, whole.tables)
-        whole.tables["convrg_status"] = tables.convergence(self._spec, whole.status, self.rounds)
-        whole.tables["modelinfo"] = tables.model_info(self._spec, whole.facts, whole.warnings)
+        if self._plan.exposure:
+            whole.tables["diagnostics"] = diagnostics(self._plan, whole.tables)
+        whole.tables["convrg_status"] = tables.convergence(self._plan, whole.status, self.rounds)
+        whole.tables["modelinfo"] = tables.model_info(self._plan, whole.facts, whole.warnings)
         return whole

@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from dra_center.analyses.cohort import Enrolment
 from dra_center.analyses.glm import require_two_outcomes
-from dra_center.analyses.part import Finding, Part, Status
-from dra_center.analyses.people import head_counts
+from dra_center.findings.cohort import Enrolment
+from dra_center.findings.part import CenterPart, Finding, Status
+from dra_center.findings.people import head_counts
 from dra_center.tables import frames
 from dra_core.records.replies import ScoreFit
 from dra_core.text import listing
 
 
-class SiteScores(Part):
+class SiteScores(CenterPart):
     def __init__(self, rows: Enrolment) -> None:
         require_two_outcomes(rows)
         self._rows = rows

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from dra_center.analyses.part import Finding, Part
+from dra_center.findings.part import CenterPart, Finding
 from dra_center.pool import Pool
 from dra_center.tables import frames
 from dra_core.records.balance import SiteBalance
 from dra_core.records.study import Description
 
 
-class SiteBalances(Part):
+class SiteBalances(CenterPart):
     """The table `site_balance`."""
 
     def __init__(self, first: Pool) -> None:

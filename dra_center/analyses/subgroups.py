@@ -6,36 +6,36 @@ from collections.abc import Iterator
 import numpy as np
 import pyarrow as pa
 
-from dra_center.analyses.cohort import Cohort
 from dra_center.analyses.effect import Effect
 from dra_center.analyses.families import fit_of
-from dra_center.analyses.part import Finding, Part
-from dra_center.analyses.people import all_heads
 from dra_center.analyses.site_balance import largest_smd
+from dra_center.findings.cohort import Cohort
+from dra_center.findings.part import CenterPart, Finding
+from dra_center.findings.people import all_heads
 from dra_center.pool import Pool
 from dra_center.tables import frames
 from dra_center.tables.cox import RATIO
 from dra_center.tables.glm import RATIOS
 from dra_center.tables.site_estimates import heterogeneity
 from dra_core.errors import BadMessage, RunError
+from dra_core.plan import Family, Plan
 from dra_core.records.masked import FIT
 from dra_core.records.parcel import Parcel
 from dra_core.records.replies import Withheld
-from dra_core.spec import Family, RunSpec
 from dra_core.text import counted
 
 
 class _Subgroup:
-    def __init__(self, spec: RunSpec, task: Parcel, first: Pool) -> None:
-        assert spec.subgroup
-        self.variable, self.level = spec.subgroup
+    def __init__(self, plan: Plan, task: Parcel, first: Pool) -> None:
+        assert plan.rows.subgroup
+        self.variable, self.level = plan.rows.subgroup
         self.failure = ""
         self.people: int | None = None
         self.events: int | None = None
         self.largest_smd = np.nan
         with self._noting_failure():
             _require_answers(first)
-            cohort = Cohort(spec, first)
+            cohort = Cohort(plan, first)
             self.people, self.events = all_heads(cohort).people, cohort.events
             self.largest_smd = largest_smd(first)
             self._fit = fit_of(cohort, task)
@@ -79,12 +79,12 @@ def _require_answers(pool: Pool) -> None:
         raise RunError(" ".join(f"site {s}: {' '.join(r.reason)}" for s, r in refusals.items()))
 
 
-class Subgroups(Part):
-    def __init__(self, spec: RunSpec, task: Parcel, first: Pool) -> None:
-        self._spec = spec
+class Subgroups(CenterPart):
+    def __init__(self, plan: Plan, task: Parcel, first: Pool) -> None:
+        self._plan = plan
         self._each = {
             tag: _Subgroup(repeat, task.sections[tag], first.section(tag))
-            for tag, repeat in spec.in_subgroups()
+            for tag, repeat in plan.repeats()
         }
 
     def ask(self) -> Parcel:
@@ -103,7 +103,7 @@ class Subgroups(Part):
         ]
 
     def finish(self) -> Finding:
-        spec, each = self._spec, list(self._each.values())
+        plan, each = self._plan, list(self._each.values())
         terms, estimates, errors, notes = zip(
             *(subgroup.result() for subgroup in each), strict=True
         )
@@ -116,12 +116,12 @@ class Subgroups(Part):
         )
         lacks_a_level = np.isin(variables, variables[~(error > 0)]) & (df > 0)
         partial = np.where(lacks_a_level, "ProbInteraction lacks a level with no estimate", "")
-        margin = frames.normal_quantile(spec.alpha) * error
+        margin = frames.normal_quantile(plan.model.alpha) * error
         limits = np.array([beta, beta - margin, beta + margin])
-        if spec.family is Family.LINEAR:
+        if plan.model.family is Family.LINEAR:
             effect = zip(("LowerCL", "UpperCL"), limits[1:], strict=True)
         else:
-            effect = zip(RATIOS.get(spec.family, RATIO), np.exp(limits), strict=True)
+            effect = zip(RATIOS.get(plan.model.family, RATIO), np.exp(limits), strict=True)
         table = frames.table(
             ("Variable", variables.tolist()),
             ("Level", [subgroup.level for subgroup in each]),

@@ -7,7 +7,9 @@ from dra_center.analyses.effect import doubt_of_exposure
 from dra_center.protocol.given_tables import given_records
 from dra_core.errors import ConfigError
 from dra_core.formats import FORMAT, release_of
-from dra_core.spec import Family, RunSpec
+from dra_core.plan import Family
+from dra_core.plan.obstacles import obstacle_to_one_round
+from dra_core.spec import RunSpec
 from dra_core.spec.request import Request
 from dra_core.text import counted, listing
 
@@ -26,8 +28,8 @@ def expected_rounds(spec: RunSpec) -> Rounds:
     elif spec.family is Family.LINEAR:
         low, high = 2, 2
     else:
-        low, high = (4, 6 + spec.sandwich) if spec.pools_risk_sets else (3, 5)
-    if spec.propensity and not spec.propensity.keeps_scores_at_sites:
+        low, high = (4, 6 + spec.plan.sandwich) if spec.plan.model.pools_risk_sets else (3, 5)
+    if spec.propensity and not spec.propensity.plan.model.keeps_scores_at_sites:
         waited = expected_rounds(spec.propensity)
         low, high = low + waited[0], high + waited[1]
     return low, high + spec.secure_sums
@@ -40,26 +42,26 @@ def _in_words(rounds: Rounds) -> str:
 
 def _savings(spec: RunSpec, request: Request) -> Iterator[str]:
     gives_scores = any(run.propensity and run.propensity.key == spec.key for run in request.runs)
-    if not spec.one_round and not spec.obstacle_to_one_round():
+    if not spec.one_round and not obstacle_to_one_round(spec.plan):
         condition = f", if {spec.covariates[0]} is 0 or 1" if spec.censoring else ""
         yield f"one_round: true would make its own rounds one{condition}."
     elif gives_scores and not spec.one_round:
         yield "by_site: true with one_round: true would give each site's own scores at once."
     elif spec.censoring and not spec.one_round:
-        yield f"one_round is not open to it: {spec.obstacle_to_one_round()}."
+        yield f"one_round is not open to it: {obstacle_to_one_round(spec.plan)}."
 
 
 def _opt_ins(spec: RunSpec) -> Iterator[str]:
-    if spec.pools_risk_sets or (spec.km_var and not spec.km_unit):
+    if spec.plan.model.pools_risk_sets or (spec.km_var and not spec.km_unit):
         yield "Each site must set allow_event_times."
-    if any(run and run.needs_expressions for run in (spec, spec.propensity)):
+    if any(run and run.plan.formulas for run in (spec, spec.propensity)):
         yield "Each site must set allow_expressions."
     if spec.km_unit:
         yield "For the curves, a site with few events in a step must set allow_curves."
 
 
 def _doubts(spec: RunSpec) -> Iterator[str]:
-    if odd := [name for name in spec.variables if re.search(r"[-*|:;()]", name)]:
+    if odd := [name for name in spec.plan.variables if re.search(r"[-*|:;()]", name)]:
         yield f"{listing(odd)}: each must be a column's name. For products, use interactions."
     keys = spec.as_keys()
     for key in _ONE_COLUMN_KEYS:
@@ -72,7 +74,7 @@ def _doubts(spec: RunSpec) -> Iterator[str]:
 
 def request_lines(request: Request) -> Iterator[str]:
     for spec in request.runs:
-        if doubt := doubt_of_exposure(spec):
+        if doubt := doubt_of_exposure(spec.plan):
             raise ConfigError(f"{request.path}: run {spec.run_id}: {doubt}")
         list(given_records(spec, request.settings.infolder))
         size = f"{counted(len(spec.covariates), 'covariate')} at {counted(len(spec.sites), 'site')}"
@@ -85,7 +87,7 @@ def request_lines(request: Request) -> Iterator[str]:
         yield from (f"  Warning: {line}" for line in _doubts(spec))
     lows, highs = zip(*map(expected_rounds, request.runs), strict=True)
     yield f"Expect {_in_words((max(lows), max(highs)))} in all."
-    needed = max(FORMAT if run.secure_sums else run.format_version for run in request.runs)
+    needed = max(FORMAT if run.secure_sums else run.plan.rules.asked_in for run in request.runs)
     needed = max(needed, 2 if request.settings.known_keys else 1)
     yield (
         f"The sites need dra {release_of(needed)} or later."

@@ -7,8 +7,9 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from dra_center.protocol.results import Results, RunRecord
-from dra_core.spec import Family, RunSpec
-from dra_core.spec.effects import TIMES
+from dra_core.plan import Family
+from dra_core.plan.effects import TIMES
+from dra_core.spec import RunSpec
 from dra_core.spec.presentation import RunPresentation, VariableLabels
 from dra_core.spec.request import Request
 from dra_core.text import one_line
@@ -152,7 +153,7 @@ class Run:
         spec, measure = self.spec, _MEASURES[self.spec.family]
         if spec.family is not Family.POISSON or spec.offset:
             return measure
-        unsaid = "Rate or risk ratio" if spec.sandwich else measure.name
+        unsaid = "Rate or risk ratio" if spec.plan.sandwich else measure.name
         return replace(measure, name=self.facts.get("Ratios", unsaid).removesuffix("s"))
 
     @cached_property
@@ -173,7 +174,7 @@ class Run:
     def exposure(self) -> str | None:
         """The treatment's variable. A weighted run of format 1 declares none: it is the score's."""
         scored = self.spec.propensity
-        return self.spec.exposure or (scored.outcome if scored else None)
+        return self.spec.plan.exposure or (scored.outcome if scored else None)
 
     def contrast(self, term: Term) -> str:
         """A term's name, with the level that it is compared to."""
@@ -259,7 +260,7 @@ class Run:
     def is_weighted(self) -> bool:
         """Whether a sum over the fitted rows is no count of people. Pairs all weigh 1."""
         spec = self.spec
-        return bool(spec.weight) or (spec.is_weighted_by_score and spec.ps_match != 1)
+        return bool(spec.weight) or (spec.plan.design.weighs_rows and spec.ps_match != 1)
 
     @property
     def last_stage(self) -> str:

@@ -43,7 +43,9 @@ def compose(
     def entry(task: Task) -> Entry:
         spec, file = task.spec, None
         if task.parcel:
-            content = task.parcel.to_parquet(FORMAT if spec.secure_sums else spec.format_version)
+            content = task.parcel.to_parquet(
+                FORMAT if spec.secure_sums else spec.plan.rules.asked_in
+            )
             file = attach(CENTER, round_, spec.run_id, content)
             attachments[file.name] = content
         return Entry(
@@ -55,7 +57,9 @@ def compose(
         )
 
     header = Header(
-        format_version=max([2 if aside else 1, *(t.spec.format_version for t in (*tasks, *aside))]),
+        format_version=max(
+            [2 if aside else 1, *(t.spec.plan.rules.asked_in for t in (*tasks, *aside))]
+        ),
         request_id=folder.request.settings.request_id,
         request_token=latest.header.request_token if latest else secrets.token_hex(8),
         round=round_,

@@ -27,7 +27,7 @@ def given_records(spec: RunSpec, infolder: Path) -> Iterator[Record]:
             yield _initial_values(
                 spec, _open(infolder, spec.initial_table, [*spec.covariates, "_TYPE_"])
             )
-        if spec.event_times_table and spec.pools_risk_sets:
+        if spec.event_times_table and spec.plan.model.pools_risk_sets:
             yield _event_times(spec, _open(infolder, spec.event_times_table, [spec.outcome]))
     except DataError as error:
         raise ConfigError(f"Run {spec.run_id}: {error.in_full()}") from error
@@ -55,7 +55,9 @@ def _numbers(source: Source, table: pa.Table, column: str) -> Floats:
 def _initial_values(spec: RunSpec, source: Source) -> InitialValues:
     """A class variable's columns are named by the variable and the level, as in `model_coeff`."""
     prefixes = tuple(fold(name) for name in spec.class_vars)
-    columns = [source.column(name) for name in spec.covariates if not spec.is_class(name)]
+    columns = [
+        source.column(name) for name in spec.covariates if not spec.plan.model.is_class(name)
+    ]
     columns += [
         column
         for column in source.columns

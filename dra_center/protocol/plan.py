@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from dra_center.analyses.effect import doubt_of_exposure
-from dra_center.analyses.part import Finding, Status
 from dra_center.analyses.run import first_task
+from dra_center.findings.part import Finding, Status
 from dra_center.protocol import unkept
 from dra_center.protocol.compose import Task, compose
 from dra_center.protocol.endings import Kept
@@ -39,7 +39,7 @@ def _ending_of(status: Status) -> Ending:
 
 def _about_versions(spec: RunSpec, versions: dict[str, str]) -> list[str]:
     older = [site for site, version in versions.items() if newest_format(version) < FORMAT]
-    if not (older and spec.exposure):
+    if not (older and spec.plan.exposure):
         return []
     return [
         f"Site {listing(older, 1000)} has a dra before {release_of(FORMAT)}, so its part of the "
@@ -50,7 +50,10 @@ def _about_versions(spec: RunSpec, versions: dict[str, str]) -> list[str]:
 def _require_same_network(run: Run, state: RequestState) -> None:
     """Every site would refuse, a round later."""
     first = state.instructions[0].header.runs[0] if state.instructions else None
-    if first is None or RunSpec.parse(first.spec or {}, first.run_id).network == run.spec.network:
+    if (
+        first is None
+        or RunSpec.parse(first.spec or {}, first.run_id).plan.network == run.spec.plan.network
+    ):
         return
     why = (
         "secure_sums and its list of sites hold for the whole request, since two totals that differ"
@@ -120,9 +123,11 @@ class Planner:
                 unkept.restore(self._folder, self._replay, run, run.record, state)
 
     def _first_task(self, run: Run) -> Parcel:
-        if doubt := doubt_of_exposure(run.spec):
+        if doubt := doubt_of_exposure(run.spec.plan):
             raise ConfigError(f"{self._folder.request.path}: run {run.spec.run_id}: {doubt}")
-        return first_task(run.spec, given_records(run.spec, self._folder.request.settings.infolder))
+        return first_task(
+            run.spec.plan, given_records(run.spec, self._folder.request.settings.infolder)
+        )
 
     def _handover(self, run: Run) -> Parcel | None:
         kept = self._folder.endings.get(run.spec.run_id, run.attempt)
@@ -139,7 +144,7 @@ class Planner:
             return Task(run.spec, run.attempt + 1, task)
         # One that is being started in this same message has no record, and is sent as it now is.
         scoring = scored.as_sent if scored.record else scored.spec
-        if scoring.keeps_scores_at_sites and scored.ending is not Ending.FAILED:
+        if scoring.plan.model.keeps_scores_at_sites and scored.ending is not Ending.FAILED:
             return Task(run.spec.scored_by(scoring), run.attempt + 1, task)
         if scored.record is None:
             return None
@@ -217,7 +222,7 @@ class Planner:
         """The runs that wait for scores, once each, as soon as every site is known to read that."""
         replies = state.arrivals.replies
         able = {site for site, r in replies.items() if newest_format(r.header.dra_version) > 1}
-        is_needed_anyway = any(task.spec.format_version > 1 for task in tasks)
+        is_needed_anyway = any(task.spec.plan.rules.asked_in > 1 for task in tasks)
         if not (is_needed_anyway or able.issuperset(self._folder.request.sites)):
             return []
         judged = [entry.spec for message in state.instructions for entry in message.header.aside]

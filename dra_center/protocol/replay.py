@@ -118,7 +118,7 @@ class Replay:
                 if entry is None or entry.file is None or entry.attempt != asked.attempt:
                     raise BadMessage("its reply says nothing of this run")
                 contents[site] = self._folder.inbox(site).read(entry.file)
-        return Pool.opened(spec, contents)
+        return Pool.opened(spec.plan, contents)
 
     def traffic(self, run: Run, state: RequestState) -> Traffic:
         sizes = {CENTER: sum(entry.file.size for _, entry in run.steps if entry.file)}

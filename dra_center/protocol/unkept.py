@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dra_center.analyses.part import Finding
+from dra_center.findings.part import Finding
 from dra_center.protocol.folder import RequestFolder
 from dra_center.protocol.replay import Replay, analysing
 from dra_center.protocol.results import RunRecord, as_parquet

@@ -91,7 +91,7 @@ def is_counted(rows: Sequence[Row]) -> bool:
 def is_weighted(run: Run, stage: str) -> bool:
     """Whether `table1` is weighted. Sets may be, even where the fit takes no weights."""
     spec = run.spec
-    by_sets = (spec.ps_match or 0) > 1 or (spec.is_conditional and not spec.ps_match)
+    by_sets = (spec.ps_match or 0) > 1 or (spec.plan.design.is_conditional and not spec.ps_match)
     return bool(spec.weight) or (stage == "after" and (run.is_weighted or by_sets))
 
 
@@ -185,7 +185,7 @@ def attrition(run: Run) -> Attrition | None:
     if steps := run.rows("attrition"):
         # The table names a condition by the rows that it keeps.
         reasons: dict[str, str] = {
-            label: f'not meeting "{label}"' for label, _ in run.spec.conditions
+            label: f'not meeting "{label}"' for label, _ in run.spec.plan.rows.conditions
         }
         excluded = [
             Count(reasons.get(step["Criterion"]) or step["Criterion"], "out", step["Excluded"])

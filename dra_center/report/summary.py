@@ -68,7 +68,9 @@ def summary(runs: Sequence[Run], hiding: Suppression, gallery: Gallery) -> list[
     others = [
         run
         for run in runs
-        if not (run in studied or run.spec.key in scoring or run.spec.keeps_scores_at_sites)
+        if not (
+            run in studied or run.spec.key in scoring or run.spec.plan.model.keeps_scores_at_sites
+        )
     ]
     fitted = [run for run in studied if run.terms or run.has("diagnostics")]
     models = answers.models(others, hiding, gallery)

@@ -121,7 +121,7 @@ class _Relations:
             by_variable[row["Variable"]].append(counts.in_subgroup(row))
             self._add_headcount(counts.in_subgroup(row))
         # Where the design is made anew in each subgroup, the levels need not add up to the run.
-        is_remade = bool(run.spec.ps_trim or run.spec.has_sets)
+        is_remade = bool(run.spec.ps_trim or run.spec.plan.design.has_sets)
         for (variable, levels), stage in itertools.product(by_variable.items(), _STAGES):
             for whole, *parts in zip(counts.headcounts(run, stage)[ALL], *levels, strict=True):
                 listed = sum(part.value for part in parts if part)
@@ -169,7 +169,9 @@ class Suppression:
         self._shown: set[Count] = set()
         self._telling: set[tuple[str, str, str]] = set()
         # The request's own words, such as the labels of its conditions, count no one.
-        given = {w for run in runs for w, _ in run.spec.conditions if re.search(r"[^\W\d]", w)}
+        given = {
+            w for run in runs for w, _ in run.spec.plan.rows.conditions if re.search(r"[^\W\d]", w)
+        }
         kept = [*(rf"(?<![\w,.]){re.escape(w)}(?!\w)" for w in sorted(given)[::-1]), *_NO_COUNTS]
         self._numbers = re.compile(f"(?P<kept>{'|'.join(kept)})|{_NUMBER}")
         if self.is_on:

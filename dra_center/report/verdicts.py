@@ -38,8 +38,8 @@ def _checks(run: Run) -> dict[str, Row]:
     if run.has("diagnostics"):
         return {row["Check"]: row for row in run.rows("diagnostics")}
     tables = {name: run.table(name) for name in SOURCES if run.has(name)}
-    found = {row["Check"]: row for row in diagnostics(run.spec, tables).to_pylist()}
-    if run.spec.is_conditional and run.spec.ps_match != 1:
+    found = {row["Check"]: row for row in diagnostics(run.spec.plan, tables).to_pylist()}
+    if run.spec.plan.design.is_conditional and run.spec.ps_match != 1:
         del found["balance"]
     return found
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 from dra_center.exports.runs import GROUPS, Effect, Run
-from dra_core.spec import Family
+from dra_core.plan import Family
 from dra_core.text import counted, listing
 
 HIDDEN, LACKING = "\N{DAGGER}", "\N{DOUBLE DAGGER}"
@@ -122,9 +122,9 @@ def design(run: Run) -> str:
         steps.append(f"matched 1:{spec.ps_match}")
     if spec.ps_strata:
         steps.append(f"{spec.ps_strata} score strata")
-    if spec.is_conditional:
+    if spec.plan.design.is_conditional:
         steps.append("conditional")
-    if spec.is_weighted_by_score and not spec.ps_match:
+    if spec.plan.design.weighs_rows and not spec.ps_match:
         steps.append(f"{_WEIGHTS[spec.ps_weight]} weights")
     if others := [name for name in spec.covariates if not run.is_exposure(name)]:
         steps.append(f"adjusted for {counted(len(others), 'covariate')}")
@@ -135,7 +135,7 @@ def design(run: Run) -> str:
 
 def model(run: Run) -> str:
     spec = run.spec
-    if spec.keeps_scores_at_sites:
+    if spec.plan.model.keeps_scores_at_sites:
         return f"Each site's own logistic model of {outcome(run)} in {spec.dataset}"
     time = f" by {run.names.variable(spec.outcome)}" if spec.family is Family.COX else ""
     strata = ["site" if name.casefold() == "dp_cd" else name for name in spec.strata]

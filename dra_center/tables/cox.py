@@ -5,9 +5,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pyarrow as pa
 
-from dra_center.analyses.cohort import Cohort
-from dra_center.analyses.part import Finding
-from dra_center.analyses.solution import Solution
+from dra_center.findings.cohort import Cohort
+from dra_center.findings.part import Finding
+from dra_center.findings.solution import Solution
 from dra_center.tables import frames, regression
 from dra_center.tables.site_estimates import own_fits, site_tables
 from dra_core.maths.arrays import Floats
@@ -23,7 +23,7 @@ def cox_finding(solution: Solution, limits: Sequence[float] | None) -> Finding:
     cohort = estimates.layout.cohort
     fitted = regression.criteria(loglik, int(estimates.kept.sum()), cohort.events)
     without = regression.criteria(solution.null.loglik, 0, cohort.events)
-    ties, converged = ("_TIES_", cohort.spec.ties.upper()), not solution.status.code
+    ties, converged = ("_TIES_", cohort.plan.model.ties.upper()), not solution.status.code
     tables = regression.likelihood_tables(solution) | {
         "p_est": frames.table(
             *regression.estimate_columns(estimates, "Parameter"),
@@ -34,7 +34,7 @@ def cox_finding(solution: Solution, limits: Sequence[float] | None) -> Finding:
         "modelfit": regression.model_fit(without, fitted),
         "model_coeff": regression.coefficients(estimates, ties, converged, ("_LNLIKE_", loglik)),
     }
-    if cohort.spec.secure_sums:  # no strata are named, so only the total is left
+    if cohort.plan.secure_sums:  # no strata are named, so only the total is left
         tables["cens_sum"] = censoring_summary([], [cohort.people], [cohort.events], ["Total"])
     masses = {site: counts.event_weight for site, counts in cohort.counts.items()}
     tables |= site_tables(estimates, own_fits(estimates.layout, masses))
@@ -73,28 +73,28 @@ def profile_table(beta: Floats, loglik: Floats) -> pa.Table:
 
 
 def _facts(cohort: Cohort) -> Iterator[tuple[str, object]]:
-    spec = cohort.spec
-    yield "Censoring Variable", spec.censoring
-    yield "Censoring Value(s)", " ".join(spec.censored_values)
-    if spec.competing_values:
-        yield "Competing Value(s)", " ".join(spec.competing_values)
-    if not spec.secure_sums:
+    plan = cohort.plan
+    yield "Censoring Variable", plan.model.censoring
+    yield "Censoring Value(s)", " ".join(plan.model.censored_values)
+    if plan.model.competing_values:
+        yield "Competing Value(s)", " ".join(plan.model.competing_values)
+    if not plan.secure_sums:
         yield "Event Value(s)", " ".join(cohort.outcome_codes()[0])
-    yield "Ties Handling", spec.ties.upper()
+    yield "Ties Handling", plan.model.ties.upper()
     yield (
         "Risk Sets",
-        "Across sites: case (b)" if spec.pools_risk_sets else "Within sites: case (a)",
+        "Across sites: case (b)" if plan.model.pools_risk_sets else "Within sites: case (a)",
     )
-    if spec.strata:
-        yield "Strata Variables", " ".join(spec.strata)
-    if spec.entry:
-        yield "Entry Time Variable", spec.entry
-    if spec.time_unit:
+    if plan.model.strata:
+        yield "Strata Variables", " ".join(plan.model.strata)
+    if plan.rows.entry:
+        yield "Entry Time Variable", plan.rows.entry
+    if plan.rows.time_unit:
         yield (
             "Time Unit",
-            f"Times are rounded up to multiples of {spec.time_unit:g} (time_unit)",
+            f"Times are rounded up to multiples of {plan.rows.time_unit:g} (time_unit)",
         )
-    if spec.ph_test:
-        yield "PH Test Time Scale", spec.ph_test
-    if spec.firth:
+    if plan.model.ph_test:
+        yield "PH Test Time Scale", plan.model.ph_test
+    if plan.model.firth:
         yield "Likelihood", "With Firth's penalty, also in modelfit and the likelihood-ratio test"

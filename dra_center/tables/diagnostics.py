@@ -12,8 +12,8 @@ import numpy as np
 import pyarrow as pa
 
 from dra_core.maths.arrays import Floats
+from dra_core.plan import Family, Plan
 from dra_core.records.study import SCORE_BINS
-from dra_core.spec import Family, RunSpec
 from dra_core.text import listing
 
 PASS, FAIL, NOT_JUDGED = "pass", "fail", "not judged"
@@ -63,9 +63,9 @@ def _row(check: str, measured: Measured) -> Row:
     }
 
 
-def moves_the_means(spec: RunSpec) -> bool:
+def moves_the_means(plan: Plan) -> bool:
     """Whether the design is meant to make the groups alike. Adjustment and trimming are not."""
-    return spec.is_weighted_by_score or spec.is_conditional
+    return plan.design.weighs_rows or plan.design.is_conditional
 
 
 def score_histograms(bins: Iterable[Row], stage: str, column: str) -> dict[str, dict[str, Floats]]:
@@ -86,8 +86,8 @@ def _lacking(names: Iterable[str], noun: str = "") -> list[str]:
 
 
 class _Checks:
-    def __init__(self, spec: RunSpec, tables: Mapping[str, pa.Table]) -> None:
-        self._spec = spec
+    def __init__(self, plan: Plan, tables: Mapping[str, pa.Table]) -> None:
+        self._plan = plan
         self._rows: dict[str, list[Row]] = {
             name: tables[name].to_pylist() if name in tables else [] for name in SOURCES
         }
@@ -95,15 +95,15 @@ class _Checks:
         self._totals = [row for row in totals if row.get("dp_cd") is None]
 
     def _of_exposure(self, table: str) -> list[Row]:
-        spec = self._spec
-        name = spec.exposure or (spec.propensity.outcome if spec.propensity else "")
+        plan = self._plan
+        name = plan.exposure or (plan.score.model.outcome if plan.score else "")
         return [row for row in self._rows[table] if row["Parameter"].casefold() == name.casefold()]
 
     def _sites_but(self, present: Iterable[object]) -> list[str]:
         """A site with no rows is no part of the run, so it cannot be lacking."""
         empty = (row["dp_cd"] for row in self._rows["nobs"] if not row["NObsUsed"])
         known = {str(site) for site in (*present, *empty)}
-        return _lacking((site for site in self._spec.sites if site not in known), "site ")
+        return _lacking((site for site in self._plan.sites if site not in known), "site ")
 
     def _groups_held_back(self) -> list[str]:
         if self._totals:
@@ -111,7 +111,7 @@ class _Checks:
         else:
             grouped = sum(row["N"] for row in self._rows["weight_sum"])
             fitted = sum(row["SumFreqsUsed"] for row in self._rows["nobs"])
-            is_short = 0 < grouped < fitted and not self._spec.id_var
+            is_short = 0 < grouped < fitted and not self._plan.rows.id_var
         return ["It lacks the sites that held back their groups' totals."] * is_short
 
     def _differences(self) -> Iterator[tuple[str, float | None, bool]]:
@@ -146,7 +146,7 @@ class _Checks:
             yield f"Some terms are over {MOST_IMBALANCE} within {listing(levels, _MOST_NAMES)}."
 
     def balance(self) -> Measured:
-        if not moves_the_means(self._spec):
+        if not moves_the_means(self._plan):
             return Measured()
         terms = list(self._differences())
         largest = max((abs(smd) for _, smd, _ in terms if smd is not None), default=None)
@@ -164,20 +164,20 @@ class _Checks:
                 areas[site] = np.minimum(treated / treated.sum(), untreated / untreated.sum()).sum()
                 sizes.append(treated.sum() + untreated.sum())
         shared = float(np.average(list(areas.values()), weights=sizes)) if areas else None
-        return Measured(shared, self._sites_but(areas) if self._spec.ps_runid else ())
+        return Measured(shared, self._sites_but(areas) if self._plan.score else ())
 
     def effective_size(self) -> Measured:
         rows = self._rows["weight_sum"]
         shares = [row["EffectiveN"] / row["N"] for row in rows if row["N"] and row["EffectiveN"]]
         if len(shares) < len(_GROUPS):
-            return Measured(None, ["It lacks the groups' totals."] * bool(self._spec.ps_runid))
+            return Measured(None, ["It lacks the groups' totals."] * bool(self._plan.score))
         return Measured(min(shares), self._groups_held_back())
 
     def proportional_hazards(self) -> Measured:
         for row in self._of_exposure("ph_test"):
             if row["ProbChiSq"] is not None:
                 return Measured(row["ProbChiSq"], [row["Note"]] if row.get("Note") else ())
-        return Measured(None, ["The test could not be made."] * bool(self._spec.ph_test))
+        return Measured(None, ["The test could not be made."] * bool(self._plan.model.ph_test))
 
     def heterogeneity(self) -> Measured:
         p = next((row["ProbChiSq"] for row in self._of_exposure("site_het")), None)
@@ -185,7 +185,7 @@ class _Checks:
 
     def _before(self) -> tuple[list[int], float | None]:
         """The size of each group, and all their events."""
-        spec = self._spec
+        plan = self._plan
         rates = [
             row for row in self._totals if row["Stage"] == "before" and row["Group"] in _GROUPS
         ]
@@ -200,12 +200,14 @@ class _Checks:
             if row["Stage"] == "before" and not row["Note"]
         )
         totals = {row["Statistic"]: row["Value"] for row in self._rows["resid_sum"]}
-        keeps_all = not (spec.ps_trim or spec.has_sets or spec.family is Family.COX)
+        keeps_all = not (
+            plan.design.trim or plan.design.has_sets or plan.model.family is Family.COX
+        )
         return max(each, key=sum, default=[0, 0]), totals.get("Events") if keeps_all else None
 
     def power(self, events: float | None) -> Measured:
         """Schoenfeld's least detectable ratio, at a two-sided 5% and a power of 80%."""
-        if self._spec.family is Family.LINEAR:
+        if self._plan.model.family is Family.LINEAR:
             return Measured()
         sizes, counted = self._before()
         events = counted if events is None else events
@@ -218,13 +220,13 @@ class _Checks:
 
 
 def diagnostics(
-    spec: RunSpec,
+    plan: Plan,
     tables: Mapping[str, pa.Table],
     events: float | None = None,
     equipoise: Measured | None = None,
 ) -> pa.Table:
     """`events` are those before the design, for a run whose tables do not give them."""
-    checks = _Checks(spec, tables)
+    checks = _Checks(plan, tables)
     found = {
         "balance": checks.balance(),
         "overlap": checks.overlap(),

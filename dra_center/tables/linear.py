@@ -7,8 +7,8 @@ import numpy as np
 import pyarrow as pa
 import scipy
 
-from dra_center.analyses.coefficients import Estimates, Layout
-from dra_center.analyses.part import Finding, Status
+from dra_center.findings.coefficients import Estimates, Layout
+from dra_center.findings.part import Finding, Status
 from dra_center.pool import Pool
 from dra_center.tables import frames, regression
 from dra_center.tables.site_estimates import SiteFit, site_tables
@@ -33,9 +33,9 @@ class Squares:
 def linear_finding(
     estimates: Estimates, status: Status, squares: Squares, last: Pool, fits: Mapping[str, SiteFit]
 ) -> Finding:
-    layout, spec, root = estimates.layout, estimates.layout.cohort.spec, np.sqrt(squares.variance)
+    layout, plan, root = estimates.layout, estimates.layout.cohort.plan, np.sqrt(squares.variance)
     totals = {"Error SS": squares.error, "Root MSE": root}
-    model = ("_MODEL_", spec.run_id)
+    model = ("_MODEL_", plan.run_id)
     tables = {
         "p_est": _estimates(estimates, squares.error_df),
         "anova": _anova(squares, layout.intercept),
@@ -55,7 +55,7 @@ def linear_finding(
 def _estimates(estimates: Estimates, df: int) -> pa.Table:
     beta = estimates.beta
     errors, robust = estimates.errors(estimates.covariance), estimates.errors(estimates.sandwich)
-    margin = -scipy.special.stdtrit(df, estimates.layout.cohort.spec.alpha / 2) * errors
+    margin = -scipy.special.stdtrit(df, estimates.layout.cohort.plan.model.alpha / 2) * errors
 
     def t_test(errors: Floats) -> tuple[Floats, Floats]:
         return beta / errors, 2 * scipy.special.stdtr(df, -np.abs(beta / errors))

@@ -3,7 +3,7 @@
 import numpy as np
 import pyarrow as pa
 
-from dra_center.analyses.coefficients import Estimates
+from dra_center.findings.coefficients import Estimates
 from dra_center.tables import frames
 from dra_core.maths.newton import Point
 from dra_core.maths.rank import independent_terms, whitener

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 import pyarrow as pa
 
-from dra_center.analyses.coefficients import Estimates, Layout
-from dra_center.analyses.part import Finding, Status
-from dra_center.analyses.solution import Solution
+from dra_center.findings.coefficients import Estimates, Layout
+from dra_center.findings.part import Finding, Status
+from dra_center.findings.solution import Solution
 from dra_center.pool import Pool
 from dra_center.tables import frames
 from dra_core.maths.arrays import Floats, Mask
@@ -24,7 +24,7 @@ def finding(
     """A family's own tables and facts, with those that every regression has."""
     cohort, warnings = estimates.layout.cohort, []
     tables = own | {"cov_est": _covariances(estimates)}
-    if cohort.spec.class_terms or cohort.spec.made_columns:
+    if cohort.plan.model.class_terms or cohort.plan.model.made_columns:
         tables["type3"] = _joint_tests(estimates)
     if aliased := estimates.named(~estimates.kept):
         warnings.append(
@@ -32,7 +32,7 @@ def finding(
             "the strata), and given DF 0."
         )
     facts = facts + [(f"Reference Level of {n}", level) for n, level in cohort.references.items()]
-    facts.append(("Variance", "Sandwich" if cohort.spec.sandwich else "Model-based"))
+    facts.append(("Variance", "Sandwich" if cohort.plan.sandwich else "Model-based"))
     return Finding(tables, facts, warnings, status)
 
 
@@ -60,7 +60,7 @@ def wald_columns(estimates: Estimates, statistic: str, ratio: tuple[str, str, st
     """Each term's test, and its exponential with limits. An intercept's has no meaning."""
     errors = estimates.errors(estimates.covariance)
     chi_square = (estimates.beta / errors) ** 2
-    margin = frames.normal_quantile(estimates.layout.cohort.spec.alpha) * errors
+    margin = frames.normal_quantile(estimates.layout.cohort.plan.model.alpha) * errors
     beta = np.where(estimates.usable, estimates.beta, np.nan)
     beta[: estimates.layout.intercept] = np.nan
     ratios = np.exp([beta, beta - margin, beta + margin])
@@ -94,7 +94,7 @@ def wald(estimates: Estimates, among: Mask) -> tuple[float, int]:
 def _effects(layout: Layout) -> dict[str, Mask]:
     """The coefficients of each covariate or interaction, and of a spline's non-linear part."""
     names: dict[str, list[str]] = {}
-    for regressor in layout.cohort.spec.regressors:
+    for regressor in layout.cohort.plan.model.regressors:
         names.setdefault(regressor.effect, []).append(regressor.name)
         if regressor.is_curved:
             names.setdefault(f"{regressor.effect} (non-linear)", []).append(regressor.name)
@@ -164,7 +164,7 @@ def coefficients(
         (first[0], [first[1]]),
         ("_TYPE_", ["PARMS"]),
         ("_STATUS_", ["0 Converged" if converged else "1 Warning"]),
-        ("_NAME_", [estimates.layout.cohort.spec.outcome]),
+        ("_NAME_", [estimates.layout.cohort.plan.model.outcome]),
         *frames.by_term(estimates.layout.names, estimates.beta[:, None]),
         (last[0], [last[1]]),
     )

@@ -9,7 +9,7 @@ import pyarrow as pa
 from dra_center.tables import frames
 from dra_core.maths.arrays import Floats, Ints, Mask
 from dra_core.maths.incidence import Incidence
-from dra_core.spec import RunSpec
+from dra_core.plan import Plan
 
 _RISK_COLUMNS = ("AtRisk", "Risk", "StdErr", "LowerCL", "UpperCL", "RMST", "RMSTStdErr")
 
@@ -32,44 +32,44 @@ class Curve:
         step = np.searchsorted(self.ends, times * (1 + 1e-9), side="right") - 1
         return np.where(np.append(self.ends, -1)[step] >= times * (1 - 1e-9), step, -1)
 
-    def reaches(self, spec: RunSpec, times: Floats) -> Mask:
+    def reaches(self, plan: Plan, times: Floats) -> Mask:
         """Whether someone is followed to each time. On a grid it must end a step."""
         is_followed = times * (1 - 1e-9) <= self.ends[self.at_risk > 0].max(initial=-1)
-        is_read = (self.step_ending(times) >= 0) | (spec.km_unit is None)
-        return np.asarray(is_followed & is_read & (times <= (spec.max_time or np.inf)))
+        is_read = (self.step_ending(times) >= 0) | (plan.study.km_unit is None)
+        return np.asarray(is_followed & is_read & (times <= (plan.rows.max_time or np.inf)))
 
 
-def _risk_limits(spec: RunSpec, risk: Floats, error: Floats) -> tuple[Floats, Floats]:
+def _risk_limits(plan: Plan, risk: Floats, error: Floats) -> tuple[Floats, Floats]:
     """As `survfit` has them: on the log of survival, or with competing events on that of risk."""
-    z = frames.normal_quantile(spec.alpha)
-    if spec.competing_values:
+    z = frames.normal_quantile(plan.model.alpha)
+    if plan.model.competing_values:
         margin = np.exp(z * np.where(risk > 0, error / risk, 0))
         return risk / margin, np.minimum(risk * margin, 1)
     margin = np.exp(z * error / (1 - risk))
     return np.maximum(1 - (1 - risk) * margin, 0), 1 - (1 - risk) / margin
 
 
-def km_table(spec: RunSpec, curves: Sequence[Curve]) -> pa.Table:
-    last = (spec.max_time or np.inf) * (1 + 1e-9)
+def km_table(plan: Plan, curves: Sequence[Curve]) -> pa.Table:
+    last = (plan.rows.max_time or np.inf) * (1 + 1e-9)
 
     def of_one(number: int, curve: Curve) -> Floats:
         own = curve.incidence
         shown = own.events + own.competing > 0
-        if spec.km_unit:  # a grid may outlast the rows
+        if plan.study.km_unit:  # a grid may outlast the rows
             shown = (shown | (curve.at_risk > 0)) & (curve.ends <= last)
         columns = (curve.ends, curve.at_risk, own.events, own.competing, own.risk, curve.error)
         return np.array([np.full(len(shown), number), *columns])[:, shown]
 
     parts = np.hstack([of_one(number, curve) for number, curve in enumerate(curves)])
     group, time, at_risk, events, competing, risk, error = parts
-    low, high = _risk_limits(spec, risk, error)
+    low, high = _risk_limits(plan, risk, error)
     levels = frames.typed([curve.level for curve in curves]).take(group.astype(np.int64))
     return frames.table(
-        frames.Named(spec.km_var or "", levels),
-        frames.Named(spec.outcome, time),
+        frames.Named(plan.study.km_var or "", levels),
+        frames.Named(plan.model.outcome, time),
         ("AtRisk", at_risk),
         ("Event", events),
-        *([("Competing", competing)] if spec.competing_values else []),
+        *([("Competing", competing)] if plan.model.competing_values else []),
         ("Survival", 1 - risk),
         ("StdErr", error),
         ("LowerCL", 1 - high),
@@ -77,23 +77,23 @@ def km_table(spec: RunSpec, curves: Sequence[Curve]) -> pa.Table:
     )
 
 
-def _at_times(spec: RunSpec, curve: Curve) -> Floats:
+def _at_times(plan: Plan, curve: Curve) -> Floats:
     """A row for each of the columns of `risk`."""
-    own, times = curve.incidence, np.array(spec.risk_times)
+    own, times = curve.incidence, np.array(plan.study.risk_times)
     step = own.step_at(times)
     risk, error = np.append(own.risk, 0)[step], np.append(curve.error, 0)[step]
     following = np.searchsorted(curve.ends, times * (1 - 1e-9))
     at_risk = np.append(curve.at_risk, 0)[following]
     area_error = np.sqrt(np.maximum(curve.area_variance, 0))
-    limits = _risk_limits(spec, risk, error)
+    limits = _risk_limits(plan, risk, error)
     columns = np.array([at_risk, risk, error, *limits, times - own.area(times), area_error])
-    return np.where(curve.reaches(spec, times), columns, np.nan)
+    return np.where(curve.reaches(plan, times), columns, np.nan)
 
 
 def _contrasts(
-    spec: RunSpec, treated: Floats, untreated: Floats, correlation: Floats
+    plan: Plan, treated: Floats, untreated: Floats, correlation: Floats
 ) -> dict[str, Floats]:
-    z, nothing = frames.normal_quantile(spec.alpha), np.full(treated.shape[1], np.nan)
+    z, nothing = frames.normal_quantile(plan.model.alpha), np.full(treated.shape[1], np.nan)
     estimates, errors = (np.array([treated[at], untreated[at]]) for at in ([1, 5], [2, 6]))
 
     def of_gap(each: Floats) -> Floats:
@@ -114,19 +114,21 @@ def _contrasts(
     }
 
 
-def risk_table(spec: RunSpec, curves: Sequence[Curve], correlation: Floats) -> pa.Table:
+def risk_table(plan: Plan, curves: Sequence[Curve], correlation: Floats) -> pa.Table:
     """The groups are named treated and untreated where km_var is the exposure, or may be."""
-    groups = {curve.level: _at_times(spec, curve) for curve in curves}
-    is_exposure = (spec.exposure or spec.km_var or "").casefold() == (spec.km_var or "").casefold()
-    exposed = spec.propensity.event_value if spec.propensity and not spec.exposure_var else "1"
-    if is_exposure and len(groups) == 2 and exposed in groups and (spec.exposure or "0" in groups):
+    groups = {curve.level: _at_times(plan, curve) for curve in curves}
+    is_exposure = (plan.exposure or plan.study.km_var or "").casefold() == (
+        plan.study.km_var or ""
+    ).casefold()
+    exposed = plan.score.model.event_value if plan.score and not plan.study.exposure_var else "1"
+    if is_exposure and len(groups) == 2 and exposed in groups and (plan.exposure or "0" in groups):
         treated = groups.pop(exposed)
         (untreated,) = groups.values()
-        contrasts = _contrasts(spec, treated, untreated, correlation)
+        contrasts = _contrasts(plan, treated, untreated, correlation)
         groups = {"treated": treated, "untreated": untreated} | contrasts
     columns = np.stack(list(groups.values()), axis=-1).reshape(len(_RISK_COLUMNS), -1)
     return frames.table(
-        ("Time", np.repeat(spec.risk_times, len(groups))),
-        ("Group", list(groups) * len(spec.risk_times)),
+        ("Time", np.repeat(plan.study.risk_times, len(groups))),
+        ("Group", list(groups) * len(plan.study.risk_times)),
         *zip(_RISK_COLUMNS, columns, strict=True),
     )

@@ -5,11 +5,11 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pyarrow as pa
 
-from dra_center.analyses.cohort import Enrolment
-from dra_center.analyses.part import Status
+from dra_center.findings.cohort import Enrolment
+from dra_center.findings.part import Status
 from dra_center.tables import frames
 from dra_center.tables.attrition import attrition, has_attrition
-from dra_core.spec import Family, RunSpec
+from dra_core.plan import Family, Plan
 
 _TITLES = {
     Family.COX: "Cox proportional hazards",
@@ -24,26 +24,26 @@ _MASKED = (
 
 
 def model_info(
-    spec: RunSpec, facts: Sequence[tuple[str, object]], warnings: Sequence[str]
+    plan: Plan, facts: Sequence[tuple[str, object]], warnings: Sequence[str]
 ) -> pa.Table:
     optional = {
-        "Weight Variable": spec.weight,
-        "Frequency Variable": spec.freq,
-        "Id Variable": spec.id_var,
-        "Exposure": spec.exposure,
-        "Ridge": spec.ridge,
+        "Weight Variable": plan.rows.weight,
+        "Frequency Variable": plan.rows.freq,
+        "Id Variable": plan.rows.id_var,
+        "Exposure": plan.exposure,
+        "Ridge": plan.model.ridge,
     }
     rows = [
-        ("Model", _TITLES[spec.family]),
-        ("Data Set", spec.dataset),
-        ("Data Partners", " ".join(spec.sites)),
-        ("Dependent Variable", spec.outcome),
+        ("Model", _TITLES[plan.model.family]),
+        ("Data Set", plan.rows.dataset),
+        ("Data Partners", " ".join(plan.sites)),
+        ("Dependent Variable", plan.model.outcome),
         *facts,
         *((name, value) for name, value in optional.items() if value),
-        ("Alpha", spec.alpha),
-        *_design(spec),
-        *([("Secure Sums", _MASKED)] if spec.secure_sums else []),
-        *((f"Formula {number}", text) for number, text in enumerate(spec.formulas, 1)),
+        ("Alpha", plan.model.alpha),
+        *_design(plan),
+        *([("Secure Sums", _MASKED)] if plan.secure_sums else []),
+        *((f"Formula {number}", text) for number, text in enumerate(plan.formulas, 1)),
         *((f"Warning {number}", text) for number, text in enumerate(warnings, 1)),
     ]
     return frames.table(
@@ -51,19 +51,20 @@ def model_info(
     )
 
 
-def _design(spec: RunSpec) -> Iterator[tuple[str, str]]:
-    if spec.ps_trim == "overlap":
+def _design(plan: Plan) -> Iterator[tuple[str, str]]:
+    if plan.design.trim == "overlap":
         yield "Trimming", "To the scores that both groups share, at each site"
-    elif spec.ps_trim:
-        yield "Trimming", f"To scores from {spec.ps_trim:g} to {1 - spec.ps_trim:g}"
-    if spec.ps_strata:
-        yield "Strata of the Score", f"At most {spec.ps_strata} at each site"
-    if spec.ps_match:
-        caliper = f"within {spec.ps_caliper:g} SD of the logit from run {spec.ps_runid}"
-        yield "Matching", f"1:{spec.ps_match} at each site, {caliper}"
-    elif spec.ps_runid:
-        clipped = f", scores clipped at {spec.ps_truncate:g}" if spec.ps_truncate else ""
-        yield "Propensity Weights", f"{spec.ps_weight} from run {spec.ps_runid}{clipped}"
+    elif plan.design.trim:
+        yield "Trimming", f"To scores from {plan.design.trim:g} to {1 - plan.design.trim:g}"
+    if plan.design.strata:
+        yield "Strata of the Score", f"At most {plan.design.strata} at each site"
+    scored = plan.score and plan.score.run_id
+    if plan.design.match:
+        caliper = f"within {plan.design.caliper:g} SD of the logit from run {scored}"
+        yield "Matching", f"1:{plan.design.match} at each site, {caliper}"
+    elif plan.score:
+        clipped = f", scores clipped at {plan.design.truncate:g}" if plan.design.truncate else ""
+        yield "Propensity Weights", f"{plan.design.weighting} from run {scored}{clipped}"
 
 
 def row_counts(rows: Enrolment) -> dict[str, pa.Table]:
@@ -83,17 +84,17 @@ def row_counts(rows: Enrolment) -> dict[str, pa.Table]:
             ("N", np.concatenate([site.left_out for site in counts])),
         ),
     }
-    if has_attrition(rows.spec):
+    if has_attrition(rows.plan):
         tables["attrition"] = attrition(rows)
     return tables
 
 
-def convergence(spec: RunSpec, status: Status, rounds: int) -> pa.Table:
+def convergence(plan: Plan, status: Status, rounds: int) -> pa.Table:
     row = {
         "Status": status.code,
         "Reason": status.reason,
         "Iterations": status.iterations,
         "Rounds": rounds,
-        "xconv": spec.xconv,
+        "xconv": plan.model.xconv,
     }
     return frames.table(*((name, [value]) for name, value in row.items()))

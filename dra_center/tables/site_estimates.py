@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from dra_center.analyses.coefficients import Estimates, Layout
+from dra_center.findings.coefficients import Estimates, Layout
 from dra_center.tables import frames
 from dra_core.maths.arrays import Floats, Ints, Mask
 from dra_core.records.replies import OwnFit, OwnSandwich
@@ -25,10 +25,10 @@ class SiteFit:
 
 def own_fits(layout: Layout, masses: Mapping[str, float]) -> dict[str, SiteFit]:
     """Those of a likelihood, from the first round. Any penalty is added here."""
-    first, spec = layout.cohort.first, layout.cohort.spec
+    first, plan = layout.cohort.first, layout.cohort.plan
     meats = first.by_site(OwnSandwich, layout.recoding)
-    shrunk = [name.casefold() != (spec.exposure or "").casefold() for name in layout.terms.variable]
-    ridge = np.diag(np.pad(spec.ridge * np.array(shrunk), (int(layout.intercept), 0)))
+    shrunk = [name.casefold() != (plan.exposure or "").casefold() for name in layout.terms.variable]
+    ridge = np.diag(np.pad(plan.model.ridge * np.array(shrunk), (int(layout.intercept), 0)))
     return {
         site: SiteFit(
             fit.information + ridge,
@@ -125,7 +125,7 @@ def _meta(layout: Layout, values: Floats, variance: Floats) -> pa.Table:
     weight = 1 / (variance + between)
     estimate = (weight * values).sum(axis=0) / weight.sum(axis=0)
     error = np.where(total > 0, weight.sum(axis=0) ** -0.5, np.nan)
-    margin = frames.normal_quantile(layout.cohort.spec.alpha) * error
+    margin = frames.normal_quantile(layout.cohort.plan.model.alpha) * error
     return frames.table(
         ("Parameter", layout.variables),
         ("ClassVal0", layout.levels),

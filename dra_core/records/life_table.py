@@ -11,27 +11,27 @@ import numpy as np
 
 from dra_core.maths.arrays import Floats, Ints, column_sums, run_starts
 from dra_core.maths.cells import Cells, round_up
+from dra_core.plan import Plan
 from dra_core.records.study import CENSORED, COMPETING, ENTERED, EVENT, GridSteps, LifeTable
-from dra_core.spec import RunSpec
 
 _EITHER = [EVENT, COMPETING]
 
 
-def grid_of(spec: RunSpec, curves: int, version: int = 3) -> Cells:
+def grid_of(plan: Plan, curves: int, version: int = 3) -> Cells:
     """The multiples of km_unit from 0. Since format 3, risk_times and max_time end steps too."""
-    unit = spec.km_unit or 1
-    ends = round_up(np.arange(spec.grid_steps) * unit, unit)
+    unit = plan.study.km_unit or 1
+    ends = round_up(np.arange(plan.study.grid_steps) * unit, unit)
     if version > 2:
-        last = min(spec.max_time or np.inf, spec.risk_times[-1])
-        asked = np.array([*spec.risk_times, last])
+        last = min(plan.rows.max_time or np.inf, plan.study.risk_times[-1])
+        asked = np.array([*plan.study.risk_times, last])
         ends = np.union1d(ends, asked[np.abs(round_up(asked, unit) - asked) > 1e-13 * asked])
     return Cells(np.repeat(np.arange(curves), len(ends)), np.tile(ends, curves))
 
 
-def has_matched_curves(spec: RunSpec) -> bool:
+def has_matched_curves(plan: Plan) -> bool:
     """Whether the curves are those of the two groups of matched sets, on which the fit clusters."""
-    is_exposure = (spec.km_var or "").casefold() == (spec.exposure or "").casefold()
-    return bool(spec.ps_match and spec.sandwich and spec.risk_times and is_exposure)
+    is_exposure = (plan.study.km_var or "").casefold() == (plan.exposure or "").casefold()
+    return bool(plan.design.match and plan.sandwich and plan.study.risk_times and is_exposure)
 
 
 def widths(ends: Cells) -> Floats:

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from typing import Annotated
 
 from dra_core.maths.arrays import Ints
+from dra_core.plan import Plan
 from dra_core.records.record import Reply, reply
-from dra_core.spec import RunSpec
 
 
 @reply("HeadCounts", "sum", "site")
@@ -19,6 +19,8 @@ class HeadCounts(Reply):
     treated: int  # of those, in a site's own propensity model; otherwise 0
 
 
-def has_head_counts(spec: RunSpec) -> bool:
+def has_head_counts(plan: Plan) -> bool:
     """A run of format 1 has no table that would show them."""
-    return bool(spec.id_var and (spec.entry or spec.by_site) and spec.format_version > 1)
+    return bool(
+        plan.rows.id_var and (plan.rows.entry or plan.model.by_site) and plan.rules.is_study
+    )

@@ -16,14 +16,14 @@ from numpy.typing import NDArray
 
 from dra_core.crypto.masks import POINT
 from dra_core.maths.arrays import Floats, Mask, positions
+from dra_core.plan import Family, Plan
+from dra_core.plan.effects import cell_label
+from dra_core.plan.exclusions import exclusion_reasons
 from dra_core.records.kinds import ColumnKinds
 from dra_core.records.record import Column, Reply, columns_of
 from dra_core.records.replies import Moments, RowCounts, Triangle
 from dra_core.records.shapes import NUMERIC, Terms
 from dra_core.records.study import Description, GridSteps, LifeTable, described
-from dra_core.spec import Family, RunSpec
-from dra_core.spec.effects import cell_label
-from dra_core.spec.exclusions import exclusion_reasons
 from dra_core.values.labels import in_order
 
 Whole: TypeAlias = NDArray[Any]  # of Python's integers, with POINT bits after the point
@@ -80,13 +80,13 @@ def _moved(sums: Whole, axis: int, shift: Whole) -> Whole:
     return np.moveaxis(moved, 0, axis)
 
 
-def every_term(spec: RunSpec) -> Terms:
+def every_term(plan: Plan) -> Terms:
     """With every declared level, the references too."""
     pairs = [
         (regressor.name, cell_label(cell))
-        for regressor in spec.regressors
+        for regressor in plan.model.regressors
         for cell in itertools.product(
-            *(in_order(spec.declared_levels(n)) for n in regressor.classes)
+            *(in_order(plan.model.declared_levels(n)) for n in regressor.classes)
         )
     ]
     variables, levels = zip(*pairs, strict=True)
@@ -97,13 +97,15 @@ def every_term(spec: RunSpec) -> Terms:
 class _Frame:
     """A change of terms: each new one's place among the old or -1, and then a change of centre."""
 
-    spec: RunSpec
+    plan: Plan
     source: Sequence[int]
     shift: Whole
     constant: Mask | None = None  # terms of which nothing is left once centred
 
     def _has_ones(self, axis: str) -> bool:
-        has_intercept = self.spec.family is not Family.COX and not self.spec.no_intercept
+        has_intercept = (
+            self.plan.model.family is not Family.COX and not self.plan.model.no_intercept
+        )
         return axis != "coef" or has_intercept
 
     def applied(self, sums: Whole, axes: Sequence[str]) -> Whole:
@@ -124,17 +126,17 @@ def _axes(kind: type[Reply], column: Column) -> Sequence[str]:
     return ("sum", "sum") if kind is Moments else column.axes
 
 
-def raw_fields(spec: RunSpec, records: Sequence[Reply], fill: Fill) -> dict[type[Reply], Fields]:
+def raw_fields(plan: Plan, records: Sequence[Reply], fill: Fill) -> dict[type[Reply], Fields]:
     """One piece's records, at a site. `fill` turns floats into whole numbers."""
     by_kind: dict[type[Reply], Any] = {type(record): record for record in records}
-    raw = {kind: _filled(spec, record, fill) for kind, record in by_kind.items()}
+    raw = {kind: _filled(plan, record, fill) for kind, record in by_kind.items()}
     if Description in raw:
         fields = raw[Description]
         total = fields["weight"] * fields["mean"] >> POINT
         fields |= {"mean": total, "scatter": fields["scatter"] + (total * fields["mean"] >> POINT)}
     if Moments not in raw:
         return raw
-    source = positions(every_term(spec).keys, by_kind[Moments].terms.keys).tolist()
+    source = positions(every_term(plan).keys, by_kind[Moments].terms.keys).tolist()
     shift = np.append(raw[Moments].pop("centre"), 0).take(source)
     products = np.zeros((len(raw[Moments]["scatter"]) + 1,) * 2, dtype=object)
     products[0, 0], products[1:, 1:] = raw[RowCounts]["weight"].item(), raw[Moments]["scatter"]
@@ -143,7 +145,7 @@ def raw_fields(spec: RunSpec, records: Sequence[Reply], fill: Fill) -> dict[type
         shift = np.append(shift, raw[Triangle].pop("outcome_centre"))
         factor = raw[Triangle]["factor"]
         raw[Triangle]["factor"] = factor.T @ factor >> POINT
-    return _in_frame(_Frame(spec, source, shift), raw)
+    return _in_frame(_Frame(plan, source, shift), raw)
 
 
 def _in_frame(frame: _Frame, raw: Mapping[type[Reply], Fields]) -> dict[type[Reply], Fields]:
@@ -157,12 +159,12 @@ def _in_frame(frame: _Frame, raw: Mapping[type[Reply], Fields]) -> dict[type[Rep
     }
 
 
-def _filled(spec: RunSpec, record: Reply, fill: Fill) -> Fields:
+def _filled(plan: Plan, record: Reply, fill: Fill) -> Fields:
     fields = {}
     for column in columns_of(type(record)):
         value = getattr(record, column.field)
         if isinstance(record, RowCounts) and column.field == "left_out":
-            value = np.array([record.reasons.get(reason, 0) for reason in exclusion_reasons(spec)])
+            value = np.array([record.reasons.get(reason, 0) for reason in exclusion_reasons(plan)])
         if column.element == pa.int64():
             fields[column.field] = _whole(
                 (int(n) << POINT for n in np.ravel(value)), np.shape(value)
@@ -199,37 +201,37 @@ def _cholesky(products: Whole) -> Floats:
     return factor
 
 
-def records_of(spec: RunSpec, piece: str, raw: Mapping[type[Reply], Fields]) -> list[Reply]:
+def records_of(plan: Plan, piece: str, raw: Mapping[type[Reply], Fields]) -> list[Reply]:
     """One piece's totals, as if one site held all the rows."""
     given: dict[type[Reply], dict[str, Any]] = {
-        RowCounts: {"reason": exclusion_reasons(spec)},
-        ColumnKinds: {"column": spec.columns_judged if ColumnKinds in raw else ()},
-        **{kind: {"levels": tuple(in_order(spec.curve_levels))} for kind in (GridSteps, LifeTable)},
+        RowCounts: {"reason": exclusion_reasons(plan)},
+        ColumnKinds: {"column": plan.columns_judged if ColumnKinds in raw else ()},
+        **{kind: {"levels": tuple(in_order(plan.curve_levels))} for kind in (GridSteps, LifeTable)},
     }
     if Description in raw:
         fields = raw[Description]
-        name, source = next(each for each in spec.sources().items() if described(each[0]) == piece)
-        levels = tuple(in_order(source.declared_levels(name))) or (NUMERIC,)
+        name, source = next(each for each in plan.compared.items() if described(each[0]) == piece)
+        levels = tuple(in_order(source.model.declared_levels(name))) or (NUMERIC,)
         mean, scatter = _centred(fields["weight"], fields["mean"], fields["scatter"])
         labels = {"variable": (name,) * len(levels), "level": levels}
         given[Description] = labels | {"mean": mean, "scatter": scatter}
     if Moments in raw:
-        raw = _about_the_pooled_means(spec, raw, given)
+        raw = _about_the_pooled_means(plan, raw, given)
     return [_record(kind, fields, given.get(kind, {})) for kind, fields in raw.items()]
 
 
 def _about_the_pooled_means(
-    spec: RunSpec, raw: Mapping[type[Reply], Fields], given: dict[type[Reply], dict[str, Any]]
+    plan: Plan, raw: Mapping[type[Reply], Fields], given: dict[type[Reply], dict[str, Any]]
 ) -> dict[type[Reply], Fields]:
-    every, (centre, scatter) = every_term(spec), _means(raw[Moments]["scatter"])
+    every, (centre, scatter) = every_term(plan), _means(raw[Moments]["scatter"])
     # As in the clear, a level that no site has is no term.
-    is_held = np.array([not spec.is_class(name) for name in every.variable]) | (centre != 0)
+    is_held = np.array([not plan.model.is_class(name) for name in every.variable]) | (centre != 0)
     terms, constant = every.centred_on(centre).only(is_held), scatter[is_held] == 0
     shift = terms.centre
     if Triangle in raw:
         means, scatters = _means(raw[Triangle]["factor"])
         shift, constant = np.append(shift, means[-1]), np.append(constant, scatters[-1] == 0)
-    frame = _Frame(spec, np.flatnonzero(is_held).tolist(), -_exactly(shift), constant)
+    frame = _Frame(plan, np.flatnonzero(is_held).tolist(), -_exactly(shift), constant)
     centred = _in_frame(frame, raw)
     given[Moments] = {
         "variable": terms.variable,

@@ -147,3 +147,9 @@ def _axes_of(record: Record) -> Iterator[tuple[str, int]]:
             yield axis, length
             if length == 0:  # an empty list does not say how long its members would be
                 break
+
+
+def is_blank(record: Record) -> bool:
+    """Whether every number in it is 0."""
+    fields = (getattr(record, column.field) for column in columns_of(type(record)))
+    return not any(np.any(values) for values in fields if isinstance(values, np.ndarray))

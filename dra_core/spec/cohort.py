@@ -1,7 +1,7 @@
 """The keys that build a run's columns and choose its rows."""
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
@@ -10,20 +10,10 @@ from dra_core.config.settings import Keyword, Settings, Variable
 from dra_core.expressions.program import Program, Trait
 from dra_core.expressions.tree import Expression, Fault, Kind
 from dra_core.limits import MAX_EXPRESSIONS, MAX_TERMS, MAX_TEXT_LENGTH
-from dra_core.spec.rows import SITE_VARIABLE, is_among, require_distinct
-from dra_core.spec.scores import SET_VARIABLE
+from dra_core.plan.formulas import parsed
+from dra_core.plan.names import SET_VARIABLE, SITE_VARIABLE, ByName, is_among
+from dra_core.spec.rows import require_distinct
 from dra_core.text import one_line
-
-# A name and its expression. They are kept as pairs, since their order matters.
-Formula = tuple[str, str]
-
-_QUOTED = re.compile(r"""('[^']*'|"[^"]*")""")
-
-
-def parsed(text: str) -> Expression:
-    from dra_core.expressions.grammar import parse  # only a run with expressions pays for lark
-
-    return parse(text)
 
 
 def _one_line(text: str) -> str:
@@ -58,37 +48,12 @@ _Formulas = Annotated[
 ]
 
 
-def comparable(text: str) -> str:
-    """Letter case and spacing matter only within quotes."""
-    parts = _QUOTED.split(text)
-    parts[::2] = [" ".join(re.findall(r"[\w.]+|\S", part.casefold())) for part in parts[::2]]
-    return " ".join(parts)
-
-
-def needed(derive: Sequence[Formula], names: Iterable[str]) -> tuple[Formula, ...]:
-    """The formulas behind these names, in order."""
-    wanted = {name.casefold() for name in names}
-    for name, text in reversed(derive):
-        if name.casefold() in wanted:
-            wanted.update(column.casefold() for column in parsed(text).columns)
-    return tuple(formula for formula in derive if formula[0].casefold() in wanted)
-
-
-def names_read(formulas: Iterable[Formula]) -> list[str]:
-    return [name for _, text in formulas for name in parsed(text).columns]
-
-
 class CohortKeys(Settings):
     derive: Annotated[_Formulas, BeforeValidator(pairs_of)] = ()
     where: Annotated[_Formulas, BeforeValidator(_conditions)] = ()
     column_kinds: dict[Variable, Annotated[Literal["number", "date", "text"], Keyword]] = Field(
         default_factory=dict, max_length=MAX_TERMS
     )
-
-    def kind_of(self, column: str) -> Kind | None:
-        """As column_kinds settles it."""
-        named = (kind for n, kind in self.column_kinds.items() if n.casefold() == column.casefold())
-        return next((Kind[kind.upper()] for kind in named), None)
 
     @model_validator(mode="after")
     def _expressions_are_sound(self) -> Self:
@@ -98,8 +63,9 @@ class CohortKeys(Settings):
             return self
         require_distinct("derive", (name for name, _ in self.derive))
         require_distinct("where", (label for label, _ in self.where))
+        kinds = kinds_by_name(self.column_kinds)
         program = Program(
-            lambda name: [kind for kind in Kind if self.kind_of(name) in (None, kind)],
+            lambda name: [kind for kind in Kind if kinds.get(name) in (None, kind)],
             lambda name: Trait.VERBATIM,
         )
         for place, (name, text) in enumerate(self.derive):
@@ -116,6 +82,10 @@ class CohortKeys(Settings):
             except Fault as fault:
                 raise ValueError(f"where{f' {label}' * (label != text)}: {fault}") from None
         return self
+
+
+def kinds_by_name(column_kinds: Mapping[str, str]) -> ByName[Kind]:
+    return ByName({name: Kind[kind.upper()] for name, kind in column_kinds.items()})
 
 
 def _require_earlier(expression: Expression, later: list[str]) -> None:

@@ -1,12 +1,10 @@
 """The keys of a Cox run's curves, and of the risks that are read from them."""
 
-import math
 from typing import Annotated, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
 from dra_core.config.settings import Label, Settings, Variable, Words
-from dra_core.limits import MAX_MASKED_STEPS
 
 _MOST_STEPS, _MOST_TIMES = 10_000, 100
 
@@ -39,22 +37,3 @@ class CurveKeys(Settings):
                 f"the last of risk_times must be 1 to {_MOST_STEPS:,} times km_unit. Change one"
             )
         return self
-
-    @property
-    def grid_steps(self) -> int:
-        """How many multiples of km_unit lie from 0 to the curves' end."""
-        return 1 + math.floor(self.risk_times[-1] / self.km_unit + 1e-9) if self.km_unit else 0
-
-    def obstacle_to_masked_curves(self, levels: int) -> str | None:
-        steps = levels * (self.grid_steps + len(self.risk_times))
-        if not self.km_unit or steps <= MAX_MASKED_STEPS:
-            return None
-        return (
-            f"the curves may have {MAX_MASKED_STEPS:,} steps in all, and {levels} levels of "
-            f'"{self.km_var}" would have {steps:,}. Raise km_unit, or use fewer levels'
-        )
-
-    @property
-    def has_risks(self) -> bool:
-        """Whether the curves are of cumulative incidence, rather than format 1's."""
-        return bool(self.km_var and (self.risk_times or self.competing_values))

@@ -1,14 +1,8 @@
 """The model families, and the keys that not every one of them takes."""
 
 from dataclasses import dataclass
-from enum import StrEnum
 
-
-class Family(StrEnum):
-    LINEAR = "linear"
-    LOGISTIC = "logistic"
-    POISSON = "poisson"
-    COX = "cox"
+from dra_core.plan import Family
 
 
 @dataclass(frozen=True)

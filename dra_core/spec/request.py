@@ -20,13 +20,17 @@ from dra_core.config.settings import (
 from dra_core.config.yaml_file import read_mapping
 from dra_core.errors import ConfigError
 from dra_core.limits import MAX_RUNS
-from dra_core.spec.cohort import CohortKeys, names_read, needed, pairs_of
-from dra_core.spec.effects import TIMES
-from dra_core.spec.families import FAMILY_KEYS, Family, family_named
+from dra_core.plan import Family
+from dra_core.plan.effects import TIMES
+from dra_core.plan.formulas import names_read, needed
+from dra_core.plan.names import SET_VARIABLE, SITE_VARIABLE, is_among
+from dra_core.plan.obstacles import clash_with_score
+from dra_core.spec.cohort import CohortKeys, pairs_of
+from dra_core.spec.families import FAMILY_KEYS, family_named
 from dra_core.spec.presentation import Presentation, RunPresentation
-from dra_core.spec.rows import SITE_VARIABLE, Sites, is_among
+from dra_core.spec.rows import Sites
 from dra_core.spec.run import RunSpec
-from dra_core.spec.scores import NEED_SCORES, SET_VARIABLE
+from dra_core.spec.scores import NEED_SCORES
 from dra_core.spec.terms import products_in
 from dra_core.text import did_you_mean
 
@@ -193,7 +197,7 @@ def _without_idle_defaults(run: RunSpec, keys: dict[str, Any]) -> RunSpec:
     if not run.derive:
         return run
     own = [str(name).strip() for name, _ in _formulas(keys, "derive")]
-    used = needed(run.derive, [*own, *run.variables, *names_read(run.where)])
+    used = needed(run.derive, [*own, *run.plan.variables, *names_read(run.where)])
     return run.model_copy(update={"derive": used})
 
 
@@ -205,14 +209,14 @@ def _with_kinds(run: RunSpec, common: Mapping[str, str], where: str) -> RunSpec:
         common = {n: kind for n, kind in common.items() if not is_among(n, theirs)} | theirs
     if not common:
         return run
-    read, own = run.columns_read, run.column_kinds
+    read, own = run.plan.columns_read, run.column_kinds
     taken = {n: kind for n, kind in common.items() if is_among(n, read) and not is_among(n, own)}
     settled = RunSpec.parse(run.as_keys() | {"column_kinds": taken | own}, where)
     return settled.scored_by(run.propensity)
 
 
 def _require_read(names: Collection[str], runs: Iterable[RunSpec], where: str, fault: str) -> None:
-    read = tuple({name for run in runs for name in run.columns_read}) if names else ()
+    read = tuple({name for run in runs for name in run.plan.columns_read}) if names else ()
     for name in names:
         if not is_among(name, read):
             hint = did_you_mean(name, read) or " Remove it."
@@ -270,7 +274,7 @@ def _check_together(request: Request) -> None:
 
 
 def _check_masked(run: RunSpec, request: Request, where: str) -> None:
-    if run.network != tuple(sorted(request.sites)):
+    if run.plan.network != tuple(sorted(request.sites)):
         raise ConfigError(
             f"{where}: secure_sums and dp_cd_list hold for the whole request, since two totals that"
             " differ by a site reveal it. Give both once, above the runs."
@@ -311,9 +315,13 @@ def _check_propensity(run: RunSpec, earlier: dict[str, RunSpec], where: str) -> 
             f'{where}: ps_runid "{name}" must name an earlier logistic run that has no ps_runid'
             f" itself.{hint}"
         )
-    if SET_VARIABLE in _folded(run.strata) and not run.has_sets and run.format_version > 1:
+    if (
+        SET_VARIABLE in _folded(run.strata)
+        and not run.plan.design.has_sets
+        and run.plan.rules.asked_in > 1
+    ):
         raise ConfigError(f"{where}: ps_set needs ps_match or ps_strata to make the sets. Add one.")
-    if clash := run.clash_with_propensity():
+    if clash := clash_with_score(run.plan):
         raise ConfigError(f"{where}: {clash}")
     if scored.dataset.casefold() != run.dataset.casefold():
         raise ConfigError(

@@ -5,12 +5,9 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from dra_core.config.settings import FileName, Keyword, Settings
+from dra_core.plan.values import Weighting
 
-# In strata_vars: a row's matched set, or its stratum of the score.
-SET_VARIABLE = "ps_set"
 NEED_SCORES = ("ps_weight", "ps_truncate", "ps_trim", "ps_match", "ps_caliper", "ps_strata")
-
-Weighting = Literal["ate", "att", "overlap", "stabilized", "none"]
 
 
 def _trim(value: Any) -> Any:
@@ -51,7 +48,3 @@ class ScoreKeys(Settings):
                 "ps_truncate caps weights of the score, and there are none. Use ps_trim"
             )
         return self
-
-    @property
-    def has_sets(self) -> bool:
-        return bool(self.ps_match or self.ps_strata)

@@ -6,7 +6,7 @@ from pydantic import Field, model_validator
 
 from dra_core.config.settings import FileName, Keyword, Label, Variable, Words
 from dra_core.spec.curves import CurveKeys
-from dra_core.spec.rows import SITE_VARIABLE, Variables
+from dra_core.spec.rows import Variables
 
 
 class SurvivalKeys(CurveKeys):
@@ -27,17 +27,3 @@ class SurvivalKeys(CurveKeys):
         if both := set(self.censored_values) & set(self.competing_values):
             raise ValueError(f'"{min(both)}" is in censoring_lev and competing_lev. Keep one')
         return self
-
-    @property
-    def efron(self) -> bool:
-        return self.ties == "efron"
-
-    @property
-    def local_strata(self) -> tuple[str, ...]:
-        """The strata variables that can differ within a site."""
-        return tuple(name for name in self.strata if name.casefold() != SITE_VARIABLE)
-
-    @property
-    def pools_risk_sets(self) -> bool:
-        """Case (b): risk sets span sites, so sums per event time must travel."""
-        return self.censoring is not None and self.local_strata == self.strata

@@ -8,8 +8,9 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from dra_core.config.settings import Label, Settings, Variable, Words
 from dra_core.limits import MAX_KNOTS, MAX_LEVELS, MAX_MAGNITUDE, MAX_TERMS
-from dra_core.spec.effects import TIMES, Regressor, basis_names, regressors_of
-from dra_core.spec.rows import Variables, is_among, require_distinct
+from dra_core.plan.effects import TIMES
+from dra_core.plan.names import ByName, is_among
+from dra_core.spec.rows import Variables, require_distinct
 from dra_core.text import nearest
 
 Levels = Annotated[tuple[Label, ...], Words, Field(min_length=1, max_length=MAX_LEVELS)]
@@ -63,10 +64,10 @@ class TermKeys(Settings):
             raise ValueError(f'"{self.outcome}" is the outcome. Take it out of independent_vars')
         for key, names in (("class_ref", self.class_ref), ("class_levels", self.class_levels)):
             for name in names:
-                if not self.is_class(name):
+                if not is_among(name, self.class_vars):
                     raise ValueError(f'{key} has "{name}". List it under class_vars too')
         for name, level in self.class_ref.items():
-            if level not in (self.declared_levels(name) or [level]):
+            if level not in ByName(self.class_levels).get(name, [level]):
                 raise ValueError(f'class_ref gives "{level}" for {name}. Add it to class_levels')
         return self
 
@@ -75,7 +76,7 @@ class TermKeys(Settings):
         require_distinct("splines", self.splines)
         for name, knots in self.splines.items():
             self._require_covariate("splines", name)
-            if self.is_class(name):
+            if is_among(name, self.class_vars):
                 raise ValueError(f'splines has "{name}", a class variable. Take it out of one')
             is_rising = all(low < high for low, high in itertools.pairwise(knots))
             if not (3 <= len(knots) <= MAX_KNOTS and is_rising):
@@ -103,35 +104,3 @@ class TermKeys(Settings):
             near = nearest(name, self.covariates)
             hint = f' The nearest there is "{near}".' if near else ""
             raise ValueError(f'{key} has "{name}", which independent_vars lacks.{hint} Add it')
-
-    @property
-    def regressors(self) -> tuple[Regressor, ...]:
-        return regressors_of(self)
-
-    @property
-    def made_columns(self) -> list[str]:
-        """The names that splines and products take."""
-        if not (self.splines or self.interactions):
-            return []
-        bases = (basis_names(name, knots) for name, knots in self.splines.items())
-        return [*itertools.chain(*bases), *(r.name for r in self.regressors if r.is_product)]
-
-    def knots(self, variable: str) -> tuple[float, ...]:
-        by_folded = {name.casefold(): knots for name, knots in self.splines.items()}
-        return by_folded.get(variable.casefold(), ())
-
-    def is_class(self, variable: str) -> bool:
-        return is_among(variable, self.class_vars)
-
-    @property
-    def class_terms(self) -> tuple[str, ...]:
-        """The class variables that are in the model, and not only described."""
-        return tuple(name for name in self.class_vars if is_among(name, self.covariates))
-
-    def reference_level(self, variable: str) -> str | None:
-        by_folded = {name.casefold(): level for name, level in self.class_ref.items()}
-        return by_folded.get(variable.casefold())
-
-    def declared_levels(self, variable: str) -> tuple[str, ...]:
-        by_folded = {name.casefold(): levels for name, levels in self.class_levels.items()}
-        return by_folded.get(variable.casefold(), ())

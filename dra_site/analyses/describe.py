@@ -1,24 +1,24 @@
 """Each variable's size, mean and spread in the two groups, for `table1` and `balance`."""
 
-import functools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from dra_core.expressions.tree import Kind
 from dra_core.limits import MAX_LEVELS
 from dra_core.maths.arrays import Floats
+from dra_core.plan import Plan
+from dra_core.plan.names import folded
 from dra_core.records.shapes import NUMERIC
 from dra_core.records.study import Description, described
-from dra_core.spec import RunSpec
-from dra_core.spec.rows import folded
 from dra_core.values.labels import in_order
 from dra_site.analyses.summaries import Levels, summaries
 from dra_site.release.drafts import IfEnough
-from dra_site.rows.design import Design
 from dra_site.rows.engine import total
 from dra_site.rows.library import digest
+from dra_site.rows.sample import Sample
 from dra_site.rows.sparse import rare_flags
 from dra_site.rows.table import Form, Table
 
@@ -66,53 +66,50 @@ def _of_levels(
     return replace(piece, is_sound=is_sound)
 
 
-def forms_of(spec: RunSpec) -> Mapping[str, list[Form]]:
+def forms_of(plan: Plan) -> Mapping[str, list[Form]]:
     """For each compared variable. One that is in no model is taken as it is found."""
-    scored = spec.propensity or spec
-    modelled = folded(spec.covariates) | folded(scored.covariates)
-    classes = folded(spec.class_vars) | (folded(scored.class_vars) & spec.left_to_propensity)
-    classes |= {name.casefold() for name, kind in spec.column_kinds.items() if kind != "number"}
-    return _forms(spec.compared, classes, modelled, spec.secure_sums)
+    modelled = folded((*plan.model.covariates, *(plan.score or plan).model.covariates))
 
-
-@functools.lru_cache(maxsize=16)  # the outcomes of a study compare the same hundreds
-def _forms(
-    names: tuple[str, ...], classes: frozenset[str], modelled: frozenset[str], is_masked: bool
-) -> Mapping[str, list[Form]]:
-    def forms(name: str) -> list[Form]:
-        if name.casefold() in classes:
+    def forms(name: str, source: Plan) -> list[Form]:
+        if source.model.is_class(name) or plan.rows.column_kinds.get(name) not in (
+            None,
+            Kind.NUMBER,
+        ):
             return [Form.LABEL]
-        is_number = name.casefold() in modelled or is_masked  # levels must be declared
+        is_number = name.casefold() in modelled or plan.secure_sums  # levels must be declared
         return [Form.NUMBER] if is_number else [Form.NUMBER, Form.LABEL]
 
-    return {name: forms(name) for name in names}
+    return {name: forms(name, source) for name, source in plan.compared.items()}
 
 
-def _summed(stage: Design, table: Table, keys: Sequence[str], name: str) -> Any:
-    if name not in table.shared:
-        listed = rare_flags(table, keys)
-        table.shared[name] = total(stage.map(summaries, table.chunks, keys, listed))
-    return table.shared[name]
+def _summed(stage: Sample, table: Table, keys: Sequence[str]) -> Any:
+    return total(stage.map(summaries, table.chunks, keys, rare_flags(table, keys)))
 
 
-def _pieces(stages: tuple[Design, Design], table: Table, names: Sequence[str]) -> list[IfEnough]:
-    spec = stages[0].spec
-    forms, sources = forms_of(spec), spec.sources()
+def _pieces(stages: tuple[Sample, Sample], table: Table, names: Sequence[str]) -> list[IfEnough]:
+    plan = stages[0].plan
+    forms, sources = forms_of(plan), plan.compared
     keys = [_key(name, forms[name], table) for name in names]
     declared = [
-        sources[name].declared_levels(name) if key[0] == Form.LABEL else ()
+        sources[name].model.declared_levels(name) if key[0] == Form.LABEL else ()
         for name, key in zip(names, keys, strict=True)
     ]
-    rows = [stage.groups_name for stage in stages]
-    sums = [digest("description", table.name, keys, name) for name in rows]
-    whole = digest(sums, names, declared)
-    # Only the latest are remembered: each outcome may have its own.
-    remembered, pieces = table.shared.get("pieces", ("", []))
-    if remembered == whole:
-        return list(pieces)
-    people, numbers, *by_level = zip(
-        *map(_summed, stages, (table, table), (keys, keys), sums), strict=True
+    name = digest([stage.groups_name for stage in stages], table.name, keys, names, declared)
+    return list(table.work.latest(name, _described, stages, table, names, keys, declared))
+
+
+def _described(
+    stages: tuple[Sample, Sample],
+    table: Table,
+    names: Sequence[str],
+    keys: Sequence[str],
+    declared: Sequence[tuple[str, ...]],
+) -> list[IfEnough]:
+    sums = (
+        table.work.once((table.name, stage.groups_name, *keys), _summed, stage, table, keys)
+        for stage in stages
     )
+    people, numbers, *by_level = zip(*sums, strict=True)
     sizes, levels, pieces = np.concatenate(people), iter(by_level), []
     facts = np.hstack([stage.facts() for stage in numbers])
     cells = np.hstack([stage.cells() for stage in numbers])
@@ -125,11 +122,10 @@ def _pieces(stages: tuple[Design, Design], table: Table, names: Sequence[str]) -
         else:
             is_sound = table.is_sound(Form.NUMBER, name)
             pieces.append(piece if is_sound else replace(piece, is_sound=False))
-    table.shared["pieces"] = whole, pieces
-    return list(pieces)
+    return pieces
 
 
-def descriptions(before: Design, after: Design, tables: Mapping[str, Table]) -> list[IfEnough]:
+def descriptions(before: Sample, after: Sample, tables: Mapping[str, Table]) -> list[IfEnough]:
     """`tables` holds the one in which each compared variable is found."""
     pieces: dict[str, IfEnough] = {}
     for table in {id(table): table for table in tables.values()}.values():

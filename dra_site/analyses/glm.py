@@ -8,19 +8,19 @@ from dra_core.errors import DataError
 from dra_core.maths.arrays import Floats
 from dra_core.maths.glm import FAMILIES, Glm, null_rows
 from dra_core.maths.newton import Point, Problem
+from dra_core.plan import Family, Plan
 from dra_core.records import replies, tasks
 from dra_core.records.parcel import Parcel
 from dra_core.records.shapes import Terms
-from dra_core.spec import Family, RunSpec
 from dra_site.analyses.model import KeepRows, SiteModel, design_and_predictor, gram
 from dra_site.analyses.own_fit import Evaluation, LocalFit, fit_locally
 from dra_site.analyses.residuals import Residuals, summarise
 from dra_site.analyses.sandwich import sandwich_meat
 from dra_site.release.counts import Concentration
 from dra_site.release.drafts import Draft
-from dra_site.rows.design import Block, Design, Plan
 from dra_site.rows.engine import total
 from dra_site.rows.roles import STATUS, Response
+from dra_site.rows.sample import Block, Encoding, Sample
 
 
 def _outcome(block: Block) -> Floats:
@@ -37,18 +37,18 @@ def _totals(block: Block, glm: Glm) -> Floats:
     return np.asarray(np.array([y, np.exp(offset), glm.constant(y), y * offset]) @ block.mass)
 
 
-def _outcome_total(block: Block, plan: Plan) -> Floats:
-    return block.matrix(plan) @ (block.mass * _outcome(block))
+def _outcome_total(block: Block, encoding: Encoding) -> Floats:
+    return block.matrix(encoding) @ (block.mass * _outcome(block))
 
 
-def _offset_products(block: Block, plan: Plan) -> Floats:
-    return gram(block.matrix(plan), block.mass * np.exp(_offset(block)))
+def _offset_products(block: Block, encoding: Encoding) -> Floats:
+    return gram(block.matrix(encoding), block.mass * np.exp(_offset(block)))
 
 
 def _likelihood(
-    block: Block, glm: Glm, plan: Plan, beta: Floats
+    block: Block, glm: Glm, encoding: Encoding, beta: Floats
 ) -> tuple[float, Floats, Floats, Concentration]:
-    X, predictor = design_and_predictor(block, plan, beta)
+    X, predictor = design_and_predictor(block, encoding, beta)
     loglik, residual, log_variance = glm.rows(_outcome(block), predictor)
     gradient = X @ (block.mass * residual)
     information = gram(X, block.mass * np.exp(log_variance))
@@ -56,13 +56,13 @@ def _likelihood(
     return float(block.mass @ loglik), gradient, information, Concentration.of(log_variance)
 
 
-def _scores(block: Block, glm: Glm, plan: Plan, beta: Floats) -> Floats:
-    X, predictor = design_and_predictor(block, plan, beta)
+def _scores(block: Block, glm: Glm, encoding: Encoding, beta: Floats) -> Floats:
+    X, predictor = design_and_predictor(block, encoding, beta)
     return X * glm.rows(_outcome(block), predictor)[1]
 
 
-def _residuals(block: Block, glm: Glm, plan: Plan, beta: Floats) -> Residuals:
-    y, predictor = _outcome(block), design_and_predictor(block, plan, beta)[1]
+def _residuals(block: Block, glm: Glm, encoding: Encoding, beta: Floats) -> Residuals:
+    y, predictor = _outcome(block), design_and_predictor(block, encoding, beta)[1]
     loglik, residual, log_variance = glm.rows(y, predictor)
     columns = {
         "XBeta": predictor,
@@ -75,42 +75,44 @@ def _residuals(block: Block, glm: Glm, plan: Plan, beta: Floats) -> Residuals:
 
 
 class GlmSite(SiteModel):
-    def __init__(self, design: Design) -> None:
-        super().__init__(design)
-        self._glm = FAMILIES[self.spec.family]
-        self._is_binary = design.roles.response.status is not None
-        if self._is_binary and design.label_count(STATUS) > 2:
+    def __init__(self, sample: Sample) -> None:
+        super().__init__(sample)
+        self._glm = FAMILIES[self.plan.model.family]
+        self._is_binary = sample.roles.response.status is not None
+        if self._is_binary and sample.label_count(STATUS) > 2:
             raise DataError(
-                design.table.path,
-                f'column "{self.spec.outcome}" has more than two values',
+                sample.table.path,
+                f'column "{self.plan.model.outcome}" has more than two values',
                 "A logistic outcome has two. Recode it.",
             )
         if self._is_binary:
             self._require_matching_codes("event_lev")
 
     @staticmethod
-    def response(spec: RunSpec) -> Response:
-        if spec.family is Family.POISSON:
-            return Response(number=spec.outcome, is_count=True)
-        return Response(status=spec.outcome, listed=(spec.event_value,), listed_are_events=True)
+    def response(plan: Plan) -> Response:
+        if plan.model.family is Family.POISSON:
+            return Response(number=plan.model.outcome, is_count=True)
+        return Response(
+            status=plan.model.outcome, listed=(plan.model.event_value,), listed_are_events=True
+        )
 
     @cached_property
     def _totals(self) -> list[float]:
-        return list(total(self.design.map(_totals, self._glm)))
+        return list(total(self.sample.map(_totals, self._glm)))
 
-    def _at(self, plan: Plan, beta: Floats) -> Evaluation:
+    def _at(self, encoding: Encoding, beta: Floats) -> Evaluation:
         loglik, gradient, information, concentration = total(
-            self.design.map(_likelihood, self._glm, plan, beta)
+            self.sample.map(_likelihood, self._glm, encoding, beta)
         )
         point = Point(beta, loglik + self._totals[2], gradient, information)
         return Evaluation(point, concentration)
 
-    def _meat(self, plan: Plan, beta: Floats) -> Floats:
-        return sandwich_meat(self.design, len(beta), _scores, self._glm, plan, beta)
+    def _meat(self, encoding: Encoding, beta: Floats) -> Floats:
+        return sandwich_meat(self.sample, len(beta), _scores, self._glm, encoding, beta)
 
-    def fit_alone(self, terms: Terms) -> tuple[Plan, LocalFit]:
+    def fit_alone(self, terms: Terms) -> tuple[Encoding, LocalFit]:
         """The site's own fit. Without an intercept to take it up, the terms are not centred."""
-        spec, census, intercept = self.spec, self.census, not self.spec.no_intercept
+        plan, census, intercept = self.plan, self.census, not self.plan.model.no_intercept
         terms = census.own_centre(terms)
         select = terms.recoding(census.terms)[1:, 1:]
         covariance = select @ self.scatter @ select.T / (census.weight or 1)
@@ -118,33 +120,33 @@ class GlmSite(SiteModel):
         null, _, _, variance = null_rows(self._glm, outcome / exposure, intercept)
         mass = exposure * variance
         problem = Problem.of_glm(terms.centre, covariance, mass, null if intercept else None)
-        problem = problem.with_ridge(spec.ridge, terms.variable, spec.exposure)
-        plan = self.design.plan(terms if intercept else terms.uncentred)
+        problem = problem.with_ridge(plan.model.ridge, terms.variable, plan.exposure)
+        encoding = self.sample.encoding(terms if intercept else terms.uncentred)
         possible = 0 < census.events < census.rows + (not self._is_binary)
-        return plan, fit_locally(problem, lambda beta: self._at(plan, beta), possible)
+        return encoding, fit_locally(problem, lambda beta: self._at(encoding, beta), possible)
 
     def _describe(self, task: Parcel) -> list[Draft]:
         terms = self.census.terms
-        centred = self.design.plan(terms)
-        drafts: list[Draft] = [replies.EventTotals(total(self.design.map(_outcome_total, centred)))]
+        centred = self.sample.encoding(terms)
+        drafts: list[Draft] = [replies.EventTotals(total(self.sample.map(_outcome_total, centred)))]
         if not self._is_binary:
-            products = total(self.design.map(_offset_products, centred))
+            products = total(self.sample.map(_offset_products, centred))
             drafts.append(replies.OffsetSums(products, sum(self._totals[2:])))
-        if self.spec.no_intercept and not len(terms):
+        if self.plan.model.no_intercept and not len(terms):
             return drafts
-        plan, fit = self.fit_alone(terms)
-        drafts += fit.drafts(self.census, lambda beta: self._meat(plan, beta))
+        encoding, fit = self.fit_alone(terms)
+        drafts += fit.drafts(self.census, lambda beta: self._meat(encoding, beta))
         if given := task.get(tasks.InitialValues):
-            beta = given.for_terms(terms, intercept=not self.spec.no_intercept)
-            drafts.append(self._at(plan, beta).draft())
+            beta = given.for_terms(terms, intercept=not self.plan.model.no_intercept)
+            drafts.append(self._at(encoding, beta).draft())
         return drafts
 
     def _evaluate(self, task: Parcel, keep_rows: KeepRows) -> list[Draft]:
         terms, beta = task[tasks.Coding].terms, task[tasks.Coefficients].beta
-        task.expect(coef=len(terms) + (not self.spec.no_intercept))
-        plan = self.design.plan(terms)
-        evaluation = self._at(plan, beta)
+        task.expect(coef=len(terms) + (not self.plan.model.no_intercept))
+        encoding = self.sample.encoding(terms)
+        evaluation = self._at(encoding, beta)
         if not task[tasks.Ask].summary or not evaluation.point.is_finite():
             return [evaluation.draft()]
-        bins = summarise(self, keep_rows, self._is_binary, _residuals, self._glm, plan, beta)
-        return [evaluation.draft(replies.Sandwich(self._meat(plan, beta)), *bins)]
+        bins = summarise(self, keep_rows, self._is_binary, _residuals, self._glm, encoding, beta)
+        return [evaluation.draft(replies.Sandwich(self._meat(encoding, beta)), *bins)]

@@ -6,9 +6,8 @@ from dra_core.maths.arrays import Floats, column_sums
 from dra_core.records.study import GROUPS, SCORE_BINS, GroupTotals
 from dra_site.analyses.sandwich import sandwich_meat
 from dra_site.release.drafts import AllScoreBins, IfEnough
-from dra_site.rows.design import Block, Design, Scores
 from dra_site.rows.engine import total
-from dra_site.rows.library import digest
+from dra_site.rows.sample import Block, Sample
 
 _OF_PEOPLE = [0, 2, 4, 5]  # in `_totals`: the rows, their repeats, their weights and squares
 
@@ -48,14 +47,14 @@ def _rate_parts(block: Block, is_timed: bool) -> Floats:
     return np.array([arm * part for part in (event, time) for arm in arms])
 
 
-def _rate_meat(stage: Design, products: Floats, is_timed: bool) -> Floats:
+def _rate_meat(stage: Sample, products: Floats, is_timed: bool) -> Floats:
     if stage.has_clusters:
         return sandwich_meat(stage, 4, _rate_parts, is_timed)
     events, mixed, times = map(np.diag, products)
     return np.block([[events, mixed], [mixed, times]])
 
 
-def _stage_totals(stage: Design, is_timed: bool) -> Floats:
+def _stage_totals(stage: Sample, is_timed: bool) -> Floats:
     """Events and time are of all the rows. A person counts once in each group that they are in."""
     sums: Floats = total(stage.map(_totals, is_timed))
     if stage.people is not None:
@@ -66,18 +65,18 @@ def _stage_totals(stage: Design, is_timed: bool) -> Floats:
     return sums
 
 
-def group_totals(before: Design, after: Design) -> IfEnough:
+def group_totals(before: Sample, after: Sample) -> IfEnough:
     is_timed, stages = before.roles.response.is_time, (before.at_true_times, after.at_true_times)
     sums = np.stack([_stage_totals(stage, is_timed) for stage in stages], axis=1)
     rows, events, people, event_people = np.rint(sums[:4]).astype(np.int64)
     meat = np.array([_rate_meat(stage, sums[8:, at], is_timed) for at, stage in enumerate(stages)])
     # Only weighted rates have robust errors, and for an arm with one event this tells its day.
-    meat[[not before.spec.weight, not (before.spec.weight or before.spec.propensity)]] = 0
+    meat[[not before.plan.rows.weight, not (before.plan.rows.weight or before.plan.score)]] = 0
     weight, square, event_weight, time = sums[4:8]
     record = GroupTotals(people, event_people, weight, square, event_weight, time, meat)
     dropped = rows[0] - rows[1]
     apart = dropped.tolist()
-    if (after.spec.weight or after.spec.propensity) and after.spec.entry:
+    if (after.plan.rows.weight or after.plan.score) and after.plan.rows.entry:
         # Table 1 lacks those who join a group later, and the difference would be their weights.
         described = total(after.first_rows.map(_totals, is_timed))[0]
         apart += np.rint(rows[1] - described).astype(np.int64).tolist()
@@ -93,15 +92,15 @@ def _by_score(block: Block) -> Floats:
     return column_sums(place, measures, 2 * SCORE_BINS).reshape(3, 2, SCORE_BINS)
 
 
-def _binned(stage: Design, scores: Scores) -> Floats:
-    name, shared = digest("score bins", scores.name, stage.groups_name), stage.table.shared
-    if name not in shared:
-        shared[name] = total(stage.map(_by_score))
-    return np.asarray(shared[name])
+def _binned(stage: Sample) -> Floats:
+    return np.asarray(total(stage.map(_by_score)))
 
 
-def score_bins(before: Design, after: Design) -> AllScoreBins:
+def score_bins(before: Sample, after: Sample) -> AllScoreBins:
     assert before.scores is not None
-    by_stage = [_binned(stage, before.scores) for stage in (before, after)]
+    by_stage = [
+        stage.table.work.once((before.scores.name, stage.groups_name), _binned, stage)
+        for stage in (before, after)
+    ]
     rows, people, weight = np.stack(by_stage, axis=1)
     return AllScoreBins(np.rint(rows).astype(np.int64), np.rint(people).astype(np.int64), weight)

@@ -4,13 +4,13 @@ import numpy as np
 
 from dra_core.maths.arrays import Floats, Ints, Labels, column_sums, positions, sum_by
 from dra_core.maths.cells import Cells, round_up
+from dra_core.plan import Plan
 from dra_core.records.life_table import last_steps, step_of, widths
 from dra_core.records.study import CENSORED, COMPETING, ENTERED, EVENT, MOVES
-from dra_core.spec import RunSpec
-from dra_site.analyses.curves import has_fractions
+from dra_site.analyses.model import has_fractions
 from dra_site.release.steps import ExactSteps, StepCounts
-from dra_site.rows.design import Block, Design
 from dra_site.rows.roles import CURVE, STATUS
+from dra_site.rows.sample import Block, Sample
 
 
 def _snapped(time: Floats, unit: float) -> Floats:
@@ -22,14 +22,16 @@ def _snapped(time: Floats, unit: float) -> Floats:
 class Follow:
     """Reads each row's curve, times and status."""
 
-    def __init__(self, design: Design, levels: Labels) -> None:
-        spec = design.spec
-        self._curve_of = np.append(positions(design.labels(CURVE), levels), -1)
-        competes = [label in spec.competing_values for label in design.labels(STATUS)]
+    def __init__(self, sample: Sample, levels: Labels) -> None:
+        plan = sample.plan
+        self._curve_of = np.append(positions(sample.labels(CURVE), levels), -1)
+        competes = [label in plan.model.competing_values for label in sample.labels(STATUS)]
         self._meaning = np.where(np.array(competes, dtype=bool), COMPETING, CENSORED)
-        self._unit = spec.km_unit
-        self.enters_late = spec.entry is not None
-        self._horizon = spec.max_time if spec.km_unit and spec.reply_format > 2 else None
+        self._unit = plan.study.km_unit
+        self.enters_late = plan.rows.entry is not None
+        self._horizon = (
+            plan.rows.max_time if plan.study.km_unit and plan.rules.reply_format > 2 else None
+        )
 
     def curve(self, block: Block) -> Ints:
         """-1 for a missing km_var."""
@@ -53,9 +55,9 @@ class Follow:
         return _snapped(block.number(role), self._unit) if self._unit else block.number(role)
 
 
-def has_telling_weights(spec: RunSpec) -> bool:
+def has_telling_weights(plan: Plan) -> bool:
     """Those of matching only tell a set's size."""
-    return bool(spec.weight or (spec.propensity and not spec.ps_match))
+    return bool(plan.rows.weight or (plan.score and not plan.design.match))
 
 
 def _by_step(moves: Floats, ends: Cells) -> Floats:
@@ -102,9 +104,9 @@ def _sums(block: Block, follow: Follow, ends: Cells) -> tuple[Floats, Floats]:
     return _by_step(moves[:, ~is_censored], ends), _netted(loose)
 
 
-def exact_steps(design: Design, levels: Labels, ends: Cells) -> ExactSteps:
+def exact_steps(sample: Sample, levels: Labels, ends: Cells) -> ExactSteps:
     sums, loose = _by_step(np.zeros((6, 0)), ends), []
-    for part, moves in design.map(_sums, Follow(design, levels), ends):
+    for part, moves in sample.map(_sums, Follow(sample, levels), ends):
         sums += part
         loose.append(moves)
     sums += _by_step(_netted(np.hstack(loose)), ends)
@@ -122,9 +124,9 @@ def exact_steps(design: Design, levels: Labels, ends: Cells) -> ExactSteps:
     square[CENSORED, last_steps(ends)] += later[3, :ENTERED].sum(axis=0)
     curves = np.append(ends.group, np.arange(len(levels)))
     mass, mass_square, people = column_sums(curves, sums[[2, 3, 6], :ENTERED].sum(1), len(levels))
-    is_telling = has_telling_weights(design.spec) & ((mass != people) | (mass_square != people))
+    is_telling = has_telling_weights(sample.plan) & ((mass != people) | (mass_square != people))
     stayers = np.maximum(staying(2), 0) * (counts.staying > 0)
-    fractional, mean = has_fractions(design), is_telling * mass / np.maximum(people, 1)
+    fractional, mean = has_fractions(sample), is_telling * mass / np.maximum(people, 1)
     return ExactSteps(
         levels, ends, counts, stayers, weight, square, at_end, elapsed, fractional, mean
     )

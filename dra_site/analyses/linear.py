@@ -4,20 +4,20 @@ import numpy as np
 
 from dra_core.maths.arrays import Floats
 from dra_core.maths.rank import triangle
+from dra_core.plan import Plan
 from dra_core.records import replies, tasks
 from dra_core.records.parcel import Parcel
-from dra_core.spec import RunSpec
 from dra_site.analyses.model import KeepRows, SiteModel, design_and_predictor
 from dra_site.analyses.residuals import Residuals, summarise
 from dra_site.analyses.sandwich import sandwich_meat
 from dra_site.release.drafts import Draft
-from dra_site.rows.design import Block, Plan
 from dra_site.rows.roles import Response
+from dra_site.rows.sample import Block, Encoding
 from dra_site.rows.table import Form
 
 
-def _factor(block: Block, plan: Plan, centre: float) -> Floats:
-    columns = np.vstack([block.matrix(plan), block.number("response") - centre])
+def _factor(block: Block, encoding: Encoding, centre: float) -> Floats:
+    columns = np.vstack([block.matrix(encoding), block.number("response") - centre])
     columns *= np.sqrt(block.mass)
     return triangle(columns.T)
 
@@ -37,13 +37,13 @@ def _without_trace_of_rows(factor: Floats) -> Floats:
     return np.asarray(np.where(np.diag(R) < 0, -1, 1)[:, None] * R + 0.0)  # no -0.0 either
 
 
-def _scores(block: Block, plan: Plan, beta: Floats) -> Floats:
-    X, predicted = design_and_predictor(block, plan, beta)
+def _scores(block: Block, encoding: Encoding, beta: Floats) -> Floats:
+    X, predicted = design_and_predictor(block, encoding, beta)
     return X * (block.number("response") - predicted)
 
 
-def _residuals(block: Block, plan: Plan, beta: Floats, centre: float) -> Residuals:
-    predicted = design_and_predictor(block, plan, beta)[1]
+def _residuals(block: Block, encoding: Encoding, beta: Floats, centre: float) -> Residuals:
+    predicted = design_and_predictor(block, encoding, beta)[1]
     columns = {
         "XBeta": predicted,
         "Predicted": predicted,
@@ -56,37 +56,39 @@ def _residuals(block: Block, plan: Plan, beta: Floats, centre: float) -> Residua
 
 class LinearSite(SiteModel):
     @staticmethod
-    def response(spec: RunSpec) -> Response:
-        return Response(number=spec.outcome)
+    def response(plan: Plan) -> Response:
+        return Response(number=plan.model.outcome)
 
     @property
     def _centre(self) -> float:
-        return self.census.means[Form.NUMBER.of(self.spec.outcome)]
+        return self.census.means[Form.NUMBER.of(self.plan.model.outcome)]
 
     def _describe(self, task: Parcel) -> list[Draft]:
         terms = self.census.terms
         factor = np.zeros((0, len(terms) + 2))
-        for part in self.design.map(_factor, self.design.plan(terms), self._centre):
+        for part in self.sample.map(_factor, self.sample.encoding(terms), self._centre):
             factor = triangle(np.vstack([factor, part]))
         drafts: list[Draft] = [replies.Triangle(self._centre, _without_trace_of_rows(factor))]
-        spec = self.spec
-        if spec.sandwich and len(factor) and not spec.no_intercept and not spec.subgroup:
+        plan = self.plan
+        if plan.sandwich and len(factor) and not plan.model.no_intercept and not plan.rows.subgroup:
             norms = np.linalg.norm(factor[:, :-1], axis=0)
             norms[norms == 0] = 1
             beta = np.linalg.lstsq(factor[:, :-1] / norms, factor[:, -1], rcond=1e-10)[0] / norms
             beta[0] += self._centre
             drafts.append(
                 replies.OwnSandwich(
-                    sandwich_meat(self.design, len(beta), _scores, self.design.plan(terms), beta)
+                    sandwich_meat(
+                        self.sample, len(beta), _scores, self.sample.encoding(terms), beta
+                    )
                 )
             )
         return drafts
 
     def _evaluate(self, task: Parcel, keep_rows: KeepRows) -> list[Draft]:
         terms, beta = task[tasks.Coding].terms, task[tasks.Coefficients].beta
-        task.expect(coef=len(terms) + (not self.spec.no_intercept))
-        plan = self.design.plan(terms)
+        task.expect(coef=len(terms) + (not self.plan.model.no_intercept))
+        encoding = self.sample.encoding(terms)
         return [
-            replies.Sandwich(sandwich_meat(self.design, len(beta), _scores, plan, beta)),
-            *summarise(self, keep_rows, False, _residuals, plan, beta, self._centre),
+            replies.Sandwich(sandwich_meat(self.sample, len(beta), _scores, encoding, beta)),
+            *summarise(self, keep_rows, False, _residuals, encoding, beta, self._centre),
         ]

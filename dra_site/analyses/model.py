@@ -10,20 +10,20 @@ import pyarrow as pa
 from dra_core.errors import DataError, RunError
 from dra_core.limits import MAX_TERMS
 from dra_core.maths.arrays import Floats, Labels, positions
+from dra_core.plan import Plan
+from dra_core.plan.exclusions import UNMATCHED
 from dra_core.reading.source import fold
 from dra_core.records.kinds import ColumnKinds, Doubt, ReadAs
 from dra_core.records.parcel import Parcel
 from dra_core.records.replies import Moments, Notices, RowCounts
 from dra_core.records.tasks import Ask, Coefficients
-from dra_core.spec import RunSpec
-from dra_core.spec.exclusions import UNMATCHED
 from dra_core.values.labels import is_numeric
 from dra_site.release.drafts import AllCodes, Draft
 from dra_site.rows.census import Census
-from dra_site.rows.design import Block, Design, Plan
 from dra_site.rows.doubts import near_misses
 from dra_site.rows.engine import total
 from dra_site.rows.roles import PAST_MAX_TIME, STATUS, Response
+from dra_site.rows.sample import Block, Encoding, Sample
 from dra_site.rows.table import Form
 
 # Takes the site's own residual file, chunk by chunk.
@@ -36,32 +36,34 @@ def gram(Z: Floats, weight: Floats) -> Floats:
     return Z @ Z.T
 
 
-def design_and_predictor(block: Block, plan: Plan, beta: Floats) -> tuple[Floats, Floats]:
-    X = block.matrix(plan)[-len(beta) :]  # the row of ones comes first, and NOINT has no use for it
+def design_and_predictor(block: Block, encoding: Encoding, beta: Floats) -> tuple[Floats, Floats]:
+    X = block.matrix(encoding)[
+        -len(beta) :
+    ]  # the row of ones comes first, and NOINT has no use for it
     return X, beta @ X + (block.number("offset") if block.has("offset") else 0)
 
 
-def _scatter(block: Block, plan: Plan) -> Floats:
-    return gram(block.matrix(plan)[1:], block.mass)
+def _scatter(block: Block, encoding: Encoding) -> Floats:
+    return gram(block.matrix(encoding)[1:], block.mass)
 
 
-def event_total(block: Block, plan: Plan) -> Floats:
-    return block.matrix(plan) @ (block.mass * block.event)
+def event_total(block: Block, encoding: Encoding) -> Floats:
+    return block.matrix(encoding) @ (block.mass * block.event)
 
 
 class SiteModel(ABC):
     """One run at this site. It lives as long as the process, so it may remember its work."""
 
-    def __init__(self, design: Design) -> None:
-        self.design = design
-        self.spec = design.spec
-        self.census = Census(design)
+    def __init__(self, sample: Sample) -> None:
+        self.sample = sample
+        self.plan = sample.plan
+        self.census = Census(sample)
         if len(self.census.terms) > MAX_TERMS:
             raise RunError(f"the model is over the limit of {MAX_TERMS:,} terms. Use fewer levels.")
 
     @staticmethod
     @abstractmethod
-    def response(spec: RunSpec) -> Response: ...
+    def response(plan: Plan) -> Response: ...
 
     @abstractmethod
     def _describe(self, task: Parcel) -> list[Draft]:
@@ -80,14 +82,14 @@ class SiteModel(ABC):
 
     @cached_property
     def scatter(self) -> Floats:
-        return np.asarray(total(self.design.map(_scatter, self.design.plan(self.census.terms))))
+        return np.asarray(total(self.sample.map(_scatter, self.sample.encoding(self.census.terms))))
 
     def enrolment(self) -> list[Draft]:
-        census, design = self.census, self.design
-        left_out = {reason: count for reason, count in design.left_out.items() if count}
+        census, sample = self.census, self.sample
+        left_out = {reason: count for reason, count in sample.left_out.items() if count}
         drafts: list[Draft] = [
             RowCounts(
-                design.table.rows,
+                sample.table.rows,
                 census.rows,
                 census.people,
                 census.event_people,
@@ -99,30 +101,30 @@ class SiteModel(ABC):
         ]
         if notices := tuple(self.notices()):
             drafts.append(Notices(notices))
-        if (named := self.spec.columns_judged) and not self.spec.subgroup:
-            found, names = design.table.findings, list(map(fold, named))
+        if (named := self.plan.columns_judged) and not self.plan.rows.subgroup:
+            found, names = sample.table.findings, list(map(fold, named))
             read_as = [[found.read_as.get(name) is way for way in ReadAs] for name in names]
             doubts = [[(name, doubt) in self._doubts for doubt in Doubt] for name in names]
             drafts.append(ColumnKinds(named, *(np.array(x, np.int64) for x in (read_as, doubts))))
-        response = design.roles.response
-        if response.status and not self.spec.subgroup:
+        response = sample.roles.response
+        if response.status and not self.plan.rows.subgroup:
             labels = self._codes
             is_event = [response.is_event(label) for label in labels]
-            rows = census.tallies[STATUS].rows[positions(labels, design.labels(STATUS))]
+            rows = census.tallies[STATUS].rows[positions(labels, sample.labels(STATUS))]
             drafts.append(AllCodes(labels, rows, is_event))
         return drafts
 
     @property
     def _codes(self) -> Labels:
         """Of the status column, as the file has them."""
-        return tuple(code for code in self.design.labels(STATUS) if code != PAST_MAX_TIME)
+        return tuple(code for code in self.sample.labels(STATUS) if code != PAST_MAX_TIME)
 
     @cached_property
     def _doubts(self) -> set[tuple[str, Doubt]]:
-        table, response = self.design.table, self.design.roles.response
-        sought = dict(self.spec.subgroups)
+        table, response = self.sample.table, self.sample.roles.response
+        sought = dict(self.plan.study.subgroups)
         if response.status and not all(map(is_numeric, response.listed)):
-            sought[response.status] = (*response.listed, *self.spec.competing_values)
+            sought[response.status] = (*response.listed, *self.plan.model.competing_values)
         return table.findings.doubts | {
             (fold(name), doubt)
             for name, levels in sought.items()
@@ -130,19 +132,19 @@ class SiteModel(ABC):
         }
 
     def notices(self) -> Iterator[str]:
-        design = self.design
-        yield from design.table.notices(form.of(name) for form, name in design.roles.converted)
+        sample = self.sample
+        yield from sample.table.notices(form.of(name) for form, name in sample.roles.converted)
         yield from sorted(doubt.warning(name) for name, doubt in self._doubts)
-        yield from design.scores.notices if design.scores else ()
+        yield from sample.scores.notices if sample.scores else ()
         arms = self.census.arms
-        if self.spec.exposure and arms and np.count_nonzero(arms.rows) == 1:
-            yield f"Only one group of {self.spec.exposure} is here, so no one is compared here."
-        if self.spec.ps_match and design.left_out[UNMATCHED] and not self.census.rows:
+        if self.plan.exposure and arms and np.count_nonzero(arms.rows) == 1:
+            yield f"Only one group of {self.plan.exposure} is here, so no one is compared here."
+        if self.plan.design.match and sample.left_out[UNMATCHED] and not self.census.rows:
             yield "No rows could be matched here."
 
     def _require_matching_codes(self, key: str) -> None:
         """The request names codes, and no site guesses which of its own are meant."""
-        response, labels = self.design.roles.response, self._codes
+        response, labels = self.sample.roles.response, self._codes
         text_for_numbers = all(map(is_numeric, response.listed)) and not all(
             map(is_numeric, labels)
         )
@@ -151,8 +153,17 @@ class SiteModel(ABC):
             unmatched and (response.listed_are_events or not all(map(is_numeric, labels)))
         ):
             raise DataError(
-                self.design.table.path,
+                self.sample.table.path,
                 f'column "{response.status}" has codes or text that do not fit {key} '
                 f"({' '.join(response.listed)})",
                 f"Recode the column at the site, or correct {key}. Letter case matters.",
             )
+
+
+def has_fractions(sample: Sample) -> bool:
+    """Whether any weight is not a whole number."""
+    return any(sample.map(_fractional))
+
+
+def _fractional(block: Block) -> bool:
+    return bool((block.number("weight") % 1).any())

@@ -58,7 +58,7 @@ class LocalFit:
         null, fit = self.path[0], self.path[-1]
         gain = 2 * (fit.point.loglik - null.point.loglik)
         by_chance = len(census.terms) * census.weight / max(census.people, 1)
-        if by_chance <= _SLIGHT_OVERFIT * gain or len(census.design.spec.sites) == 1:
+        if by_chance <= _SLIGHT_OVERFIT * gain or len(census.sample.plan.sites) == 1:
             return fit
         if gain <= by_chance:
             return null
@@ -68,11 +68,15 @@ class LocalFit:
         start, last = self._start(census), self.path[-1]
         at_null = StartingPoint(*self.path[0].share)
         drafts = [start.guarding([StartingPoint(*start.share)], at_null)]
-        spec = census.design.spec
+        plan = census.sample.plan
         # A penalty on all of a variable's levels is not that of the pooled terms, which lack one.
-        if self.settled and not spec.subgroup and not (spec.ridge and spec.class_terms):
+        if (
+            self.settled
+            and not plan.rows.subgroup
+            and not (plan.model.ridge and plan.model.class_terms)
+        ):
             records: list[Reply] = [OwnFit(*last.share)]
-            if spec.sandwich:
+            if plan.sandwich:
                 records.append(OwnSandwich(meat(last.point.beta)))
             if all(map(is_finite, records)):
                 drafts.append(last.guarding(records))

@@ -15,7 +15,7 @@ from dra_core.reading.source import Mark
 from dra_core.reading.values import as_numbers
 from dra_site.analyses.model import KeepRows, SiteModel
 from dra_site.release.drafts import ByPrediction
-from dra_site.rows.design import Block, Design
+from dra_site.rows.sample import Block, Sample
 from dra_site.rows.table import Form
 
 # Predictors that agree in this many bits always share a bin. For few rows that only hides the
@@ -75,10 +75,10 @@ def _batch(block: Block, found: Residuals, shown: dict[str, "_Shown"]) -> pa.Rec
 
 
 def file_rows(
-    design: Design, residuals_of: Callable[..., Residuals], *more: Any
+    sample: Sample, residuals_of: Callable[..., Residuals], *more: Any
 ) -> Iterator[pa.RecordBatch]:
     """The file, with no bins."""
-    return design.map(_rows_alone, residuals_of, _shown(design), *more)
+    return sample.map(_rows_alone, residuals_of, _shown(sample), *more)
 
 
 def summarise(
@@ -89,9 +89,9 @@ def summarise(
     *more: Any,
 ) -> list[ByPrediction]:
     """Nothing for a subgroup, whose bins would overlap those of its run."""
-    if model.spec.subgroup:
+    if model.plan.rows.subgroup:
         return []
-    few = model.census.people <= max(_FEW_PEOPLE, model.spec.max_groups)
+    few = model.census.people <= max(_FEW_PEOPLE, model.plan.model.max_groups)
     bits = _FINE_BITS if few else _COARSE_BITS
     tallies: list[tuple[Ints, Floats]] = []
     squares: list[Floats] = []
@@ -100,8 +100,8 @@ def summarise(
         return grouped(np.concatenate([t[0] for t in tallies]), np.hstack([t[1] for t in tallies]))
 
     def batches() -> Iterator[pa.RecordBatch]:
-        for tally, square, batch in model.design.map(
-            _pass, residuals_of, bits, _shown(model.design), *more
+        for tally, square, batch in model.sample.map(
+            _pass, residuals_of, bits, _shown(model.sample), *more
         ):
             tallies.append(tally)
             squares.append(square)
@@ -151,12 +151,12 @@ def _type_of(column: pa.Array, mark: Mark | None) -> pa.DataType:
     return pa.string() if as_numbers(column, mark).flaw else pa.float64()
 
 
-def _shown(design: Design) -> dict[str, _Shown]:
-    table = design.table
-    keys = {key[1:]: key for key in design.roles.shown}
+def _shown(sample: Sample) -> dict[str, _Shown]:
+    table = sample.table
+    keys = {key[1:]: key for key in sample.roles.shown}
     keys |= {name: Form.STORED.of(name) for name in table.kept if name not in keys}
     marks = {key: table.marks.get(key) for key in keys.values()}
-    by_chunk = list(design.engine.map(_types, table.chunks, marks))
+    by_chunk = list(sample.engine.map(_types, table.chunks, marks))
     shown = {}
     for at, (key, mark) in enumerate(marks.items()):
         schemas = [pa.schema([("column", types[at])]) for types in by_chunk]

@@ -23,55 +23,55 @@ from dra_core.records.parcel import Parcel
 from dra_core.records.record import Reply
 from dra_core.records.study import CENSORED, COMPETING, CURVES, EVENT, SETS, STATUSES
 from dra_core.values.labels import in_order
-from dra_site.analyses.curves import has_fractions
 from dra_site.analyses.life_table import Follow, exact_steps, has_telling_weights
+from dra_site.analyses.model import has_fractions
 from dra_site.analyses.risk_sets import RiskSets
 from dra_site.release.drafts import Draft, IfEnough
 from dra_site.release.steps import ExactSteps, to_one_part_in
-from dra_site.rows.design import Block, Design
 from dra_site.rows.engine import total
 from dra_site.rows.roles import CLUSTER, CURVE
+from dra_site.rows.sample import Block, Sample
 
 _OFF_THE_GRID = "the message asks for steps that are not those of km_unit"
 _PRODUCT_PARTS = 1000  # enough for a ratio of variances
 
 
-def risk_drafts(design: Design, task: Parcel) -> list[Draft]:
-    on_grid = design.spec.km_unit is not None
+def risk_drafts(sample: Sample, task: Parcel) -> list[Draft]:
+    on_grid = sample.plan.study.km_unit is not None
     if task[tasks.Ask].describe:
-        return _on_the_grid(design) if on_grid else [_event_times(design)]
+        return _on_the_grid(sample) if on_grid else [_event_times(sample)]
     if times := task.get(tasks.CurveTimes):
         if on_grid:
             raise BadMessage(_OFF_THE_GRID)
-        return [_event_steps(design, times.labels, times.cells)]
+        return [_event_steps(sample, times.labels, times.cells)]
     pooled = task.get(tasks.PooledSteps)
-    return _errors(design, pooled) if pooled else []
+    return _errors(sample, pooled) if pooled else []
 
 
-def _on_the_grid(design: Design) -> list[Draft]:
-    spec, present = design.spec, design.labels(CURVE)
-    levels = tuple(in_order(spec.curve_levels or present))
+def _on_the_grid(sample: Sample) -> list[Draft]:
+    plan, present = sample.plan, sample.labels(CURVE)
+    levels = tuple(in_order(plan.curve_levels or present))
     if not set(present).issubset(levels):
-        problem = f'column "{spec.km_var}" has a level that is not 0, 1 or in class_levels'
-        raise DataError(design.table.path, problem, "List its levels under class_levels.")
-    if len(levels) * spec.grid_steps > MAX_EVENT_TIMES:
+        problem = f'column "{plan.study.km_var}" has a level that is not 0, 1 or in class_levels'
+        raise DataError(sample.table.path, problem, "List its levels under class_levels.")
+    if len(levels) * plan.study.grid_steps > MAX_EVENT_TIMES:
         problem = f"the curves have over {MAX_EVENT_TIMES:,} steps, the limit"
-        raise DataError(design.table.path, problem, "Raise km_unit.")
-    ends = grid_of(spec, len(levels), spec.reply_format)
-    exact = exact_steps(design, levels, ends)
+        raise DataError(sample.table.path, problem, "Raise km_unit.")
+    ends = grid_of(plan, len(levels), plan.rules.reply_format)
+    exact = exact_steps(sample, levels, ends)
 
     def coarsened(rows: int, events: int) -> Reply:
         table = exact.coarsened(rows, events)
-        return table if spec.reply_format > 2 else in_format_2(table, ends)
+        return table if plan.rules.reply_format > 2 else in_format_2(table, ends)
 
     drafts: list[Draft] = [_judged(exact, coarsened)]
-    if _needs_set_products(design):
+    if _needs_set_products(sample):
         table = exact.coarsened(1, 0)
         own = Estimate.of(table, ends)
         sums = (own.exposed, table.weight[EVENT], table.weight[COMPETING])
         curves = [curve for _, curve in curves_of(Cells(ends.group, own.time), len(levels), *sums)]
-        states = _States.of(design, levels, ends, curves)
-        drafts.append(_set_products(design, states, curves, own.at_end))
+        states = _States.of(sample, levels, ends, curves)
+        drafts.append(_set_products(sample, states, curves, own.at_end))
     return drafts
 
 
@@ -93,14 +93,14 @@ def _events(block: Block, follow: Follow) -> Floats:
     return np.array(facts, dtype=np.float64)[:, rows]
 
 
-def _event_times(design: Design) -> replies.CurveEvents:
+def _event_times(sample: Sample) -> replies.CurveEvents:
     """Of either kind of event."""
-    levels = design.labels(CURVE)
-    group, time, *sizes = design.gather(_events, Follow(design, levels))
+    levels = sample.labels(CURVE)
+    group, time, *sizes = sample.gather(_events, Follow(sample, levels))
     cells, cell = Cells.distinct(group.astype(np.int64), time)
     count, weight = column_sums(cell, np.array(sizes), len(cells))
     more = {"count": np.rint(count).astype(np.int64), "weight": weight, "levels": levels}
-    return replies.CurveEvents.of(levels, cells, fractional=has_fractions(design), **more)
+    return replies.CurveEvents.of(levels, cells, fractional=has_fractions(sample), **more)
 
 
 def _spans(block: Block, follow: Follow, sets: RiskSets) -> tuple[Ints, Ints, Ints, Ints]:
@@ -125,11 +125,11 @@ def _sums(block: Block, follow: Follow, sets: RiskSets) -> tuple[Floats, Floats]
     return by_slot, leaving.reshape(3, len(STATUSES), count)
 
 
-def _event_steps(design: Design, labels: Labels, cells: Cells) -> IfEnough:
-    sets = RiskSets(cells, late_entry=design.spec.entry is not None)
-    by_slot, (rows, weight, square) = total(design.map(_sums, Follow(design, labels), sets))
+def _event_steps(sample: Sample, labels: Labels, cells: Cells) -> IfEnough:
+    sets = RiskSets(cells, late_entry=sample.plan.rows.entry is not None)
+    by_slot, (rows, weight, square) = total(sample.map(_sums, Follow(sample, labels), sets))
     rows_at_risk, at_risk = sets.totals(by_slot)[0]
-    record = study.EventSteps(labels, at_risk, weight, square, int(has_fractions(design)))
+    record = study.EventSteps(labels, at_risk, weight, square, int(has_fractions(sample)))
     events = np.rint(rows[[EVENT, COMPETING]]).astype(np.int64).ravel()
     staying, censored = np.rint([rows_at_risk, rows[CENSORED]]).astype(np.int64)
     return IfEnough(CURVES, record, np.append(events, staying), events, censored)
@@ -147,14 +147,14 @@ class _States:
     absent: Floats
 
     @classmethod
-    def of(cls, design: Design, labels: Labels, ends: Cells, curves: list[Incidence]) -> "_States":
+    def of(cls, sample: Sample, labels: Labels, ends: Cells, curves: list[Incidence]) -> "_States":
         curves = curves or [Incidence(*np.zeros((4, 0)))]
         entering, leaving, absent = (
             np.concatenate([change(curve) for curve in curves], axis=-1)
             for change in (Incidence.entering, Incidence.leaving, Incidence.absent)
         )
-        on_grid = design.spec.km_unit is not None
-        return cls(Follow(design, labels), ends, on_grid, entering, leaving, absent)
+        on_grid = sample.plan.study.km_unit is not None
+        return cls(Follow(sample, labels), ends, on_grid, entering, leaving, absent)
 
     def _spans(self, block: Block) -> tuple[Ints, Ints, Ints, Ints, Floats]:
         """As at event times, and then the shares of the first and last steps that a row misses.
@@ -197,38 +197,38 @@ class _States:
         )
 
 
-def _ends_of(design: Design, pooled: tasks.PooledSteps) -> Cells:
+def _ends_of(sample: Sample, pooled: tasks.PooledSteps) -> Cells:
     """The site's own grid, or format 2's. The pooled times are those of each step's events."""
-    for version in (design.spec.reply_format, 2):
-        ends = grid_of(design.spec, len(pooled.labels), version)
+    for version in (sample.plan.rules.reply_format, 2):
+        ends = grid_of(sample.plan, len(pooled.labels), version)
         if np.array_equal(step_of(ends, pooled.group, pooled.time), np.arange(len(ends))):
             return ends
     raise BadMessage(_OFF_THE_GRID)
 
 
-def _errors(design: Design, pooled: tasks.PooledSteps) -> list[Draft]:
+def _errors(sample: Sample, pooled: tasks.PooledSteps) -> list[Draft]:
     """They are judged on the same counts as the steps themselves."""
-    spec, labels, times = design.spec, pooled.labels, np.array(design.spec.risk_times)
-    ends = _ends_of(design, pooled) if spec.km_unit else pooled.cells
+    plan, labels, times = sample.plan, pooled.labels, np.array(sample.plan.study.risk_times)
+    ends = _ends_of(sample, pooled) if plan.study.km_unit else pooled.cells
     placed = curves_of(pooled.cells, len(labels), pooled.at_risk, pooled.events, pooled.competing)
     curves = [curve for _, curve in placed]
-    states = _States.of(design, labels, ends, curves)
-    parts = list(design.map(_influence, states))
+    states = _States.of(sample, labels, ends, curves)
+    parts = list(sample.map(_influence, states))
     spanning = _changes_in_squares(np.hstack([changes for _, changes in parts]), ends)
     squares = sum(part for part, _ in parts) + spanning
     found = [curve.variances(squares[..., within], times) for within, curve in placed]
     of_risk, of_area = (np.concatenate(each) for each in zip(*found, strict=True))
-    sets = [_set_products(design, states, curves)] if _needs_set_products(design) else []
-    if not spec.km_unit:
+    sets = [_set_products(sample, states, curves)] if _needs_set_products(sample) else []
+    if not plan.study.km_unit:
         errors = study.EventErrors(of_risk, of_area)
-        return [replace(_event_steps(design, labels, ends), record=errors), *sets]
-    exact = exact_steps(design, labels, ends)
+        return [replace(_event_steps(sample, labels, ends), record=errors), *sets]
+    exact = exact_steps(sample, labels, ends)
     so_far = ends.running.forward(exact.counts.moving[EVENT] * 1.0).astype(np.int64)
     by_time = np.concatenate([so_far[within][curve.step_at(times)] for within, curve in placed])
 
     def coarsened(rows: int, _events: int) -> Reply:
         """Each event adds about its squared weight, so the totals keep no finer part than that."""
-        if rows <= 1 or not has_telling_weights(spec):
+        if rows <= 1 or not has_telling_weights(plan):
             return study.GridErrors(of_risk, of_area)
         return study.GridErrors(to_one_part_in(so_far, of_risk), to_one_part_in(by_time, of_area))
 
@@ -254,8 +254,8 @@ def _changes_in_squares(changes: Floats, cells: Cells) -> Floats:
     return by_step.reshape(STATE_SIZE, STATE_SIZE, len(cells))
 
 
-def _needs_set_products(design: Design) -> bool:
-    return design.spec.reply_format > 2 and has_matched_curves(design.spec)
+def _needs_set_products(sample: Sample) -> bool:
+    return sample.plan.rules.reply_format > 2 and has_matched_curves(sample.plan)
 
 
 def _changes(block: Block, states: _States) -> Floats:
@@ -264,14 +264,14 @@ def _changes(block: Block, states: _States) -> Floats:
 
 
 def _set_products(
-    design: Design, states: _States, curves: list[Incidence], at_risk: Floats | None = None
+    sample: Sample, states: _States, curves: list[Incidence], at_risk: Floats | None = None
 ) -> IfEnough:
     """Products of the rows' influences, summed first within each matched set, and not so summed.
 
     `at_risk` is given with the site's own curves. A row's outcome is then its pseudo-value on
     those, times its weight, from which the center takes the pooled estimate.
     """
-    times, parts = np.array(design.spec.risk_times), list(design.map(_changes, states))
+    times, parts = np.array(sample.plan.study.risk_times), list(sample.map(_changes, states))
     both = np.concatenate(parts, axis=-1)
     person, weight, status = both[1, 0], both[1, -2], both[1, -1]
     chunk = np.repeat(np.arange(len(parts)), [part.shape[-1] for part in parts])

@@ -1,17 +1,16 @@
 """One run at this site: its rows, and the analyses that share them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from dra_core.plan import Family, Part, Plan
 from dra_core.records.parcel import Parcel
 from dra_core.records.people import has_head_counts
 from dra_core.records.replies import Notices
 from dra_core.records.tasks import Ask, Propensity
-from dra_core.spec import Family, RunSpec
-from dra_site.analyses.balance import balance
+from dra_site.analyses import format1
 from dra_site.analyses.cox.model import CoxSite, residual_rows
-from dra_site.analyses.curves import curve_drafts
 from dra_site.analyses.describe import descriptions, forms_of
 from dra_site.analyses.glm import GlmSite
 from dra_site.analyses.groups import group_totals, score_bins
@@ -24,11 +23,11 @@ from dra_site.analyses.wide_score import is_wide
 from dra_site.release.counts import Counts
 from dra_site.release.drafts import Draft, Found, IfEnough
 from dra_site.rows.derived import keys_in_file
-from dra_site.rows.design import Design
-from dra_site.rows.designs import apply_design, plain_weights
+from dra_site.rows.design import apply_design, plain_weights
 from dra_site.rows.fixed_counts import fixed_counts
 from dra_site.rows.roles import Roles
 from dra_site.rows.row_sets import row_sets
+from dra_site.rows.sample import Sample
 from dra_site.rows.table import Table
 
 _FAMILIES: dict[Family, type[SiteModel]] = {
@@ -37,149 +36,143 @@ _FAMILIES: dict[Family, type[SiteModel]] = {
     Family.POISSON: GlmSite,
     Family.LINEAR: LinearSite,
 }
+_IN_EVERY_ROUND = (Part.OWN_SCORE, Part.RISKS, Part.CURVES_OF_FORMAT_1)
+_DESCRIBING = (Part.RISKS, Part.GROUPS, Part.DESCRIPTION)
 
 
-def roles_of(spec: RunSpec) -> Roles:
-    return Roles(spec, _FAMILIES[spec.family].response(spec))
+def roles_of(plan: Plan) -> Roles:
+    return Roles(plan, _FAMILIES[plan.model.family].response(plan))
 
 
-_LAST_SCORES: dict[str, set[str]] = {}
-
-
-def _keys_of_scores(spec: RunSpec) -> set[str]:
-    """Each outcome of a study asks for the same hundreds."""
-    name = spec.digest()
-    if (keys := _LAST_SCORES.get(name)) is None:
-        _LAST_SCORES.clear()
-        keys = _LAST_SCORES[name] = roles_of(spec).keys
-    return keys
-
-
-def columns_of_run(spec: RunSpec) -> set[str]:
+def columns_of_run(plan: Plan) -> set[str]:
     """The keys of a table that the run needs, with its propensity run's."""
-    described = {form.of(name) for name, forms in forms_of(spec).items() for form in forms}
-    of_scores = _keys_of_scores(spec.propensity) if spec.propensity else set()
-    return keys_in_file(spec, described | roles_of(spec).keys | of_scores)
+    described = {form.of(name) for name, forms in forms_of(plan).items() for form in forms}
+    of_scores = roles_of(plan.score).keys if plan.score else set()
+    return keys_in_file(plan, described | roles_of(plan).keys | of_scores)
 
 
-def dense_width(spec: RunSpec) -> int:
+def dense_width(plan: Plan) -> int:
     """About how many columns the run lays out at once. A site's own score keeps flags sparse."""
-    is_sparse = spec.keeps_scores_at_sites and is_wide(spec)
-    own = len(spec.class_vars if is_sparse else spec.covariates) + len(spec.interactions)
-    return own + (dense_width(spec.propensity) if spec.propensity else 1)
+    is_sparse = plan.model.keeps_scores_at_sites and is_wide(plan)
+    own = len(plan.model.class_vars if is_sparse else plan.model.covariates) + len(
+        plan.model.interactions
+    )
+    return own + (dense_width(plan.score) if plan.score else 1)
 
 
 class SiteRun:
-    """It lives as long as the process, so it may remember its work.
+    """One run's samples of the site's rows, on which each part of its plan does its sums.
 
     `before` is the complete rows that have a score, and `after` is those that the fit uses:
     trimmed, matched and weighted. Without scores they are the same.
     """
 
-    def __init__(self, spec: RunSpec, table: Table, fitted: Propensity | None) -> None:
-        self.spec = spec
-        self._own_scores = Scorer.of(table, spec, None) if spec.keeps_scores_at_sites else None
+    def __init__(self, plan: Plan, table: Table, fitted: Propensity | None) -> None:
+        self.plan = plan
+        self._own_scores = (
+            Scorer.of(table, plan, None) if plan.model.keeps_scores_at_sites else None
+        )
         if self._own_scores:
             self.before = self.after = self._own_scores.rows
-        elif spec.propensity:
-            self._scorer = scorer = Scorer.for_outcome(table, spec, fitted)
-            if scorer.has_one_group and spec.format_version == 1:
+        elif plan.score:
+            self._scorer = scorer = Scorer.for_outcome(table, plan, fitted)
+            if scorer.has_one_group and not plan.rules.is_study:
                 raise scorer.no_fit()
-            self.before = Design(table, roles_of(spec), scorer.scores)
-            self.after = _after(spec, table, scorer, lambda: self.before)
+            self.before = Sample(table, roles_of(plan), scorer.scores)
+            self.after = _after(plan, table, scorer, lambda: self.before)
         else:
-            self.before = self.after = Design(table, roles_of(spec))
+            self.before = self.after = Sample(table, roles_of(plan))
         # A conditional fit has no weights, but what describes it is standardised over its sets.
         self.described = self.after
-        if spec.is_conditional:
-            form, scores = spec.standardised(), self._scorer.scores
-            before = Design(table, roles_of(form), scores)
+        if plan.design.is_conditional:
+            form, scores = plan.standardised(), self._scorer.scores
+            before = Sample(table, roles_of(form), scores)
             self.described = _after(form, table, self._scorer, lambda: before)
         own = self._own_scores and self._own_scores.model
-        self.fit = own if own and own.design is self.after else _FAMILIES[spec.family](self.after)
+        self.fit = (
+            own if own and own.sample is self.after else _FAMILIES[plan.model.family](self.after)
+        )
 
     @property
     def counts(self) -> Counts:
         return self.fit.census.counts
 
     def answer(self, task: Parcel, keep_rows: KeepRows) -> list[Draft]:
+        is_first = task[Ask].describe
+        parts = (part for part in self.plan.parts if is_first or part in _IN_EVERY_ROUND)
         with np.errstate(all="ignore"):
-            if self._own_scores:
-                return self._with_people([*self.fit.enrolment(), self._own_scores.summary()])
-            curves = risk_drafts if self.spec.has_risks else curve_drafts
-            drafts = [*self.fit.answer(task, keep_rows), *curves(self.described, task)]
-            if task[Ask].describe and self.spec.exposure:
-                drafts += self._of_the_groups()
-            if task[Ask].describe and self.after.roles.balanced:
-                drafts.append(balance(self.after.first_rows, task[Propensity]))
-            return self._with_people(drafts) if task[Ask].describe else drafts
+            drafts = [] if self._own_scores else self.fit.answer(task, keep_rows)
+            drafts += (draft for part in parts for draft in self._drafts(part, task))
+        return self._with_people(drafts) if is_first else drafts
+
+    def _drafts(self, part: Part, task: Parcel) -> Sequence[Draft]:
+        """Those of a part beside the fit."""
+        stages = self.before, self.described
+        match part:
+            case Part.OWN_SCORE if self._own_scores:
+                return [*self.fit.enrolment(), self._own_scores.summary()]
+            case Part.RISKS:
+                return risk_drafts(self.described, task)
+            case Part.DESCRIPTION:
+                tables = {name: self._table_of(run) for name, run in self.plan.compared.items()}
+                return descriptions(self.before.first_rows, self.described.first_rows, tables)
+            case Part.GROUPS:
+                return [group_totals(*stages)]
+            case Part.OVERLAP:
+                return [score_bins(*(stage.first_rows for stage in stages))]
+            case Part.CURVES_OF_FORMAT_1:
+                return format1.curves(self.described, task)
+            case Part.BALANCE_OF_FORMAT_1:
+                return [format1.balance(self.after.first_rows, task[Propensity])]
+        return []
+
+    def _table_of(self, run: Plan) -> Table:
+        """A propensity run may have derived columns of its own."""
+        return self._scorer.model.sample.table if run is self.plan.score else self.before.table
 
     def _with_people(self, drafts: list[Draft]) -> list[Draft]:
         """The first round's, with the counts of people and the warnings on them."""
-        spec, said = self.spec, [d for d in drafts if isinstance(d, Notices)]
+        plan, said = self.plan, [d for d in drafts if isinstance(d, Notices)]
         drafts = [draft for draft in drafts if not isinstance(draft, Notices)]
         texts = [text for notices in said for text in notices.text]
-        if not spec.subgroup:
+        if not plan.rows.subgroup:
             texts += doubts(self.after)
-            texts += doubts_on_scores(self.before, self._scorer.rows) if spec.propensity else ()
+            texts += doubts_on_scores(self.before, self._scorer.rows) if plan.score else ()
         drafts += [Notices(tuple(texts))] if texts else []
-        return [*drafts, head_counts(self.after)] if has_head_counts(spec) else drafts
+        return [*drafts, head_counts(self.after)] if has_head_counts(plan) else drafts
 
     def found(self, drafts: list[Draft], task: Parcel) -> Found:
         """The drafts, with what the guards need to know of the rows."""
-        fixed = fixed_counts(self.fit.census) if self.spec.secure_sums else None
+        fixed = fixed_counts(self.fit.census) if self.plan.secure_sums else None
         rows = row_sets(self.before, self.after) if task[Ask].describe else None
-        return Found(self.spec, self.counts, drafts, fixed, rows)
+        return Found(self.plan, self.counts, drafts, fixed, rows)
 
     def pieces(self) -> list[Draft]:
         """The first round's description alone, for `check`."""
+        first = Parcel([Ask(describe=True)])
+        parts = (part for part in self.plan.parts if part in _DESCRIBING)
         with np.errstate(all="ignore"):
-            drafts = self._of_the_groups() if self.spec.exposure else []
-            if self.spec.km_unit and not self.spec.subgroup:
-                drafts += risk_drafts(self.described, Parcel([Ask(describe=True)]))
+            drafts = [draft for part in parts for draft in self._drafts(part, first)]
         return [draft for draft in drafts if isinstance(draft, IfEnough)]
 
-    def _of_the_groups(self) -> list[Draft]:
-        spec, stages = self.spec, (self.before, self.described)
-        by_run = self._tables
-        tables = {name: by_run[source.key] for name, source in spec.sources().items()}
-        people = (self.before.first_rows, self.described.first_rows)
-        drafts: list[Draft] = [*descriptions(*people, tables)]
-        if spec.subgroup:
-            return drafts
-        if (
-            spec.censoring
-            or spec.propensity
-            or (spec.family is not Family.LINEAR and spec.reply_format > 2)
-        ):
-            drafts.append(group_totals(*stages))
-        return [*drafts, score_bins(*people)] if spec.propensity else drafts
 
-    @property
-    def _tables(self) -> dict[str, Table]:
-        """By run: a propensity run may have derived columns of its own."""
-        scored = self.spec.propensity
-        tables = {scored.key: self._scorer.model.design.table} if scored else {}
-        return tables | {self.spec.key: self.before.table}
-
-
-def _after(spec: RunSpec, table: Table, scorer: Scorer, before: Callable[[], Design]) -> Design:
-    if spec.ps_trim or spec.has_sets:
+def _after(plan: Plan, table: Table, scorer: Scorer, before: Callable[[], Sample]) -> Sample:
+    if plan.design.trim or plan.design.has_sets:
         weighted = apply_design(before().at_true_times, scorer.treated_share)
     else:
-        weighted = plain_weights(table, scorer.scores, spec, scorer.treated_share)
-    return Design(table, roles_of(spec), weighted)
+        weighted = plain_weights(table, scorer.scores, plan, scorer.treated_share)
+    return Sample(table, roles_of(plan), weighted)
 
 
-def write_rows(spec: RunSpec, table: Table, task: Parcel, keep_rows: KeepRows) -> None:
+def write_rows(plan: Plan, table: Table, task: Parcel, keep_rows: KeepRows) -> None:
     """For a fit that took one round, once the closing message has brought its estimate."""
-    if spec.family is not Family.COX or spec.pools_risk_sets:
+    if plan.model.family is not Family.COX or plan.model.pools_risk_sets:
         return
-    roles = roles_of(spec)
-    if spec.propensity:
-        scorer = Scorer.for_outcome(table, spec, task.get(Propensity))
-        design = _after(spec, table, scorer, lambda: Design(table, roles, scorer.scores))
+    roles = roles_of(plan)
+    if plan.score:
+        scorer = Scorer.for_outcome(table, plan, task.get(Propensity))
+        sample = _after(plan, table, scorer, lambda: Sample(table, roles, scorer.scores))
     else:
-        design = Design(table, roles)
+        sample = Sample(table, roles)
     with np.errstate(all="ignore"):
-        keep_rows(residual_rows(design, task))
+        keep_rows(residual_rows(sample, task))

@@ -7,8 +7,8 @@ import numpy as np
 
 from dra_core.maths.arrays import Floats, Ints, column_sums
 from dra_site.analyses.model import gram
-from dra_site.rows.design import Block, Design
 from dra_site.rows.roles import CLUSTER
+from dra_site.rows.sample import Block, Sample
 
 
 def _meat(
@@ -28,11 +28,11 @@ def _meat(
 
 
 def sandwich_meat(
-    design: Design, size: int, scores_of: Callable[..., Floats], *more: Any
+    sample: Sample, size: int, scores_of: Callable[..., Floats], *more: Any
 ) -> Floats:
     """`scores_of(block, *more)` gives unweighted score residuals, a row per coefficient."""
-    meat, spanning = np.zeros((size, size)), np.zeros((size, design.spanning_clusters))
-    for within, clusters, sums in design.map(_meat, scores_of, *more):
+    meat, spanning = np.zeros((size, size)), np.zeros((size, sample.spanning_clusters))
+    for within, clusters, sums in sample.map(_meat, scores_of, *more):
         meat += within
         for row, addition in zip(spanning, sums, strict=True):
             row[clusters] += addition

@@ -10,20 +10,19 @@ import pyarrow as pa
 from dra_core.errors import RunError
 from dra_core.maths.arrays import Floats
 from dra_core.maths.newton import Stop
+from dra_core.plan import Plan
 from dra_core.records.parcel import Parcel
 from dra_core.records.replies import ScoreFit
 from dra_core.records.shapes import Terms
 from dra_core.records.tasks import Propensity
-from dra_core.spec import RunSpec
-from dra_core.spec.effects import terms_of
 from dra_core.values.labels import in_order
 from dra_site.analyses.glm import GlmSite
 from dra_site.analyses.model import design_and_predictor
 from dra_site.analyses.wide_score import WideScore, is_wide, logits
-from dra_site.rows.design import Block, Design, Plan, Scores
-from dra_site.rows.designs import concordance
+from dra_site.rows.design import concordance
 from dra_site.rows.library import digest
 from dra_site.rows.roles import Roles
+from dra_site.rows.sample import Block, Encoding, Sample, Scores
 from dra_site.rows.sparse import SparseMatrix, sparse_terms
 from dra_site.rows.table import Form, Table
 
@@ -33,7 +32,7 @@ _MANY_TERMS, _FIRM_RIDGE = 400, 1e-3
 
 @dataclass(frozen=True)
 class _Fit:
-    plan: Plan
+    encoding: Encoding
     beta: Floats
     stop: Stop
 
@@ -42,12 +41,12 @@ class _Fit:
         return self.stop in (Stop.CONVERGED, Stop.INFINITE)
 
 
-def _logits(block: Block, plan: Plan, beta: Floats, *sparse: Any) -> pa.RecordBatch:
+def _logits(block: Block, encoding: Encoding, beta: Floats, *sparse: Any) -> pa.RecordBatch:
     columns = np.full((2, block.columns.num_rows), np.nan)
     if sparse:
         columns[0, block.row] = logits(block, SparseMatrix(block, *sparse), beta)
     else:
-        columns[0, block.row] = design_and_predictor(block, plan, beta)[1]
+        columns[0, block.row] = design_and_predictor(block, encoding, beta)[1]
     columns[1, block.row] = block.event
     return pa.record_batch({"logit": columns[0], "assigned": columns[1]})
 
@@ -55,75 +54,72 @@ def _logits(block: Block, plan: Plan, beta: Floats, *sparse: Any) -> pa.RecordBa
 class Scorer:
     """`fitted` is the pooled model. Before it exists every score is a half, to judge the rows."""
 
-    def __init__(self, table: Table, spec: RunSpec, fitted: Propensity | None) -> None:
-        kind = WideScore if is_wide(spec) else GlmSite
-        self.rows = Design(table, Roles(spec, GlmSite.response(spec)))  # all that get a score
+    def __init__(self, table: Table, plan: Plan, fitted: Propensity | None) -> None:
+        kind = WideScore if is_wide(plan) else GlmSite
+        self.rows = Sample(table, Roles(plan, GlmSite.response(plan)))  # all that get a score
         self.model = kind(self.rows.first_rows)
-        self._spec = spec
+        self._plan = plan
         self._fitted = fitted
 
     @classmethod
-    def of(cls, table: Table, spec: RunSpec, fitted: Propensity | None) -> "Scorer":
-        name = digest("scores", spec.digest(), fitted and Parcel([fitted]).to_parquet())
-        if name not in table.shared:
-            table.shared[name] = cls(table, spec, fitted)
-        scorer: Scorer = table.shared[name]
-        return scorer
+    def of(cls, table: Table, plan: Plan, fitted: Propensity | None) -> "Scorer":
+        key = plan, fitted and Parcel([fitted]).to_parquet()
+        return table.work.once(key, cls, table, plan, fitted)
 
     @classmethod
-    def for_outcome(cls, table: Table, spec: RunSpec, fitted: Propensity | None) -> "Scorer":
+    def for_outcome(cls, table: Table, plan: Plan, fitted: Propensity | None) -> "Scorer":
         """A site's own model that has no `id_var` takes that of the run which uses its scores."""
-        scored = spec.propensity
+        scored = plan.score
         assert scored
-        is_in_file = spec.id_var and table.has([Form.ID.of(spec.id_var)])
-        if scored.by_site and not scored.id_var and is_in_file:
-            scored = scored.model_copy(update={"id_var": spec.id_var})
+        is_in_file = plan.rows.id_var and table.has([Form.ID.of(plan.rows.id_var)])
+        if scored.model.by_site and not scored.rows.id_var and is_in_file:
+            scored = scored.on_rows(id_var=plan.rows.id_var)
         return cls.of(table, scored, fitted)
 
     @property
     def treated_share(self) -> float:
         census = self.model.census
-        if self._spec.by_site and census.rows:
+        if self._plan.model.by_site and census.rows:
             return census.event_weight / census.weight
         return self._fitted.treated_share if self._fitted else 0.5
 
     @property
     def has_one_group(self) -> bool:
         census = self.model.census
-        return self._spec.by_site and census.rows > 0 and census.events in (0, census.rows)
+        return self._plan.model.by_site and census.rows > 0 and census.events in (0, census.rows)
 
     def _own_terms(self) -> Terms:
         """Less each reference level, which matters to a penalty."""
-        spec, design, terms = self._spec, self.model.design, self.model.census.terms
+        plan, sample, terms = self._plan, self.model.sample, self.model.census.terms
         levels = {
-            name: in_order(spec.declared_levels(name) or design.labels(Form.LABEL.of(name)))
-            for name in spec.covariates
-            if spec.is_class(name)
+            name: in_order(plan.model.declared_levels(name) or sample.labels(Form.LABEL.of(name)))
+            for name in plan.model.covariates
+            if plan.model.is_class(name)
         }
-        compared = set(terms_of(spec, levels))
+        compared = set(plan.model.terms(levels))
         pairs = zip(terms.variable, terms.level, strict=True)
         return terms.only(np.array([pair in compared for pair in pairs], dtype=bool))
 
     @cached_property
     def _own_fit(self) -> _Fit:
         model, terms = self.model, self._fitted.terms if self._fitted else self._own_terms()
-        is_firm = self._spec.ridge >= _FIRM_RIDGE and not self._spec.exposure
+        is_firm = self._plan.model.ridge >= _FIRM_RIDGE and not self._plan.exposure
         with np.errstate(all="ignore"):
             if isinstance(model, WideScore) and is_firm and len(terms) > _MANY_TERMS:
-                plan = model.design.plan(model.census.own_centre(terms))
-                if (beta := model.fit_by_products(plan)) is not None:
-                    return _Fit(plan, beta, Stop.CONVERGED)
-            plan, fit = model.fit_alone(terms)
-        return _Fit(plan, fit.beta, fit.stop)
+                encoding = model.sample.encoding(model.census.own_centre(terms))
+                if (beta := model.fit_by_products(encoding)) is not None:
+                    return _Fit(encoding, beta, Stop.CONVERGED)
+            encoding, fit = model.fit_alone(terms)
+        return _Fit(encoding, fit.beta, fit.stop)
 
     @cached_property
     def scores(self) -> Scores:
-        design, fitted, notices = self.rows, self._fitted, []
-        name = f"The propensity model {self._spec.run_id}"
+        sample, fitted, notices = self.rows, self._fitted, []
+        name = f"The propensity model {self._plan.run_id}"
         if self.has_one_group:
-            plan, beta = Plan([]), np.array([np.nan])
+            encoding, beta = Encoding([]), np.array([np.nan])
             notices.append(f"{name} has only one group here, so no row has a score.")
-        elif self._spec.by_site and self.model.census.rows:
+        elif self._plan.model.by_site and self.model.census.rows:
             fit = self._own_fit
             if not fit.settled:
                 raise self.no_fit()
@@ -132,28 +128,28 @@ class Scorer:
                     f"{name} separates the groups here, so some scores are 0 or 1. Set ridge, or "
                     "use fewer covariates."
                 )
-            plan, beta = fit.plan, fit.beta
+            encoding, beta = fit.encoding, fit.beta
         elif fitted:
-            plan = design.plan(fitted.terms)
+            encoding = sample.encoding(fitted.terms)
             beta = np.append(fitted.intercept, fitted.beta)
         else:
-            plan, beta = Plan([]), np.zeros(1)
-        label = digest(self._spec.digest(), plan, beta.tolist())
-        sparse = sparse_terms(design, plan) if is_wide(self._spec) else None
-        return Scores(label, design.keep(label, _logits, plan, beta, *(sparse or ())), notices)
+            encoding, beta = Encoding([]), np.zeros(1)
+        label = digest(self._plan.name, encoding, beta.tolist())
+        sparse = sparse_terms(sample, encoding) if is_wide(self._plan) else None
+        return Scores(label, sample.keep(label, _logits, encoding, beta, *(sparse or ())), notices)
 
     def no_fit(self) -> RunError:
         return RunError(
-            f"the propensity model {self._spec.run_id} has no fit at this site alone. "
+            f"the propensity model {self._plan.run_id} has no fit at this site alone. "
             "Set ridge, remove by_site, or use fewer covariates."
         )
 
     def summary(self) -> ScoreFit:
-        design = self.model.design
+        sample = self.model.sample
         if self.has_one_group or not self.model.census.rows:
             return ScoreFit(0, 0.0, settled=False, separated=False)
         fit = self._own_fit
-        scored = Design(design.table, design.roles, self.scores).first_rows if fit.settled else None
+        scored = Sample(sample.table, sample.roles, self.scores).first_rows if fit.settled else None
         separated = fit.stop is Stop.INFINITE
         c_statistic = concordance(scored) if scored else 0.0
-        return ScoreFit(len(fit.plan.columns), c_statistic, fit.settled, separated)
+        return ScoreFit(len(fit.encoding.columns), c_statistic, fit.settled, separated)

@@ -9,12 +9,12 @@ import scipy
 from dra_core.maths.arrays import Floats
 from dra_core.maths.glm import Logistic
 from dra_core.maths.newton import Point
-from dra_core.spec import RunSpec
+from dra_core.plan import Plan
 from dra_site.analyses.glm import GlmSite
 from dra_site.analyses.own_fit import Evaluation
 from dra_site.release.counts import Concentration
-from dra_site.rows.design import Block, Plan
 from dra_site.rows.engine import PerChunk, total
+from dra_site.rows.sample import Block, Encoding
 from dra_site.rows.sparse import FEWEST_COLUMNS, SparseMatrix, sparse_terms
 
 _MOST_STEPS = 30
@@ -22,9 +22,9 @@ _MOST_PRODUCTS = 300  # in one step
 _SETTLED = 1e-9  # the most that the last step may move any row's logit
 
 
-def is_wide(spec: RunSpec) -> bool:
-    numbers = len(spec.covariates) - len(spec.class_terms)
-    return spec.by_site and not spec.no_intercept and numbers >= FEWEST_COLUMNS
+def is_wide(plan: Plan) -> bool:
+    numbers = len(plan.model.covariates) - len(plan.model.class_terms)
+    return plan.model.by_site and not plan.model.no_intercept and numbers >= FEWEST_COLUMNS
 
 
 def logits(block: Block, X: SparseMatrix, beta: Floats) -> Floats:
@@ -46,32 +46,32 @@ def _likelihood(block: Block, beta: Floats, *terms: Any) -> tuple[float, Floats,
 class WideScore(GlmSite):
     """A logistic model with an intercept. Its fit stays here, so no guard judges its points."""
 
-    def sparse(self, plan: Plan) -> tuple[Any, ...]:
-        found = sparse_terms(self.design, plan)
+    def sparse(self, encoding: Encoding) -> tuple[Any, ...]:
+        found = sparse_terms(self.sample, encoding)
         assert found is not None
         return found
 
     @cached_property
     def scatter(self) -> Floats:
-        terms = self.sparse(self.design.plan(self.census.terms))
-        return np.asarray(total(self.design.map(_scatter, *terms)))
+        terms = self.sparse(self.sample.encoding(self.census.terms))
+        return np.asarray(total(self.sample.map(_scatter, *terms)))
 
-    def _at(self, plan: Plan, beta: Floats) -> Evaluation:
-        sums = total(self.design.map(_likelihood, beta, *self.sparse(plan)))
+    def _at(self, encoding: Encoding, beta: Floats) -> Evaluation:
+        sums = total(self.sample.map(_likelihood, beta, *self.sparse(encoding)))
         return Evaluation(Point(beta, *sums), Concentration())
 
-    def fit_by_products(self, plan: Plan) -> Floats | None:
+    def fit_by_products(self, encoding: Encoding) -> Floats | None:
         """Newton's method under ridge, which never forms the information. None if it is slow.
 
         Conjugate gradients find each step, from products of the information with vectors.
         """
-        design, terms, census = self.design, self.sparse(plan), self.census
-        ridge = np.append(0, np.full(len(plan.columns), self.spec.ridge))
+        sample, terms, census = self.sample, self.sparse(encoding), self.census
+        ridge = np.append(0, np.full(len(encoding.columns), self.plan.model.ridge))
         beta = np.zeros(len(ridge))
         beta[0] = Logistic().link(census.event_weight / census.weight)
         tried, best, moved = beta, -np.inf, 1.0
         for _ in range(_MOST_STEPS):
-            *sums, weights = zip(*design.map(_slope, tried, *terms), strict=True)
+            *sums, weights = zip(*sample.map(_slope, tried, *terms), strict=True)
             loglik, gradient, diagonal = map(total, sums)
             loglik -= ridge @ tried**2 / 2
             if not loglik >= best - 1e-12 * abs(best):
@@ -83,7 +83,7 @@ class WideScore(GlmSite):
             )
             if step is None:
                 return None
-            tried, moved = beta + step, max(design.map(_largest_move, step, *terms))
+            tried, moved = beta + step, max(sample.map(_largest_move, step, *terms))
             if moved < _SETTLED:
                 return tried
         return None
@@ -96,7 +96,7 @@ class WideScore(GlmSite):
 
         def product(scaled: Floats) -> Floats:
             vector = scale * scaled
-            found = total(self.design.map(_information_times, vector, *terms))
+            found = total(self.sample.map(_information_times, vector, *terms))
             return np.asarray(scale * (found + ridge * vector))
 
         shape, closeness = (len(scale), len(scale)), float(np.clip(moved, 1e-3, 0.05))

@@ -24,10 +24,10 @@ from dra_site.config import SiteConfig
 from dra_site.protocol.archive import Kept
 from dra_site.protocol.dplocal import Notes, RunNotes
 from dra_site.protocol.folder import RequestFolder
+from dra_site.protocol.ledger import Audit, Ledger
 from dra_site.protocol.recovery import unrecorded_replies
 from dra_site.protocol.state import Stage
 from dra_site.release.disclosure import masked_with
-from dra_site.release.ledger import Audit, Ledger
 
 
 def reply_lines(folder: RequestFolder, round_: int | None, values: bool) -> Iterator[str]:

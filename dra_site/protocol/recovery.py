@@ -11,7 +11,7 @@ from dra_core.exchange.message import Message
 from dra_site.protocol.archive import Kept
 from dra_site.protocol.dplocal import NOTES, Notes, RunNotes
 from dra_site.protocol.folder import RequestFolder
-from dra_site.release.ledger import Ledger
+from dra_site.protocol.ledger import Ledger
 
 
 def unrecorded_replies(folder: RequestFolder) -> list[Message]:
@@ -55,7 +55,7 @@ def _notes_for(folder: RequestFolder, reply: Message) -> Notes:
     answered = [message for message in instructions if message.digest in reply.header.answers]
     for task in folder.tasks(answered[0]) if answered else []:
         try:
-            runs[task.run_id] = notes_on(spec_of(task))
+            runs[task.run_id] = notes_on(spec_of(task).plan)
         except RunError:  # the reply said that the run could not be read
             continue
     return Notes(runs=runs, adopted=True)

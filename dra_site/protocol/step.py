@@ -20,9 +20,9 @@ from dra_core.text import counted, listing
 from dra_site.protocol.archive import Kept, ReplyArchive
 from dra_site.protocol.dplocal import NOTES, Notes, RunNotes, Visit
 from dra_site.protocol.folder import RequestFolder
+from dra_site.protocol.ledger import Event, Ledger
 from dra_site.protocol.recovery import adopt, record_gap, unrecorded_replies
 from dra_site.protocol.state import RequestState, Stage
-from dra_site.release.ledger import Event, Ledger
 
 if TYPE_CHECKING:
     from dra_site.protocol.answers import Responder

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from dra_core.maths.arrays import Ints
+from dra_core.plan import Family
 from dra_core.records.masked import FIT
-from dra_core.spec import Family
 from dra_site.release.counts import Counts, Split
 from dra_site.release.drafts import Found, IfEnough
 
@@ -28,8 +28,8 @@ def families(sections: Mapping[str, Found]) -> dict[str, list[str]]:
     """The tags of each variable's subgroups."""
     found: dict[str, list[str]] = {}
     for tag, section in sections.items():
-        if section.spec.subgroup:
-            found.setdefault(section.spec.subgroup.variable, []).append(tag)
+        if section.plan.rows.subgroup:
+            found.setdefault(section.plan.rows.subgroup.variable, []).append(tag)
     return found
 
 
@@ -64,7 +64,7 @@ def counts_with(found: Found, cells: Ints) -> Counts:
     (rows, events), *sides = np.split(cells, ends[:-1])
     names = (split.variable for split in own.splits)
     splits = list(map(Split, names, sides[::2], sides[1::2]))
-    codes = {} if found.spec.family is Family.POISSON else {"": int(rows)}
+    codes = {} if found.plan.model.family is Family.POISSON else {"": int(rows)}
     return replace(
         own, rows=int(rows), events=int(events), splits=splits, left_out={"": 0}, codes=codes
     )

@@ -12,8 +12,8 @@ import numpy as np
 
 from dra_core.maths.arrays import Floats, Ints, Mask, run_starts
 from dra_core.maths.cells import Cells
+from dra_core.plan import Family, Plan
 from dra_core.records import replies, study
-from dra_core.spec import Family, RunSpec
 from dra_site.release import drafts
 from dra_site.release.counts import Tally
 
@@ -43,11 +43,11 @@ def _rounded_weights(weight: Floats, people: Ints, rows: Ints) -> Floats:
         return np.asarray(people * np.exp2(_rounded(np.log2(weight / people), 1, rows)))
 
 
-def has_known_weights(spec: RunSpec) -> bool:
+def has_known_weights(plan: Plan) -> bool:
     """Whether the center can work out the weight that any covariates would get."""
-    if not spec.propensity or spec.propensity.keeps_scores_at_sites:
+    if not plan.score or plan.score.model.keeps_scores_at_sites:
         return False
-    return spec.ps_weight != "none" and not spec.has_sets
+    return plan.design.weighting != "none" and not plan.design.has_sets
 
 
 def named_strata(tally: Tally, floor: Floor) -> Mask:
@@ -66,7 +66,7 @@ def named_strata(tally: Tally, floor: Floor) -> Mask:
     return named
 
 
-def strata(found: drafts.AllStrata, named: Mask, floor: Floor, spec: RunSpec) -> replies.Strata:
+def strata(found: drafts.AllStrata, named: Mask, floor: Floor, plan: Plan) -> replies.Strata:
     tally = found.tally
     rest = ~named & (tally.rows > 0)
     named = named & (tally.rows > 0)
@@ -74,7 +74,7 @@ def strata(found: drafts.AllStrata, named: Mask, floor: Floor, spec: RunSpec) ->
     means = found.sums[:, named] / weight
     sizes = [size for size in (*rows, tally.rows[rest].sum()) if size]
     # All or none, since the site's totals less the other strata's would give a small one's.
-    is_solvable = len(sizes) > 1 and min(sizes) < _LARGE * floor.rows and has_known_weights(spec)
+    is_solvable = len(sizes) > 1 and min(sizes) < _LARGE * floor.rows and has_known_weights(plan)
     if is_solvable and floor.rows > 1:
         weight = _rounded_weights(weight, tally.people[named], rows)
         means = _rounded(means, found.spread[:, None], rows)
@@ -178,18 +178,18 @@ def _with_totals_of(exact: Floats, means: Floats, people: Ints, family: Family) 
     return np.asarray(moved)
 
 
-def bins(found: drafts.ByPrediction, spec: RunSpec, floor: Floor) -> Iterator[replies.ResidualBins]:
-    events, people, most = found.events, found.people, spec.max_groups
+def bins(found: drafts.ByPrediction, plan: Plan, floor: Floor) -> Iterator[replies.ResidualBins]:
+    events, people, most = found.events, found.people, plan.model.max_groups
     rows = np.maximum(found.rows, floor.rows == 1)  # a person counts at their first row alone
     coarse = fine = np.zeros(0, dtype=np.int64)
     if len(rows):
-        groups = max(1, min(spec.groups, most, int(people.sum()) // floor.rows))
+        groups = max(1, min(plan.model.groups, most, int(people.sum()) // floor.rows))
         coarse = _large_enough(_percentiles(people, groups), rows, events, floor)
     is_rounded = floor.rows > 1 and len(rows) > 0
     sizes, means = _means(found, coarse)
     if is_rounded:
         means = _with_totals_of(
-            means, _rounded_means(found, coarse, spec.family), sizes, spec.family
+            means, _rounded_means(found, coarse, plan.model.family), sizes, plan.model.family
         )
     yield replies.ResidualBins(sizes, means)
     if not found.fine_bins:
@@ -208,12 +208,12 @@ def bins(found: drafts.ByPrediction, spec: RunSpec, floor: Floor) -> Iterator[re
         is_one = np.diff(fine, append=len(rows)) == 1
         is_tied = is_one & (is_one.all() | (rows[fine] >= _LARGE * floor.rows))
         tied = np.round(means[0] / _TIED_STEP) * _TIED_STEP
-        rounded = _rounded_means(found, fine, spec.family)[:2]
+        rounded = _rounded_means(found, fine, plan.model.family)[:2]
         means = np.where(is_tied, [tied, _risk(tied)], rounded)
     yield replies.OutcomeBins(sizes, means[:2], np.add.reduceat(found.event_people, fine))
 
 
-def score_bins(found: drafts.AllScoreBins, least: int, spec: RunSpec) -> study.ScoreBins:
+def score_bins(found: drafts.AllScoreBins, least: int, plan: Plan) -> study.ScoreBins:
     """The outer bars reach 0 and 1, so that no edge tells of an extreme score."""
     bars = []
     for stage, arm in np.ndindex(2, 2):
@@ -223,7 +223,7 @@ def score_bins(found: drafts.AllScoreBins, least: int, spec: RunSpec) -> study.S
         starts = _large_enough(np.arange(len(rows)), rows, 0 * rows, Floor(least, 0))
         edges = np.append(starts, len(rows)) / len(rows)
         sums = [np.add.reduceat(x[stage, arm], starts) for x in (found.people, found.weight)]
-        if least > 1 and stage and has_known_weights(spec):
+        if least > 1 and stage and has_known_weights(plan):
             sums[1] = _rounded_weights(sums[1], sums[0], np.add.reduceat(rows, starts))
         bars.append(np.array(np.broadcast_arrays(stage, arm, edges[:-1], edges[1:], *sums)))
     stages, arms, low, high, people, weight = np.hstack([np.zeros((6, 0)), *bars])

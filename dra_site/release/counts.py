@@ -54,16 +54,6 @@ class Concentration:
         share = share / top
         return cls(np.log(top * share.sum()), 2 * np.log(top) + np.log(share @ share))
 
-    @classmethod
-    def of_repeated(cls, share: Floats, rows: Floats) -> "Concentration":
-        """So many rows have each share."""
-        share, rows = share[rows > 0], rows[rows > 0]
-        top = float(share.max(initial=0))
-        if not 0 < top < np.inf:
-            return cls()
-        share = share / top
-        return cls(np.log(top) + np.log(rows @ share), 2 * np.log(top) + np.log(rows @ share**2))
-
     def __add__(self, other: "Concentration") -> "Concentration":
         return Concentration(
             np.logaddexp(self.log_sum, other.log_sum),

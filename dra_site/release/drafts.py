@@ -7,8 +7,8 @@ from typing import TypeAlias
 
 from dra_core.maths.arrays import Floats, Ints, Labels
 from dra_core.maths.cells import Cells
-from dra_core.records.record import Reply
-from dra_core.spec import RunSpec
+from dra_core.plan import Plan
+from dra_core.records.record import Reply, is_blank
 from dra_site.release.counts import Concentration, Counts, RowSets, Tally
 
 
@@ -74,6 +74,11 @@ class IfEnough:
     # Makes the record that leaves, from the least rows and events that a number may rest on.
     coarsen: Callable[[int, int], Reply] | None = None
 
+    @property
+    def says_whom(self) -> bool:
+        """Whether it has counts to be judged by, unless it holds no number at all."""
+        return bool(self.rows.size or self.events.size) or is_blank(self.record)
+
     def at_floor(self, rows: int, events: int) -> "IfEnough":
         return replace(self, record=self.coarsen(rows, events)) if self.coarsen else self
 
@@ -101,7 +106,7 @@ Draft: TypeAlias = Reply | AtCoefficients | IfEnough | Coarsened
 class Found:
     """All that a run, or one of its subgroups, has worked out in one round."""
 
-    spec: RunSpec
+    plan: Plan
     counts: Counts
     drafts: Sequence[Draft]
     fixed: Counts | None = None  # under secure sums: the counts in cells that add across sites

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from dra_core.plan import Plan
 from dra_core.records import replies, study
 from dra_core.records.record import Reply, columns_of
-from dra_core.spec import RunSpec
 from dra_site.release.coarsen import Floor
 from dra_site.release.counts import Counts
 from dra_site.release.drafts import IfEnough
@@ -14,8 +14,8 @@ from dra_site.release.drafts import IfEnough
 _OF_TERMS = {"term", "coef", "sum", "column", "score_term", "node", "near_node"}
 
 
-def fewest_behind(record: Reply, counts: Counts, spec: RunSpec, floor: Floor) -> int:
-    found = [counts.rows, *_of_its_groups(record, counts, spec, floor)]
+def fewest_behind(record: Reply, counts: Counts, plan: Plan, floor: Floor) -> int:
+    found = [counts.rows, *_of_its_groups(record, counts, plan, floor)]
     is_of_terms = any(_OF_TERMS.intersection(c.axes) for c in columns_of(type(record)))
     if record.grain == "site" and not isinstance(record, replies.Declined | replies.Notices):
         found += [counts.events, counts.rows - counts.events]
@@ -27,15 +27,15 @@ def fewest_behind(record: Reply, counts: Counts, spec: RunSpec, floor: Floor) ->
     return min((int(rows) for rows in found if rows), default=0)
 
 
-def _of_its_groups(record: Reply, counts: Counts, spec: RunSpec, floor: Floor) -> Iterator[int]:
+def _of_its_groups(record: Reply, counts: Counts, plan: Plan, floor: Floor) -> Iterator[int]:
     """Under `Freq` a record's own counts are not of rows, so a lower bound stands in for them."""
-    repeated = spec.freq is not None
+    repeated = plan.rows.freq is not None
     match record:
         case replies.RowCounts():
             yield from record.left_out
         case replies.OutcomeValues():
             yield from (counts.codes[code] for code in record.event + record.other)
-        case replies.Strata() if spec.pools_risk_sets:
+        case replies.Strata() if plan.model.pools_risk_sets:
             yield from counts.strata.rows
         case replies.Strata() | replies.ResidualBins():
             yield from [floor.rows] if repeated else record.people

@@ -12,15 +12,17 @@ import numpy as np
 
 from dra_core.errors import RunError
 from dra_core.maths.arrays import Mask
+from dra_core.plan import Plan
 from dra_core.records import replies, study
+from dra_core.records.by_part import kinds_made
 from dra_core.records.catalogue import REPLIES
 from dra_core.records.parcel import Parcel, table_name
 from dra_core.records.record import Reply, columns_of, is_finite
 from dra_site.config import Policy
 from dra_site.release import coarsen, drafts
-from dra_site.release.admission import Decision
 from dra_site.release.fewest import fewest_behind, fewest_in_piece
 from dra_site.release.guards import Refused
+from dra_site.release.judge import Decision
 from dra_site.release.own_balance import own_balance
 
 # Expected events are spread more evenly than risk scores, so more rows are asked of them.
@@ -72,6 +74,14 @@ def answer_of(by_tag: Mapping[str, Released], version: int) -> Answer:
     return Answer(Parcel(parcels.pop(""), parcels).to_parquet(version), fewest=fewest)
 
 
+def require_declared(records: Iterable[Reply], plan: Plan) -> None:
+    """Only what the plan's parts declare may leave, since that is what the officer was shown."""
+    declared = kinds_made(plan)
+    for record in records:
+        if type(record) not in declared:
+            raise TypeError(f"no part of the run declares {type(record).__name__}")
+
+
 def _without_trend(records: Sequence[Reply]) -> Iterator[Reply]:
     """Zeros and a notice stand in, since older centers fail a run that lacks a site's trend.
 
@@ -90,12 +100,12 @@ def _without_trend(records: Sequence[Reply]) -> Iterator[Reply]:
 
 
 class Gate:
-    """Turns one section's drafts into the records that leave, as `admission.py` has decided."""
+    """Turns one section's drafts into the records that leave, as the judge has decided."""
 
     def __init__(self, policy: Policy, decision: Decision) -> None:
         self._policy = policy
         self._decision = decision
-        self._spec = decision.found.spec
+        self._plan = decision.found.plan
         self._guards = decision.guards
 
     def release(self) -> Released:
@@ -107,8 +117,9 @@ class Gate:
         passed = list(self._passed(self._decision.found.of_the_fit, named))
         if self._guards.holds_trend_back(counts):
             passed = list(_without_trend(passed))
-        records = [(record, fewest_behind(record, counts, self._spec, floor)) for record in passed]
+        records = [(record, fewest_behind(record, counts, self._plan, floor)) for record in passed]
         records += self._described()
+        require_declared((record for record, _ in records), self._plan)
         if not all(is_finite(record) for record, _ in records):
             raise RunError("its sums overflow. Rescale the covariates or the weights.")
         return Released(records)
@@ -123,9 +134,9 @@ class Gate:
     def _described(self) -> Iterator[tuple[Reply, int]]:
         """Description withholds; it does not refuse."""
         decision, variables, fewest = self._decision, [], []
-        least, scored = self._guards.floor.rows, self._spec.propensity
+        least, scored = self._guards.floor.rows, self._plan.score
         if scored and any(piece.name == study.GROUPS for piece in decision.pieces):
-            yield own_balance(decision.pieces, scored.covariates, least), least
+            yield own_balance(decision.pieces, scored.model.covariates, least), least
         for piece in decision.passed:
             if isinstance(piece.record, study.Description):
                 variables.append(piece.record)
@@ -142,7 +153,7 @@ class Gate:
         return record if is_grouped else self._as_it_is(record)
 
     def _passed(self, found: Iterable[drafts.Draft], named: Mask) -> Iterator[Reply]:
-        spec, floor, policy = self._spec, self._guards.floor, self._policy
+        plan, floor, policy = self._plan, self._guards.floor, self._policy
         for draft in found:
             match draft:
                 case drafts.AtCoefficients() if self._declines(draft):
@@ -151,16 +162,16 @@ class Gate:
                     records = list(self._passed(draft.drafts, named))
                     yield from records if all(map(is_finite, records)) else [replies.Declined(True)]
                 case drafts.AllStrata():
-                    yield coarsen.strata(draft, named | spec.pools_risk_sets, floor, spec)
+                    yield coarsen.strata(draft, named | plan.model.pools_risk_sets, floor, plan)
                 case drafts.AllCodes():
                     yield coarsen.codes(draft, policy.min_count_per_term)
                 case drafts.FullBaseline():
                     step = 1 if policy.allow_event_times else max(floor.rows, floor.events)
                     yield coarsen.baseline(draft, named, step)
                 case drafts.ByPrediction():
-                    yield from coarsen.bins(draft, spec, floor)
+                    yield from coarsen.bins(draft, plan, floor)
                 case drafts.AllScoreBins():
-                    yield coarsen.score_bins(draft, floor.rows, spec)
+                    yield coarsen.score_bins(draft, floor.rows, plan)
                 case replies.ProfileTrend() if floor.rows > 1 and not policy.allow_event_times:
                     yield coarsen.profile_trend(draft)
                 case _:

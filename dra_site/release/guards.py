@@ -4,8 +4,8 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 from dra_core.errors import RunError
+from dra_core.plan import SITE_VARIABLE, Plan
 from dra_core.records.study import CURVES, SETS
-from dra_core.spec import SITE_VARIABLE, RunSpec
 from dra_core.text import listing
 from dra_site.config import Policy
 from dra_site.release.coarsen import Floor
@@ -51,19 +51,19 @@ def _quoted(names: Iterable[str]) -> str:
 class Guards:
     """A policy, applied to one run. `network` are the strictest thresholds among all the sites."""
 
-    def __init__(self, policy: Policy, spec: RunSpec, network: Thresholds | None = None) -> None:
+    def __init__(self, policy: Policy, plan: Plan, network: Thresholds | None = None) -> None:
         self._policy = policy
-        self._spec = spec
-        self.least = network or Thresholds.of(policy, spec.min_count)
+        self._plan = plan
+        self.least = network or Thresholds.of(policy, plan.min_count)
         self.floor = Floor(self.least.group, self.least.events)
 
     def judge_access(self) -> list[Verdict]:
         """Before the data are even opened."""
         policy = self._policy
-        specs = [spec for spec in (self._spec, self._spec.propensity) if spec]
-        asked = (name for name in self._spec.columns_read if name.casefold() != SITE_VARIABLE)
+        plans = [plan for plan in (self._plan, self._plan.score) if plan]
+        asked = (name for name in self._plan.columns_read if name.casefold() != SITE_VARIABLE)
         variables = _outside(asked, policy.allowed_vars)
-        datasets = _outside((spec.dataset for spec in specs), policy.allowed_datasets)
+        datasets = _outside((plan.rows.dataset for plan in plans), policy.allowed_datasets)
         no_dataset, no_variable = (f"{_quoted(n)} may not be used" for n in (datasets, variables))
         return [
             _verdict("allowed_datasets", datasets, no_dataset, "Name another data set"),
@@ -73,16 +73,16 @@ class Guards:
         ]
 
     def _judge_masking(self) -> Iterator[Verdict]:
-        spec, least = self._spec, self._policy.min_sites
+        plan, least = self._plan, self._policy.min_sites
         if self._policy.require_secure_sums:
             why = "the site answers only under secure sums"
-            yield _verdict("require_secure_sums", not spec.secure_sums, why, "Set secure_sums")
-        if spec.secure_sums:
+            yield _verdict("require_secure_sums", not plan.secure_sums, why, "Set secure_sums")
+        if plan.secure_sums:
             why = f"a sum over fewer than {least} sites hides too little"
-            yield _verdict("min_sites", len(spec.sites) < least, why, "Invite more sites")
+            yield _verdict("min_sites", len(plan.sites) < least, why, "Invite more sites")
 
     def _judge_formulas(self) -> Iterator[Verdict]:
-        if keys := dict.fromkeys(formula.split()[0] for formula in self._spec.formulas):
+        if keys := dict.fromkeys(formula.split()[0] for formula in self._plan.formulas):
             why = f"with {listing(keys)} the center chooses a formula or a threshold"
             refused = not self._policy.allow_expressions
             yield _verdict("allow_expressions", refused, why, "Use the file's own columns")
@@ -95,10 +95,14 @@ class Guards:
         return _verdict("min_count_per_grp", close, why, "Give them the same where")
 
     def judge_event_times(self) -> Verdict:
-        spec = self._spec
+        plan = self._plan
         needs = [
-            *(["add dp_cd to strata_vars"] if spec.pools_risk_sets else []),
-            *(["remove km_var (or give it km_unit)"] if spec.km_var and not spec.km_unit else []),
+            *(["add dp_cd to strata_vars"] if plan.model.pools_risk_sets else []),
+            *(
+                ["remove km_var (or give it km_unit)"]
+                if plan.study.km_var and not plan.study.km_unit
+                else []
+            ),
         ]
         refused = needs and not self._policy.allow_event_times
         instead = " and ".join(needs).capitalize()
@@ -106,15 +110,11 @@ class Guards:
             "allow_event_times", refused, "this run needs data for each event time", instead
         )
 
-    def judge_alone(self, counts: Counts) -> list[Verdict]:
-        """All that no other site's rows can mend."""
-        return [*self.judge_access(), self.judge_event_times(), *self._judge_weights(counts)]
-
     def judge_rows(self, counts: Counts) -> list[Verdict]:
         return [
             self._judge_groups(counts),
             *self._judge_terms(counts),
-            *self._judge_weights(counts),
+            *self.judge_weights(counts),
             self._judge_events(counts),
             self._judge_size(counts),
         ]
@@ -122,7 +122,7 @@ class Guards:
     def _judge_groups(self, counts: Counts) -> Verdict:
         guard, least = "min_count_per_grp", self.floor.rows
         # A study's design may leave a site no row, and the site then adds nothing.
-        may_be_empty = self._spec.format_version > 1 and counts.rows == 0
+        may_be_empty = self._plan.rules.is_study and counts.rows == 0
         if counts.rows < least and least > 1 and not may_be_empty:
             why = f"the site has fewer than {least} usable rows"
             reason, rows_lost = max(counts.left_out.items(), key=lambda each: each[1])
@@ -133,7 +133,9 @@ class Guards:
         # In case (b) each stratum must be named, to be matched with other sites'. Were most rows
         # in tiny ones, that would amount to sending the rows.
         rows = counts.strata.rows
-        mostly_tiny = self._spec.pools_risk_sets and rows[rows < least].sum() > counts.rows / 2
+        mostly_tiny = (
+            self._plan.model.pools_risk_sets and rows[rows < least].sum() > counts.rows / 2
+        )
         why = f"most rows are in strata of fewer than {least}"
         return _verdict(guard, mostly_tiny, why, "Add dp_cd to strata_vars")
 
@@ -152,17 +154,17 @@ class Guards:
             )
             yield _verdict(guard, True, why, "Widen the outcome")
 
-    def _judge_weights(self, counts: Counts) -> Iterator[Verdict]:
-        guard, least, spec = "min_count_per_term", self._policy.min_count_per_term, self._spec
+    def judge_weights(self, counts: Counts) -> Iterator[Verdict]:
+        guard, least, plan = "min_count_per_term", self._policy.min_count_per_term, self._plan
         if self.is_extreme(counts.given_weights):
-            given = (name for name in (spec.weight, spec.freq, spec.offset) if name)
+            given = (name for name in (plan.rows.weight, plan.rows.freq, plan.model.offset) if name)
             why = f"the weights of {_quoted(given)} rest on fewer than {least} rows"
             yield _verdict(guard, True, why, "Cap the largest")
         if self.is_extreme(counts.score_weights):
             why = f"the propensity weights rest on fewer than {least} rows"
             other = "Set ps_truncate or use ps_weight: overlap"
             yield _verdict(
-                guard, True, why, "Set ps_trim" if spec.ps_weight == "overlap" else other
+                guard, True, why, "Set ps_trim" if plan.design.weighting == "overlap" else other
             )
 
     def _judge_events(self, counts: Counts) -> Verdict:
@@ -171,8 +173,8 @@ class Guards:
             why = f"the site as a whole has events, but fewer than {least}. {_KEEP_THE_SITE}"
             return _verdict("min_events_per_cell", True, why, "Widen the outcome")
         thin = [split.variable for split in counts.splits if few(split.events, least)]
-        if self._spec.pools_risk_sets and few(counts.strata.events, least):
-            thin += self._spec.local_strata
+        if self._plan.model.pools_risk_sets and few(counts.strata.events, least):
+            thin += self._plan.model.local_strata
         why = f"a value of {_quoted(thin)} has events, but fewer than {least}"
         return _verdict("min_events_per_cell", thin, why, "Drop the term or merge its levels")
 
@@ -184,9 +186,11 @@ class Guards:
 
     def has_enough(self, piece: IfEnough) -> bool:
         least = self.least
+        if not piece.says_whom:
+            return False
         if few(piece.dropped, least.apart) or few(piece.dropped_cells, least.apart_in_cells):
             return False
-        if piece.name in (CURVES, SETS) and not (least.judges_curves and self._spec.km_unit):
+        if piece.name in (CURVES, SETS) and not (least.judges_curves and self._plan.study.km_unit):
             return True  # without a grid, it is allow_event_times that admits the run
         return piece.is_sound and not (
             few(piece.rows, least.group) or few(piece.events, least.events)
@@ -202,25 +206,16 @@ class Guards:
 
     def holds_trend_back(self, counts: Counts) -> bool:
         """Its sums can be solved for the times of a few events, or of a few in one group."""
-        spec, least = self._spec, self.least.group
-        if not spec.ph_test or least == 1 or self._policy.allow_event_times:
+        plan, least = self._plan, self.least.group
+        if not plan.model.ph_test or least == 1 or self._policy.allow_event_times:
             return False
-        alone = spec.covariates if len(spec.covariates) == 1 else ()
-        compared = {name.casefold() for name in (spec.exposure, *alone) if name}
+        alone = plan.model.covariates if len(plan.model.covariates) == 1 else ()
+        compared = {name.casefold() for name in (plan.exposure, *alone) if name}
         groups = (split for split in counts.splits if split.variable.casefold() in compared)
         return few([counts.events], 2 * least) or any(few(split.events, least) for split in groups)
 
     def is_extreme(self, concentration: Concentration) -> bool:
         return 0 < concentration.effective_rows < self._policy.min_count_per_term - 1e-9
-
-    def admit(self, counts: Counts) -> None:
-        """Under secure sums, counts that are too small only hold the site's sums back."""
-        if self._spec.secure_sums:
-            refuse_if_any(self.judge_alone(counts))
-        else:
-            refuse_if_any(
-                [*self.judge_access(), self.judge_event_times(), *self.judge_rows(counts)]
-            )
 
 
 def _outside(names: Iterable[str], allowed: Iterable[str] | None) -> list[str]:

@@ -13,6 +13,7 @@ import numpy as np
 
 from dra_core.crypto.masks import Pads, filled
 from dra_core.errors import RunError
+from dra_core.plan import Plan
 from dra_core.records import replies
 from dra_core.records.masked import FIT, HELD, MaskedSums, Name, RelayedNotes
 from dra_core.records.parcel import Parcel
@@ -20,10 +21,9 @@ from dra_core.records.raw_sums import LEAST_VARIANCE, packed, raw_fields
 from dra_core.records.record import Record, Reply, columns_of
 from dra_core.records.study import Description, HeldBack
 from dra_core.records.tasks import Ask
-from dra_core.spec import RunSpec
 from dra_site.config import Policy
-from dra_site.release.admission import Admission, Decision
-from dra_site.release.gate import TRENDS, Answer, Gate
+from dra_site.release.gate import TRENDS, Answer, Gate, require_declared
+from dra_site.release.judge import Decision, Judge
 from dra_site.release.network_counts import (
     Occasion,
     network_counts,
@@ -38,19 +38,20 @@ class _Piece:
     passes: bool
 
 
-def masked_answer(policy: Policy, occasion: Occasion, task: Parcel, admission: Admission) -> Answer:
-    spec, relayed = admission.spec, task.get(RelayedNotes)
-    network = network_counts(relayed, occasion, spec, admission.cells) if relayed else None
-    decisions = admission.decide(network)
-    pads, is_first = occasion.pads(spec), task[Ask].describe
+def masked_answer(policy: Policy, occasion: Occasion, task: Parcel, judge: Judge) -> Answer:
+    plan, relayed = judge.plan, task.get(RelayedNotes)
+    network = network_counts(relayed, occasion, plan, judge.cells) if relayed else None
+    decisions = judge.decide(network)
+    pads, is_first = occasion.pads(plan), task[Ask].describe
     words: dict[str, bytes] = {}
     in_the_clear, unmasked = {}, {}
     for tag, decision in decisions.items():
         pieces = list(_pieces(policy, decision, is_judged=network is not None))
         declined = [r for r in pieces[0].records if isinstance(r, replies.Declined)]
+        require_declared((record for piece in pieces for record in piece.records), plan)
         for piece in pieces:
             try:
-                words |= _words(pads, tag, decision.found.spec, piece)
+                words |= _words(pads, tag, decision.found.plan, piece)
             except OverflowError:
                 if is_first or piece.name != FIT:
                     raise RunError(
@@ -62,7 +63,7 @@ def masked_answer(policy: Policy, occasion: Occasion, task: Parcel, admission: A
     records: list[Record] = [*in_the_clear.pop(""), MaskedSums.of(words)]
     awaits_counts = not relayed
     if is_first and not relayed:
-        records.append(sealed_counts(occasion, spec, decisions[""].guards.least, admission.cells))
+        records.append(sealed_counts(occasion, plan, decisions[""].guards.least, judge.cells))
     plain = Parcel(unmasked.pop(""), unmasked).to_parquet()
     return Answer(
         Parcel(records, in_the_clear).to_parquet(), unmasked=plain, awaits_counts=awaits_counts
@@ -100,12 +101,12 @@ def _require_digits(records: Sequence[Reply]) -> None:
             )
 
 
-def _words(pads: Pads, tag: str, spec: RunSpec, piece: _Piece) -> dict[str, bytes]:
+def _words(pads: Pads, tag: str, plan: Plan, piece: _Piece) -> dict[str, bytes]:
     held = Name(tag, piece.name, HELD).text
     words = {held: pads.masked(held, [int(not piece.passes)])}
     sums = [record for record in piece.records if record.can_be_masked()]
     fill = functools.partial(filled, pads.keyring.noise_key)
-    for kind, fields in raw_fields(spec, sums, fill).items():
+    for kind, fields in raw_fields(plan, sums, fill).items():
         for column in (column for column in columns_of(kind) if column.field in fields):
             whole = fields[column.field]
             name = Name(tag, piece.name, kind.wire, column.field, np.shape(whole)).text

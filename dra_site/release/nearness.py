@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from dra_core.maths.arrays import Ints
+from dra_core.plan import Family, Plan
 from dra_core.records.study import described
-from dra_core.spec import Family, RunSpec
 from dra_site.release.drafts import Found
 from dra_site.release.footprints import Footprint, Footprints
 from dra_site.release.thresholds import few
@@ -25,37 +25,49 @@ class Nearness:
     events_are_close: bool = False
 
 
-def _modelled(spec: RunSpec) -> tuple[str, ...]:
-    if spec.keeps_scores_at_sites:
+def _modelled(plan: Plan) -> tuple[str, ...]:
+    if plan.model.keeps_scores_at_sites:
         return ()
-    names = (*spec.covariates, *([spec.outcome] if spec.family is Family.LINEAR else []))
-    return tuple(described(n) for n in names if n.casefold() != (spec.exposure or "").casefold())
+    names = (
+        *plan.model.covariates,
+        *([plan.model.outcome] if plan.model.family is Family.LINEAR else []),
+    )
+    return tuple(described(n) for n in names if n.casefold() != (plan.exposure or "").casefold())
 
 
-def _weights(spec: RunSpec) -> str:
+def _weights(plan: Plan) -> str:
     """Matching leaves most weights at 1."""
-    by_score = spec.is_weighted_by_score and not spec.ps_match
-    of_score = (spec.ps_runid, spec.ps_weight, spec.ps_truncate, spec.ps_strata) if by_score else ()
-    return " ".join(map(str, filter(None, (spec.weight, *of_score)))).casefold()
+    by_score = plan.design.weighs_rows and not plan.design.match
+    of_score = (
+        (
+            plan.score and plan.score.run_id,
+            plan.design.weighting,
+            plan.design.truncate,
+            plan.design.strata,
+        )
+        if by_score
+        else ()
+    )
+    return " ".join(map(str, filter(None, (plan.rows.weight, *of_score)))).casefold()
 
 
 def footprint_of(found: Found, earlier: Footprints, attempt: str) -> Footprint:
     """An attempt that is answered again keeps its place."""
-    spec, rows, known = found.spec, found.rows, earlier.by_attempt.get(attempt)
+    plan, rows, known = found.plan, found.rows, earlier.by_attempt.get(attempt)
     assert rows is not None
     return Footprint(
         place=known.place if known else len(earlier.by_attempt),
-        run_id=spec.run_id,
-        dataset=spec.dataset.casefold(),
+        run_id=plan.run_id,
+        dataset=plan.rows.dataset.casefold(),
         rows=rows.size,
         is_empty=not rows.before.any(),
         before=earlier.named(rows.before),
         after=earlier.named(rows.after),
         events=earlier.named(rows.events),
         described=tuple(piece.name for piece in found.pieces),
-        modelled=_modelled(spec),
-        weights=_weights(spec),
-        drops_rows=bool(spec.ps_trim or spec.has_sets),
+        modelled=_modelled(plan),
+        weights=_weights(plan),
+        drops_rows=bool(plan.design.trim or plan.design.has_sets),
     )
 
 

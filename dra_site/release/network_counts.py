@@ -16,8 +16,8 @@ from dra_core.crypto.notes import sealed, unsealed
 from dra_core.errors import RunError
 from dra_core.exchange.message import sender_of
 from dra_core.maths.arrays import Bits, Ints
+from dra_core.plan import Plan
 from dra_core.records.masked import Note, RelayedNotes, SealedCounts, as_bytes
-from dra_core.spec import RunSpec
 from dra_core.values.labels import in_order
 from dra_site.release.thresholds import Network, Thresholds
 
@@ -35,17 +35,17 @@ class Occasion:
     instruction: str
     attempt: int
 
-    def pads(self, spec: RunSpec) -> Pads:
-        parties = [sender_of(site) for site in in_order(spec.sites)]
-        keys = (run.digest() for run in (spec, spec.propensity) if run)
-        facts = (self.token, spec.key, str(self.attempt), str(self.round), self.instruction)
+    def pads(self, plan: Plan) -> Pads:
+        parties = [sender_of(site) for site in in_order(plan.sites)]
+        keys = (run.digest for run in (plan, plan.score) if run)
+        facts = (self.token, plan.key, str(self.attempt), str(self.round), self.instruction)
         return Pads(self.keyring, parties, frame(*facts, frame(*keys), frame(*parties)))
 
 
 def sealed_counts(
-    occasion: Occasion, spec: RunSpec, thresholds: Thresholds, cells: Mapping[str, Ints]
+    occasion: Occasion, plan: Plan, thresholds: Thresholds, cells: Mapping[str, Ints]
 ) -> SealedCounts:
-    pads = occasion.pads(spec)
+    pads = occasion.pads(plan)
     sizes = {name: len(counts) for name, counts in cells.items()}
     head = json.dumps({"thresholds": asdict(thresholds), "sizes": sizes}).encode()
     head = head.ljust(max(_LEAST_HEAD, 1 << len(head).bit_length()) - 1) + b"\n"
@@ -65,17 +65,17 @@ def _read(pads: Pads, site: str, note: Note) -> tuple[Thresholds, dict[str, Bits
 
 
 def network_counts(
-    relayed: RelayedNotes, occasion: Occasion, spec: RunSpec, own: Mapping[str, Ints]
+    relayed: RelayedNotes, occasion: Occasion, plan: Plan, own: Mapping[str, Ints]
 ) -> Network:
     """The totals of the counts that every site has. The center is trusted for none of it."""
     thresholds: list[Thresholds] = []
     totals: dict[str, Ints] = {}
     for (round_, instruction), group in itertools.groupby(relayed.notes, lambda note: note[:2]):
         notes = list(group)
-        if len(notes) != len(spec.sites):
+        if len(notes) != len(plan.sites):
             raise RunError(f"the center did not relay one set of counts from each site. {_REMEDY}")
-        pads = replace(occasion, round=round_, instruction=instruction).pads(spec)
-        read = {sender_of(s): _read(pads, s, n) for s, n in zip(spec.sites, notes, strict=True)}
+        pads = replace(occasion, round=round_, instruction=instruction).pads(plan)
+        read = {sender_of(s): _read(pads, s, n) for s, n in zip(plan.sites, notes, strict=True)}
         thresholds += [theirs for theirs, _ in read.values()]
         for name, ours in read[occasion.keyring.party][1].items():
             if name in own and not np.array_equal(pads.masked_counts(name, own[name]), ours):

@@ -5,10 +5,10 @@ from collections.abc import Iterable
 import numpy as np
 
 from dra_core.maths.arrays import Mask
+from dra_core.plan.names import is_among
 from dra_core.records.balance import LARGEST_SMD, MOST_IMBALANCE, MOST_NAMED, SiteBalance
 from dra_core.records.shapes import NUMERIC
 from dra_core.records.study import Description
-from dra_core.spec.rows import is_among
 from dra_site.release.drafts import IfEnough
 
 

@@ -15,29 +15,18 @@ from dra_core.limits import MAX_EVENTS, MAX_LEVELS, MAX_STATUS_CODES, MAX_STRATA
 from dra_core.maths.arrays import Floats, Ints, Mask, sum_by
 from dra_core.records.shapes import NUMERIC, Terms
 from dra_site.release.counts import Concentration, Counts, Split, Tally
-from dra_site.rows.design import Block, Design
 from dra_site.rows.engine import total
 from dra_site.rows.roles import CLUSTER, CURVE, STATUS, STRATUM, regressor_form
+from dra_site.rows.sample import Block, Sample
 from dra_site.rows.spans import likely_commonest, spans_and_cells
 from dra_site.rows.sparse import Flags, rare_flags
 from dra_site.rows.table import Form
 
 _MOST_BITS = 2**29
-_FEW_CODES = 2  # a pass for each is then quicker than counting into bins
-
-
-def _totals(block: Block, chosen: Mask) -> list[float]:
-    events = chosen & block.event
-    rows = people = [float(np.count_nonzero(each)) for each in (chosen, events)]
-    if block.has("freq"):
-        people = [float(block.number("freq") @ each) for each in (chosen, events)]
-    return [*rows, *people, float(block.mass @ chosen) if block.has("weight") else people[0]]
 
 
 def _tally(block: Block, codes: Ints, size: int) -> Floats:
     """By code: what `Block.counts` lists, and the weight. A code of -1 is not counted."""
-    if size <= _FEW_CODES:
-        return np.array([_totals(block, codes == code) for code in range(size)]).reshape(size, 5).T
     at, cells = block.event_rows, size + 1
     code = codes + 1
     rows, events = np.bincount(code, minlength=cells), np.bincount(code[at], minlength=cells)
@@ -152,17 +141,17 @@ def _pairs(bits: NDArray[np.uint8], rows: int) -> Iterator[Ints]:
 class Census:
     """`rows` and `events` are of rows, for the fit. The guards' counts are of people."""
 
-    def __init__(self, design: Design) -> None:
-        self.design = design
-        spec, roles = design.spec, design.roles
+    def __init__(self, sample: Sample) -> None:
+        self.sample = sample
+        plan, roles = sample.plan, sample.roles
         classes = {form.of(name): name for form, name in roles.covariates if form is Form.LABEL}
-        grouping = classes | ({CURVE: spec.km_var} if spec.km_var else {})
+        grouping = classes | ({CURVE: plan.study.km_var} if plan.study.km_var else {})
         coded = [*grouping, STRATUM, *([STATUS] if roles.response.status else [])]
-        sizes = {role: design.label_count(role) for role in coded}
-        if design.has_few_clusters and spec.id_var and design.people is None:
-            grouping[CLUSTER], sizes[CLUSTER] = spec.id_var, design.spanning_clusters
+        sizes = {role: sample.label_count(role) for role in coded}
+        if sample.has_few_clusters and plan.rows.id_var and sample.people is None:
+            grouping[CLUSTER], sizes[CLUSTER] = plan.rows.id_var, sample.spanning_clusters
         self._check_values(classes)
-        whole, *tallies = total(design.map(_count, sizes))
+        whole, *tallies = total(sample.map(_count, sizes))
         self._check_limits(whole[2], grouping, sizes)
         self.rows, self.events, self.people, self.event_people = (round(x) for x in whole[:4])
         self.weight, self.event_weight = float(whole[4]), float(whole[5])
@@ -178,7 +167,7 @@ class Census:
         self.arms: Tally | None = None
         if len(tallies) > len(sizes):
             self.arms = self._by_person(Tally.of(tallies[-1]), Block.number, "treated")
-            exposure = spec.exposure or (spec.propensity and spec.propensity.outcome) or ""
+            exposure = plan.exposure or (plan.score and plan.score.model.outcome) or ""
             self._splits.append(Split(exposure, self.arms.rows, self.arms.events))
         self.means: dict[str, float] = {}
         numeric = [name for form, name in roles.covariates if form is Form.NUMBER]
@@ -193,53 +182,55 @@ class Census:
 
     @cached_property
     def _event(self) -> Mask:
-        return self.design.events()
+        return self.sample.events()
 
     def _by_person(self, tally: Tally, codes_of: Callable[..., Any], role: str) -> Tally:
         """For the guards, a person counts once under each code that their rows have."""
-        if (people := self.design.people) is None:
+        if (people := self.sample.people) is None:
             return tally
-        codes, size = self.design.gather(codes_of, role).astype(np.int64), len(tally.rows)
+        codes, size = self.sample.gather(codes_of, role).astype(np.int64), len(tally.rows)
         events = people.count_by(np.where(self._event, codes, -1), size)
         return replace(tally, rows=people.count_by(codes, size), events=events)
 
     def _concentration(
         self, measure: Callable[[Floats], Concentration], of: Callable[..., Floats], *more: str
     ) -> Concentration:
-        design = self.design
-        if design.people is not None:
-            return measure(design.people.greatest(design.gather(of, *more)))
-        found: Concentration = total(design.map(_concentration, measure, of, *more))
+        sample = self.sample
+        if sample.people is not None:
+            return measure(sample.people.greatest(sample.gather(of, *more)))
+        found: Concentration = total(sample.map(_concentration, measure, of, *more))
         return found
 
     def _check_values(self, classes: dict[str, str]) -> None:
-        design, spec = self.design, self.design.spec
+        sample, plan = self.sample, self.sample.plan
         for role, name in classes.items():
-            declared = spec.declared_levels(name)
-            if declared and not set(declared).issuperset(design.labels(role)):
+            declared = plan.model.declared_levels(name)
+            if declared and not set(declared).issuperset(sample.labels(role)):
                 problem = f'column "{name}" has a level that class_levels does not list'
                 remedy = "Recode it at the site, or list it. Letter case matters."
-                raise DataError(design.table.path, problem, remedy)
-        profiled = spec.covariates[0] if spec.one_round and spec.censoring else None
-        for name in filter(None, (spec.exposure_var, profiled)):
-            if not all(design.map(_is_zero_or_one, Form.NUMBER.of(name))):
+                raise DataError(sample.table.path, problem, remedy)
+        profiled = (
+            plan.model.covariates[0] if plan.model.one_round and plan.model.censoring else None
+        )
+        for name in filter(None, (plan.study.exposure_var, profiled)):
+            if not all(sample.map(_is_zero_or_one, Form.NUMBER.of(name))):
                 problem = f'column "{name}" has values other than 0 and 1'
                 remedy = "An exposure is 1 for the treated, and 0 for the others. Recode it."
-                raise DataError(design.table.path, problem, remedy)
+                raise DataError(sample.table.path, problem, remedy)
 
     @cached_property
     def counts(self) -> Counts:
-        design, spec, response = self.design, self.design.spec, self.design.roles.response
+        sample, plan, response = self.sample, self.sample.plan, self.sample.roles.response
         codes = {}
         if response.status:
             codes = dict(
-                zip(design.labels(STATUS), self.tallies[STATUS].rows.tolist(), strict=True)
+                zip(sample.labels(STATUS), self.tallies[STATUS].rows.tolist(), strict=True)
             )
-        people = design.people
+        people = sample.people
         counts = Counts(
             rows=self.rows if people is None else len(people),
             events=self.events if people is None else people.count(self._event),
-            left_out=design.left_out,
+            left_out=sample.left_out,
             event_column=response.status or (response.number if response.is_count else None),
             codes=codes,
             strata=self.tallies[STRATUM],
@@ -250,45 +241,47 @@ class Census:
             score_weights=Concentration(),
             fewest_in_pairs=self.rows,
         )
-        if spec.weight or spec.freq or spec.offset:
-            role = "base_weight" if spec.propensity else "weight"
+        if plan.rows.weight or plan.rows.freq or plan.model.offset:
+            role = "base_weight" if plan.score else "weight"
             given = self._concentration(Concentration.of, _given_weights, role)
             counts = replace(counts, given_weights=given)
-        if spec.propensity:
+        if plan.score:
             of_scores = self._concentration(Concentration.of_shares, _score_weights)
             counts = replace(counts, score_weights=of_scores)
-        if spec.keeps_scores_at_sites:  # nothing about its terms leaves
+        if plan.model.keeps_scores_at_sites:  # nothing about its terms leaves
             return counts
         return replace(
             counts,
-            splits=[*self._splits, *spans_and_cells(design, self._upper_sides)],
-            unusual=self._unusual([*self._measured, *filter(None, (spec.weight, spec.freq))]),
+            splits=[*self._splits, *spans_and_cells(sample, self._upper_sides)],
+            unusual=self._unusual(
+                [*self._measured, *filter(None, (plan.rows.weight, plan.rows.freq))]
+            ),
             terms=sum(
-                max(design.label_count(form.of(name)) - 1, 0) if form is Form.LABEL else 1
-                for form, name in design.roles.covariates
+                max(sample.label_count(form.of(name)) - 1, 0) if form is Form.LABEL else 1
+                for form, name in sample.roles.covariates
             ),
             fewest_in_pairs=self._fewest_in_pairs(),
         )
 
     def _unusual(self, names: list[str]) -> dict[str, int]:
-        if (people := self.design.people) is not None:
+        if (people := self.sample.people) is not None:
             each = (
-                people.steady(self.design.gather(Block.column, Form.NUMBER.of(n))) for n in names
+                people.steady(self.sample.gather(Block.column, Form.NUMBER.of(n))) for n in names
             )
             usual = (max(likely_commonest(values).values(), default=0) for values in each)
             return {name: len(people) - alike for name, alike in zip(names, usual, strict=True)}
         held: list[collections.Counter[float]] = [collections.Counter() for _ in names]
-        for found in self.design.map(_commonest, [Form.NUMBER.of(name) for name in names]):
+        for found in self.sample.map(_commonest, [Form.NUMBER.of(name) for name in names]):
             for counter, rows in zip(held, found, strict=True):
                 counter.update(rows)
         most = (max(counter.values(), default=0) for counter in held)
         return {name: self.rows - rows for name, rows in zip(names, most, strict=True)}
 
     def _check_limits(self, people: float, grouping: dict[str, str], sizes: dict[str, int]) -> None:
-        path = self.design.table.path
+        path = self.sample.table.path
         if people > MAX_EVENTS:
             problem = (
-                f'column "{self.design.spec.freq}" adds up to over the limit of {MAX_EVENTS:,}'
+                f'column "{self.sample.plan.rows.freq}" adds up to over the limit of {MAX_EVENTS:,}'
             )
             raise DataError(path, problem, "Use it as Weight, not Freq.")
         for role, name in grouping.items():
@@ -297,7 +290,7 @@ class Census:
                 raise DataError(path, problem, "Group its values, or use it as a number.")
         # With a column of ids as the status, censoring_lev could ask after one person.
         if sizes.get(STATUS, 0) > MAX_STATUS_CODES:
-            status = self.design.roles.response.status
+            status = self.sample.roles.response.status
             problem = (
                 f'column "{status}" is over the limit of {MAX_STATUS_CODES} codes for a status'
             )
@@ -307,8 +300,8 @@ class Census:
 
     def _survey_numbers(self, names: list[str]) -> None:
         keys = [Form.NUMBER.of(name) for name in names]
-        listed = rare_flags(self.design.table, keys)
-        found = np.array(list(self.design.map(_extremes, keys, listed)))
+        listed = rare_flags(self.sample.table, keys)
+        found = np.array(list(self.sample.map(_extremes, keys, listed)))
         for at, (name, key) in enumerate(zip(names, keys, strict=True)):
             low, high = found[:, at, :3], found[:, at, 3:6]
             least, greatest = low[:, 0].min(), high[:, 0].max()
@@ -316,8 +309,8 @@ class Census:
                 [low[low[:, 0] == least, 1:].sum(0), high[high[:, 0] == greatest, 1:].sum(0)]
             )
             has_sides = least == greatest or sides[:, 0].sum() == self.rows
-            if has_sides and (people := self.design.people) is not None:
-                column = self.design.gather(Block.column, key)
+            if has_sides and (people := self.sample.people) is not None:
+                column = self.sample.gather(Block.column, key)
                 there = (column == least, column == greatest)
                 sides = np.array([[people.count(s), people.count(s & self._event)] for s in there])
             if has_sides:
@@ -334,18 +327,18 @@ class Census:
     @cached_property
     def terms(self) -> Terms:
         """Every level that this site has, with no reference left out, centred on its own means."""
-        spec = self.design.spec
+        plan = self.sample.plan
         found: list[tuple[str, str, float]] = []
-        for regressor in spec.regressors:
+        for regressor in plan.model.regressors:
             name, key = regressor.name, regressor_form(regressor).of(regressor.name)
             if key in self.means:
                 found.append((name, NUMERIC, self.means[key]))
                 continue
             sums = weight = self.tallies[key].weight
-            if multiplier := self.design.multipliers.get(key):
-                sums = total(self.design.map(_level_totals, key, multiplier, len(weight)))
+            if multiplier := self.sample.multipliers.get(key):
+                sums = total(self.sample.map(_level_totals, key, multiplier, len(weight)))
             means = sums / (weight.sum() or 1)
-            found += [(name, *pair) for pair in zip(self.design.labels(key), means, strict=True)]
+            found += [(name, *pair) for pair in zip(self.sample.labels(key), means, strict=True)]
         return Terms(
             tuple(f[0] for f in found), tuple(f[1] for f in found), np.array([f[2] for f in found])
         )
@@ -361,18 +354,18 @@ class Census:
         """
         sides: list[tuple[str, int | None, float]] = []
         sides += [(key, None, value) for key, value in self._upper_sides.items()]
-        for form, name in self.design.roles.covariates:
+        for form, name in self.sample.roles.covariates:
             if form is Form.LABEL:
                 key = form.of(name)
-                sides += [(key, code, 0.0) for code in range(self.design.label_count(key))]
+                sides += [(key, code, 0.0) for code in range(self.sample.label_count(key))]
         if len(sides) * self.rows > _MOST_BITS:
             return 1
-        bits = np.hstack(list(self.design.map(_as_bits, sides)))
+        bits = np.hstack(list(self.sample.map(_as_bits, sides)))
         fewest, tables = self.rows, _pairs(bits, self.rows)
-        if (people := self.design.people) is not None:
+        if (people := self.sample.people) is not None:
             has_event = people.greatest(self._event)[people.person] > 0
-            chosen = self.design.scatter(people.earliest(self._event | ~has_event))
-            heads = _pairs(bits & np.hstack(list(self.design.map(_packed, chosen))), len(people))
+            chosen = self.sample.scatter(people.earliest(self._event | ~has_event))
+            heads = _pairs(bits & np.hstack(list(self.sample.map(_packed, chosen))), len(people))
             tables = (np.maximum(h, rows > 0) for h, rows in zip(heads, tables, strict=True))
         for cells in tables:
             fewest = int(cells[cells > 0].min(initial=fewest))

@@ -14,13 +14,13 @@ from dra_core.errors import DataError
 from dra_core.expressions.program import Choices, Program, Step, WrongKind
 from dra_core.expressions.tree import COLUMN, Kind
 from dra_core.maths.arrays import Floats
+from dra_core.plan import Plan
+from dra_core.plan.effects import Regressor, basis_names, cell_label
+from dra_core.plan.formulas import names_read, parsed
+from dra_core.plan.names import is_among
 from dra_core.reading.source import Mark, fold
 from dra_core.reading.values import LABELS
 from dra_core.records.kinds import Doubt
-from dra_core.spec import RunSpec
-from dra_core.spec.cohort import names_read, parsed
-from dra_core.spec.effects import Regressor, basis_names, cell_label
-from dra_core.spec.rows import is_among
 from dra_site.rows.doubts import evaluated, examined
 from dra_site.rows.engine import joined
 from dra_site.rows.kinds import Readable, as_plain_numbers, readable, wrong_kind
@@ -47,78 +47,87 @@ class _Recipe:
         return [str(step.value) for step in read]
 
 
-def keys_in_file(spec: RunSpec, keys: Iterable[str]) -> set[str]:
+def keys_in_file(plan: Plan, keys: Iterable[str]) -> set[str]:
     """What must be read for these keys of a run, some of which may be of derived columns."""
-    derivations = spec.derivations
-    inputs = [*names_read((*derivations, *spec.conditions)), *spec.column_kinds]
+    derivations = plan.derivations
+    inputs = [*names_read((*derivations, *plan.rows.conditions)), *plan.rows.column_kinds]
     derived = {fold(name) for name, _ in derivations}
     return {key for key in (*keys, *map(Form.STORED.of, inputs)) if key[1:] not in derived}
 
 
 def table_with_columns(table: Table, roles: Roles) -> Table:
     """Runs that build the same columns share them."""
-    table, spec = table.whole or table, roles.spec
-    numbers = _numbers_but_for_words(table, spec)
-    if not (spec.derivations or spec.conditions or spec.made_columns or numbers):
+    table, plan = table.whole or table, roles.plan
+    numbers = _numbers_but_for_words(table, plan)
+    if not (plan.derivations or plan.rows.conditions or plan.model.made_columns or numbers):
         return table
     program, recipe = _recipe(table, roles, numbers)
     name = digest("columns", recipe)
-    if name not in table.shared:
-        findings = examined(table, program, recipe.steps, recipe.inputs)
-        findings.doubts |= {(name, Doubt.NO_VALUE) for name in numbers}
-        chunks = table.engine.keep(name, _build, table.chunks, recipe)
-        table.shared[name] = table.with_columns(name, chunks, map(Form.STORED.of, recipe.inputs))
-        table.shared[name].findings = findings
-    built: Table = table.shared[name]
+    built = table.work.once(name, _built, table, name, program, recipe)
     built.date_order = max((each.date_order or "" for each in recipe.inputs.values()), default="")
     for column in recipe.words:
         built.require_sound(Form.ID, column, may_be_class=False)
     return built
 
 
-def _numbers_but_for_words(table: Table, spec: RunSpec) -> list[str]:
+def _built(table: Table, name: str, program: Program, recipe: _Recipe) -> Table:
+    findings = examined(table, program, recipe.steps, recipe.inputs)
+    findings.doubts |= {(column, Doubt.NO_VALUE) for column in recipe.words}
+    chunks = table.engine.keep(name, _build, table.chunks, recipe)
+    built = table.with_columns(name, chunks, map(Form.STORED.of, recipe.inputs))
+    built.findings = findings
+    return built
+
+
+def _numbers_but_for_words(table: Table, plan: Plan) -> list[str]:
     """Those that the request says are numbers, and those that are only described."""
     # An older center would add these numbers to an older site's levels.
-    described = spec.describe_vars if spec.reply_format >= 3 else ()
-    scored = spec.propensity or spec
-    free = [n for n in described if not is_among(n, (*spec.covariates, *scored.covariates))]
-    derived, found = dict(spec.derivations), []
-    for name in (*spec.column_kinds, *free):
-        if spec.is_class(name) or scored.is_class(name):
+    described = plan.study.describe_vars if plan.rules.reply_format >= 3 else ()
+    scored = plan.score or plan
+    free = [
+        n for n in described if not is_among(n, (*plan.model.covariates, *scored.model.covariates))
+    ]
+    derived, found = dict(plan.derivations), []
+    for name in (*plan.rows.column_kinds, *free):
+        if plan.model.is_class(name) or scored.model.is_class(name):
             continue
         keys = (Form.STORED.of(name), Form.NUMBER.of(name))
         if table.has(keys) and not (table.is_sound(Form.NUMBER, name) or is_among(name, derived)):
-            how, kind = readable(table, spec, name), spec.kind_of(name)
+            how, kind = readable(table, plan, name), plan.rows.column_kinds.get(name)
             if how.gaps and (kind is Kind.NUMBER or (not kind and how.mostly_numbers)):
                 found.append(fold(name))
     return list(dict.fromkeys(found))
 
 
 def _compiled(
-    table: Table, spec: RunSpec, inputs: dict[str, Readable]
+    table: Table, plan: Plan, inputs: dict[str, Readable]
 ) -> tuple[Program, dict[str, Choices], list[int]]:
     program = Program(lambda name: inputs[fold(name)].kinds, lambda name: inputs[fold(name)].traits)
     defined: dict[str, Choices] = {}
     try:
-        for name, text in spec.derivations:
+        for name, text in plan.derivations:
             defined[name] = program.define(name, parsed(text))
-        return program, defined, [program.condition(parsed(text)) for _, text in spec.conditions]
+        return (
+            program,
+            defined,
+            [program.condition(parsed(text)) for _, text in plan.rows.conditions],
+        )
     except WrongKind as fault:
         kinds = {name.casefold(): next(iter(choices)) for name, choices in defined.items()}
         raise wrong_kind(table, fault, inputs, kinds) from None
 
 
 def _recipe(table: Table, roles: Roles, but_for_words: list[str]) -> tuple[Program, _Recipe]:
-    spec = roles.spec
-    own = dict(spec.derivations)
-    named = (*names_read((*spec.derivations, *spec.conditions)), *but_for_words)
-    found = {fold(name): readable(table, spec, name) for name in named if not is_among(name, own)}
+    plan = roles.plan
+    own = dict(plan.derivations)
+    named = (*names_read((*plan.derivations, *plan.rows.conditions)), *but_for_words)
+    found = {fold(name): readable(table, plan, name) for name in named if not is_among(name, own)}
     try:
-        program, defined, conditions = _compiled(table, spec, found)
+        program, defined, conditions = _compiled(table, plan, found)
     except DataError:
         # As numbers, dates like 20200131 keep their order, but not their distances.
         found = {name: as_plain_numbers(how) for name, how in found.items()}
-        program, defined, conditions = _compiled(table, spec, found)
+        program, defined, conditions = _compiled(table, plan, found)
         results = [*conditions, *(at for each in defined.values() for at in each.values())]
         sums = (step for step in program.steps_for(results).values() if step.operation in "+-")
         added = program.columns_in(at for step in sums for at in step.operands)
@@ -126,8 +135,8 @@ def _recipe(table: Table, roles: Roles, but_for_words: list[str]) -> tuple[Progr
             raise
     keys = roles.keys
     numbers = {fold(name) for name, choices in defined.items() if Kind.NUMBER in choices}
-    for name in spec.compared:  # described as numbers where they can be
-        is_number = fold(name) in numbers and not spec.is_class(name)
+    for name in plan.compared:  # described as numbers where they can be
+        is_number = fold(name) in numbers and not plan.model.is_class(name)
         keys |= {Form.NUMBER.of(name)} | (set() if is_number else {Form.LABEL.of(name)})
     derived = {
         form.of(name): (name, _chosen(choices, form))
@@ -138,8 +147,10 @@ def _recipe(table: Table, roles: Roles, but_for_words: list[str]) -> tuple[Progr
     steps = program.steps_for([*conditions, *(place for _, place in derived.values())])
     read = (fold(str(step.value)) for step in steps.values() if step.operation == COLUMN)
     inputs = {name: found[name] for name in (*read, *but_for_words)}
-    products = [regressor for regressor in spec.regressors if regressor.is_product]
-    recipe = _Recipe(steps, inputs, derived, conditions, spec.splines, products, but_for_words)
+    products = [regressor for regressor in plan.model.regressors if regressor.is_product]
+    recipe = _Recipe(
+        steps, inputs, derived, conditions, dict(plan.model.splines), products, but_for_words
+    )
     return program, recipe
 
 

@@ -1,391 +1,222 @@
-"""One run's rows at this site. Runs share their table's columns, and keep only an index each."""
+"""Designs on the propensity score: trim, then match or stratify or weight. All of it stays here."""
 
-import collections
-import copy
-import hashlib
-import json
-import operator
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
-from functools import cached_property, lru_cache
-from typing import Any, TypeVar
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
-from dra_core.errors import BadMessage
-from dra_core.maths.arrays import Floats, Ints, Labels, Mask
-from dra_core.records.shapes import NUMERIC, Terms
-from dra_site.rows.derived import table_with_columns
-from dra_site.rows.engine import PerChunk, total
-from dra_site.rows.ids import Ids, ids_of
+from dra_core.maths.arrays import Floats, Ints, Mask, run_starts, sum_by
+from dra_core.maths.glm import log_probability
+from dra_core.plan import Plan
+from dra_core.text import counted
 from dra_site.rows.library import digest
-from dra_site.rows.people import People
-from dra_site.rows.roles import CLUSTER, STATUS, STRATUM, Roles
-from dra_site.rows.screening import codes_of, missing, screen, values
-from dra_site.rows.table import Form, Table
+from dra_site.rows.lots import lots
+from dra_site.rows.matching import matched_sets
+from dra_site.rows.sample import Block, Sample, Scores
+from dra_site.rows.screening import values
+from dra_site.rows.table import Table
 
-T = TypeVar("T")
-
-# A sandwich over fewer ids than this all but gives each id's own sums.
-_FEW_CLUSTERS = 6
-_FEW_COLUMNS = 6
-
-
-@dataclass(frozen=True)
-class Plan:
-    """How to build each term's column: its source, the level's code if any, and its centre."""
-
-    columns: list[tuple[str, int | None, float]]
-    # For a product of a number and a class variable: the key of the number, by that of the level.
-    multipliers: dict[str, str] = field(default_factory=dict)
-
-    @cached_property
-    def centre(self) -> Floats:
-        return np.array([centre for _, _, centre in self.columns])
+_TRIMMED, _UNMATCHED, _ONE_GROUP = 1, 2, 3  # places in screening.DESIGN_REASONS
+# Rows with the same covariates can get logits that differ in their last digits.
+_SAME_LOGIT = 1e-11
 
 
-@dataclass(frozen=True)
-class Scores:
-    """For each row of a table its `logit`, missing if it has none, and its group, `assigned`.
-
-    Once a design has been applied there are also `weight`, `dropped` and perhaps `set`.
-    The name changes with any of them.
-    """
-
-    name: str
-    chunks: PerChunk
-    notices: list[str]
-    weighs_each_row_alone: bool = False  # whichever other rows a run uses
+def apply_design(before: Sample, treated_share: float) -> Scores:
+    """The scores of a run's rows, with their weights and sets."""
+    plan = before.plan
+    assert before.scores is not None
+    name = digest(before.scores.name, before.groups_name, replace(plan.design, truncate=0))
+    placed = before.table.work.latest(name, _placed, before)  # outcomes on the same rows share it
+    chunks = before.keep("design", _for_each_row, before.scatter(placed), plan, treated_share)
+    notices = [*before.scores.notices, *_about_strata(plan, placed[1])]
+    return Scores(digest(name, plan.design.truncate, treated_share), chunks, notices)
 
 
-@lru_cache(maxsize=4)
-def _ones(length: int) -> Floats:
-    ones = np.ones(length)
-    ones.flags.writeable = False
-    return ones
+def _about_strata(plan: Plan, sets: Floats) -> Iterator[str]:
+    if plan.design.strata and (count := len(np.unique(sets[sets > 0]))) < plan.design.strata:
+        yield (
+            f"The scores make {counted(count, 'stratum', 'strata')} with both groups here, not "
+            f"{plan.design.strata}: the others would split tied scores, or lack a group."
+        )
 
 
-class Block:
-    """One chunk's used rows, as the kernels see them."""
-
-    def __init__(
-        self, columns: pa.RecordBatch, rows: pa.RecordBatch, codes: dict[str, Ints]
-    ) -> None:
-        self.columns = columns
-        self._rows = rows
-        self._schema = rows.schema
-        self._codes = codes
-
-    def __len__(self) -> int:
-        return int(self._rows.num_rows)
-
-    def only(self, chosen: Mask) -> "Block":
-        """Some of the rows, for their columns. They have no roles."""
-        return Block(self.columns, pa.record_batch({"row": self.row.compress(chosen)}), {})
-
-    @cached_property
-    def row(self) -> Ints:
-        return np.asarray(self._rows["row"].to_numpy())
-
-    @property
-    def used(self) -> Mask:
-        """For each row of the chunk."""
-        if len(self) == self.columns.num_rows:
-            return np.ones(len(self), dtype=bool)
-        used = np.zeros(self.columns.num_rows, dtype=bool)
-        used[self.row] = True
-        return used
-
-    @cached_property
-    def event(self) -> Mask:
-        return np.asarray(self._rows["event"].to_numpy().view(bool))
-
-    def has(self, role: str) -> bool:
-        return bool(self._schema.get_field_index(role) >= 0)
-
-    def number(self, role: str) -> Floats:
-        """Such as `response`, `entry` or `treated`. A role that the run lacks is 1 in each row."""
-        return values(self._rows[role]) if self.has(role) else _ones(len(self))
-
-    def scaled(self, numbers: Floats, role: str) -> Floats:
-        """Times `weight` or `freq`. If there are none, the very same array."""
-        return numbers * self.number(role) if self.has(role) else numbers
-
-    @cached_property
-    def mass(self) -> Floats:
-        return self.scaled(self.number("weight"), "freq")
-
-    @cached_property
-    def event_rows(self) -> Ints:
-        return np.flatnonzero(self.event)
-
-    def counts(self) -> list[Floats]:
-        """What each row adds to the guards' people and events, and to its repeats and theirs.
-
-        For the guards a person counts once, so any group of rows has at least so many people.
-        """
-        freq, first = self.number("freq"), self.number("first")
-        return [first, self.event * self.number("first_event"), freq, freq * self.event]
-
-    def local_codes(self, role: str) -> Ints:
-        """Into this chunk's own labels; -1 where missing."""
-        return codes_of(self._rows[role])
-
-    def codes(self, role: str) -> Ints:
-        """Into the site's labels. For clusters: into those that span chunks, or -1."""
-        if not self.has(role):
-            return np.zeros(len(self), dtype=np.int64)
-        return np.append(self._codes[role], -1).take(self.local_codes(role))
-
-    def column(self, key: str) -> Floats:
-        whole = values(self.columns[key])
-        return whole if len(whole) == len(self) else whole.take(self.row)
-
-    def spread(self, of_used: Floats, otherwise: float) -> Floats:
-        """The reverse of `column`: a value for each row of the chunk."""
-        if len(self) == self.columns.num_rows:
-            return of_used
-        whole = np.full(self.columns.num_rows, otherwise, dtype=np.float64)
-        whole[self.row] = of_used
-        return whole
-
-    def matrix(self, plan: Plan) -> Floats:
-        """A row of ones, then a row per term. It is new each time, so callers may scale it."""
-        Z = np.empty((1 + len(plan.columns), len(self)))
-        Z[0] = 1
-        codes: dict[str, Ints] = {}
-        for target, (key, code, centre) in zip(Z[1:], plan.columns, strict=True):
-            if code is not None and key not in codes:
-                codes[key] = self.codes(key)
-            source = self.column(key) if code is None else codes[key] == code
-            if key in plan.multipliers:
-                source = source * self.column(plan.multipliers[key])
-            np.subtract(source, centre, out=target, dtype=np.float64)
-        return Z
+def plain_weights(table: Table, scores: Scores, plan: Plan, treated_share: float) -> Scores:
+    """With no trimming and no sets a row's weight is its own affair, so all outcomes share it."""
+    name = digest(
+        "weights", scores.name, plan.design.weighting, plan.design.truncate, treated_share
+    )
+    chunks = table.work.once(
+        name, table.engine.keep, name, _weighed, scores.chunks, plan, treated_share
+    )
+    return Scores(name, chunks, scores.notices, weighs_each_row_alone=True)
 
 
-def _on_block(
-    function: Callable[..., T],
-    columns: pa.RecordBatch,
-    rows: pa.RecordBatch,
-    codes: dict[str, Ints],
-    *more: Any,
-) -> T:
-    # Overflow is an expected answer to a wild step. Callers test their sums for it.
+def _weighed(scores: pa.RecordBatch, plan: Plan, share: float) -> pa.RecordBatch:
     with np.errstate(all="ignore"):
-        return function(Block(columns, rows, codes), *more)
-
-
-def _survey(rows: pa.RecordBatch) -> tuple[dict[str, int], dict[str, pa.Array]]:
-    coded = (each.name for each in rows.schema if pa.types.is_dictionary(each.type))
-    return json.loads(rows.schema.metadata[b"left_out"]), {r: rows[r].dictionary for r in coded}
-
-
-def _missing(columns: pa.RecordBatch, keys: list[str]) -> tuple[int, ...]:
-    return tuple(int(missing(columns[key]).sum()) for key in keys)
-
-
-def _groups_hash(block: Block, weight_role: str) -> bytes:
-    parts = [np.packbits(block.used), np.packbits(block.number("treated") == 1)]
-    parts += [np.packbits(block.number("placed") == 1)] if block.has("placed") else []
-    for role in ("freq", weight_role):
-        is_not_one = block.number(role) != 1
-        parts += [np.packbits(is_not_one), block.number(role).compress(is_not_one)]
-    return hashlib.sha256(b"".join(part.data for part in parts)).digest()
-
-
-def _marked(rows: pa.RecordBatch, roles: list[str], marks: Mask) -> pa.RecordBatch:
-    for role, mark in zip(roles, marks, strict=True):
-        rows = rows.append_column(role, pa.array(mark.astype(np.float64)))
-    return rows
-
-
-def _chosen(rows: pa.RecordBatch, chosen: Mask) -> pa.RecordBatch:
-    return rows.filter(pa.array(chosen))
-
-
-class Design:
-    """`people` is None where each row is a person. Otherwise the rows have three more roles.
-
-    `first` is 1 in a person's first row, and `first_event` in that of their first event. `placed`
-    is as `first` if each person has one score and one group, so that a design can place people.
-    """
-
-    def __init__(self, table: Table, roles: Roles, scores: Scores | None = None) -> None:
-        self.table = table = table_with_columns(table, roles)
-        self.roles = roles
-        self.spec = roles.spec
-        self.scores = scores
-        covariates = {form.of(name) for form, name in roles.covariates}
-        for form, name in roles.converted:
-            table.require_sound(form, name, may_be_class=form.of(name) in covariates)
-        self._name = digest(roles.spec.digest(), scores and scores.name, table.name)
-        is_light = len(covariates) < _FEW_COLUMNS and not self.spec.class_terms
-        self.engine = table.engine.suited(is_light, is_brief=self.spec.one_round)
-        self._rows = self.engine.keep(
-            self._name, screen, table.chunks, scores and scores.chunks, roles
+        weight = score_weights(
+            values(scores["logit"]), values(scores["assigned"]) == 1, plan, share
         )
-        self.left_out: collections.Counter[str] = collections.Counter()
-        self._labels: dict[str, pa.Array] = {STRATUM: pa.array([""])}
-        self.spanning_clusters = 0
-        self.has_few_clusters = False
-        found = []
-        for left_out, labels in self.engine.map(_survey, self._rows):
-            self.left_out.update(left_out)
-            found.append(labels)
-        self.has_clusters = CLUSTER in found[0]
-        codes = {role: self._unify(role, [labels[role] for labels in found]) for role in found[0]}
-        self._codes = PerChunk(
-            [{role: codes[role][at] for role in codes} for at in range(len(found))]
+    return scores.append_column("weight", pa.array(weight))
+
+
+def _for_each_row(block: Block, placed: Floats, plan: Plan, share: float) -> pa.RecordBatch:
+    """`placed` holds the used rows' codes for being dropped, their sets and their weights."""
+    logit, assigned = block.number("logit"), block.number("assigned")
+    dropped, sets, weight = placed
+    if not plan.design.has_sets:
+        weight = score_weights(logit, assigned == 1, plan, share)
+    found = {"logit": logit, "assigned": assigned, "weight": weight, "dropped": dropped}
+    columns = {name: block.spread(of_used, np.nan) for name, of_used in found.items()}
+    if plan.design.has_sets:
+        columns["set"] = block.spread(sets, 0).astype(np.int32)
+    return pa.record_batch(columns)
+
+
+def score_weights(logit: Floats, treated: Mask, plan: Plan, share: float) -> Floats:
+    towards, low = np.where(treated, logit, -logit), plan.design.truncate
+    own, other = (np.clip(np.exp(log_probability(x)), low, 1 - low) for x in (towards, -towards))
+    match plan.design.weighting:
+        case "ate":
+            return np.asarray(1 / own)
+        case "att":
+            return np.where(treated, 1, other / own)
+        case "overlap":
+            return np.asarray(other)
+        case "stabilized":
+            return np.asarray(np.where(treated, share, 1 - share) / own)
+    return np.ones(len(logit))
+
+
+@dataclass(frozen=True)
+class Ranked:
+    """Rows in the order of their scores."""
+
+    logit: Floats
+    treated: Mask
+    people: Floats
+    mass: Floats
+
+    def only(self, rows: Mask) -> "Ranked":
+        return Ranked(self.logit[rows], self.treated[rows], self.people[rows], self.mass[rows])
+
+
+def _facts(block: Block) -> Floats:
+    """A person with several rows is counted at one of them."""
+    sizes = np.array([block.number("freq"), block.mass]) * block.number("placed")
+    return np.array([block.number("logit"), block.number("assigned"), *sizes])
+
+
+def ranks(logit: Floats) -> tuple[Ints, Floats]:
+    """The rows' order, and the logits in it, with those that differ only by rounding made equal."""
+    order = np.argsort(logit)
+    ordered = logit[order]
+    is_new = np.diff(ordered, prepend=-np.inf) > _SAME_LOGIT
+    return order, ordered[is_new][np.cumsum(is_new) - 1]
+
+
+def _placed(before: Sample) -> Floats:
+    """For each used row: its code for being dropped, its set and its weight."""
+    plan = before.plan
+    logit, assigned, people, mass = before.gather(_facts)
+    order, logit = ranks(logit)
+    tie = 2 * np.cumsum(np.diff(logit, prepend=-np.inf) > 0) + assigned[order].astype(np.int64)
+    by_group = np.argsort(tie, kind="stable")
+    order, tie = order[by_group], tie[by_group]
+    if plan.design.match and len(tied := np.flatnonzero(np.bincount(tie)[tie] > 1)):
+        hashes = before.table.row_hashes()[before.gather(_used)][order[tied]]
+        order[tied] = order[tied][np.lexsort((lots(hashes, tie[tied]), tie[tied]))]
+    ranked = Ranked(logit, assigned[order] == 1, people[order], mass[order])
+    inside = within_trim(ranked, plan.design.trim)
+    dropped, sets, weight = placed = np.zeros((3, len(order)))
+    dropped[~inside] = _TRIMMED
+    if plan.design.has_sets and inside.any():
+        kept = ranked.only(inside)
+        sets[inside], weight[inside] = (
+            _matched(kept, plan) if plan.design.match else strata(kept, plan)
         )
-        self.ids: Ids | None = None
-        self.people: People | None = None
-        self.changing: str | None = None  # a column of a site's own score that varies within an id
-        # With no times, nothing but a score's columns can tell a person from a clinic.
-        if self.spec.id_var and (self.spec.entry or self.spec.by_site):
-            self._find_people()
+        dropped[inside & (sets == 0)] = _UNMATCHED if plan.design.match else _ONE_GROUP
+    unsorted = np.empty_like(placed)
+    unsorted[:, order] = placed
+    return unsorted
 
-    def _find_people(self) -> None:
-        self.ids = ids = ids_of(self.table, self.spec)
-        if ids is None or ids.are_clusters:
-            return
-        used = self.gather(operator.attrgetter("used"))
-        people = People.of(ids.number[used], ids.turn[used])
-        if self.spec.by_site:
-            varied = (n for f, n in self.roles.required if not self._is_steady(people, f, n))
-            self.changing = next(varied, None)
-            if self.changing:
-                return
-        marks = {"first": people.first, "first_event": people.earliest(self.events())}
-        of_scores = (self.gather(Block.number, role) for role in ("logit", "assigned"))
-        # Rows with the same covariates can get logits that differ in their last digits.
-        if self.scores and all(people.is_steady(each, 1e-9) for each in of_scores):
-            marks["placed"] = people.first
-        by_chunk = self.scatter(np.array(list(marks.values())))
-        name = f"{self._name}-people"
-        self._rows = self.engine.keep(name, _marked, self._rows, list(marks), by_chunk)
-        self.people = people
 
-    def _is_steady(self, people: People, form: Form, name: str) -> bool:
-        if form is Form.NUMBER:
-            return people.is_steady(self.gather(Block.column, form.of(name)))
-        if name == self.roles.response.status:
-            return people.is_steady(self.gather(Block.codes, STATUS))
-        is_term = form.of(name) in self._labels
-        return not is_term or people.is_steady(self.gather(Block.codes, form.of(name)))
+def _used(block: Block) -> Mask:
+    return block.used
 
-    def events(self) -> Mask:
-        return np.asarray(self.gather(operator.attrgetter("event")))
 
-    def only(self, name: str, chosen: Mask) -> "Design":
-        """Some of the used rows, each as a person."""
-        view = copy.copy(self)
-        for remembered in ("groups_name", "_first_rows", "_unrounded"):
-            vars(view).pop(remembered, None)
-        view._name, view.people = f"{self._name}-{name}", None
-        view._rows = self.engine.keep(view._name, _chosen, self._rows, self.scatter(chosen))
-        return view
+def within_trim(rows: Ranked, trim: str | float | None) -> Mask:
+    if trim is None:
+        return np.ones(len(rows.logit), dtype=bool)
+    if isinstance(trim, str):
+        groups = [rows.logit[rows.treated], rows.logit[~rows.treated]]
+        low = max(group.min(initial=np.inf) for group in groups)
+        high = min(group.max(initial=-np.inf) for group in groups)
+    else:
+        high = np.log((1 - trim) / trim) + _SAME_LOGIT
+        low = -high
+    return np.asarray((rows.logit >= low) & (rows.logit <= high))
 
-    @property
-    def first_rows(self) -> "Design":
-        """One row for each person: that with the least entry time."""
-        return self if self.people is None else self._first_rows
 
-    @cached_property
-    def _first_rows(self) -> "Design":
-        assert self.people is not None
-        return self.only("first", self.people.first)
+def _matched(rows: Ranked, plan: Plan) -> tuple[Ints, Floats]:
+    """Sets, numbered from 1, and weights."""
+    spread = float(np.std(rows.logit, ddof=1)) if len(rows.logit) > 1 else 0.0
+    sets = 1 + matched_sets(
+        rows.logit, rows.treated, plan.design.match or 1, plan.design.caliper * spread
+    )
+    is_used = np.bincount(sets[sets > 0], minlength=1) > 0
+    numbered = np.cumsum(is_used.astype(np.int64))[sets]
+    untreated = np.maximum(np.bincount(sets)[sets] - 1, 1)
+    return numbered, np.where(rows.treated | plan.design.is_conditional, 1, 1 / untreated)
 
-    @property
-    def at_true_times(self) -> "Design":
-        """As it would be without `time_unit`, with the rows that rounding leaves no time."""
-        return self._unrounded if self.spec.time_unit else self
 
-    @cached_property
-    def _unrounded(self) -> "Design":
-        spec = self.spec.model_copy(update={"time_unit": None})
-        return Design(self.table.whole or self.table, replace(self.roles, spec=spec), self.scores)
+def strata(rows: Ranked, plan: Plan) -> tuple[Ints, Floats]:
+    """Strata from 1, or 0 where one lacks a group, and the weights of fine stratification."""
+    count, treated = plan.design.strata or 1, rows.treated
+    basis = rows.only(treated) if plan.design.weighting == "att" else rows
+    if not len(basis.logit):
+        return np.zeros(len(treated), dtype=np.int64), np.ones(len(treated))
+    stratum = _strata_at_quantiles(rows.logit, basis, count)
+    with_treated, without = (sum_by(stratum, rows.mass * g, count) for g in (treated, ~treated))
+    has_both = (with_treated > 0) & (without > 0)
+    numbered = np.where(has_both[stratum], stratum + 1, 0)
+    if plan.design.weighting == "none" or not has_both.any():
+        return numbered, np.ones(len(treated))
+    overall = with_treated[has_both].sum() / (with_treated + without)[has_both].sum()
+    here = np.where(has_both, with_treated / np.maximum(with_treated + without, 1e-300), 0.5)[
+        stratum
+    ]
+    if plan.design.weighting == "att":
+        return numbered, np.where(treated, 1, here / (1 - here) * (1 - overall) / overall)
+    return numbered, np.where(treated, overall / here, (1 - overall) / (1 - here))
 
-    def _unify(self, role: str, dictionaries: list[pa.Array]) -> list[Ints]:
-        """Give the chunks' labels one numbering, which does not depend on the rows' order."""
-        labels = pa.concat_arrays(dictionaries)
-        if role == CLUSTER and self.spec.ps_match:  # the sets' numbers serve as codes
-            code = np.asarray(labels, dtype=np.int64)
-        else:
-            merged = labels.dictionary_encode()
-            labels, code = merged.dictionary, np.asarray(merged.indices, dtype=np.int64)
-        if role == CLUSTER:
-            chunks = np.bincount(code)
-            self.has_few_clusters = int(np.count_nonzero(chunks)) < _FEW_CLUSTERS
-            spans = chunks > (0 if self.has_few_clusters else 1)  # a few are to be counted
-            self.spanning_clusters = int(spans.sum())
-            renumbered = np.cumsum(spans) * spans - 1
-        else:
-            order = pc.sort_indices(labels)
-            self._labels[role] = labels.take(order)
-            renumbered = np.argsort(np.asarray(order))
-        return np.split(renumbered[code], np.cumsum([len(d) for d in dictionaries])[:-1])
 
-    @cached_property
-    def groups_name(self) -> str:
-        """Of the rows, their groups and weights. Runs that differ only in outcome share it."""
-        if self.scores and self.scores.weighs_each_row_alone:  # its name spares hashing them
-            return digest(self.scores.name, list(self.map(_groups_hash, "base_weight")))
-        return digest(list(self.map(_groups_hash, "weight")))
+def _strata_at_quantiles(logit: Floats, basis: Ranked, count: int) -> Ints:
+    """R's type 7 on the score, closed on the right. A cut that falls on a score equals it."""
+    distinct = logit[run_starts(logit)]
+    if len(distinct) <= count:
+        return np.searchsorted(distinct, logit)
+    so_far = np.cumsum(basis.people).astype(np.int64)
+    below, rest = np.divmod((so_far[-1] - 1) * np.arange(1, count), count)
+    low = basis.logit[np.searchsorted(so_far, below, side="right")]
+    high = basis.logit[np.searchsorted(so_far, np.minimum(below + 1, so_far[-1] - 1), side="right")]
+    # In logs, so that scores near 0 and near 1 keep their digits.
+    with np.errstate(divide="ignore"):
+        shares = np.log([1 - rest / count, rest / count])
+    ends = np.array([low, high])
+    score, other = (np.logaddexp(*(shares + log_probability(x))) for x in (ends, -ends))
+    cuts = np.clip(np.where(rest == 0, low, score - other), low, high)
+    # A cut that ties would part nothing, so it parts its score from those below.
+    is_idle = (cuts == np.append(cuts[1:], distinct[-1])) & np.isin(cuts, distinct)
+    cuts[is_idle] = np.nextafter(cuts[is_idle], -np.inf)
+    return np.searchsorted(cuts, logit, side="left")
 
-    def missing_by_column(self) -> dict[str, int]:
-        keys = {name: form.of(name) for form, name in self.roles.converted}
-        counts = total(self.engine.map(_missing, self.table.chunks, list(keys.values())))
-        return dict(zip(keys, counts, strict=True))
 
-    def label_count(self, role: str) -> int:
-        return len(self._labels[role])
-
-    def labels(self, role: str) -> Labels:
-        return tuple(self._labels[role].to_pylist())
-
-    def map(self, function: Callable[..., T], *more: Any) -> Iterator[T]:
-        """`function(block, *more)` for each chunk."""
-        arguments = (function, self.table.chunks, self._rows, self._codes, *more)
-        return self.engine.map(_on_block, *arguments)
-
-    def keep(self, name: str, make: Callable[..., pa.RecordBatch], *more: Any) -> PerChunk:
-        arguments = (make, self.table.chunks, self._rows, self._codes, *more)
-        return self.engine.keep(f"{self._name}-{name}", _on_block, *arguments)
-
-    def stored(self, name: str) -> PerChunk | None:
-        return self.engine.stored(f"{self._name}-{name}")
-
-    def gather(self, function: Callable[..., Any], *more: Any) -> Any:
-        """One value for each used row of the whole site, for work that no chunk can do alone."""
-        return np.concatenate(list(self.map(function, *more)), axis=-1)
-
-    def scatter(self, values: Any) -> PerChunk:
-        """The reverse of `gather`."""
-        ends = np.cumsum(list(self.map(len)))
-        return PerChunk(np.split(values, ends[:-1], axis=-1))
-
-    def plan(self, terms: Terms) -> Plan:
-        allowed = {form.of(name) for form, name in self.roles.covariates}
-        codes = {
-            key: {label: code for code, label in enumerate(self.labels(key))}
-            for key in allowed
-            if key[0] == Form.LABEL
-        }
-        columns: list[tuple[str, int | None, float]] = []
-        for variable, level, centre in zip(terms.variable, terms.level, terms.centre, strict=True):
-            key = (Form.NUMBER if level == NUMERIC else Form.LABEL).of(variable)
-            if key not in allowed:
-                raise BadMessage("the message asks for a term that is not in the run")
-            # No row has the code -2, which stands for a level that only other sites have.
-            columns.append(
-                (key, None if level == NUMERIC else codes[key].get(level, -2), float(centre))
-            )
-        return Plan(columns, self.multipliers)
-
-    @cached_property
-    def multipliers(self) -> dict[str, str]:
-        mixed = (each.name for each in self.spec.regressors if each.numbers and each.classes)
-        return {Form.LABEL.of(name): Form.NUMBER.of(name) for name in mixed}
+def concordance(sample: Sample) -> float:
+    """The c statistic of a design's scores."""
+    logit, assigned, people, _ = sample.gather(_facts)
+    order, logit = ranks(logit)
+    by_group = people[order] * np.array([assigned[order], 1 - assigned[order]])
+    treated, untreated = np.add.reduceat(by_group, run_starts(logit), axis=1)
+    below = np.cumsum(untreated) - untreated / 2
+    return float(treated @ below / (treated.sum() * untreated.sum()))

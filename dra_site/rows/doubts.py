@@ -57,16 +57,18 @@ def _rows_by_value(chunk: pa.RecordBatch, key: str, how: Readable | None) -> dic
     return dict(zip(values.to_pylist(), rows.to_pylist(), strict=True))
 
 
+def _counted(table: Table, key: str, how: Readable | None) -> collections.Counter[str]:
+    rows: collections.Counter[str] = collections.Counter()
+    for found in table.engine.map(_rows_by_value, table.chunks, key, how):
+        rows.update(found)
+    return rows
+
+
 def near_misses(
     table: Table, key: str, sought: Iterable[str], how: Readable | None = None
 ) -> Iterator[Doubt]:
     """Among a column's values, and between those and the values that the request names."""
-    note = f"values {table.name} {key} {how}"
-    if note not in table.shared:
-        table.shared[note] = collections.Counter()
-        for found in table.engine.map(_rows_by_value, table.chunks, key, how):
-            table.shared[note].update(found)
-    rows: dict[str, int] = table.shared[note]
+    rows = table.work.once((table.name, key, repr(how)), _counted, table, key, how)
     with_sought = {*sought, *(value for value in rows if rows[value] >= _ROWS_TO_TELL)}
     if differ_only_in_case(rows) or differ_only_in_case(with_sought):
         yield Doubt.LETTER_CASE

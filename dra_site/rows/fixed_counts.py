@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from dra_core.maths.arrays import Ints, positions
-from dra_core.spec.effects import TIMES, declared_terms
+from dra_core.plan.effects import TIMES
 from dra_core.values.labels import in_order
 from dra_site.release.counts import Counts, Split
 from dra_site.rows.census import Census
@@ -16,36 +16,36 @@ from dra_site.rows.table import Form
 
 
 def fixed_counts(census: Census) -> Counts:
-    spec, counts = census.design.spec, census.counts
-    if spec.keeps_scores_at_sites:
+    plan, counts = census.sample.plan, census.counts
+    if plan.model.keeps_scores_at_sites:
         return counts
-    terms = len(declared_terms(spec) or ())
+    terms = len(plan.model.declared_terms())
     return replace(counts, splits=list(_splits(census)), unusual={}, terms=terms)
 
 
 def _splits(census: Census) -> Iterator[Split]:
-    design, spec = census.design, census.design.spec
-    for name in spec.class_terms:
-        yield _of_levels(census, name, Form.LABEL.of(name), spec.declared_levels(name))
-    if spec.km_var:
-        yield _of_levels(census, spec.km_var, CURVE, spec.curve_levels)
+    sample, plan = census.sample, census.sample.plan
+    for name in plan.model.class_terms:
+        yield _of_levels(census, name, Form.LABEL.of(name), plan.model.declared_levels(name))
+    if plan.study.km_var:
+        yield _of_levels(census, plan.study.km_var, CURVE, plan.curve_levels)
     if census.arms:
-        yield Split(spec.exposure or "", census.arms.rows, census.arms.events)
-    for name in dict.fromkeys([*census.numbers, *filter(None, (spec.weight, spec.freq))]):
+        yield Split(plan.exposure or "", census.arms.rows, census.arms.events)
+    for name in dict.fromkeys([*census.numbers, *filter(None, (plan.rows.weight, plan.rows.freq))]):
         yield _of_numbers(census, name)
-    if spec.id_var:
-        ids = design.spanning_clusters if design.has_few_clusters else census.counts.rows
-        yield Split(spec.id_var, np.array([ids]), np.array([census.counts.events]))
-    for name, knots in spec.splines.items():
+    if plan.rows.id_var:
+        ids = sample.spanning_clusters if sample.has_few_clusters else census.counts.rows
+        yield Split(plan.rows.id_var, np.array([ids]), np.array([census.counts.events]))
+    for name, knots in plan.model.splines.items():
         for grouping in (Grouping(Form.NUMBER.of(name), knots, side) for side in ("left", "right")):
             yield _of_cells(census, f"{name} between knots", [name], [grouping])
-    for product in spec.interactions:
+    for product in plan.model.interactions:
         names = product.split(TIMES)
         yield _of_cells(census, product, names, [_grouping(census, name) for name in names])
 
 
 def _of_levels(census: Census, name: str, role: str, levels: Sequence[str]) -> Split:
-    tally, at = census.tallies[role], positions(tuple(in_order(levels)), census.design.labels(role))
+    tally, at = census.tallies[role], positions(tuple(in_order(levels)), census.sample.labels(role))
     return Split(name, np.append(tally.rows, 0)[at], np.append(tally.events, 0)[at])
 
 
@@ -72,10 +72,10 @@ def _of_numbers(census: Census, name: str) -> Split:
 
 
 def _grouping(census: Census, name: str) -> Grouping | None:
-    spec = census.design.spec
-    if spec.is_class(name):
+    plan = census.sample.plan
+    if plan.model.is_class(name):
         return Grouping(Form.LABEL.of(name))
-    cuts = spec.knots(name) or ((1.0,) if _is_flag(census, name) else None)
+    cuts = plan.model.knots(name) or ((1.0,) if _is_flag(census, name) else None)
     return Grouping(Form.NUMBER.of(name), cuts) if cuts else None
 
 
@@ -83,19 +83,20 @@ def _of_cells(
     census: Census, title: str, names: Sequence[str], groupings: Sequence[Grouping | None]
 ) -> Split:
     """A number with no grouping has two cells, as in `_of_numbers`."""
-    design, spec = census.design, census.design.spec
-    levels = [tuple(in_order(spec.declared_levels(name))) for name in names]
+    sample, plan = census.sample, census.sample.plan
+    levels = [tuple(in_order(plan.model.declared_levels(name))) for name in names]
     shape = [
-        len(known) or 1 + max(len(spec.knots(n)), 1) for n, known in zip(names, levels, strict=True)
+        len(known) or 1 + max(len(plan.model.knots(n)), 1)
+        for n, known in zip(names, levels, strict=True)
     ]
     places: list[Ints] = [
-        positions(design.labels(Form.LABEL.of(name)), known) if known else np.arange(size)
+        positions(sample.labels(Form.LABEL.of(name)), known) if known else np.arange(size)
         for name, known, size in zip(names, levels, shape, strict=True)
     ]
     grouped = [grouping for grouping in groupings if grouping]
     measured = [Form.NUMBER.of(n) for n, by in zip(names, groupings, strict=True) if not by]
     rows, events = np.zeros((2, *shape), dtype=np.int64)
-    for code, cell in cells_by(design, grouped, measured[0] if measured else None).items():
+    for code, cell in cells_by(sample, grouped, measured[0] if measured else None).items():
         codes = iter(codes_of_cell(code, len(grouped)))
         at = tuple(
             p[next(codes)] if by else slice(None) for p, by in zip(places, groupings, strict=True)

@@ -6,9 +6,8 @@ import numpy as np
 import pyarrow as pa
 
 from dra_core.maths.arrays import Floats, Ints
-from dra_core.spec import RunSpec
+from dra_core.plan import Plan
 from dra_site.rows.engine import PerChunk
-from dra_site.rows.library import digest
 from dra_site.rows.screening import codes_of, values
 from dra_site.rows.table import Form, Table
 
@@ -44,15 +43,14 @@ def _as_text(chunk: pa.RecordBatch, rows: Ints) -> list[str]:
     return [repr(row) for row in chunk.take(rows).to_pylist()] if len(rows) else []
 
 
-def ids_of(table: Table, spec: RunSpec) -> Ids | None:
+def ids_of(table: Table, plan: Plan) -> Ids | None:
     """None if no id has two rows. Only the latest is remembered, as each outcome has its times."""
-    assert spec.id_var
-    key, times = Form.ID.of(spec.id_var), [spec.entry, spec.outcome] if spec.entry else []
-    name = digest(table.name, key, times)
-    if table.shared.get("ids", ("",))[0] != name:
-        table.shared["ids"] = name, _surveyed(table, key, times)
-    found: Ids | None = table.shared["ids"][1]
-    return found
+    assert plan.rows.id_var
+    key, times = (
+        Form.ID.of(plan.rows.id_var),
+        [plan.rows.entry, plan.model.outcome] if plan.rows.entry else [],
+    )
+    return table.work.latest((table.name, key, *times), _surveyed, table, key, times)
 
 
 def _surveyed(table: Table, key: str, times: list[str]) -> Ids | None:

@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 from dra_core.errors import DataError
 from dra_core.expressions.program import Trait, WrongKind
 from dra_core.expressions.tree import Kind
+from dra_core.plan import SITE_VARIABLE, Plan
 from dra_core.reading import dates
 from dra_core.reading.source import Mark, fold
 from dra_core.reading.values import (
@@ -21,7 +22,6 @@ from dra_core.reading.values import (
     plain,
     without,
 )
-from dra_core.spec import SITE_VARIABLE, RunSpec
 from dra_core.values.days import LAST_DAY, LIKE_A_DATE, SAS_EPOCH, DateOrder
 from dra_site.rows.table import Form, Table
 
@@ -186,12 +186,9 @@ def _survey(table: Table, key: str, declared: Kind | None) -> Readable:
     )
 
 
-def readable(table: Table, spec: RunSpec, name: str) -> Readable:
-    key, declared = Form.STORED.of(name), spec.kind_of(name)
-    note = f"kinds {key} {declared}"
-    if note not in table.shared:
-        table.shared[note] = _survey(table, key, declared)
-    found: Readable = table.shared[note]
+def readable(table: Table, plan: Plan, name: str) -> Readable:
+    key, declared = Form.STORED.of(name), plan.rows.column_kinds.get(name)
+    found = table.work.once((key, declared), _survey, table, key, declared)
     if declared and not found.kinds:
         problem = f'column "{name}" is {declared} by column_kinds, but '
         if found.flaw:

@@ -10,9 +10,9 @@ from dra_core import __version__, files
 from dra_core.console.journal import Journal
 from dra_core.errors import DataError
 from dra_core.maths.arrays import Bits
+from dra_core.plan import SITE_VARIABLE
 from dra_core.reading.locate import find_dataset, open_dataset, parquet_parts
 from dra_core.reading.source import Mark, Reading, Source, fold
-from dra_core.spec import SITE_VARIABLE
 from dra_core.text import counted
 from dra_site.config import SiteConfig
 from dra_site.rows.engine import Allowance, Engine, LocalEngine

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from functools import cached_property
 
+from dra_core.plan import Plan
+from dra_core.plan.effects import Regressor
 from dra_core.reading.source import fold
-from dra_core.spec import RunSpec
-from dra_core.spec.effects import Regressor
 from dra_site.rows.table import Form
 
 # The codes that a row carries, beside one for each class variable.
@@ -31,39 +31,48 @@ class Response:
 
 @dataclass(frozen=True)
 class Roles:
-    spec: RunSpec
+    plan: Plan
     response: Response
 
     @property
-    def balanced(self) -> RunSpec | None:
+    def balanced(self) -> Plan | None:
         """In format 1, the propensity run: its covariates are guarded like the run's own."""
-        return self.spec.propensity if self.spec.format_version == 1 else None
+        return self.plan.score if not self.plan.rules.is_study else None
 
     @cached_property
     def covariates(self) -> list[tuple[Form, str]]:
-        specs = [self.spec, *([self.balanced] if self.balanced else [])]
-        forms = ((regressor_form(each), each.name) for spec in specs for each in spec.regressors)
+        plans = [self.plan, *([self.balanced] if self.balanced else [])]
+        forms = (
+            (regressor_form(each), each.name) for plan in plans for each in plan.model.regressors
+        )
         return list({form.of(name): (form, name) for form, name in forms}.values())
 
     @cached_property
     def required(self) -> list[tuple[Form, str]]:
         """The columns in which a missing value leaves a row out."""
-        spec, response = self.spec, self.response
+        plan, response = self.plan, self.response
         named = [
-            *((Form.NUMBER, name) for name in (spec.entry, response.number)),
+            *((Form.NUMBER, name) for name in (plan.rows.entry, response.number)),
             (Form.LABEL, response.status),
-            *((covariate_form(spec, name), name) for name in spec.covariates),
-            *((Form.LABEL, name) for name in spec.column_strata),
-            *((Form.NUMBER, name) for name in (spec.weight, spec.freq, spec.offset)),
-            (Form.NUMBER, spec.exposure_var),
-            (Form.ID, spec.id_var),
+            *((covariate_form(plan, name), name) for name in plan.model.covariates),
+            *((Form.LABEL, name) for name in plan.column_strata),
+            *(
+                (Form.NUMBER, name)
+                for name in (plan.rows.weight, plan.rows.freq, plan.model.offset)
+            ),
+            (Form.NUMBER, plan.study.exposure_var),
+            (Form.ID, plan.rows.id_var),
         ]
         return [(form, name) for form, name in named if name]
 
     @property
     def converted(self) -> list[tuple[Form, str]]:
-        spec = self.spec
-        grouping = (spec.km_var, *spec.subgroups, spec.subgroup and spec.subgroup.variable)
+        plan = self.plan
+        grouping = (
+            plan.study.km_var,
+            *plan.study.subgroups,
+            plan.rows.subgroup and plan.rows.subgroup.variable,
+        )
         return self.required + [(Form.LABEL, name) for name in grouping if name]
 
     @property
@@ -71,7 +80,7 @@ class Roles:
         """The model's columns, in the form in which the residual file holds them."""
         numbers = {fold(name) for form, name in self.required if form is Form.NUMBER}
         return [
-            (Form.NUMBER if fold(n) in numbers else Form.STORED).of(n) for n in self.spec.variables
+            (Form.NUMBER if fold(n) in numbers else Form.STORED).of(n) for n in self.plan.variables
         ]
 
     @property
@@ -88,5 +97,5 @@ def regressor_form(regressor: Regressor) -> Form:
     return Form.LABEL if regressor.classes else Form.NUMBER
 
 
-def covariate_form(spec: RunSpec, variable: str) -> Form:
-    return Form.LABEL if spec.is_class(variable) else Form.NUMBER
+def covariate_form(plan: Plan, variable: str) -> Form:
+    return Form.LABEL if plan.model.is_class(variable) else Form.NUMBER

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dra_site.release.counts import RowSets
-from dra_site.rows.design import Block, Design
+from dra_site.rows.sample import Block, Sample
 
 
 def _marks(block: Block, by_outcome: bool) -> NDArray[np.uint8]:
@@ -16,7 +16,7 @@ def _marks(block: Block, by_outcome: bool) -> NDArray[np.uint8]:
     return marks
 
 
-def row_sets(before: Design, after: Design) -> RowSets:
+def row_sets(before: Sample, after: Sample) -> RowSets:
     """A propensity run's groups are those of its outcome."""
     by_outcome = before.roles.response.listed_are_events
     later = after.gather(_marks, by_outcome)

@@ -9,9 +9,9 @@ import pyarrow.compute as pc
 
 from dra_core.maths.arrays import Floats, Ints, Mask
 from dra_core.maths.cells import round_up
+from dra_core.plan import exclusions as why
 from dra_core.reading.flags import is_packed, ones, unpacked
 from dra_core.reading.values import LABELS
-from dra_core.spec import exclusions as why
 from dra_core.values.labels import SEPARATOR
 from dra_site.rows.roles import CLUSTER, CURVE, PAST_MAX_TIME, STATUS, STRATUM, Roles, condition_key
 from dra_site.rows.table import Form
@@ -71,7 +71,7 @@ def screen(columns: pa.RecordBatch, scores: pa.RecordBatch | None, roles: Roles)
         labels = {role: column.take(row) for role, column in labels.items()}
     arrays: dict[str, pa.Array] = {"row": row, "event": event.view(np.uint8)}
     arrays |= numbers | {role: _compacted(column) for role, column in labels.items()}
-    if roles.spec.max_time:  # what befell a row after max_time counts for nothing
+    if roles.plan.rows.max_time:  # what befell a row after max_time counts for nothing
         arrays[STATUS] = _censored(arrays[STATUS], is_late)
     return pa.record_batch(arrays, metadata={"left_out": json.dumps(left_out)})
 
@@ -85,11 +85,11 @@ def _censored(status: pa.Array, is_late: Mask) -> pa.Array:
 
 def _criteria(columns: pa.RecordBatch, roles: Roles) -> Iterator[tuple[str, Mask]]:
     """What the request itself chooses rows by."""
-    spec = roles.spec
-    if spec.subgroup:
-        group = columns[Form.LABEL.of(spec.subgroup.variable)]
-        yield why.OUTSIDE_SUBGROUP, _is_in(group, [spec.subgroup.level])
-    for place, (label, _) in enumerate(spec.conditions):
+    plan = roles.plan
+    if plan.rows.subgroup:
+        group = columns[Form.LABEL.of(plan.rows.subgroup.variable)]
+        yield why.OUTSIDE_SUBGROUP, _is_in(group, [plan.rows.subgroup.level])
+    for place, (label, _) in enumerate(plan.rows.conditions):
         yield why.failing(label), columns[condition_key(place)].to_numpy(zero_copy_only=False)
 
 
@@ -103,7 +103,7 @@ def chosen_and_usable(columns: pa.RecordBatch, roles: Roles) -> Mask:
 
 def steps_passed(columns: pa.RecordBatch, scores: pa.RecordBatch | None, roles: Roles) -> Ints:
     """For each row, how many of the run's `exclusion_reasons` come before the one that it meets."""
-    passed = np.full(columns.num_rows, len(why.exclusion_reasons(roles.spec)))
+    passed = np.full(columns.num_rows, len(why.exclusion_reasons(roles.plan)))
     _usable(columns, scores, roles, passed)
     return passed
 
@@ -112,14 +112,14 @@ def _usable(
     columns: pa.RecordBatch, scores: pa.RecordBatch | None, roles: Roles, passed: Ints | None = None
 ) -> tuple[dict[str, Floats], Mask, dict[str, int]]:
     """Each role's numbers, the rows to use, and how many were left out for each first reason."""
-    spec, response = roles.spec, roles.response
+    plan, response = roles.plan, roles.response
     named = {
         "response": response.number,
-        "entry": spec.entry,
-        "weight": spec.weight,
-        "freq": spec.freq,
-        "offset": spec.offset,
-        "treated": spec.exposure_var,
+        "entry": plan.rows.entry,
+        "weight": plan.rows.weight,
+        "freq": plan.rows.freq,
+        "offset": plan.model.offset,
+        "treated": plan.study.exposure_var,
     }
     numbers = {
         role: values(columns[Form.NUMBER.of(name)]).astype(np.float64)
@@ -134,7 +134,7 @@ def _usable(
         if rows.any():
             left_out[reason] += int(np.count_nonzero(rows & used))
             if passed is not None:
-                passed[rows & used] = why.exclusion_reasons(spec).index(reason)
+                passed[rows & used] = why.exclusion_reasons(plan).index(reason)
             used[:] &= ~rows
 
     for reason, meets in _criteria(columns, roles):
@@ -145,35 +145,37 @@ def _usable(
         leave_out(why.NEGATIVE_TIME, numbers["response"] < 0)
     if response.is_count:
         leave_out(why.NEGATIVE_COUNT, numbers["response"] < 0)
-    if spec.weight:
+    if plan.rows.weight:
         leave_out(why.NO_WEIGHT, numbers["weight"] <= 0)
-    if spec.freq:
+    if plan.rows.freq:
         numbers["freq"] = np.trunc(numbers["freq"])
         leave_out(why.NO_FREQUENCY, numbers["freq"] < 1)
-    if spec.entry:
+    if plan.rows.entry:
         leave_out(why.LATE_ENTRY, numbers["entry"] >= numbers["response"])
-    if spec.max_time:
-        numbers["is_late"] = (numbers["response"] > spec.max_time).astype(np.float64)
-    if spec.max_time and spec.entry:
-        leave_out(why.ENTRY_PAST_MAX_TIME, numbers["entry"] >= spec.max_time)
-    if spec.time_unit:
+    if plan.rows.max_time:
+        numbers["is_late"] = (numbers["response"] > plan.rows.max_time).astype(np.float64)
+    if plan.rows.max_time and plan.rows.entry:
+        leave_out(why.ENTRY_PAST_MAX_TIME, numbers["entry"] >= plan.rows.max_time)
+    if plan.rows.time_unit:
         for role in ("response", "entry"):
             if timed := named[role]:
-                numbers[role] = round_up(values(columns[Form.NUMBER.of(timed)]), spec.time_unit)
-    if spec.max_time:
-        end = np.array([spec.max_time])
-        end = round_up(end, spec.time_unit) if spec.time_unit else end
+                numbers[role] = round_up(
+                    values(columns[Form.NUMBER.of(timed)]), plan.rows.time_unit
+                )
+    if plan.rows.max_time:
+        end = np.array([plan.rows.max_time])
+        end = round_up(end, plan.rows.time_unit) if plan.rows.time_unit else end
         numbers["response"] = np.minimum(numbers["response"], end)
-    if spec.time_unit and spec.entry:
+    if plan.rows.time_unit and plan.rows.entry:
         leave_out(why.ENTRY_IN_LAST_UNIT, numbers["entry"] >= numbers["response"])
     if scores is not None:
         leave_out(why.NO_SCORE, missing(scores["logit"]))
         numbers["logit"], numbers["assigned"] = values(scores["logit"]), values(scores["assigned"])
         numbers.setdefault("treated", numbers["assigned"])
-    elif spec.exposure and not spec.propensity:
-        numbers["treated"] = values(columns[Form.NUMBER.of(spec.exposure)]).astype(np.float64)
+    elif plan.exposure and not plan.score:
+        numbers["treated"] = values(columns[Form.NUMBER.of(plan.exposure)]).astype(np.float64)
     if scores is not None and "weight" in scores.schema.names:
-        for code, asked in enumerate((spec.ps_trim, spec.ps_match, spec.ps_strata), 1):
+        for code, asked in enumerate((plan.design.trim, plan.design.match, plan.design.strata), 1):
             if asked:
                 leave_out(DESIGN_REASONS[code - 1], values(scores["dropped"]) == code)
         leave_out(why.NO_WEIGHT, values(scores["weight"]) <= 0)
@@ -186,24 +188,24 @@ def _usable(
 def _labels(
     columns: pa.RecordBatch, scores: pa.RecordBatch | None, roles: Roles
 ) -> dict[str, pa.Array]:
-    spec = roles.spec
+    plan = roles.plan
     named = {
         STATUS: (Form.LABEL, roles.response.status),
-        CLUSTER: (Form.ID, spec.id_var),
-        CURVE: (Form.LABEL, spec.km_var),
+        CLUSTER: (Form.ID, plan.rows.id_var),
+        CURVE: (Form.LABEL, plan.study.km_var),
         **{form.of(name): (form, name) for form, name in roles.covariates if form is Form.LABEL},
     }
     labels = {role: columns[form.of(name)] for role, (form, name) in named.items() if name}
-    by_name = {name: columns[Form.LABEL.of(name)] for name in spec.column_strata}
+    by_name = {name: columns[Form.LABEL.of(name)] for name in plan.column_strata}
     strata = list(by_name.values())
     if scores is not None and "set" in scores.schema.names:
         number = scores["set"].to_numpy()  # each is its own code
         sets = pa.DictionaryArray.from_arrays(number, np.arange(number.max(initial=0) + 1))
         strata = [
             by_name[name] if name in by_name else _compacted(sets).cast(LABELS)
-            for name in spec.local_strata
+            for name in plan.model.local_strata
         ]
-        if spec.ps_match and spec.sandwich:
+        if plan.design.match and plan.sandwich:
             labels[CLUSTER] = sets
     if len(strata) > 1:
         parts = [part.dictionary_decode() for part in strata]

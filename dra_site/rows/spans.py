@@ -8,9 +8,9 @@ from typing import Literal
 import numpy as np
 
 from dra_core.maths.arrays import Floats, Ints, Mask, run_starts
-from dra_core.spec.effects import TIMES
+from dra_core.plan.effects import TIMES
 from dra_site.release.counts import Split
-from dra_site.rows.design import Block, Design
+from dra_site.rows.sample import Block, Sample
 from dra_site.rows.table import Form
 
 _SAMPLE = 1001  # its median is the commonest value of a column in which under 500 rows differ
@@ -75,15 +75,15 @@ def _counted(cell: Ints, event: Mask, values: Floats) -> dict[int, _Cell]:
     }
 
 
-def cells_by(design: Design, groupings: list[Grouping], measured: str | None) -> dict[int, _Cell]:
-    if design.people is not None:
-        code = design.gather(_cell_of, groupings)
-        each = design.people.within(code)
-        values = design.gather(Block.column, measured) if measured else np.zeros(len(code))
-        event, at = each.greatest(design.events()) > 0, each.person[each.first]
+def cells_by(sample: Sample, groupings: list[Grouping], measured: str | None) -> dict[int, _Cell]:
+    if sample.people is not None:
+        code = sample.gather(_cell_of, groupings)
+        each = sample.people.within(code)
+        values = sample.gather(Block.column, measured) if measured else np.zeros(len(code))
+        event, at = each.greatest(sample.events()) > 0, each.person[each.first]
         return _counted(code[each.first], event[at], each.steady(values)[at])
     cells: dict[int, _Cell] = {}
-    for found in design.map(_cells, groupings, measured):
+    for found in sample.map(_cells, groupings, measured):
         for code, part in found.items():
             cell = cells.setdefault(code, _Cell(0, 0, collections.Counter()))
             cell.rows, cell.events = cell.rows + part.rows, cell.events + part.events
@@ -96,10 +96,10 @@ def codes_of_cell(cell: int, groupings: int) -> list[int]:
 
 
 def _splits(
-    design: Design, name: str, groupings: list[Grouping], measured: str | None = None
+    sample: Sample, name: str, groupings: list[Grouping], measured: str | None = None
 ) -> Iterator[Split]:
     """With a measurement, also the rows of each cell that differ from its commonest value there."""
-    cells = cells_by(design, groupings, measured)
+    cells = cells_by(sample, groupings, measured)
     rows = np.array([cell.rows for cell in cells.values()], dtype=np.int64)
     yield Split(name, rows, np.array([cell.events for cell in cells.values()], dtype=np.int64))
     if measured:
@@ -107,23 +107,23 @@ def _splits(
         yield Split(name, rows - usual, 0 * rows)
 
 
-def spans_and_cells(design: Design, upper_sides: Mapping[str, float]) -> Iterator[Split]:
+def spans_and_cells(sample: Sample, upper_sides: Mapping[str, float]) -> Iterator[Split]:
     """`upper_sides` has the greater value of each two-valued column."""
-    spec = design.spec
-    for name, knots in spec.splines.items():
+    plan = sample.plan
+    for name, knots in plan.model.splines.items():
         # Both ways, or many rows that lie on a knot would hide the few beside it.
         spans = f"{name} between knots"
-        yield from _splits(design, spans, [Grouping(Form.NUMBER.of(name), knots, "left")])
-        yield from _splits(design, spans, [Grouping(Form.NUMBER.of(name), knots, "right")])
-    for product in spec.interactions:
+        yield from _splits(sample, spans, [Grouping(Form.NUMBER.of(name), knots, "left")])
+        yield from _splits(sample, spans, [Grouping(Form.NUMBER.of(name), knots, "right")])
+    for product in plan.model.interactions:
         groupings, measured = [], None
         for name in product.split(TIMES):
             key = Form.NUMBER.of(name)
-            if spec.is_class(name):
+            if plan.model.is_class(name):
                 groupings.append(Grouping(Form.LABEL.of(name)))
-            elif key in upper_sides or spec.knots(name):
-                groupings.append(Grouping(key, spec.knots(name) or (upper_sides[key],)))
+            elif key in upper_sides or plan.model.knots(name):
+                groupings.append(Grouping(key, plan.model.knots(name) or (upper_sides[key],)))
             else:
                 measured = key
         if groupings:
-            yield from _splits(design, product, groupings, measured)
+            yield from _splits(sample, product, groupings, measured)

@@ -11,9 +11,9 @@ import scipy
 
 from dra_core.maths.arrays import Floats, Ints
 from dra_core.reading.flags import is_packed, ones
-from dra_site.rows.design import Block, Design, Plan
 from dra_site.rows.engine import PerChunk
 from dra_site.rows.library import digest
+from dra_site.rows.sample import Block, Encoding, Sample
 from dra_site.rows.table import Table
 
 FEWEST_COLUMNS = 32  # for fewer, importing the sparse routines takes longer than they save
@@ -41,10 +41,7 @@ def rare_flags(table: Table, keys: Sequence[str]) -> PerChunk | None:
     if len(keys) < FEWEST_COLUMNS:
         return None
     name = digest("flags", table.name, list(keys))
-    if name not in table.shared:
-        table.shared[name] = table.engine.keep(name, _listed, table.chunks, list(keys))
-    found: PerChunk = table.shared[name]
-    return found
+    return table.work.once(name, table.engine.keep, name, _listed, table.chunks, list(keys))
 
 
 class Flags:
@@ -89,15 +86,15 @@ class Flags:
 class Layout:
     """A plan, and its term for each key among which the flags were listed."""
 
-    plan: Plan
+    encoding: Encoding
     terms: Ints
 
 
-def sparse_terms(design: Design, plan: Plan) -> tuple[Layout, PerChunk] | None:
+def sparse_terms(sample: Sample, encoding: Encoding) -> tuple[Layout, PerChunk] | None:
     """The further arguments of `SparseMatrix`, if the plan has enough numbers to be worth it."""
-    numbers = [at for at, (_, code, _) in enumerate(plan.columns) if code is None]
-    listed = rare_flags(design.table, [plan.columns[at][0] for at in numbers])
-    return (Layout(plan, np.array(numbers)), listed) if listed else None
+    numbers = [at for at, (_, code, _) in enumerate(encoding.columns) if code is None]
+    listed = rare_flags(sample.table, [encoding.columns[at][0] for at in numbers])
+    return (Layout(encoding, np.array(numbers)), listed) if listed else None
 
 
 class SparseMatrix:
@@ -107,16 +104,16 @@ class SparseMatrix:
     """
 
     def __init__(self, block: Block, layout: Layout, listed: pa.RecordBatch) -> None:
-        plan, terms = layout.plan, layout.terms
+        encoding, terms = layout.encoding, layout.terms
         self._flags = flags = Flags(block, listed)
-        centre = plan.centre[terms[flags.place]]
+        centre = encoding.centre[terms[flags.place]]
         self._taken = centre <= _RARE
         self._centre = centre[self._taken]
         self._sparse = 1 + terms[flags.place][self._taken]
-        self._size = 1 + len(plan.columns)
+        self._size = 1 + len(encoding.columns)
         self._dense = np.delete(np.arange(self._size), self._sparse)
-        others = [plan.columns[at - 1] for at in self._dense[1:]]
-        self._Z = block.matrix(Plan(others, plan.multipliers))
+        others = [encoding.columns[at - 1] for at in self._dense[1:]]
+        self._Z = block.matrix(Encoding(others, encoding.multipliers))
 
     def times(self, beta: Floats) -> Floats:
         of_flags = np.zeros(len(self._taken))

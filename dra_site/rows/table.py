@@ -12,6 +12,7 @@ from typing import Any
 import pyarrow as pa
 
 from dra_core.maths.arrays import Bits
+from dra_core.plan import SITE_VARIABLE
 from dra_core.reading.flags import flag_labels, is_packed, packed, unpacked
 from dra_core.reading.source import Mark, Source, fold
 from dra_core.reading.values import (
@@ -23,10 +24,10 @@ from dra_core.reading.values import (
     without_error_cells,
 )
 from dra_core.records.kinds import Doubt, ReadAs
-from dra_core.spec import SITE_VARIABLE
 from dra_core.text import counted
 from dra_core.values.days import DateOrder
 from dra_site.rows.engine import Engine, PerChunk
+from dra_site.rows.work import Work
 
 LAYOUT = 5  # of the chunks and their notes: those kept in another are read again
 _WRITTEN = "~"  # before a label's key: the file's own spellings, in chunks where they differ
@@ -161,7 +162,7 @@ class Table:
         self.engine = engine
         self.chunks = chunks
         self.rows = 0
-        self.shared: dict[str, Any] = {}  # what several runs need and one has worked out, by name
+        self.work = Work()  # the tables that add columns to this one share it
         self._flaws: dict[str, tuple[Flaw, int, int]] = {}
         self._with_errors: set[str] = set()
         self._respelled: dict[str, str] = {}

@@ -9,10 +9,10 @@ import pytest
 from distributed import LocalCluster
 
 from dra_center import api
-from dra_core.spec.exclusions import exclusion_reasons
+from dra_core.plan.exclusions import exclusion_reasons
 from dra_core.spec.request import parse_request
 from dra_site.rows.derived import spline_basis
-from dra_site.rows.design import Design
+from dra_site.rows.sample import Design
 from support.built_cohort import BUILT, COX, DATES, DERIVE, OPEN, RAW, REFERENCE
 from support.formats import sas7bdat, text, xlsx
 from support.network import Network, assert_ends, assert_same_tables, by_site, fit

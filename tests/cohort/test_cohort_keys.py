@@ -8,8 +8,8 @@ import yaml
 
 from dra_center.commands.from_sas import translate
 from dra_core.errors import ConfigError
+from dra_core.plan.effects import declared_terms
 from dra_core.spec import RunSpec
-from dra_core.spec.effects import declared_terms
 from dra_core.spec.request import parse_request
 from support.built_cohort import COX, DERIVE, RAW
 from support.manual import blocks, page

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from dra_center import api
-from dra_site.release.ledger import Ledger
+from dra_site.protocol.ledger import Ledger
 from support.built_cohort import BUILT, COX, OPTED_IN
 from support.network import assert_ends
 

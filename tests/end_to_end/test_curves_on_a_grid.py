@@ -20,8 +20,8 @@ from dra_core.records.study import CENSORED, COMPETING, EVENT, GridSteps, LifeTa
 from dra_core.records.tasks import Ask
 from dra_site.analyses.life_table import exact_steps
 from dra_site.analyses.risks import risk_drafts
-from dra_site.rows.design import Design
 from dra_site.rows.roles import Roles
+from dra_site.rows.sample import Design
 from support.network import NO_GUARDS, by_site, fit
 from support.site_run import site_run, spec_of
 

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dra_center.analyses.cohort import Cohort
 from dra_center.analyses.cox.strata import PooledStrata
 from dra_center.analyses.cox.within_sites import cox_problem, time_origin
 from dra_center.analyses.likelihood import LIKELY_LAST_STEP, Likelihood
+from dra_center.findings.cohort import Cohort
 from dra_center.pool import Pool, blaming
 from dra_core.errors import RunError
 from dra_core.limits import MAX_VALUES_PER_FILE
@@ -40,7 +40,7 @@ class AcrossSites(Likelihood):
         super().__init__(*cox_problem(cohort), null=None)
         first, recoding = cohort.first, self.layout.recoding
         self._cohort = cohort
-        self._tolerance = float(np.clip(cohort.spec.xconv, 1e-12, CONVERGED_SIZE))
+        self._tolerance = float(np.clip(cohort.plan.model.xconv, 1e-12, CONVERGED_SIZE))
         self.times = first.times(sent.EventTimes)
         self._shape = (1 + len(cohort.terms), len(self.times.cells))
         if 3 * self._shape[0] * self._shape[1] > MAX_VALUES_PER_FILE * 0.99:
@@ -51,7 +51,7 @@ class AcrossSites(Likelihood):
         own = first.total_of_those_sent(sent.StartingPoint, recoding)
         self._own_information = own.information if own else 0 * self.problem.spread
         self._event_total = first.total(sent.EventTotals, recoding).total[1:]
-        self._null_tied = self._tied_at_null(first) if cohort.spec.efron else None
+        self._null_tied = self._tied_at_null(first) if cohort.plan.model.efron else None
         self._null_terms: CoxTerms | None = None
         self._latest: _Evaluation | None = None
         self._best: _Evaluation | None = None
@@ -104,7 +104,7 @@ class AcrossSites(Likelihood):
         return CoxTerms(self.times.events, terms.sums.predicted(beta - start))
 
     def ask(self, beta: Floats, step_size: float, last: bool) -> list[Record]:
-        times, sandwich = self.times, self._cohort.spec.sandwich
+        times, sandwich = self.times, self._cohort.plan.sandwich
         # Score residuals need the risk sets' means, and those are not predicted.
         likely = step_size < self._tolerance if sandwich else last or step_size < LIKELY_LAST_STEP
         summary = likely and self._best is not None
@@ -129,7 +129,7 @@ class AcrossSites(Likelihood):
         self._absorb_null(asked, pool)
         if pool.by_site(sent.Declined):
             return None
-        tied = pool.total(sent.TiedSums).sums if self._cohort.spec.efron else None
+        tied = pool.total(sent.TiedSums).sums if self._cohort.plan.model.efron else None
         sums = CellSums(pool.total(sent.RiskSums).sums, tied)
         if not sums.is_in_range:
             return None
@@ -171,7 +171,7 @@ class AcrossSites(Likelihood):
 
     def trend(self, last: Pool) -> sent.TimeTrend:
         assert self._best
-        times = transformed_time(self.times.cells.time, self._cohort.spec.ph_test)
+        times = transformed_time(self.times.cells.time, self._cohort.plan.model.ph_test)
         best = self._best
         return last.total(sent.TimeTrend).less_means(
             best.terms, times - best.origin, best.predicted

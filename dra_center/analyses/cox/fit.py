@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-from dra_center.analyses.cohort import Cohort
 from dra_center.analyses.cox.across_sites import AcrossSites
 from dra_center.analyses.cox.profile import Profile
 from dra_center.analyses.cox.strata import PooledStrata
@@ -10,8 +9,9 @@ from dra_center.analyses.cox.within_sites import WithinSites
 from dra_center.analyses.fit import Fit
 from dra_center.analyses.likelihood import point_of
 from dra_center.analyses.newton import Newton
-from dra_center.analyses.part import Finding
-from dra_center.analyses.solution import Solution
+from dra_center.findings.cohort import Cohort
+from dra_center.findings.part import Finding
+from dra_center.findings.solution import Solution
 from dra_center.pool import Pool
 from dra_center.tables import cox as tables
 from dra_center.tables.ph_test import ph_table
@@ -24,20 +24,22 @@ from dra_core.text import listing
 
 class CoxFit(Fit):
     def __init__(self, cohort: Cohort, task: Parcel) -> None:
-        spec, first = cohort.spec, cohort.first
+        plan, first = cohort.plan, cohort.first
         self._cohort = cohort
-        self._risk = risk = AcrossSites(cohort) if spec.pools_risk_sets else WithinSites(cohort)
+        self._risk = risk = (
+            AcrossSites(cohort) if plan.model.pools_risk_sets else WithinSites(cohort)
+        )
         self._profile = None
-        if spec.one_round and isinstance(risk, WithinSites):
+        if plan.model.one_round and isinstance(risk, WithinSites):
             self._profile = Profile(risk, task)
         self._strata = PooledStrata(cohort, first) if first.has(sent.Strata) else None
         super().__init__(self._profile or Newton(risk, task))
 
     def warnings(self) -> list[str]:
-        cohort, spec, found = self._cohort, self._cohort.spec, []
+        cohort, plan, found = self._cohort, self._cohort.plan, []
         if len(codes := cohort.outcome_codes()[0]) > 1:
             found.append(
-                f"Several values of {spec.censoring} count as events: {listing(codes)}. "
+                f"Several values of {plan.model.censoring} count as events: {listing(codes)}. "
                 "If some mean censored, list them under censoring_lev."
             )
         emptied = [
@@ -59,8 +61,8 @@ class CoxFit(Fit):
         return found + list(self._strata.warnings() if self._strata else ())
 
     def finish(self) -> Finding:
-        solution, spec = self.solver.solution(), self._cohort.spec
-        limits = self._profile.limits() if self._profile and not spec.sandwich else None
+        solution, plan = self.solver.solution(), self._cohort.plan
+        limits = self._profile.limits() if self._profile and not plan.sandwich else None
         finding = tables.cox_finding(solution, limits)
         if self._profile:
             finding.tables["profile"] = tables.profile_table(*self._profile.curve())
@@ -69,7 +71,7 @@ class CoxFit(Fit):
         if self._profile and not solution.last:
             coefficients = tasks.Coefficients(solution.beta)
             finding.handover += [tasks.Ask(summary=True), self._risk.layout.coding, coefficients]
-        if spec.ph_test and (solution.last or self._profile):
+        if plan.model.ph_test and (solution.last or self._profile):
             self._add_ph_test(finding, solution)
         return finding
 
@@ -83,7 +85,7 @@ class CoxFit(Fit):
         counts = cohort.first.each(sent.RowCounts)
         senders = [site for site in counts if counts[site].events and site not in lacking]
         kind = sent.ProfileTrend if profile else sent.TimeTrend
-        if not senders or (cohort.spec.secure_sums and not pool.has(kind)):
+        if not senders or (cohort.plan.secure_sums and not pool.has(kind)):
             finding.warnings.append(
                 "There is no ph_test: the sites held back the trend over time, since so few "
                 "events could be dated from it. Widen the outcome, or ask for allow_event_times."

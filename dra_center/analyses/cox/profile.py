@@ -7,11 +7,11 @@ import numpy as np
 import scipy
 from numpy.polynomial import Chebyshev
 
-from dra_center.analyses.coefficients import Estimates
 from dra_center.analyses.cox.within_sites import WithinSites
 from dra_center.analyses.newton import Newton
-from dra_center.analyses.part import Status
-from dra_center.analyses.solution import Solution, why_infinite
+from dra_center.findings.coefficients import Estimates
+from dra_center.findings.part import Status
+from dra_center.findings.solution import Solution, why_infinite
 from dra_center.pool import Pool
 from dra_center.tables import frames
 from dra_core.errors import RunError
@@ -37,13 +37,13 @@ class Profile:
     def __init__(self, likelihood: WithinSites, task: Parcel) -> None:
         assert likelihood.null
         self._likelihood, self._task, self._null = likelihood, task, likelihood.null
-        first, self._spec = likelihood.layout.cohort.first, likelihood.layout.cohort.spec
+        first, self._plan = likelihood.layout.cohort.first, likelihood.layout.cohort.plan
         self._values = values = first.total(sent.Profile, node=WIDE.count)
         self._gain, self._gradient, self._information = map(
             WIDE.through, (values.gain, values.gradient, values.information)
         )
         self._meat: Chebyshev | None = None
-        if self._spec.sandwich:
+        if self._plan.sandwich:
             self._meat = NEAR.through(first.total(sent.ProfileSandwich, near_node=NEAR.count).meat)
         ridge = likelihood.problem.ridge
         self._ridge = 0.0 if ridge is None else float(ridge[0])
@@ -55,7 +55,7 @@ class Profile:
             self._go_on()
 
     def _go_on(self) -> Newton:
-        if self._spec.firth:
+        if self._plan.model.firth:
             raise RunError(
                 "Firth's estimate lies beyond the profile that the sites sent. Remove firth."
             )
@@ -64,21 +64,27 @@ class Profile:
 
     def _is_monotone(self) -> bool:
         """Towards an infinite estimate, the slope and the curvature fade as one exponential."""
-        if self._spec.firth or self._ridge:
+        if self._plan.model.firth or self._ridge:
             return False
         ratios = self._values.gradient[[0, -1]] * [-1, 1] / self._values.information[[0, -1]]
         return bool(((ratios > 1 - 1e-4) & (ratios < 1.1)).any())
 
     def _objectives(self, beta: Floats) -> Floats:
         """What is maximised, less the null model's log-likelihood."""
-        firth = np.log(np.maximum(self._information(beta), 1e-300)) / 2 if self._spec.firth else 0
+        firth = (
+            np.log(np.maximum(self._information(beta), 1e-300)) / 2 if self._plan.model.firth else 0
+        )
         return np.asarray(self._gain(beta) + firth - self._ridge * beta**2 / 2)
 
     def _objective(self, beta: float) -> float:
         return float(self._objectives(np.asarray(beta)))
 
     def _slope(self, beta: float) -> float:
-        firth = self._information.deriv()(beta) / self._information(beta) if self._spec.firth else 0
+        firth = (
+            self._information.deriv()(beta) / self._information(beta)
+            if self._plan.model.firth
+            else 0
+        )
         return float(self._gradient(beta) + firth / 2 - self._ridge * beta)
 
     def _maximum(self) -> float:
@@ -131,7 +137,11 @@ class Profile:
             status = Status(1, why_infinite(estimates.named(estimates.infinite), remedy))
         point = Point(at, loglik, np.array([self._gradient(beta)]), information)
         null_covariance = 1 / (null.information + self._ridge) if kept[0] else np.zeros((1, 1))
-        null = replace(null, loglik=null.loglik + self._objective(0)) if self._spec.firth else null
+        null = (
+            replace(null, loglik=null.loglik + self._objective(0))
+            if self._plan.model.firth
+            else null
+        )
         return Solution(estimates, status, at, point, null, null_covariance)
 
     @property
@@ -160,7 +170,7 @@ class Profile:
         """Where the objective has fallen by half the chi-square's quantile; NaN if out of reach."""
         if not self._kept[0] or (abs(self._beta) == _EDGE and not self._is_infinite):
             return [np.nan, np.nan]
-        level = self._top - frames.normal_quantile(self._spec.alpha) ** 2 / 2
+        level = self._top - frames.normal_quantile(self._plan.model.alpha) ** 2 / 2
         return [self._crossing(level, edge) for edge in (-_EDGE, _EDGE)]
 
     def _crossing(self, level: float, edge: float) -> float:
@@ -168,7 +178,7 @@ class Profile:
             return np.nan
         limit = _root(lambda beta: self._objective(beta) - level, *sorted((self._beta, edge)))
         error = error_of(self._gain)
-        if self._spec.firth:
+        if self._plan.model.firth:
             error += error_of(self._information) / self._information(limit) / 2
         return limit if error < _PINNED * abs(self._slope(limit)) else np.nan
 

@@ -6,14 +6,14 @@ from collections.abc import Iterator
 import numpy as np
 import pyarrow as pa
 
-from dra_center.analyses.cohort import Cohort
+from dra_center.findings.cohort import Cohort
 from dra_center.pool import Pool, blaming
 from dra_center.tables import frames
 from dra_center.tables.cox import censoring_summary
 from dra_core.errors import BadMessage
 from dra_core.maths.arrays import Floats, Ints, Labels, positions
+from dra_core.plan import SITE_VARIABLE
 from dra_core.records.replies import Strata
-from dra_core.spec import SITE_VARIABLE
 from dra_core.values.labels import SEPARATOR, case_warning, differ_only_in_case, in_order
 
 _TINY_STRATUM = 6  # people at one site
@@ -22,7 +22,7 @@ _TINY_STRATUM = 6  # people at one site
 class PooledStrata:
     def __init__(self, cohort: Cohort, first: Pool) -> None:
         self._cohort = cohort
-        self._spec = spec = cohort.spec
+        self._plan = plan = cohort.plan
         self._by_site = first.each(Strata)
         named = {site: self.labels_at(site, part.labels) for site, part in self._by_site.items()}
         labels = tuple(in_order(label for some in named.values() for label in some))
@@ -35,7 +35,7 @@ class PooledStrata:
             sums[:, at] += (to[1:, 1:] @ part.mean + to[1:, :1]) * part.weight
         # In case (a) the sites have merged their small strata. In case (b) only the pool can tell.
         least = max(part.min_count for part in self._by_site.values())
-        shown = counts[0] >= (least if spec.pools_risk_sets and spec.strata else 0)
+        shown = counts[0] >= (least if plan.model.pools_risk_sets and plan.model.strata else 0)
         self.labels: Labels = tuple(
             label for label, show in zip(labels, shown, strict=True) if show
         )
@@ -48,21 +48,23 @@ class PooledStrata:
 
     def labels_at(self, site: str, own: Labels) -> Labels:
         """With dp_cd in its place, if it is one of the strata variables."""
-        spec = self._spec
+        plan = self._plan
         with blaming(site):
-            if any(label.count(SEPARATOR) != max(len(spec.local_strata) - 1, 0) for label in own):
+            if any(
+                label.count(SEPARATOR) != max(len(plan.model.local_strata) - 1, 0) for label in own
+            ):
                 raise BadMessage("its strata are not those of the run")
-        if spec.pools_risk_sets:
+        if plan.model.pools_risk_sets:
             return own
-        at = [name.casefold() for name in spec.strata].index(SITE_VARIABLE)
-        split = (label.split(SEPARATOR) if spec.local_strata else [] for label in own)
+        at = [name.casefold() for name in plan.model.strata].index(SITE_VARIABLE)
+        split = (label.split(SEPARATOR) if plan.model.local_strata else [] for label in own)
         return tuple(SEPARATOR.join([*parts[:at], site, *parts[at:]]) for parts in split)
 
     def warnings(self) -> Iterator[str]:
-        if not self._spec.pools_risk_sets or not self._spec.strata:
+        if not self._plan.model.pools_risk_sets or not self._plan.model.strata:
             return
         if differ_only_in_case(label for part in self._by_site.values() for label in part.labels):
-            yield case_warning(" ".join(self._spec.strata))
+            yield case_warning(" ".join(self._plan.model.strata))
         sizes = collections.defaultdict(list)
         for part in self._by_site.values():
             for label, people in zip(part.labels, part.people.tolist(), strict=True):
@@ -78,14 +80,14 @@ class PooledStrata:
         parts = [label.split(SEPARATOR) for label in self.labels]
         values = (
             frames.Named(name, frames.typed([part[at] for part in parts]).take(stratum))
-            for at, name in enumerate(self._spec.strata)
+            for at, name in enumerate(self._plan.model.strata)
         )
         return [("Stratum", pa.array(np.arange(1, len(parts) + 1)).take(stratum)), *values]
 
     def censoring_summary(self) -> pa.Table:
         rows = (
             [(at, *counts, "") for at, counts in enumerate(self._counts.T.tolist())]
-            if self._spec.strata
+            if self._plan.model.strata
             else []
         )
         if self.merged:
@@ -110,7 +112,7 @@ class PooledStrata:
                 "The baseline hazard at covariates 0 cannot be represented as a number, so CumHaz "
                 "is left empty. Use baseln_survival, or centre the covariates."
             )
-        lead = [*self._columns(pa.array(stratum)), frames.Named(self._spec.outcome, time)]
+        lead = [*self._columns(pa.array(stratum)), frames.Named(self._plan.model.outcome, time)]
         survival = np.exp(-np.exp(log_hazard + (beta @ self._means)[stratum]))
         means = (row[stratum] for row in self._means + terms.centre[:, None])
         return {

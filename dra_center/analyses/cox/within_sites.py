@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from dra_center.analyses.coefficients import Layout
-from dra_center.analyses.cohort import Cohort
 from dra_center.analyses.cox.strata import PooledStrata
 from dra_center.analyses.likelihood import Likelihood, point_of
+from dra_center.findings.coefficients import Layout
+from dra_center.findings.cohort import Cohort
 from dra_center.pool import Pool
 from dra_core.maths.arrays import Floats, Ints, positions
 from dra_core.maths.newton import Problem
@@ -22,7 +22,7 @@ def cox_problem(cohort: Cohort) -> tuple[Layout, Problem]:
 
 def time_origin(cohort: Cohort) -> list[Record]:
     """For the test of proportional hazards: the mean event time, which only saves it digits."""
-    if not cohort.spec.ph_test:
+    if not cohort.plan.model.ph_test:
         return []
     means = cohort.first.by_site(sent.MeanEventTime)
     events = {site: cohort.counts[site].events for site in means}

@@ -12,8 +12,8 @@ from dra_site.analyses.model import gram
 from dra_site.analyses.residuals import Residuals
 from dra_site.analyses.risk_sets import RiskSets, over_slots
 from dra_site.release.counts import Concentration
-from dra_site.rows.design import Block, Design, Plan
 from dra_site.rows.roles import STRATUM
+from dra_site.rows.sample import Block, Encoding, Sample
 
 
 @dataclass(frozen=True)
@@ -38,8 +38,8 @@ def _events(block: Block, role: str) -> tuple[Cells, Floats]:
     return _merged(group[rows], block.number("response")[rows], measures)
 
 
-def own_events(design: Design, role: str) -> OwnEvents:
-    parts = list(design.map(_events, role))
+def own_events(sample: Sample, role: str) -> OwnEvents:
+    parts = list(sample.map(_events, role))
     cells, (rows, count, weight) = _merged(
         np.concatenate([cells.group for cells, _ in parts]),
         np.concatenate([cells.time for cells, _ in parts]),
@@ -95,10 +95,10 @@ def _sums_by(slots: pa.Array, values: Floats, count: int) -> tuple[Ints | slice,
 
 
 def slot_sums(
-    block: Block, placed: pa.RecordBatch, plan: Plan, beta: Floats, slot_count: int
+    block: Block, placed: pa.RecordBatch, encoding: Encoding, beta: Floats, slot_count: int
 ) -> tuple[list[tuple[Ints | slice, Floats]], Concentration]:
     """Step 1: r and r z, summed by slot."""
-    Z = block.matrix(plan)
+    Z = block.matrix(encoding)
     predictor = beta @ Z[1:]
     Z *= block.mass * np.exp(predictor)
     sums = [_sums_by(slots, Z, slot_count) for slots in placed.columns[1:]]
@@ -106,10 +106,10 @@ def slot_sums(
 
 
 def products(
-    block: Block, placed: pa.RecordBatch, plan: Plan, beta: Floats, hazard: Floats
+    block: Block, placed: pa.RecordBatch, encoding: Encoding, beta: Floats, hazard: Floats
 ) -> tuple[Floats, Concentration]:
     """Step 3: A, the sum of r times the row's cumulative hazard times z z'."""
-    Z = block.matrix(plan)[1:]
+    Z = block.matrix(encoding)[1:]
     expected = np.maximum(np.exp(beta @ Z) * over_slots(hazard, row_slots(placed)), 0)
     return gram(Z, block.mass * expected), Concentration.of_shares(expected)
 
@@ -117,14 +117,14 @@ def products(
 def trend_sums(
     block: Block,
     placed: pa.RecordBatch,
-    plan: Plan,
+    encoding: Encoding,
     beta: Floats,
     hazards: Floats,
     transform: str,
     origin: float,
 ) -> tuple[Floats, Floats, Floats]:
     """The events' total of z g(t), and A with each increment times g(t) and times its square."""
-    Z = block.matrix(plan)[1:]
+    Z = block.matrix(encoding)[1:]
     once, twice = block.mass * np.exp(beta @ Z) * over_slots(hazards, row_slots(placed))
     at_event = np.where(
         block.event, transformed_time(block.number("response"), transform) - origin, 0
@@ -135,14 +135,14 @@ def trend_sums(
 def score_residuals(
     block: Block,
     placed: pa.RecordBatch,
-    plan: Plan,
+    encoding: Encoding,
     beta: Floats,
     tables: Floats,
     event_means: Floats,
 ) -> Floats:
     """`tables` holds, by slot, the hazard and then the hazard times the risk sets' means."""
     at = block.event_rows
-    Z, slots = block.matrix(plan)[1:], row_slots(placed)
+    Z, slots = block.matrix(encoding)[1:], row_slots(placed)
     exposure = over_slots(tables, slots)
     scores = np.exp(beta @ Z) * (exposure[1:] - Z * exposure[0])
     scores[:, at] += Z[:, at] - event_means[:, slots[0, at]]
@@ -152,15 +152,15 @@ def score_residuals(
 def residuals(
     block: Block,
     placed: pa.RecordBatch,
-    plan: Plan,
+    encoding: Encoding,
     beta: Floats,
     hazard: Floats,
     cumulative: Floats,
 ) -> Residuals:
-    predictor = beta @ block.matrix(plan)[1:]
+    predictor = beta @ block.matrix(encoding)[1:]
     so_far = np.append(cumulative, 0).take(placed["cell"].to_numpy().astype(np.int64))
     own_hazard = over_slots(hazard, row_slots(placed))
-    return residuals_from(predictor, beta @ plan.centre, block.event, own_hazard, so_far)
+    return residuals_from(predictor, beta @ encoding.centre, block.event, own_hazard, so_far)
 
 
 def residuals_from(
@@ -181,7 +181,7 @@ def residuals_from(
     return Residuals(predictor, columns, ("XBeta", "ResMart", "ResDev"))
 
 
-def stratum_sums(block: Block, plan: Plan) -> tuple[Ints, Floats]:
-    Z = block.matrix(plan)[1:]
+def stratum_sums(block: Block, encoding: Encoding) -> tuple[Ints, Floats]:
+    Z = block.matrix(encoding)[1:]
     Z *= block.mass
     return grouped(block.codes(STRATUM), Z)

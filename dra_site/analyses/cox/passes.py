@@ -20,9 +20,9 @@ from dra_site.analyses.risk_sets import RiskSets
 from dra_site.analyses.sandwich import sandwich_meat
 from dra_site.release.counts import Concentration
 from dra_site.release.drafts import ByPrediction
-from dra_site.rows.design import Design, Plan
 from dra_site.rows.engine import total
 from dra_site.rows.roles import STRATUM
+from dra_site.rows.sample import Encoding, Sample
 
 
 def grid_name(cells: Cells, group_of: Ints) -> str:
@@ -33,20 +33,20 @@ def grid_name(cells: Cells, group_of: Ints) -> str:
 class Placement:
     """The rows' slots in a grid."""
 
-    def __init__(self, design: Design, cells: Cells, group_of: Ints) -> None:
-        self.design = design
+    def __init__(self, sample: Sample, cells: Cells, group_of: Ints) -> None:
+        self.sample = sample
         self.name = grid_name(cells, group_of)
-        self.sets = RiskSets(cells, late_entry=design.spec.entry is not None)
-        self.slots = design.keep(self.name, kernel.place, self.sets, group_of)
+        self.sets = RiskSets(cells, late_entry=sample.plan.rows.entry is not None)
+        self.slots = sample.keep(self.name, kernel.place, self.sets, group_of)
         self._group_of = group_of
 
     @classmethod
-    def own(cls, design: Design, cells: Cells) -> Self:
+    def own(cls, sample: Sample, cells: Cells) -> Self:
         """Among the site's own event times."""
-        return cls(design, cells, np.arange(design.label_count(STRATUM)))
+        return cls(sample, cells, np.arange(sample.label_count(STRATUM)))
 
     def has_near_ties(self) -> bool:
-        misses = self.design.map(kernel.near_misses, self.sets.cells, self._group_of)
+        misses = self.sample.map(kernel.near_misses, self.sets.cells, self._group_of)
         return are_broken_ties(total(misses))
 
 
@@ -55,30 +55,30 @@ class Passes:
     """At one set of coefficients."""
 
     grid: Placement
-    plan: Plan
+    encoding: Encoding
     beta: Floats
 
     @property
     def _arguments(self) -> tuple[object, ...]:
-        return self.grid.slots, self.plan, self.beta
+        return self.grid.slots, self.encoding, self.beta
 
     def _hazard(self, increments: Increments) -> Floats:
         return np.asarray(self.grid.sets.by_slot(increments.at_risk, increments.own_event)[0])
 
     def sums(self) -> tuple[CellSums, Concentration]:
-        design, sets = self.grid.design, self.grid.sets
+        sample, sets = self.grid.sample, self.grid.sets
         by_slot, concentration = np.zeros((1 + len(self.beta), sets.slot_count)), Concentration()
-        for parts, more in design.map(kernel.slot_sums, *self._arguments, sets.slot_count):
+        for parts, more in sample.map(kernel.slot_sums, *self._arguments, sets.slot_count):
             concentration += more
             for slots, sums in parts:
                 for row, addition in zip(by_slot, sums, strict=True):
                     row[slots] += addition
         at_risk, tied = sets.totals(by_slot)
-        return CellSums(at_risk, tied if design.spec.efron else None), concentration
+        return CellSums(at_risk, tied if sample.plan.model.efron else None), concentration
 
     def products(self, increments: Increments) -> tuple[Floats, Concentration]:
         """Also how the expected events are spread over the rows."""
-        parts = self.grid.design.map(kernel.products, *self._arguments, self._hazard(increments))
+        parts = self.grid.sample.map(kernel.products, *self._arguments, self._hazard(increments))
         products, expected = total(parts)
         return products, expected
 
@@ -91,16 +91,16 @@ class Passes:
 
     def meat(self, increments: Increments, means: RiskMeans) -> Floats:
         arguments = (*self._arguments, self._exposures(increments, means), means.mean)
-        return sandwich_meat(self.grid.design, len(self.beta), kernel.score_residuals, *arguments)
+        return sandwich_meat(self.grid.sample, len(self.beta), kernel.score_residuals, *arguments)
 
     def trend(self, increments: Increments, origin: float) -> TimeTrend:
         """Plain sums as yet: whoever has the risk sets' means takes those off."""
-        design, sets = self.grid.design, self.grid.sets
-        centred = transformed_time(sets.cells.time, design.spec.ph_test) - origin
+        sample, sets = self.grid.sample, self.grid.sets
+        centred = transformed_time(sets.cells.time, sample.plan.model.ph_test) - origin
         powers = np.array([centred, centred**2])
         hazards = sets.by_slot(powers * increments.at_risk, powers * increments.own_event)
-        arguments = (*self._arguments, hazards, design.spec.ph_test, origin)
-        return TimeTrend(*total(design.map(kernel.trend_sums, *arguments)))
+        arguments = (*self._arguments, hazards, sample.plan.model.ph_test, origin)
+        return TimeTrend(*total(sample.map(kernel.trend_sums, *arguments)))
 
     def _for_residuals(self, increments: Increments) -> tuple[object, ...]:
         cumulative = self.grid.sets.cells.running.forward(increments.at_risk)
@@ -113,4 +113,4 @@ class Passes:
         return summarise(model, keep_rows, False, kernel.residuals, *arguments)
 
     def rows(self, increments: Increments) -> Iterator[pa.RecordBatch]:
-        return file_rows(self.grid.design, kernel.residuals, *self._for_residuals(increments))
+        return file_rows(self.grid.sample, kernel.residuals, *self._for_residuals(increments))

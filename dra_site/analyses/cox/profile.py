@@ -18,10 +18,10 @@ from dra_core.maths.cox import Events, transformed_time
 from dra_core.maths.profile import NEAR, WIDE
 from dra_core.records import replies
 from dra_core.records.record import Reply
+from dra_site.analyses.cox.by_group import GroupSums, places_of
 from dra_site.analyses.cox.passes import Placement
-from dra_site.analyses.cox.tally import Tally, places_of
-from dra_site.rows.design import Block
 from dra_site.rows.roles import CLUSTER
+from dra_site.rows.sample import Block
 
 _EVENTS_AT_ONCE = 2**11
 _IDS_AT_ONCE = 2**12
@@ -72,10 +72,10 @@ class _Groups:
             yield _Draws(cell, weight, fraction, both.sum(axis=0), *(both / both.sum(axis=0)))
 
 
-def profile_drafts(tally: Tally, events: Events) -> list[Reply]:
-    grid, spec = tally.grid, tally.grid.design.spec
-    groups = _Groups(*grid.sets.totals(tally.weight), events, spec.efron)
-    time = transformed_time(grid.sets.cells.time, spec.ph_test)
+def profile_drafts(by_group: GroupSums, events: Events) -> list[Reply]:
+    grid, plan = by_group.grid, by_group.grid.sample.plan
+    groups = _Groups(*grid.sets.totals(by_group.weight), events, plan.model.efron)
+    time = transformed_time(grid.sets.cells.time, plan.model.ph_test)
     gain = np.zeros(WIDE.count)
     treated, variance = np.zeros((2, 3, WIDE.count))  # a row for each power of the time
     for draws in groups.draws():
@@ -87,10 +87,10 @@ def profile_drafts(tally: Tally, events: Events) -> list[Reply]:
     drafts: list[Reply] = [
         replies.Profile(gain + observed * WIDE.beta, observed - treated[0], variance[0])
     ]
-    if spec.ph_test:
+    if plan.model.ph_test:
         drafts.append(replies.ProfileTrend(groups.tied[1] @ time - treated[1], *variance[1:]))
-    if spec.sandwich:
-        drafts.append(replies.ProfileSandwich(_meat(tally, groups)))
+    if plan.sandwich:
+        drafts.append(replies.ProfileSandwich(_meat(by_group, groups)))
     return drafts
 
 
@@ -110,17 +110,19 @@ def _score_table(grid: Placement, groups: _Groups, beta: Floats) -> Floats:
     return np.hstack([grid.sets.by_slot(at_risk[group].T, own_event[group].T) for group in (0, 1)])
 
 
-def _meat(tally: Tally, groups: _Groups) -> Floats:
-    grid, design, spec = tally.grid, tally.grid.design, tally.grid.design.spec
-    count = min(1 + NEAR.count * tally.rows.size // _VALUES_AT_ONCE, NEAR.count)
+def _meat(by_group: GroupSums, groups: _Groups) -> Floats:
+    grid, sample, plan = by_group.grid, by_group.grid.sample, by_group.grid.sample.plan
+    count = min(1 + NEAR.count * by_group.rows.size // _VALUES_AT_ONCE, NEAR.count)
     meat = []
     for beta in np.array_split(NEAR.beta, count):
         table = _score_table(grid, groups, beta)
-        if not (spec.entry or design.has_clusters):  # each person has one slot
-            meat.append(table**2 @ tally.squared_weight.ravel())
+        if not (plan.rows.entry or sample.has_clusters):  # each person has one slot
+            meat.append(table**2 @ by_group.squared_weight.ravel())
             continue
         by_place = np.ascontiguousarray(table.T)
-        within, across = zip(*design.map(_by_person, grid.slots, tally.key, by_place), strict=True)
+        within, across = zip(
+            *sample.map(_by_person, grid.slots, by_group.key, by_place), strict=True
+        )
         spanning = _Entries(*(np.concatenate(each) for each in zip(*across, strict=True)))
         meat.append(sum(within) + spanning.squares(by_place))
     return np.concatenate(meat)

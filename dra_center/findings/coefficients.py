@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dra_center.analyses.cohort import Cohort
+from dra_center.findings.cohort import Cohort
 from dra_core.maths.arrays import Floats, Labels, Mask
 from dra_core.records.shapes import INTERCEPT, NUMERIC, Terms
 from dra_core.records.tasks import Coding
@@ -86,7 +86,7 @@ class Estimates:
 
     @property
     def is_robust(self) -> bool:
-        return self.layout.cohort.spec.sandwich
+        return self.layout.cohort.plan.sandwich
 
     @property
     def covariance(self) -> Floats:

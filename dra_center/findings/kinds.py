@@ -5,27 +5,27 @@ from collections.abc import Iterator
 
 from dra_center.pool import Pool
 from dra_core.errors import RunError
+from dra_core.plan import Plan
 from dra_core.records.kinds import ColumnKinds, Doubt, ReadAs
 from dra_core.records.parcel import Parcel
 from dra_core.records.shapes import NUMERIC
 from dra_core.records.study import Description, HeldBack, described
-from dra_core.spec import RunSpec
 from dra_core.text import counted, listing
 from dra_core.values.labels import case_warning, differ_only_in_case
 
 _WORDS = ("dates", "numbers", "text", "numbers or text")  # in the order of ReadAs
 
 
-def _total(spec: RunSpec, first: Pool) -> ColumnKinds | None:
+def _total(plan: Plan, first: Pool) -> ColumnKinds | None:
     """A site of an earlier release sends none."""
-    named = len(spec.columns_judged)
+    named = len(plan.columns_judged)
     return first.total_of_those_sent(
         ColumnKinds, named=named, read_as=len(ReadAs), doubt=len(Doubt)
     )
 
 
-def require_one_kind(spec: RunSpec, first: Pool) -> None:
-    total, faults = _total(spec, first), []
+def require_one_kind(plan: Plan, first: Pool) -> None:
+    total, faults = _total(plan, first), []
     for at, sites in enumerate(total.sites.tolist() if total else ()):
         some_dates = 0 < sites[ReadAs.DATES] < sum(sites)
         if some_dates or (sites[ReadAs.ORDERED_NUMBERS] and sites[ReadAs.ORDERED_TEXT]):
@@ -34,7 +34,7 @@ def require_one_kind(spec: RunSpec, first: Pool) -> None:
                 for way in ReadAs
                 if sites[way]
             )
-            faults.append(f'column "{spec.columns_judged[at]}" is read as {" but as ".join(ways)}')
+            faults.append(f'column "{plan.columns_judged[at]}" is read as {" but as ".join(ways)}')
     if faults:
         raise RunError(
             f"{'; '.join(faults)}. Sites that differ are not added. Under column_kinds, say "
@@ -47,10 +47,10 @@ def _who(first: Pool, at: int, way: int, count: int) -> str:
     return f"site{'s' * (count > 1)} {listing(named)}" if named else counted(count, "site")
 
 
-def masked_warnings(spec: RunSpec, first: Pool) -> Iterator[str]:
+def masked_warnings(plan: Plan, first: Pool) -> Iterator[str]:
     """In the clear, each site sends these among its notices."""
-    if spec.secure_sums and (total := _total(spec, first)):
-        for name, counts in zip(spec.columns_judged, total.doubts, strict=True):
+    if plan.secure_sums and (total := _total(plan, first)):
+        for name, counts in zip(plan.columns_judged, total.doubts, strict=True):
             for doubt, sites in zip(Doubt, counts, strict=True):
                 if sites:
                     yield f"At {counted(sites, 'site')}: {doubt.warning(name)}"

@@ -5,17 +5,17 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dra_center.analyses.cohort import Enrolment
+from dra_center.findings.cohort import Enrolment
 from dra_center.pool import blaming
+from dra_core.plan.exclusions import exclusion_reasons
 from dra_core.records.people import HeadCounts, has_head_counts
 from dra_core.records.replies import RowCounts
-from dra_core.spec.exclusions import exclusion_reasons
 from dra_core.text import listing
 
 
 def head_counts(rows: Enrolment) -> dict[str, HeadCounts]:
     """By site. Under secure sums the total stands as one."""
-    reasons, found = exclusion_reasons(rows.spec), {}
+    reasons, found = exclusion_reasons(rows.plan), {}
     sent = rows.first.each(HeadCounts) if rows.first.has(HeadCounts) else {}
     sent = sent or rows.first.by_site(HeadCounts)
     for site, counts in rows.first.each(RowCounts).items():
@@ -29,7 +29,7 @@ def head_counts(rows: Enrolment) -> dict[str, HeadCounts]:
 def counted_by_rows(rows: Enrolment) -> Iterator[str]:
     """A warning, if sites of an older release have answered a run whose ids may be people."""
     older = [site for site in rows.counts if site not in rows.first.by_site(HeadCounts)]
-    if older and has_head_counts(rows.spec):
+    if older and has_head_counts(rows.plan):
         yield (
             f"Site {listing(older)} has an older dra, which takes each row for a person in counts, "
             "descriptions and its own scores. Ask it to upgrade, and run this again."

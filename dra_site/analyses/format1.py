@@ -1,4 +1,4 @@
-"""A site's part of the Kaplan-Meier curves. It rides along the fit's first three rounds."""
+"""Format 1's parts: Kaplan-Meier curves over a fit's first three rounds, and covariate balance."""
 
 import numpy as np
 
@@ -6,42 +6,35 @@ from dra_core.maths.arrays import Floats, Ints, positions, sum_by
 from dra_core.maths.cells import RunningSums
 from dra_core.records import replies, tasks
 from dra_core.records.parcel import Parcel
+from dra_core.records.replies import Balance
+from dra_core.records.tasks import Propensity
 from dra_site.analyses.cox.kernel import entry_times, own_events
+from dra_site.analyses.model import has_fractions
 from dra_site.analyses.risk_sets import RiskSets
 from dra_site.release.drafts import Draft
-from dra_site.rows.design import Block, Design
 from dra_site.rows.engine import total
 from dra_site.rows.roles import CLUSTER, CURVE
+from dra_site.rows.sample import Block, Encoding, Sample
 
 
-def curve_drafts(design: Design, task: Parcel) -> list[Draft]:
-    if not design.spec.km_var:
-        return []
-    levels = design.labels(CURVE)
+def curves(sample: Sample, task: Parcel) -> list[Draft]:
+    levels = sample.labels(CURVE)
     if task[tasks.Ask].describe:
-        events = own_events(design, CURVE)
+        events = own_events(sample, CURVE)
         more = {"count": events.count, "weight": events.weight, "levels": levels}
         return [
-            replies.CurveEvents.of(levels, events.cells, fractional=has_fractions(design), **more)
+            replies.CurveEvents.of(levels, events.cells, fractional=has_fractions(sample), **more)
         ]
     grid = task.get(tasks.CurveTimes)
     if grid is None:
         return []
     task.expect(step=len(grid.time))
-    sets = RiskSets(grid.cells, late_entry=design.spec.entry is not None)
+    sets = RiskSets(grid.cells, late_entry=sample.plan.rows.entry is not None)
     group_of = np.append(positions(levels, grid.labels), -1)  # the last is for a missing km_var
     if rates := task.get(tasks.CurveRates):
-        return [replies.CurveVariance(_variance(design, sets, group_of, rates))]
-    by_slot = total(design.map(_weight_by_slot, sets, group_of))
+        return [replies.CurveVariance(_variance(sample, sets, group_of, rates))]
+    by_slot = total(sample.map(_weight_by_slot, sets, group_of))
     return [replies.CurveAtRisk(sets.totals(by_slot[None])[0][0])]
-
-
-def has_fractions(design: Design) -> bool:
-    return any(design.map(_fractional))
-
-
-def _fractional(block: Block) -> bool:
-    return bool((block.number("weight") % 1).any())
 
 
 def _weight_by_slot(block: Block, sets: RiskSets, group_of: Ints) -> Floats:
@@ -50,7 +43,7 @@ def _weight_by_slot(block: Block, sets: RiskSets, group_of: Ints) -> Floats:
     return sum_by(slots.ravel(), np.tile(block.mass, len(slots)), sets.slot_count)
 
 
-def _variance(design: Design, sets: RiskSets, group_of: Ints, rates: tasks.CurveRates) -> Floats:
+def _variance(sample: Sample, sets: RiskSets, group_of: Ints, rates: tasks.CurveRates) -> Floats:
     """The sum over people of their squared influence on log S: the infinitesimal jackknife.
 
     At step j a person's influence is a - c * C[j], where C sums hazard / survivors, and a and c
@@ -59,7 +52,7 @@ def _variance(design: Design, sets: RiskSets, group_of: Ints, rates: tasks.Curve
     """
     running = sets.cells.running
     so_far = running.forward(rates.hazard * rates.per_survivor)
-    parts = list(design.map(_influence, sets, group_of, rates, so_far))
+    parts = list(sample.map(_influence, sets, group_of, rates, so_far))
     spanning = np.hstack([changes for _, changes in parts])
     aa, ac, cc = running.forward(
         sum(part for part, _ in parts) + _changes_in_squares(spanning, sets)
@@ -104,3 +97,18 @@ def _changes_in_squares(changes: Floats, sets: RiskSets) -> Floats:
     a0, c0 = a - da, c - dc
     squares = (a * a - a0 * a0, a * c - a0 * c0, c * c - c0 * c0)
     return np.array([sum_by(step, repeats * change, len(sets.cells)) for change in squares])
+
+
+def _balance(block: Block, encoding: Encoding) -> tuple[Floats, ...]:
+    Z, treated = block.matrix(encoding)[1:], block.number("treated")
+    arms = np.array([1 - treated, treated]) * block.number("freq")
+    base, weighted = arms * block.number("base_weight"), arms * block.number("weight")
+    return (
+        *(arms.sum(1), base.sum(1), base @ Z.T, base @ (Z * Z).T),
+        *(weighted.sum(1), weighted @ block.number("weight"), weighted @ Z.T),
+    )
+
+
+def balance(sample: Sample, fitted: Propensity) -> Balance:
+    people, *sums = total(sample.map(_balance, sample.encoding(fitted.terms)))
+    return Balance(np.rint(people).astype(np.int64), *sums)

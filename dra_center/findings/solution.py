@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Protocol
 
-from dra_center.analyses.coefficients import Estimates
-from dra_center.analyses.part import Status
+from dra_center.findings.coefficients import Estimates
+from dra_center.findings.part import Status
 from dra_center.pool import Pool
 from dra_core.maths.arrays import Floats
 from dra_core.maths.newton import Point

@@ -4,18 +4,17 @@ from collections.abc import Collection, Iterator
 
 import numpy as np
 
-from dra_center.analyses.kinds import masked_warnings, require_one_kind
+from dra_center.findings.kinds import masked_warnings, require_one_kind
 from dra_center.pool import Pool, blaming
 from dra_core.errors import BadMessage, RunError
 from dra_core.limits import MAX_TERMS
 from dra_core.maths.arrays import Floats
+from dra_core.plan import Plan
+from dra_core.plan.exclusions import intended_reasons
 from dra_core.records.parcel import Parcel
 from dra_core.records.replies import Moments, OutcomeValues, RowCounts
 from dra_core.records.shapes import NUMERIC, Terms
 from dra_core.records.tasks import InitialValues
-from dra_core.spec import RunSpec
-from dra_core.spec.effects import terms_of
-from dra_core.spec.exclusions import intended_reasons
 from dra_core.text import counted, listing
 from dra_core.values.labels import case_warning, differ_only_in_case, in_order
 
@@ -23,14 +22,14 @@ from dra_core.values.labels import case_warning, differ_only_in_case, in_order
 class Enrolment:
     """How many rows there are, and why others were left out."""
 
-    def __init__(self, spec: RunSpec, first: Pool) -> None:
-        self.spec = spec
+    def __init__(self, plan: Plan, first: Pool) -> None:
+        self.plan = plan
         self.first = first
         self.counts = first.by_site(RowCounts)
         for site, counts in first.each(RowCounts).items():
             with blaming(site):
                 _validate(counts)
-        require_one_kind(spec, first)
+        require_one_kind(plan, first)
         self.total = total = first.total(RowCounts)
         self.people, self.events = total.people, total.events
         self.weight, self.event_weight = total.weight, total.event_weight
@@ -58,7 +57,7 @@ class Enrolment:
         return f"{total} left out: {listing(lines)}." if lines else ""
 
     def warnings(self) -> Iterator[str]:
-        if left_out := self._left_out(but=intended_reasons(self.spec)):
+        if left_out := self._left_out(but=intended_reasons(self.plan)):
             yield left_out
         if self.total.changed:
             sites = [site for site, counts in self.counts.items() if counts.changed]
@@ -70,10 +69,10 @@ class Enrolment:
         for site, counts in self.counts.items():
             if not counts.used:
                 yield f"Site {site} has no usable rows."
-            elif self.spec.exposure and self.spec.censoring and not counts.events:
+            elif self.plan.exposure and self.plan.model.censoring and not counts.events:
                 yield f"Site {site} has no events, so it adds rows and time but no comparison."
         yield from self.first.notices()
-        yield from masked_warnings(self.spec, self.first)
+        yield from masked_warnings(self.plan, self.first)
 
 
 def _validate(counts: RowCounts) -> None:
@@ -88,11 +87,13 @@ def _validate(counts: RowCounts) -> None:
 class Cohort(Enrolment):
     """Also the pooled terms, with their means and covariance."""
 
-    def __init__(self, spec: RunSpec, first: Pool) -> None:
-        super().__init__(spec, first)
+    def __init__(self, plan: Plan, first: Pool) -> None:
+        super().__init__(plan, first)
         self.moments = first.each(Moments)
         first.changed(self._checked)
-        self.levels = {n: self._levels_of(n) for n in spec.covariates if spec.is_class(n)}
+        self.levels = {
+            n: self._levels_of(n) for n in plan.model.covariates if plan.model.is_class(n)
+        }
         self.references = {name: self._reference_of(name) for name in self.levels}
         self.terms, self.covariance = first.moments(self._terms())
 
@@ -100,7 +101,9 @@ class Cohort(Enrolment):
         terms = self.moments[site].terms
         pairs = zip(terms.variable, terms.level, strict=True)
         numeric = [variable.casefold() for variable, level in pairs if level == NUMERIC]
-        if numeric != [each.name.casefold() for each in self.spec.regressors if not each.classes]:
+        if numeric != [
+            each.name.casefold() for each in self.plan.model.regressors if not each.classes
+        ]:
             raise BadMessage("its terms are not those of the run")
         parcel.expect(term=len(terms), sum=len(terms) + 1, column=len(terms) + 2)
         return parcel
@@ -114,7 +117,7 @@ class Cohort(Enrolment):
         )
 
     def _reference_of(self, name: str) -> str:
-        reference = self.spec.reference_level(name) or self.levels[name][-1]
+        reference = self.plan.model.class_ref.get(name) or self.levels[name][-1]
         if reference not in self.levels[name]:
             raise RunError(
                 f'class_ref gives "{reference}" for {name}, which no site has. '
@@ -123,7 +126,7 @@ class Cohort(Enrolment):
         return reference
 
     def _terms(self) -> Terms:
-        pairs = terms_of(self.spec, self.levels)
+        pairs = self.plan.model.terms(self.levels)
         if not 0 < len(pairs) <= MAX_TERMS:
             raise RunError(
                 f"the model has {len(pairs):,} terms, and must have 1 to {MAX_TERMS:,}. Check the"
@@ -144,8 +147,8 @@ class Cohort(Enrolment):
         for name, level in self.references.items():
             if given.for_names((name + level,)).any():
                 raise RunError(
-                    f"{self.spec.initial_table} gives a value for {name}{level}, the reference "
-                    "level. Remove that column, or set class_ref."
+                    f"{self.plan.model.initial_table} gives a value for {name}{level}, the "
+                    "reference level. Remove that column, or set class_ref."
                 )
 
     def warnings(self) -> Iterator[str]:
@@ -155,5 +158,5 @@ class Cohort(Enrolment):
                 yield f"{name} has only one level, and adds no term."
             if differ_only_in_case(levels):
                 yield case_warning(name)
-            if absent := [at for at in self.spec.declared_levels(name) if at not in levels]:
+            if absent := [at for at in self.plan.model.declared_levels(name) if at not in levels]:
                 yield f"No site has {listing(absent)} in {name}, though class_levels lists it."

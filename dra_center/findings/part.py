@@ -26,7 +26,7 @@ class Finding:
     handover: list[Record] = field(default_factory=list)  # what a later message needs
 
 
-class Part(Protocol):
+class CenterPart(Protocol):
     """It is made from the first round, and is told each later task as it was really sent.
 
     So a process that starts again rebuilds it from the message files. A part that needs only the

@@ -1,0 +1,1 @@
+"""What the analyses find and the tables show: the pooled rows, estimates and a part's result."""

@@ -1,0 +1,226 @@
+"""One run's plan, and what follows from several of its values at once."""
+
+import hashlib
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from enum import Enum, auto
+from functools import cached_property
+from typing import Any, Self
+
+from dra_core.formats import FORMAT
+from dra_core.plan.formulas import Formula, names_read, needed
+from dra_core.plan.model import Family, Model
+from dra_core.plan.names import SET_VARIABLE, SITE_VARIABLE, ByName, folded, is_among, once_each
+from dra_core.plan.values import Design, Rows, Rules, Study, Subgroup
+
+
+class Part(Enum):
+    """A share of a run's work. The site makes its records, and the center makes its tables."""
+
+    ENROLMENT = auto()
+    OWN_SCORE = auto()
+    FIT = auto()
+    RISKS = auto()
+    GROUPS = auto()
+    DESCRIPTION = auto()
+    OVERLAP = auto()
+    SUBGROUPS = auto()
+    CURVES_OF_FORMAT_1 = auto()
+    BALANCE_OF_FORMAT_1 = auto()
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Everything that a run asks for. Equal values in two plans are the same work."""
+
+    run_id: str
+    sites: tuple[str, ...]
+    secure_sums: bool
+    min_count: int
+    rows: Rows
+    score: "Plan | None"  # the propensity run's
+    design: Design
+    model: Model
+    study: Study
+    rules: Rules
+    digest: str = field(compare=False, repr=False)  # of its keys. Sites store it, and sign it.
+
+    @cached_property
+    def parts(self) -> tuple[Part, ...]:
+        if self.model.keeps_scores_at_sites:
+            return Part.ENROLMENT, Part.OWN_SCORE
+        study, score = self.study, self.score
+        is_compared = self.exposure and not self.rows.subgroup
+        has_counts = self.model.family is not Family.LINEAR and self.rules.reply_format > 2
+        wanted = {
+            Part.ENROLMENT: True,
+            Part.FIT: True,
+            Part.RISKS: self.has_risks,
+            Part.CURVES_OF_FORMAT_1: study.km_var and not self.has_risks,
+            Part.GROUPS: is_compared and (self.model.censoring or score or has_counts),
+            Part.DESCRIPTION: self.compared or (is_compared and score),
+            Part.OVERLAP: is_compared and score,
+            Part.BALANCE_OF_FORMAT_1: score and not self.rules.is_study,
+            Part.SUBGROUPS: study.subgroups,
+        }
+        return tuple(part for part, is_wanted in wanted.items() if is_wanted)
+
+    def repeats(self) -> Iterator[tuple[str, Self]]:
+        """The fit again on other rows, each with the tag of its section in a message."""
+        study = replace(self.study, subgroups=ByName({}), km_var=None)
+        alone = replace(self, study=study, model=replace(self.model, ph_test=None))
+        listed = (Subgroup(n, at) for n, levels in self.study.subgroups.items() for at in levels)
+        for number, subgroup in enumerate(listed, 1):
+            yield f"subgroup{number}", alone.on_rows(subgroup=subgroup)
+
+    def on_rows(self, **changes: Any) -> Self:
+        return replace(self, rows=replace(self.rows, **changes))
+
+    def asked_by(self, center_format: int) -> Self:
+        """As a site answers a center whose newest format is this one."""
+        reply_format = FORMAT if center_format >= FORMAT else self.rules.asked_in
+        return replace(self, rules=replace(self.rules, reply_format=reply_format))
+
+    def _with_design(self, design: Design) -> Self:
+        strata = tuple(name for name in self.model.strata if name.casefold() != SET_VARIABLE)
+        return replace(self, design=design, model=replace(self.model, strata=strata))
+
+    @property
+    def awaits_scores(self) -> bool:
+        """Whether the center must send it a fitted propensity model."""
+        return bool(self.score and not self.score.model.keeps_scores_at_sites)
+
+    def unweighted(self) -> Self:
+        """As it can be judged before its pooled scores exist: with no row trimmed or unmatched."""
+        is_pooled = self.score and not self.score.model.by_site and self.exposure
+        return self._with_design(Design()) if is_pooled else self
+
+    def standardised(self) -> Self:
+        """A conditional run's weighted form, which its curves, rates and balance describe."""
+        design = self.design
+        if not design.is_conditional:
+            return self
+        weighting = "ate" if design.weighting == "none" else design.weighting
+        return self._with_design(replace(design, weighting=weighting, is_conditional=False))
+
+    @property
+    def key(self) -> str:
+        """The run's name as it is compared: Windows file names ignore case."""
+        return self.run_id.casefold()
+
+    @cached_property
+    def name(self) -> str:
+        """Of its values, for work that is kept in files."""
+        return hashlib.sha256(repr(self).encode()).hexdigest()[:16]
+
+    @property
+    def network(self) -> tuple[str, ...]:
+        """The sites among which its sums are masked. That holds for a whole request."""
+        return tuple(sorted(self.sites)) if self.secure_sums else ()
+
+    @property
+    def sandwich(self) -> bool:
+        return bool(self.model.robust or self.rows.id_var or self.design.weighs_rows)
+
+    @property
+    def exposure(self) -> str | None:
+        """The column whose two groups a study's tables compare."""
+        if self.study.exposure_var:
+            return self.study.exposure_var
+        if self.score:
+            return self.score.model.outcome if self.rules.is_study else None
+        return self.model.covariates[0] if self.model.one_round and self.model.censoring else None
+
+    @property
+    def treated_level(self) -> str:
+        return self.score.model.event_value if self.score and not self.study.exposure_var else "1"
+
+    @property
+    def has_risks(self) -> bool:
+        """Whether the curves are of cumulative incidence, rather than format 1's."""
+        return bool(self.study.km_var and (self.study.risk_times or self.model.competing_values))
+
+    @property
+    def curve_levels(self) -> tuple[str, ...]:
+        """Those of km_var, if the request fixes them."""
+        declared = self.model.declared_levels(self.study.km_var or "")
+        return declared or (("0", "1") if self.secure_sums else ())
+
+    @property
+    def _scored(self) -> tuple[str, ...]:
+        return self.score.model.covariates if self.score else ()
+
+    @cached_property
+    def described(self) -> tuple[str, ...]:
+        """The variables of `table1`."""
+        if not self.exposure or self.rows.subgroup:
+            return ()
+        listed = self.study.describe_vars or (*self._scored, *self.model.covariates)
+        return once_each(listed, but=self.exposure)
+
+    @cached_property
+    def compared(self) -> dict[str, "Plan"]:
+        """Those and the score's, for `balance`, each with the run that says what it is."""
+        if not self.exposure or (self.rows.subgroup and self.rules.reply_format < 3):
+            return {}
+        theirs = folded(self._scored) - folded((*self.model.covariates, *self.model.class_vars))
+        names = once_each((*self._scored, *self.described))
+        return {n: self.score if self.score and n.casefold() in theirs else self for n in names}
+
+    @property
+    def column_strata(self) -> tuple[str, ...]:
+        """The strata variables that are columns of the data."""
+        made = (SITE_VARIABLE, SET_VARIABLE) if self.design.is_conditional else (SITE_VARIABLE,)
+        return tuple(name for name in self.model.strata if not is_among(name, made))
+
+    @cached_property
+    def variables(self) -> tuple[str, ...]:
+        """Every column that plays a part in the run, once each. Any may be a derived one."""
+        rows, model, study = self.rows, self.model, self.study
+        strata = (n for n in model.strata if is_among(n, (*self.column_strata, SITE_VARIABLE)))
+        named = (
+            *(rows.entry, model.outcome, model.censoring, *model.covariates, *strata),
+            *(rows.weight, rows.freq, rows.id_var, study.km_var, model.offset),
+            *(study.exposure_var, *study.subgroups, *study.describe_vars),
+        )
+        return once_each(filter(None, named))
+
+    def _names_used(self) -> list[str]:
+        of_scores = self.score.variables if self.score else ()
+        grouping = [self.rows.subgroup.variable] if self.rows.subgroup else []
+        return [*self.variables, *of_scores, *grouping, *names_read(self.rows.conditions)]
+
+    @cached_property
+    def derivations(self) -> tuple[Formula, ...]:
+        """The formulas that the run needs. It sees those of its propensity run too."""
+        first = self.score.rows.derive if self.score else ()
+        own = (formula for formula in self.rows.derive if not is_among(formula[0], dict(first)))
+        return needed((*first, *own), self._names_used())
+
+    def _of_the_file(self, names: tuple[str, ...]) -> tuple[str, ...]:
+        derived = folded(dict(self.derivations))
+        return tuple(name for name in names if name.casefold() not in derived)
+
+    @cached_property
+    def columns_read(self) -> tuple[str, ...]:
+        """Every column of the file that the run and its propensity run read, with any dp_cd."""
+        return self._of_the_file(once_each((*self._names_used(), *names_read(self.derivations))))
+
+    @property
+    def columns_judged(self) -> tuple[str, ...]:
+        """Those of which each site says how it read them."""
+        read = names_read((*self.derivations, *self.rows.conditions))
+        inputs = self._of_the_file((*read, *self.study.describe_vars))
+        return once_each((*inputs, *self.study.subgroups, *self.rows.column_kinds))
+
+    @property
+    def formulas(self) -> tuple[str, ...]:
+        """In words, each formula or threshold that the center chose. They need a site's consent."""
+        rows = self.rows
+        lines = [f"derive {name} = {text}" for name, text in (*self.derivations, *rows.derive)]
+        lines += [f"where {f'{n}: ' * (n != text)}{text}" for n, text in rows.conditions]
+        for plan in filter(None, (self.score, self)):
+            for name, knots in plan.model.splines.items():
+                lines.append(f"splines of {name} at {' '.join(f'{k:.15g}' for k in knots)}")
+        lines += [f"max_time {rows.max_time:.15g}"] if rows.max_time else []
+        return tuple(dict.fromkeys(lines))

@@ -1,0 +1,86 @@
+"""The parts of a plan beside its model. docs/reference.md explains each field, under its key."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+from dra_core.expressions.tree import Kind
+from dra_core.plan.formulas import Formula
+from dra_core.plan.names import ByName
+
+Weighting = Literal["ate", "att", "overlap", "stabilized", "none"]
+
+
+class Subgroup(NamedTuple):
+    variable: str
+    level: str
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Which of a site's rows a run takes, what it adds to them, and how much each counts."""
+
+    dataset: str
+    derive: tuple[Formula, ...]
+    conditions: tuple[Formula, ...]  # the propensity run's `where`, then the rest of this run's
+    column_kinds: ByName[Kind]
+    weight: str | None
+    freq: str | None
+    id_var: str | None
+    entry: str | None
+    max_time: float | None
+    time_unit: float | None
+    subgroup: Subgroup | None = None  # in the repeat of a run in one of its subgroups
+
+
+@dataclass(frozen=True)
+class Design:
+    """What is done with the propensity scores: trim, and then match, stratify or weight."""
+
+    weighting: Weighting = "none"
+    truncate: float = 0.0
+    trim: Literal["overlap"] | float | None = None
+    match: int | None = None
+    caliper: float = 0.0
+    strata: int | None = None
+    is_conditional: bool = False  # each set or stratum has a baseline of its own
+
+    @property
+    def has_sets(self) -> bool:
+        return bool(self.match or self.strata)
+
+    @property
+    def weighs_rows(self) -> bool:
+        return not self.is_conditional if self.match else self.weighting != "none"
+
+
+@dataclass(frozen=True)
+class Study:
+    """What a run describes beside its fit."""
+
+    exposure_var: str | None
+    describe_vars: tuple[str, ...]
+    time_per_year: float | None
+    subgroups: ByName[tuple[str, ...]]
+    km_var: str | None
+    km_unit: float | None
+    risk_times: tuple[float, ...]
+
+    @property
+    def grid_steps(self) -> int:
+        """How many multiples of km_unit lie from 0 to the curves' end."""
+        return 1 + math.floor(self.risk_times[-1] / self.km_unit + 1e-9) if self.km_unit else 0
+
+
+@dataclass(frozen=True)
+class Rules:
+    """All that differs between releases. No guard asks which format a message has.
+
+    A run in the keys of dra 0.1 is a regression, and keeps that release's verdicts: its score gives
+    it no exposure, the score's terms are guarded like its own, and a site that has no rows or only
+    one group refuses it. Any other run is a study, to which such a site adds nothing.
+    """
+
+    is_study: bool
+    asked_in: int  # the oldest format of message that can ask for the run
+    reply_format: int  # an older one if the center is older, and knows fewer records
