@@ -67,7 +67,7 @@ class Replay:
             (self._folder.task_of(message, entry), self.pool(spec, message, entry, state))
             for message, entry in run.steps
         )
-        analysis = Analysis(spec, *next(rounds))
+        analysis = Analysis(spec.plan, *next(rounds))
         known: list[str] = []
         for task, pool in rounds:
             known = analysis.warnings()

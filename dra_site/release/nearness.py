@@ -99,7 +99,8 @@ def nearness(
             found.pieces.update(other.described)
         if few(apart[:, 1], least):
             found.pieces.update(other.modelled)
-        found.events_are_close |= few(events, least) and bool(other.described)
+        if other.described and own.weights == other.weights:  # other weights do not subtract
+            found.events_are_close |= few(events, least)
         # A fit's totals are over both groups, and after the design.
         before, after = (few([people], least) for people in apart[1, :, 2])
         theirs = {*other.described} if before and not own.weights else set()

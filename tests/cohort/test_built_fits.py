@@ -12,7 +12,7 @@ from dra_center import api
 from dra_core.plan.exclusions import exclusion_reasons
 from dra_core.spec.request import parse_request
 from dra_site.rows.derived import spline_basis
-from dra_site.rows.sample import Design
+from dra_site.rows.sample import Sample
 from support.built_cohort import BUILT, COX, DATES, DERIVE, OPEN, RAW, REFERENCE
 from support.formats import sas7bdat, text, xlsx
 from support.network import Network, assert_ends, assert_same_tables, by_site, fit
@@ -178,14 +178,14 @@ def test_a_released_run_has_no_attrition_table():
 
 
 def test_the_listed_reasons_are_those_that_screening_tries(monkeypatch):
-    tried, build = {}, Design.__init__
+    tried, build = {}, Sample.__init__
 
     def noting(design, *arguments):
         build(design, *arguments)
         if design.spec.ps_runid or not design.scores:
             tried[design.spec.run_id, design.spec.subgroup] = tuple(design.left_out)
 
-    monkeypatch.setattr(Design, "__init__", noting)
+    monkeypatch.setattr(Sample, "__init__", noting)
     plain = {"dependent_vars": "treated", "independent_vars": "age"}
     scored = COX | {"ps_runid": "ps", "one_round": True}
     runs = [

@@ -8,7 +8,6 @@ import yaml
 
 from dra_center.commands.from_sas import translate
 from dra_core.errors import ConfigError
-from dra_core.plan.effects import declared_terms
 from dra_core.spec import RunSpec
 from dra_core.spec.request import parse_request
 from support.built_cohort import COX, DERIVE, RAW
@@ -79,9 +78,8 @@ def test_common_splines_products_and_max_time_go_where_they_fit():
 def test_declared_levels_fix_every_term():
     keys = COX | {"independent_vars": "age stage sex", "class_vars": "stage sex"}
     keys |= {"splines": {"age": "1 2 3"}, "interactions": "age*sex stage*sex"}
-    assert declared_terms(runs(keys)[0]) is None
     keys |= {"class_levels": {"stage": "II I* III", "sex": "F M"}, "class_ref": {"stage": "II"}}
-    assert declared_terms(runs(keys)[0]) == [
+    assert runs(keys)[0].plan.model.declared_terms() == [
         *[("age", ""), ("age_spline1", ""), ("stage", "I*"), ("stage", "III"), ("sex", "F")],
         *[("age*sex", "F"), ("age_spline1*sex", "F")],
         *[("stage*sex", "I\\**F"), ("stage*sex", "III*F")],

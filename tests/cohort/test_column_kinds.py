@@ -37,7 +37,7 @@ def at_a_site(folder, columns, save=csv, **keys):
     save(rows.assign(**{n: np.resize(v, 120) for n, v in columns.items()}), folder / "data")
     config = SiteConfig.parse({"dp_cd": 1, "request_dir": "exchange"}, "the site", folder)
     library = Library(config, folder / "cache", False, Journal(None, quiet=True))
-    spec = spec_of(LINEAR | keys)
+    spec = spec_of(LINEAR | keys).plan
     run = SiteRun(spec, library.table("rows", columns_of_run(spec), []), None)
     return run.counts.rows, " ".join(run.fit.notices())
 

@@ -21,9 +21,9 @@ from dra_core.records.tasks import Ask
 from dra_site.analyses.life_table import exact_steps
 from dra_site.analyses.risks import risk_drafts
 from dra_site.rows.roles import Roles
-from dra_site.rows.sample import Design
+from dra_site.rows.sample import Sample
 from support.network import NO_GUARDS, by_site, fit
-from support.site_run import site_run, spec_of
+from support.site_run import plan_of, site_run, spec_of
 
 RUN = {"regr_type_cd": "cox", "dependent_vars": "t", "censoring_var": "s", "strata_vars": "dp_cd"}
 RUN |= {"independent_vars": "x", "exposure_var": "x", "km_var": "x", "risk_times": [50, 180]}
@@ -155,9 +155,9 @@ def test_matched_curves_are_clustered_by_set():
 
 def released(folder, rows, keys, least, center_format=3):
     folder.mkdir()
-    design = site_run(folder, rows, keys).after
-    roles = Roles(design.spec.asked_by(center_format), design.roles.response)
-    (piece,) = risk_drafts(Design(design.table, roles), Parcel([Ask(describe=True)]))
+    sample = site_run(folder, rows, keys).after
+    roles = Roles(sample.plan.asked_by(center_format), sample.roles.response)
+    (piece,) = risk_drafts(Sample(sample.table, roles), Parcel([Ask(describe=True)]))
     return piece.at_floor(least, 0).record
 
 
@@ -203,7 +203,7 @@ def test_a_site_that_sends_format_2_gives_a_rough_curve_and_a_warning(tmp_path, 
         content = Parcel([released(tmp_path / str(version), own, keys, 6, version)])
         parcels[str(version)] = Parcel.from_parquet(content.to_parquet(version), REPLIES)
     assert len(parcels["2"][GridSteps].at_risk) == 2 * 7 and LifeTable in parcels["3"]
-    risks = Risks(spec_of(keys), Pool(parcels))
+    risks = Risks(plan_of(keys), Pool(parcels))
     with np.errstate(all="ignore"):
         finding = risks.finish()
     table = finding.tables["risk"].to_pandas()

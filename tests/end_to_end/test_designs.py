@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from dra_site.rows.design import Ranked, strata
 from support.cases import COX, LOGISTIC
 from support.network import NO_GUARDS, assert_ends, assert_same_tables, fit
-from support.site_run import spec_of
+from support.site_run import plan_of
 from support.studies import ONE_ROUND, POISSON, SCORES, fit_all, study_answers, study_rows
 
 ROWS = study_rows()
@@ -203,5 +203,5 @@ def test_a_score_that_fills_several_strata_is_parted_from_those_below_it():
     logit = np.concatenate([np.linspace(-2, -1, 10), np.zeros(90)])
     ones = np.ones(100)
     rows = Ranked(logit, np.arange(100) % 2 == 0, ones, ones)
-    sets, _ = strata(rows, spec_of(MATCHED | {"ps_match": None, "ps_strata": 5}))
+    sets, _ = strata(rows, plan_of(MATCHED | {"ps_match": None, "ps_strata": 5}))
     assert len(set(sets[:10])) == len(set(sets[10:])) == 1 and sets[0] != sets[-1]

@@ -11,13 +11,13 @@ from dra_center.protocol.folder import RequestFolder
 from dra_core.crypto.masks import Pads, opened
 from dra_core.errors import RunError
 from dra_core.exchange.message import CENTER, attach
+from dra_core.records.by_part import kinds_sent
 from dra_core.records.catalogue import REPLIES
 from dra_core.records.masked import HELD, MaskedSums, Name, RelayedNotes, SealedCounts
 from dra_core.records.parcel import Parcel
 from dra_core.spec.request import load_request
 from dra_site.config import load_site
 from dra_site.protocol.folder import RequestFolder as RequestFolderOfSite
-from dra_site.release.disclosure import kinds_sent
 from dra_site.release.network_counts import Occasion, network_counts
 from support.cases import COX, LINEAR
 from support.keys import give_keys
@@ -87,7 +87,9 @@ def test_the_center_learns_how_many_held_back_and_not_which(masked):
     net.round()
     first = first_replies(net)
     spec = load_request(net.request).runs[0]
-    assert all(type(record) in kinds_sent(spec) for parcel in first.values() for record in parcel)
+    assert all(
+        type(record) in kinds_sent(spec.plan) for parcel in first.values() for record in parcel
+    )
     assert first[1][MaskedSums].name == first[3][MaskedSums].name
     assert list(first[1][MaskedSums].size) == list(first[3][MaskedSums].size)
     for name, total in totals(first.values()).items():

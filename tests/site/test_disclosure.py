@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from dra_core.records.by_part import kinds_sent
 from dra_core.records.catalogue import REPLIES
 from dra_core.spec.request import load_request
-from dra_site.release.disclosure import kinds_sent
 from support.cases import COX, LINEAR, LOGISTIC
 from support.forging import records_in
 from support.network import NO_GUARDS, Network, assert_ends
@@ -56,12 +56,12 @@ def sent(tmp_path_factory):
 @pytest.mark.parametrize("name", RUNS)
 def test_a_reply_holds_only_what_is_listed(sent, name):
     spec, kinds = sent[name]
-    assert kinds and kinds <= set(kinds_sent(spec))
+    assert kinds and kinds <= set(kinds_sent(spec.plan))
 
 
 def test_nothing_for_one_event_time_is_listed_unless_the_run_asks_for_it(sent):
     for spec, kinds in sent.values():
-        is_listed = any(kind.grain == "event_time" for kind in kinds_sent(spec))
+        is_listed = any(kind.grain == "event_time" for kind in kinds_sent(spec.plan))
         is_sent = any(kind.grain == "event_time" for kind in kinds)
         is_asked = bool(spec.pools_risk_sets or (spec.km_var and not spec.km_unit))
         assert is_listed == is_sent == is_asked, spec.run_id

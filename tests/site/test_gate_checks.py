@@ -16,7 +16,7 @@ from dra_site.release.admission import Admission
 from dra_site.release.coarsen import Floor
 from dra_site.release.counts import Concentration, Split, Tally
 from dra_site.release.gate import Gate, error_answer
-from dra_site.release.guards import Guards, Refused
+from dra_site.release.guards import Guards, Refused, refuse_if_any
 from support.cohorts import rossi
 from support.network import EXAMPLE_2, OPT_IN
 from support.site_run import site_run, spec_of
@@ -42,9 +42,9 @@ def even_over(rows):
 
 
 def gate_for(policy, spec, counts, found):
-    Guards(policy, spec).admit(counts)
-    admission = Admission(policy, None, 1, {"": drafts.Found(spec, counts, found)})
-    return Gate(policy, admission.decide()[""])
+    plan, admission = spec.plan, Admission(policy, has_keys=True, footprints=None, rows_apart=None)
+    refuse_if_any([*admission.before_reading(plan), *admission.on_rows(plan, counts)])
+    return Gate(policy, admission.judge(1, {"": drafts.Found(plan, counts, found)}).decide()[""])
 
 
 @pytest.fixture(scope="module")
@@ -342,7 +342,7 @@ def test_fine_bins_leave_only_for_a_model_that_needs_them(release):
 
 
 def test_two_runs_that_differ_by_a_few_rows_are_refused():
-    guards = Guards(Policy(), spec_of(EXAMPLE_2))
+    guards = Guards(Policy(), spec_of(EXAMPLE_2).plan)
     assert "tell this run from near." in guards.judge_differences({"same": 0, "near": 5}).refusal
     assert guards.judge_differences({"same": 0, "far": 6}).refusal is None
 
@@ -386,7 +386,7 @@ def test_enough_rows_do_not_unlock_event_times_or_an_unknown_record(release):
 
 def test_no_bar_of_the_scores_is_small_and_a_small_group_has_none():
     rows = np.array([[[1, 5, 0, 7, 2], [0, 0, 6, 0, 0]], [[1, 1, 1, 1, 1], [9, 9, 0, 0, 0]]])
-    bars = coarsen.score_bins(drafts.AllScoreBins(rows, rows, rows / 2), 6, spec_of(EXAMPLE_2))
+    bars = coarsen.score_bins(drafts.AllScoreBins(rows, rows, rows / 2), 6, spec_of(EXAMPLE_2).plan)
     assert list(zip(bars.stage, bars.arm, bars.low, bars.high, bars.people, strict=True)) == [
         (0, 0, 0, 0.4, 6),
         (0, 0, 0.4, 1, 9),

@@ -11,10 +11,14 @@ def spec_of(keys):
     return RunSpec.parse({"RunID": "m", "reg_ds_in": "rows", "dp_cd_list": [1]} | keys, "the run")
 
 
+def plan_of(keys):
+    return spec_of(keys).plan
+
+
 def site_run(folder, rows, keys):
     (folder / "data").mkdir()
     rows.to_parquet(folder / "data/rows.parquet", index=False)
     config = SiteConfig.parse({"dp_cd": 1, "request_dir": "exchange"}, "the site", folder)
     library = Library(config, folder / "cache", False, Journal(folder / "log", quiet=True))
-    spec = spec_of(keys)
-    return SiteRun(spec, library.table("rows", columns_of_run(spec), []), None)
+    plan = plan_of(keys)
+    return SiteRun(plan, library.table("rows", columns_of_run(plan), []), None)
