@@ -16,17 +16,13 @@ from dra_core.records.shapes import NUMERIC
 from dra_core.values.labels import is_numeric
 
 
-def treated_level(plan: Plan) -> str:
-    return plan.score.model.event_value if plan.score and not plan.study.exposure_var else "1"
-
-
 def is_in_model(plan: Plan) -> bool:
     return is_among(plan.exposure or "", plan.model.covariates)
 
 
 def doubt_of_exposure(plan: Plan) -> str | None:
     """Why a run must not start: it treats one term apart, and does not say which."""
-    keys = [key for key in ("subgroups", "ridge") if getattr(plan, key)]
+    keys = ["subgroups"] * bool(plan.study.subgroups) + ["ridge"] * bool(plan.model.ridge)
     if not (keys and plan.exposure) or is_in_model(plan) or len(plan.model.covariates) == 1:
         return None
     return (
@@ -96,7 +92,7 @@ class Effect:
         }
         return frames.table(
             ("Exposure", [self.name]),
-            ("Treated", [treated_level(plan)]),
+            ("Treated", [plan.treated_level]),
             *((name, np.array([value])) for name, value in numbers.items()),
         )
 
@@ -122,7 +118,7 @@ class EffectPart(CenterPart):
 
 def _contrast(estimates: Estimates, place: int) -> float | None:
     layout, cohort = estimates.layout, estimates.layout.cohort
-    treated, level = treated_level(cohort.plan), layout.levels[place]
+    treated, level = cohort.plan.treated_level, layout.levels[place]
     if level != NUMERIC:
         reference = cohort.references[layout.variables[place]]
         return {level: 1.0, reference: -1.0}.get(treated)
