@@ -230,9 +230,8 @@ class Stepper:
 
         That is so at every site, or the wait would show which of them had held its sums back.
         """
-        review = self._config.policy_for(instruction.header.request_id).review
-        if review != "first":
-            return review == "true"
+        from dra_site.release.admission import needs_review
+
         sent = self.folder.sent(instruction.header).replies()
         noted = ((kept.reply, Notes.beside(kept.box.folder)) for kept in sent)
         let_go = {
@@ -243,10 +242,8 @@ class Stepper:
             if entry.file and not notes.adopted
         }
         asked = (*self.folder.tasks(instruction), *self.folder.aside(instruction))
-        return any(
-            (task.run_id, task.attempt, prepared.runs[task.run_id].awaits_counts) not in let_go
-            for task in asked
-        )
+        carried = ((t.run_id, t.attempt, prepared.runs[t.run_id].awaits_counts) for t in asked)
+        return needs_review(self._config.policy_for(instruction.header.request_id), carried, let_go)
 
     def _record(self, event: Event, kept: Kept) -> None:
         Ledger(self._config.dplocal).record(event, kept.reply, Notes.beside(kept.box.folder))

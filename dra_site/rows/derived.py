@@ -72,7 +72,7 @@ def table_with_columns(table: Table, roles: Roles) -> Table:
 
 def _built(table: Table, name: str, program: Program, recipe: _Recipe) -> Table:
     findings = examined(table, program, recipe.steps, recipe.inputs)
-    findings.doubts |= {(column, Doubt.NO_VALUE) for column in recipe.words}
+    findings.doubts |= {(column, Doubt.NO_VALUE) for column in recipe.numbers}
     chunks = table.engine.keep(name, _build, table.chunks, recipe)
     built = table.with_columns(name, chunks, map(Form.STORED.of, recipe.inputs))
     built.findings = findings

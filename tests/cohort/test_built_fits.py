@@ -180,10 +180,10 @@ def test_a_released_run_has_no_attrition_table():
 def test_the_listed_reasons_are_those_that_screening_tries(monkeypatch):
     tried, build = {}, Sample.__init__
 
-    def noting(design, *arguments):
-        build(design, *arguments)
-        if design.spec.ps_runid or not design.scores:
-            tried[design.spec.run_id, design.spec.subgroup] = tuple(design.left_out)
+    def noting(sample, *arguments):
+        build(sample, *arguments)
+        if sample.plan.score or not sample.scores:
+            tried[sample.plan.run_id, sample.plan.rows.subgroup] = tuple(sample.left_out)
 
     monkeypatch.setattr(Sample, "__init__", noting)
     plain = {"dependent_vars": "treated", "independent_vars": "age"}
@@ -199,9 +199,9 @@ def test_the_listed_reasons_are_those_that_screening_tries(monkeypatch):
     runs = [{"RunID": f"r{number}"} | run for number, run in enumerate(runs)]
     api.rehearse([BUILT.assign(one=1)], runs, policy=OPEN)
     keys = {"request_id": "q", "dp_cd_list": 1, "reg_ds_in": "rows", "runs": runs}
-    specs = parse_request(keys, Path("q.yaml")).runs
-    for spec in (*specs, *dict(specs[3].in_subgroups()).values()):
-        assert tried[spec.run_id, spec.subgroup] == exclusion_reasons(spec)
+    plans = [spec.plan for spec in parse_request(keys, Path("q.yaml")).runs]
+    for plan in (*plans, *dict(plans[3].repeats()).values()):
+        assert tried[plan.run_id, plan.rows.subgroup] == exclusion_reasons(plan)
 
 
 def as_text(pattern):

@@ -50,7 +50,7 @@ def test_a_run_takes_only_the_common_columns_that_it_uses():
     assert dict(cox.derive) == DERIVE
     assert list(dict(years.derive)) == ["fu", "years"]
     assert set(years.columns_read) == {"age", "end_dt", "death_dt", "index_dt"}
-    assert plain.format_version == 1
+    assert plain.plan.rules.asked_in == 1
     assert not plain.formulas
 
 

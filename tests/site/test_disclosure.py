@@ -63,7 +63,7 @@ def test_nothing_for_one_event_time_is_listed_unless_the_run_asks_for_it(sent):
     for spec, kinds in sent.values():
         is_listed = any(kind.grain == "event_time" for kind in kinds_sent(spec.plan))
         is_sent = any(kind.grain == "event_time" for kind in kinds)
-        is_asked = bool(spec.pools_risk_sets or (spec.km_var and not spec.km_unit))
+        is_asked = bool(spec.plan.model.pools_risk_sets or (spec.km_var and not spec.km_unit))
         assert is_listed == is_sent == is_asked, spec.run_id
 
 

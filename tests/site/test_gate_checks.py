@@ -37,6 +37,9 @@ def split(rows, events=(0, 0)):
     return {"splits": [Split("flag", np.array(rows), np.array(events))]}
 
 
+TREND = {"ph_test": "log"}
+
+
 def even_over(rows):
     return Concentration.of(np.zeros(rows))
 
@@ -209,7 +212,18 @@ def test_nothing_for_one_event_time_passes_without_the_opt_in(release, kind):
 
 def test_with_the_opt_in_it_does(release):
     sums = replies.RiskSums(np.ones((2, 3)))
-    assert release([sums], OPT_IN) == [sums]
+    assert release([sums], OPT_IN, {"strata_vars": None}) == [sums]
+
+
+def test_a_record_that_no_part_of_the_run_declares_does_not_leave(release):
+    with pytest.raises(TypeError, match="no part of the run declares RiskSums"):
+        release([replies.RiskSums(np.ones((2, 3)))], OPT_IN)
+
+
+def test_a_piece_that_cannot_say_whom_it_rests_on_is_held_back(release):
+    none = np.zeros(0, dtype=np.int64)
+    unjudged = drafts.IfEnough("age", study.GridErrors(np.ones(2), np.ones(2)), none, none, none)
+    assert release([unjudged], keys=GRID) == [study.HeldBack(("age",))]
 
 
 @dataclass(frozen=True)
@@ -248,14 +262,14 @@ def test_extreme_coefficients_are_declined_unless_the_expected_events_are_spread
     draft = drafts.AtCoefficients(
         [sums], even_over(risk_rows), [declined], even_over(expected_rows)
     )
-    assert release([draft]) == [sums if answered else declined]
+    assert release([draft], keys=TREND) == [sums if answered else declined]
 
 
 def test_a_sum_that_overflows_does_not_leave(release):
     infinite = replies.MeanEventTime(np.inf)
     assert release([drafts.AtCoefficients([infinite], even_over(9))]) == [replies.Declined(True)]
     with pytest.raises(RunError, match="overflow"):
-        release([infinite])
+        release([infinite], keys=TREND)
 
 
 def test_only_an_error_written_for_others_leaves_in_its_own_words():
@@ -327,7 +341,8 @@ def test_no_bin_is_small_nor_is_the_overlap_of_two(release, least_events, most, 
         sums = np.array([rows, events], dtype=float) * repeats
         counts = (rows, events, rows * repeats, events * repeats)
         draft = drafts.ByPrediction(*counts, sums, np.ones(2), True)
-        keys = {"groups": 13 + 100 * (most == 7), "max_numb_of_grp": most}
+        keys = {"regr_type_cd": 2, "censoring_var": None, "strata_vars": None, "ties": None}
+        keys |= {"groups": 13 + 100 * (most == 7), "max_numb_of_grp": most}
         coarse, fine = release([draft], {"min_events_per_cell": least_events}, keys)
         assert set(np.cumsum(coarse.people)) <= set(np.cumsum(fine.people))
         assert 1 < len(coarse.people) <= len(fine.people) <= most
@@ -369,7 +384,7 @@ def piece(name, record, rows, events=0, is_sound=True):
 )
 def test_description_with_a_small_count_is_held_back(release, name, counts, policy, is_sent):
     record = study.GridErrors(np.ones(2), np.ones(2))
-    (sent,) = release([piece(name, record, *counts)], FIVE_EVENTS | policy, GRID)
+    (sent,) = release([piece(name, record, *counts)], FIVE_EVENTS | policy, GRID | {"id_var": "id"})
     assert sent is record if is_sent else sent == study.HeldBack((name,))
 
 
