@@ -36,6 +36,7 @@ class Plan:
     run_id: str
     sites: tuple[str, ...]
     secure_sums: bool
+    site_results: bool
     min_count: int
     rows: Rows
     score: "Plan | None"  # the propensity run's

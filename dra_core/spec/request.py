@@ -141,6 +141,8 @@ def _with_defaults(keys: dict[str, Any], defaults: dict[str, Any]) -> dict[str, 
         idle |= {"ps_match", "ps_caliper"}
     if _is_true(merged.get("by_site")):
         idle |= {"exposure_var", "subgroups", "describe_vars"}
+    if not _is_true(merged.get("secure_sums")):  # in the clear they come anyway
+        idle |= {"site_results"}
     if not merged.get("km_var"):
         idle |= {"km_unit", "risk_times"}
     is_profiled = "censoring_var" not in idle and _is_true(merged.get("one_round"))
@@ -150,6 +152,8 @@ def _with_defaults(keys: dict[str, Any], defaults: dict[str, Any]) -> dict[str, 
     merged = {key: value for key, value in merged.items() if key not in idle - insisted}
     if "class_vars" not in keys:
         covariates = _folded(merged.get("independent_vars")) | _folded(merged.get("describe_vars"))
+        if _is_true(merged.get("secure_sums")) and not merged.get("class_levels"):
+            covariates |= _folded(merged.get("km_var"))  # so that its levels are found
         named = _names(merged.get("class_vars"))
         merged["class_vars"] = [name for name in named if name.casefold() in covariates]
     classes = _folded(merged["class_vars"])
@@ -279,6 +283,8 @@ def _check_masked(run: RunSpec, request: Request, where: str) -> None:
             f"{where}: secure_sums and dp_cd_list hold for the whole request, since two totals that"
             " differ by a site reveal it. Give both once, above the runs."
         )
+    if run.site_results != request.runs[0].site_results:
+        raise ConfigError(f"{where}: site_results holds for all runs. Give it once, above them.")
     if len(request.sites) < 2:
         raise ConfigError(f"{where}: secure_sums needs other sites to hide each one. Add them.")
 

@@ -26,4 +26,6 @@ class RowKeys(Settings):
     freq: Variable | None = Field(None, alias="Freq")
     weight: Variable | None = Field(None, alias="Weight")
     id_var: Variable | None = None
-    secure_sums: bool = False  # the request's key, which every run carries
+    # The request's keys, which every run carries.
+    secure_sums: bool = False
+    site_results: bool = False
