@@ -18,6 +18,7 @@ from dra_core.records.parcel import Parcel
 from dra_core.records.replies import Moments, Notices, RowCounts
 from dra_core.records.tasks import Ask, Coefficients
 from dra_core.values.labels import is_numeric
+from dra_core.values.notices import Notice, Words
 from dra_site.release.drafts import AllCodes, Draft
 from dra_site.rows.census import Census
 from dra_site.rows.doubts import near_misses
@@ -138,9 +139,9 @@ class SiteModel(ABC):
         yield from sample.scores.notices if sample.scores else ()
         arms = self.census.arms
         if self.plan.exposure and arms and np.count_nonzero(arms.rows) == 1:
-            yield f"Only one group of {self.plan.exposure} is here, so no one is compared here."
+            yield Notice(Words.ONE_GROUP, self.plan.exposure)
         if self.plan.design.match and sample.left_out[UNMATCHED] and not self.census.rows:
-            yield "No rows could be matched here."
+            yield Notice(Words.NO_MATCHES)
 
     def _require_matching_codes(self, key: str) -> None:
         """The request names codes, and no site guesses which of its own are meant."""

@@ -16,6 +16,7 @@ from dra_core.records.replies import ScoreFit
 from dra_core.records.shapes import Terms
 from dra_core.records.tasks import Propensity
 from dra_core.values.labels import in_order
+from dra_core.values.notices import Notice, Words
 from dra_site.analyses.glm import GlmSite
 from dra_site.analyses.model import design_and_predictor
 from dra_site.analyses.wide_score import WideScore, is_wide, logits
@@ -115,19 +116,15 @@ class Scorer:
     @cached_property
     def scores(self) -> Scores:
         sample, fitted, notices = self.rows, self._fitted, []
-        name = f"The propensity model {self._plan.run_id}"
         if self.has_one_group:
             encoding, beta = Encoding([]), np.array([np.nan])
-            notices.append(f"{name} has only one group here, so no row has a score.")
+            notices.append(Notice(Words.NO_SCORES, self._plan.run_id))
         elif self._plan.model.by_site and self.model.census.rows:
             fit = self._own_fit
             if not fit.settled:
                 raise self.no_fit()
             if fit.stop is Stop.INFINITE:
-                notices.append(
-                    f"{name} separates the groups here, so some scores are 0 or 1. Set ridge, or "
-                    "use fewer covariates."
-                )
+                notices.append(Notice(Words.SEPARATION, self._plan.run_id))
             encoding, beta = fit.encoding, fit.beta
         elif fitted:
             encoding = sample.encoding(fitted.terms)

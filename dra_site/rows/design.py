@@ -9,7 +9,7 @@ import pyarrow as pa
 from dra_core.maths.arrays import Floats, Ints, Mask, run_starts, sum_by
 from dra_core.maths.glm import log_probability
 from dra_core.plan import Plan
-from dra_core.text import counted
+from dra_core.values.notices import Notice, Words
 from dra_site.rows.library import digest
 from dra_site.rows.lots import lots
 from dra_site.rows.matching import matched_sets
@@ -33,12 +33,10 @@ def apply_design(before: Sample, treated_share: float) -> Scores:
     return Scores(digest(name, plan.design.truncate, treated_share), chunks, notices)
 
 
-def _about_strata(plan: Plan, sets: Floats) -> Iterator[str]:
+def _about_strata(plan: Plan, sets: Floats) -> Iterator[Notice]:
     if plan.design.strata and (count := len(np.unique(sets[sets > 0]))) < plan.design.strata:
-        yield (
-            f"The scores make {counted(count, 'stratum', 'strata')} with both groups here, not "
-            f"{plan.design.strata}: the others would split tied scores, or lack a group."
-        )
+        words = Words.ONE_STRATUM if count == 1 else Words.FEWER_STRATA
+        yield Notice(words, count, plan.design.strata)
 
 
 def plain_weights(table: Table, scores: Scores, plan: Plan, treated_share: float) -> Scores:
