@@ -36,7 +36,7 @@ ROWS = cohort()
 def weighted(**keys):
     where = {"reg_ds_in": "rows", "dp_cd_list": [1, 2]}
     run = COX | where | {"RunID": "m", "ps_runid": "ps", "one_round": True} | keys
-    return RunSpec.parse(run, "m").scored_by(RunSpec.parse(SCORE | where, "ps"))
+    return RunSpec.parse(run, "m").scored_by(RunSpec.parse(SCORE | where, "ps")).plan
 
 
 def judged(check, **tables):

@@ -49,9 +49,9 @@ def test_a_run_takes_only_the_common_columns_that_it_uses():
     cox, years, plain = runs(COX, linear, linear | {"dependent_vars": "lab"}, derive=common)
     assert dict(cox.derive) == DERIVE
     assert list(dict(years.derive)) == ["fu", "years"]
-    assert set(years.columns_read) == {"age", "end_dt", "death_dt", "index_dt"}
+    assert set(years.plan.columns_read) == {"age", "end_dt", "death_dt", "index_dt"}
     assert plain.plan.rules.asked_in == 1
-    assert not plain.formulas
+    assert not plain.plan.formulas
 
 
 def test_a_runs_criteria_add_to_the_common_ones_or_replace_them_by_label():

@@ -247,6 +247,6 @@ def test_a_request_without_expressions_does_not_load_the_parser():
         "from dra_core.spec import RunSpec\n"
         "run = dict(RunID='a', reg_ds_in='d', dp_cd_list=1, regr_type_cd=1, dependent_vars='y',"
         " independent_vars='x z', interactions='x*z')\n"
-        "assert RunSpec.parse(run, '').columns_read and 'lark' not in sys.modules"
+        "assert RunSpec.parse(run, '').plan.columns_read and 'lark' not in sys.modules"
     )
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -109,19 +109,19 @@ def test_sites_that_are_told_different_things_open_nothing(masked):
 def test_the_counts_open_to_the_sites_and_not_to_the_center(masked):
     net = masked()
     net.round()
-    center, spec = center_of(net), load_request(net.request).runs[0]
+    center, plan = center_of(net), load_request(net.request).runs[0].plan
     first = center.instructions()[0]
     notes = [note for reply in first_replies(net).values() for note in reply[SealedCounts].notes]
     site = RequestFolderOfSite(load_site(net.config(1)), net.exchange)
     occasion = Occasion(site.post.keyring, first.header.request_token, 1, first.digest, 1)
     rows = pd.concat(net.rows.values())
-    found = network_counts(RelayedNotes.of(notes), occasion, spec, {})
+    found = network_counts(RelayedNotes.of(notes), occasion, plan, {})
     assert found.cells["/fit"][:2].tolist() == [len(rows), rows["event"].sum()]
     # The center knows all but a site's private key.
     posing = dataclasses.replace(center.post.keyring, party="site1")
     with pytest.raises(RunError):
         network_counts(
-            RelayedNotes.of(notes), dataclasses.replace(occasion, keyring=posing), spec, {}
+            RelayedNotes.of(notes), dataclasses.replace(occasion, keyring=posing), plan, {}
         )
     assert len({len(note.content) for note in notes}) == 1
 

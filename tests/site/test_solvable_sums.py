@@ -128,13 +128,13 @@ def test_a_bins_mean_predictor_counts_its_flags(network, policy, keys):
 
 def test_rounding_leaves_what_a_bin_could_hold_in_wide_doubt():
     """Even to one who allows for the rounding: other rows give the very same numbers."""
-    rng, spec = np.random.RandomState(2), spec_of(SCORE)
+    rng, plan = np.random.RandomState(2), spec_of(SCORE).plan
     logit = np.sort(PATTERNS @ rng.normal(0, 0.5, len(FLAGS)))
     ones, seen = np.ones(6, dtype=np.int64), []
     for chosen in itertools.combinations(logit[26:38], 6):
         sums = np.array([chosen, expit(chosen)])
         draft = drafts.ByPrediction(ones, ones, ones, ones, sums, np.full(2, logit.std()), True)
-        seen.append(tuple(list(coarsen.bins(draft, spec, coarsen.Floor(6, 0)))[1].means.ravel()))
+        seen.append(tuple(list(coarsen.bins(draft, plan, coarsen.Floor(6, 0)))[1].means.ravel()))
     assert len(seen) == 924 and len(set(seen)) < 10
 
 
