@@ -8,12 +8,13 @@ import scipy
 
 from dra_center.analyses.balance import weight_table
 from dra_center.analyses.describe import held_note, stages_of
-from dra_center.findings.part import CenterPart, Finding
+from dra_center.findings.part import CenterPart, Finding, Measured
 from dra_center.pool import Pool
 from dra_center.tables import frames
 from dra_core.maths.arrays import Floats
 from dra_core.plan import Family, Plan
 from dra_core.records.study import ARMS, GROUPS, STAGES, GroupTotals, ScoreBins
+from dra_core.text import listing
 
 _PER = 1000
 _RATE_COLUMNS = {
@@ -50,9 +51,18 @@ class Groups(CenterPart):
         if total and plan.score:
             sums = (total.people[1], total.weight[1], total.weight_square[1])
             finding.tables["weight_sum"] = weight_table(*sums, finding.warnings, plan)
+            finding.measured["equipoise"] = self._equipoise(total)
         if self._bins:
             finding.tables["ps_dist"] = self._score_table()
         return finding
+
+    def _equipoise(self, total: GroupTotals) -> Measured:
+        def scored(sums: GroupTotals) -> int:
+            return sums.in_equipoise + sums.out_of_equipoise
+
+        if older := [s for s, own in self._by_site.items() if own.people.any() and not scored(own)]:
+            return Measured(None, [f"It lacks site {listing(older)}, whose dra is older."])
+        return Measured(total.in_equipoise / scored(total) if scored(total) else None)
 
     def _counts(self, total: GroupTotals) -> pa.Table:
         stages = stages_of(self._plan)

@@ -121,6 +121,7 @@ class Analysis:
             whole.facts += finding.facts
             whole.warnings += finding.warnings
             whole.handover += finding.handover
+            whole.measured |= finding.measured
             whole.status = whole.status or finding.status
         assert whole.status is not None
         if (
@@ -130,7 +131,7 @@ class Analysis:
         if self._plan.secure_sums:
             whole.tables = {n: table for n, table in whole.tables.items() if n not in _OF_SITES}
         if self._plan.exposure:
-            whole.tables["diagnostics"] = diagnostics(self._plan, whole.tables)
+            whole.tables["diagnostics"] = diagnostics(self._plan, whole.tables, **whole.measured)
         whole.tables["convrg_status"] = tables.convergence(self._plan, whole.status, self.rounds)
         whole.tables["modelinfo"] = tables.model_info(self._plan, whole.facts, whole.warnings)
         return whole

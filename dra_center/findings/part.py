@@ -1,7 +1,8 @@
 """A run is a list of parts, such as a fit, the curves or the balance, which share its rounds."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import pyarrow as pa
 
@@ -17,6 +18,13 @@ class Status:
     iterations: int = 0
 
 
+class Measured(NamedTuple):
+    """The value of one check of `diagnostics`."""
+
+    value: float | None = None
+    doubts: Sequence[str] = ()  # sentences, any of which stands in the way of a pass
+
+
 @dataclass
 class Finding:
     tables: dict[str, pa.Table] = field(default_factory=dict)
@@ -24,6 +32,7 @@ class Finding:
     warnings: list[str] = field(default_factory=list)
     status: Status | None = None  # of the part that fits the model
     handover: list[Record] = field(default_factory=list)  # what a later message needs
+    measured: dict[str, Measured] = field(default_factory=dict)  # what no table shows, by name
 
 
 class CenterPart(Protocol):

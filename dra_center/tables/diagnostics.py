@@ -4,13 +4,14 @@ A check that lacks a site or a variable can fail, but it cannot pass.
 """
 
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from statistics import NormalDist
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
+from dra_center.findings.part import Measured
 from dra_core.maths.arrays import Floats
 from dra_core.plan import Family, Plan
 from dra_core.records.study import SCORE_BINS
@@ -37,11 +38,6 @@ _ROUNDING = 1e-12
 _MOST_NAMES = 5
 
 Row = dict[str, Any]
-
-
-class Measured(NamedTuple):
-    value: float | None = None
-    doubts: Sequence[str] = ()  # sentences, any of which stands in the way of a pass
 
 
 def meets(check: str, value: float) -> bool:
@@ -166,6 +162,11 @@ class _Checks:
         shared = float(np.average(list(areas.values()), weights=sizes)) if areas else None
         return Measured(shared, self._sites_but(areas) if self._plan.score else ())
 
+    def equipoise(self, found: Measured | None) -> Measured:
+        if found is None:
+            return Measured(None, ["It lacks the groups' totals."] * bool(self._plan.score))
+        return Measured(found.value, [*found.doubts, *self._groups_held_back()])
+
     def effective_size(self) -> Measured:
         rows = self._rows["weight_sum"]
         shares = [row["EffectiveN"] / row["N"] for row in rows if row["N"] and row["EffectiveN"]]
@@ -222,7 +223,7 @@ class _Checks:
 def diagnostics(
     plan: Plan,
     tables: Mapping[str, pa.Table],
-    events: float | None = None,
+    events: Measured | None = None,
     equipoise: Measured | None = None,
 ) -> pa.Table:
     """`events` are those before the design, for a run whose tables do not give them."""
@@ -230,11 +231,11 @@ def diagnostics(
     found = {
         "balance": checks.balance(),
         "overlap": checks.overlap(),
-        "equipoise": equipoise or Measured(),
+        "equipoise": checks.equipoise(equipoise),
         "effective_size": checks.effective_size(),
         "proportional_hazards": checks.proportional_hazards(),
         "heterogeneity": checks.heterogeneity(),
-        "power": checks.power(events),
+        "power": checks.power(events.value if events else None),
     }
     rows = [_row(check, measured) for check, measured in found.items()]
     kinds = {

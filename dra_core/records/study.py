@@ -103,7 +103,7 @@ class Description(Reply):
 @reply("GroupTotals", "sum", "group")
 @dataclass(frozen=True)
 class GroupTotals(Reply):
-    """For the untreated and the treated: their number, weights, events and time at risk."""
+    """For each group: its number, weights, events and time at risk. How many scores are middling."""
 
     people: Annotated[Ints, "stage", "arm"]
     events: Annotated[Ints, "stage", "arm"]
@@ -113,6 +113,9 @@ class GroupTotals(Reply):
     time: Annotated[Floats, "stage", "arm"]
     # Of the events in each arm and then the time in each, for a rate's robust error.
     meat: Annotated[Floats, "stage", "rate_part", "rate_part"]
+    # Of both groups before the design: those whose preference score is middling, and the others.
+    in_equipoise: int = 0
+    out_of_equipoise: int = 0
 
 
 @reply("ScoreBins", "per_site", "group")

@@ -10,6 +10,8 @@ from dra_site.rows.engine import total
 from dra_site.rows.sample import Block, Sample
 
 _OF_PEOPLE = [0, 2, 4, 5]  # in `_totals`: the rows, their repeats, their weights and squares
+# A preference score from 0.3 to 0.7, as a logit, with a margin for rounding.
+_EQUIPOISE = np.log(0.7 / 0.3) + 1e-11
 
 
 def _arms(block: Block) -> tuple[Floats, Floats]:
@@ -65,6 +67,24 @@ def _stage_totals(stage: Sample, is_timed: bool) -> Floats:
     return sums
 
 
+def _assigned(block: Block) -> Floats:
+    return np.bincount(block.number("assigned").astype(np.int64), block.number("freq"), 2)
+
+
+def _preferences(block: Block, log_odds: float) -> Floats:
+    is_outside = np.abs(block.number("logit") - log_odds) > _EQUIPOISE
+    return np.bincount(is_outside, block.number("freq"), 2)
+
+
+def _equipoise(before: Sample) -> list[int]:
+    """The people in equipoise, and the others. Preference is the score, less the share treated."""
+    if not before.scores or before.plan.rules.reply_format < 3:
+        return [0, 0]
+    untreated, treated = total(before.first_rows.map(_assigned))
+    log_odds = np.log(treated) - np.log(untreated)
+    return [round(people) for people in total(before.first_rows.map(_preferences, log_odds))]
+
+
 def group_totals(before: Sample, after: Sample) -> IfEnough:
     is_timed, stages = before.roles.response.is_time, (before.at_true_times, after.at_true_times)
     sums = np.stack([_stage_totals(stage, is_timed) for stage in stages], axis=1)
@@ -73,14 +93,15 @@ def group_totals(before: Sample, after: Sample) -> IfEnough:
     # Only weighted rates have robust errors, and for an arm with one event this tells its day.
     meat[[not before.plan.rows.weight, not (before.plan.rows.weight or before.plan.score)]] = 0
     weight, square, event_weight, time = sums[4:8]
-    record = GroupTotals(people, event_people, weight, square, event_weight, time, meat)
+    sides = _equipoise(stages[0])
+    record = GroupTotals(people, event_people, weight, square, event_weight, time, meat, *sides)
     dropped = rows[0] - rows[1]
     apart = dropped.tolist()
     if (after.plan.rows.weight or after.plan.score) and after.plan.rows.entry:
         # Table 1 lacks those who join a group later, and the difference would be their weights.
         described = total(after.first_rows.map(_totals, is_timed))[0]
         apart += np.rint(rows[1] - described).astype(np.int64).tolist()
-    return IfEnough(GROUPS, record, rows.ravel(), events.ravel(), dropped, apart)
+    return IfEnough(GROUPS, record, rows.ravel(), events.ravel(), np.append(dropped, sides), apart)
 
 
 def _by_score(block: Block) -> Floats:
