@@ -21,10 +21,11 @@ from dra_core.records import replies as sent
 from dra_core.records import study
 from dra_core.records.catalogue import REPLIES
 from dra_core.records.life_table import from_format_2, grid_of, merged
-from dra_core.records.masked import MaskedSums, Note, SealedCounts
+from dra_core.records.masked import AgreedLevels, AgreedSteps, MaskedSums, Note, SealedCounts
 from dra_core.records.parcel import Parcel
 from dra_core.records.record import P, Reply, columns_of
 from dra_core.records.shapes import Terms
+from dra_core.records.site_results import SITE_PIECES
 from dra_core.values.labels import in_order
 
 _NETWORK = "total"
@@ -81,14 +82,23 @@ class Pool:
             return cls(parcels)
         from dra_center.unmasking import unmasked
 
-        return cls({_NETWORK: unmasked(plan, cls(parcels).each(MaskedSums))}, parcels)
+        cls(parcels).each(MaskedSums)
+        total, parcels = unmasked(plan, parcels)
+        return cls({_NETWORK: total}, parcels)
+
+    def settled(self, plan: Plan) -> Plan:
+        """With the levels and the steps on which the sites have agreed."""
+        levels = next(iter(self.by_site(AgreedLevels).values()), None)
+        steps = next(iter(self.by_site(AgreedSteps).values()), None)
+        plan = plan.with_levels(levels.by_name) if levels else plan
+        return plan.on_steps(steps.end.tolist()) if steps else plan
 
     def notes_to_relay(self) -> list[Note]:
         """If some site has held something back, and may not once it knows the network's counts."""
         records = (record for parcel in self._parcels.values() for _, record in parcel.tagged())
-        if not self.by_site(SealedCounts) or not any(
-            isinstance(r, study.HeldBack) for r in records
-        ):
+        held = {name for each in records if isinstance(each, study.HeldBack) for name in each.what}
+        # The network's counts never release a site's own results.
+        if len(self.by_site(SealedCounts)) < len(self._as_sent) or held.issubset(SITE_PIECES):
             return []
         sealed = Pool(self._as_sent).each(SealedCounts, note=1)
         return [note for own in sealed.values() for note in own.notes]

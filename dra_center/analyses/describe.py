@@ -16,8 +16,12 @@ from dra_core.plan import Plan
 from dra_core.records.shapes import NUMERIC, Terms
 from dra_core.records.study import STAGES, Description, described
 from dra_core.text import counted, listing
-from dra_core.values.labels import in_order
+from dra_core.values.labels import OTHER, in_order
 
+_TOO_RARE = (
+    "held back: too few people in a group have a value of it, even over all the sites, or it is "
+    "text that class_vars does not list"
+)
 _NOTHING = Description((), (), *np.zeros((2, 2, 2, 0), dtype=np.int64), *np.zeros((3, 2, 2, 0)))
 
 
@@ -52,6 +56,7 @@ class Describe(CenterPart):
         self._levels: dict[str, list[str]] = {}
         # An empty site takes text for numbers.
         is_held = np.ravel(self._sums.people.sum(axis=(0, 1)))
+        is_held *= (np.array(self._sums.level) != OTHER) | self._sums.mean.any(axis=(0, 1))
         for variable, level in itertools.compress(self._sums.items, is_held):
             self._levels.setdefault(variable.casefold(), []).append(level)
 
@@ -67,9 +72,12 @@ class Describe(CenterPart):
         if found == [NUMERIC]:
             return found
         declared = self._sources[name.casefold()].model.declared_levels(name)
-        return [level for level in declared if level in found] or in_order(found)
+        named = [level for level in declared if level in found] or in_order(found)
+        return [*(level for level in named if level != OTHER), *[OTHER] * (OTHER in found)]
 
     def _notes(self, variables: Sequence[str]) -> list[str]:
+        if self._plan.secure_sums:
+            return [_TOO_RARE * bool(self._held[name]) for name in variables]
         return [held_note(self._plan, self._held[name]) for name in variables]
 
     def finish(self) -> Finding:
@@ -80,8 +88,11 @@ class Describe(CenterPart):
             finding.tables["balance"] = self._balance(plan.score, finding.warnings)
         if held := [name for name, sites in self._held.items() if sites]:
             finding.warnings.append(
-                f"Some sites held back the description of {listing(held)}, since a value is rare "
-                "in a group there. The Note of each says how many did. The fit has all their rows."
+                f"There is no description of {listing(held)}. The Note of each says why."
+                if plan.secure_sums
+                else f"Some sites held back the description of {listing(held)}, since a value is "
+                "rare in a group there. The Note of each says how many did. The fit has all "
+                "their rows."
             )
         return finding
 
@@ -109,7 +120,7 @@ class Describe(CenterPart):
         """As in the propensity model, a reference level has no row."""
         items = []
         for name in scored.model.covariates:
-            levels = in_order(self._levels_of(name))
+            levels = sorted(in_order(self._levels_of(name)), key=lambda level: level != OTHER)
             reference = scored.model.class_ref.get(name) or levels[-1]
             items += [(name, level) for level in levels if level == NUMERIC or level != reference]
         spelt = {name.casefold(): name for name in self._plan.compared}

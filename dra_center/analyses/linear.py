@@ -9,27 +9,13 @@ from dra_center.findings.cohort import Cohort
 from dra_center.findings.part import CenterPart, Finding, Status
 from dra_center.pool import Pool
 from dra_center.tables.linear import Squares, linear_finding
-from dra_center.tables.site_estimates import SiteFit
-from dra_core.maths.arrays import Floats, Mask
-from dra_core.maths.rank import triangle
+from dra_core.maths.own_fit import SiteFit
+from dra_core.maths.rank import independent_columns, triangle
 from dra_core.records import replies as sent
 from dra_core.records import tasks
 from dra_core.records.parcel import Parcel
 
-# What may be left of a dependent column: a share of its centred length, or of its whole length.
-_DEPENDENT, _ROUNDING = 1e-7, 1e-14
-
-
-def _independent_columns(X: Floats, floor: Floats) -> Mask:
-    basis = np.zeros_like(X)
-    kept = np.zeros(X.shape[1], dtype=bool)
-    for at, column in enumerate(X.T):
-        rest = column - basis @ (basis.T @ column)
-        rest -= basis @ (basis.T @ rest)  # once is not enough when little is left
-        length = np.linalg.norm(rest)
-        if length > max(_DEPENDENT * np.linalg.norm(column), floor[at]):
-            basis[:, at], kept[at] = rest / length, True
-    return kept
+_ROUNDING = 1e-14  # the share of its whole length that may be left of a dependent column
 
 
 class LinearFit(CenterPart):
@@ -41,7 +27,7 @@ class LinearFit(CenterPart):
         centre = mean * intercept
         whole = first.factor(layout.terms, layout.size, centre)
         offsets = np.pad(np.abs(layout.terms.centre), (int(intercept), 0))
-        self._kept = _independent_columns(
+        self._kept = independent_columns(
             whole[:, :-1], _ROUNDING * offsets * np.sqrt(cohort.weight)
         )
         rank = int(self._kept.sum())
@@ -90,13 +76,7 @@ class LinearFit(CenterPart):
         meats = cohort.first.by_site(sent.OwnSandwich, layout.recoding)
         factors = cohort.first.factors(layout.terms, layout.size, 0)
         for site, counts in cohort.counts.items():
-            factor = factors[site]
-            X, y = factor[:, :-1], factor[:, -1]
-            own = _independent_columns(X, np.zeros(X.shape[1]))
-            error_ss = np.sum(triangle(factor[:, np.append(own, True)])[own.sum() :, -1] ** 2)
-            has_errors = site in meats or not cohort.plan.sandwich
-            if counts.people > own.sum() and error_ss > 0 and has_errors:
-                variance = error_ss / (counts.people - own.sum())
-                meat = meats[site].meat / variance**2 if site in meats else None
-                mass = counts.weight / variance
-                yield site, SiteFit(X.T @ X / variance, X.T @ y / variance, mass, meat)
+            meat = meats[site].meat if site in meats else None
+            fit = SiteFit.of_least_squares(factors[site], counts.people, counts.weight, meat)
+            if fit and (site in meats or not cohort.plan.sandwich):
+                yield site, fit

@@ -147,7 +147,8 @@ class Risks(CenterPart):
             ("Kaplan-Meier Limits", f"Log scale, {variance} variance")
         ]
         if plan.study.km_unit:
-            facts.append(("Curves", f"A life table, in steps of {plan.study.km_unit:g}"))
+            merged = ", merged where events are few" * bool(plan.study.ends)
+            facts.append(("Curves", f"A life table, in steps of {plan.study.km_unit:g}{merged}"))
         warnings = [*self._of_missing_times(curves), *self._of_wide_steps(curves, steps)]
         if self._is_matched:
             how, is_short = self._how_sets_count()
@@ -234,6 +235,8 @@ class Risks(CenterPart):
                 yield (
                     f"The step of the curves that ends at {curve.ends[is_wide][0]:g} holds so much "
                     "of the events or the censoring that a finer grid is needed. Lower km_unit."
+                    + " If the sites have merged it, read the curve there with care."
+                    * bool(self._plan.study.ends)
                 )
                 return
 

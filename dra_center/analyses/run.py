@@ -8,9 +8,11 @@ from dra_center.analyses.describe import Describe
 from dra_center.analyses.effect import EffectPart
 from dra_center.analyses.families import fit_of
 from dra_center.analyses.groups import Groups
+from dra_center.analyses.masked import about_merging, early_estimate
 from dra_center.analyses.risks import Risks
 from dra_center.analyses.scores import SiteScores
 from dra_center.analyses.site_balance import SiteBalances
+from dra_center.analyses.site_effects import SiteEffects
 from dra_center.analyses.subgroups import Subgroups
 from dra_center.findings.cohort import Cohort, Enrolment
 from dra_center.findings.kinds import described_alike
@@ -21,11 +23,9 @@ from dra_center.tables import run as tables
 from dra_center.tables.diagnostics import diagnostics
 from dra_core.plan import Part, Plan
 from dra_core.records import tasks
-from dra_core.records.masked import RelayedNotes
+from dra_core.records.masked import Note, RelayedNotes
 from dra_core.records.parcel import Parcel
 from dra_core.records.record import Record
-
-_OF_SITES = ("site_est", "site_het", "meta")
 
 
 def first_task(plan: Plan, given: Iterable[Record]) -> Parcel:
@@ -41,6 +41,8 @@ def _parts(cohort: Cohort, task: Parcel) -> Iterator[CenterPart]:
                 yield (fit := fit_of(cohort, task))
                 if plan.exposure or plan.score:
                     yield EffectPart(plan, fit.estimates)
+                if plan.site_results:
+                    yield SiteEffects(plan, first)
             case Part.RISKS:
                 yield Risks(plan.standardised(), first)
             case Part.GROUPS:
@@ -66,11 +68,24 @@ class Analysis:
         self._parts: list[CenterPart] = []
         self.rounds = 1
         # Under secure sums the first round is asked again with these, and so is every later one.
-        self._relayed = [RelayedNotes.of(notes)] if (notes := first.notes_to_relay()) else []
-        if not self._relayed:
-            self._begin(task, first)
+        self._notes: list[Note] = []
+        self.early_estimate = ""  # in words, in the round in which it opens ahead of the rest
+        self._has_estimate = False
+        self._begin(task, first)
+
+    @property
+    def _relayed(self) -> list[RelayedNotes]:
+        return [RelayedNotes.of(self._notes)] if self._notes else []
 
     def _begin(self, task: Parcel, first: Pool) -> None:
+        asked, plan = self._plan, first.settled(self._plan)
+        if notes := first.notes_to_relay():
+            self._notes += notes
+            self.early_estimate = "" if self._has_estimate else early_estimate(plan, task, first)
+            self._has_estimate |= bool(self.early_estimate)
+            return
+        self._plan, self.early_estimate = plan, ""
+        self._of_merging = list(about_merging(asked, plan, first))
         if self._plan.model.keeps_scores_at_sites:
             self._rows = Enrolment(self._plan, first)
             self._parts = [SiteScores(self._rows)]
@@ -110,7 +125,13 @@ class Analysis:
         of_parts = (warning for part in self._parts for warning in part.warnings())
         return list(
             dict.fromkeys(
-                [*self._rows.warnings(), *counted_by_rows(self._rows), *self._notices, *of_parts]
+                [
+                    *self._rows.warnings(),
+                    *counted_by_rows(self._rows),
+                    *self._notices,
+                    *self._of_merging,
+                    *of_parts,
+                ]
             )
         )
 
@@ -128,8 +149,6 @@ class Analysis:
             self._plan.model.one_round and whole.handover
         ):  # the sites' row files need the scores too
             whole.handover += self._scores
-        if self._plan.secure_sums:
-            whole.tables = {n: table for n, table in whole.tables.items() if n not in _OF_SITES}
         if self._plan.exposure:
             whole.tables["diagnostics"] = diagnostics(self._plan, whole.tables, **whole.measured)
         whole.tables["convrg_status"] = tables.convergence(self._plan, whole.status, self.rounds)

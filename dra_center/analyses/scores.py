@@ -8,23 +8,24 @@ from dra_center.findings.part import CenterPart, Finding, Status
 from dra_center.findings.people import head_counts
 from dra_center.tables import frames
 from dra_core.records.replies import ScoreFit
+from dra_core.records.site_results import OwnGroups
 from dra_core.text import listing
 
 
 class SiteScores(CenterPart):
     def __init__(self, rows: Enrolment) -> None:
         require_two_outcomes(rows)
-        self._rows = rows
         self._fits = rows.first.by_site(ScoreFit)
+        self._sizes = rows.first.by_site(OwnGroups)
+        if not rows.plan.secure_sums:
+            self._sizes = {s: OwnGroups(n.people, n.treated) for s, n in head_counts(rows).items()}
 
     def _has_both_groups(self, site: str) -> bool:
-        return 0 < self._rows.counts[site].events < self._rows.counts[site].people
+        return 0 < self._sizes[site].treated < self._sizes[site].people
 
     def finish(self) -> Finding:
         fits, finding = self._fits, Finding(status=Status(0, "Each site has fitted its own model."))
-        if one_group := [
-            s for s in fits if self._rows.counts[s].used and not self._has_both_groups(s)
-        ]:
+        if one_group := [s for s in fits if self._sizes[s].people and not self._has_both_groups(s)]:
             finding.warnings.append(f"Site {listing(one_group)} has one group only, and no scores.")
         if separated := [site for site, fit in fits.items() if fit.separated]:
             finding.warnings.append(
@@ -37,8 +38,7 @@ class SiteScores(CenterPart):
             reason = f"No fit at site {listing(unsettled)}. Set ridge, or use fewer covariates."
             finding.status = Status(2, reason)
         if fits:
-            heads = head_counts(self._rows)
-            counts = [heads[site] for site in fits]
+            counts = [self._sizes[site] for site in fits]
             finding.tables["ps_fit"] = frames.table(
                 ("dp_cd", frames.typed(list(fits))),
                 ("N", [site.people for site in counts]),

@@ -158,5 +158,6 @@ class Cohort(Enrolment):
                 yield f"{name} has only one level, and adds no term."
             if differ_only_in_case(levels):
                 yield case_warning(name)
-            if absent := [at for at in self.plan.model.declared_levels(name) if at not in levels]:
+            listed = () if name in self.plan.found_levels else self.plan.model.declared_levels(name)
+            if absent := [at for at in listed if at not in levels]:
                 yield f"No site has {listing(absent)} in {name}, though class_levels lists it."

@@ -178,6 +178,8 @@ class Planner:
             analysis, news = self._replay.analysis(run, state)
             if not (task := analysis.ask()):
                 return analysis.finish(self._about_scores(scored))
+            if analysis.early_estimate:
+                self._journal.say(f"Run {spec.run_id}: {analysis.early_estimate}")
             for warning in news:
                 self._journal.say(f"Run {spec.run_id}: Warning: {warning}")
         return Task(spec, run.attempt, task)

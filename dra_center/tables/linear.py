@@ -11,8 +11,9 @@ from dra_center.findings.coefficients import Estimates, Layout
 from dra_center.findings.part import Finding, Status
 from dra_center.pool import Pool
 from dra_center.tables import frames, regression
-from dra_center.tables.site_estimates import SiteFit, site_tables
+from dra_center.tables.site_estimates import site_tables
 from dra_core.maths.arrays import Floats
+from dra_core.maths.own_fit import SiteFit
 
 
 @dataclass(frozen=True)

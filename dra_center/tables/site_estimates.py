@@ -1,7 +1,6 @@
 """Each site's own fit, in the pooled terms, and whether the sites disagree."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pyarrow as pa
@@ -9,18 +8,10 @@ import pyarrow as pa
 from dra_center.findings.coefficients import Estimates, Layout
 from dra_center.tables import frames
 from dra_core.maths.arrays import Floats, Ints, Mask
+from dra_core.maths.own_fit import SiteFit
+from dra_core.plan import Plan
 from dra_core.records.replies import OwnFit, OwnSandwich
 from dra_core.text import listing
-
-_NO_INFORMATION = 1e-6
-
-
-@dataclass(frozen=True)
-class SiteFit:
-    information: Floats
-    target: Floats  # information @ beta
-    mass: float  # about the information on a term of variance 1
-    meat: Floats | None
 
 
 def own_fits(layout: Layout, masses: Mapping[str, float]) -> dict[str, SiteFit]:
@@ -47,64 +38,62 @@ def _solved(estimates: Estimates, site: str, fit: SiteFit) -> Floats:
     own = np.diag(cohort.site_scatter(site)) / cohort.counts[site].weight
     variance = np.maximum(own, 1e-4 * np.diag(cohort.covariance))
     variance = variance if layout.centred else variance + cohort.terms.centre**2
-    scale = np.sqrt(fit.mass * np.pad(variance, (int(layout.intercept), 0), constant_values=1))[
-        kept
-    ]
-    share, axes = np.linalg.eigh(fit.information[np.ix_(kept, kept)] / np.outer(scale, scale))
-    informed = share > _NO_INFORMATION
-    contrasts = layout.reported[:, kept] / scale @ axes
-    determined = (contrasts[:, ~informed] ** 2).sum(axis=1) < 1e-8 * (contrasts**2).sum(axis=1)
-    influence = contrasts[:, informed] / share[informed] @ axes[:, informed].T / scale
-    middle = fit.information if fit.meat is None else fit.meat
-    errors = np.sqrt(np.einsum("ij,ij->i", influence @ middle[np.ix_(kept, kept)], influence))
-    return np.where(determined & kept, [influence @ fit.target[kept], errors], np.nan)
+    variance = np.pad(variance, (int(layout.intercept), 0), constant_values=1)
+    return np.where(kept, fit.only(kept).solved(layout.reported[:, kept], variance[kept]), np.nan)
 
 
 def site_tables(estimates: Estimates, fits: Mapping[str, SiteFit]) -> dict[str, pa.Table]:
-    layout = estimates.layout
-    solved = np.array([_solved(estimates, site, fit) for site, fit in fits.items()]).reshape(
-        -1, 2, layout.size
-    )
-    beta, errors = solved[:, 0], solved[:, 1]
+    layout, cohort = estimates.layout, estimates.layout.cohort
+    if cohort.plan.secure_sums:
+        return {}
+    solved = {site: _solved(estimates, site, fit) for site, fit in fits.items()}
+    terms = list(zip(layout.variables, layout.levels, strict=True))
+    with_rows = [site for site, counts in cohort.counts.items() if counts.used]
+    return compared_sites(cohort.plan, terms, solved, with_rows)
+
+
+def compared_sites(
+    plan: Plan, terms: Sequence[tuple[str, str]], solved: Mapping[str, Floats], sites: Sequence[str]
+) -> dict[str, pa.Table]:
+    """`solved` has each site's estimates and errors. Any other of `sites` is named as lacking."""
+    beta, errors = np.array(list(solved.values())).reshape(-1, 2, len(terms)).swapaxes(0, 1)
     known = np.isfinite(beta) & (errors > 0)
     site, term = np.nonzero(known)
-    variance = np.where(known, errors**2, np.inf)
-    values = np.where(known, beta, 0)
+    values, variance = np.where(known, beta, 0), np.where(known, errors**2, np.inf)
     cochran, df = heterogeneity(values, variance)
-    every_site = list(layout.cohort.counts)
-    notes = _notes(layout, dict(zip(fits, known, strict=True)))
+    variables, levels = map(frames.text, zip(*terms, strict=True))
+    notes = _notes(sites, dict(zip(solved, known, strict=True)), len(terms))
+    places = np.array([plan.sites.index(each) for each in solved], dtype=int)
     return {
         "site_est": frames.table(
-            (
-                "dp_cd",
-                frames.typed(every_site).take(
-                    np.array([every_site.index(s) for s in fits], dtype=int)[site]
-                ),
-            ),
-            ("Parameter", frames.text(layout.variables).take(term)),
-            ("ClassVal0", frames.text(layout.levels).take(term)),
+            ("dp_cd", frames.typed(list(plan.sites)).take(places[site])),
+            ("Parameter", variables.take(term)),
+            ("ClassVal0", levels.take(term)),
             ("Estimate", beta[known]),
             ("StdErr", errors[known]),
         ),
         "site_het": frames.table(
-            ("Parameter", layout.variables),
-            ("ClassVal0", layout.levels),
+            ("Parameter", variables),
+            ("ClassVal0", levels),
             ("ChiSq", cochran),
             ("DF", df),
             ("ProbChiSq", frames.chi_square_tail(cochran, df)),
             ("ISquare", np.maximum(1 - df / cochran, 0)),
             ("Note", notes),
         ),
-        "meta": _meta(layout, values, variance).append_column("Note", notes),
+        "meta": frames.table(
+            ("Parameter", variables),
+            ("ClassVal0", levels),
+            *_meta(plan, values, variance),
+            ("Note", notes),
+        ),
     }
 
 
-def _notes(layout: Layout, known: Mapping[str, Mask]) -> pa.Array:
+def _notes(sites: Sequence[str], known: Mapping[str, Mask], terms: int) -> pa.Array:
     """For each term, the sites that have rows but no estimate. They may be those that differ."""
-    sites = [site for site, counts in layout.cohort.counts.items() if counts.used]
     lacking = (
-        [site for site in sites if site not in known or not known[site][at]]
-        for at in range(layout.size)
+        [site for site in sites if site not in known or not known[site][at]] for at in range(terms)
     )
     return frames.text(f"lacks site {listing(own)}" if own else "" for own in lacking)
 
@@ -117,7 +106,7 @@ def heterogeneity(values: Floats, variance: Floats) -> tuple[Floats, Ints]:
     return np.where(df > 0, (precision * (values - mean) ** 2).sum(axis=0), np.nan), df
 
 
-def _meta(layout: Layout, values: Floats, variance: Floats) -> pa.Table:
+def _meta(plan: Plan, values: Floats, variance: Floats) -> tuple[tuple[str, Floats], ...]:
     """DerSimonian and Laird's random effects."""
     cochran, df = heterogeneity(values, variance)
     total, squares = (1 / variance).sum(axis=0), (variance**-2.0).sum(axis=0)
@@ -125,10 +114,8 @@ def _meta(layout: Layout, values: Floats, variance: Floats) -> pa.Table:
     weight = 1 / (variance + between)
     estimate = (weight * values).sum(axis=0) / weight.sum(axis=0)
     error = np.where(total > 0, weight.sum(axis=0) ** -0.5, np.nan)
-    margin = frames.normal_quantile(layout.cohort.plan.model.alpha) * error
-    return frames.table(
-        ("Parameter", layout.variables),
-        ("ClassVal0", layout.levels),
+    margin = frames.normal_quantile(plan.model.alpha) * error
+    return (
         ("Estimate", estimate),
         ("StdErr", error),
         ("LowerCL", estimate - margin),

@@ -50,3 +50,16 @@ def quadratic_form(matrix: Floats, vector: Floats) -> tuple[float, int]:
     """v' M^-1 v, and its degrees of freedom."""
     kept = independent_terms(matrix, np.diag(matrix))
     return float(np.sum((whitener(matrix, kept) @ vector) ** 2)), int(kept.sum())
+
+
+def independent_columns(X: Floats, floor: Floats) -> Mask:
+    """Those of which more is left, beside the earlier ones, than rounding and than `floor`."""
+    basis = np.zeros_like(X)
+    kept = np.zeros(X.shape[1], dtype=bool)
+    for at, column in enumerate(X.T):
+        rest = column - basis @ (basis.T @ column)
+        rest -= basis @ (basis.T @ rest)  # once is not enough when little is left
+        length = np.linalg.norm(rest)
+        if length > max(1e-7 * np.linalg.norm(column), floor[at]):
+            basis[:, at], kept[at] = rest / length, True
+    return kept

@@ -35,7 +35,7 @@ def obstacle_to_one_round(plan: Plan) -> str | None:
 
 
 def obstacle_to_masking(plan: Plan) -> str | None:
-    """The request alone must fix the shape of every reply."""
+    """Every site's reply must have the same shape, and no sum may set a site or a person apart."""
     model, study = plan.model, plan.study
     unstratified = replace(plan, model=replace(model, strata=model.local_strata))
     if is_among(SITE_VARIABLE, unstratified.columns_read):
@@ -44,9 +44,6 @@ def obstacle_to_masking(plan: Plan) -> str | None:
         return (
             "sums for each event time single people out even when pooled. Add dp_cd to strata_vars"
         )
-    for name in model.class_vars:
-        if not model.declared_levels(name):
-            return f'the levels of "{name}" must be known beforehand. Add them to class_levels'
     if study.km_var and not study.km_unit:
         return "curves need a grid that is known beforehand. Add km_unit and risk_times"
     levels = len(plan.curve_levels)

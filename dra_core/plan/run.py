@@ -1,7 +1,8 @@
 """One run's plan, and what follows from several of its values at once."""
 
 import hashlib
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 from functools import cached_property
@@ -12,6 +13,7 @@ from dra_core.plan.formulas import Formula, names_read, needed
 from dra_core.plan.model import Family, Model
 from dra_core.plan.names import SET_VARIABLE, SITE_VARIABLE, ByName, folded, is_among, once_each
 from dra_core.plan.values import Design, Rows, Rules, Study, Subgroup
+from dra_core.values.labels import OTHER, in_order
 
 
 class Part(Enum):
@@ -76,6 +78,43 @@ class Plan:
 
     def on_rows(self, **changes: Any) -> Self:
         return replace(self, rows=replace(self.rows, **changes))
+
+    @property
+    def levels_to_fit(self) -> tuple[str, ...]:
+        """Under masks, the class variables of the fit or the curves whose levels are unknown."""
+        model = self.model
+        if not self.secure_sums or model.keeps_scores_at_sites:
+            return ()
+        names = once_each(filter(model.is_class, (*model.covariates, self.study.km_var or "")))
+        return tuple(name for name in names if not model.declared_levels(name))
+
+    def with_levels(self, named: Mapping[str, Sequence[str]]) -> Self:
+        """With the levels that the sites have named. Any other value is then `(other)`."""
+        model, named = self.model, ByName(named)
+        found = {
+            name: in_order({*named[name], model.class_ref.get(name) or OTHER} - {OTHER})
+            for name in self.levels_to_fit
+            if name in named
+        }
+        levels = {name: (*each, OTHER) for name, each in found.items()}
+        references = {name: each[-1] for name, each in found.items() if each}
+        settled = replace(
+            model,
+            class_levels=ByName({**model.class_levels, **levels}),
+            class_ref=ByName({**references, **model.class_ref}),
+        )
+        return replace(self, model=settled) if found else self
+
+    @property
+    def found_levels(self) -> dict[str, tuple[str, ...]]:
+        """Those that `with_levels` has settled."""
+        listed = self.model.class_levels.items() if self.secure_sums else ()
+        return {name: levels for name, levels in listed if OTHER in levels}
+
+    def on_steps(self, ends: Sequence[float]) -> Self:
+        """With curves that have only these steps, and so only those risk_times that end one."""
+        times = (t for t in self.study.risk_times if any(math.isclose(t, end) for end in ends))
+        return replace(self, study=replace(self.study, risk_times=tuple(times), ends=tuple(ends)))
 
     def asked_by(self, center_format: int) -> Self:
         """As a site answers a center whose newest format is this one."""

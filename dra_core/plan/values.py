@@ -65,6 +65,7 @@ class Study:
     km_var: str | None
     km_unit: float | None
     risk_times: tuple[float, ...]
+    ends: tuple[float, ...] = ()  # of the curves' steps, once the sites have merged thin ones
 
     @property
     def grid_steps(self) -> int:

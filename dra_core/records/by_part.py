@@ -7,9 +7,10 @@ from dra_core.records import replies as sent
 from dra_core.records import study
 from dra_core.records.balance import SiteBalance
 from dra_core.records.kinds import ColumnKinds
-from dra_core.records.masked import MaskedSums, SealedCounts
+from dra_core.records.masked import AgreedLevels, AgreedSteps, MaskedSums, SealedCounts
 from dra_core.records.people import HeadCounts, has_head_counts
 from dra_core.records.record import Reply
+from dra_core.records.site_results import LockedResults, OwnEffect, OwnGroups, has_own_effect
 
 Kinds = tuple[type[Reply], ...]
 Rule = tuple[object, Kinds]  # a condition, and what is sent if it holds
@@ -76,11 +77,29 @@ def kinds_of(part: Part, plan: Plan) -> Kinds:
 
 def kinds_made(plan: Plan) -> Kinds:
     """Before any mask."""
-    return tuple(dict.fromkeys(kind for part in plan.parts for kind in kinds_of(part, plan)))
+    made = (kind for part in plan.parts for kind in kinds_of(part, plan))
+    return tuple(dict.fromkeys((*made, *kinds_of_site(plan))))
+
+
+def kinds_of_site(plan: Plan) -> Kinds:
+    """Those that `site_results` lets the center see for each site."""
+    rules: list[Rule] = [
+        (Part.OWN_SCORE in plan.parts, (sent.ScoreFit, OwnGroups)),
+        (has_own_effect(plan), (OwnEffect,)),
+        (Part.OVERLAP in plan.parts, (study.ScoreBins, SiteBalance)),
+    ]
+    return tuple(kind for holds, kinds in rules if holds and plan.site_results for kind in kinds)
 
 
 def kinds_sent(plan: Plan) -> Kinds:
     made = kinds_made(plan)
     if not plan.secure_sums:
         return made
-    return MaskedSums, SealedCounts, *(kind for kind in made if kind is sent.Declined)
+    rules: list[Rule] = [
+        (True, (MaskedSums, SealedCounts)),
+        (plan.levels_to_fit or plan.found_levels or plan.compared, (AgreedLevels,)),
+        (plan.study.km_unit, (AgreedSteps,)),
+        (kinds_of_site(plan), (LockedResults,)),
+        (sent.Declined in made, (sent.Declined,)),
+    ]
+    return tuple(kind for holds, kinds in rules if holds for kind in kinds)

@@ -21,10 +21,16 @@ def grid_of(plan: Plan, curves: int, version: int = 3) -> Cells:
     """The multiples of km_unit from 0. Since format 3, risk_times and max_time end steps too."""
     unit = plan.study.km_unit or 1
     ends = round_up(np.arange(plan.study.grid_steps) * unit, unit)
-    if version > 2:
+    if plan.study.ends:
+        ends = np.union1d([0], plan.study.ends)
+    elif version > 2:
         last = min(plan.rows.max_time or np.inf, plan.study.risk_times[-1])
         asked = np.array([*plan.study.risk_times, last])
         ends = np.union1d(ends, asked[np.abs(round_up(asked, unit) - asked) > 1e-13 * asked])
+    return for_each_curve(ends, curves)
+
+
+def for_each_curve(ends: Floats, curves: int) -> Cells:
     return Cells(np.repeat(np.arange(curves), len(ends)), np.tile(ends, curves))
 
 

@@ -1,5 +1,6 @@
 """The records of secure sums. Each holds named arrays of masked words."""
 
+import itertools
 import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -8,7 +9,7 @@ from typing import Annotated, NamedTuple, Self
 import numpy as np
 
 from dra_core.errors import BadMessage
-from dra_core.maths.arrays import Bits, Ints, Labels
+from dra_core.maths.arrays import Bits, Floats, Ints, Labels
 from dra_core.records.record import Record, Reply, reply, task
 
 FIT = "fit"  # the piece that all but description belongs to
@@ -21,6 +22,7 @@ class Name(NamedTuple):
 
     tag: str
     piece: str
+    form: str  # stands for its levels or its steps
     table: str
     field: str = ""
     shape: tuple[int, ...] = ()
@@ -32,8 +34,9 @@ class Name(NamedTuple):
     @classmethod
     def parse(cls, text: str) -> Self:
         try:
-            tag, piece, table, field, shape = json.loads(text)
-            return cls(str(tag), str(piece), str(table), str(field), tuple(map(int, shape)))
+            tag, piece, form, table, field, shape = json.loads(text)
+            words = str(tag), str(piece), str(form), str(table), str(field)
+            return cls(*words, tuple(map(int, shape)))
         except (ValueError, TypeError, OverflowError, RecursionError) as error:
             raise BadMessage("its masked numbers are not named as they must be") from error
 
@@ -80,6 +83,33 @@ class MaskedSums(Reply):
             raise ValueError("its masked words are not as many as it says")
 
 
+@reply("AgreedLevels", "union", "site")
+@dataclass(frozen=True)
+class AgreedLevels(Reply):
+    """The levels in which the masked totals come. They are the same from every site."""
+
+    name: Annotated[Labels, "agreed"]  # of a variable of the model, or of a description
+    level: Annotated[Labels, "agreed"]
+
+    @classmethod
+    def of(cls, by_name: Mapping[str, Sequence[str]]) -> Self:
+        names = tuple(name for name, levels in by_name.items() for _ in levels)
+        return cls(names, tuple(level for levels in by_name.values() for level in levels))
+
+    @property
+    def by_name(self) -> dict[str, tuple[str, ...]]:
+        pairs = itertools.groupby(zip(self.name, self.level, strict=True), lambda pair: pair[0])
+        return {name: tuple(level for _, level in levels) for name, levels in pairs}
+
+
+@reply("AgreedSteps", "union", "site")
+@dataclass(frozen=True)
+class AgreedSteps(Reply):
+    """Where the curves' steps end, once thin ones are merged. They are the same from every site."""
+
+    end: Annotated[Floats, "end"]
+
+
 @dataclass(frozen=True)
 class _Notes(Record):
     round: Annotated[Ints, "note"]
@@ -107,7 +137,7 @@ class _Notes(Record):
 @reply("SealedCounts", "union", "site")
 @dataclass(frozen=True)
 class SealedCounts(_Notes, Reply):
-    """The guards' thresholds, and masked counts, sealed so that only the other sites read them."""
+    """Thresholds, common levels and masked counts, sealed so that only other sites read them."""
 
 
 @task("RelayedNotes")

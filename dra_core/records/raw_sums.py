@@ -201,8 +201,10 @@ def _cholesky(products: Whole) -> Floats:
     return factor
 
 
-def records_of(plan: Plan, piece: str, raw: Mapping[type[Reply], Fields]) -> list[Reply]:
-    """One piece's totals, as if one site held all the rows."""
+def records_of(
+    plan: Plan, piece: str, raw: Mapping[type[Reply], Fields], levels: tuple[str, ...]
+) -> list[Reply]:
+    """One piece's totals, as if one site held all the rows. `levels` are a description's."""
     given: dict[type[Reply], dict[str, Any]] = {
         RowCounts: {"reason": exclusion_reasons(plan)},
         ColumnKinds: {"column": plan.columns_judged if ColumnKinds in raw else ()},
@@ -210,8 +212,8 @@ def records_of(plan: Plan, piece: str, raw: Mapping[type[Reply], Fields]) -> lis
     }
     if Description in raw:
         fields = raw[Description]
-        name, source = next(each for each in plan.compared.items() if described(each[0]) == piece)
-        levels = tuple(in_order(source.model.declared_levels(name))) or (NUMERIC,)
+        name = next(name for name in plan.compared if described(name) == piece)
+        levels = levels or (NUMERIC,)
         mean, scatter = _centred(fields["weight"], fields["mean"], fields["scatter"])
         labels = {"variable": (name,) * len(levels), "level": levels}
         given[Description] = labels | {"mean": mean, "scatter": scatter}

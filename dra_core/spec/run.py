@@ -120,7 +120,7 @@ class RunSpec(CohortKeys, StudyKeys, ScoreKeys, FitKeys, SurvivalKeys, TermKeys,
             score=score,
             design=self._design() if self.ps_runid else Design(),
             model=self._filled(Model),
-            study=self._filled(Study),
+            study=self._filled(Study, ends=()),
             rules=self._rules(score),
             digest=self.digest(),
         )

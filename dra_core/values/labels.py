@@ -7,6 +7,7 @@ from decimal import Decimal
 
 # Joins the values of several strata variables into one label.
 SEPARATOR = "\x1f"
+OTHER = "(other)"  # under secure sums: the levels that are too rare to stand alone
 
 # An exponent needs its sign, as programs write it: "1E5" alone is more likely a code.
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]\d{1,3})?", re.ASCII)

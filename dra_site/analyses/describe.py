@@ -76,7 +76,7 @@ def forms_of(plan: Plan) -> Mapping[str, list[Form]]:
             Kind.NUMBER,
         ):
             return [Form.LABEL]
-        is_number = name.casefold() in modelled or plan.secure_sums  # levels must be declared
+        is_number = name.casefold() in modelled or plan.secure_sums  # or it would be in class_vars
         return [Form.NUMBER] if is_number else [Form.NUMBER, Form.LABEL]
 
     return {name: forms(name, source) for name, source in plan.compared.items()}

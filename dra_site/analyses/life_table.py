@@ -28,6 +28,8 @@ class Follow:
         competes = [label in plan.model.competing_values for label in sample.labels(STATUS)]
         self._meaning = np.where(np.array(competes, dtype=bool), COMPETING, CENSORED)
         self._unit = plan.study.km_unit
+        # Where few leave at the time 0, they join the next step.
+        self._earliest = 1e-9 * plan.study.ends[0] if plan.study.ends else 0.0
         self.enters_late = plan.rows.entry is not None
         self._horizon = (
             plan.rows.max_time if plan.study.km_unit and plan.rules.reply_format > 2 else None
@@ -45,7 +47,7 @@ class Follow:
 
     def exit(self, block: Block) -> Floats:
         """Those who reach max_time stay for good. It is nobody's own day, and the curves end."""
-        time = self._time(block, "response")
+        time = np.maximum(self._time(block, "response"), self._earliest)
         if self._horizon is None:
             return time
         reaches = (block.number("response") >= self._horizon) & (self.status(block) == CENSORED)

@@ -13,6 +13,7 @@ from dra_core.maths.incidence import STATE_SIZE, Incidence, curves_of
 from dra_core.records import replies, study, tasks
 from dra_core.records.life_table import (
     Estimate,
+    for_each_curve,
     grid_of,
     has_matched_curves,
     in_format_2,
@@ -26,8 +27,9 @@ from dra_core.values.labels import in_order
 from dra_site.analyses.life_table import Follow, exact_steps, has_telling_weights
 from dra_site.analyses.model import has_fractions
 from dra_site.analyses.risk_sets import RiskSets
+from dra_site.release.cuts import Cuts
 from dra_site.release.drafts import Draft, IfEnough
-from dra_site.release.steps import ExactSteps, to_one_part_in
+from dra_site.release.steps import ExactSteps, StepCounts, to_one_part_in
 from dra_site.rows.engine import total
 from dra_site.rows.roles import CLUSTER, CURVE
 from dra_site.rows.sample import Block, Sample
@@ -36,10 +38,24 @@ _OFF_THE_GRID = "the message asks for steps that are not those of km_unit"
 _PRODUCT_PARTS = 1000  # enough for a ratio of variances
 
 
-def risk_drafts(sample: Sample, task: Parcel) -> list[Draft]:
+def risk_drafts(sample: Sample, task: Parcel, cuts: Cuts | None = None) -> list[Draft]:
+    """Under secure sums they are on the steps of `cuts`, and are judged on its finer ones."""
+    if cuts is None:
+        return _drafts(sample, task, None)
+    if not (task[tasks.Ask].describe or tasks.PooledSteps in task or tasks.CurveTimes in task):
+        return []
+    plan, levels = sample.plan, tuple(in_order(sample.plan.curve_levels))
+    drafts = _drafts(
+        sample.for_plan(plan.on_steps(cuts.ends)) if cuts.ends else sample, task, cuts.counts
+    )
+    counted = exact_steps(sample, levels, for_each_curve(cuts.counted, len(levels))).counts
+    return [draft.counted_on(counted) for draft in drafts if isinstance(draft, IfEnough)]
+
+
+def _drafts(sample: Sample, task: Parcel, network: StepCounts | None) -> list[Draft]:
     on_grid = sample.plan.study.km_unit is not None
     if task[tasks.Ask].describe:
-        return _on_the_grid(sample) if on_grid else [_event_times(sample)]
+        return _on_the_grid(sample, network) if on_grid else [_event_times(sample)]
     if times := task.get(tasks.CurveTimes):
         if on_grid:
             raise BadMessage(_OFF_THE_GRID)
@@ -48,12 +64,12 @@ def risk_drafts(sample: Sample, task: Parcel) -> list[Draft]:
     return _errors(sample, pooled) if pooled else []
 
 
-def _on_the_grid(sample: Sample) -> list[Draft]:
+def _on_the_grid(sample: Sample, network: StepCounts | None) -> list[Draft]:
     plan, present = sample.plan, sample.labels(CURVE)
     levels = tuple(in_order(plan.curve_levels or present))
     if not set(present).issubset(levels):
         problem = f'column "{plan.study.km_var}" has a level that is not 0, 1 or in class_levels'
-        raise DataError(sample.table.path, problem, "List its levels under class_levels.")
+        raise DataError(sample.table.path, problem, "List it under class_vars.")
     if len(levels) * plan.study.grid_steps > MAX_EVENT_TIMES:
         problem = f"the curves have over {MAX_EVENT_TIMES:,} steps, the limit"
         raise DataError(sample.table.path, problem, "Raise km_unit.")
@@ -61,7 +77,7 @@ def _on_the_grid(sample: Sample) -> list[Draft]:
     exact = exact_steps(sample, levels, ends)
 
     def coarsened(rows: int, events: int) -> Reply:
-        table = exact.coarsened(rows, events)
+        table = exact.coarsened(rows, events, network)
         return table if plan.rules.reply_format > 2 else in_format_2(table, ends)
 
     drafts: list[Draft] = [_judged(exact, coarsened)]

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from dra_core.plan import Family, Part, Plan
+from dra_core.plan.names import is_among
 from dra_core.records.parcel import Parcel
 from dra_core.records.people import has_head_counts
 from dra_core.records.replies import Notices
@@ -21,10 +22,11 @@ from dra_site.analyses.risks import risk_drafts
 from dra_site.analyses.scores import Scorer
 from dra_site.analyses.wide_score import is_wide
 from dra_site.release.counts import Counts
+from dra_site.release.cuts import Cuts
 from dra_site.release.drafts import Draft, Found, IfEnough
 from dra_site.rows.derived import keys_in_file
 from dra_site.rows.design import apply_design, plain_weights
-from dra_site.rows.fixed_counts import fixed_counts
+from dra_site.rows.fixed_counts import fixed_counts, people_by_level
 from dra_site.rows.roles import Roles
 from dra_site.rows.row_sets import row_sets
 from dra_site.rows.sample import Sample
@@ -97,22 +99,22 @@ class SiteRun:
     def counts(self) -> Counts:
         return self.fit.census.counts
 
-    def answer(self, task: Parcel, keep_rows: KeepRows) -> list[Draft]:
+    def answer(self, task: Parcel, keep_rows: KeepRows, cuts: Cuts | None = None) -> list[Draft]:
         is_first = task[Ask].describe
         parts = (part for part in self.plan.parts if is_first or part in _IN_EVERY_ROUND)
         with np.errstate(all="ignore"):
             drafts = [] if self._own_scores else self.fit.answer(task, keep_rows)
-            drafts += (draft for part in parts for draft in self._drafts(part, task))
+            drafts += (draft for part in parts for draft in self._drafts(part, task, cuts))
         return self._with_people(drafts) if is_first else drafts
 
-    def _drafts(self, part: Part, task: Parcel) -> Sequence[Draft]:
+    def _drafts(self, part: Part, task: Parcel, cuts: Cuts | None = None) -> Sequence[Draft]:
         """Those of a part beside the fit."""
         stages = self.before, self.described
         match part:
             case Part.OWN_SCORE if self._own_scores:
                 return [*self.fit.enrolment(), self._own_scores.summary()]
             case Part.RISKS:
-                return risk_drafts(self.described, task)
+                return risk_drafts(self.described, task, cuts)
             case Part.DESCRIPTION:
                 tables = {name: self._table_of(run) for name, run in self.plan.compared.items()}
                 return descriptions(self.before.first_rows, self.described.first_rows, tables)
@@ -145,12 +147,19 @@ class SiteRun:
         """The drafts, with what the guards need to know of the rows."""
         fixed = fixed_counts(self.fit.census) if self.plan.secure_sums else None
         rows = row_sets(self.before, self.after) if task[Ask].describe else None
-        return Found(self.plan, self.counts, drafts, fixed, rows)
+        return Found(self.plan, self.counts, drafts, fixed, rows, people_by_level(self.fit.census))
+
+    def descriptions(self) -> list[Draft]:
+        """From which a site names its common levels, while the fit waits for the network's."""
+        with np.errstate(all="ignore"):
+            return list(self._drafts(Part.DESCRIPTION, Parcel()))
 
     def pieces(self) -> list[Draft]:
         """The first round's description alone, for `check`."""
         first = Parcel([Ask(describe=True)])
-        parts = (part for part in self.plan.parts if part in _DESCRIBING)
+        parts = [part for part in self.plan.parts if part in _DESCRIBING]
+        if is_among(self.plan.study.km_var or "", self.plan.levels_to_fit):
+            parts.remove(Part.RISKS)
         with np.errstate(all="ignore"):
             drafts = [draft for part in parts for draft in self._drafts(part, first)]
         return [draft for draft in drafts if isinstance(draft, IfEnough)]

@@ -29,6 +29,7 @@ from dra_site.config import Policy, SiteConfig
 from dra_site.protocol.dplocal import Answered, Attempt, RequestFiles, RunNotes
 from dra_site.protocol.row_file import write_row_file
 from dra_site.release.admission import Admission
+from dra_site.release.cuts import Cuts
 from dra_site.release.drafts import Found
 from dra_site.release.footprints import Footprints
 from dra_site.release.gate import Answer, Gate, answer_of, error_answer, withheld
@@ -42,6 +43,7 @@ from dra_site.rows.table import Table
 
 if TYPE_CHECKING:
     from dra_core.crypto.keys import Keyring
+    from dra_site.release.masking import MaskedRound
 
 Read = Callable[[Attachment], bytes]
 
@@ -216,11 +218,13 @@ class Responder:
         refuse_if_any(admission.before_reading(plan))
         first = task[Ask].describe and RelayedNotes not in task
         fitted = task[Propensity] if plan.awaits_scores else None
+        masked = self._masked(plan, attempt, task, instruction) if plan.secure_sums else None
+        plan, cuts = (masked.agreed.plan, masked.agreed.cuts) if masked else (plan, None)
 
         def prepared(each: Plan) -> SiteRun:
             key = each, id(table), fitted and Parcel([fitted]).to_parquet()
             run = earlier.pop(key, None) or SiteRun(each, table, fitted)
-            if not each.model.one_round:
+            if each.secure_sums or not each.model.one_round:
                 self._runs[key] = run
             return run
 
@@ -236,7 +240,12 @@ class Responder:
         if first:
             refuse_if_any([admission.beside_other_runs(plan)])
             self._remember(spec, run, attempt)
-        found, failed = {"": self._found(run, task)}, {}
+        if masked and first:
+            for notice in run.fit.notices():
+                self._journal.say(f"Run {plan.run_id}: Warning: {notice}")
+        if masked and masked.agreed.awaits_levels:
+            return masked.answer({"": run.found(run.descriptions(), task)})
+        found, failed = {"": self._found(run, task, cuts)}, {}
         if task[Ask].describe and self._has_changed(plan.rows.dataset, header.outcomes):
             drafts = (
                 replace(d, changed=1) if isinstance(d, RowCounts) else d for d in found[""].drafts
@@ -250,27 +259,30 @@ class Responder:
                 if plan.secure_sums:
                     raise
                 failed[tag] = withheld(error)
-        judge = admission.judge(attempt, found)
-        if not plan.secure_sums:
-            decided = judge.decide().items()
-            released = {tag: Gate(self._policy, decision).release() for tag, decision in decided}
-            return answer_of(released | failed, plan.rules.reply_format)
-        from dra_site.release.masking import masked_answer
+        if masked:
+            return masked.answer(found)
+        decided = admission.judge(attempt, found).decide().items()
+        released = {tag: Gate(self._policy, decision).release() for tag, decision in decided}
+        return answer_of(released | failed, plan.rules.reply_format)
+
+    def _masked(
+        self, plan: Plan, attempt: int, task: Parcel, instruction: Message
+    ) -> "MaskedRound":
+        from dra_site.release.masking import MaskedRound
         from dra_site.release.network_counts import Occasion
 
         assert self._keyring is not None
-        for notice in run.fit.notices() if task[Ask].describe else ():
-            self._journal.say(f"Run {plan.run_id}: Warning: {notice}")
+        header = instruction.header
         occasion = Occasion(
             self._keyring, header.request_token, header.round, instruction.digest, attempt
         )
-        return masked_answer(self._policy, occasion, task, judge)
+        return MaskedRound(self._admission, occasion, plan, task)
 
-    def _found(self, run: SiteRun, task: Parcel) -> Found:
+    def _found(self, run: SiteRun, task: Parcel, cuts: Cuts | None = None) -> Found:
         is_refused = refusal_of(self._admission.on_rows(run.plan, run.counts))
         if is_refused and not run.plan.secure_sums:  # so no work is spent on it
             return run.found([], task)
-        return run.found(run.answer(task, self._keeper(run.plan)), task)
+        return run.found(run.answer(task, self._keeper(run.plan), cuts), task)
 
     def _remember(self, spec: RunSpec, run: SiteRun, attempt: int) -> None:
         plan = run.plan

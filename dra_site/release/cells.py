@@ -1,5 +1,6 @@
 """The counts that decide what leaves, as named lists, so the network's can take their place."""
 
+import hashlib
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
@@ -8,12 +9,24 @@ import numpy as np
 from dra_core.maths.arrays import Ints
 from dra_core.plan import Family
 from dra_core.records.masked import FIT
+from dra_core.records.study import CURVES, MOVES, Description
 from dra_site.release.counts import Counts, Split
 from dra_site.release.drafts import Found, IfEnough
+from dra_site.release.steps import StepCounts
+
+CURVES_HELD = "curves held"  # 1 from each site whose own counts held the curves back
 
 
-def cell_name(tag: str, piece: str) -> str:
-    return f"{tag}/{piece}"
+def cell_name(tag: str, piece: IfEnough | str = FIT) -> str:
+    """A description in other levels has other cells. All the sums of the curves share theirs."""
+    if isinstance(piece, str):
+        return f"{tag}/{piece}"
+    levels = piece.record.level if isinstance(piece.record, Description) else ()
+    return f"{tag}/{CURVES if piece.steps else piece.name}{digest_of(levels) if levels else ''}"
+
+
+def digest_of(form: object) -> str:
+    return hashlib.sha256(repr(form).encode()).hexdigest()[:8]
 
 
 def rest_name(variable: str) -> str:
@@ -21,6 +34,8 @@ def rest_name(variable: str) -> str:
 
 
 def _parts(piece: IfEnough) -> tuple[Sequence[int] | Ints, ...]:
+    if piece.steps:
+        return piece.steps.moving.ravel(), piece.steps.at_end.ravel(), piece.steps.staying
     return piece.rows, piece.events, piece.dropped, piece.dropped_cells
 
 
@@ -38,18 +53,25 @@ def own_cells(sections: Mapping[str, Found]) -> dict[str, Ints]:
     for tag, found in sections.items():
         counts = found.fixed or found.counts
         sides = (side for split in counts.splits for side in (split.rows, split.events))
-        cells[cell_name(tag, FIT)] = np.concatenate([[counts.rows, counts.events], *sides])
+        cells[cell_name(tag)] = np.concatenate([[counts.rows, counts.events], *sides])
         for piece in found.pieces:
-            cells[cell_name(tag, piece.name)] = np.concatenate(_parts(piece))
+            cells[cell_name(tag, piece)] = np.concatenate(_parts(piece))
     if whole := sections[""].rows:
         for variable, tags in families(sections).items():
-            sets = (rows.after for tag in tags if (rows := sections[tag].rows))
-            rest = np.bitwise_or.reduce(list(sets)) ^ whole.after
-            cells[rest_name(variable)] = np.array([np.bitwise_count(rest).sum()])
+            sets = [(rows.after, rows.events) for tag in tags if (rows := sections[tag].rows)]
+            rest = np.bitwise_or.reduce(sets) ^ np.array([whole.after, whole.events])
+            cells[rest_name(variable)] = np.bitwise_count(rest).sum(axis=(1, 2))
     return {name: counts.astype(np.int64) for name, counts in cells.items()}
 
 
+def step_counts(cells: Ints) -> StepCounts:
+    by_step = cells.reshape(2 * len(MOVES) + 1, -1)
+    return StepCounts(by_step[: len(MOVES)], by_step[len(MOVES) : -1], by_step[-1])
+
+
 def piece_with(piece: IfEnough, cells: Ints) -> IfEnough:
+    if piece.steps:
+        return piece.counted_on(step_counts(cells))
     ends = np.cumsum([len(part) for part in _parts(piece)])
     rows, events, dropped, in_cells = np.split(cells, ends[:-1])
     return replace(

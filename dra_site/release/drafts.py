@@ -1,15 +1,18 @@
 """Findings too fine to leave as they are. They have no Parquet form; the gate coarsens them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TypeAlias
+
+import numpy as np
 
 from dra_core.maths.arrays import Floats, Ints, Labels
 from dra_core.maths.cells import Cells
 from dra_core.plan import Plan
 from dra_core.records.record import Reply, is_blank
 from dra_site.release.counts import Concentration, Counts, RowSets, Tally
+from dra_site.release.steps import StepCounts
 
 
 @dataclass(frozen=True)
@@ -73,6 +76,11 @@ class IfEnough:
     is_sound: bool = True  # not so for a column with a level or a text that it should not have
     # Makes the record that leaves, from the least rows and events that a number may rest on.
     coarsen: Callable[[int, int], Reply] | None = None
+    steps: StepCounts | None = None  # under secure sums, those behind the sums of the curves
+
+    def counted_on(self, steps: StepCounts) -> "IfEnough":
+        events = steps.events.ravel()
+        return replace(self, steps=steps, rows=np.append(events, steps.at_risk), events=events)
 
     @property
     def says_whom(self) -> bool:
@@ -111,6 +119,8 @@ class Found:
     drafts: Sequence[Draft]
     fixed: Counts | None = None  # under secure sums: the counts in cells that add across sites
     rows: RowSets | None = None  # in the first round
+    # Under secure sums: the people with each level of those variables that the fit waits for.
+    levels: Mapping[str, Mapping[str, int]] = field(default_factory=dict)
 
     @property
     def pieces(self) -> list[IfEnough]:

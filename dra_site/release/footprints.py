@@ -3,7 +3,7 @@
 import functools
 import hashlib
 import zlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from dra_core import files
 from dra_core.maths.arrays import Ints
+from dra_core.plan import Plan
 
 
 class Footprint(files.Stored):
@@ -29,6 +30,21 @@ class Footprint(files.Stored):
     modelled: tuple[str, ...]  # those whose totals the fit sends, over the rows after the design
     weights: str  # equal for runs in which a row weighs the same, and empty where it weighs 1
     drops_rows: bool
+    # The rest is for secure sums, under which cells are merged.
+    outcome: str = ""
+    shown: dict[str, tuple[str, ...]] = {}  # the rows of each description
+    grid: tuple[float, ...] = ()  # the times at which follow-up may be cut
+    cuts: tuple[float, ...] = ()  # those at which it was
+
+
+class FoundLevels(files.Stored):
+    """The levels that the sites named for a run."""
+
+    levels: dict[str, tuple[str, ...]]
+
+
+def outcome_of(plan: Plan) -> str:
+    return f"{plan.model.outcome} {plan.model.censoring}".casefold()
 
 
 class Footprints:
@@ -50,6 +66,24 @@ class Footprints:
     def keep(self, attempt: str, footprint: Footprint) -> None:
         files.ensure(self._folder / f"{attempt}.json", footprint.to_bytes())
         self.by_attempt[attempt] = footprint
+
+    def before(self, attempt: str, dataset: str) -> Iterator[Footprint]:
+        own = self.by_attempt.get(attempt)
+        for other in self.by_attempt.values():
+            if other.dataset == dataset.casefold() and (own is None or other.place < own.place):
+                yield other
+
+    def on_outcome(self, plan: Plan, attempt: str) -> list[Footprint]:
+        earlier = self.before(attempt, plan.rows.dataset)
+        return [other for other in earlier if other.outcome == outcome_of(plan)]
+
+    def keep_levels(self, run: str, levels: Mapping[str, tuple[str, ...]]) -> None:
+        self._folder.mkdir(parents=True, exist_ok=True)
+        files.ensure(self._folder / f"{run}.levels", FoundLevels(levels=dict(levels)).to_bytes())
+
+    def levels(self, run: str) -> dict[str, tuple[str, ...]] | None:
+        found = files.load(FoundLevels, self._folder / f"{run}.levels")
+        return found.levels if found else None
 
     def named(self, by_arm: NDArray[np.uint8]) -> tuple[str, ...]:
         self._folder.mkdir(parents=True, exist_ok=True)

@@ -126,10 +126,15 @@ class Gate:
 
     def to_be_masked(self) -> list[Reply]:
         """Of the fit: what adds, and that coefficients were declined."""
+        return [
+            r for r in self.of_the_fit() if r.can_be_masked() or isinstance(r, replies.Declined)
+        ]
+
+    def of_the_fit(self) -> Iterator[Reply]:
+        """Its totals over the whole site. Under secure sums no bins or strata leave."""
         found = self._decision.found
         kept = (draft for draft in found.of_the_fit if not isinstance(draft, drafts.Coarsened))
-        records = self._passed(kept, coarsen.named_strata(found.counts.strata, self._guards.floor))
-        return [r for r in records if r.can_be_masked() or isinstance(r, replies.Declined)]
+        return self._passed(kept, coarsen.named_strata(found.counts.strata, self._guards.floor))
 
     def _described(self) -> Iterator[tuple[Reply, int]]:
         """Description withholds; it does not refuse."""

@@ -7,9 +7,9 @@ does not pass then waits. Once the network's have been relayed, every site decid
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
-from dra_core.maths.arrays import Ints, positions
-from dra_core.records.masked import FIT
-from dra_core.records.study import GROUPS, Description, GroupTotals
+from dra_core.maths.arrays import Ints
+from dra_core.records.life_table import grid_of
+from dra_core.records.study import CURVES, GROUPS, SETS, Description, GroupTotals
 from dra_site.config import Policy
 from dra_site.release import coarsen
 from dra_site.release.cells import (
@@ -25,6 +25,7 @@ from dra_site.release.drafts import Found, IfEnough
 from dra_site.release.footprints import Footprint, Footprints
 from dra_site.release.guards import Guards, Refused, Verdict, refusal_of, refuse_if_any
 from dra_site.release.levels import levels_of, regrouped
+from dra_site.release.merging import in_rows, merged_levels, row_key
 from dra_site.release.nearness import Nearness, cells_apart, footprint_of, has_lost_a_site, nearness
 from dra_site.release.thresholds import Network, few
 
@@ -44,7 +45,9 @@ class Decision:
     counts: Counts  # those that were judged
     guards: Guards
     refusal: str | None  # why nothing of it leaves, or not yet
+    is_final: bool = True  # not so while the network's counts may yet change it
     pieces: list[IfEnough] = field(default_factory=list)  # in the form in which they may leave
+    judged: dict[str, IfEnough] = field(default_factory=dict)  # with the counts that were judged
     held: set[str] = field(default_factory=set)  # the names of those that may not
 
     @property
@@ -67,69 +70,79 @@ class Judge:
             self._footprint = footprint_of(sections[""], footprints, self._attempt)
             self.cells |= cells_apart(self._footprint, footprints)
 
-    def decide(self, network: Network | None = None) -> dict[str, Decision]:
-        """Raises `Refused` if nothing of the run may leave. Otherwise it notes what does."""
+    def nearness(self, cells: Mapping[str, Ints], least: int) -> Nearness:
+        own = self._footprint
+        return nearness(own, self._footprints, cells, least) if own else Nearness()
+
+    def decide(
+        self, network: Network | None = None, ends: tuple[float, ...] | None = None
+    ) -> dict[str, Decision]:
+        """Raises `Refused` if nothing of the run may leave. Otherwise it notes what does.
+
+        `ends` are those of the curves' steps, once the sites have agreed on them.
+        """
         cells = {**self.cells, **(network.cells if network else {})}
-        is_final = network is not None or not self.plan.secure_sums
         decisions = {tag: self._of_fit(tag, cells, network) for tag in self._sections}
-        whole, near = decisions[""], Nearness()
-        if own := self._footprint:
-            if (
-                self.plan.secure_sums
-                and whole.guards.least.apart
-                and has_lost_a_site(own, self._footprints)
-            ):
-                refuse_if_any([Verdict("secure_sums", _LOST_SITE)])
-            near = nearness(own, self._footprints, cells, whole.guards.least.apart)
-            overlap = refusal_of([whole.guards.judge_overlap(near.fit_is_close_to)])
-            whole.refusal = "\n".join(filter(None, [whole.refusal, overlap])) or None
-        if whole.refusal and is_final:
+        whole, own = decisions[""], self._footprint
+        least = whole.guards.least
+        if own and self.plan.secure_sums and least.apart and has_lost_a_site(own, self._footprints):
+            refuse_if_any([Verdict("secure_sums", _LOST_SITE)])
+        near = self.nearness(cells, least.apart)
+        overlap = refusal_of([whole.guards.judge_overlap(near.fit_is_close_to)])
+        whole.refusal = "\n".join(filter(None, [whole.refusal, overlap])) or None
+        if whole.refusal and whole.is_final:
             raise Refused(f"{whole.refusal}\n{_OF_THE_NETWORK}" if network else whole.refusal)
+        rows = {}
+        if network and own:
+            shown = [each.shown for each in self._footprints.before(self._attempt, own.dataset)]
+            rows = merged_levels(self._sections, network.cells, least, shown)
         for tag, decision in decisions.items():
-            self._judge_pieces(tag, decision, cells, near if not tag else Nearness(), is_final)
+            for piece in decision.found.pieces:
+                piece = piece.at_floor(decision.guards.floor.rows, decision.guards.floor.events)
+                judged = piece_with(piece, cells[cell_name(tag, piece)])
+                if (tag, piece.name) in rows:
+                    piece, judged = in_rows(piece, judged, rows[tag, piece.name])
+                self._judge_piece(decision, piece, judged, Nearness() if tag else near, ends)
         for variable, tags in families(self._sections).items() if own else ():
-            family = {tag: decisions[tag] for tag in tags}
-            _withhold_a_complement(list(family.values()), int(cells[rest_name(variable)][0]))
-            self._hold_what_subtracts(whole, family, cells)
+            family = [decisions[tag] for tag in tags]
+            _withhold_a_complement(family, *cells[rest_name(variable)].tolist())
+            _hold_what_subtracts(whole, family)
         for decision in decisions.values():
             if decision.refusal:
                 decision.held = {piece.name for piece in decision.pieces}
         if own:
-            left = tuple(piece.name for piece in (whole.passed if is_final else whole.pieces))
-            self._footprints.keep(self._attempt, own.model_copy(update={"described": left}))
+            self._footprints.keep(self._attempt, self._as_told(own, decisions, network, ends))
         return decisions
 
     def _of_fit(self, tag: str, cells: Mapping[str, Ints], network: Network | None) -> Decision:
-        found = self._sections[tag]
+        found, name = self._sections[tag], cell_name(tag)
         guards = Guards(self._policy, found.plan, network.thresholds if network else None)
-        counts = counts_with(found, cells[cell_name(tag, FIT)]) if network else found.counts
+        is_added = network is not None and name in network.cells
+        counts = counts_with(found, cells[name]) if is_added else found.counts
         refusal = refusal_of(guards.judge_rows(counts))
-        if found.plan.secure_sums and not network and guards.holds_trend_back(counts):
+        is_final = not found.plan.secure_sums or bool(network and name in network.sealed)
+        if not is_final and guards.holds_trend_back(counts):
             refusal = refusal or _AWAITS_COUNTS
-        return Decision(found, counts, guards, refusal)
+        return Decision(found, counts, guards, refusal, is_final)
 
-    def _judge_pieces(
+    def _judge_piece(
         self,
-        tag: str,
         decision: Decision,
-        cells: Mapping[str, Ints],
+        piece: IfEnough,
+        judged: IfEnough,
         near: Nearness,
-        is_final: bool,
+        ends: tuple[float, ...] | None,
     ) -> None:
-        guards = decision.guards
-        for piece in decision.found.pieces:
-            piece = piece.at_floor(guards.floor.rows, guards.floor.events)
-            judged = piece_with(piece, cells[cell_name(tag, piece.name)])
-            passes = guards.has_enough(judged) and piece.name not in near.pieces
-            if piece.name == GROUPS and self._tells_a_day(judged, guards, near):
-                assert isinstance(piece.record, GroupTotals)
-                piece, passes = (
-                    replace(piece, record=coarsen.undated(piece.record)),
-                    passes and is_final,
-                )
-            decision.pieces.append(piece)
-            if not passes:
-                decision.held.add(piece.name)
+        is_cut = ends is not None and piece.name in (CURVES, SETS)
+        passes = bool(ends) if is_cut else decision.guards.has_enough(judged)
+        if piece.name == GROUPS and self._tells_a_day(judged, decision.guards, near):
+            assert isinstance(piece.record, GroupTotals)
+            piece = replace(piece, record=coarsen.undated(piece.record))
+            passes = passes and decision.is_final
+        decision.pieces.append(piece)
+        decision.judged[piece.name] = judged
+        if not passes or piece.name in near.pieces:
+            decision.held.add(piece.name)
 
     def _tells_a_day(self, totals: IfEnough, guards: Guards, near: Nearness) -> bool:
         """A weighted rate's error needs the events' summed days, which may be one event's."""
@@ -142,44 +155,78 @@ class Judge:
         )
         return of_few or near.events_are_close
 
-    @staticmethod
-    def _hold_what_subtracts(
-        whole: Decision, family: Mapping[str, Decision], cells: Mapping[str, Ints]
-    ) -> None:
-        """A variable is described in all of a family's subgroups or in none.
-
-        The run's own description less theirs is that of a subgroup, or of those who are in none.
-        """
-        passed = [{p.name: p for p in each.passed if not each.refusal} for each in family.values()]
-        for piece in whole.pieces:
-            if not isinstance(piece.record, Description):
-                continue
-            parts = [
-                _in_levels_of(piece, piece_with(own[piece.name], cells[cell_name(tag, piece.name)]))
-                for tag, own in zip(family, passed, strict=True)
-                if piece.name in own
-            ]
-            rest = piece_with(piece, cells[cell_name("", piece.name)]).rows - sum(parts)
-            is_thin = few(rest[: len(rest) // 2], whole.guards.least.group)
-            if len(parts) < len(family) or piece.name in whole.held or is_thin:
-                for each in family.values():
-                    each.held.add(piece.name)
-
-
-def _in_levels_of(whole: IfEnough, part: IfEnough) -> Ints:
-    levels, own = levels_of(whole), levels_of(part)
-    if levels is None or own is None:
-        return part.rows
-    return regrouped(part, "", levels, positions(own, levels)).rows
+    def _as_told(
+        self,
+        own: Footprint,
+        decisions: Mapping[str, Decision],
+        network: Network | None,
+        ends: tuple[float, ...] | None,
+    ) -> Footprint:
+        """With what has left, or may yet. Under masks that is the same at every site."""
+        whole, sealed = decisions[""], network.sealed if network else frozenset()
+        is_masked, shown = self.plan.secure_sums, {}
+        waiting = (p for p in whole.found.pieces if is_masked and cell_name("", p) not in sealed)
+        left = {piece.name for piece in (*whole.passed, *waiting)}
+        for tag, decision in decisions.items() if is_masked else ():
+            subgroup = decision.found.plan.rows.subgroup
+            added = {p.name for p in decision.found.pieces if cell_name(tag, p) in sealed}
+            for piece in decision.passed:
+                if piece.name in added and (levels := levels_of(piece)):
+                    shown[row_key(subgroup.variable if subgroup else "", piece.name)] = levels
+        plan = self.plan
+        horizon = (plan.rows.max_time,) if is_masked and plan.rows.max_time else ()
+        steps = tuple(grid_of(plan, 1).time.tolist()) if is_masked and plan.study.km_unit else ()
+        cuts = (*((steps if ends is None else ends) if CURVES in left else ()), *horizon)
+        grid = (*steps, *horizon)
+        told = {"described": tuple(sorted(left)), "shown": shown, "grid": grid, "cuts": cuts}
+        return own.model_copy(update=told)
 
 
-def _withhold_a_complement(family: list[Decision], in_none: int) -> None:
+def _hold_what_subtracts(whole: Decision, family: list[Decision]) -> None:
+    """A variable is described in all of a family's subgroups or in none.
+
+    The run's own description less theirs is that of a subgroup, or of those who are in none.
+    """
+    for name, piece in whole.judged.items():
+        if not isinstance(piece.record, Description):
+            continue
+        parts = [
+            each.judged[name]
+            for each in family
+            if name in each.judged and name not in each.held and not each.refusal
+        ]
+        is_whole = len(parts) == len(family) and name not in whole.held
+        if not is_whole or _leaves_few(piece, parts, whole):
+            for each in family:
+                each.held.add(name)
+
+
+def _leaves_few(piece: IfEnough, parts: list[IfEnough], whole: Decision) -> bool:
+    """Under masks the subgroups have merged the most levels. In the clear they may lack some."""
+    levels = levels_of(parts[0] if whole.found.plan.secure_sums else piece)
+    total, *each = (
+        part.rows if levels is None or levels_of(part) is None else regrouped(part, levels).rows
+        for part in (piece, *parts)
+    )
+    rest = total - sum(each)
+    return few(rest[: len(rest) // 2], whole.guards.least.group)
+
+
+def _withhold_a_complement(family: list[Decision], in_none: int, events_in_none: int) -> None:
     """The run less the subgroups that are answered must not be a few people either."""
     for each in sorted(family, key=lambda decision: decision.counts.rows):
-        least = each.guards.least.apart
-        rest = in_none + sum(other.counts.rows for other in family if other.refusal)
-        if few([rest], least) and each.counts.rows and not each.refusal:
+        least, withheld = each.guards.least, [other.counts for other in family if other.refusal]
+        rest = in_none + sum(counts.rows for counts in withheld)
+        events = events_in_none + sum(counts.events for counts in withheld)
+        if each.refusal or not each.counts.rows:
+            continue
+        if few([events], least.events) and each.counts.events:
+            each.refusal = (
+                f"refused by min_events_per_cell: the run less its subgroups would have fewer than "
+                f"{least.events} events. Merge the levels."
+            )
+        if few([rest], least.apart):
             each.refusal = (
                 f"refused by min_count_dropped: the run less its subgroups would be fewer than "
-                f"{least} people. Merge the levels, or leave those people out with where."
+                f"{least.apart} people. Merge the levels, or leave those people out with where."
             )

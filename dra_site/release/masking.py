@@ -2,33 +2,46 @@
 
 A piece is a fit, one variable's description, the groups' totals or the curves. It is judged on
 this site's own counts until the network's have been relayed. In place of a piece that does not
-pass go random words, and a masked 1.
+pass go random words, and a masked 1. What goes beside the masks is the same from every site.
 """
 
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from dra_core.crypto.masks import Pads, filled
+from dra_core.crypto.masks import filled
+from dra_core.crypto.slots import locked
 from dra_core.errors import RunError
+from dra_core.maths.arrays import Ints
 from dra_core.plan import Plan
 from dra_core.records import replies
-from dra_core.records.masked import FIT, HELD, MaskedSums, Name, RelayedNotes
+from dra_core.records.masked import (
+    FIT,
+    HELD,
+    AgreedLevels,
+    AgreedSteps,
+    MaskedSums,
+    Name,
+    RelayedNotes,
+)
 from dra_core.records.parcel import Parcel
 from dra_core.records.raw_sums import LEAST_VARIANCE, packed, raw_fields
 from dra_core.records.record import Record, Reply, columns_of
-from dra_core.records.study import Description, HeldBack
+from dra_core.records.site_results import KEYS, LockedResults
+from dra_core.records.study import CURVES, SETS, Description, HeldBack
 from dra_core.records.tasks import Ask
-from dra_site.config import Policy
+from dra_site.release.admission import Admission
+from dra_site.release.agreement import Agreement, common_levels
+from dra_site.release.cells import CURVES_HELD, cell_name, digest_of
+from dra_site.release.drafts import Found
 from dra_site.release.gate import TRENDS, Answer, Gate, require_declared
 from dra_site.release.judge import Decision, Judge
-from dra_site.release.network_counts import (
-    Occasion,
-    network_counts,
-    sealed_counts,
-)
+from dra_site.release.levels import levels_of
+from dra_site.release.network_counts import Notes, Occasion, sealed_counts
+from dra_site.release.site_results import site_results
+from dra_site.release.thresholds import Thresholds
 
 
 @dataclass(frozen=True)
@@ -36,51 +49,135 @@ class _Piece:
     name: str
     records: Sequence[Reply]
     passes: bool
+    form: object = None  # its levels or steps. Sums open only if all sites have the same.
 
 
-def masked_answer(policy: Policy, occasion: Occasion, task: Parcel, judge: Judge) -> Answer:
-    plan, relayed = judge.plan, task.get(RelayedNotes)
-    network = network_counts(relayed, occasion, plan, judge.cells) if relayed else None
-    decisions = judge.decide(network)
-    pads, is_first = occasion.pads(plan), task[Ask].describe
-    words: dict[str, bytes] = {}
-    in_the_clear, unmasked = {}, {}
-    for tag, decision in decisions.items():
-        pieces = list(_pieces(policy, decision, is_judged=network is not None))
+class MaskedRound:
+    """One round of one run: it reads the other sites' notes, and makes this site's reply."""
+
+    def __init__(self, admission: Admission, occasion: Occasion, plan: Plan, task: Parcel) -> None:
+        self._admission, self._policy, self._occasion = admission, admission.policy, occasion
+        self._is_first, self._pads = task[Ask].describe, occasion.pads(plan)
+        self._least = Thresholds.of(self._policy, plan.min_count)
+        relayed = task.get(RelayedNotes)
+        self._notes = Notes(relayed, occasion, plan) if relayed else None
+        self._network = self._notes.network if self._notes else None
+        self.agreed = Agreement(plan, occasion.attempt, self._network, admission.footprints)
+        self._words: dict[str, bytes] = {}
+
+    def answer(self, sections: Mapping[str, Found]) -> Answer:
+        whole, agreed = sections[""], self.agreed
+        names = {} if self._network else common_levels(whole, self._least.group)
+        if agreed.awaits_levels:
+            self._mask("", whole.plan, _Piece(FIT, [], passes=False))
+            return self._reply([], {}, names, {"": Parcel()}, {"": Parcel([HeldBack((FIT,))])})
+        shared = {tag: agreed.in_shared_levels(s, self._least.group) for tag, s in sections.items()}
+        judge = self._admission.judge(
+            self._occasion.attempt, {t: s for t, (s, _) in shared.items()}
+        )
+        if self._notes:
+            self._notes.require_unchanged(judge.cells)
+        ends = agreed.cuts.ends if agreed.cuts else None
+        decisions = judge.decide(self._network, ends)
+        beside, under = {}, {}
+        for tag, decision in decisions.items():
+            waiting = (_Piece(name, [], passes=False) for name in shared[tag][1])
+            pieces = [*self._pieces(decision, ends), *waiting]
+            beside[tag] = Parcel(self._masked(tag, decision.found.plan, pieces))
+            under[tag] = pieces
+        records: list[Record] = [AgreedSteps(np.array(ends))] if ends and self._is_first else []
+        if whole.plan.site_results and self._is_first:
+            records += self._locked(whole, judge, under[""])
+        sealed = self._network.sealed if self._network else frozenset()
+        cells = {name: counts for name, counts in judge.cells.items() if name not in sealed}
+        if cell_name("", CURVES) in cells:
+            cells[CURVES_HELD] = np.array([CURVES in decisions[""].held], dtype=np.int64)
+        plain = {tag: _under_the_masks(pieces) for tag, pieces in under.items()}
+        return self._reply(records, cells, names, beside, plain)
+
+    def _reply(
+        self,
+        records: list[Record],
+        cells: Mapping[str, Ints],
+        names: Mapping[str, Sequence[str]],
+        beside: dict[str, Parcel],
+        plain: dict[str, Parcel],
+    ) -> Answer:
+        has_note = self._is_first and bool(cells or names)
+        if has_note:
+            records.append(sealed_counts(self._occasion, self._pads, self._least, cells, names))
+        content = Parcel([*beside.pop(""), *records, MaskedSums.of(self._words)], beside)
+        unmasked = Parcel(plain.pop(""), plain).to_parquet()
+        return Answer(content.to_parquet(), unmasked=unmasked, awaits_counts=has_note)
+
+    def _pieces(self, decision: Decision, ends: tuple[float, ...] | None) -> Iterator[_Piece]:
+        """The fit comes first."""
+        records, plan = Gate(self._policy, decision).to_be_masked(), decision.found.plan
+        if decision.is_final and decision.guards.holds_trend_back(decision.counts):
+            records = [record for record in records if not isinstance(record, TRENDS)]
+        _require_digits(records)
+        yield _Piece(FIT, records, not decision.refusal, plan.found_levels)
+        for piece in decision.pieces:
+            if not piece.record.can_be_masked():
+                raise TypeError(f"{piece.record.wire} may not leave under a mask")
+            form = ends if piece.name in (CURVES, SETS) else levels_of(piece)
+            yield _Piece(piece.name, [piece.record], piece.name not in decision.held, form)
+
+    def _masked(self, tag: str, plan: Plan, pieces: Sequence[_Piece]) -> Iterator[Reply]:
+        """Masks a section's pieces. It yields what goes beside them."""
+        require_declared((record for piece in pieces for record in piece.records), self.agreed.plan)
         declined = [r for r in pieces[0].records if isinstance(r, replies.Declined)]
-        require_declared((record for piece in pieces for record in piece.records), plan)
         for piece in pieces:
             try:
-                words |= _words(pads, tag, decision.found.plan, piece)
+                self._mask(tag, plan, piece)
             except OverflowError:
-                if is_first or piece.name != FIT:
+                if self._is_first or piece.name != FIT:
                     raise RunError(
                         "a sum is over 2^116, too large to mask. Rescale the covariates, the times"
                         " or the weights."
                     ) from None
                 declined = [replies.Declined(overflow=True)]
-        in_the_clear[tag], unmasked[tag] = Parcel(declined), _under_the_masks(pieces)
-    records: list[Record] = [*in_the_clear.pop(""), MaskedSums.of(words)]
-    awaits_counts = not relayed
-    if is_first and not relayed:
-        records.append(sealed_counts(occasion, plan, decisions[""].guards.least, judge.cells))
-    plain = Parcel(unmasked.pop(""), unmasked).to_parquet()
-    return Answer(
-        Parcel(records, in_the_clear).to_parquet(), unmasked=plain, awaits_counts=awaits_counts
-    )
+        yield from declined
+        described = {
+            piece.name: record.level
+            for piece in pieces
+            for record in piece.records
+            if isinstance(record, Description) and piece.form
+        }
+        if self._is_first and (levels := {**plan.found_levels, **described}):
+            yield AgreedLevels.of(levels)
 
+    def _mask(self, tag: str, plan: Plan, piece: _Piece) -> None:
+        pads, form = self._pads, digest_of(piece.form)
+        held = Name(tag, piece.name, form, HELD).text
+        words = {held: pads.masked(held, [int(not piece.passes)])}
+        sums = [record for record in piece.records if record.can_be_masked()]
+        fill = functools.partial(filled, pads.keyring.noise_key)
+        for kind, fields in raw_fields(plan, sums, fill).items():
+            for column in (column for column in columns_of(kind) if column.field in fields):
+                whole = fields[column.field]
+                name = Name(tag, piece.name, form, kind.wire, column.field, np.shape(whole)).text
+                words[name] = self._words_for(name, packed(whole, column), piece.passes)
+        self._words |= words
 
-def _pieces(policy: Policy, decision: Decision, is_judged: bool) -> Iterator[_Piece]:
-    """The fit comes first. `is_judged` is whether the counts were the network's."""
-    records = Gate(policy, decision).to_be_masked()
-    if is_judged and decision.guards.holds_trend_back(decision.counts):
-        records = [record for record in records if not isinstance(record, TRENDS)]
-    _require_digits(records)
-    yield _Piece(FIT, records, not decision.refusal)
-    for piece in decision.pieces:
-        if not piece.record.can_be_masked():
-            raise TypeError(f"{piece.record.wire} may not leave under a mask")
-        yield _Piece(piece.name, [piece.record], piece.name not in decision.held)
+    def _words_for(self, name: str, numbers: Sequence[int], passes: bool) -> bytes:
+        return (
+            self._pads.masked(name, numbers) if passes else self._pads.withheld(name, len(numbers))
+        )
+
+    def _locked(self, found: Found, judge: Judge, shown: list[_Piece]) -> Iterator[LockedResults]:
+        contents = {}
+        for name, records, passes in site_results(self._policy, found, judge):
+            require_declared(records, found.plan)
+            slots, contents[name] = locked(self._pads, Parcel(records).to_parquet())
+            held, keys = (Name("", name, "", table).text for table in (HELD, KEYS))
+            self._words[held] = self._pads.masked(held, [int(not passes)])
+            self._words[keys] = self._words_for(keys, slots, passes)
+            shown.append(_Piece(name, records, passes))
+        if contents:
+            sizes = np.array([len(content) // 8 for content in contents.values()])
+            words = np.frombuffer(b"".join(contents.values()), "<u8").astype(np.uint64)
+            yield LockedResults(tuple(contents), sizes, words)
 
 
 def _require_digits(records: Sequence[Reply]) -> None:
@@ -101,24 +198,9 @@ def _require_digits(records: Sequence[Reply]) -> None:
             )
 
 
-def _words(pads: Pads, tag: str, plan: Plan, piece: _Piece) -> dict[str, bytes]:
-    held = Name(tag, piece.name, HELD).text
-    words = {held: pads.masked(held, [int(not piece.passes)])}
-    sums = [record for record in piece.records if record.can_be_masked()]
-    fill = functools.partial(filled, pads.keyring.noise_key)
-    for kind, fields in raw_fields(plan, sums, fill).items():
-        for column in (column for column in columns_of(kind) if column.field in fields):
-            whole = fields[column.field]
-            name = Name(tag, piece.name, kind.wire, column.field, np.shape(whole)).text
-            numbers = packed(whole, column)
-            words[name] = (
-                pads.masked(name, numbers) if piece.passes else pads.withheld(name, len(numbers))
-            )
-    return words
-
-
 def _under_the_masks(pieces: Sequence[_Piece]) -> Parcel:
-    sent = [r for piece in pieces if piece.passes for r in piece.records if r.can_be_masked()]
+    passed = (record for piece in pieces if piece.passes for record in piece.records)
+    sent = [record for record in passed if not isinstance(record, replies.Declined)]
     variables = [record for record in sent if isinstance(record, Description)]
     records = [record for record in sent if not isinstance(record, Description)]
     if variables:

@@ -10,7 +10,7 @@ from dra_core.maths.arrays import Ints
 from dra_core.plan import Family, Plan
 from dra_core.records.study import described
 from dra_site.release.drafts import Found
-from dra_site.release.footprints import Footprint, Footprints
+from dra_site.release.footprints import Footprint, Footprints, outcome_of
 from dra_site.release.thresholds import few
 
 _APART = "apart from "
@@ -67,6 +67,7 @@ def footprint_of(found: Found, earlier: Footprints, attempt: str) -> Footprint:
         described=tuple(piece.name for piece in found.pieces),
         modelled=_modelled(plan),
         weights=_weights(plan),
+        outcome=outcome_of(plan),
         drops_rows=bool(plan.design.trim or plan.design.has_sets),
     )
 

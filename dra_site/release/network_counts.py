@@ -5,8 +5,9 @@ The counts are masked as well, so a site learns only the network's. The center l
 
 import itertools
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,7 +23,7 @@ from dra_core.values.labels import in_order
 from dra_site.release.thresholds import Network, Thresholds
 
 _REMEDY = "Nothing was sent. Start the run again with --retry."
-_LEAST_HEAD = 2**12  # a note's head is padded to a power of 2, since its length would tell of it
+_LEAST_HEAD = 2**14  # a note's head is padded to a power of 2, since its length would tell of it
 
 
 @dataclass(frozen=True)
@@ -43,46 +44,72 @@ class Occasion:
 
 
 def sealed_counts(
-    occasion: Occasion, plan: Plan, thresholds: Thresholds, cells: Mapping[str, Ints]
+    occasion: Occasion,
+    pads: Pads,
+    thresholds: Thresholds,
+    cells: Mapping[str, Ints],
+    levels: Mapping[str, Sequence[str]],
 ) -> SealedCounts:
-    pads = occasion.pads(plan)
     sizes = {name: len(counts) for name, counts in cells.items()}
-    head = json.dumps({"thresholds": asdict(thresholds), "sizes": sizes}).encode()
+    head = json.dumps({"thresholds": asdict(thresholds), "sizes": sizes, "levels": levels}).encode()
     head = head.ljust(max(_LEAST_HEAD, 1 << len(head).bit_length()) - 1) + b"\n"
     words = (as_bytes(pads.masked_counts(name, counts)) for name, counts in cells.items())
     content = sealed(pads, b"".join([head, *words]))
     return SealedCounts.of([Note(occasion.round, occasion.instruction, content)])
 
 
-def _read(pads: Pads, site: str, note: Note) -> tuple[Thresholds, dict[str, Bits]]:
+class _Read(NamedTuple):
+    thresholds: Thresholds
+    cells: dict[str, Bits]
+    levels: dict[str, list[str]]
+
+
+def _read(pads: Pads, site: str, note: Note) -> _Read:
     plain = unsealed(pads, sender_of(site), note.content)
     if plain is None:
         raise RunError(f"site {site} did not sign the counts relayed for this run. {_REMEDY}")
     text, _, rest = plain.partition(b"\n")
     head = json.loads(text)
-    words = np.split(np.frombuffer(rest, "<u8"), np.cumsum(list(head["sizes"].values()))[:-1])
-    return Thresholds(**head["thresholds"]), dict(zip(head["sizes"], words, strict=False))
+    words = np.split(
+        np.frombuffer(rest, "<u8"), np.cumsum(list(head["sizes"].values()))[:-1].astype(int)
+    )
+    cells = dict(zip(head["sizes"], words, strict=False))
+    return _Read(Thresholds(**head["thresholds"]), cells, head["levels"])
 
 
-def network_counts(
-    relayed: RelayedNotes, occasion: Occasion, plan: Plan, own: Mapping[str, Ints]
-) -> Network:
-    """The totals of the counts that every site has. The center is trusted for none of it."""
-    thresholds: list[Thresholds] = []
-    totals: dict[str, Ints] = {}
-    for (round_, instruction), group in itertools.groupby(relayed.notes, lambda note: note[:2]):
-        notes = list(group)
-        if len(notes) != len(plan.sites):
-            raise RunError(f"the center did not relay one set of counts from each site. {_REMEDY}")
-        pads = replace(occasion, round=round_, instruction=instruction).pads(plan)
-        read = {sender_of(s): _read(pads, s, n) for s, n in zip(plan.sites, notes, strict=True)}
-        thresholds += [theirs for theirs, _ in read.values()]
-        for name, ours in read[occasion.keyring.party][1].items():
-            if name in own and not np.array_equal(pads.masked_counts(name, own[name]), ours):
+class Notes:
+    """The notes that the center has relayed. It is trusted for none of them."""
+
+    def __init__(self, relayed: RelayedNotes, occasion: Occasion, plan: Plan) -> None:
+        self._own: dict[str, tuple[Pads, Bits]] = {}
+        every: list[_Read] = []
+        totals: dict[str, Ints] = {}
+        for (round_, instruction), group in itertools.groupby(relayed.notes, lambda note: note[:2]):
+            notes = list(group)
+            if len(notes) != len(plan.sites):
+                raise RunError(
+                    f"the center did not relay one set of counts from each site. {_REMEDY}"
+                )
+            pads = replace(occasion, round=round_, instruction=instruction).pads(plan)
+            read = {sender_of(s): _read(pads, s, n) for s, n in zip(plan.sites, notes, strict=True)}
+            every += read.values()
+            for name, ours in read[occasion.keyring.party].cells.items():
+                self._own[name] = pads, ours
+                parts = [theirs.cells.get(name, ours[:0]) for theirs in read.values()]
+                if all(len(part) == len(ours) for part in parts):
+                    totals[name] = np.add.reduce(np.array(parts)).astype(np.int64)
+        if not every or any((total < 0).any() for total in totals.values()):
+            raise RunError(f"the masks of the relayed counts do not cancel. {_REMEDY}")
+        levels = {
+            name: tuple(in_order(level for each in every for level in each.levels.get(name, ())))
+            for name in sorted({name for each in every for name in each.levels})
+        }
+        least = Thresholds.strictest(each.thresholds for each in every)
+        self.network = Network(least, totals, frozenset(self._own), levels)
+
+    def require_unchanged(self, cells: Mapping[str, Ints]) -> None:
+        """Or the network's counts would vouch for other rows than those that they were made of."""
+        for name in cells.keys() & self._own.keys():
+            pads, ours = self._own[name]
+            if not np.array_equal(pads.masked_counts(name, cells[name]), ours):
                 raise RunError(f"the site's counts are no longer those relayed. {_REMEDY}")
-            parts = [cells.get(name, ours[:0]) for _, cells in read.values()]
-            if all(len(part) == len(ours) for part in parts):
-                totals[name] = np.add.reduce(np.array(parts)).astype(np.int64)
-    if not thresholds or any((total < 0).any() for total in totals.values()):
-        raise RunError(f"the masks of the relayed counts do not cancel. {_REMEDY}")
-    return Network(Thresholds.strictest(thresholds), totals)

@@ -4,6 +4,7 @@ A mean time that rests on few people tells their day. A sum of a few weights, at
 names them among the weights that a known score can give, and so tells their covariates.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,6 +31,18 @@ class StepCounts:
     def at_risk(self) -> Ints:
         """At some time in the step."""
         return np.asarray(self.staying + self.moving[:ENTERED].sum(axis=0) - self.at_end[ENTERED])
+
+    def between(self, steps: int, bounds: Sequence[int]) -> "StepCounts":
+        """In longer steps, from after each bound to the next. Each curve has `steps` so far."""
+        at = np.array(bounds) + 1
+
+        def padded(counts: Ints) -> Ints:
+            by_curve = counts.reshape(*counts.shape[:-1], -1, steps)
+            return np.concatenate([0 * by_curve[..., :1], by_curve], axis=-1)
+
+        moving = np.diff(padded(self.moving).cumsum(axis=-1)[..., at]).reshape(len(MOVES), -1)
+        at_end = padded(self.at_end)[..., at[1:]].reshape(len(MOVES), -1)
+        return StepCounts(moving, at_end, padded(self.staying)[..., at[1:]].ravel())
 
     def enough(self, ends: Cells, rows: int, events: int) -> tuple[Mask, Mask]:
         """Where those at a step's end may be told apart, and where the others' mean time may."""

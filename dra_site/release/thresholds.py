@@ -50,6 +50,10 @@ class Network:
 
     thresholds: Thresholds
     cells: Mapping[str, Ints]
+    sealed: frozenset[str]  # the names of the cells that this site has sent, added up or not
+    levels: Mapping[
+        str, tuple[str, ...]
+    ]  # by each variable's folded name: those that any site named
 
 
 def few(counts: Ints | Iterable[int], least: int) -> bool:

@@ -21,6 +21,7 @@ from dra_core.plan.names import is_among
 from dra_core.reading.source import Mark, fold
 from dra_core.reading.values import LABELS
 from dra_core.records.kinds import Doubt
+from dra_core.values.labels import OTHER
 from dra_site.rows.doubts import evaluated, examined
 from dra_site.rows.engine import joined
 from dra_site.rows.kinds import Readable, as_plain_numbers, readable, wrong_kind
@@ -39,6 +40,7 @@ class _Recipe:
     splines: dict[str, tuple[float, ...]]
     products: list[Regressor]
     numbers: list[str]  # columns of the file that are numbers, once a few words are made missing
+    levels: dict[str, tuple[str, ...]]  # of the columns whose other values become `(other)`
 
     @property
     def words(self) -> list[str]:
@@ -59,7 +61,8 @@ def table_with_columns(table: Table, roles: Roles) -> Table:
     """Runs that build the same columns share them."""
     table, plan = table.whole or table, roles.plan
     numbers = _numbers_but_for_words(table, plan)
-    if not (plan.derivations or plan.rows.conditions or plan.model.made_columns or numbers):
+    made = (*plan.model.made_columns, *numbers, *plan.found_levels)
+    if not (plan.derivations or plan.rows.conditions or made):
         return table
     program, recipe = _recipe(table, roles, numbers)
     name = digest("columns", recipe)
@@ -149,7 +152,14 @@ def _recipe(table: Table, roles: Roles, but_for_words: list[str]) -> tuple[Progr
     inputs = {name: found[name] for name in (*read, *but_for_words)}
     products = [regressor for regressor in plan.model.regressors if regressor.is_product]
     recipe = _Recipe(
-        steps, inputs, derived, conditions, dict(plan.model.splines), products, but_for_words
+        steps,
+        inputs,
+        derived,
+        conditions,
+        dict(plan.model.splines),
+        products,
+        but_for_words,
+        plan.found_levels,
     )
     return program, recipe
 
@@ -164,6 +174,10 @@ def _build(chunk: pa.RecordBatch, recipe: _Recipe) -> pa.RecordBatch:
     built = _derive(chunk, recipe)
     columns = dict(zip(built.schema.names, built.columns, strict=True))
     whole = joined(chunk, built)
+    for name, named in recipe.levels.items():
+        key = Form.LABEL.of(name)
+        columns[key] = _in_levels(whole[key], named)
+        whole = whole.set_column(whole.schema.get_field_index(key), key, columns[key])
 
     def numbers(name: str) -> Floats:
         key = Form.NUMBER.of(name)
@@ -219,6 +233,14 @@ def spline_basis(x: Floats, knots: Sequence[float]) -> list[Floats]:
         cubed(knot) - near * (last - knot) / gap + far * (before_last - knot) / gap
         for knot in inner
     ]
+
+
+def _in_levels(column: pa.Array, levels: Sequence[str]) -> pa.Array:
+    labels = column.dictionary
+    coded = pc.if_else(pc.is_in(labels, pa.array(levels)), labels, OTHER).dictionary_encode()
+    return pa.DictionaryArray.from_arrays(
+        coded.indices.take(column.indices), coded.dictionary
+    ).cast(LABELS)
 
 
 def _cells(first: pa.Array, second: pa.Array | None = None) -> pa.Array:

@@ -7,6 +7,7 @@ import numpy as np
 
 from dra_core.maths.arrays import Ints, positions
 from dra_core.plan.effects import TIMES
+from dra_core.plan.names import is_among
 from dra_core.values.labels import in_order
 from dra_site.release.counts import Counts, Split
 from dra_site.rows.census import Census
@@ -17,10 +18,21 @@ from dra_site.rows.table import Form
 
 def fixed_counts(census: Census) -> Counts:
     plan, counts = census.sample.plan, census.counts
-    if plan.model.keeps_scores_at_sites:
+    if plan.model.keeps_scores_at_sites or plan.levels_to_fit:
         return counts
     terms = len(plan.model.declared_terms())
     return replace(counts, splits=list(_splits(census)), unusual={}, terms=terms)
+
+
+def people_by_level(census: Census) -> dict[str, dict[str, int]]:
+    """Of each variable whose levels the fit waits for."""
+    sample, found = census.sample, {}
+    for name in sample.plan.levels_to_fit:
+        role = Form.LABEL.of(name) if is_among(name, sample.plan.model.covariates) else CURVE
+        found[name] = dict(
+            zip(sample.labels(role), census.tallies[role].rows.tolist(), strict=True)
+        )
+    return found
 
 
 def _splits(census: Census) -> Iterator[Split]:

@@ -16,6 +16,7 @@ import pyarrow.compute as pc
 
 from dra_core.errors import BadMessage
 from dra_core.maths.arrays import Floats, Ints, Labels, Mask
+from dra_core.plan import Plan
 from dra_core.records.shapes import NUMERIC, Terms
 from dra_site.rows.derived import table_with_columns
 from dra_site.rows.engine import PerChunk, total
@@ -282,6 +283,12 @@ class Sample:
             vars(view).pop(remembered, None)
         view._name, view.people = f"{self._name}-{name}", None
         view._rows = self.engine.keep(view._name, _chosen, self._rows, self.scatter(chosen))
+        return view
+
+    def for_plan(self, plan: Plan) -> "Sample":
+        """The same rows, for a plan that only describes them otherwise."""
+        view = copy.copy(self)
+        view.plan = plan
         return view
 
     @property

@@ -1,0 +1,54 @@
+"""What the analyst is told of a run under secure sums: its estimate early, and what was merged."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from dra_center.analyses.effect import Effect
+from dra_center.analyses.families import fit_of
+from dra_center.findings.cohort import Cohort
+from dra_center.pool import Pool
+from dra_center.tables import frames
+from dra_core.plan import Part, Plan
+from dra_core.records.masked import FIT
+from dra_core.records.parcel import Parcel
+from dra_core.records.replies import Moments
+from dra_core.records.site_results import SITE_PIECES
+from dra_core.text import counted, listing
+from dra_core.values.labels import OTHER
+
+
+def early_estimate(plan: Plan, task: Parcel, first: Pool) -> str:
+    """That of a one-round fit which has opened, while other pieces await the network's counts."""
+    if Part.FIT not in plan.parts or not plan.model.one_round or first.holding_back(FIT):
+        return ""
+    fit = fit_of(Cohort(plan, first), task)
+    if fit.ask() or (effect := Effect.of(fit.estimates()[0])).fault:
+        return ""
+    margin = frames.normal_quantile(plan.model.alpha) * effect.error
+    ratio, low, high = np.exp(effect.value + np.array([0, -margin, margin]))
+    limits = f"{1 - plan.model.alpha:.0%} limits {low:.3g} to {high:.3g}"
+    return f"the hazard ratio for {effect.name} is {ratio:.3g} ({limits}). Its tables will follow."
+
+
+def about_merging(asked: Plan, settled: Plan, first: Pool) -> Iterator[str]:
+    for piece in SITE_PIECES:
+        if held := first.holding_back(piece):
+            yield (
+                f"{piece.capitalize()} were held back by {counted(held, 'site')}, for small counts "
+                "or by require_secure_sums, so they open for none."
+            )
+    if lost := [time for time in asked.study.risk_times if time not in settled.study.risk_times]:
+        yield (
+            f"There is no risk at {listing(f'{time:g}' for time in lost)}: the span up to it has "
+            "too few events or people in a group, even over all the sites."
+        )
+    for moments in first.each(Moments).values() if first.has(Moments) else ():
+        terms = zip(moments.variable, moments.level, strict=True)
+        if merged := [
+            name for name, level in terms if level == OTHER and name in settled.found_levels
+        ]:
+            yield (
+                f"The levels of {listing(merged)} that are rare at every site are fitted as one, "
+                f"{OTHER}. To keep them apart, list them under class_levels."
+            )

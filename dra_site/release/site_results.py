@@ -1,0 +1,52 @@
+"""Under `site_results`: what concerns this site alone, and whether its own counts let that go.
+
+The network's counts never release it. The total less the other sites' would be the one that held
+back, so `masking.py` lets it open for all the sites or for none.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+from dra_core.plan import Part
+from dra_core.records import replies
+from dra_core.records.parcel import Parcel
+from dra_core.records.people import HeadCounts
+from dra_core.records.record import Reply
+from dra_core.records.site_results import DESIGN, ESTIMATES, OwnGroups, has_own_effect
+from dra_core.records.study import GROUPS
+from dra_site.config import Policy
+from dra_site.release import coarsen
+from dra_site.release.drafts import AllScoreBins, Found
+from dra_site.release.gate import Gate
+from dra_site.release.guards import Guards, refusal_of
+from dra_site.release.judge import Decision, Judge
+from dra_site.release.own_balance import own_balance
+from dra_site.release.own_effect import own_effect
+
+
+def site_results(
+    policy: Policy, found: Found, judge: Judge
+) -> Iterator[tuple[str, Sequence[Reply], bool]]:
+    """Each piece's name, its records, and whether they pass as they would in the clear."""
+    plan, guards = found.plan, Guards(policy, found.plan)
+    near = judge.nearness(judge.cells, guards.least.apart)
+    is_willing = not policy.require_secure_sums
+    may_fit = is_willing and not (
+        refusal_of(guards.judge_rows(found.counts)) or near.fit_is_close_to
+    )
+    fit = Parcel(Gate(policy, Decision(found, found.counts, guards, None)).of_the_fit())
+    if Part.OWN_SCORE in plan.parts:
+        rows, heads = fit[replies.RowCounts], fit.get(HeadCounts)
+        sizes = OwnGroups(*((heads.people, heads.treated) if heads else (rows.people, rows.events)))
+        yield DESIGN, [fit[replies.ScoreFit], sizes], may_fit
+    if has_own_effect(plan):
+        yield ESTIMATES, [own_effect(plan, fit)], may_fit
+    if plan.score and Part.OVERLAP in plan.parts:
+        (bins,) = (draft for draft in found.drafts if isinstance(draft, AllScoreBins))
+        (groups,) = (piece for piece in found.pieces if piece.name == GROUPS)
+        records = [
+            coarsen.score_bins(bins, guards.floor.rows, plan),
+            own_balance(found.pieces, plan.score.model.covariates, guards.floor.rows),
+        ]
+        has_enough = guards.has_enough(replace(groups, events=groups.events[:0]))
+        yield DESIGN, records, is_willing and has_enough and GROUPS not in near.pieces
