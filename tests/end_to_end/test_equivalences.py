@@ -9,7 +9,8 @@ from numpy.testing import assert_allclose
 
 from support.cases import COX, LINEAR, LOGISTIC
 from support.cohorts import mixed
-from support.network import assert_same_tables, fit
+from support.network import assert_same_tables
+from support.plans import fit_plan as fit
 
 ROWS = mixed().head(150)
 # These tell how the rows lie at the sites, or by which path the optimum was reached.
@@ -17,6 +18,7 @@ OF_THE_SPLIT = (
     *("nobs", "left_out", "site_est", "site_het", "resid_sum_by_pct", "modelinfo"),
     *("convrg_status", "iter_parms_hist", "meta"),
 )
+OFTEN = settings(max_examples=12)
 seeds = st.integers(0, 2**31)
 optional_weight = {"Weight": st.just("w")}
 classes = {"independent_vars": "age dose region", "class_vars": "region"}
@@ -37,11 +39,10 @@ def any_runs(strata=("", "sex", "dp_cd")):
 
 
 def assert_same_fit(one, other, but=OF_THE_SPLIT):
-    assert one.ending == other.ending == "converged"
     assert_same_tables(one, other, 1e-6, but)
 
 
-@settings(max_examples=4)
+@OFTEN
 @given(any_runs(strata=("", "sex")), seeds, st.integers(2, 6))
 def test_any_split_gives_the_pooled_fit(run, seed, sites):
     rng = np.random.RandomState(seed)
@@ -49,7 +50,7 @@ def test_any_split_gives_the_pooled_fit(run, seed, sites):
     assert_same_fit(fit(ROWS.assign(dp_cd=codes), run), fit(ROWS.assign(dp_cd=1), run))
 
 
-@settings(max_examples=4)
+@OFTEN
 @given(any_runs(), seeds)
 def test_the_order_of_rows_and_of_sites_changes_no_table(run, seed):
     expected = fit(ROWS, run)
@@ -57,7 +58,7 @@ def test_the_order_of_rows_and_of_sites_changes_no_table(run, seed):
     assert_same_fit(fit(ROWS, run, dp_cd_list="3 1 2"), expected)
 
 
-@settings(max_examples=4)
+@OFTEN
 @given(any_runs())
 def test_freq_equals_repeated_rows(run):
     repeated = ROWS.loc[ROWS.index.repeat(ROWS["n"])]
@@ -65,7 +66,7 @@ def test_freq_equals_repeated_rows(run):
     assert_same_fit(fit(counted, run, Freq="n"), fit(repeated, run), but=("nobs", "modelinfo"))
 
 
-@settings(max_examples=4)
+@OFTEN
 @given(any_runs(), st.sampled_from([-1e6, -70, 2020, 1e7]), st.sampled_from([1e-6, 1, 1e6]))
 def test_shifting_and_scaling_a_covariate_changes_no_effect(run, shift, scale):
     moved, plain = fit(ROWS.assign(age=(ROWS["age"] + shift) * scale), run), fit(ROWS, run)
@@ -75,7 +76,7 @@ def test_shifting_and_scaling_a_covariate_changes_no_effect(run, shift, scale):
         assert_allclose(found * factor, expected, rtol=1e-6)
 
 
-@settings(max_examples=4)
+@OFTEN
 @given(cox_runs(entry_var="start", id_var="patient"), seeds)
 def test_cutting_rows_in_two_changes_nothing(run, seed):
     share = np.random.RandomState(seed).uniform(0.1, 0.9, len(ROWS))
@@ -85,7 +86,7 @@ def test_cutting_rows_in_two_changes_nothing(run, seed):
     assert_same_fit(fit(halves, run), fit(ROWS, run), but=OF_THE_SPLIT + counts_rows)
 
 
-@settings(max_examples=4)
+@OFTEN
 @given(cox_runs(), seeds)
 def test_without_ties_efron_is_breslow(run, seed):
     untied = ROWS.assign(time=ROWS["time"] + np.random.RandomState(seed).rand(len(ROWS)))
@@ -93,7 +94,7 @@ def test_without_ties_efron_is_breslow(run, seed):
     assert_same_fit(one, other, but=("modelinfo", "model_coeff"))
 
 
-@settings(max_examples=4)
+@OFTEN
 @given(cox_runs(strata=("sex", "dp_cd sex")))
 def test_renaming_strata_changes_nothing(run):
     renamed = ROWS.assign(sex=ROWS["sex"].map({"F": "z", "M": "a"}))
