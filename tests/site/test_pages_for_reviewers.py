@@ -14,7 +14,18 @@ def test_the_table_of_what_leaves_is_the_records_own():
     assert re.findall(r"^\| `.*", page("records.md"), re.MULTILINE) == rows
 
 
-def test_the_files_to_review_declare_every_record():
+def files_to_review():
     section = page("architecture.md").partition("## What a reviewer must read")[2].split("\n## ")[0]
-    files = [PROJECT / name for name in re.findall(r"^\| `([\w/]+\.py)`", section, re.MULTILINE)]
-    assert {PROJECT / f"{kind.__module__.replace('.', '/')}.py" for kind in REPLIES} <= set(files)
+    return {PROJECT / name for name in re.findall(r"^\| `([\w/]+\.py)`", section, re.MULTILINE)}
+
+
+def test_the_files_to_review_declare_every_record():
+    declaring = {PROJECT / f"{kind.__module__.replace('.', '/')}.py" for kind in REPLIES}
+    assert declaring <= files_to_review()
+
+
+def test_the_files_to_review_exist_and_hold_all_that_decides():
+    listed = files_to_review()
+    assert all(path.exists() for path in listed)
+    unlisted = {path.stem for path in set(PROJECT.glob("dra_site/release/*.py")) - listed}
+    assert unlisted == {"__init__", "disclosure", "fewest"}  # these only inform the site's staff
