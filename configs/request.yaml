@@ -26,7 +26,7 @@ dp_cd_list: 1 2 3           # the sites
 # A run's key given up here is the default for every run.
 reg_ds_in: cohort           # the data set's name at every site, without its ending
 
-# Each site must set allow_expressions for these.
+# Each site must approve these, with `dra-site approve`.
 # derive: {days: end_dt - index_dt}
 # where: {Adults: age >= 18}
 

@@ -23,12 +23,12 @@ dplocal: dplocal            # key, residuals, ledger and log; never leaves
 # max_terms_per_row: 0.33
 # allow_event_times: false  # true lets sums for each event time leave, which can reveal a person
 # allow_curves: false       # true lets curves leave however few events a step has; unset, as above
-# allow_expressions: false  # true lets the center choose formulas, which can single a person out
+allow_expressions: ask      # formulas wait for `dra-site approve`; false refuses, true lets all in
 # require_secure_sums: false
 # min_sites: 3              # fewest sites among which this one's sums are masked
 # allowed_vars: [days, event, exposed, age]
 # allowed_datasets: [cohort]
-# review: false             # true: hold each reply for `dra-site release`; first: each run's first
+# review: false             # true: hold each reply for `dra-site release`; first: new tables
 # exceptions:               # other values of these keys, for one request alone
 #   my_study: {min_count_per_term: 1}
 

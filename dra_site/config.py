@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, TypeAdapter, model_validator
 
 from dra_core.config.settings import (
     Keys,
@@ -32,6 +32,14 @@ def _review(value: Any) -> Any:
     if word in ("yes", "on", "1"):
         return "true"
     return "false" if word in ("no", "off", "0") else word
+
+
+def _yes_no_or_ask(value: Any) -> bool | str:
+    word = str(value).strip().lower()
+    try:
+        return word if word == "ask" else TypeAdapter(bool).validate_python(word)
+    except ValueError:
+        raise ValueError("give true, false or ask") from None
 
 
 def _byte_count(value: Any) -> Any:
@@ -66,7 +74,7 @@ class Policy(Settings):
     max_terms_per_row: float = Field(0.33, gt=0)
     allow_event_times: bool = False
     allow_curves: bool | None = None  # by default, as allow_event_times
-    allow_expressions: bool = False
+    allow_expressions: Annotated[bool | Literal["ask"], BeforeValidator(_yes_no_or_ask)] = False
     require_secure_sums: bool = False
     min_sites: int = Field(3, ge=2)
     allowed_vars: Annotated[tuple[Variable, ...] | None, Words] = None

@@ -7,7 +7,7 @@ from dra_center.analyses.effect import doubt_of_exposure
 from dra_center.protocol.given_tables import given_records
 from dra_core.errors import ConfigError
 from dra_core.formats import FORMAT, release_of
-from dra_core.plan import Family
+from dra_core.plan import Family, Part
 from dra_core.plan.obstacles import obstacle_to_one_round
 from dra_core.spec import RunSpec
 from dra_core.spec.request import Request
@@ -17,6 +17,7 @@ _ONE_COLUMN_KEYS = (
     *("dependent_vars", "censoring_var", "entry_var"),
     *("Freq", "Weight", "id_var", "km_var"),
 )
+_HELD_IF_SMALL = {Part.DESCRIPTION, Part.GROUPS, Part.RISKS, Part.SUBGROUPS}
 
 Rounds = tuple[int, int]  # the fewest and the most that are usual
 
@@ -32,7 +33,9 @@ def expected_rounds(spec: RunSpec) -> Rounds:
     if spec.propensity and not spec.propensity.plan.model.keeps_scores_at_sites:
         waited = expected_rounds(spec.propensity)
         low, high = low + waited[0], high + waited[1]
-    return low, high + spec.secure_sums
+    # Sites may wait for the network's counts, and before that for its levels.
+    finds_levels = not all(map(spec.plan.model.declared_levels, spec.class_vars))
+    return low, high + spec.secure_sums * (1 + finds_levels)
 
 
 def _in_words(rounds: Rounds) -> str:
@@ -55,9 +58,30 @@ def _opt_ins(spec: RunSpec) -> Iterator[str]:
     if spec.plan.model.pools_risk_sets or (spec.km_var and not spec.km_unit):
         yield "Each site must set allow_event_times."
     if any(run and run.plan.formulas for run in (spec, spec.propensity)):
-        yield "Each site must set allow_expressions."
-    if spec.km_unit:
+        yield "Each site must run `dra-site approve` for its formulas, or set allow_expressions."
+    if spec.km_unit and not spec.secure_sums:
         yield "For the curves, a site with few events in a step must set allow_curves."
+
+
+def _on_masks(request: Request) -> Iterator[str]:
+    plans = [run.plan for run in request.runs]
+    if any(plan.secure_sums for plan in plans):
+        yield (
+            "The sites, but not the center, see the network's counts for each level and each step "
+            "of km_unit, however small, and the names of one another's common levels."
+        )
+        return
+    at_risk = [plan.run_id for plan in plans if _HELD_IF_SMALL.intersection(plan.parts)]
+    if at_risk and len(request.sites) > 1:
+        yield (
+            "Advice: in the clear, a site with a small count holds back that piece of "
+            f"{listing(at_risk)}, such as a variable of Table 1 or the curves. To lose nothing, "
+            "set up keys, and put secure_sums: true and site_results: true above the runs."
+        )
+        yield (
+            "  Choose before anything is sent. To repeat the study under masks later would reveal "
+            "a site that held back, as the total less the other sites' numbers."
+        )
 
 
 def _doubts(spec: RunSpec) -> Iterator[str]:
@@ -85,6 +109,7 @@ def request_lines(request: Request) -> Iterator[str]:
         yield from (f"  {line}" for line in _opt_ins(spec))
         yield from (f"  For fewer rounds: {line}" for line in _savings(spec, request))
         yield from (f"  Warning: {line}" for line in _doubts(spec))
+    yield from _on_masks(request)
     lows, highs = zip(*map(expected_rounds, request.runs), strict=True)
     yield f"Expect {_in_words((max(lows), max(highs)))} in all."
     needed = max(FORMAT if run.secure_sums else run.plan.rules.asked_in for run in request.runs)

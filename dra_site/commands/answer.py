@@ -38,6 +38,9 @@ def answer(config: SiteConfig, source: Path, target: Path) -> ExitCode:
 
 def _conclude(folder: RequestFolder, state: RequestState, target: Path) -> ExitCode:
     unwritten = f"{target} was not written."
+    if state.unapproved:
+        show(f"{state.how_to_approve} Then run this same command again. {unwritten}")
+        return ExitCode.DONE
     if state.stage is Stage.HELD:
         from dra_site.commands.show import reply_lines
 

@@ -49,6 +49,8 @@ def current_folder(config: SiteConfig, request_id: str | None, *preferred: Stage
 
 def pack(folder: RequestFolder, target: Path) -> str:
     situation = folder.look()
+    if situation.unapproved:
+        raise ConfigError(situation.how_to_approve)
     if situation.stage is Stage.HELD:
         raise ConfigError("The reply is held for review. Let it go with `dra-site release` first.")
     if situation.instruction and not folder.tasks(situation.instruction):

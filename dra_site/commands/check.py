@@ -1,4 +1,4 @@
-"""For `dra-site check`: read the data and apply the policy to a request, and send nothing."""
+"""For `check` and `approve`: read the data and apply the policy to a request, and send nothing."""
 
 import contextlib
 import tempfile
@@ -8,70 +8,80 @@ from pathlib import Path
 
 from dra_core.console.command import show
 from dra_core.console.journal import Journal
-from dra_core.errors import ExitCode, RunError, explain
+from dra_core.errors import ConfigError, ExitCode, RunError, explain
+from dra_core.exchange.message import Message
 from dra_core.plan import Plan
 from dra_core.plan.names import SITE_VARIABLE
 from dra_core.reading.source import fold
+from dra_core.records.by_part import kinds_made
 from dra_core.records.parcel import Parcel
 from dra_core.records.tasks import Ask
+from dra_core.spec import RunSpec
 from dra_core.spec.request import Request
 from dra_core.text import counted, listing
 from dra_site.analyses.run import SiteRun
-from dra_site.config import SiteConfig
+from dra_site.config import Policy, SiteConfig
 from dra_site.protocol.answers import Tables, spec_of
+from dra_site.protocol.approvals import Approvals
 from dra_site.protocol.folder import RequestFolder
-from dra_site.release.admission import Admission
+from dra_site.release.admission import Admission, awaits_approval
 from dra_site.release.disclosure import what_leaves
+from dra_site.release.fewest import fewest_in_piece
 from dra_site.release.footprints import Footprints
+from dra_site.release.gate import Gate
 from dra_site.release.guards import Guards, Verdict, refusal_of
+from dra_site.release.judge import Decision
 from dra_site.rows.library import Library
 from dra_site.rows.table import Table
 
 
-def runs_in_request(request: Request, dp_cd: str) -> list[Plan]:
-    return [run.plan for run in request.runs if dp_cd in run.sites]
+def runs_in_request(request: Request, dp_cd: str) -> list[RunSpec]:
+    if dp_cd not in request.sites:
+        raise ConfigError(
+            f"{request.path}: site {dp_cd} is not in dp_cd_list. Correct one of them."
+        )
+    return [run for run in request.runs if dp_cd in run.sites]
 
 
-def runs_in_inbox(folder: RequestFolder) -> tuple[str, list[Plan]] | None:
-    """Each run as the center last sent it."""
-    folder.look()
-    messages = folder.inbox.list_headers().messages
-    entries = {
-        entry.run_id: entry
-        for message in messages
-        for entry in (*folder.tasks(message), *folder.aside(message))
-    }
-    return (
-        (messages[0].header.request_id, [spec_of(e).plan for e in entries.values()])
-        if messages
-        else None
-    )
+def runs_in_messages(folder: RequestFolder, latest: Message) -> list[RunSpec]:
+    """Each run of this message's request, as the center last sent it."""
+    token = latest.header.request_token
+    earlier = (m for m in folder.inbox.list_headers().messages if m.header.request_token == token)
+    entries = {e.run_id: e for message in (*earlier, latest) for e in folder.entries(message)}
+    return [spec_of(entry) for entry in entries.values()]
 
 
 @dataclass
-class _Checked:
+class Checked:
+    """What the site's policy would make of one run."""
+
+    plan: Plan
     summary: str = ""
     refusals: list[str] = field(default_factory=list)
+    held_back: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     details: list[str] = field(default_factory=list)
+    fewest: dict[str, int] = field(default_factory=dict)  # people behind a number, by where
 
-    def lines(self, plan: Plan, in_full: bool) -> Iterator[str]:
-        verdict = "WOULD FAIL" if self.refusals else "passes"
+    def lines(self, in_full: bool) -> Iterator[str]:
+        plan, verdict = self.plan, "WOULD FAIL" if self.refusals else "passes"
         model = f"{plan.model.family} model of {plan.rows.dataset}"
         yield f"Run {plan.run_id}: {verdict}. {model}{self.summary}."
         yield from (f"  {line}" for line in self.refusals)
-        yield from (f"  Warning: {line}" for line in self.warnings)
+        yield from (f"  Warning: {line}" for line in (*self.warnings, *self.held_back))
         yield from (f"  {line}" for line in self.details if in_full or self.refusals)
 
 
-def check_runs(
-    config: SiteConfig, request_id: str, plans: Sequence[Plan], in_full: bool
-) -> ExitCode:
-    policy = config.policy_for(request_id)
-    if exception := config.exception_for(request_id):
-        show(f"An exception applies to {request_id}: {listing(exception)}.")
+def checked_runs(
+    config: SiteConfig,
+    request_id: str,
+    plans: Sequence[Plan],
+    approved: Sequence[Plan],
+    counts_people: bool = False,
+) -> Iterator[Checked]:
+    """With `counts_people`, each run's first round is worked out whole, which takes longer."""
+    policy, silent = config.policy_for(request_id), Journal(None, quiet=True)
     config.dplocal.mkdir(parents=True, exist_ok=True)
-    failing, silent = [], Journal(None, quiet=True)
     with (
         tempfile.TemporaryDirectory(
             dir=config.dplocal, prefix=".check", ignore_cleanup_errors=True
@@ -82,16 +92,29 @@ def check_runs(
     ):
         tables = Tables(plans, library, policy)
         footprints, has_keys = Footprints(Path(cache) / "rows"), config.known_keys is not None
-        admission = Admission(policy, has_keys, footprints, tables.differences.rows_apart)
-        checker = _Checker(config, tables, admission)
-        for plan in plans:
-            checked = checker.check(plan)
-            show("\n".join(checked.lines(plan, in_full)))
-            failing += [plan.run_id] if checked.refusals else []
-            if in_full:
-                show("\n".join(f"  {line}" for line in what_leaves([plan], policy)))
+        rows_apart = tables.differences.rows_apart
+        admission = Admission(policy, has_keys, footprints, rows_apart, approved=approved)
+        yield from map(_Checker(config, tables, admission, counts_people).check, plans)
+
+
+def check_runs(
+    config: SiteConfig, request_id: str, token: str | None, runs: Sequence[RunSpec], in_full: bool
+) -> ExitCode:
+    policy, plans, failing = config.policy_for(request_id), [run.plan for run in runs], []
+    if exception := config.exception_for(request_id):
+        show(f"An exception applies to {request_id}: {listing(exception)}.")
+    approved = Approvals(config, request_id, token).covered(runs)
+    waiting = [plan for plan in plans if awaits_approval(policy, plan, approved)]
+    for checked in checked_runs(config, request_id, plans, [*approved, *waiting]):
+        show("\n".join(checked.lines(in_full)))
+        failing += [checked.plan.run_id] if checked.refusals else []
+        if in_full:
+            show("\n".join(f"  {line}" for line in what_leaves([checked.plan], policy)))
     if not in_full:
         show("\n" + "\n".join(what_leaves(plans, policy)))
+    if waiting:
+        names = listing(plan.run_id for plan in waiting)
+        show(f"\nThe formulas of {names} will wait for `dra-site approve`.")
     named = f": {listing(failing, len(plans))}" if failing else ""
     show(
         f"\n{len(failing)} of {len(plans)} runs would fail or be refused{named}. Nothing was sent."
@@ -100,11 +123,14 @@ def check_runs(
 
 
 class _Checker:
-    def __init__(self, config: SiteConfig, tables: Tables, admission: Admission) -> None:
+    def __init__(
+        self, config: SiteConfig, tables: Tables, admission: Admission, counts_people: bool
+    ) -> None:
+        self._counts_people = counts_people
         self._config, self._tables, self._admission = config, tables, admission
 
-    def check(self, plan: Plan) -> _Checked:
-        checked, verdicts = _Checked(), self._admission.before_reading(plan)
+    def check(self, plan: Plan) -> Checked:
+        checked, verdicts = Checked(plan), self._admission.before_reading(plan)
         if not refusal_of(verdicts):
             try:
                 verdicts += self._judge_rows(plan, checked)
@@ -119,7 +145,7 @@ class _Checker:
             self._admission.answered.append(plan)
         return checked
 
-    def _judge_rows(self, plan: Plan, checked: _Checked) -> list[Verdict]:
+    def _judge_rows(self, plan: Plan, checked: Checked) -> list[Verdict]:
         admission, table = self._admission, self._tables.of(plan)
         run = SiteRun(plan.unweighted(), table, None)
         sample, census = run.after, run.fit.census
@@ -128,7 +154,13 @@ class _Checker:
         alone = Guards(admission.policy, plan).judge_rows(run.counts)
         checked.warnings += run.fit.notices()
         if plan.secure_sums or not refusal_of(alone):
-            checked.warnings += self._held_back(run, table)
+            decisions = self._first_round(run, table)
+            checked.held_back += self._held_back(run, decisions)
+            counted_in = (d for d in decisions.values() if plan.secure_sums or not d.refusal)
+            for decision in counted_in if self._counts_people else ():
+                for where, people in _fewest(admission.policy, decision):
+                    if 0 < people < checked.fewest.get(where, people + 1):
+                        checked.fewest[where] = int(people)
         if plan.model.censoring and 0 < census.events == census.rows:
             checked.warnings.append("no row is censored. Check censoring_lev.")
         known = (*table.kept, "all", SITE_VARIABLE)
@@ -138,23 +170,52 @@ class _Checker:
         checked.details += [f"File: {table.path}", f"Missing values: {', '.join(missing)}"]
         checked.details += [f"Left out, {why}: {n:,}" for why, n in sample.left_out.items() if n]
         if plan.secure_sums and (guarding := [v.guard for v in alone if v.refusal]):
-            checked.warnings.append(
+            checked.held_back.append(
                 f"this site's own counts do not pass {listing(dict.fromkeys(guarding))}. It sends "
                 "its sums only if the network's counts do, a round later."
             )
         return [*admission.on_rows(plan, run.counts), admission.beside_other_runs(plan)]
 
-    def _held_back(self, run: SiteRun, table: Table) -> Iterator[str]:
+    def _first_round(self, run: SiteRun, table: Table) -> dict[str, Decision]:
         """As the first round would decide, after the runs that come before this one."""
         task = Parcel([Ask(describe=True)])
         runs = {"": run} | {tag: SiteRun(each, table, None) for tag, each in run.plan.repeats()}
-        found = {tag: each.found(each.pieces(), task) for tag, each in runs.items()}
-        decisions = self._admission.judge(1, found).decide()
+        plan = run.plan
+        is_whole = self._counts_people and not (plan.awaits_scores or plan.secure_sums)
+        found = {
+            tag: each.found(each.answer(task, lambda _: None) if is_whole else each.pieces(), task)
+            for tag, each in runs.items()
+        }
+        return self._admission.judge(1, found).decide()
+
+    @staticmethod
+    def _held_back(run: SiteRun, decisions: dict[str, Decision]) -> Iterator[str]:
         unless = ", unless the network's counts pass" if run.plan.secure_sums else ""
         if decisions[""].guards.holds_trend_back(run.counts):
             yield f"events are too few to send the sums for ph_test{unless}."
         if held := [p.name for p in decisions[""].pieces if p.name in decisions[""].held]:
-            yield f"held back for a small count{unless}: {listing(held)}. The fit goes on."
+            yield f"held back for a small count{unless}: {listing(held, 60)}. The fit goes on."
         for decision in decisions.values():
             if (subgroup := decision.found.plan.rows.subgroup) and decision.refusal:
                 yield f"the subgroup {' = '.join(subgroup)} is withheld{unless}: {decision.refusal}"
+
+
+def _fewest(policy: Policy, decision: Decision) -> Iterator[tuple[str, int]]:
+    """Under masks, a piece that waits for the network's counts is counted as if it left."""
+    plan, counts = decision.found.plan, decision.found.counts
+    of_terms = (rows for split in counts.splits for rows in split.rows.tolist())
+    totals = [counts.rows, counts.events, counts.rows - counts.events]
+    if not plan.model.keeps_scores_at_sites:
+        totals += (*of_terms, *counts.unusual.values())
+        yield "a pair of the model's terms", counts.fewest_in_pairs
+    yield from (("the model's totals", people) for people in totals)
+    if any(kind.grain == "event_time" for kind in kinds_made(plan)):
+        yield "the sums for one event time", 1
+    for piece in decision.pieces if plan.secure_sums else decision.passed:
+        yield f"the description of {piece.name}", fewest_in_piece(piece)
+    if plan.secure_sums or plan.awaits_scores:
+        yield from (("a count of the rows left out", n) for n in counts.left_out.values())
+    if not plan.secure_sums:
+        for record, people in Gate(policy, decision).release().records:
+            words = record.words().removesuffix(".")
+            yield f'the table "{words}"', people

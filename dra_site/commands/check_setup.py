@@ -10,7 +10,7 @@ from dra_core.exchange.message import sender_of
 from dra_core.exchange.post import Post
 from dra_core.spec.request import load_request
 from dra_site.commands import carry
-from dra_site.commands.check import check_runs, runs_in_inbox, runs_in_request
+from dra_site.commands.check import check_runs, runs_in_messages, runs_in_request
 from dra_site.commands.run import request_folders
 from dra_site.config import SiteConfig, load_site
 from dra_site.protocol.folder import key_places
@@ -36,16 +36,14 @@ def check_site(site: Path, request: Path | None, request_id: str | None, details
     ignored = _ignored(config)
     for line in ignored:
         show(line)
-    found, place = None, None
+    found, place, token = None, None, None
     if asked:
-        if config.dp_cd not in asked.sites:
-            raise ConfigError(
-                f"{request}: site {config.dp_cd} is not in dp_cd_list. Correct one of them."
-            )
         found = asked.settings.request_id, runs_in_request(asked, config.dp_cd)
     elif any(folder.inbox.header_names() for folder in request_folders(config)):
         current = carry.current_folder(config, request_id, Stage.TO_ANSWER, Stage.HELD)
-        found, place = runs_in_inbox(current), current.path.name
+        if latest := current.look().instruction:
+            found = latest.header.request_id, runs_in_messages(current, latest)
+            place, token = current.path.name, latest.header.request_token
     if found is None and ignored:
         raise DraError("Nothing in the inbox can be taken as a request. The lines above say why.")
     if found is None:
@@ -54,4 +52,4 @@ def check_site(site: Path, request: Path | None, request_id: str | None, details
     named, specs = found
     run_ids = [run.run_id for run in (asked.runs if asked else specs)]
     require_short_paths(site_reaches(config, named, run_ids, place))
-    return check_runs(config, named, specs, details)
+    return check_runs(config, named, token, specs, details)

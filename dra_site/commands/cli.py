@@ -1,7 +1,9 @@
 """The `dra-site` command. Each subcommand imports what it needs, since cron starts it often."""
 
+import contextlib
 import json
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -34,6 +36,19 @@ def _config(site: Path) -> "SiteConfig":
     from dra_site.config import load_site
 
     return load_site(site)
+
+
+@contextlib.contextmanager
+def _unless_busy() -> Iterator[None]:
+    from dra_core.errors import DraError
+    from dra_core.exchange.lock import Busy
+
+    try:
+        yield
+    except Busy:
+        raise DraError(
+            "Another dra-site is at work here. Try again when it has finished."
+        ) from None
 
 
 @main.command()
@@ -91,6 +106,22 @@ def check(site: Path, request: Path | None, request_id: str | None, details: boo
     from dra_site.commands.check_setup import check_site
 
     sys.exit(check_site(site, request, request_id, details))
+
+
+@main.command()
+@site_file
+@click.argument("source", metavar="[REQUEST.yaml | IN.zip]", type=PATH, required=False)
+@which_request
+@click.option("--yes", is_flag=True, help="Approve without asking.")
+def approve(site: Path, source: Path | None, request_id: str | None, yes: bool) -> None:
+    """Print one page on a request, and ask whether its formulas may be used. Sends nothing.
+
+    The request is the one that is waiting, unless its file or the center's zip is named.
+    """
+    from dra_site.commands.approve import approve
+
+    with _unless_busy():
+        sys.exit(approve(_config(site), source, request_id, yes))
 
 
 @main.command()
@@ -156,17 +187,11 @@ def show_reply(
 def release(site: Path, refuse: bool, request_id: str | None) -> None:
     """Send the reply that is held for review, unless `show` last showed another."""
     from dra_core.console.journal import Journal
-    from dra_core.errors import DraError
-    from dra_core.exchange.lock import Busy
     from dra_site.commands.carry import current_folder
     from dra_site.protocol.state import Stage
     from dra_site.protocol.step import Stepper
 
     folder = current_folder(_config(site), request_id, Stage.HELD)
-    try:
+    with _unless_busy():
         stepper = Stepper(folder, Journal(folder.dplocal.log), lasting_cache=True)
         stepper.release(refuse, is_named=request_id is not None)
-    except Busy:
-        raise DraError(
-            "Another dra-site is at work here. Try again when it has finished."
-        ) from None

@@ -34,6 +34,9 @@ def reply_lines(folder: RequestFolder, round_: int | None, values: bool) -> Iter
     situation = folder.look()
     if situation.instruction is None:
         raise ConfigError("No request has arrived, so there is no reply to show.")
+    if situation.unapproved and round_ is None:
+        yield f"No reply has been prepared. {situation.how_to_approve}"
+        return
     header = situation.instruction.header
     held = situation.stage is Stage.HELD and round_ in (None, situation.instruction.header.round)
     if held:
@@ -146,10 +149,11 @@ def ledger_lines(audit: Audit, complete: bool) -> Iterator[str]:
     """`complete` is whether it lists every reply in the outboxes."""
     answers: defaultdict[tuple[str, int], set[frozenset[str]]] = defaultdict(set)
     for entry in audit.entries:
-        yield f"{entry.time}  request {entry.request_id}, round {entry.round}: {entry.event}"
+        when = "" if entry.approval else f", round {entry.round}"
+        yield f"{entry.time}  request {entry.request_id}{when}: {entry.event}"
         if entry.event == "found":
             yield "  A gap: this had left under the site's code, and the ledger did not list it."
-        if entry.event != "held":
+        if entry.event in ("sent", "found"):
             answers[entry.request_id, entry.round].add(frozenset(entry.files))
             times = len(answers[entry.request_id, entry.round])
             if times > 1:
@@ -159,6 +163,8 @@ def ledger_lines(audit: Audit, complete: bool) -> Iterator[str]:
         for run in entry.runs:
             yield f"  run {run.run_id} on {run.dataset}: {', '.join(run.variables)}"
             yield from (f"    {one_line(formula)}" for formula in run.formulas)
+            if run.held_back:
+                yield "    Something was held back for a small count."
             yield from (f"    {line}" for line in (run.refusal or "").splitlines())
         yield from (f"  {name}  sha256 {digest}" for name, digest in entry.files.items())
     for number in audit.torn:

@@ -38,13 +38,16 @@ def _of_request(folder: RequestFolder) -> dict[str, Any]:
             f"Carry the files in {folder.outbox.folder} to the center, or the zip that"
             " `dra-site answer` writes, if that is not yet done."
         )
+    if situation.unapproved:
+        next_step = situation.how_to_approve
+    reviewer = "approval" if situation.unapproved else "review"
     on_center = stage in (Stage.NO_REQUEST, Stage.ARRIVING, Stage.ANSWERED)
     return {
         "request_id": last and last.header.request_id,
         "folder": str(folder.path),
         "state": state,
         "round": last.header.round - last.header.closing if last else 0,
-        "awaiting": ["center"] if on_center else ["review"] if stage is Stage.HELD else [],
+        "awaiting": ["center"] if on_center else [reviewer] if stage is Stage.HELD else [],
         "since": last and last.header.written,
         "incomplete": list(situation.incomplete),
         "ignored": ignored,

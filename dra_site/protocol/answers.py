@@ -126,6 +126,7 @@ class Responder:
         self._journal = journal
         self._library = Library(config, request.cache, lasting, journal)
         self._runs: dict[Hashable, SiteRun] = {}  # kept for the next round
+        self.approved: Sequence[Plan] = ()  # among the runs of the message in hand
 
     def close(self) -> None:
         self._runs.clear()
@@ -167,6 +168,7 @@ class Responder:
             footprints=Footprints(self._request.footprints),
             rows_apart=self._tables.differences.rows_apart,
             first_network=self._request.network,
+            approved=self.approved,
             earlier=functools.cache(lambda: list(map(_plan_answered, self._request.answered()))),
         )
         for (entry, action), spec in zip(actions, parsed, strict=True):

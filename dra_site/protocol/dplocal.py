@@ -60,18 +60,18 @@ class Answered(files.Stored):
     propensity_spec: dict[str, Any] | None
 
 
-class WithFormulas(files.Model):
-    """Format 1 has no such field, so it is written only where there are some."""
-
-    formulas: tuple[str, ...] = ()
+class Growing(files.Model):
+    """A model with fields that format 1 lacks. Each is written only where it has a value."""
 
     @model_serializer(mode="wrap")
     def _as_written(self, usual: SerializerFunctionWrapHandler) -> dict[str, Any]:
-        later = ("formulas", "masked_among", "unmasked", "awaits_counts")
+        later: tuple[str, ...] = ("formulas", "masked_among", "unmasked", "awaits_counts")
+        later += ("kinds", "held_back", "approval")
         return {name: value for name, value in usual(self).items() if value or name not in later}
 
 
-class RunNotes(WithFormulas):
+class RunNotes(Growing):
+    formulas: tuple[str, ...] = ()
     dataset: str = ""
     model: str = ""
     variables: tuple[str, ...] = ()
@@ -79,6 +79,7 @@ class RunNotes(WithFormulas):
     masked_among: tuple[str, ...] = ()
     unmasked: str = ""  # a parcel, in Base64
     awaits_counts: bool = False
+    kinds: tuple[str, ...] = ()  # of table, if the site reviews its replies
 
 
 class Network(files.Stored):
@@ -90,13 +91,14 @@ class Network(files.Stored):
 class Notes(files.Stored):
     """Kept beside a reply, for the ledger and for `show`."""
 
-    newest: ClassVar[int] = 2  # where a run has formulas or masks
+    newest: ClassVar[int] = 3  # 2 where a run has formulas or masks, and 3 with kinds
     runs: dict[str, RunNotes]
     exception: dict[str, object] = {}
     adopted: bool = False  # found in the outbox after a restore, so its own notes are lost
 
     def to_bytes(self) -> bytes:
         version = 2 if any(run.formulas or run.masked_among for run in self.runs.values()) else 1
+        version = 3 if any(run.kinds for run in self.runs.values()) else version
         return files.Stored.to_bytes(self.model_copy(update={"format_version": version}))
 
     @classmethod
@@ -196,6 +198,18 @@ class Dplocal:
 
     def remember(self, visit: Visit) -> None:
         files.ensure(self._state / f"request.{visit.token}.json", visit.to_bytes())
+
+    def _taker(self, approval_id: str) -> Path:
+        return self._state / f"approval.{approval_id}" / "request.json"
+
+    def taker_of(self, approval_id: str) -> str | None:
+        """The token of the request that first used an approval of a request file."""
+        taker = files.load(Identity, self._taker(approval_id))
+        return taker.token if taker else None
+
+    def take_approval(self, approval_id: str, token: str) -> None:
+        if not (path := self._taker(approval_id)).exists():
+            files.claim(path.parent, {path.name: Identity(token=token).to_bytes()})
 
     def _shown(self, header: Header) -> tuple[Path, Path]:
         """The held reply that was last shown: of this request, and of any while it is undecided."""

@@ -76,6 +76,9 @@ class RequestFolder:
     def aside(self, instruction: Message) -> list[Entry]:
         return self._ours(instruction.header.aside)
 
+    def entries(self, instruction: Message) -> list[Entry]:
+        return [*self.tasks(instruction), *self.aside(instruction)]
+
     def _ours(self, entries: Iterable[Entry]) -> list[Entry]:
         def is_ours(entry: Entry) -> bool:
             sites = (entry.spec or {}).get("dp_cd_list")
@@ -125,7 +128,18 @@ class RequestFolder:
         if header.closing:
             return RequestState(Stage.TO_CLOSE, latest, visit=visit)
         stage, reply, incomplete = self._stage_of_reply(latest)
+        if stage is Stage.TO_ANSWER and (unapproved := self._unapproved(latest)):
+            return RequestState(Stage.HELD, latest, visit=visit, unapproved=unapproved)
         return RequestState(stage, latest, reply, visit, incomplete)
+
+    def _unapproved(self, instruction: Message) -> tuple[str, ...]:
+        header = instruction.header
+        if self.config.policy_for(header.request_id).allow_expressions != "ask":
+            return ()  # and the runs need not be read
+        from dra_site.protocol.approvals import Approvals
+
+        approvals = Approvals(self.config, header.request_id, header.request_token)
+        return approvals.awaited(self.entries(instruction))
 
     def _stage_of_reply(self, latest: Message) -> tuple[Stage, Message | None, tuple[str, ...]]:
         if not self.tasks(latest):

@@ -1,4 +1,4 @@
-"""An append-only record of what left the site. Each line holds the hash of the one before.
+"""An append-only record of what was approved and what left. Each line holds the last one's hash.
 
 The last hash is also kept in a second file, since a chain alone cannot show that its end was cut
 off or added to. Each line is first stored as a draft, so that a crash between the two is
@@ -8,8 +8,9 @@ kept elsewhere shows it.
 
 import json
 import os
+import re
 import shutil
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import ClassVar, Literal, Self
@@ -18,26 +19,56 @@ from pydantic import ValidationError
 
 from dra_core import files
 from dra_core.console.journal import now
-from dra_core.exchange.message import Message, sha256
-from dra_site.protocol.dplocal import LEDGER, Notes, WithFormulas
+from dra_core.exchange.message import Message, Token, sha256
+from dra_site.protocol.dplocal import LEDGER, Growing, Notes, RunNotes
 
 # "found" is a reply that had left without the ledger's knowing: see recovery.py.
-Event = Literal["held", "sent", "found"]
+Event = Literal["held", "sent", "found", "approved"]
 _START = "0" * 64
 _OUT_OF_PLACE = "does not follow the line before it"
+_NOTICES_OF_HOLDING = ("HeldBack", "Withheld")  # the records' names: importing them is slow
+_TO_PROTECT_PEOPLE = re.compile(r"refused by (min_count|min_events|min_cell|max_terms|review)")
 
 
-class LedgerRun(WithFormulas):
+class Approval(files.Model):
+    """The operator's consent to the formulas of some runs."""
+
+    id: Token
+    request_token: Token | None  # None if it was given on the request's file
+    runs: tuple[str, ...]  # a hash of each one's keys
+
+
+class LedgerRun(Growing):
+    formulas: tuple[str, ...] = ()
     run_id: str
     attempt: int
     dataset: str
     variables: tuple[str, ...]
     refusal: str | None
+    held_back: bool = False  # some piece or subgroup, in the clear
+
+    @classmethod
+    def of(cls, run_id: str, notes: RunNotes, attempt: int = 0, refusal: str | None = None) -> Self:
+        is_partial = any(table.endswith(_NOTICES_OF_HOLDING) for table in notes.fewest)
+        return cls(
+            run_id=run_id,
+            attempt=attempt,
+            dataset=notes.dataset,
+            variables=notes.variables,
+            formulas=notes.formulas,
+            refusal=refusal,
+            held_back=is_partial and not notes.masked_among,
+        )
+
+    @property
+    def kept_something(self) -> bool:
+        """Whether the other sites may have sent what this one did not."""
+        return self.held_back or bool(_TO_PROTECT_PEOPLE.search(self.refusal or ""))
 
 
-class LedgerEntry(files.Stored):
-    newest: ClassVar[int] = 2  # where a run has formulas
-    previous: str
+class LedgerEntry(files.Stored, Growing):
+    newest: ClassVar[int] = 3  # 2 where a run has formulas, and 3 with held_back or an approval
+    previous: str  # set as the line is written
     time: str
     event: Event
     request_id: str
@@ -45,26 +76,22 @@ class LedgerEntry(files.Stored):
     runs: tuple[LedgerRun, ...]
     files: dict[str, str]
     exception: dict[str, object]
+    approval: Approval | None = None
 
     @classmethod
-    def of(cls, previous: str, event: Event, message: Message, notes: Notes) -> Self:
+    def of(cls, event: Event, message: Message, notes: Notes) -> Self:
         header = message.header
         runs = tuple(
-            LedgerRun(
-                run_id=entry.run_id,
-                attempt=entry.attempt,
-                dataset=notes.runs[entry.run_id].dataset,
-                variables=notes.runs[entry.run_id].variables,
-                formulas=notes.runs[entry.run_id].formulas,
-                refusal=entry.error,
-            )
+            LedgerRun.of(entry.run_id, notes.runs[entry.run_id], entry.attempt, entry.error)
             for entry in (*header.runs, *header.aside)
         )
         hashes = {file.name: file.sha256 for file in header.files}
         hashes |= {file.name: file.sha256 for file in message.carried}  # the same, unless sealed
         return cls(
-            format_version=2 if any(run.formulas for run in runs) else 1,
-            previous=previous,
+            format_version=max(
+                (3 if r.held_back else 1 + bool(r.formulas) for r in runs), default=1
+            ),
+            previous="",
             time=now(),
             event=event,
             request_id=header.request_id,
@@ -127,7 +154,38 @@ class Ledger:
         drafted = draft.exists() and sha256(draft.read_bytes()) == hashes[-1]
         return hashes[-1] if drafted or not self._drafts.exists() else head
 
+    def approvals(self, request_id: str) -> list[Approval]:
+        lines = (line for line in self._bytes().splitlines() if b'"event":"approved"' in line)
+        return [
+            entry.approval
+            for _, entry in self._lines(b"\n".join(lines))
+            if entry and entry.approval and entry.request_id.casefold() == request_id.casefold()
+        ]
+
+    def record_approval(
+        self, request_id: str, approval: Approval, runs: Mapping[str, RunNotes]
+    ) -> None:
+        entry = LedgerEntry(
+            format_version=3,
+            previous="",
+            time=now(),
+            event="approved",
+            request_id=request_id,
+            round=0,
+            runs=tuple(LedgerRun.of(run_id, notes) for run_id, notes in runs.items()),
+            files={},
+            exception={},
+            approval=approval,
+        )
+        self._enter(entry, lambda other: other.approval == approval)
+
     def record(self, event: Event, message: Message, notes: Notes) -> None:
+        def is_it(other: LedgerEntry) -> bool:
+            return message.name in other.files and (other.event == "held") == (event == "held")
+
+        self._enter(LedgerEntry.of(event, message, notes), is_it)
+
+    def _enter(self, new: LedgerEntry, is_it: Callable[[LedgerEntry], bool]) -> None:
         """Once only, however often a restart or a second process comes here."""
         while True:
             head, text = self._last_written(), self._bytes()
@@ -136,10 +194,9 @@ class Ledger:
             last = self._true_end(head, [_START, *(sha256(line) for line, _ in whole)])
             if last != head:
                 files.ensure(self._head, last.encode())
-            listed = (entry for _, entry in whole if message.name in entry.files)
-            if any((entry.event == "held") == (event == "held") for entry in listed):
+            if any(is_it(entry) for _, entry in whole):
                 return
-            self._append(text, LedgerEntry.of(last, event, message, notes))
+            self._append(text, new.model_copy(update={"previous": last}))
 
     def _append(self, text: bytes, entry: LedgerEntry) -> None:
         """The first draft wins. So processes that no lock parts write one line, to one place."""

@@ -29,6 +29,14 @@ class RequestState:
     reply: Message | None = None
     visit: Visit | None = None
     incomplete: tuple[str, ...] = ()
+    unapproved: tuple[str, ...] = ()  # the runs for whose formulas it is held, with no reply yet
+
+    @property
+    def how_to_approve(self) -> str:
+        return (
+            f"The formulas of {listing(self.unapproved)} await approval. Read and approve the "
+            "request with `dra-site approve`, or refuse it with `dra-site release --refuse`."
+        )
 
     @property
     def awaiting(self) -> str | None:
@@ -39,6 +47,8 @@ class RequestState:
                 return (
                     f"the center's file {listing(self.incomplete)}, which is missing or incomplete"
                 )
+            case Stage.HELD if self.unapproved:
+                return "your approval: see `dra-site approve`"
             case Stage.HELD:
                 return "your review: see `dra-site show`, then `dra-site release`"
             case Stage.NO_REQUEST:

@@ -115,8 +115,10 @@ class Stepper:
                 turns.send(trouble=MESSAGE_IGNORED if folder.inbox.list_headers().ignored else None)
             return progress
 
-    @staticmethod
-    def _idle(situation: RequestState) -> Progress:
+    def _idle(self, situation: RequestState) -> Progress:
+        asked = situation.instruction
+        if asked and situation.unapproved and self.folder.dplocal.is_news(asked.digest):
+            self.journal.say(f"Request {asked.header.request_id}: {situation.how_to_approve}")
         ended = situation.stage is Stage.ENDED and situation.visit
         return Progress(awaiting=situation.awaiting, code=ended.code if ended else ExitCode.DONE)
 
@@ -159,6 +161,7 @@ class Stepper:
         return visit
 
     def _answers(self, instruction: Message, visit: Visit) -> Iterable[tuple["Answer", RunNotes]]:
+        from dra_site.protocol.approvals import Approvals
         from dra_site.release.gate import error_answer
 
         header, tasks = instruction.header, self.folder.tasks(instruction)
@@ -174,7 +177,10 @@ class Stepper:
             f"Round {header.round} of {header.request_id}: working on"
             f" {listing(t.run_id for t in tasks)}."
         )
-        return self._responder(header).respond(instruction, tasks, aside, self.folder.inbox.read)
+        responder = self._responder(header)
+        approvals = Approvals(self._config, header.request_id, header.request_token)
+        responder.approved = approvals.take((*tasks, *aside))
+        return responder.respond(instruction, tasks, aside, self.folder.inbox.read)
 
     def _responder(self, header: Header) -> "Responder":
         from dra_site.protocol.answers import Responder
@@ -198,12 +204,16 @@ class Stepper:
     ) -> dict[str, bytes]:
         asked, sender = instruction.header, self.folder.sender
         entries, attachments, notes = [], {}, {}
+        is_reviewed = self._config.policy_for(asked.request_id).review != "false"
         tasks, aside = self.folder.tasks(instruction), self.folder.aside(instruction)
         for task, (answer, run_notes) in zip((*tasks, *aside), answers, strict=True):
             file = None
             if answer.content is not None:
                 file = attach(sender, asked.round, task.run_id, answer.content)
                 attachments[file.name] = answer.content
+                if is_reviewed:
+                    kinds = self._kinds(asked.round, task, answer.content)
+                    run_notes = run_notes.model_copy(update={"kinds": kinds})
             entries.append(
                 Entry(run_id=task.run_id, attempt=task.attempt, file=file, error=answer.error)
             )
@@ -225,24 +235,33 @@ class Stepper:
         local = Notes(runs=notes, exception=self._config.exception_for(asked.request_id))
         return self.folder.post.wrap(header, attachments) | {NOTES: local.to_bytes()}
 
-    def _needs_review(self, instruction: Message, prepared: Notes) -> bool:
-        """Under masks, a run's first reply to the network's counts is a first reply too.
+    def _kinds(self, round_: int, task: Entry, content: bytes) -> tuple[str, ...]:
+        from dra_core.records.catalogue import REPLIES, TASKS
+        from dra_core.records.parcel import Parcel
+        from dra_site.release.admission import kinds_carried
 
-        That is so at every site, or the wait would show which of them had held its sums back.
-        """
+        asked = Parcel.from_parquet(self.folder.inbox.read(task.file) if task.file else b"", TASKS)
+        return kinds_carried(Parcel.from_parquet(content, REPLIES), asked, round_)
+
+    def _needs_review(self, instruction: Message, prepared: Notes) -> bool:
+        """The kind "" stands for the run itself, so that a first refusal is held too."""
         from dra_site.release.admission import needs_review
 
         sent = self.folder.sent(instruction.header).replies()
         noted = ((kept.reply, Notes.beside(kept.box.folder)) for kept in sent)
         let_go = {
-            (entry.run_id, entry.attempt, notes.runs[entry.run_id].awaits_counts)
+            (entry.run_id, entry.attempt, kind)
             for reply, notes in noted
             for entry in reply.header.runs
             # Others can write to an outbox, so a reply found there is no proof of a review.
             if entry.file and not notes.adopted
+            for kind in ("", *notes.runs[entry.run_id].kinds)
         }
-        asked = (*self.folder.tasks(instruction), *self.folder.aside(instruction))
-        carried = ((t.run_id, t.attempt, prepared.runs[t.run_id].awaits_counts) for t in asked)
+        carried = (
+            (task.run_id, task.attempt, kind)
+            for task in self.folder.entries(instruction)
+            for kind in ("", *prepared.runs[task.run_id].kinds)
+        )
         return needs_review(self._config.policy_for(instruction.header.request_id), carried, let_go)
 
     def _record(self, event: Event, kept: Kept) -> None:
@@ -279,6 +298,11 @@ class Stepper:
             record_gap(self.folder, self.journal)
             situation = self.folder.look()
             instruction, reply = situation.instruction, situation.reply
+            if instruction and situation.unapproved:
+                if not refuse:
+                    raise ConfigError(situation.how_to_approve)
+                self._refuse_approval(situation, instruction)
+                return
             if situation.stage not in (Stage.HELD, Stage.TO_SEND) or not instruction or not reply:
                 raise ConfigError(
                     "No reply is held. `dra-site status` says where the request stands."
@@ -292,6 +316,21 @@ class Stepper:
             elif refuse and reply.header.files:
                 raise ConfigError("That reply was released before, and can no longer be refused.")
             self._send(instruction, sent.answering(instruction) or adopt(self.folder, reply))
+
+    def _refuse_approval(self, situation: RequestState, instruction: Message) -> None:
+        """Of the whole message, since none of it has been worked on."""
+        from dra_site.protocol.answers import notes_on
+        from dra_site.protocol.approvals import readable_runs
+        from dra_site.release.gate import error_answer
+
+        self._visit(situation, instruction.header)
+        self.folder.dplocal.request(instruction.header).work.mkdir(parents=True, exist_ok=True)
+        reason = "refused by allow_expressions: the site did not approve the request. Ask it why."
+        refusal, entries = error_answer(RunError(reason)), self.folder.entries(instruction)
+        notes = {run.run_id: notes_on(run.plan) for run in readable_runs(entries)}
+        answers = ((refusal, notes.get(entry.run_id, RunNotes())) for entry in entries)
+        contents = self._compose(instruction, answers)
+        self._send(instruction, _keep(self.folder.sent(instruction.header), instruction, contents))
 
     def _require_shown(self, reply: Message, is_named: bool) -> None:
         if self.folder.dplocal.last_shown(reply.header, is_named) not in (None, reply.digest):

@@ -1,13 +1,33 @@
-"""What a run can send, in the records' own words."""
+"""What a run can send, in the records' own words or in a few plain ones."""
 
 from collections.abc import Iterable, Iterator, Sequence
 
-from dra_core.plan import Plan
-from dra_core.records.by_part import kinds_made, kinds_sent
+from dra_core.plan import Part, Plan
+from dra_core.records.by_part import kinds_made, kinds_of, kinds_sent
 from dra_core.records.record import Reply
 from dra_core.text import listing
 from dra_site.config import Policy
 from dra_site.release.coarsen import has_known_weights
+
+_SEEN_BY_THE_SITES = (
+    "The other sites, but not the center, see the network's counts for each level and each step of "
+    "km_unit, however small. They also see this site's thresholds, and the names of its common "
+    "levels. The center learns those names, but not whose they are."
+)
+_CURVES = "Survival curves: for each step of time, how many were at risk, had the event or left."
+_TABLE_1 = "Table 1: each variable's mean and spread by group, and each level's name and share."
+_PARTS = {
+    Part.ENROLMENT: "Counts of the people who were used, were left out, and had the outcome.",
+    Part.OWN_SCORE: "How well this site's propensity model fits. Each person's score stays here.",
+    Part.FIT: "Sums over people from which a model is fitted, and averages in groups to check it.",
+    Part.RISKS: _CURVES,
+    Part.CURVES_OF_FORMAT_1: _CURVES,
+    Part.GROUPS: "For the treated and the untreated: their number, events and time at risk.",
+    Part.DESCRIPTION: _TABLE_1,
+    Part.BALANCE_OF_FORMAT_1: _TABLE_1,
+    Part.OVERLAP: "A histogram of the propensity scores, and how alike the two groups are.",
+    Part.SUBGROUPS: "The model's sums and Table 1 again, within each subgroup.",
+}
 
 
 def masked_with(sites: Iterable[str]) -> str:
@@ -20,20 +40,44 @@ def masked_with(sites: Iterable[str]) -> str:
 def what_leaves(plans: Sequence[Plan], policy: Policy) -> Iterator[str]:
     """What holds for several runs is said once."""
     if formulas := dict.fromkeys(formula for plan in plans for formula in plan.formulas):
-        yield "The center has chosen these formulas, which need allow_expressions:"
+        yield "The center has chosen these formulas, which need approval or allow_expressions:"
         yield from (f"  {formula}" for formula in formulas)
     yield "What would leave, at most. No row leaves."
     yield from _in_words(kind for plan in plans for kind in kinds_sent(plan))
     if masked := [plan for plan in plans if plan.secure_sums]:
         yield f"{masked_with(masked[0].network)} Under the masks lie:"
         yield from _in_words(k for plan in masked for k in kinds_made(plan) if k.can_be_masked())
-        yield (
-            "The other sites, but not the center, see the network's counts for each level and each "
-            "step of km_unit, however small, and this site's thresholds."
-        )
-        yield "An error, a refusal or a declined step is not masked, and names this site."
-    clear = (plan for plan in plans if not plan.secure_sums)
+        yield from _beside_the_masks(masked)
+    clear = [plan for plan in plans if not plan.secure_sums]
+    for compared in dict.fromkeys(tuple(plan.compared) for plan in clear if plan.compared):
+        yield f"Also a description of {listing(compared, 2000)}, with the names of any levels."
     yield from dict.fromkeys(line for plan in clear for line in _cautions(plan, policy))
+
+
+def in_plain_words(plans: Sequence[Plan], policy: Policy) -> Iterator[str]:
+    """The same for one page: by part, and not table by table."""
+    parts = ((part, plan) for plan in plans for part in plan.parts)
+    yield from dict.fromkeys(
+        _PARTS.get(part) or " ".join(kind.words() for kind in kinds_of(part, plan))
+        for part, plan in parts
+    )
+    if masked := [plan for plan in plans if plan.secure_sums]:
+        yield masked_with(masked[0].network)
+        yield from _beside_the_masks(masked)
+    clear = [plan for plan in plans if not plan.secure_sums]
+    if clear:
+        yield "Nothing is masked: the center sees this site's own numbers."
+    yield from dict.fromkeys(line for plan in clear for line in _cautions(plan, policy))
+
+
+def _beside_the_masks(plans: Sequence[Plan]) -> Iterator[str]:
+    yield _SEEN_BY_THE_SITES
+    if any(plan.site_results for plan in plans):
+        yield (
+            "With site_results, the center also sees this site's own estimate, and its scores' "
+            "fit, overlap and balance. These open for all the sites or for none."
+        )
+    yield "An error, a refusal or a declined step is not masked, and names this site."
 
 
 def _in_words(kinds: Iterable[type[Reply]]) -> Iterator[str]:
@@ -49,8 +93,6 @@ def _cautions(plan: Plan, policy: Policy) -> Iterator[str]:
         grouping = listing(plan.study.subgroups)
         yield f"Also the fit's totals again, in each listed level of {grouping}."
     classes = () if plan.model.keeps_scores_at_sites else plan.model.class_vars
-    if plan.compared:
-        yield f"Also a description of {listing(plan.compared, 2000)}, with the names of any levels."
     if named := (
         *classes,
         *plan.model.local_strata,

@@ -68,7 +68,6 @@ class Guards:
         return [
             _verdict("allowed_datasets", datasets, no_dataset, "Name another data set"),
             _verdict("allowed_vars", variables, no_variable, "Do without"),
-            *self._judge_formulas(),
             *self._judge_masking(),
         ]
 
@@ -81,11 +80,12 @@ class Guards:
             why = f"a sum over fewer than {least} sites hides too little"
             yield _verdict("min_sites", len(plan.sites) < least, why, "Invite more sites")
 
-    def _judge_formulas(self) -> Iterator[Verdict]:
+    def judge_formulas(self, is_approved: bool) -> Iterator[Verdict]:
         if keys := dict.fromkeys(formula.split()[0] for formula in self._plan.formulas):
             why = f"with {listing(keys)} the center chooses a formula or a threshold"
-            refused = not self._policy.allow_expressions
-            yield _verdict("allow_expressions", refused, why, "Use the file's own columns")
+            refused = not (is_approved or self._policy.allow_expressions is True)
+            instead = "Have the site run `dra-site approve` and retry, use the file's own columns"
+            yield _verdict("allow_expressions", refused, why, instead)
 
     def judge_differences(self, rows_apart: Mapping[str, int]) -> Verdict:
         """By each other run's name, the rows that `where` keeps in it or in this, not in both."""
