@@ -76,13 +76,13 @@ def _columns(plans: Sequence[Plan]) -> Iterator[str]:
 
 def _fewest(checked: Checked) -> str:
     plan = checked.plan
-    run = f"Run {plan.run_id}, a {plan.model.family} model of {plan.model.outcome}{checked.summary}"
+    run = f"Run {plan.run_id} ({plan.model.family} model of {plan.model.outcome}{checked.summary})"
     if checked.refusals or not checked.fewest:
         return f"{run}: no number leaves."
     where, people = min(checked.fewest.items(), key=lambda each: each[1])
     masked = " That is under the masks." * plan.secure_sums
     later = " Later rounds may hold smaller counts." * (not plan.model.one_round)
-    return f"{run}: {people:,}, in {where}.{masked}{later}"
+    return f"{run}: {counted(people, 'person', 'people')}, in {where}.{masked}{later}"
 
 
 def _once(checks: Iterable[Checked], texts_of: Callable[[Checked], list[str]]) -> Iterator[str]:

@@ -209,7 +209,7 @@ def test_the_page_on_a_study_in_the_clear(network):
     assert len(page.out.splitlines()) <= 70
     assert max(map(len, page.out.splitlines())) <= 100
     assert_ends(page, 0, "covariate48", "derive had = status = 2", "Table 1", "Nothing is masked")
-    assert "Runs o0, o1, o2: held back for a small count: rare" in prose(page)
+    assert "Runs o0, o1, o2: held back for a small count: variable rare" in prose(page)
     assert "ledger shows" not in page.out
     assert_ends(net.center("check"), 0, "secure_sums: true and site_results: true", "would reveal")
     net.round()
@@ -231,7 +231,7 @@ def test_the_page_on_a_masked_study(network):
 def test_the_page_gives_the_fewest_people_behind_a_number(network):
     rows = ONE_SITE.assign(fin=ONE_SITE["fin"].mask(ONE_SITE.index < 2))
     net = network(rows, [ADULTS | {"where": {"All": "age > 0"}}])
-    assert ": 2, in the table" in prose(net.site(1, "approve", net.request, "--yes"))
+    assert ": 2 people, in the table" in prose(net.site(1, "approve", net.request, "--yes"))
 
 
 def test_with_nothing_to_approve_it_says_what_to_name(network):
@@ -246,7 +246,8 @@ def tables_shown(net, code):
 
 
 def test_review_first_holds_just_the_replies_with_a_new_kind_of_table(network):
-    net = network(ONE_SITE, policy={"review": "first"})
+    net = network()
+    net.edit_site(1, review="first")
     seen, waits = set(), []
     while not (net.round() and net.has_ended):
         tables = tables_shown(net, 1)

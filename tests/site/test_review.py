@@ -29,7 +29,7 @@ def test_check_reports_rows_missing_values_verdicts_and_what_would_leave(network
     assert contents(net.exchange) == before
 
 
-@pytest.mark.parametrize(("review", "held"), [(True, 4), ("first", 1)])
+@pytest.mark.parametrize(("review", "held"), [(True, 4), ("first", 3)])
 def test_a_held_reply_leaves_only_on_release_and_with_the_same_bytes(network, review, held):
     net = network()
     net.edit_site(1, review=review)
@@ -92,7 +92,7 @@ def test_a_script_that_never_calls_show_releases_every_reply(network):
     assert net.results()["dc2"].ending == "converged"
 
 
-@pytest.mark.parametrize(("events", "rounds_held"), [(2, [1, 2]), (None, [1])])
+@pytest.mark.parametrize(("events", "rounds_held"), [(2, [1, 2, 3]), (None, [1, 2])])
 def test_who_waits_for_review_does_not_show_who_held_sums_back(network, events, rounds_held):
     rows = rossi()
     if events:
