@@ -115,7 +115,8 @@ class Scorer:
 
     @cached_property
     def scores(self) -> Scores:
-        sample, fitted, notices = self.rows, self._fitted, []
+        sample, fitted = self.rows, self._fitted
+        notices: list[str] = []
         if self.has_one_group:
             encoding, beta = Encoding([]), np.array([np.nan])
             notices.append(Notice(Words.NO_SCORES, self._plan.run_id))
