@@ -16,6 +16,7 @@ dplocal: dplocal            # key, residuals, ledger and log; never leaves
 # wait_time_max: 7200       # seconds to wait for the next message
 
 # What may leave. Rows never do.
+# min_cell_size: 11         # if set: raises each count below to this, and no smaller count leaves
 # min_count_per_grp: 6      # fewest rows in a bin or a stratum that is shown
 # min_count_per_term: 3     # events, and each level or side of a column: none, or this many rows
 # min_events_per_cell: 0    # if set: each bin, stratum and level has no events, or this many

@@ -21,6 +21,7 @@ class Thresholds:
     apart_in_cells: int  # the same, within each level
     rows_per_term: float
     judges_curves: bool
+    cell: int = 0  # people in any count that leaves, or in the difference of two
 
     @classmethod
     def of(cls, policy: Policy, asked: int) -> Self:
@@ -29,14 +30,16 @@ class Thresholds:
             policy.min_count_per_grp or max(_USUAL_GROUP, asked),
             policy.min_count_dropped,
         )
+        cell = policy.min_cell_size if policy.min_cell_size > 1 else 0
         return cls(
-            group=group,
-            term=policy.min_count_per_term,
-            events=policy.min_events_per_cell,
-            apart=group if dropped is None else dropped,
-            apart_in_cells=dropped or 0,
+            group=max(group, cell),
+            term=max(policy.min_count_per_term, cell),
+            events=max(policy.min_events_per_cell, cell),
+            apart=max(group if dropped is None else dropped, cell),
+            apart_in_cells=max(dropped or 0, cell),
             rows_per_term=1 / policy.max_terms_per_row,
-            judges_curves=not policy.allows_curves,
+            judges_curves=bool(cell) or not policy.allows_curves,
+            cell=cell,
         )
 
     @classmethod
