@@ -118,7 +118,9 @@ class Stepper:
     def _idle(self, situation: RequestState) -> Progress:
         asked = situation.instruction
         if asked and situation.unapproved and self.folder.dplocal.is_news(asked.digest):
-            self.journal.say(f"Request {asked.header.request_id}: {situation.how_to_approve}")
+            # Aloud even in a rehearsal, whose quiet sites would seem to hang.
+            where = f"Site {self._config.dp_cd}, request {asked.header.request_id}"
+            Journal(self.folder.dplocal.log).say(f"{where}: {situation.how_to_approve}")
         ended = situation.stage is Stage.ENDED and situation.visit
         return Progress(awaiting=situation.awaiting, code=ended.code if ended else ExitCode.DONE)
 
