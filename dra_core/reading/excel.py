@@ -17,6 +17,7 @@ from dra_core.reading.totals import refusing_totals
 from dra_core.reading.values import tidy_cells
 from dra_core.reading.workbook import Saved
 from dra_core.text import listing
+from dra_core.values.notices import Words
 
 _BATCH_ROWS = 2**15
 _BATCH_LENGTH = 2**24
@@ -83,12 +84,7 @@ class ExcelSource(Source):
 
     def column_notices(self, column: str) -> list[str]:
         saved = self._formulas.get(self.columns.index(column), {})
-        if Saved.ZERO in saved and Saved.RESULT not in saved:
-            return [
-                f'The formulas in column "{column.strip()}" may never have been computed. '
-                "Recalculate the workbook in a spreadsheet program and save it."
-            ]
-        return []
+        return [Words.NEVER_COMPUTED] if Saved.ZERO in saved and Saved.RESULT not in saved else []
 
     def batches(self, columns: Sequence[str], rows: int) -> Iterator[pa.RecordBatch]:
         for column in columns:

@@ -4,16 +4,14 @@ import itertools
 import re
 from collections.abc import Sequence
 
+from dra_core.values.notices import Words
+
 _FRACTION = re.compile(r"[+-]?[0-9]*[.,][0-9]+([eE][+-]?[0-9]+)?")
 _WHOLE = re.compile(r"[+-]?[0-9]{1,18}")
 _NAMES_AN_ID = re.compile(
     r"(^|[^a-z])(id|no|nr|num|n|row|rec|seq|obs|case|pat|pt|mrn|key)([^a-z]|$)"
     r"|(id|key|number|index)$|^(subj|patient|person|record|member|participant)"
 )
-_DOUBT = "The header has one name fewer than the rows have cells. "
-_CHECK = " Check that, or save the file with a name for every column."
-_TAKEN_FOR_ROW_NAMES = f"{_DOUBT}The first cell of each row was taken for R's row name.{_CHECK}"
-_TAKEN_FOR_DELIMITER = f"{_DOUBT}The empty last cell of each row was taken for no column.{_CHECK}"
 
 
 def completed(
@@ -35,10 +33,10 @@ def completed(
         if ids_follow or quoted:
             return first, ()
         # The spare cell may be the second half of a number with a decimal comma.
-        return (names, ()) if delimiter == "," else (first, (_TAKEN_FOR_ROW_NAMES,))
+        return (names, ()) if delimiter == "," else (first, (Words.ROW_NAMES,))
     if quoted or (ids_follow and _labels_rows(columns[0])):
-        return first, (_TAKEN_FOR_ROW_NAMES,)
-    return last, (_TAKEN_FOR_DELIMITER,)
+        return first, (Words.ROW_NAMES,)
+    return last, (Words.CLOSING_DELIMITER,)
 
 
 def _is_number(cell: str) -> bool:

@@ -18,17 +18,10 @@ from dra_core.errors import DataError
 from dra_core.reading.sas_formats import DATE_FORMAT, DATETIME_FORMAT
 from dra_core.reading.source import Reading, Source
 from dra_core.values.days import SAS_EPOCH
+from dra_core.values.notices import Words
 
 _CARD = 80
 _BYTE_FOR_BYTE = "ISO-8859-1"
-_ZEROS_LEFT_OUT = (
-    "The transport file is padded with NUL bytes, which cannot be told from last rows that are 0 "
-    "in every column. They were not read. Check the number of rows, or save it in another format."
-)
-_ZEROS_READ = (
-    "The transport file's last rows are 0 in every column, which cannot be told from padding with "
-    "NUL bytes. They were read as rows. Check the number of rows, or save it in another format."
-)
 
 
 def _extends_ascii(encoding: str) -> bool:
@@ -190,9 +183,9 @@ class TransportSource(_SasSource):
             self._row_limit = rows - doubtful
         elif spare:  # NULs after the last whole row show that this writer pads with them
             self._row_limit = rows - doubtful
-            self.notices = (_ZEROS_LEFT_OUT,)
+            self.notices = (Words.ZEROS_LEFT_OUT,)
         else:
-            self.notices = (_ZEROS_READ,)
+            self.notices = (Words.ZEROS_READ,)
 
     def _header_cards(self) -> Iterator[tuple[bytes, int]]:
         with self.path.open("rb") as file:

@@ -6,6 +6,7 @@ from typing import Annotated
 
 from dra_core.maths.arrays import Ints, Labels
 from dra_core.records.record import Reply, reply
+from dra_core.values.notices import Notice, Words
 
 
 class ReadAs(IntEnum):
@@ -20,33 +21,15 @@ class ReadAs(IntEnum):
 class Doubt(Enum):
     """A warning on a column. Its words are fixed, so it quotes no cell."""
 
-    NO_VALUE = (
-        "has words or zeros in place of some numbers or dates, and those count as missing. If "
-        "they are values, list it as text under column_kinds."
-    )
-    DIGITS = (
-        "has numbers such as 20200131, which were read as dates. To settle it, list it as date or "
-        "number under column_kinds."
-    )
-    SECONDS = (
-        "has numbers as large as SAS datetimes, and a difference of those is in seconds. To settle "
-        "it, list it as date or number under column_kinds."
-    )
-    FAR_DATE = (
-        "has dates such as 9999-12-31 or 1900-01-01, which do not count as missing. If they stand "
-        "for no date, test for them in the expression."
-    )
-    SPELLING = (
-        "has a number that is spelled in two ways, such as 042 and 0042, and those count as equal. "
-        "To keep them apart, list it as text under column_kinds."
-    )
-    LETTER_CASE = (
-        "has values that differ only in letter case, from each other or from those in the request, "
-        "and they count as distinct. Recode them at the site."
-    )
+    NO_VALUE = Words.NO_VALUE
+    DIGITS = Words.DIGITS
+    SECONDS = Words.SECONDS
+    FAR_DATE = Words.FAR_DATE
+    SPELLING = Words.SPELLING
+    LETTER_CASE = Words.LETTER_CASE
 
-    def warning(self, column: str) -> str:
-        return f'Column "{column}" {self.value}'
+    def warning(self, column: str) -> Notice:
+        return Notice(self.value, column)
 
 
 @reply("ColumnKinds", "sum", "site")

@@ -15,10 +15,9 @@ from dra_core.maths.arrays import Floats, Ints, Labels
 from dra_core.maths.cox import CoxTerms
 from dra_core.records.record import Reply, reply
 from dra_core.records.shapes import Grid, TermsRecord
+from dra_core.values.notices import Notice, Words
 
-NEAR_TIES = "Some times differ only by rounding, and count as distinct. Set time_unit to tie them."
-# Centers know a trend that was held back by these words, so they never change.
-NO_TREND = "Events are too few here to send their trend over time, so ph_test lacks this site."
+NEAR_TIES, NO_TREND = Notice(Words.NEAR_TIES), Notice(Words.NO_TREND)
 
 
 @reply("RowCounts", "sum", "site")

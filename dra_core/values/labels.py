@@ -5,6 +5,8 @@ import unicodedata
 from collections.abc import Iterable
 from decimal import Decimal
 
+from dra_core.values.notices import Notice, Words
+
 # Joins the values of several strata variables into one label.
 SEPARATOR = "\x1f"
 OTHER = "(other)"  # under secure sums: the levels that are too rare to stand alone
@@ -49,5 +51,5 @@ def differ_only_in_case(labels: Iterable[str]) -> bool:
     return len({label.casefold() for label in distinct}) < len(distinct)
 
 
-def case_warning(variable: str) -> str:
-    return f"Some levels of {variable} differ only in letter case, and count as distinct."
+def case_warning(*variables: str) -> Notice:
+    return Notice(Words.CASE_OF_LEVELS, variables)

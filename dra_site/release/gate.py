@@ -23,6 +23,7 @@ from dra_site.release import coarsen, drafts
 from dra_site.release.fewest import fewest_behind, fewest_in_piece
 from dra_site.release.guards import Refused
 from dra_site.release.judge import Decision
+from dra_site.release.notices import require_fixed_words
 from dra_site.release.own_balance import own_balance
 
 # Expected events are spread more evenly than risk scores, so more rows are asked of them.
@@ -120,6 +121,7 @@ class Gate:
         records = [(record, fewest_behind(record, counts, self._plan, floor)) for record in passed]
         records += self._described()
         require_declared((record for record, _ in records), self._plan)
+        require_fixed_words((record for record, _ in records), self._plan)
         if not all(is_finite(record) for record, _ in records):
             raise RunError("its sums overflow. Rescale the covariates or the weights.")
         return Released(records)

@@ -26,10 +26,11 @@ from dra_core.reading.values import (
 from dra_core.records.kinds import Doubt, ReadAs
 from dra_core.text import counted
 from dra_core.values.days import DateOrder
+from dra_core.values.notices import Notice, Words
 from dra_site.rows.engine import Engine, PerChunk
 from dra_site.rows.work import Work
 
-LAYOUT = 5  # of the chunks and their notes: those kept in another are read again
+LAYOUT = 6  # of the chunks and their notes: those kept in another are read again
 _WRITTEN = "~"  # before a label's key: the file's own spellings, in chunks where they differ
 
 
@@ -201,23 +202,16 @@ class Table:
     def has(self, keys: Iterable[str]) -> bool:
         return all(key in self.spellings for key in keys)
 
-    def notices(self, keys: Iterable[str]) -> list[str]:
-        """Warnings on the file and on these columns. They may leave, so they quote no cell."""
-        found = list(self._file_notices)
+    def notices(self, keys: Iterable[str]) -> list[Notice]:
+        """Warnings on the file and on these columns."""
+        found = [Notice(Words(words)) for words in self._file_notices]
         for key in (*keys, *self._inputs):
             column = self.spellings[key].strip()
-            found += self._column_notices.get(key, [])
+            found += (Notice(Words(words), column) for words in self._column_notices.get(key, []))
             if key in self._with_errors:
-                found.append(
-                    f'Column "{column}" has a spreadsheet\'s error cells, which count as missing. '
-                    "Correct the formulas behind them."
-                )
+                found.append(Notice(Words.ERROR_CELLS, column))
             if key in self._respelled and self._spells_a_number_twice(key):
-                found.append(
-                    f'In column "{column}", two spellings read as the same number, and count as '
-                    "one level. If leading or trailing zeros tell codes apart, put a letter "
-                    "before each code."
-                )
+                found.append(Notice(Words.ONE_LEVEL, column))
         return list(dict.fromkeys(found))
 
     def _spells_a_number_twice(self, key: str) -> bool:

@@ -130,7 +130,7 @@ class CoxSite(SiteModel):
         if self._own_grid.has_near_ties():
             yield replies.NEAR_TIES
         if not self.plan.model.pools_risk_sets and differ_only_in_case(self.sample.labels(STRATUM)):
-            yield case_warning(" ".join(self.plan.model.local_strata))
+            yield case_warning(*self.plan.model.local_strata)
 
     def _strata(self, encoding: Encoding) -> AllStrata:
         labels = self.sample.labels(STRATUM)
