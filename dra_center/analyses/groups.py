@@ -42,11 +42,11 @@ class Groups(CenterPart):
                 "there, or differs by too few people from another (min_count_dropped). The "
                 "rates and the summary of weights lack those rows; the fit has them."
             )
-        if total and plan.model.censoring:
+        if total and plan.model.censoring and not plan.blind:
             finding.tables["rates"] = self._rates(total)
             unit = f"years of {plan.study.time_per_year:g}" if plan.study.time_per_year else "units"
             finding.facts.append(("Rates", f"Per {_PER:,} {unit} of {plan.model.outcome}"))
-        if total and plan.model.family in (Family.LOGISTIC, Family.POISSON):
+        if total and (plan.blind or plan.model.family in (Family.LOGISTIC, Family.POISSON)):
             finding.tables["group_counts"] = self._counts(total)
         if total and plan.score:
             sums = (total.people[1], total.weight[1], total.weight_square[1])
@@ -66,11 +66,12 @@ class Groups(CenterPart):
 
     def _counts(self, total: GroupTotals) -> pa.Table:
         stages = stages_of(self._plan)
+        events = total.events[: len(stages), ::-1].ravel()
         return frames.table(
             ("Stage", np.repeat(stages, 2).tolist()),
             ("Group", ARMS[::-1] * len(stages)),
             ("N", total.people[: len(stages), ::-1].ravel()),
-            ("NEvents", total.events[: len(stages), ::-1].ravel()),
+            ("NEvents", pa.nulls(len(events), pa.int64()) if self._plan.blind else events),
             ("Note", [self._held] * 2 * len(stages)),
         )
 

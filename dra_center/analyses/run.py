@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 
 from dra_center.analyses.balance import Balance
+from dra_center.analyses.blind import AllEvents
 from dra_center.analyses.curves import Curves
 from dra_center.analyses.describe import Describe
 from dra_center.analyses.effect import EffectPart
@@ -33,11 +34,13 @@ def first_task(plan: Plan, given: Iterable[Record]) -> Parcel:
     return Parcel([tasks.Ask(describe=True), *given], sections)
 
 
-def _parts(cohort: Cohort, task: Parcel) -> Iterator[CenterPart]:
+def _parts(cohort: Enrolment, task: Parcel) -> Iterator[CenterPart]:
     plan, first = cohort.plan, cohort.first
     for part in plan.parts:
         match part:
-            case Part.FIT:
+            case Part.EVENT_COUNT:
+                yield AllEvents(cohort)
+            case Part.FIT if isinstance(cohort, Cohort):
                 yield (fit := fit_of(cohort, task))
                 if plan.exposure or plan.score:
                     yield EffectPart(plan, fit.estimates)
@@ -91,7 +94,7 @@ class Analysis:
             self._parts = [SiteScores(self._rows)]
         else:
             first, self._notices = described_alike(first)
-            self._rows = cohort = Cohort(self._plan, first)
+            self._rows = cohort = (Enrolment if self._plan.blind else Cohort)(self._plan, first)
             self._parts = list(_parts(cohort, task))
 
     def absorb(self, asked: Parcel, pool: Pool) -> None:

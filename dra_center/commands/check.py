@@ -24,7 +24,7 @@ Rounds = tuple[int, int]  # the fewest and the most that are usual
 
 def expected_rounds(spec: RunSpec) -> Rounds:
     """Counted from the request's start, so with those of a propensity run that it waits for."""
-    if spec.one_round:
+    if spec.one_round or spec.blind:
         low, high = 1, 1
     elif spec.family is Family.LINEAR:
         low, high = 2, 2
@@ -112,6 +112,8 @@ def request_lines(request: Request) -> Iterator[str]:
     yield from _on_masks(request)
     lows, highs = zip(*map(expected_rounds, request.runs), strict=True)
     yield f"Expect {_in_words((max(lows), max(highs)))} in all."
+    if request.is_blind:
+        yield "That is for the design. The request stays open until blind is removed."
     needed = max(FORMAT if run.secure_sums else run.plan.rules.asked_in for run in request.runs)
     needed = max(needed, 2 if request.settings.known_keys else 1)
     yield (

@@ -35,6 +35,8 @@ def print_results(msoc: Results, request: Request) -> None:
             }
             shown = {name: cells for name, cells in shown.items() if any(cells)}
             show_table(list(shown), zip(*shown.values(), strict=True), 1 + ("ClassVal0" in shown))
+        if run.spec.blind:
+            _print_checks(run)
         if recoded := wording.recoding(run):
             show(recoded)
         for warning in record.warnings:
@@ -42,6 +44,12 @@ def print_results(msoc: Results, request: Request) -> None:
     studied = [run for run in runs if run.is_studied]
     if any(run.answer and (len(runs) > 1 or wording.recoding(run)) for run in studied):
         _print_answers(studied)
+
+
+def _print_checks(run: Run) -> None:
+    if rows := [row for row in run.rows("diagnostics") if row["Value"] is not None]:
+        cells = ([row["Check"], row["Verdict"], f"{row['Value']:.3g}"] for row in rows)
+        show_table(["Check", "Verdict", "Value"], cells, 2)
 
 
 def _print_answers(runs: Sequence[Run]) -> None:

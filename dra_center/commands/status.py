@@ -5,6 +5,7 @@ from typing import Any
 from dra_center.protocol.folder import RequestFolder
 from dra_center.protocol.moves import Move, next_move
 from dra_center.protocol.state import RequestState, Run, facts_of, look
+from dra_center.protocol.step import WHILE_BLIND
 from dra_core.config.settings import Transfer
 from dra_core.console.command import STATUS_FORMAT
 from dra_core.exchange.message import Ending
@@ -33,6 +34,8 @@ def _state(folder: RequestFolder, state: RequestState) -> tuple[str, str]:
             return "waiting", "Wait for PopMedNet to deliver the sites' turn."
         case Move.DONE:
             return "ended", f"Read the results in {folder.msoc.folder}.{retry}"
+        case Move.STAY_OPEN if folder.request.is_blind:
+            return "open", f"Read the design in {folder.msoc.folder}. {WHILE_BLIND}{retry}"
         case Move.STAY_OPEN:
             return "open", f"Add runs, or close the request with last_runid_in: 1.{retry}"
     return "ready", run
@@ -64,6 +67,7 @@ def _of_run(folder: RequestFolder, run: Run, state: RequestState) -> dict[str, A
     return {
         "run_id": run.spec.run_id,
         "state": run.ending or ("running" if run.steps else "not started"),
+        "blind": run.as_sent.blind,
         "attempt": run.attempt,
         "rounds": len(run.steps),
         "sites": [_code(site) for site in run.as_sent.sites],
@@ -99,7 +103,8 @@ def in_words(report: dict[str, Any]) -> str:
     lines += [f"  Incomplete: {name}" for name in report["incomplete"]]
     lines += [f"  {line}" for line in report["ignored"]]
     for run in report["runs"]:
-        lines.append(f"  Run {run['run_id']}: {run['state']}")
+        state = "described" if run["blind"] and run["state"] == "converged" else run["state"]
+        lines.append(f"  Run {run['run_id']}: {state}")
         if kept := ", ".join(f"site {site}" for site in run["keeps_dropped_sites"]):
             lines.append(f"    It keeps {kept}: it ended before dp_cd_list was narrowed.")
         if run["estimates"]:

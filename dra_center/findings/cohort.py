@@ -66,10 +66,11 @@ class Enrolment:
                 f"The data changed at {where} after an earlier run of this request had ended, so "
                 "its runs are on different data. To have all on the new, start a new request."
             )
+        compares_events = self.plan.exposure and self.plan.model.censoring and not self.plan.blind
         for site, counts in self.counts.items():
             if not counts.used:
                 yield f"Site {site} has no usable rows."
-            elif self.plan.exposure and self.plan.model.censoring and not counts.events:
+            elif compares_events and not counts.events:
                 yield f"Site {site} has no events, so it adds rows and time but no comparison."
         yield from self.first.notices()
         yield from masked_warnings(self.plan, self.first)

@@ -63,6 +63,7 @@ class RequestFolder:
         self.sent = Archive(self.path / ".sent", self.post)
         self.msoc = Results(self.path / "msoc")
         self.endings = Endings(self.path / ".endings")
+        self._reported = self.path / ".reported"
         self.lock = self.path / ".lock"
         self.log = request.path.parent / "dra-center.log"
         # Kept outside the folder, to tell a share that has dropped out from a new request.
@@ -254,6 +255,12 @@ class RequestFolder:
             if verdicts and verdicts[-1]:
                 lines += [f"site {site}: {line}" for line in verdicts[-1].splitlines()]
         return "\n".join(lines)
+
+    def was_reported(self, summary: bytes) -> bool:
+        return files.read(self._reported, len(summary) + 1) == summary
+
+    def note_reported(self, summary: bytes) -> None:
+        files.ensure(self._reported, summary)
 
     def is_out(self, message: Message) -> bool:
         if self.turns:

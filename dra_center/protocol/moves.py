@@ -14,6 +14,7 @@ class Move(Enum):
     PASS_TURN = auto()
     AWAIT_REPLIES = auto()
     PLAN = auto()
+    REPORT = auto()
     STAY_OPEN = auto()
     CLOSE = auto()
     END_JOB = auto()
@@ -41,6 +42,7 @@ class Facts:
     has_stale_results: bool = False
     has_damaged_results: bool = False
     should_close: bool = True
+    is_reported: bool = True  # while it stays open
     is_closed: bool = False
     is_marked: bool = False
     is_marked_rightly: bool = False
@@ -61,6 +63,7 @@ def next_move(facts: Facts) -> Move:
         (facts.awaits_replies and turn and turn.was_spent_by_a_site, Move.PASS_TURN),
         (facts.awaits_replies, Move.AWAIT_REPLIES),
         (to_plan, Move.PLAN),
+        (not (facts.is_closed or facts.is_reported), Move.REPORT),
         (not facts.is_closed, Move.CLOSE if facts.should_close else Move.STAY_OPEN),
         (turn and not turn.job_is_over, Move.END_JOB),
         (not facts.is_marked_rightly, Move.FINISH),

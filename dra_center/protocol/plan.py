@@ -7,6 +7,7 @@ from dra_center.analyses.effect import doubt_of_exposure
 from dra_center.analyses.run import first_task
 from dra_center.findings.part import Finding, Status
 from dra_center.protocol import unkept
+from dra_center.protocol.blinding import StudyDesign
 from dra_center.protocol.compose import Task, compose
 from dra_center.protocol.endings import Kept
 from dra_center.protocol.folder import RequestFolder
@@ -78,6 +79,8 @@ class Planner:
         if state.latest is None:  # a faulty table is better found before anyone is asked
             for run in state.runs.values():
                 self._first_task(run)
+        if state.is_designing:
+            StudyDesign.of(self._folder.request.runs).keep_in(self._folder.path)
         self._tell_foreseen(state)
         state = replace(state, runs=dict(state.runs))
         tasks = list(self._next_tasks(state, retry))
@@ -141,11 +144,11 @@ class Planner:
         if scored is None or scored.ending is not Ending.FAILED:
             _require_same_network(run, state)
         if scored is None:
-            return Task(run.spec, run.attempt + 1, task)
+            return Task(run.spec, run.next_attempt, task)
         # One that is being started in this same message has no record, and is sent as it now is.
         scoring = scored.as_sent if scored.record else scored.spec
         if scoring.plan.model.keeps_scores_at_sites and scored.ending is not Ending.FAILED:
-            return Task(run.spec.scored_by(scoring), run.attempt + 1, task)
+            return Task(run.spec.scored_by(scoring), run.next_attempt, task)
         if scored.record is None:
             return None
         scores = None if scored.ending is Ending.FAILED else self._scores(scored, state)
@@ -154,7 +157,7 @@ class Planner:
                 f"its propensity run {scored.spec.run_id} gave no scores. Mend that run, then use"
                 " --retry."
             )
-        return Task(run.spec.scored_by(scoring), run.attempt + 1, task.having(scores))
+        return Task(run.spec.scored_by(scoring), run.next_attempt, task.having(scores))
 
     def _scores(self, scored: Run, state: RequestState) -> Propensity | None:
         handover = self._handover(scored)
@@ -209,7 +212,7 @@ class Planner:
         )
         first, last = (self._folder.task_of(*run.steps[at]) for at in (0, -1))
         reached = InitialValues.reached_in(last)
-        return Task(run.as_sent, run.attempt + 1, first.having(reached) if reached else first)
+        return Task(run.as_sent, run.next_attempt, first.having(reached) if reached else first)
 
     @staticmethod
     def _about_scores(scored: Run | None) -> list[str]:
@@ -230,7 +233,7 @@ class Planner:
         judged = [entry.spec for message in state.instructions for entry in message.header.aside]
         sent = {task.spec.key for task in tasks}
         return [
-            Task(run.spec, run.attempt + 1)
+            Task(run.spec, run.next_attempt)
             for key, run in state.runs.items()
             if not (run.steps or run.record or key in sent) and run.spec.as_keys() not in judged
         ]
@@ -271,5 +274,6 @@ class Planner:
         self._folder.msoc.write(record, tables)
         reason = "" if record.ending is Ending.CONVERGED else f"\n{record.reason}"
         rounds = counted(record.rounds, "round")
-        self._journal.say(f"Run {spec.run_id}: {record.ending} after {rounds}.{reason}")
+        ending = "described" if spec.blind and not reason else record.ending
+        self._journal.say(f"Run {spec.run_id}: {ending} after {rounds}.{reason}")
         return replace(run, record=record)

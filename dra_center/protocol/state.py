@@ -1,6 +1,6 @@
 """Where each run of a request stands, read from the files alone. Looking changes nothing."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 from dra_center.protocol.folder import Arrivals, RequestFolder
@@ -9,8 +9,13 @@ from dra_center.protocol.popmednet import turn_of
 from dra_center.protocol.results import DONE, FAILED, RunRecord
 from dra_core.errors import ConfigError
 from dra_core.exchange.message import Ending, Entry, Message, Outcome
+from dra_core.plan import Family
+from dra_core.plan.blinding import propensity_runs
 from dra_core.spec import RunSpec
+from dra_core.spec.request import Request
 from dra_core.text import listing
+
+Steps = list[tuple[Message, Entry]]
 
 
 @dataclass(frozen=True)
@@ -18,12 +23,17 @@ class Run:
     """One run of the request: its keys, the tasks sent for it, and its record if it has ended."""
 
     spec: RunSpec  # as the request file has it now
-    steps: list[tuple[Message, Entry]]  # the tasks of its latest attempt
+    steps: Steps  # the tasks of its latest attempt
     record: RunRecord | None
+    replaced: Steps = field(default_factory=list)  # those of an attempt that an edit has set aside
 
     @property
     def attempt(self) -> int:
         return self.steps[-1][1].attempt if self.steps else 0
+
+    @property
+    def next_attempt(self) -> int:
+        return 1 + max((entry.attempt for _, entry in (*self.steps, *self.replaced)), default=0)
 
     @cached_property
     def as_sent(self) -> RunSpec:
@@ -43,6 +53,12 @@ class Run:
     @property
     def is_edited(self) -> bool:
         return self.as_sent is not self.spec and self.spec.digest() != self.as_sent.digest()
+
+    @property
+    def is_outdated(self) -> bool:
+        """Whether it or its propensity run has been edited since it was sent."""
+        now, then = (each.propensity for each in (self.spec, self.as_sent))
+        return self.is_edited or bool(now and then and now.plan.digest != then.plan.digest)
 
     @property
     def dropped_sites(self) -> tuple[str, ...]:
@@ -73,6 +89,7 @@ class RequestState:
     stale: list[RunRecord]  # of attempts and runs that are no more
     arrivals: Arrivals
     damaged: list[Run]  # ended, but some of their files have gone from the results
+    is_designing: bool = False  # it is or was blind, and has yet to ask for a result
 
     @property
     def latest(self) -> Message | None:
@@ -93,6 +110,11 @@ class RequestState:
     @property
     def outcomes(self) -> tuple[Outcome, ...]:
         return tuple(run.record.outcome for run in self.runs.values() if run.record)
+
+    @property
+    def summary(self) -> bytes:
+        """Of what a report would now be made from."""
+        return "\n".join(outcome.model_dump_json() for outcome in self.outcomes).encode()
 
     @property
     def marker(self) -> str:
@@ -132,7 +154,7 @@ def look(folder: RequestFolder, retry: bool = False, thorough: bool = False) -> 
         folder.require_known_formats()
     else:
         folder.require_no_strangers(token)
-    steps: dict[str, list[tuple[Message, Entry]]] = {}
+    steps: dict[str, Steps] = {}
     for message in instructions:
         for entry in message.header.runs:
             earlier = steps.get(entry.run_id.casefold(), [])
@@ -149,15 +171,19 @@ def look(folder: RequestFolder, retry: bool = False, thorough: bool = False) -> 
                 f"of {record.written}). Move them away, or name a new request_dir."
             )
     kept = folder.endings.names()
+    blind_rounds = _blind_rounds(request, instructions)
+    is_designing = blind_rounds > len(instructions)
     runs: dict[str, Run] = {}
     for spec in folder.request.runs:
         run, found = Run(spec, steps.get(spec.key, []), None), records.get(spec.key)
+        if run.is_outdated and (is_designing or run.as_sent.blind):
+            run = Run(spec, [], None, replaced=run.steps)
         if not found or found.attempt != run.attempt:
             is_kept = folder.endings.name(spec.run_id, run.attempt) in kept
             ending = folder.endings.get(spec.run_id, run.attempt) if is_kept else None
             found = ending.record if ending and ending.record.request_token == token else None
         holds = found and _still_holds(run, runs)
-        runs[spec.key] = Run(spec, run.steps, found) if holds else run
+        runs[spec.key] = Run(spec, run.steps, found, run.replaced) if holds else run
     stale = [r for key, r in records.items() if key not in runs or runs[key].record != r]
     damaged = [
         run
@@ -165,9 +191,36 @@ def look(folder: RequestFolder, retry: bool = False, thorough: bool = False) -> 
         if run.record and not present.issuperset(folder.msoc.file_names(run.record))
     ]
     arrivals = _arrivals(folder, instructions, runs, thorough)
-    state = RequestState(instructions, runs, stale, arrivals, damaged)
-    _refuse_edits(folder, state, steps, records, retry)
+    state = RequestState(instructions, runs, stale, arrivals, damaged, is_designing)
+    # A run that ended blind may be removed.
+    binding = {
+        key: sent
+        for key, sent in steps.items()
+        if key in runs
+        or sent[-1][0].header.round > blind_rounds
+        or folder.endings.name(key, sent[-1][1].attempt) not in kept
+    }
+    _refuse_edits(folder, state, binding, records, retry)
     return state
+
+
+def _blind_rounds(request: Request, instructions: list[Message]) -> int:
+    """The rounds before a result was first asked for, and the next if none has been. Or 0."""
+    sent = [(m.header.round, e, e.spec or {}) for m in instructions for e in m.header.runs]
+    if not (request.is_blind or any(keys.get("blind") for _, _, keys in sent)):
+        return 0
+    scoring = propensity_runs([run.plan for run in request.runs])
+    outcomes = {run.key for run in request.runs} - scoring
+    for round_, entry, keys in sent:
+        has_outcome = entry.run_id.casefold() in outcomes or keys["regr_type_cd"] != Family.LOGISTIC
+        if has_outcome and not keys.get("blind"):
+            if request.is_blind:
+                raise ConfigError(
+                    f"{request.path}: run {entry.run_id} has asked for its result, so the request "
+                    "cannot be blind any more. Remove blind, or start a new request."
+                )
+            return round_ - 1
+    return len(instructions) + 1
 
 
 def facts_of(folder: RequestFolder, state: RequestState, has_retries: bool) -> Facts:
@@ -180,6 +233,7 @@ def facts_of(folder: RequestFolder, state: RequestState, has_retries: bool) -> F
         has_stale_results=bool(state.stale),
         has_damaged_results=bool(state.damaged),
         should_close=folder.request.closes,
+        is_reported=folder.request.closes or folder.was_reported(state.summary),
         is_closed=state.is_closed,
         is_marked=marker is not None,
         is_marked_rightly=marker == state.marker,
@@ -199,18 +253,24 @@ def _arrivals(
     asked = [
         run for run in runs.values() if run.is_running and run.steps[-1][0] == instructions[-1]
     ]
-    if not asked:
+    # A round under way is seen out, since a site may be answering it.
+    set_aside = [r for r in runs.values() if r.replaced and r.replaced[-1][0] == instructions[-1]]
+    if not (asked or set_aside):
         return Arrivals()
     specs = (run.spec if run.is_narrowed else run.as_sent for run in asked)
-    sites = list(dict.fromkeys(site for spec in specs for site in spec.sites))
-    since = min(run.steps[0][0].header.round for run in asked)
+    sites = [site for spec in specs for site in spec.sites]
+    for run in set_aside:
+        then = Run(run.spec, run.replaced, None).as_sent
+        sites += [site for site in then.sites if site in run.spec.sites]
+    sites = list(dict.fromkeys(sites))
+    since = min((run.steps or run.replaced)[0][0].header.round for run in (*asked, *set_aside))
     return folder.arrivals(instructions[-1], sites, since, thorough)
 
 
 def _refuse_edits(
     folder: RequestFolder,
     state: RequestState,
-    steps: dict[str, list[tuple[Message, Entry]]],
+    steps: dict[str, Steps],
     records: dict[str, RunRecord],
     retry: bool,
 ) -> None:

@@ -20,6 +20,7 @@ from dra_core.text import listing, printable
 if TYPE_CHECKING:
     from dra_center.protocol.plan import Planner
 
+WHILE_BLIND = "Edit the runs, or remove blind for the results. Then run the same command again."
 _NOTHING_TO_DO = (Move.AWAIT_TURN, Move.AWAIT_REPLIES, Move.STAY_OPEN, Move.DONE)
 
 
@@ -119,6 +120,8 @@ class Stepper:
                 popmednet.pass_turn(folder, state.arrivals)
             case Move.PLAN:
                 self._plan(state)
+            case Move.REPORT:
+                self._report_so_far(state)
             case Move.CLOSE:
                 self._planner.close(state)
             case Move.END_JOB:
@@ -132,11 +135,15 @@ class Stepper:
             return
         if retries:
             self._to_retry = {}
-        elif not self._request.closes:
-            self._journal.say(
-                "Every run has ended. The request stays open until last_runid_in is 1."
-            )
-            self._write_report()
+
+    def _report_so_far(self, state: RequestState) -> None:
+        self._write_report()
+        self._folder.note_reported(state.summary)
+        self._journal.say(
+            f"The design is in {self._folder.msoc.folder}. {WHILE_BLIND}"
+            if self._request.is_blind
+            else "Every run has ended. The request stays open until last_runid_in is 1."
+        )
 
     def _publish(self, message: Message) -> None:
         self._folder.publish(message)

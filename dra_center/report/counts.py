@@ -4,6 +4,7 @@ import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from dra_center.analyses.blind import EVENTS
 from dra_center.exports.runs import GROUPS, Row, Run
 
 ALL = "all"
@@ -162,6 +163,8 @@ def headcounts(run: Run, stage: str) -> dict[str, Headcount]:
         None if None in pair else sum(count.value for count in pair)
         for pair in zip(*groups.values(), strict=True)
     )
+    if run.spec.blind and stage == "before" and EVENTS in run.facts:
+        events = int(run.facts[EVENTS])
     everyone = Headcount.of(ALL, people, events)
     if stage == run.last_stage:
         fitted = _fitted(run)

@@ -7,6 +7,7 @@ import jinja2
 
 from dra_center.exports.files import replace_all
 from dra_center.exports.runs import load_runs
+from dra_center.protocol.blinding import StudyDesign
 from dra_center.protocol.results import REPORT, Results
 from dra_center.report import wording
 from dra_center.report.details import Details
@@ -57,7 +58,7 @@ def write_report(msoc: Results, request: Request) -> Path:
     gallery = Gallery(len(runs))
     records = [run.record for run in runs]
     hiding = Suppression(runs, request.settings.suppress_under)
-    opening = summary(runs, hiding, gallery)
+    opening = summary(runs, hiding, gallery, StudyDesign.kept_in(request.settings.request_dir))
     details = [Details(run, hiding, gallery) for run in runs]
     title = one_line(request.settings.title or records[0].request_id)
     key = hiding.is_on * (
@@ -73,7 +74,8 @@ def write_report(msoc: Results, request: Request) -> Path:
         key=key,
         summary=opening,
         details=details,
-        unfolded=len(runs) <= _MOST_UNFOLDED and not any(run.answer for run in runs),
+        unfolded=len(runs) <= _MOST_UNFOLDED
+        and not any(run.answer or run.spec.blind for run in runs),
         most_figures=len(gallery.pictures) * gallery.is_full,
     )
     path = msoc.folder / REPORT

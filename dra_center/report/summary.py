@@ -3,7 +3,8 @@
 from collections.abc import Iterator, Sequence
 
 from dra_center.exports.runs import Run
-from dra_center.report import answers, attrition, curves, overlap, risks, table1, verdicts
+from dra_center.protocol.blinding import StudyDesign
+from dra_center.report import answers, attrition, blinding, curves, overlap, risks, table1, verdicts
 from dra_center.report.drawing import Gallery
 from dra_center.report.parts import Part, Remark, Section, sections
 from dra_center.report.suppression import Suppression
@@ -62,8 +63,10 @@ def _curves(runs: Sequence[Run], hiding: Suppression, gallery: Gallery) -> Itera
         yield Remark(f"The details have the curves of {listing((r.label for r in others), 6)}.")
 
 
-def summary(runs: Sequence[Run], hiding: Suppression, gallery: Gallery) -> list[Section]:
-    studied = [run for run in runs if run.is_studied]
+def summary(
+    runs: Sequence[Run], hiding: Suppression, gallery: Gallery, fixed: StudyDesign | None
+) -> list[Section]:
+    studied = [run for run in runs if run.is_studied or run.spec.blind]
     scoring = {run.spec.propensity.key for run in studied if run.spec.propensity}
     others = [
         run
@@ -74,9 +77,13 @@ def summary(runs: Sequence[Run], hiding: Suppression, gallery: Gallery) -> list[
     ]
     fitted = [run for run in studied if run.terms or run.has("diagnostics")]
     models = answers.models(others, hiding, gallery)
-    opening = answers.exposures(studied, hiding, gallery) if studied else models
+    title, opening = "Estimates", models
+    if any(run.spec.blind for run in studied):
+        title, opening = "The design", blinding.designs(studied, hiding)
+    elif studied:
+        title, opening = "Results", answers.exposures(studied, hiding, gallery)
     return sections(
-        ("Results" if studied else "Estimates", [*opening, *_endings(runs, hiding)]),
+        (title, [*opening, *blinding.history(runs, fixed), *_endings(runs, hiding)]),
         ("Checks", [*verdicts.verdicts(fitted, hiding), *_warnings(runs, hiding)]),
         ("Attrition", attrition.attrition([*studied, *others], hiding)),
         ("The groups", _main_groups(runs, hiding, gallery)),

@@ -11,7 +11,7 @@ from dra_core.plan.exclusions import TRIMMED, UNMATCHED, exclusion_reasons, fail
 
 
 def has_attrition(plan: Plan) -> bool:
-    return bool(plan.exposure or plan.formulas or plan.model.interactions)
+    return bool(plan.exposure or plan.blind or plan.formulas or plan.model.interactions)
 
 
 def attrition(rows: Enrolment) -> pa.Table:

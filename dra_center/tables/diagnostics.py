@@ -33,6 +33,7 @@ SOURCES = (
     *("nobs", "table1", "balance", "site_balance", "subgroups", "ps_dist", "weight_sum"),
     *("rates", "group_counts", "resid_sum", "ph_test", "site_est", "site_het"),
 )
+_OF_THE_RESULT = ("proportional_hazards", "heterogeneity")
 _GROUPS = ("treated", "untreated")
 _ROUNDING = 1e-12
 _MOST_NAMES = 5
@@ -237,6 +238,8 @@ def diagnostics(
         "heterogeneity": checks.heterogeneity(),
         "power": checks.power(events.value if events else None),
     }
+    if plan.blind:
+        found |= dict.fromkeys(_OF_THE_RESULT, Measured(None, ["The request is blind."]))
     rows = [_row(check, measured) for check, measured in found.items()]
     kinds = {
         name: pa.float64() if name in ("Value", "Threshold") else pa.string() for name in rows[0]

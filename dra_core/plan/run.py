@@ -21,6 +21,7 @@ class Part(Enum):
 
     ENROLMENT = auto()
     OWN_SCORE = auto()
+    EVENT_COUNT = auto()
     FIT = auto()
     RISKS = auto()
     GROUPS = auto()
@@ -39,6 +40,7 @@ class Plan:
     sites: tuple[str, ...]
     secure_sums: bool
     site_results: bool
+    blind: bool
     min_count: int
     rows: Rows
     score: "Plan | None"  # the propensity run's
@@ -55,6 +57,8 @@ class Plan:
         study, score = self.study, self.score
         is_compared = self.exposure and not self.rows.subgroup
         has_counts = self.model.family is not Family.LINEAR and self.rules.reply_format > 2
+        if self.blind:
+            return self._parts_of_the_design()
         wanted = {
             Part.ENROLMENT: True,
             Part.FIT: True,
@@ -68,13 +72,26 @@ class Plan:
         }
         return tuple(part for part, is_wanted in wanted.items() if is_wanted)
 
+    def _parts_of_the_design(self) -> tuple[Part, ...]:
+        wanted = {
+            Part.ENROLMENT: True,
+            Part.EVENT_COUNT: True,
+            Part.GROUPS: self.exposure,
+            Part.DESCRIPTION: self.compared,
+            Part.OVERLAP: self.score,
+        }
+        return tuple(part for part, is_wanted in wanted.items() if is_wanted)
+
     def repeats(self) -> Iterator[tuple[str, Self]]:
         """The fit again on other rows, each with the tag of its section in a message."""
         study = replace(self.study, subgroups=ByName({}), km_var=None)
         alone = replace(self, study=study, model=replace(self.model, ph_test=None))
         listed = (Subgroup(n, at) for n, levels in self.study.subgroups.items() for at in levels)
-        for number, subgroup in enumerate(listed, 1):
+        for number, subgroup in enumerate(() if self.blind else listed, 1):
             yield f"subgroup{number}", alone.on_rows(subgroup=subgroup)
+
+    def unblinded(self) -> Self:
+        return replace(self, blind=False)
 
     def on_rows(self, **changes: Any) -> Self:
         return replace(self, rows=replace(self.rows, **changes))

@@ -8,7 +8,7 @@ from dra_core.records import study
 from dra_core.records.balance import SiteBalance
 from dra_core.records.kinds import ColumnKinds
 from dra_core.records.masked import AgreedLevels, AgreedSteps, MaskedSums, SealedCounts
-from dra_core.records.people import HeadCounts, has_head_counts
+from dra_core.records.people import EventCount, HeadCounts, has_head_counts
 from dra_core.records.record import Reply
 from dra_core.records.site_results import LockedResults, OwnEffect, OwnGroups, has_own_effect
 
@@ -18,6 +18,7 @@ Rule = tuple[object, Kinds]  # a condition, and what is sent if it holds
 _ALWAYS: dict[Part, Kinds] = {
     Part.ENROLMENT: (sent.RowCounts, sent.Notices),
     Part.OWN_SCORE: (sent.ScoreFit,),
+    Part.EVENT_COUNT: (EventCount,),
     Part.FIT: (sent.Moments, sent.ResidualBins),
     Part.GROUPS: (study.GroupTotals, study.HeldBack),
     Part.DESCRIPTION: (study.Description, study.HeldBack),
@@ -31,7 +32,10 @@ _ALWAYS: dict[Part, Kinds] = {
 def _of_enrolment(plan: Plan) -> Iterator[Rule]:
     yield has_head_counts(plan), (HeadCounts,)
     yield plan.columns_judged, (ColumnKinds,)
-    yield plan.model.family in (Family.COX, Family.LOGISTIC), (sent.OutcomeValues,)
+    yield (
+        plan.model.family in (Family.COX, Family.LOGISTIC) and not plan.blind,
+        (sent.OutcomeValues,),
+    )
 
 
 def _of_fit(plan: Plan) -> Iterator[Rule]:

@@ -19,6 +19,14 @@ class HeadCounts(Reply):
     treated: int  # of those, in a site's own propensity model; otherwise 0
 
 
+@reply("EventCount", "sum", "site")
+@dataclass(frozen=True)
+class EventCount(Reply):
+    """All that a blind run tells of its outcome: the number of events, in both groups together."""
+
+    events: int  # before the design, each as often as Freq says
+
+
 def has_head_counts(plan: Plan) -> bool:
     """A run of format 1 has no table that would show them."""
     return bool(

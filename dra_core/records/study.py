@@ -103,7 +103,7 @@ class Description(Reply):
 @reply("GroupTotals", "sum", "group")
 @dataclass(frozen=True)
 class GroupTotals(Reply):
-    """For each group: its number, weights, events and time at risk. How many scores are middling."""
+    """Each group's number, weights, events and time at risk, and how many scores are middling."""
 
     people: Annotated[Ints, "stage", "arm"]
     events: Annotated[Ints, "stage", "arm"]

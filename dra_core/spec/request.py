@@ -1,7 +1,7 @@
 """REQUEST.yaml. It is in the core because a site may check one before it is sent."""
 
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -21,6 +21,7 @@ from dra_core.config.yaml_file import read_mapping
 from dra_core.errors import ConfigError
 from dra_core.limits import MAX_RUNS
 from dra_core.plan import Family
+from dra_core.plan.blinding import obstacles_to_blinding, propensity_runs
 from dra_core.plan.effects import TIMES
 from dra_core.plan.formulas import names_read, needed
 from dra_core.plan.names import SET_VARIABLE, SITE_VARIABLE, is_among
@@ -64,6 +65,7 @@ class Request:
     runs: tuple[RunSpec, ...]
     closes: bool  # False leaves it open for runs to be added
     names: dict[str, RunPresentation]  # by each run's key
+    is_blind: bool = False
 
     @property
     def sites(self) -> tuple[str, ...]:
@@ -116,13 +118,32 @@ def parse_request(given: dict[str, Any], path: Path) -> Request:
         by_key.setdefault(run.key, runs[-1])
     if faults:
         raise ConfigError("\n".join(faults[:_MOST_FAULTS]))
-    request = Request(
-        path, RequestSettings.parse(process, str(path), path.parent), tuple(runs), closes, names
-    )
+    settings = RequestSettings.parse(process, str(path), path.parent)
+    request = Request(path, settings, tuple(runs), closes, names)
     _check_together(request)
+    if any(run.blind for run in runs):
+        request = _blinded(request)
     _require_used(defaults, request)
     _require_read(common.column_kinds, runs, str(path), "no run reads")
     return request
+
+
+def _blinded(request: Request) -> Request:
+    """It stays open, and its propensity runs are the same as they will be once it is not blind."""
+    scoring = propensity_runs([run.plan for run in request.runs])
+    runs: dict[str, RunSpec] = {}
+    for run in request.runs:
+        if not (run.blind or run.key in scoring):
+            raise ConfigError(
+                f"{request.path}: run {run.run_id}: blind holds for all runs. Give it once, above"
+                " them."
+            )
+        scored = run.propensity and runs[run.propensity.key]
+        runs[run.key] = run.unblinded() if run.key in scoring else run.scored_by(scored)
+    obstacles = obstacles_to_blinding([run.plan for run in runs.values()])
+    if faults := [f"{request.path}: run {p.run_id}: under blind, {why}" for p, why in obstacles]:
+        raise ConfigError("\n".join(faults[:_MOST_FAULTS]))
+    return replace(request, runs=tuple(runs.values()), closes=False, is_blind=True)
 
 
 def _with_defaults(keys: dict[str, Any], defaults: dict[str, Any]) -> dict[str, Any]:

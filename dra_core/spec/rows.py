@@ -29,3 +29,4 @@ class RowKeys(Settings):
     # The request's keys, which every run carries.
     secure_sums: bool = False
     site_results: bool = False
+    blind: bool = False  # but a propensity run does not, since it has no outcome to hide

@@ -100,6 +100,9 @@ class RunSpec(CohortKeys, StudyKeys, ScoreKeys, FitKeys, SurvivalKeys, TermKeys,
         linked._propensity = propensity
         return linked
 
+    def unblinded(self) -> Self:
+        return self.model_copy(update={"blind": False})
+
     def model_copy(self, *, update: Mapping[str, Any] | None = None, deep: bool = False) -> Self:
         copy = super().model_copy(update=update, deep=deep)
         vars(copy).pop("plan", None)

@@ -4,7 +4,6 @@ from functools import cached_property
 
 import numpy as np
 
-from dra_core.errors import DataError
 from dra_core.maths.arrays import Floats
 from dra_core.maths.glm import FAMILIES, Glm, null_rows
 from dra_core.maths.newton import Point, Problem
@@ -19,7 +18,7 @@ from dra_site.analyses.sandwich import sandwich_meat
 from dra_site.release.counts import Concentration
 from dra_site.release.drafts import Draft
 from dra_site.rows.engine import total
-from dra_site.rows.roles import STATUS, Response
+from dra_site.rows.roles import Response
 from dra_site.rows.sample import Block, Encoding, Sample
 
 
@@ -79,14 +78,6 @@ class GlmSite(SiteModel):
         super().__init__(sample)
         self._glm = FAMILIES[self.plan.model.family]
         self._is_binary = sample.roles.response.status is not None
-        if self._is_binary and sample.label_count(STATUS) > 2:
-            raise DataError(
-                sample.table.path,
-                f'column "{self.plan.model.outcome}" has more than two values',
-                "A logistic outcome has two. Recode it.",
-            )
-        if self._is_binary:
-            self._require_matching_codes("event_lev")
 
     @staticmethod
     def response(plan: Plan) -> Response:

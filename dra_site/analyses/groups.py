@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dra_core.maths.arrays import Floats, column_sums
+from dra_core.maths.arrays import Floats, Ints, column_sums
 from dra_core.records.study import GROUPS, SCORE_BINS, GroupTotals
 from dra_site.analyses.sandwich import sandwich_meat
 from dra_site.release.drafts import AllScoreBins, IfEnough
@@ -67,11 +67,11 @@ def _stage_totals(stage: Sample, is_timed: bool) -> Floats:
     return sums
 
 
-def _assigned(block: Block) -> Floats:
+def _assigned(block: Block) -> Floats | Ints:
     return np.bincount(block.number("assigned").astype(np.int64), block.number("freq"), 2)
 
 
-def _preferences(block: Block, log_odds: float) -> Floats:
+def _preferences(block: Block, log_odds: float) -> Floats | Ints:
     is_outside = np.abs(block.number("logit") - log_odds) > _EQUIPOISE
     return np.bincount(is_outside, block.number("freq"), 2)
 

@@ -61,6 +61,7 @@ class SiteModel(ABC):
         self.census = Census(sample)
         if len(self.census.terms) > MAX_TERMS:
             raise RunError(f"the model is over the limit of {MAX_TERMS:,} terms. Use fewer levels.")
+        require_sound_codes(sample)
 
     @staticmethod
     @abstractmethod
@@ -109,16 +110,11 @@ class SiteModel(ABC):
             drafts.append(ColumnKinds(named, *(np.array(x, np.int64) for x in (read_as, doubts))))
         response = sample.roles.response
         if response.status and not self.plan.rows.subgroup:
-            labels = self._codes
+            labels = _codes(sample)
             is_event = [response.is_event(label) for label in labels]
             rows = census.tallies[STATUS].rows[positions(labels, sample.labels(STATUS))]
             drafts.append(AllCodes(labels, rows, is_event))
         return drafts
-
-    @property
-    def _codes(self) -> Labels:
-        """Of the status column, as the file has them."""
-        return tuple(code for code in self.sample.labels(STATUS) if code != PAST_MAX_TIME)
 
     @cached_property
     def _doubts(self) -> set[tuple[str, Doubt]]:
@@ -143,22 +139,32 @@ class SiteModel(ABC):
         if self.plan.design.match and sample.left_out[UNMATCHED] and not self.census.rows:
             yield Notice(Words.NO_MATCHES)
 
-    def _require_matching_codes(self, key: str) -> None:
-        """The request names codes, and no site guesses which of its own are meant."""
-        response, labels = self.sample.roles.response, self._codes
-        text_for_numbers = all(map(is_numeric, response.listed)) and not all(
-            map(is_numeric, labels)
+
+def _codes(sample: Sample) -> Labels:
+    """Of the status column, as the file has them."""
+    return tuple(code for code in sample.labels(STATUS) if code != PAST_MAX_TIME)
+
+
+def require_sound_codes(sample: Sample) -> None:
+    """The request names the status's codes, and no site guesses which of its own are meant."""
+    response, path = sample.roles.response, sample.table.path
+    if not response.status:
+        return
+    labels, key = _codes(sample), "event_lev" if response.listed_are_events else "censoring_lev"
+    if response.listed_are_events and len(labels) > 2:
+        problem = f'column "{response.status}" has more than two values'
+        raise DataError(path, problem, "A logistic outcome has two. Recode it.")
+    text_for_numbers = all(map(is_numeric, response.listed)) and not all(map(is_numeric, labels))
+    unmatched = len(labels) > 1 and not set(labels) & set(response.listed)
+    if text_for_numbers or (
+        unmatched and (response.listed_are_events or not all(map(is_numeric, labels)))
+    ):
+        raise DataError(
+            path,
+            f'column "{response.status}" has codes or text that do not fit {key} '
+            f"({' '.join(response.listed)})",
+            f"Recode the column at the site, or correct {key}. Letter case matters.",
         )
-        unmatched = len(labels) > 1 and not set(labels) & set(response.listed)
-        if text_for_numbers or (
-            unmatched and (response.listed_are_events or not all(map(is_numeric, labels)))
-        ):
-            raise DataError(
-                self.sample.table.path,
-                f'column "{response.status}" has codes or text that do not fit {key} '
-                f"({' '.join(response.listed)})",
-                f"Recode the column at the site, or correct {key}. Letter case matters.",
-            )
 
 
 def has_fractions(sample: Sample) -> bool:

@@ -11,6 +11,7 @@ from dra_core.records.people import has_head_counts
 from dra_core.records.replies import Notices
 from dra_core.records.tasks import Ask, Propensity
 from dra_site.analyses import format1
+from dra_site.analyses.blind import AllEvents, NoModel
 from dra_site.analyses.cox.model import CoxSite, residual_rows
 from dra_site.analyses.describe import descriptions, forms_of
 from dra_site.analyses.glm import GlmSite
@@ -91,13 +92,16 @@ class SiteRun:
             before = Sample(table, roles_of(form), scores)
             self.described = _after(form, table, self._scorer, lambda: before)
         own = self._own_scores and self._own_scores.model
-        self.fit = (
-            own if own and own.sample is self.after else _FAMILIES[plan.model.family](self.after)
-        )
+        family = NoModel if plan.blind else _FAMILIES[plan.model.family]
+        self.fit = own if own and own.sample is self.after else family(self.after)
+        self._events = AllEvents(self.before) if plan.blind else None
 
     @property
     def counts(self) -> Counts:
-        return self.fit.census.counts
+        return self._with_events(self.fit.census.counts)
+
+    def _with_events(self, counts: Counts) -> Counts:
+        return self._events.among(counts) if self._events else counts
 
     def answer(self, task: Parcel, keep_rows: KeepRows, cuts: Cuts | None = None) -> list[Draft]:
         is_first = task[Ask].describe
@@ -113,6 +117,8 @@ class SiteRun:
         match part:
             case Part.OWN_SCORE if self._own_scores:
                 return [*self.fit.enrolment(), self._own_scores.summary()]
+            case Part.EVENT_COUNT if self._events:
+                return [self._events.record]
             case Part.RISKS:
                 return risk_drafts(self.described, task, cuts)
             case Part.DESCRIPTION:
@@ -145,7 +151,7 @@ class SiteRun:
 
     def found(self, drafts: list[Draft], task: Parcel) -> Found:
         """The drafts, with what the guards need to know of the rows."""
-        fixed = fixed_counts(self.fit.census) if self.plan.secure_sums else None
+        fixed = self._with_events(fixed_counts(self.fit.census)) if self.plan.secure_sums else None
         rows = row_sets(self.before, self.after) if task[Ask].describe else None
         return Found(self.plan, self.counts, drafts, fixed, rows, people_by_level(self.fit.census))
 
@@ -175,7 +181,7 @@ def _after(plan: Plan, table: Table, scorer: Scorer, before: Callable[[], Sample
 
 def write_rows(plan: Plan, table: Table, task: Parcel, keep_rows: KeepRows) -> None:
     """For a fit that took one round, once the closing message has brought its estimate."""
-    if plan.model.family is not Family.COX or plan.model.pools_risk_sets:
+    if plan.blind or plan.model.family is not Family.COX or plan.model.pools_risk_sets:
         return
     roles = roles_of(plan)
     if plan.score:

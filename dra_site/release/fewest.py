@@ -6,6 +6,7 @@ import numpy as np
 
 from dra_core.plan import Plan
 from dra_core.records import replies, study
+from dra_core.records.people import EventCount
 from dra_core.records.record import Reply, columns_of
 from dra_site.release.coarsen import Floor
 from dra_site.release.counts import Counts
@@ -33,6 +34,8 @@ def _of_its_groups(record: Reply, counts: Counts, plan: Plan, floor: Floor) -> I
     match record:
         case replies.RowCounts():
             yield from record.left_out
+        case EventCount():
+            yield from counts.splits[-1].rows
         case replies.OutcomeValues():
             yield from (counts.codes[code] for code in record.event + record.other)
         case replies.Strata() if plan.model.pools_risk_sets:

@@ -177,6 +177,8 @@ class Gate:
                     yield coarsen.baseline(draft, named, step)
                 case drafts.ByPrediction():
                     yield from coarsen.bins(draft, plan, floor)
+                case drafts.AllScoreBins() if plan.blind and study.GROUPS in self._decision.held:
+                    pass  # those of two close designs would differ by a few people
                 case drafts.AllScoreBins():
                     yield coarsen.score_bins(draft, floor.rows, plan)
                 case replies.ProfileTrend() if floor.rows > 1 and not policy.allow_event_times:

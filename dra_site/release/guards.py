@@ -144,7 +144,7 @@ class Guards:
         rare = [split.variable for split in counts.splits if few(split.rows, least)]
         rare += [name for name, rows in counts.unusual.items() if few([rows], least)]
         why = f"a value of {_quoted(rare)} is held by fewer than {least} rows"
-        yield _verdict(guard, rare, why, "Drop the term or merge its levels")
+        yield _verdict(guard, rare, why, self._instead_of(rare))
         # Where the outcome is a count, a 0 is a value like any other.
         without = [counts.rows - counts.events] if counts.codes else []
         if counts.event_column and few([counts.events, *without], least):
@@ -176,7 +176,13 @@ class Guards:
         if self._plan.model.pools_risk_sets and few(counts.strata.events, least):
             thin += self._plan.model.local_strata
         why = f"a value of {_quoted(thin)} has events, but fewer than {least}"
-        return _verdict("min_events_per_cell", thin, why, "Drop the term or merge its levels")
+        return _verdict("min_events_per_cell", thin, why, self._instead_of(thin))
+
+    def _instead_of(self, rare: Sequence[str]) -> str:
+        model = self._plan.model
+        if self._plan.blind and (model.censoring or model.outcome) in rare:
+            return f"{_KEEP_THE_SITE}. Widen the outcome"
+        return "Drop the term or merge its levels"
 
     def _judge_size(self, counts: Counts) -> Verdict:
         most = 1 / self.least.rows_per_term

@@ -26,7 +26,7 @@ class Nearness:
 
 
 def _modelled(plan: Plan) -> tuple[str, ...]:
-    if plan.model.keeps_scores_at_sites:
+    if plan.model.keeps_scores_at_sites or plan.blind:
         return ()
     names = (
         *plan.model.covariates,
@@ -63,7 +63,7 @@ def footprint_of(found: Found, earlier: Footprints, attempt: str) -> Footprint:
         is_empty=not rows.before.any(),
         before=earlier.named(rows.before),
         after=earlier.named(rows.after),
-        events=earlier.named(rows.events),
+        events=() if plan.blind else earlier.named(rows.events),
         described=tuple(piece.name for piece in found.pieces),
         modelled=_modelled(plan),
         weights=_weights(plan),
@@ -83,7 +83,8 @@ def cells_apart(own: Footprint, footprints: Footprints) -> dict[str, Ints]:
     cells = {}
     for name, other in _earlier(own, footprints):
         stages = itertools.product((own.before, own.after), (other.before, other.after))
-        pairs = [*stages, (own.events, other.events)]
+        events = (own.events, other.events)
+        pairs = [*stages, events if all(events) else (own.after, own.after)]  # blind runs have none
         if other.rows != own.rows:  # the file has changed, so its rows cannot be paired
             pairs = [(ours, ours) for ours, _ in pairs]
         cells[name] = np.concatenate([footprints.apart(*pair) for pair in pairs])

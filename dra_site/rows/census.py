@@ -241,7 +241,7 @@ class Census:
             score_weights=Concentration(),
             fewest_in_pairs=self.rows,
         )
-        if plan.rows.weight or plan.rows.freq or plan.model.offset:
+        if plan.rows.weight or plan.rows.freq or (plan.model.offset and not plan.blind):
             role = "base_weight" if plan.score else "weight"
             given = self._concentration(Concentration.of, _given_weights, role)
             counts = replace(counts, given_weights=given)

@@ -31,8 +31,14 @@ class Response:
 
 @dataclass(frozen=True)
 class Roles:
+    """`outcome` decides which rows are complete. Nothing else looks at it in a blind run."""
+
     plan: Plan
-    response: Response
+    outcome: Response
+
+    @property
+    def response(self) -> Response:
+        return Response() if self.plan.blind else self.outcome
 
     @property
     def balanced(self) -> Plan | None:
@@ -50,7 +56,7 @@ class Roles:
     @cached_property
     def required(self) -> list[tuple[Form, str]]:
         """The columns in which a missing value leaves a row out."""
-        plan, response = self.plan, self.response
+        plan, response = self.plan, self.outcome
         named = [
             *((Form.NUMBER, name) for name in (plan.rows.entry, response.number)),
             (Form.LABEL, response.status),

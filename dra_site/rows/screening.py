@@ -18,6 +18,7 @@ from dra_site.rows.table import Form
 
 # Why a design on the score leaves a row out. A row's code is its reason's place here, from 1.
 DESIGN_REASONS = (why.TRIMMED, why.UNMATCHED, why.ONE_GROUP)
+_OF_THE_OUTCOME = ("response", "is_late", "offset")
 _FIRST_ROWS = 2000  # they mostly hold every label, which spares a look at the rest
 
 
@@ -57,6 +58,8 @@ def screen(columns: pa.RecordBatch, scores: pa.RecordBatch | None, roles: Roles)
     """The used rows, in the table's order."""
     numbers, used, left_out = _usable(columns, scores, roles)
     labels, response = _labels(columns, scores, roles), roles.response
+    if roles.plan.blind:
+        numbers = {role: each for role, each in numbers.items() if role not in _OF_THE_OUTCOME}
     event = np.zeros(columns.num_rows, dtype=bool)
     if response.status:
         event = _is_in(labels[STATUS], response.listed) == response.listed_are_events
@@ -71,7 +74,7 @@ def screen(columns: pa.RecordBatch, scores: pa.RecordBatch | None, roles: Roles)
         labels = {role: column.take(row) for role, column in labels.items()}
     arrays: dict[str, pa.Array] = {"row": row, "event": event.view(np.uint8)}
     arrays |= numbers | {role: _compacted(column) for role, column in labels.items()}
-    if roles.plan.rows.max_time:  # what befell a row after max_time counts for nothing
+    if roles.plan.rows.max_time and response.status:  # what befell a row later counts for nothing
         arrays[STATUS] = _censored(arrays[STATUS], is_late)
     return pa.record_batch(arrays, metadata={"left_out": json.dumps(left_out)})
 
@@ -112,7 +115,7 @@ def _usable(
     columns: pa.RecordBatch, scores: pa.RecordBatch | None, roles: Roles, passed: Ints | None = None
 ) -> tuple[dict[str, Floats], Mask, dict[str, int]]:
     """Each role's numbers, the rows to use, and how many were left out for each first reason."""
-    plan, response = roles.plan, roles.response
+    plan, response = roles.plan, roles.outcome
     named = {
         "response": response.number,
         "entry": plan.rows.entry,

@@ -21,6 +21,7 @@ TABLE = {
     "all replies in": (RUNNING, Move.PLAN),
     "all runs ended": ({}, Move.CLOSE),
     "all runs ended, in a request kept open": ({"should_close": False}, Move.STAY_OPEN),
+    "kept open, with no report yet": ({"should_close": False, "is_reported": False}, Move.REPORT),
     "the closing message not yet out": (CLOSED | {"is_unpublished": True}, Move.PUBLISH),
     "closed": (CLOSED, Move.FINISH),
     "closed, with the wrong marker": (CLOSED | {"is_marked": True}, Move.FINISH),

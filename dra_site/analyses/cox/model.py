@@ -59,7 +59,6 @@ def residual_rows(sample: Sample, task: Parcel) -> Iterator[pa.RecordBatch]:
 class CoxSite(SiteModel):
     def __init__(self, sample: Sample) -> None:
         super().__init__(sample)
-        self._require_matching_codes("censoring_lev")
         self._events = kernel.own_events(sample, STRATUM)
         self._pooled: Placement | None = None
         path, times = sample.table.path, self._events.cells.time

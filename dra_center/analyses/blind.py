@@ -1,0 +1,23 @@
+"""What stands in for a blind run's fit: one total of its events."""
+
+from dra_center.findings.cohort import Enrolment
+from dra_center.findings.part import CenterPart, Finding, Measured, Status
+from dra_core.plan import Family
+from dra_core.records.people import EventCount
+
+EVENTS = "Events Before the Design"  # in `modelinfo`
+
+
+class AllEvents(CenterPart):
+    def __init__(self, rows: Enrolment) -> None:
+        self._has_events = rows.plan.model.family is not Family.LINEAR
+        self._events = rows.first.total(EventCount).events
+
+    def finish(self) -> Finding:
+        finding = Finding(status=Status(0, "The request is blind, so no model was fitted."))
+        if self._has_events:
+            finding.facts.append((EVENTS, self._events))
+            finding.measured["events"] = Measured(self._events)
+        if self._has_events and not self._events:
+            finding.warnings.append("There are no events at any site, so the fit will fail.")
+        return finding
