@@ -52,6 +52,7 @@ def what_leaves(plans: Sequence[Plan], policy: Policy) -> Iterator[str]:
     for compared in dict.fromkeys(tuple(plan.compared) for plan in clear if plan.compared):
         yield f"Also a description of {listing(compared, 2000)}, with the names of any levels."
     yield from dict.fromkeys(line for plan in clear for line in _cautions(plan, policy))
+    yield from _beyond_min_cell_size(policy)
 
 
 def in_plain_words(plans: Sequence[Plan], policy: Policy) -> Iterator[str]:
@@ -68,6 +69,15 @@ def in_plain_words(plans: Sequence[Plan], policy: Policy) -> Iterator[str]:
     if clear:
         yield "Nothing is masked: the center sees this site's own numbers."
     yield from dict.fromkeys(line for plan in clear for line in _cautions(plan, policy))
+    yield from _beyond_min_cell_size(policy)
+
+
+def _beyond_min_cell_size(policy: Policy) -> Iterator[str]:
+    if policy.min_cell_size:
+        yield (
+            f"min_cell_size does not judge pairs of terms in a model's covariances. Those can show "
+            f"that fewer than {policy.min_cell_size} people have two traits together."
+        )
 
 
 def _beside_the_masks(plans: Sequence[Plan]) -> Iterator[str]:

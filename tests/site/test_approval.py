@@ -234,6 +234,13 @@ def test_the_page_gives_the_fewest_people_behind_a_number(network):
     assert ": 2 people, in the table" in prose(net.site(1, "approve", net.request, "--yes"))
 
 
+def test_the_page_says_what_min_cell_size_does_not_judge(network):
+    net = network(ONE_SITE, [ADULTS])
+    assert "pairs of terms" not in prose(net.site(1, "approve", net.request, "--yes"))
+    net.edit_site(1, min_cell_size=11)
+    assert "does not judge pairs of terms" in prose(net.site(1, "approve", net.request, "--yes"))
+
+
 def test_with_nothing_to_approve_it_says_what_to_name(network):
     net = network(ONE_SITE, [ADULTS])
     assert_ends(net.site(1, "approve", "--yes"), 2, "No request is waiting", "REQUEST.yaml")
@@ -260,7 +267,7 @@ def test_review_first_holds_just_the_replies_with_a_new_kind_of_table(network):
 
 
 def test_under_masks_all_sites_wait_alike_whichever_held_back(network):
-    rows = rossi()
+    rows = rossi().copy()
     rows.loc[rows[(rows["dp_cd"] == 3) & (rows["arrest"] == 1)].index[2:], "arrest"] = 0
     net = give_keys(network(rows, policy={"review": "first"}, secure_sums=True))
     waits = []
