@@ -228,6 +228,20 @@ def test_the_page_on_a_masked_study(network):
     assert "Advice" not in at_center.out
 
 
+def test_lifting_blind_needs_no_new_approval(network):
+    net = study(network, blind=True)
+    net.center()
+    assert_ends(net.site(1, "approve", "--yes"), 0, "starts blind", "Survival curves")
+    net.site(1)
+    assert state(net) == "answered"
+    net.site(2, "approve", net.request, "--yes"), net.site(3, "approve", "--yes"), net.sites()
+    net.center()
+    net.edit(blind=False)
+    net.finish()
+    assert "p_est" in net.results()["o0"].tables
+    assert events(net).count("approved") == 1
+
+
 def test_the_page_gives_the_fewest_people_behind_a_number(network):
     rows = ONE_SITE.assign(fin=ONE_SITE["fin"].mask(ONE_SITE.index < 2))
     net = network(rows, [ADULTS | {"where": {"All": "age > 0"}}])
