@@ -199,9 +199,11 @@ class Plan:
 
     @property
     def curve_levels(self) -> tuple[str, ...]:
-        """Those of km_var, if the request fixes them."""
+        """Those of km_var, if they are fixed. A level that no site has named has no curve."""
         declared = self.model.declared_levels(self.study.km_var or "")
-        return declared or (("0", "1") if self.secure_sums else ())
+        if not self.secure_sums:
+            return declared
+        return tuple(level for level in declared if level != OTHER) or ("0", "1")
 
     @property
     def _scored(self) -> tuple[str, ...]:

@@ -23,7 +23,7 @@ from dra_core.records.life_table import (
 from dra_core.records.parcel import Parcel
 from dra_core.records.record import Reply
 from dra_core.records.study import CENSORED, COMPETING, CURVES, EVENT, SETS, STATUSES
-from dra_core.values.labels import in_order
+from dra_core.values.labels import OTHER, in_order
 from dra_site.analyses.life_table import Follow, exact_steps, has_telling_weights
 from dra_site.analyses.model import has_fractions
 from dra_site.analyses.risk_sets import RiskSets
@@ -67,7 +67,7 @@ def _drafts(sample: Sample, task: Parcel, network: StepCounts | None) -> list[Dr
 def _on_the_grid(sample: Sample, network: StepCounts | None) -> list[Draft]:
     plan, present = sample.plan, sample.labels(CURVE)
     levels = tuple(in_order(plan.curve_levels or present))
-    if not set(present).issubset(levels):
+    if not set(present).issubset((*levels, OTHER)):
         problem = f'column "{plan.study.km_var}" has a level that is not 0, 1 or in class_levels'
         raise DataError(sample.table.path, problem, "List it under class_vars.")
     if len(levels) * plan.study.grid_steps > MAX_EVENT_TIMES:

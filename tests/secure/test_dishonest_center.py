@@ -15,10 +15,11 @@ from dra_core.records.by_part import kinds_sent
 from dra_core.records.catalogue import REPLIES
 from dra_core.records.masked import HELD, MaskedSums, Name, RelayedNotes, SealedCounts
 from dra_core.records.parcel import Parcel
+from dra_core.records.site_results import KEYS, LockedResults
 from dra_core.spec.request import load_request
 from dra_site.config import load_site
 from dra_site.protocol.folder import RequestFolder as RequestFolderOfSite
-from dra_site.release.network_counts import Occasion, network_counts
+from dra_site.release.network_counts import Notes, Occasion
 from support.cases import COX, LINEAR
 from support.keys import give_keys
 from support.network import assert_ends, contents
@@ -96,6 +97,20 @@ def test_the_center_learns_how_many_held_back_and_not_which(masked):
         assert total == ([1] if name.table == HELD else None)
 
 
+def test_locked_results_do_not_show_who_held_back(masked):
+    net = masked(site_results=True)
+    net.round()
+    first = first_replies(net)
+    assert len({len(parcel[LockedResults].locked) for parcel in first.values()}) == 1
+    assert all(
+        total is None for name, total in totals(first.values()).items() if name.table == KEYS
+    )
+    net.finish()
+    last = replies_to(net, center_of(net).instructions()[1].digest)
+    opened_then = {name.table: total for name, total in totals(last.values()).items()}
+    assert opened_then[KEYS] is None and opened_then["Profile"]
+
+
 def test_sites_that_are_told_different_things_open_nothing(masked):
     net = masked()
     net.round()
@@ -115,14 +130,12 @@ def test_the_counts_open_to_the_sites_and_not_to_the_center(masked):
     site = RequestFolderOfSite(load_site(net.config(1)), net.exchange)
     occasion = Occasion(site.post.keyring, first.header.request_token, 1, first.digest, 1)
     rows = pd.concat(net.rows.values())
-    found = network_counts(RelayedNotes.of(notes), occasion, plan, {})
+    found = Notes(RelayedNotes.of(notes), occasion, plan).network
     assert found.cells["/fit"][:2].tolist() == [len(rows), rows["event"].sum()]
     # The center knows all but a site's private key.
     posing = dataclasses.replace(center.post.keyring, party="site1")
     with pytest.raises(RunError):
-        network_counts(
-            RelayedNotes.of(notes), dataclasses.replace(occasion, keyring=posing), plan, {}
-        )
+        Notes(RelayedNotes.of(notes), dataclasses.replace(occasion, keyring=posing), plan)
     assert len({len(note.content) for note in notes}) == 1
 
 

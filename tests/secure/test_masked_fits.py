@@ -147,7 +147,6 @@ def test_a_number_that_does_not_fit_the_ring_is_an_error(unit, words):
         ({"derive": {"x": "age * (DP_CD = 2)"}, "independent_vars": "x"}, "only in strata_vars"),
         ({"subgroups": {"dp_cd": 1}}, "only in strata_vars"),
         ({"strata_vars": "sex"}, "Add dp_cd to strata_vars"),
-        ({"independent_vars": "sex", "class_vars": "sex"}, "class_levels"),
         ({"km_var": "treated"}, "km_unit"),
         ({"dp_cd_list": "1 2"}, "hold for the whole request"),
     ],
