@@ -66,7 +66,9 @@ def described_alike(first: Pool) -> tuple[Pool, list[str]]:
                 sites[name][level == NUMERIC].add(site)
                 levels[name].add(level)
     left_out = {}
-    warnings = [case_warning(name) for name in levels if differ_only_in_case(levels[name])]
+    warnings: list[str] = [
+        case_warning(name) for name in levels if differ_only_in_case(levels[name])
+    ]
     for name, (texts, numbers) in sites.items():
         if texts and numbers:
             kind, left_out[name] = (
