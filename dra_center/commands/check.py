@@ -46,11 +46,11 @@ def _in_words(rounds: Rounds) -> str:
 def _savings(spec: RunSpec, request: Request) -> Iterator[str]:
     gives_scores = any(run.propensity and run.propensity.key == spec.key for run in request.runs)
     if not spec.one_round and not obstacle_to_one_round(spec.plan):
-        condition = f", if {spec.covariates[0]} is 0 or 1" if spec.censoring else ""
+        condition = f", if {spec.covariates[0]} is 0 or 1" if spec.plan.model.censoring else ""
         yield f"one_round: true would make its own rounds one{condition}."
     elif gives_scores and not spec.one_round:
         yield "by_site: true with one_round: true would give each site's own scores at once."
-    elif spec.censoring and not spec.one_round:
+    elif spec.plan.model.censoring and not spec.one_round:
         yield f"one_round is not open to it: {obstacle_to_one_round(spec.plan)}."
 
 

@@ -12,6 +12,7 @@ from dra_core.maths.arrays import Floats
 from dra_core.plan import Plan
 from dra_core.plan.exclusions import intended_reasons
 from dra_core.records.parcel import Parcel
+from dra_core.records.patterns import PatternsMet
 from dra_core.records.replies import Moments, OutcomeValues, RowCounts
 from dra_core.records.shapes import NUMERIC, Terms
 from dra_core.records.tasks import InitialValues
@@ -72,6 +73,13 @@ class Enrolment:
                 yield f"Site {site} has no usable rows."
             elif compares_events and not counts.events:
                 yield f"Site {site} has no events, so it adds rows and time but no comparison."
+        if found := self.first.total_of_those_sent(PatternsMet, pattern=len(self.plan.patterns)):
+            unmet = (p for p, sites in zip(self.plan.patterns, found.met, strict=True) if not sites)
+            if named := listing(unmet, 20):
+                yield (
+                    f"No code at any site fits {named}. Check the spelling, the dots and the "
+                    "letter case."
+                )
         yield from self.first.notices()
         yield from masked_warnings(self.plan, self.first)
 

@@ -65,7 +65,7 @@ class _Relations:
             self._add_subgroups(run)
             self._add_attrition(run)
             self._add_table1(run)
-            outcome = (run.spec.censoring or run.spec.outcome).casefold()
+            outcome = (run.spec.plan.model.censoring or run.spec.outcome).casefold()
             for group, (people, events) in counts.headcounts(run, "before").items():
                 alike[group,].update(filter(None, [people]))
                 alike[group, outcome].update(filter(None, [events]))

@@ -100,7 +100,7 @@ def difference(smd: float | None) -> str:
 
 
 def outcome(run: Run) -> str:
-    return run.names.variable(run.spec.censoring or run.spec.outcome)
+    return run.names.variable(run.spec.plan.model.censoring or run.spec.outcome)
 
 
 def limits(confidence: str) -> str:

@@ -132,6 +132,17 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
 }
 
 
+def _on_records(first_day: Callable[[str, Any], Any]) -> dict[str, Callable[..., Any]]:
+    def first(patterns: Any, start: Any) -> Any:
+        return first_day(patterns.as_py(), start)
+
+    def has(patterns: Any, start: Any, end: Any) -> Any:
+        day = first(patterns, start)
+        return _unless_missing(day <= end, day, end)
+
+    return {"first": first, "has": has}
+
+
 def _within_range(values: Any, kind: Kind) -> Any:
     """What has no value, such as 1 / 0, is missing. Adding 0 turns -0 into 0."""
     if kind is Kind.TEXT:
@@ -170,7 +181,10 @@ def evaluate(
     results: Collection[int],
     read: Callable[[str, Kind], pa.Array],
     rows: int,
+    first_day: Callable[[str, Any], Any] | None = None,
 ) -> dict[int, pa.Array]:
+    """`first_day` gives each row's first record of some codes from a day on, or infinity."""
+    operations = _OPERATIONS | (_on_records(first_day) if first_day else {})
     last_use = {at: place for place, step in steps.items() for at in step.operands}
     held: dict[int, Any] = {}
     with np.errstate(all="ignore"):
@@ -178,7 +192,7 @@ def evaluate(
             if step.operation == COLUMN:
                 held[place] = _from_column(read(str(step.value), step.kind), step.kind)
             elif step.operands:
-                values = _OPERATIONS[step.operation](*(held[at] for at in step.operands))
+                values = operations[step.operation](*(held[at] for at in step.operands))
                 held[place] = _within_range(values, step.kind)
             else:
                 held[place] = _constant(step)

@@ -9,7 +9,7 @@ from lark.exceptions import VisitError
 from lark.visitors import Transformer_NonRecursive
 
 from dra_core.expressions import tree
-from dra_core.expressions.signatures import FUNCTIONS
+from dra_core.expressions.signatures import FUNCTIONS, ON_RECORDS
 from dra_core.expressions.tree import Expression, Fault, Node
 from dra_core.limits import MAX_EXPRESSION_LENGTH, MAX_EXPRESSION_NESTING, MAX_MAGNITUDE
 from dra_core.text import nearest
@@ -55,6 +55,7 @@ QUOTED_NAME.2: TEXT /n\b/i
 _SYNONYMS = {"eq": "=", "ne": "^=", "lt": "<", "le": "<=", "gt": ">", "ge": ">="}
 _SYNONYMS |= {"==": "=", "!=": "^=", "~=": "^=", "&": "and", "|": "or"}
 _WORDS = ("and", "or", "not", "in", "eq", "ne", "lt", "le", "gt", "ge")
+_STAR_INSIDE = re.compile(r"\*[^\s,]")
 _QUOTED_OR_BRACKET = re.compile(r"""'[^']*'|"[^"]*"|[()]""")
 
 
@@ -152,6 +153,12 @@ class _Builder(Transformer_NonRecursive[Token, int]):
             count = f"{len(signature.takes)}{' or more' * signature.repeats}"
             problem = f"{name} is given {len(operands)} in its brackets"
             raise self._fault(token, problem, f"Give it {count}")
+        sought = self.nodes[operands[0]]
+        if name in ON_RECORDS and (
+            sought.operation != tree.TEXT or _STAR_INSIDE.search(str(sought.value))
+        ):
+            problem = f"{name} takes codes in quotation marks, each of which may end in *"
+            raise self._fault(token, problem, 'Write them like "E10* E11.9"')
         return self._add(name, token, *operands)
 
 

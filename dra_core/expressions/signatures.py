@@ -20,6 +20,7 @@ class Signature(NamedTuple):
 
 
 ORDERINGS = ("<", "<=", ">", ">=")
+ON_RECORDS = ("has", "first")
 _OF_ONE_NUMBER = [Signature((N,), N)]
 _OF_TWO_NUMBERS = [Signature((N, N), N)]
 
@@ -33,6 +34,8 @@ FUNCTIONS: dict[str, list[Signature]] = {
     "ifc": [Signature((N, T, T), T)],
     "year": [Signature((D,), N)],
     "cut": [Signature((kind, kind), N, repeats=True) for kind in (N, D)],
+    "has": [Signature((T, N, N), N)],
+    "first": [Signature((T, N), N)],
 }
 OPERATORS: dict[str, list[Signature]] = {
     "+": [*_OF_TWO_NUMBERS, Signature((D, N), D), Signature((N, D), D)],

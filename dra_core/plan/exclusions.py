@@ -4,6 +4,7 @@ from dra_core.plan.model import Family
 from dra_core.plan.run import Plan
 
 OUTSIDE_SUBGROUP = "outside the subgroup"
+PRIOR_OUTCOME = "outcome on or before day 0"
 NEGATIVE_TIME = "negative time"
 NEGATIVE_COUNT = "negative count"
 NO_WEIGHT = "weight not positive"
@@ -27,7 +28,8 @@ def lacking(column: str) -> str:
 
 def intended_reasons(plan: Plan) -> set[str]:
     """Those that the analyst asked for. `attrition` counts them, and they need no warning."""
-    return {TRIMMED, UNMATCHED, ONE_GROUP, *(failing(label) for label, _ in plan.rows.conditions)}
+    chosen = (failing(label) for label, _ in plan.rows.conditions)
+    return {TRIMMED, UNMATCHED, ONE_GROUP, PRIOR_OUTCOME, *chosen}
 
 
 def exclusion_reasons(plan: Plan) -> tuple[str, ...]:
@@ -51,6 +53,7 @@ def exclusion_reasons(plan: Plan) -> tuple[str, ...]:
     rules: list[tuple[object, str]] = [
         (plan.rows.subgroup, OUTSIDE_SUBGROUP),
         *((True, failing(label)) for label, _ in plan.rows.conditions),
+        (plan.model.outcome_codes, PRIOR_OUTCOME),
         *((True, lacking(name)) for name in required if name),
         (plan.model.family is Family.COX, NEGATIVE_TIME),
         (plan.model.family is Family.POISSON, NEGATIVE_COUNT),

@@ -5,7 +5,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 from functools import cached_property
+from typing import Literal
 
+from dra_core.plan.codes import Patterns
 from dra_core.plan.effects import TIMES, Regressor, basis_names, cell_label
 from dra_core.plan.names import SITE_VARIABLE, ByName, folded
 from dra_core.values.labels import in_order
@@ -28,6 +30,7 @@ class Model:
     censoring: str | None
     censored_values: tuple[str, ...]
     competing_values: tuple[str, ...]
+    outcome_codes: Patterns
     covariates: tuple[str, ...]
     class_vars: tuple[str, ...]
     class_ref: ByName[str]
@@ -40,6 +43,10 @@ class Model:
     ties: str
     robust: bool | None
     ridge: float
+    lasso: float | Literal["cv"] | None
+    force_vars: tuple[str, ...]
+    code_covariates: float | None
+    exclude_codes: Patterns
     firth: bool
     by_site: bool
     one_round: bool

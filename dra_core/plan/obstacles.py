@@ -79,6 +79,11 @@ def clash_with_score(plan: Plan) -> str | None:
     scored = plan.score
     if scored is None:
         return None
+    if len(plan.records_read) > 1:
+        return (
+            f"records_in and its columns must be those of the propensity run {scored.run_id}. Give "
+            "them once, above the runs."
+        )
     for name, kind in plan.rows.column_kinds.items():
         if is_among(name, scored.columns_judged) and scored.rows.column_kinds.get(name) != kind:
             return (

@@ -9,6 +9,7 @@ from functools import cached_property
 from typing import Any, Self
 
 from dra_core.formats import FORMAT
+from dra_core.plan.codes import CODED_STATUS, Patterns, Records, patterns_in
 from dra_core.plan.formulas import Formula, names_read, needed
 from dra_core.plan.model import Family, Model
 from dra_core.plan.names import SET_VARIABLE, SITE_VARIABLE, ByName, folded, is_among, once_each
@@ -257,13 +258,36 @@ class Plan:
         return needed((*first, *own), self._names_used())
 
     def _of_the_file(self, names: tuple[str, ...]) -> tuple[str, ...]:
-        derived = folded(dict(self.derivations))
+        derived = folded(
+            (*dict(self.derivations), *[CODED_STATUS] * bool(self.model.outcome_codes))
+        )
         return tuple(name for name in names if name.casefold() not in derived)
 
     @cached_property
     def columns_read(self) -> tuple[str, ...]:
         """Every column of the file that the run and its propensity run read, with any dp_cd."""
-        return self._of_the_file(once_each((*self._names_used(), *names_read(self.derivations))))
+        linking = (name for records in self.records_read for name in records.columns)
+        read = self._of_the_file((*self._names_used(), *names_read(self.derivations)))
+        return once_each((*read, *linking))
+
+    @cached_property
+    def patterns(self) -> Patterns:
+        """Those that choose its rows, its columns and its outcome."""
+        of_formulas = patterns_in((*self.derivations, *self.rows.conditions))
+        return tuple(
+            dict.fromkeys((*of_formulas, *self.model.outcome_codes, *self.model.exclude_codes))
+        )
+
+    @property
+    def reads_records(self) -> bool:
+        wants_all = self.model.code_covariates is not None
+        return bool(self.patterns or wants_all or self.study.negative_controls)
+
+    @property
+    def records_read(self) -> tuple[Records, ...]:
+        """By the run, and by its propensity run."""
+        found = (plan.rows.records for plan in (self, self.score) if plan)
+        return tuple(dict.fromkeys(filter(None, found)))
 
     @property
     def columns_judged(self) -> tuple[str, ...]:
@@ -281,5 +305,17 @@ class Plan:
         for plan in filter(None, (self.score, self)):
             for name, knots in plan.model.splines.items():
                 lines.append(f"splines of {name} at {' '.join(f'{k:.15g}' for k in knots)}")
+        for plan in filter(None, (self.score, self)):
+            lines += plan._patterns_in_words()
         lines += [f"max_time {rows.max_time:.15g}"] if rows.max_time else []
         return tuple(dict.fromkeys(lines))
+
+    def _patterns_in_words(self) -> Iterator[str]:
+        model, controls = self.model, self.study.negative_controls
+        if model.code_covariates is not None:
+            but = f", but for {' '.join(model.exclude_codes)}" * bool(model.exclude_codes)
+            yield f"code_covariates from the {model.code_covariates:g} days before{but}"
+        if model.outcome_codes:
+            yield f"outcome_codes {' '.join(model.outcome_codes)}"
+        if controls:
+            yield f"negative_controls {' '.join(controls)}"

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 from dra_core.expressions.tree import Kind
+from dra_core.plan.codes import Patterns, Records
 from dra_core.plan.formulas import Formula
 from dra_core.plan.names import ByName
 
@@ -30,6 +31,7 @@ class Rows:
     entry: str | None
     max_time: float | None
     time_unit: float | None
+    records: Records | None
     subgroup: Subgroup | None = None  # in the repeat of a run in one of its subgroups
 
 
@@ -65,6 +67,7 @@ class Study:
     km_var: str | None
     km_unit: float | None
     risk_times: tuple[float, ...]
+    negative_controls: Patterns
     ends: tuple[float, ...] = ()  # of the curves' steps, once the sites have merged thin ones
 
     @property

@@ -2,7 +2,17 @@
 
 from types import ModuleType
 
-from dra_core.records import balance, kinds, masked, people, replies, site_results, study, tasks
+from dra_core.records import (
+    balance,
+    kinds,
+    masked,
+    patterns,
+    people,
+    replies,
+    site_results,
+    study,
+    tasks,
+)
 from dra_core.records.record import R, Record, Reply, is_declared
 
 
@@ -13,4 +23,4 @@ def _declared(base: type[R], *modules: ModuleType) -> tuple[type[R], ...]:
 
 
 TASKS = (*_declared(Record, tasks), masked.RelayedCounts, masked.RelayedNotes)
-REPLIES = _declared(Reply, replies, people, study, balance, kinds, masked, site_results)
+REPLIES = _declared(Reply, replies, people, study, balance, kinds, patterns, masked, site_results)

@@ -9,7 +9,8 @@ from dra_core.plan.names import is_among
 from dra_core.records.record import Reply, reply
 
 # The pieces, each of which opens for all the sites or for none.
-ESTIMATES, DESIGN = SITE_PIECES = "the sites' estimates", "the sites' scores and balance"
+SITE_PIECES = "the sites' estimates", "the sites' scores", "the sites' checks of balance"
+ESTIMATES, DESIGN, BALANCE = SITE_PIECES
 KEYS = "keys"  # in place of a record's name: the masked array with a slot for each site's key
 
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from dra_core.plan import Family
+from dra_core.spec.claims import OF_A_SCORE
 
 
 @dataclass(frozen=True)
@@ -18,7 +19,9 @@ class FamilyKeys:
 _OF_A_LIKELIHOOD = ("tbl_intial_est", "ridge")
 FAMILY_KEYS = {
     Family.LINEAR: FamilyKeys("1", ("NOINT",)),
-    Family.LOGISTIC: FamilyKeys("2", (*_OF_A_LIKELIHOOD, "NOINT", "event_lev", "by_site")),
+    Family.LOGISTIC: FamilyKeys(
+        "2", (*_OF_A_LIKELIHOOD, "NOINT", "event_lev", "by_site", *OF_A_SCORE)
+    ),
     Family.POISSON: FamilyKeys("", (*_OF_A_LIKELIHOOD, "NOINT", "offset_var")),
     Family.COX: FamilyKeys(
         "10",
@@ -27,6 +30,7 @@ FAMILY_KEYS = {
             *("censoring_lev", "strata_vars", "ties", "tbl_events_time_set"),
             *("entry_var", "ph_test", "km_var", "time_unit", "firth", "max_time"),
             *("km_unit", "risk_times", "competing_lev", "time_per_year"),
+            *("outcome_codes", "negative_controls"),
         ),
         required=("censoring_var",),
     ),

@@ -22,10 +22,12 @@ from dra_core.errors import ConfigError
 from dra_core.limits import MAX_RUNS
 from dra_core.plan import Family
 from dra_core.plan.blinding import obstacles_to_blinding, propensity_runs
+from dra_core.plan.codes import patterns_in
 from dra_core.plan.effects import TIMES
 from dra_core.plan.formulas import names_read, needed
 from dra_core.plan.names import SET_VARIABLE, SITE_VARIABLE, is_among
 from dra_core.plan.obstacles import clash_with_score
+from dra_core.spec.claims import LAYOUT
 from dra_core.spec.cohort import CohortKeys, pairs_of
 from dra_core.spec.families import FAMILY_KEYS, family_named
 from dra_core.spec.presentation import Presentation, RunPresentation
@@ -164,12 +166,17 @@ def _with_defaults(keys: dict[str, Any], defaults: dict[str, Any]) -> dict[str, 
         idle |= {"exposure_var", "subgroups", "describe_vars"}
     if not _is_true(merged.get("secure_sums")):  # in the clear they come anyway
         idle |= {"site_results"}
+    if keys.get("outcome_codes"):
+        idle |= {"censoring_var", "censoring_lev", "competing_lev"}
+    elif keys.get("censoring_var"):
+        idle |= {"outcome_codes"}
     if not merged.get("km_var"):
         idle |= {"km_unit", "risk_times"}
     is_profiled = "censoring_var" not in idle and _is_true(merged.get("one_round"))
     if not (is_profiled or {"exposure_var", "ps_runid"} & set(merged) - idle):
         idle |= {"describe_vars", "time_per_year"}
-    insisted = set(keys) - set(_IGNORED_ELSEWHERE)
+    ignored = () if keys.get("outcome_codes") else _IGNORED_ELSEWHERE
+    insisted = set(keys) - set(ignored)
     merged = {key: value for key, value in merged.items() if key not in idle - insisted}
     if "class_vars" not in keys:
         covariates = _folded(merged.get("independent_vars")) | _folded(merged.get("describe_vars"))
@@ -219,11 +226,13 @@ def _formulas_together(keys: dict[str, Any], defaults: dict[str, Any]) -> dict[s
 
 def _without_idle_defaults(run: RunSpec, keys: dict[str, Any]) -> RunSpec:
     """So that a column derived for one run neither edits the others nor makes them need more."""
-    if not run.derive:
+    if run.derive:
+        own = [str(name).strip() for name, _ in _formulas(keys, "derive")]
+        used = needed(run.derive, [*own, *run.plan.variables, *names_read(run.where)])
+        run = run.model_copy(update={"derive": used})
+    if run.plan.reads_records or patterns_in(run.derive) or not run.keys_given() & set(LAYOUT):
         return run
-    own = [str(name).strip() for name, _ in _formulas(keys, "derive")]
-    used = needed(run.derive, [*own, *run.plan.variables, *names_read(run.where)])
-    return run.model_copy(update={"derive": used})
+    return run.model_copy(update=dict.fromkeys(LAYOUT))
 
 
 def _with_kinds(run: RunSpec, common: Mapping[str, str], where: str) -> RunSpec:

@@ -10,12 +10,14 @@ from pydantic import BeforeValidator, Field, PrivateAttr, model_validator
 from dra_core.config.settings import FileName
 from dra_core.formats import FORMAT
 from dra_core.plan import Family, Plan
+from dra_core.plan.codes import CODED_STATUS
 from dra_core.plan.formulas import Formula, comparable
 from dra_core.plan.model import Model
 from dra_core.plan.names import SET_VARIABLE, ByName, is_among
 from dra_core.plan.obstacles import clash_of_names, obstacle_to_masking, obstacle_to_one_round
 from dra_core.plan.values import Design, Rows, Rules, Study
 from dra_core.spec import released
+from dra_core.spec.claims import ClaimsKeys, obstacle_to_claims
 from dra_core.spec.cohort import CohortKeys, kinds_by_name
 from dra_core.spec.families import FAMILY_KEYS, family_named
 from dra_core.spec.fitting import FitKeys
@@ -29,7 +31,10 @@ T = TypeVar("T")
 
 _ONLY_READING = {"column_kinds"}  # so it makes no regression a study
 # Letter case matters in these keys' values. In any other they are names.
-_LITERAL = ("censoring_lev", "competing_lev", "event_lev")
+_LITERAL = (
+    *("censoring_lev", "competing_lev", "event_lev"),
+    *("outcome_codes", "exclude_codes", "negative_controls"),
+)
 _LITERAL_BY_NAME = ("class_ref", "class_levels", "subgroups", "splines")
 
 
@@ -38,7 +43,9 @@ class _Identity(RowKeys):
     family: Annotated[Family, BeforeValidator(family_named)] = Field(alias="regr_type_cd")
 
 
-class RunSpec(CohortKeys, StudyKeys, ScoreKeys, FitKeys, SurvivalKeys, TermKeys, _Identity):
+class RunSpec(
+    ClaimsKeys, CohortKeys, StudyKeys, ScoreKeys, FitKeys, SurvivalKeys, TermKeys, _Identity
+):
     """As the analyst asked for it, and as each site receives it."""
 
     synonyms: ClassVar[Mapping[str, str]] = {
@@ -51,11 +58,13 @@ class RunSpec(CohortKeys, StudyKeys, ScoreKeys, FitKeys, SurvivalKeys, TermKeys,
     def _suits_its_family(self) -> Self:
         keys, given = FAMILY_KEYS[self.family], self.as_keys()
         for key in keys.required:
-            if key not in given:
+            if key not in given and not self.outcome_codes:
                 raise ValueError(f'the key "{key}" is missing. A {self.family} run needs it')
         for key in given:
             if not keys.takes(key):
                 raise ValueError(f"{key} does not apply to a {self.family} run. Remove it")
+        if self.outcome_codes and self.censoring:
+            raise ValueError("outcome_codes is in place of censoring_var. Keep one")
         return self
 
     @model_validator(mode="after")
@@ -86,7 +95,7 @@ class RunSpec(CohortKeys, StudyKeys, ScoreKeys, FitKeys, SurvivalKeys, TermKeys,
             raise ValueError(f"{key} needs groups to compare. Add exposure_var")
         if self.one_round and (obstacle := obstacle_to_one_round(plan)):
             raise ValueError(f"one_round cannot be kept: {obstacle}, or remove one_round")
-        if clash := clash_of_names(plan):
+        if clash := clash_of_names(plan) or obstacle_to_claims(plan):
             raise ValueError(clash)
         return self
 
@@ -117,12 +126,17 @@ class RunSpec(CohortKeys, StudyKeys, ScoreKeys, FitKeys, SurvivalKeys, TermKeys,
         """The one place where keys become the values that both sides work from."""
         score = self.propensity.plan if self.propensity else None
         kinds, conditions = kinds_by_name(self.column_kinds), self._conditions(score)
+        records = self._records() or (score and score.rows.records)
         return self._filled(
             Plan,
-            rows=self._filled(Rows, conditions=conditions, column_kinds=kinds, subgroup=None),
+            rows=self._filled(
+                Rows, conditions=conditions, column_kinds=kinds, records=records, subgroup=None
+            ),
             score=score,
             design=self._design() if self.ps_runid else Design(),
-            model=self._filled(Model),
+            model=self._filled(
+                Model, censoring=CODED_STATUS if self.outcome_codes else self.censoring
+            ),
             study=self._filled(Study, ends=()),
             rules=self._rules(score),
             digest=self.digest(),

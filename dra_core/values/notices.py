@@ -65,6 +65,7 @@ class Words(StrEnum):
         "the request, and they count as distinct. Recode them at the site."
     )
     CASE_OF_LEVELS = "Some levels of {} differ only in letter case, and count as distinct."
+    UNDATED_RECORDS = 'Some records have no day in "{}", and were passed over. Give each its day.'
 
     # On times
     NEAR_TIES = (

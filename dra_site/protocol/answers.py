@@ -304,6 +304,7 @@ class Responder:
         of_file = self._library.fingerprint(plan.rows.dataset)
         if not plan.formulas:
             return of_file
+        of_file += "".join(self._library.fingerprint(each.dataset) for each in plan.records_read)
         return of_file + table_with_columns(self._tables.of(plan), roles_of(plan)).date_order
 
     def _table(self, plan: Plan, attempt: int, first: bool) -> Table:

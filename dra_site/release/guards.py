@@ -63,7 +63,8 @@ class Guards:
         plans = [plan for plan in (self._plan, self._plan.score) if plan]
         asked = (name for name in self._plan.columns_read if name.casefold() != SITE_VARIABLE)
         variables = _outside(asked, policy.allowed_vars)
-        datasets = _outside((plan.rows.dataset for plan in plans), policy.allowed_datasets)
+        read = [plan.rows.dataset for plan in plans] + [r.dataset for r in self._plan.records_read]
+        datasets = _outside(read, policy.allowed_datasets)
         no_dataset, no_variable = (f"{_quoted(n)} may not be used" for n in (datasets, variables))
         return [
             _verdict("allowed_datasets", datasets, no_dataset, "Name another data set"),

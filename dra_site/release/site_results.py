@@ -12,7 +12,7 @@ from dra_core.records import replies
 from dra_core.records.parcel import Parcel
 from dra_core.records.people import HeadCounts
 from dra_core.records.record import Reply
-from dra_core.records.site_results import DESIGN, ESTIMATES, OwnGroups, has_own_effect
+from dra_core.records.site_results import BALANCE, DESIGN, ESTIMATES, OwnGroups, has_own_effect
 from dra_core.records.study import GROUPS
 from dra_site.config import Policy
 from dra_site.release import coarsen
@@ -22,6 +22,7 @@ from dra_site.release.guards import Guards, refusal_of
 from dra_site.release.judge import Decision, Judge
 from dra_site.release.own_balance import own_balance
 from dra_site.release.own_effect import own_effect
+from dra_site.release.thresholds import few
 
 
 def site_results(
@@ -44,9 +45,9 @@ def site_results(
     if plan.score and Part.OVERLAP in plan.parts:
         (bins,) = (draft for draft in found.drafts if isinstance(draft, AllScoreBins))
         (groups,) = (piece for piece in found.pieces if piece.name == GROUPS)
-        records = [
-            coarsen.score_bins(bins, guards.floor.rows, plan),
-            own_balance(found.pieces, plan.score.model.covariates, guards.floor.rows),
-        ]
+        bars = coarsen.score_bins(bins, guards.floor.rows, plan)
         has_enough = guards.has_enough(replace(groups, events=groups.events[:0]))
-        yield DESIGN, records, is_willing and has_enough and GROUPS not in near.pieces
+        yield DESIGN, [bars], is_willing and has_enough and GROUPS not in near.pieces
+        # Rounded differences are in no total, so they may go where two designs are too close.
+        balance = own_balance(found.pieces, plan.score.model.covariates, guards.floor.rows)
+        yield BALANCE, [balance], is_willing and not few(groups.rows, guards.floor.rows)

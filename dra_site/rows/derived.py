@@ -4,7 +4,7 @@ They become columns before any row is screened, so the guards count them like th
 """
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
@@ -15,6 +15,7 @@ from dra_core.expressions.program import Choices, Program, Step, WrongKind
 from dra_core.expressions.tree import COLUMN, Kind
 from dra_core.maths.arrays import Floats
 from dra_core.plan import Plan
+from dra_core.plan.codes import CODED_STATUS, Patterns
 from dra_core.plan.effects import Regressor, basis_names, cell_label
 from dra_core.plan.formulas import names_read, parsed
 from dra_core.plan.names import is_among
@@ -22,11 +23,12 @@ from dra_core.reading.source import Mark, fold
 from dra_core.reading.values import LABELS
 from dra_core.records.kinds import Doubt
 from dra_core.values.labels import OTHER
+from dra_site.rows.coded import ChunkRecords, CodedRecords, keys_of_cohort, records_of
 from dra_site.rows.doubts import evaluated, examined
 from dra_site.rows.engine import joined
 from dra_site.rows.kinds import Readable, as_plain_numbers, readable, wrong_kind
 from dra_site.rows.library import digest
-from dra_site.rows.roles import Roles, condition_key
+from dra_site.rows.roles import PRIOR_OUTCOME, Roles, condition_key
 from dra_site.rows.screening import values
 from dra_site.rows.table import Form, Origin, Table, convert
 
@@ -41,6 +43,8 @@ class _Recipe:
     products: list[Regressor]
     numbers: list[str]  # columns of the file that are numbers, once a few words are made missing
     levels: dict[str, tuple[str, ...]]  # of the columns whose other values become `(other)`
+    records: str = ""  # names those that it looks in
+    outcome: tuple[str, Patterns] | None = None  # the column of follow-up, and outcome_codes
 
     @property
     def words(self) -> list[str]:
@@ -52,33 +56,52 @@ class _Recipe:
 def keys_in_file(plan: Plan, keys: Iterable[str]) -> set[str]:
     """What must be read for these keys of a run, some of which may be of derived columns."""
     derivations = plan.derivations
-    inputs = [*names_read((*derivations, *plan.rows.conditions)), *plan.rows.column_kinds]
-    derived = {fold(name) for name, _ in derivations}
-    return {key for key in (*keys, *map(Form.STORED.of, inputs)) if key[1:] not in derived}
+    read = names_read((*derivations, *plan.rows.conditions))
+    inputs = [*read, *plan.rows.column_kinds]
+    made = {fold(name) for name, _ in derivations} | {CODED_STATUS * bool(plan.model.outcome_codes)}
+    own = {key for key in (*keys, *map(Form.STORED.of, inputs)) if key[1:] not in made}
+    for records in plan.records_read:
+        own -= {
+            Form.STORED.of(name)
+            for name in (records.code, records.day)
+            if not is_among(name, plan.variables) and not is_among(name, read)
+        }
+        own |= keys_of_cohort(records)
+    return own
 
 
 def table_with_columns(table: Table, roles: Roles) -> Table:
     """Runs that build the same columns share them."""
     table, plan = table.whole or table, roles.plan
     numbers = _numbers_but_for_words(table, plan)
-    made = (*plan.model.made_columns, *numbers, *plan.found_levels)
+    made = (*plan.model.made_columns, *numbers, *plan.found_levels, *plan.patterns)
     if not (plan.derivations or plan.rows.conditions or made):
         return table
     program, recipe = _recipe(table, roles, numbers)
+    records = records_of(table, plan) if plan.patterns else None
+    if records:
+        codes = plan.model.outcome_codes
+        outcome = (plan.model.outcome, codes) if codes else None
+        recipe = replace(recipe, records=records.name, outcome=outcome)
     name = digest("columns", recipe)
-    built = table.work.once(name, _built, table, name, program, recipe)
-    built.date_order = max((each.date_order or "" for each in recipe.inputs.values()), default="")
+    built = table.work.once(name, _built, table, name, program, recipe, records)
+    orders = [each.date_order or "" for each in recipe.inputs.values()]
+    built.date_order = max([*orders, records.date_order if records else ""])
     for column in recipe.words:
         built.require_sound(Form.ID, column, may_be_class=False)
     return built
 
 
-def _built(table: Table, name: str, program: Program, recipe: _Recipe) -> Table:
+def _built(
+    table: Table, name: str, program: Program, recipe: _Recipe, records: CodedRecords | None
+) -> Table:
     findings = examined(table, program, recipe.steps, recipe.inputs)
     findings.doubts |= {(column, Doubt.NO_VALUE) for column in recipe.numbers}
-    chunks = table.engine.keep(name, _build, table.chunks, recipe)
+    chunks = table.engine.keep(
+        name, _build, table.chunks, recipe, records and records.by_chunk(table)
+    )
     built = table.with_columns(name, chunks, map(Form.STORED.of, recipe.inputs))
-    built.findings = findings
+    built.findings, built.of_records = findings, records.notices if records else []
     return built
 
 
@@ -170,8 +193,8 @@ def _chosen(choices: Choices, form: Form) -> int:
     return choices.get(preferred, next(iter(choices.values())))
 
 
-def _build(chunk: pa.RecordBatch, recipe: _Recipe) -> pa.RecordBatch:
-    built = _derive(chunk, recipe)
+def _build(chunk: pa.RecordBatch, recipe: _Recipe, records: ChunkRecords | None) -> pa.RecordBatch:
+    built = _derive(chunk, recipe, records)
     columns = dict(zip(built.schema.names, built.columns, strict=True))
     whole = joined(chunk, built)
     for name, named in recipe.levels.items():
@@ -184,6 +207,11 @@ def _build(chunk: pa.RecordBatch, recipe: _Recipe) -> pa.RecordBatch:
         column = columns[key] if key in columns else whole[key]
         return values(column).astype(np.float64, copy=False)
 
+    if recipe.outcome and records:
+        follow_up, patterns = recipe.outcome
+        columns |= _coded_outcome(
+            follow_up, numbers(follow_up), records.first_day(patterns, -np.inf)
+        )
     with np.errstate(all="ignore"):
         for name, knots in recipe.splines.items():
             basis = zip(basis_names(name, knots), spline_basis(numbers(name), knots), strict=True)
@@ -198,7 +226,19 @@ def _build(chunk: pa.RecordBatch, recipe: _Recipe) -> pa.RecordBatch:
     return pa.record_batch(columns, metadata=built.schema.metadata)
 
 
-def _derive(chunk: pa.RecordBatch, recipe: _Recipe) -> pa.RecordBatch:
+def _coded_outcome(name: str, follow_up: Floats, first: Floats) -> dict[str, pa.Array]:
+    """The first such record ends follow-up, unless it came before follow-up began."""
+    is_event = (first > 0) & (first <= follow_up)
+    status = pa.array(is_event.astype(np.int32), mask=np.isnan(first))
+    return {
+        Form.NUMBER.of(name): pa.array(np.where(is_event, first, follow_up)),
+        Form.LABEL.of(CODED_STATUS): pa.DictionaryArray.from_arrays(status, pa.array(["0", "1"])),
+        Form.STORED.of(CODED_STATUS): status,
+        PRIOR_OUTCOME: pa.array(first <= 0),
+    }
+
+
+def _derive(chunk: pa.RecordBatch, recipe: _Recipe, records: ChunkRecords | None) -> pa.RecordBatch:
     """Results pass through the same conversions as a file's columns, with the same notes."""
     stored = {name: chunk[Form.STORED.of(name)] for name in recipe.inputs}
     origins = {Form.ID.of(name): Origin(fold(name), Mark.POINT) for name in recipe.words}
@@ -208,9 +248,13 @@ def _derive(chunk: pa.RecordBatch, recipe: _Recipe) -> pa.RecordBatch:
         origins[key], spellings[key] = Origin(key, Mark.POINT), name
         stored[key] = recipe.inputs[name].read(stored[name], Kind.NUMBER)
     wanted = {*recipe.conditions, *(place for _, place in recipe.derived.values())}
-    results = evaluated(chunk, recipe.steps, wanted, recipe.inputs)
+    results = evaluated(chunk, recipe.steps, wanted, recipe.inputs, records)
     for key, (name, place) in recipe.derived.items():
         origins[key], stored[key], spellings[key] = Origin(key, Mark.POINT), results[place], name
+    if recipe.outcome:  # a stand-in, so that the table has its name
+        for key in (form.of(CODED_STATUS) for form in (Form.LABEL, Form.STORED)):
+            origins[key], spellings[key] = Origin(key, Mark.POINT), CODED_STATUS
+            stored[key] = pa.nulls(chunk.num_rows)
     notes = {"spellings": spellings, "marks": {}, "kept": []}
     notes |= {"file_notices": [], "column_notices": {}}
     built = convert(origins, "", notes, pa.record_batch(stored))

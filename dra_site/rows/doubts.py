@@ -1,7 +1,8 @@
 """Where the way that a column is read could change a run's answer: a warning, or a refusal."""
 
 import collections
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -29,11 +30,12 @@ def evaluated(
     steps: Mapping[int, Step],
     results: Collection[int],
     inputs: Mapping[str, Readable],
+    first_day: Callable[[str, Any], Any] | None = lambda patterns, start: np.inf,
 ) -> dict[int, pa.Array]:
     def read(name: str, kind: Kind) -> pa.Array:
         return inputs[fold(name)].read(chunk[Form.STORED.of(name)], kind)
 
-    return evaluate(steps, results, read, chunk.num_rows)
+    return evaluate(steps, results, read, chunk.num_rows, first_day)
 
 
 def _differ(

@@ -144,6 +144,11 @@ def _call(function: Callable[..., T], arguments: list[Any]) -> T:
     return function(*(a.read() if isinstance(a, _OnDisk | _Joined) else a for a in arguments))
 
 
+def batches_of(chunks: PerChunk) -> Iterator[pa.RecordBatch]:
+    """A local engine's chunks, one after another."""
+    return (_call(lambda batch: batch, [item]) for item in chunks.items)
+
+
 class LocalEngine(Engine):
     """Chunks stay in memory while the allowance lasts. With `lasting`, they outlive the process."""
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from dra_core import __version__, files
 from dra_core.console.journal import Journal
-from dra_core.errors import DataError
+from dra_core.errors import DataError, RunError
 from dra_core.maths.arrays import Bits
 from dra_core.plan import SITE_VARIABLE
 from dra_core.reading.locate import find_dataset, open_dataset, parquet_parts
@@ -83,6 +83,7 @@ class Library:
         keys: Collection[str],
         others: Iterable[Collection[str]],
         widths: Iterable[int] = (),
+        of_people: bool = True,
     ) -> Table:
         """A table with these keys. If it must be read, the other runs' keys are read along."""
         fingerprint = self.fingerprint(dataset)
@@ -94,7 +95,7 @@ class Library:
         table = next((table for table in self._tables[shelf] if table.has(keys)), None)
         if table is None:
             more = {key for of_run in others for key in of_run}
-            table = self._read(shelf, path, keys, more, max(widths, default=None))
+            table = self._read(shelf, path, keys, more, max(widths, default=None), of_people)
             if self.fingerprint(dataset) != fingerprint:
                 shutil.rmtree(self._cache / shelf, ignore_errors=True)
                 raise DataError(
@@ -103,21 +104,29 @@ class Library:
             self._tables[shelf].append(table)
             self._journal.say(f"Read {path.name}: {counted(table.rows, 'row')}.")
         table.row_hashes = functools.partial(self._row_hashes, shelf, path, keys)
+        table.beside, table.fingerprint = self._records, fingerprint
         return table
+
+    def _records(self, dataset: str, keys: Collection[str]) -> Table:
+        if self._config.dask_scheduler:
+            raise RunError(
+                "the site's Dask cluster cannot read records_in. Ask it to remove dask_scheduler."
+            )
+        return self.table(dataset, keys, (), of_people=False)
 
     def _row_hashes(self, shelf: str, path: Path, keys: Collection[str]) -> Bits:
         if shelf not in self._hashes:
             self._hashes[shelf] = row_hashes(self._open(path, keys))
         return self._hashes[shelf]
 
-    def _open(self, path: Path, keys: Iterable[str]) -> Source:
+    def _open(self, path: Path, keys: Iterable[str], of_people: bool = True) -> Source:
         config = self._config
         reading = Reading(
             wanted=[key[1:] for key in keys],
             encoding=config.encoding,
             decimal_mark=Mark(config.decimal_mark) if config.decimal_mark else None,
             streaming=config.memory_limit is not None,
-            of_people=True,
+            of_people=of_people,
         )
         return open_dataset(path, reading)
 
@@ -132,12 +141,18 @@ class Library:
         return LocalEngine(folder, self._allowance, self._lasting)
 
     def _read(
-        self, shelf: str, path: Path, keys: Collection[str], more: set[str], width: int | None
+        self,
+        shelf: str,
+        path: Path,
+        keys: Collection[str],
+        more: set[str],
+        width: int | None,
+        of_people: bool,
     ) -> Table:
-        config, source = self._config, self._open(path, (*keys, *more))
+        config, source = self._config, self._open(path, (*keys, *more), of_people)
         everything = [fold(name) for name in config.keep_vars] == ["all"]
         further = map(fold, source.columns if everything else config.keep_vars)
-        kept = [name for name in further if _holds(source, name)]
+        kept = [name for name in further if of_people and _holds(source, name)]
         wanted = {*keys, *(key for key in more if _holds(source, key[1:]))}
         engine = self._engine(
             self._cache / shelf / digest(sorted(wanted), config.memory_limit, width)

@@ -12,6 +12,7 @@ from dra_site.rows.table import Form
 STRATUM, CLUSTER, CURVE, STATUS = "stratum", "cluster", "curve", "status"
 # The status of a row that max_time has censored. No file's code can be this, as it is not trimmed.
 PAST_MAX_TIME = " max_time"
+PRIOR_OUTCOME = "?prior"  # the key of the column that says who had outcome_codes before day 1
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,16 @@ from dra_core.plan import exclusions as why
 from dra_core.reading.flags import is_packed, ones, unpacked
 from dra_core.reading.values import LABELS
 from dra_core.values.labels import SEPARATOR
-from dra_site.rows.roles import CLUSTER, CURVE, PAST_MAX_TIME, STATUS, STRATUM, Roles, condition_key
+from dra_site.rows.roles import (
+    CLUSTER,
+    CURVE,
+    PAST_MAX_TIME,
+    PRIOR_OUTCOME,
+    STATUS,
+    STRATUM,
+    Roles,
+    condition_key,
+)
 from dra_site.rows.table import Form
 
 # Why a design on the score leaves a row out. A row's code is its reason's place here, from 1.
@@ -142,6 +151,8 @@ def _usable(
 
     for reason, meets in _criteria(columns, roles):
         leave_out(reason, ~meets)
+    if plan.model.outcome_codes:
+        leave_out(why.PRIOR_OUTCOME, columns[PRIOR_OUTCOME].to_numpy(zero_copy_only=False))
     for form, name in roles.required:
         leave_out(why.lacking(name), missing(columns[form.of(name)]))
     if response.is_time:

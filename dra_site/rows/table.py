@@ -153,11 +153,14 @@ class Findings:
 class Table:
     def __init__(self, path: Path, engine: Engine, chunks: PerChunk, habits: Habits) -> None:
         self.row_hashes: Callable[[], Bits]  # reads the whole file, so only once it is needed
+        self.beside: Callable[[str, Collection[str]], Table]  # opens a data set of records
+        self.fingerprint = ""  # of the file
         self.habits = habits
         self.whole: Table | None = None  # the file's own table, if this one adds columns to it
         self.name = ""  # tells apart the tables that add to one file
         self.date_order = ""  # if the added columns depend on it
         self.findings = Findings()  # on the columns that those were made from
+        self.of_records: list[Notice] = []  # the warnings on any records that they were made from
         self._inputs: tuple[str, ...] = ()
         self.path = path
         self.engine = engine
@@ -204,7 +207,7 @@ class Table:
 
     def notices(self, keys: Iterable[str]) -> list[Notice]:
         """Warnings on the file and on these columns."""
-        found = [Notice(Words(words)) for words in self._file_notices]
+        found = [Notice(Words(words)) for words in self._file_notices] + self.of_records
         for key in (*keys, *self._inputs):
             column = self.spellings[key].strip()
             found += (Notice(Words(words), column) for words in self._column_notices.get(key, []))

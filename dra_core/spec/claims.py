@@ -1,0 +1,99 @@
+"""The keys of coded records, of the lasso, and of negative controls."""
+
+import itertools
+import unicodedata
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+
+from dra_core.config.settings import FileName, Settings, Variable, Words
+from dra_core.limits import MAX_CONTROLS, MAX_PATTERNS
+from dra_core.plan import Plan
+from dra_core.plan.codes import ANY, Records, overlap
+from dra_core.plan.names import is_among
+from dra_core.spec.rows import Variables
+
+LAYOUT = ("records_in", "person_var", "code_var", "day_var", "index_var")
+OF_A_SCORE = ("lasso", "force_vars", "code_covariates", "exclude_codes")
+
+
+def _pattern(text: str) -> str:
+    if ANY in text[:-1]:
+        raise ValueError(f"a pattern is a code, or the start of one and {ANY}, as in E11{ANY}")
+    return unicodedata.normalize("NFC", text)
+
+
+def _penalty(value: Any) -> Any:
+    if value is None or str(value).strip().lower() == "cv":
+        return value and "cv"
+    try:
+        if 0 < float(value) < float("inf"):
+            return float(value)
+    except (TypeError, ValueError):
+        pass
+    raise ValueError("give cv, or a penalty above 0 such as 0.001")
+
+
+_Pattern = Annotated[Variable, AfterValidator(_pattern)]
+_Patterns = Annotated[tuple[_Pattern, ...], Words, Field(max_length=MAX_PATTERNS)]
+
+
+class ClaimsKeys(Settings):
+    records_in: FileName | None = None
+    person_var: Variable | None = None
+    code_var: Variable | None = None
+    day_var: Variable | None = None
+    index_var: Variable | None = None
+    outcome_codes: _Patterns = ()
+    code_covariates: float | None = Field(None, ge=0)
+    exclude_codes: _Patterns = ()
+    lasso: Annotated[float | Literal["cv"] | None, BeforeValidator(_penalty)] = None
+    force_vars: Variables = ()
+    negative_controls: Annotated[tuple[_Pattern, ...], Words, Field(max_length=MAX_CONTROLS)] = ()
+
+    @model_validator(mode="after")
+    def _claims_agree(self) -> Self:
+        if self.records_in:
+            for key in ("person_var", "code_var", "day_var"):
+                if not getattr(self, key):
+                    raise ValueError(f'the key "{key}" is missing. records_in needs it')
+        if self.exclude_codes and self.code_covariates is None:
+            raise ValueError("exclude_codes needs code_covariates. Add it")
+        if self.force_vars and not self.lasso:
+            raise ValueError("force_vars needs lasso. Add it")
+        # In sorted order, a pattern that overlaps any other overlaps the next.
+        controls = sorted(self.negative_controls, key=lambda p: (p.removesuffix(ANY), p[-1] != ANY))
+        own = itertools.product(self.outcome_codes, controls)
+        for one, other in itertools.chain(itertools.pairwise(controls), own):
+            if overlap(one, other):
+                raise ValueError(
+                    f'negative_controls has "{other}", which overlaps "{one}". Each control must '
+                    "be an outcome of its own, so remove one"
+                )
+        return self
+
+    def _records(self) -> Records | None:
+        if not (self.records_in and self.person_var and self.code_var and self.day_var):
+            return None
+        return Records(
+            self.records_in, self.person_var, self.code_var, self.day_var, self.index_var
+        )
+
+
+def obstacle_to_claims(plan: Plan) -> str | None:
+    model = plan.model
+    if plan.reads_records and not plan.rows.records:
+        return "codes need records_in, with person_var, code_var and day_var. Add them"
+    for key, value in (("lasso", model.lasso), ("code_covariates", model.code_covariates)):
+        if value is not None and not model.keeps_scores_at_sites:
+            return f"{key} is for a score that stays at its site. Add by_site and one_round"
+    if model.lasso and model.ridge:
+        return "lasso conflicts with ridge. Keep one"
+    if model.outcome_codes and (model.competing_values or model.censored_values != ("0",)):
+        return "outcome_codes conflicts with censoring_lev and competing_lev. Remove those"
+    for name in model.force_vars:
+        if not is_among(name, model.covariates):
+            return f'force_vars has "{name}". List it under independent_vars too'
+    if plan.study.negative_controls and not model.one_round:
+        return "a negative control sends only a profile. Add one_round: true"
+    return None

@@ -1,0 +1,201 @@
+"""A site's coded records, such as claims, linked to the rows of its cohort.
+
+Each linked record is three numbers: a row of the cohort, a code, and a day counted from that row's
+index date. They stay in that form, in chunks that `memory_limit` may put on disk.
+"""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from dra_core.errors import DataError
+from dra_core.expressions.tree import Kind
+from dra_core.limits import MAX_CODES, MAX_RECORDS
+from dra_core.maths.arrays import Floats, Ints, Mask
+from dra_core.plan import Plan
+from dra_core.plan.codes import ANY, Records, split_patterns
+from dra_core.reading.values import Flaw
+from dra_core.values.notices import Notice, Words
+from dra_site.rows.engine import PerChunk, batches_of
+from dra_site.rows.kinds import Readable, readable
+from dra_site.rows.library import digest
+from dra_site.rows.person_index import PersonIndex
+from dra_site.rows.screening import codes_of
+from dra_site.rows.table import Form, Table
+
+_LIKE_DATES = 7300  # if every record is over twenty years after its index date
+
+
+def keys_of_cohort(layout: Records) -> set[str]:
+    return {Form.ID.of(layout.person), *([Form.STORED.of(layout.index)] if layout.index else [])}
+
+
+def _keys_of_records(layout: Records) -> set[str]:
+    return {Form.ID.of(layout.person), Form.ID.of(layout.code), Form.STORED.of(layout.day)}
+
+
+@dataclass(frozen=True)
+class _Days:
+    """How a column is read as days."""
+
+    key: str
+    how: Readable
+    kind: Kind
+
+    @classmethod
+    def of(cls, table: Table, plan: Plan, name: str) -> "_Days":
+        how = readable(table, plan, name)
+        kind = next((kind for kind in how.kinds if kind is not Kind.TEXT), None)
+        if kind is None:
+            problem, remedy = (how.flaw or Flaw.NO_DATE).value
+            raise DataError(table.path, f'column "{name}" {problem}', remedy)
+        return cls(Form.STORED.of(name), how, kind)
+
+    def __call__(self, chunk: pa.RecordBatch) -> Floats:
+        column = self.how.read(chunk[self.key], self.kind)
+        numbers = column.cast(pa.int32()) if self.kind is Kind.DATE else column
+        return np.asarray(numbers.to_numpy(zero_copy_only=False), dtype=np.float64)
+
+
+def _require_alike(file: Table, layout: Records, days: _Days, index: _Days | None) -> None:
+    if days.how.is_empty and file.rows:
+        raise DataError(file.path, f'no record has a day in "{layout.day}"', "Correct day_var.")
+    if index is None and days.kind is Kind.DATE:
+        problem = f'column "{layout.day}" holds dates'
+        raise DataError(file.path, problem, "Name the cohort's index date as index_var.")
+    if index and days.kind is not index.kind and not (days.how.is_empty or index.how.is_empty):
+        problem = f'column "{layout.day}" holds {days.kind}, and "{layout.index}" {index.kind}'
+        remedy = "For days from the index date, remove index_var. Otherwise use column_kinds."
+        raise DataError(file.path, problem, remedy)
+
+
+def _linked(
+    chunk: pa.RecordBatch,
+    layout: Records,
+    people: PersonIndex,
+    place_of_code: Ints,
+    days: _Days,
+    index_day: Floats,
+) -> pa.RecordBatch:
+    """In the order of the cohort's rows. A person with several rows has each record in each."""
+    record, row = people.rows_of(chunk[Form.ID.of(layout.person)])
+    code = np.append(place_of_code, -1)[codes_of(chunk[Form.ID.of(layout.code)])][record]
+    day = days(chunk)[record]
+    facts = {"linked": str(len(row)), "undated": str(np.count_nonzero(np.isnan(day) & (code >= 0)))}
+    day -= index_day[row]
+    kept = np.flatnonzero((code >= 0) & ~np.isnan(day))
+    kept = kept[np.argsort(row[kept], kind="stable")]
+    columns = {"row": row[kept].astype(np.int32), "code": code[kept].astype(np.int32)}
+    facts["earliest"] = str(day[kept].min(initial=np.inf))
+    return pa.record_batch(columns | {"day": day[kept]}, metadata=facts)
+
+
+class CodedRecords:
+    def __init__(self, cohort: Table, file: Table, plan: Plan, name: str) -> None:
+        layout = plan.rows.records
+        assert layout
+        self.name = name
+        if file.rows > MAX_RECORDS:
+            problem = f"there are over {MAX_RECORDS:,} records, the limit"
+            raise DataError(file.path, problem, "Keep only the cohort's records.")
+        cohort.require_sound(Form.ID, layout.person, may_be_class=False)
+        for column in (layout.person, layout.code):
+            file.require_sound(Form.ID, column, may_be_class=False)
+        days = _Days.of(file, plan, layout.day)
+        index = _Days.of(cohort, plan, layout.index) if layout.index else None
+        _require_alike(file, layout, days, index)
+        self.date_order = max(each.how.date_order or "" for each in (days, index or days))
+        places = self._number_codes(file, Form.ID.of(layout.code))
+        people = PersonIndex(c[Form.ID.of(layout.person)] for c in batches_of(cohort.chunks))
+        by_chunk = cohort.engine.map(index, cohort.chunks) if index else [np.zeros(cohort.rows)]
+        index_day = np.concatenate(list(by_chunk))
+        self.is_placed: Mask = people.has_id & ~np.isnan(
+            index_day
+        )  # the others' records are unknown
+        arguments = (file.chunks, layout, people, places, days, index_day)
+        self._chunks = file.engine.keep(f"linked-{name}", _linked, *arguments)
+        self.notices = [
+            *file.notices(_keys_of_records(layout)),
+            *self._checked(cohort, file, layout),
+        ]
+        self.notices += [Notice(Words.DIGITS, layout.day)] * days.how.in_digits
+
+    def _number_codes(self, file: Table, key: str) -> PerChunk:
+        """Sets `codes`, in order. It gives their places for each chunk's own codes."""
+        self.codes = pa.array([], pa.string())
+        for chunk in batches_of(file.chunks):
+            self.codes = pa.concat_arrays([self.codes, chunk[key].dictionary]).unique()
+            if len(self.codes) > MAX_CODES:
+                problem = f"there are over {MAX_CODES:,} distinct codes, the limit"
+                raise DataError(file.path, problem, "Check that code_var names the codes.")
+        self.codes = self.codes.sort()
+        own = (pc.index_in(chunk[key].dictionary, self.codes) for chunk in batches_of(file.chunks))
+        return PerChunk([np.asarray(places) for places in own])
+
+    def _checked(self, cohort: Table, file: Table, layout: Records) -> Iterator[Notice]:
+        facts = [chunk.schema.metadata for chunk in batches_of(self._chunks)]
+        if cohort.rows and not any(int(each[b"linked"]) for each in facts):
+            problem = f'no "{layout.person}" in it is that of anyone in {cohort.path.name}'
+            raise DataError(file.path, problem, "Check person_var, and that both use the same ids.")
+        if _LIKE_DATES < min(float(each[b"earliest"]) for each in facts) < np.inf:
+            problem = f'column "{layout.day}" has only days long after the index date'
+            remedy = "If they are dates, name the cohort's index date as index_var."
+            raise DataError(file.path, problem, remedy)
+        if any(int(each[b"undated"]) for each in facts):
+            yield Notice(Words.UNDATED_RECORDS, layout.day)
+
+    def matching(self, patterns: Sequence[str]) -> Mask:
+        """For each of `codes`."""
+        exact = pa.array([each for each in patterns if not each.endswith(ANY)], pa.string())
+        found = np.array(pc.is_in(self.codes, exact))
+        for pattern in (each for each in patterns if each.endswith(ANY)):
+            found |= np.asarray(pc.starts_with(self.codes, pattern[:-1]))
+        return found
+
+    def scan(self, wanted: Mask, rows: range | None = None) -> Iterator[tuple[Ints, Ints, Floats]]:
+        """The row, the code and the day of the records with these codes, a part at a time."""
+        for chunk in batches_of(self._chunks) if wanted.any() else ():
+            row, code, day = (column.to_numpy() for column in chunk.columns)
+            low, high = np.searchsorted(row, [rows.start, rows.stop]) if rows else (0, len(row))
+            at = low + np.flatnonzero(wanted[code[low:high]])
+            yield row[at], code[at], day[at]
+
+    def by_chunk(self, cohort: Table) -> PerChunk:
+        ends = np.cumsum([0, *cohort.engine.map(len, cohort.chunks)]).tolist()
+        return PerChunk([ChunkRecords(self, range(*pair)) for pair in itertools.pairwise(ends)])
+
+
+@dataclass(frozen=True)
+class ChunkRecords:
+    """The records of one chunk of the cohort."""
+
+    records: CodedRecords
+    rows: range
+
+    def first_day(self, patterns: Sequence[str], start: Floats | float) -> Floats:
+        """Each row's first, at or after `start`: infinite if there is none, and NaN if unknown."""
+        first, start = np.full(len(self.rows), np.inf), np.broadcast_to(start, len(self.rows))
+        wanted = self.records.matching(patterns) & bool(self.rows)
+        for row, _, day in self.records.scan(wanted, self.rows):
+            own = row - self.rows.start
+            is_later = day >= start[own]
+            np.minimum.at(first, own[is_later], day[is_later])
+        is_known = self.records.is_placed[self.rows.start : self.rows.stop] & ~np.isnan(start)
+        return np.where(is_known, first, np.nan)
+
+    def __call__(self, patterns: str, start: Floats) -> Floats:
+        return self.first_day(split_patterns(patterns), start)
+
+
+def records_of(table: Table, plan: Plan) -> CodedRecords:
+    """They are read and linked once for all the runs of a request."""
+    cohort, layout = table.whole or table, plan.rows.records
+    assert layout
+    file = cohort.beside(layout.dataset, _keys_of_records(layout))
+    kinds = [plan.rows.column_kinds.get(name) for name in layout.columns]
+    name = digest(cohort.fingerprint, file.fingerprint, layout, kinds, cohort.habits)
+    return cohort.work.once(name, CodedRecords, cohort, file, plan, name)
