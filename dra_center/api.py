@@ -117,15 +117,19 @@ def rehearse(
     runs: Mapping[str, Any] | Sequence[Mapping[str, Any]],
     *,
     policy: Mapping[str, Any] | None = None,
+    records: Sequence[pd.DataFrame] | Mapping[Any, pd.DataFrame] | None = None,
 ) -> dict[str, RunResult]:
     """Fit runs to local data through the real protocol, in a temporary folder.
 
     `sites` holds a DataFrame for each site, by dp_cd or numbered from 1. `runs` is one run's keys,
     or a list of them; RunID defaults to run1, run2 and so on, and reg_ds_in is not needed.
     `policy` holds keys of SITE.yaml for every site. Without it the default guards apply, as they
-    would at a real site.
+    would at a real site. `records` holds each site's table for records_in, as `sites` does.
     """
     frames = dict(sites) if isinstance(sites, Mapping) else dict(enumerate(sites, 1))
+    coded = dict(records) if isinstance(records, Mapping) else dict(enumerate(records or (), 1))
+    if coded and coded.keys() != frames.keys():
+        raise ConfigError("records must have a DataFrame for each of the sites, in the same form.")
     if not all(isinstance(frame, pd.DataFrame) for frame in frames.values()):
         raise ConfigError(
             "sites must be a list of DataFrames, one for each site, or a dict of them."
@@ -158,6 +162,9 @@ def rehearse(
             rows = _storable(frame, {fold(str(n)) for n in frame} if is_matched else wanted)
             for dataset in {run.dataset for run in request.runs}:
                 rows.to_parquet(config.parent / "data" / f"{dataset}.parquet", index=False)
+            for dataset in {run.records_in for run in request.runs if run.records_in and coded}:
+                path = config.parent / "data" / f"{dataset}.parquet"
+                _storable(coded[code], wanted).to_parquet(path, index=False)
         if is_masked:
             from dra_center.commands.rehearsal import make_keys
 

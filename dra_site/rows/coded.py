@@ -139,7 +139,7 @@ class CodedRecords:
     def _checked(self, cohort: Table, file: Table, layout: Records) -> Iterator[Notice]:
         facts = [chunk.schema.metadata for chunk in batches_of(self._chunks)]
         if cohort.rows and not any(int(each[b"linked"]) for each in facts):
-            problem = f'no "{layout.person}" in it is that of anyone in {cohort.path.name}'
+            problem = f'no "{layout.person}" in it is that of anyone in the cohort'
             raise DataError(file.path, problem, "Check person_var, and that both use the same ids.")
         if _LIKE_DATES < min(float(each[b"earliest"]) for each in facts) < np.inf:
             problem = f'column "{layout.day}" has only days long after the index date'
@@ -195,7 +195,13 @@ def records_of(table: Table, plan: Plan) -> CodedRecords:
     """They are read and linked once for all the runs of a request."""
     cohort, layout = table.whole or table, plan.rows.records
     assert layout
-    file = cohort.beside(layout.dataset, _keys_of_records(layout))
     kinds = [plan.rows.column_kinds.get(name) for name in layout.columns]
-    name = digest(cohort.fingerprint, file.fingerprint, layout, kinds, cohort.habits)
-    return cohort.work.once(name, CodedRecords, cohort, file, plan, name)
+    try:
+        file = cohort.beside(layout.dataset, _keys_of_records(layout))
+        name = digest(cohort.fingerprint, file.fingerprint, layout, kinds, cohort.habits)
+        return cohort.work.once(name, CodedRecords, cohort, file, plan, name)
+    except DataError as error:
+        if error.path == cohort.path:
+            raise
+        path, problem, *rest = error.args  # the center is told no path, so the data set is named
+        raise DataError(path, f'in the records "{layout.dataset}", {problem}', *rest) from error
