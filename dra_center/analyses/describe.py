@@ -19,8 +19,8 @@ from dra_core.text import counted, listing
 from dra_core.values.labels import OTHER, in_order
 
 _TOO_RARE = (
-    "held back: too few people in a group have a value of it, even over all the sites, or it is "
-    "text that class_vars does not list"
+    "held back: too few people in a group have a value of it (or, under min_cell_size, lack one), "
+    "even over all the sites, or it is text that class_vars does not list"
 )
 _NOTHING = Description((), (), *np.zeros((2, 2, 2, 0), dtype=np.int64), *np.zeros((3, 2, 2, 0)))
 

@@ -61,7 +61,8 @@ class Groups(CenterPart):
             return sums.in_equipoise + sums.out_of_equipoise
 
         if older := [s for s, own in self._by_site.items() if own.people.any() and not scored(own)]:
-            return Measured(None, [f"It lacks site {listing(older)}, whose dra is older."])
+            why = "whose dra is older or whose min_cell_size hides the count"
+            return Measured(None, [f"It lacks site {listing(older)}, {why}."])
         return Measured(total.in_equipoise / scored(total) if scored(total) else None)
 
     def _counts(self, total: GroupTotals) -> pa.Table:

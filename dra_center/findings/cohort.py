@@ -5,14 +5,16 @@ from collections.abc import Collection, Iterator
 import numpy as np
 
 from dra_center.findings.kinds import masked_warnings, require_one_kind
+from dra_center.findings.steps import Step, known_steps
 from dra_center.pool import Pool, blaming
 from dra_core.errors import BadMessage, RunError
 from dra_core.limits import MAX_TERMS
 from dra_core.maths.arrays import Floats
 from dra_core.plan import Plan
-from dra_core.plan.exclusions import intended_reasons
+from dra_core.plan.exclusions import exclusion_reasons, intended_reasons
 from dra_core.records.parcel import Parcel
 from dra_core.records.patterns import PatternsMet
+from dra_core.records.people import HiddenTotals
 from dra_core.records.replies import Moments, OutcomeValues, RowCounts
 from dra_core.records.shapes import NUMERIC, Terms
 from dra_core.records.tasks import InitialValues
@@ -32,6 +34,8 @@ class Enrolment:
                 _validate(counts)
         require_one_kind(plan, first)
         self.total = total = first.total(RowCounts)
+        totals = len(exclusion_reasons(plan)) + 1
+        self.hidden = first.total_of_those_sent(HiddenTotals, total=totals)
         self.people, self.events = total.people, total.events
         self.weight, self.event_weight = total.weight, total.event_weight
         if not self.people:
@@ -51,8 +55,15 @@ class Enrolment:
         if not self.events:
             raise RunError(f"there are no events at any site. {remedy} {self._left_out()}".strip())
 
+    def steps(self, site: str | None = None) -> list[Step]:
+        """Those at which rows were left out: at one site, or at all."""
+        counts = self.total if site is None else self.counts[site]
+        hidden = self.hidden if site is None else self.first.by_site(HiddenTotals).get(site)
+        return [step for step in known_steps(self.plan, counts.reasons, hidden) if step.lost != 0]
+
     def _left_out(self, but: Collection[str] = ()) -> str:
-        reasons = {why: count for why, count in self.total.reasons.items() if why not in but}
+        steps = (step for step in self.steps() if not set(step.reasons).issubset(but))
+        reasons = {step.name: step.lost for step in steps if step.lost}
         lines = [f"{count:,} for {reason}" for reason, count in reasons.items()]
         total = counted(sum(reasons.values()), "row was", "rows were")
         return f"{total} left out: {listing(lines)}." if lines else ""
@@ -60,6 +71,11 @@ class Enrolment:
     def warnings(self) -> Iterator[str]:
         if left_out := self._left_out(but=intended_reasons(self.plan)):
             yield left_out
+        if self.hidden and self.hidden.sites[0] and not self.plan.rows.subgroup:
+            yield (
+                "The number of rows read is left blank, since it would show that a few were left "
+                "out (min_cell_size). So are the first steps of attrition."
+            )
         if self.total.changed:
             sites = [site for site, counts in self.counts.items() if counts.changed]
             where = f"site {listing(sites)}" if sites else counted(self.total.changed, "site")

@@ -9,6 +9,7 @@ from dra_center.report.suppression import Suppression
 from dra_core.text import one_line
 
 _MOST_ACROSS = 6
+_BLANK = "held back"
 
 _Reason = tuple[str, int]  # the number tells apart two steps of one run that read alike
 
@@ -32,7 +33,8 @@ def _in_order(each: Sequence[counts.Attrition]) -> list[_Reason]:
 
 def _cells(steps: counts.Attrition, reasons: Sequence[_Reason], hiding: Suppression) -> list[str]:
     own = _reasons(steps)
-    return list(map(hiding.text, (steps.read, *map(own.get, reasons), steps.remaining[-1])))
+    read = _BLANK if steps.is_partial else hiding.text(steps.read)
+    return [read, *map(hiding.text, (*map(own.get, reasons), steps.remaining[-1]))]
 
 
 def _head(reason: _Reason, run: Run) -> str:
@@ -47,6 +49,8 @@ def attrition(runs: Sequence[Run], hiding: Suppression) -> Iterator[Part]:
     known = {run: steps for run in runs if (steps := counts.attrition(run))}
     unit = "People" if any(map(counts.joins_rows, known)) else "Rows"
     caption = f"{unit} read, left out and analysed"
+    if any(steps.is_partial for steps in known.values()):
+        caption += ". Where those read are held back, so are the first who were left out"
     reasons = _in_order(list(known.values()))
     if len(reasons) <= _MOST_ACROSS:
         left_out = (Column(_head(reason, runs[0]), over="Left out") for reason in reasons)

@@ -37,6 +37,7 @@ class Attrition(NamedTuple):
 
     read: Count
     excluded: list[Count]
+    is_partial: bool = False  # the sites left the first steps blank, and `read` is what those left
 
     @property
     def remaining(self) -> list[Count]:
@@ -190,15 +191,20 @@ def attrition(run: Run) -> Attrition | None:
         reasons: dict[str, str] = {
             label: f'not meeting "{label}"' for label, _ in run.spec.plan.rows.conditions
         }
+        is_partial = steps[0]["N"] is None
+        steps = steps[is_partial:]
         excluded = [
             Count(reasons.get(step["Criterion"]) or step["Criterion"], "out", step["Excluded"])
             for step in steps[1:]
         ]
-        return Attrition(Count("people", ALL, steps[0]["N"]), excluded)
+        return Attrition(Count("people", ALL, steps[0]["N"]), excluded, is_partial)
     if not run.has("nobs"):
         return None
     totals: dict[str, int] = {}
     for row in run.rows("left_out"):
-        totals[row["Reason"]] = totals.get(row["Reason"], 0) + row["N"]
-    read = Count("people", ALL, sum(row["NObsRead"] for row in run.rows("nobs")))
-    return Attrition(read, [Count(reason, "out", count) for reason, count in totals.items()])
+        if row["N"] is not None:
+            totals[row["Reason"]] = totals.get(row["Reason"], 0) + row["N"]
+    sites = run.rows("nobs")
+    read = Count("people", ALL, sum(row["NObsUsed"] for row in sites) + sum(totals.values()))
+    excluded = [Count(reason, "out", count) for reason, count in totals.items()]
+    return Attrition(read, excluded, any(row["NObsRead"] is None for row in sites))

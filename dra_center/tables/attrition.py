@@ -5,6 +5,7 @@ import pyarrow as pa
 
 from dra_center.findings.cohort import Enrolment
 from dra_center.findings.people import all_heads
+from dra_center.findings.steps import known_steps
 from dra_center.tables import frames
 from dra_core.plan import Plan
 from dra_core.plan.exclusions import TRIMMED, UNMATCHED, exclusion_reasons, failing
@@ -21,11 +22,18 @@ def attrition(rows: Enrolment) -> pa.Table:
     labels = {failing(label): label for label, _ in plan.rows.conditions}
     asked = {*labels, TRIMMED, UNMATCHED}
     counts = dict(zip(exclusion_reasons(plan), total.excluded.tolist(), strict=True))
-    steps = {reason: lost for reason, lost in counts.items() if lost or reason in asked}
-    excluded = np.array([0, *steps.values()], dtype=np.int64)
+    steps = [
+        step._replace(reasons=tuple(labels.get(reason, reason) for reason in step.reasons))
+        for step in known_steps(plan, counts, rows.hidden)
+        if step.lost != 0 or asked.intersection(step.reasons)
+    ]
+    # From the last, since the first may be blank.
+    left: list[int | None] = [total.read - sum(counts.values())]
+    for step in reversed(steps):
+        left.insert(0, None if step.lost is None else (left[0] or 0) + step.lost)
     return frames.table(
-        ("Step", np.arange(1, len(excluded) + 1)),
-        ("Criterion", [read, *(labels.get(reason, reason) for reason in steps)]),
-        ("N", total.read - np.cumsum(excluded)),
-        ("Excluded", excluded),
+        ("Step", np.arange(1, len(left) + 1)),
+        ("Criterion", [read, *(step.name for step in steps)]),
+        ("N", pa.array(left, pa.int64())),
+        ("Excluded", pa.array([0, *(step.lost for step in steps)], pa.int64())),
     )

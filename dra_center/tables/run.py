@@ -70,18 +70,23 @@ def _design(plan: Plan) -> Iterator[tuple[str, str]]:
 def row_counts(rows: Enrolment) -> dict[str, pa.Table]:
     counts = list(rows.counts.values()) or [rows.total]  # under secure sums, no site's are known
     sites = frames.typed(list(rows.counts)) if rows.counts else pa.nulls(1, pa.int64())
-    each = np.repeat(np.arange(len(counts)), [len(site.reason) for site in counts])
+    steps = [rows.steps(site) for site in rows.counts] or [rows.steps()]
+    each = np.repeat(np.arange(len(counts)), [len(own) for own in steps])
+    read = [
+        None if own and own[0].lost is None else site.read
+        for site, own in zip(counts, steps, strict=True)
+    ]
     tables = {
         "nobs": frames.table(
             ("dp_cd", sites),
-            ("NObsRead", [site.read for site in counts]),
+            ("NObsRead", pa.array(read, pa.int64())),
             ("NObsUsed", [site.used for site in counts]),
             ("SumFreqsUsed", [site.people for site in counts]),
         ),
         "left_out": frames.table(
             ("dp_cd", sites.take(each)),
-            ("Reason", frames.text(reason for site in counts for reason in site.reason)),
-            ("N", np.concatenate([site.left_out for site in counts])),
+            ("Reason", frames.text(step.name for own in steps for step in own)),
+            ("N", pa.array([step.lost for own in steps for step in own], pa.int64())),
         ),
     }
     if has_attrition(rows.plan):

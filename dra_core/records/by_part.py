@@ -9,7 +9,7 @@ from dra_core.records.balance import SiteBalance
 from dra_core.records.kinds import ColumnKinds
 from dra_core.records.masked import AgreedLevels, AgreedSteps, MaskedSums, SealedCounts
 from dra_core.records.patterns import PatternsMet
-from dra_core.records.people import EventCount, HeadCounts, has_head_counts
+from dra_core.records.people import EventCount, HeadCounts, HiddenTotals, has_head_counts
 from dra_core.records.record import Reply
 from dra_core.records.site_results import LockedResults, OwnEffect, OwnGroups, has_own_effect
 
@@ -32,6 +32,7 @@ _ALWAYS: dict[Part, Kinds] = {
 
 def _of_enrolment(plan: Plan) -> Iterator[Rule]:
     yield has_head_counts(plan), (HeadCounts,)
+    yield plan.rules.reply_format > 2, (HiddenTotals,)
     yield plan.columns_judged, (ColumnKinds,)
     yield plan.patterns, (PatternsMet,)
     yield (

@@ -27,6 +27,14 @@ class EventCount(Reply):
     events: int  # before the design, each as often as Freq says
 
 
+@reply("HiddenTotals", "sum", "site")
+@dataclass(frozen=True)
+class HiddenTotals(Reply):
+    """Which totals of attrition are not given, because a step beside them is of too few people."""
+
+    sites: Annotated[Ints, "total"]  # those read, and those left after each of `exclusion_reasons`
+
+
 def has_head_counts(plan: Plan) -> bool:
     """A run of format 1 has no table that would show them."""
     return bool(

@@ -121,7 +121,9 @@ def exact_steps(sample: Sample, levels: Labels, ends: Cells) -> ExactSteps:
         return np.asarray(ends.running.backward(net) - net + net_later[ends.group])
 
     rows, rows_at_end, weight, square, at_end, elapsed, _ = within
-    counts = StepCounts(*(np.rint(x).astype(np.int64) for x in (rows, rows_at_end, staying(0))))
+    to_come = ends.running.backward(rows[EVENT]) - rows[EVENT] + later[0, EVENT, ends.group]
+    counted = (rows, rows_at_end, staying(0), to_come)
+    counts = StepCounts(*(np.rint(x).astype(np.int64) for x in counted))
     square = square[:ENTERED].copy()
     square[CENSORED, last_steps(ends)] += later[3, :ENTERED].sum(axis=0)
     curves = np.append(ends.group, np.arange(len(levels)))

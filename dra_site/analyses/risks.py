@@ -76,8 +76,8 @@ def _on_the_grid(sample: Sample, network: StepCounts | None) -> list[Draft]:
     ends = grid_of(plan, len(levels), plan.rules.reply_format)
     exact = exact_steps(sample, levels, ends)
 
-    def coarsened(rows: int, events: int) -> Reply:
-        table = exact.coarsened(rows, events, network)
+    def coarsened(rows: int, events: int, cell: int) -> Reply:
+        table = exact.coarsened(rows, events, network, cell)
         return table if plan.rules.reply_format > 2 else in_format_2(table, ends)
 
     drafts: list[Draft] = [_judged(exact, coarsened)]
@@ -91,15 +91,15 @@ def _on_the_grid(sample: Sample, network: StepCounts | None) -> list[Draft]:
     return drafts
 
 
-def _piece(name: str, coarsen: Callable[[int, int], Reply], *counts: Ints) -> IfEnough:
+def _piece(name: str, coarsen: Callable[[int, int, int], Reply], *counts: Ints) -> IfEnough:
     """Until the gate gives it the site's floor, it holds a record in which nothing is enough."""
     rows, events, unguarded = counts
-    return IfEnough(name, coarsen(2**62, 0), rows, events, unguarded, coarsen=coarsen)
+    return IfEnough(name, coarsen(2**62, 0, 0), rows, events, unguarded, coarsen=coarsen)
 
 
-def _judged(exact: ExactSteps, coarsen: Callable[[int, int], Reply]) -> IfEnough:
+def _judged(exact: ExactSteps, coarsen: Callable[[int, int, int], Reply]) -> IfEnough:
     counts = exact.counts
-    events, others = counts.events.ravel(), counts.moving[[CENSORED, study.ENTERED]].ravel()
+    events, others = counts.events.ravel(), counts.others
     return _piece(CURVES, coarsen, np.append(events, counts.at_risk), events, others)
 
 
@@ -242,7 +242,7 @@ def _errors(sample: Sample, pooled: tasks.PooledSteps) -> list[Draft]:
     so_far = ends.running.forward(exact.counts.moving[EVENT] * 1.0).astype(np.int64)
     by_time = np.concatenate([so_far[within][curve.step_at(times)] for within, curve in placed])
 
-    def coarsened(rows: int, _events: int) -> Reply:
+    def coarsened(rows: int, _events: int, _cell: int) -> Reply:
         """Each event adds about its squared weight, so the totals keep no finer part than that."""
         if rows <= 1 or not has_telling_weights(plan):
             return study.GridErrors(of_risk, of_area)
@@ -313,7 +313,7 @@ def _set_products(
             by_set = column_sums(set_of, by_row, len(sets))
             products[:, measure, at] = by_set @ by_set.T, by_row @ by_row.T
 
-    def coarsened(rows: int, _events: int) -> Reply:
+    def coarsened(rows: int, _events: int, _cell: int) -> Reply:
         sent = to_one_part_in(_PRODUCT_PARTS, products) if rows > 1 else products
         return study.SetProducts(*sent)
 

@@ -12,6 +12,7 @@ from dra_core.records.masked import FIT
 from dra_core.records.study import CURVES, MOVES, Description
 from dra_site.release.counts import Counts, Split
 from dra_site.release.drafts import Found, IfEnough
+from dra_site.release.small_counts import PEOPLE, own_people
 from dra_site.release.steps import StepCounts
 
 CURVES_HELD = "curves held"  # 1 from each site whose own counts held the curves back
@@ -35,7 +36,8 @@ def rest_name(variable: str) -> str:
 
 def _parts(piece: IfEnough) -> tuple[Sequence[int] | Ints, ...]:
     if piece.steps:
-        return piece.steps.moving.ravel(), piece.steps.at_end.ravel(), piece.steps.staying
+        steps = piece.steps
+        return steps.moving.ravel(), steps.at_end.ravel(), steps.staying, steps.events_later
     return piece.rows, piece.events, piece.dropped, piece.dropped_cells
 
 
@@ -54,6 +56,8 @@ def own_cells(sections: Mapping[str, Found]) -> dict[str, Ints]:
         counts = found.fixed or found.counts
         sides = (side for split in counts.splits for side in (split.rows, split.events))
         cells[cell_name(tag)] = np.concatenate([[counts.rows, counts.events], *sides])
+        if found.rows:
+            cells[cell_name(tag, PEOPLE)] = own_people(found)
         for piece in found.pieces:
             cells[cell_name(tag, piece)] = np.concatenate(_parts(piece))
     if whole := sections[""].rows:
@@ -65,8 +69,8 @@ def own_cells(sections: Mapping[str, Found]) -> dict[str, Ints]:
 
 
 def step_counts(cells: Ints) -> StepCounts:
-    by_step = cells.reshape(2 * len(MOVES) + 1, -1)
-    return StepCounts(by_step[: len(MOVES)], by_step[len(MOVES) : -1], by_step[-1])
+    by_step = cells.reshape(2 * len(MOVES) + 2, -1)
+    return StepCounts(by_step[: len(MOVES)], by_step[len(MOVES) : -2], *by_step[-2:])
 
 
 def piece_with(piece: IfEnough, cells: Ints) -> IfEnough:

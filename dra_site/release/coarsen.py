@@ -16,6 +16,7 @@ from dra_core.plan import Family, Plan
 from dra_core.records import replies, study
 from dra_site.release import drafts
 from dra_site.release.counts import Tally
+from dra_site.release.thresholds import few
 
 _LARGE = 5  # times the least rows of a group
 _TIED_STEP = 2.0**-10
@@ -26,9 +27,11 @@ _TREND_BITS = 30
 class Floor:
     rows: int
     events: int  # unless there are none
+    others: int = 0  # the rows with no event, likewise
 
     def holds(self, rows: int, events: int) -> bool:
-        return rows >= self.rows and not 0 < events < self.events
+        is_few = 0 < events < self.events or 0 < rows - events < self.others
+        return rows >= self.rows and not is_few
 
 
 def _rounded(means: Floats, spread: Floats | float, rows: Ints) -> Floats:
@@ -55,6 +58,7 @@ def named_strata(tally: Tally, floor: Floor) -> Mask:
     named: Mask = (tally.rows >= floor.rows) & (
         (tally.events == 0) | (tally.events >= floor.events)
     )
+    named &= (tally.rows == tally.events) | (tally.rows - tally.events >= floor.others)
     while named.any() and not named.all():
         rows, events = int(tally.rows[~named].sum()), int(tally.events[~named].sum())
         if floor.holds(rows, events):
@@ -213,18 +217,40 @@ def bins(found: drafts.ByPrediction, plan: Plan, floor: Floor) -> Iterator[repli
     yield replies.OutcomeBins(sizes, means[:2], np.add.reduceat(found.event_people, fine))
 
 
-def score_bins(found: drafts.AllScoreBins, least: int, plan: Plan) -> study.ScoreBins:
+def _shared_bars(by_stage: Ints, least: int) -> Ints:
+    """Where a group's bars start at both stages, so that one less the other is not a few."""
+    so_far = np.pad(
+        np.vstack([by_stage, by_stage[0] - by_stage[1]]).cumsum(axis=1), ((0, 0), (1, 0))
+    )
+    starts = [0]
+    for at in range(1, by_stage.shape[1]):
+        sides = (so_far[:, at] - so_far[:, starts[-1]], so_far[:, -1] - so_far[:, at])
+        if all(side[0] and not few(side, least) for side in sides):
+            starts.append(at)
+    return np.array(starts)
+
+
+def score_bins(
+    found: drafts.AllScoreBins, least: int, plan: Plan, cell: int = 0
+) -> study.ScoreBins:
     """The outer bars reach 0 and 1, so that no edge tells of an extreme score."""
     bars = []
+    sizes = found.rows.sum(axis=2)
+    tells_of_few = few(np.append(sizes, sizes[0] - sizes[1]), cell)
     for stage, arm in np.ndindex(2, 2):
         rows = found.rows[stage, arm]
-        if rows.sum() < least:
+        if rows.sum() < least or tells_of_few:
             continue
-        starts = _large_enough(np.arange(len(rows)), rows, 0 * rows, Floor(least, 0))
+        if cell:
+            starts = _shared_bars(found.rows[:, arm], least)
+        else:
+            starts = _large_enough(np.arange(len(rows)), rows, 0 * rows, Floor(least, 0))
         edges = np.append(starts, len(rows)) / len(rows)
         sums = [np.add.reduceat(x[stage, arm], starts) for x in (found.people, found.weight)]
         if least > 1 and stage and has_known_weights(plan):
-            sums[1] = _rounded_weights(sums[1], sums[0], np.add.reduceat(rows, starts))
+            held = sums[0] > 0
+            each = (*sums[::-1], np.add.reduceat(rows, starts))
+            sums[1][held] = _rounded_weights(*(x[held] for x in each))
         bars.append(np.array(np.broadcast_arrays(stage, arm, edges[:-1], edges[1:], *sums)))
     stages, arms, low, high, people, weight = np.hstack([np.zeros((6, 0)), *bars])
     return study.ScoreBins(

@@ -12,6 +12,7 @@ import numpy as np
 from dra_core.maths.arrays import Floats, Ints
 from dra_core.plan import Plan
 from dra_core.records.life_table import grid_of
+from dra_core.records.study import ENTERED
 from dra_site.release.steps import StepCounts
 from dra_site.release.thresholds import Thresholds, few
 
@@ -28,9 +29,11 @@ class Cuts:
 
 
 def is_thin(counts: StepCounts, least: Thresholds) -> bool:
-    return (
-        few(counts.events, max(least.group, least.events)) or few(counts.at_risk, least.group)
-    ) and least.judges_curves
+    return least.judges_curves and (
+        few(counts.events, max(least.group, least.events))
+        or few(counts.at_risk, least.group)
+        or few(counts.others, least.cell)
+    )
 
 
 class _Cutter:
@@ -40,7 +43,11 @@ class _Cutter:
         self._times, self._counts, self._least, self._earlier = times, counts, least, earlier
 
     def _is_thin(self, start: int, end: int) -> bool:
-        return is_thin(self._counts.between(len(self._times), [start, end]), self._least)
+        steps = len(self._times)
+        # Those who enter at the time 0 keep its step, even where those who leave then do not.
+        entering = self._counts.between(steps, [start, max(start, 0), end]).moving[ENTERED]
+        counts = self._counts.between(steps, [start, end])
+        return few(entering, self._least.cell) or is_thin(counts, self._least)
 
     def _may_cut(self, start: int, at: int, end: int | None) -> bool:
         """Less an earlier run's step, a new one must not leave a thin one either."""
@@ -83,4 +90,7 @@ def agreed_cuts(
         return Cuts(counted, ())
     # The time 0 always has a step. It is empty if its people have had to join the next.
     bounds = [_START, *([_START] if places[0] else []), *places]
-    return Cuts(counted, tuple(counted[places].tolist()), counts.between(len(counted), bounds))
+    merged = counts.between(len(counted), bounds)
+    if least.cell and places[0]:
+        merged.moving[ENTERED, 1 :: len(places) + 1] -= counts.moving[ENTERED, :: len(counted)]
+    return Cuts(counted, tuple(counted[places].tolist()), merged)

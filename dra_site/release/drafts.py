@@ -70,12 +70,12 @@ class IfEnough:
     record: Reply
     rows: Ints  # each is held to min_count_per_grp
     events: Ints  # each to min_events_per_cell
-    unguarded: Ints  # other counts that it shows, which `show` tells the officer of
+    unguarded: Ints  # other counts that it shows. Those of the curves are held to min_cell_size.
     dropped: Sequence[int] = ()  # by the design, from each group: each to min_count_dropped
     dropped_cells: Sequence[int] = ()  # the same within each level, if that key is set
     is_sound: bool = True  # not so for a column with a level or a text that it should not have
-    # Makes the record that leaves, from the least rows and events that a number may rest on.
-    coarsen: Callable[[int, int], Reply] | None = None
+    # Makes the record that leaves, from the least rows, events and cell that a number may have.
+    coarsen: Callable[[int, int, int], Reply] | None = None
     steps: StepCounts | None = None  # under secure sums, those behind the sums of the curves
 
     def counted_on(self, steps: StepCounts) -> "IfEnough":
@@ -87,8 +87,8 @@ class IfEnough:
         """Whether it has counts to be judged by, unless it holds no number at all."""
         return bool(self.rows.size or self.events.size) or is_blank(self.record)
 
-    def at_floor(self, rows: int, events: int) -> "IfEnough":
-        return replace(self, record=self.coarsen(rows, events)) if self.coarsen else self
+    def at_floor(self, rows: int, events: int, cell: int = 0) -> "IfEnough":
+        return replace(self, record=self.coarsen(rows, events, cell)) if self.coarsen else self
 
     @cached_property  # the outcomes of a study share their pieces
     def fewest(self) -> list[int]:

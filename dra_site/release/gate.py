@@ -20,6 +20,7 @@ from dra_core.records.parcel import Parcel, table_name
 from dra_core.records.record import Reply, columns_of, is_finite
 from dra_site.config import Policy
 from dra_site.release import coarsen, drafts
+from dra_site.release.attrition import without_totals
 from dra_site.release.fewest import fewest_behind, fewest_in_piece
 from dra_site.release.guards import Refused
 from dra_site.release.judge import Decision
@@ -115,7 +116,9 @@ class Gate:
         counts = self._decision.found.counts
         floor = self._guards.floor
         named = coarsen.named_strata(counts.strata, floor)
-        passed = list(self._passed(self._decision.found.of_the_fit, named))
+        if self._guards.least.cell and self._plan.rows.subgroup and len(named) > 1:
+            named[:] = False  # a stratum of the run, less the same of its subgroups, may be a few
+        passed = list(self._with_attrition(self._passed(self._decision.found.of_the_fit, named)))
         if self._guards.holds_trend_back(counts):
             passed = list(_without_trend(passed))
         records = [(record, fewest_behind(record, counts, self._plan, floor)) for record in passed]
@@ -128,9 +131,14 @@ class Gate:
 
     def to_be_masked(self) -> list[Reply]:
         """Of the fit: what adds, and that coefficients were declined."""
-        return [
-            r for r in self.of_the_fit() if r.can_be_masked() or isinstance(r, replies.Declined)
-        ]
+        records = self._with_attrition(self.of_the_fit())
+        return [r for r in records if r.can_be_masked() or isinstance(r, replies.Declined)]
+
+    def _with_attrition(self, records: Iterable[Reply]) -> Iterable[Reply]:
+        people, least = self._decision.people, self._guards.least.cell
+        if people and (hidden := people.hidden_totals(least)).any():
+            return without_totals(records, hidden, self._plan)
+        return records
 
     def of_the_fit(self) -> Iterator[Reply]:
         """Its totals over the whole site. Under secure sums no bins or strata leave."""
@@ -160,7 +168,7 @@ class Gate:
         return record if is_grouped else self._as_it_is(record)
 
     def _passed(self, found: Iterable[drafts.Draft], named: Mask) -> Iterator[Reply]:
-        plan, floor, policy = self._plan, self._guards.floor, self._policy
+        plan, floor, guards = self._plan, self._guards.floor, self._guards
         for draft in found:
             match draft:
                 case drafts.AtCoefficients() if self._declines(draft):
@@ -171,17 +179,17 @@ class Gate:
                 case drafts.AllStrata():
                     yield coarsen.strata(draft, named | plan.model.pools_risk_sets, floor, plan)
                 case drafts.AllCodes():
-                    yield coarsen.codes(draft, policy.min_count_per_term)
+                    yield coarsen.codes(draft, guards.least.term)
                 case drafts.FullBaseline():
-                    step = 1 if policy.allow_event_times else max(floor.rows, floor.events)
+                    step = 1 if guards.allows_event_times else max(floor.rows, floor.events)
                     yield coarsen.baseline(draft, named, step)
                 case drafts.ByPrediction():
                     yield from coarsen.bins(draft, plan, floor)
                 case drafts.AllScoreBins() if plan.blind and study.GROUPS in self._decision.held:
                     pass  # those of two close designs would differ by a few people
                 case drafts.AllScoreBins():
-                    yield coarsen.score_bins(draft, floor.rows, plan)
-                case replies.ProfileTrend() if floor.rows > 1 and not policy.allow_event_times:
+                    yield coarsen.score_bins(draft, floor.rows, plan, guards.least.cell)
+                case replies.ProfileTrend() if floor.rows > 1 and not guards.allows_event_times:
                     yield coarsen.profile_trend(draft)
                 case _:
                     yield self._as_it_is(draft)
@@ -190,7 +198,7 @@ class Gate:
         if not isinstance(record, Reply) or type(record) not in REPLIES:
             raise TypeError(f"{type(record).__name__} may not leave as it is")
         grain = record.grain
-        if grain == "site" or (grain == "event_time" and self._policy.allow_event_times):
+        if grain == "site" or (grain == "event_time" and self._guards.allows_event_times):
             return record
         if grain == "event_time":
             raise Refused("refused by allow_event_times: data for each event time were asked for.")

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 from dra_core.errors import RunError
-from dra_core.plan import SITE_VARIABLE, Plan
+from dra_core.plan import SITE_VARIABLE, Family, Part, Plan
 from dra_core.records.study import CURVES, SETS
 from dra_core.text import listing
 from dra_site.config import Policy
@@ -55,7 +55,8 @@ class Guards:
         self._policy = policy
         self._plan = plan
         self.least = network or Thresholds.of(policy, plan.min_count)
-        self.floor = Floor(self.least.group, self.least.events)
+        self.floor = Floor(self.least.group, self.least.events, self.least.cell)
+        self.allows_event_times = policy.allow_event_times and not self.least.cell
 
     def judge_access(self) -> list[Verdict]:
         """Before the data are even opened."""
@@ -70,7 +71,17 @@ class Guards:
             _verdict("allowed_datasets", datasets, no_dataset, "Name another data set"),
             _verdict("allowed_vars", variables, no_variable, "Do without"),
             *self._judge_masking(),
+            *self._judge_center(),
         ]
+
+    def _judge_center(self) -> Iterator[Verdict]:
+        if self.least.cell:
+            plan = self._plan
+            is_old = plan.rules.reply_format < 3 or Part.BALANCE_OF_FORMAT_1 in plan.parts
+            why = "a center older than dra 0.3 cannot read the blanks that stand for small counts"
+            yield _verdict(
+                "min_cell_size", is_old, why, "Upgrade the center and start a new request"
+            )
 
     def _judge_masking(self) -> Iterator[Verdict]:
         plan, least = self._plan, self._policy.min_sites
@@ -105,11 +116,10 @@ class Guards:
                 else []
             ),
         ]
-        refused = needs and not self._policy.allow_event_times
+        refused = needs and not self.allows_event_times
+        guard = "min_cell_size" if refused and self.least.cell else "allow_event_times"
         instead = " and ".join(needs).capitalize()
-        return _verdict(
-            "allow_event_times", refused, "this run needs data for each event time", instead
-        )
+        return _verdict(guard, refused, "this run needs data for each event time", instead)
 
     def judge_rows(self, counts: Counts) -> list[Verdict]:
         return [
@@ -118,7 +128,15 @@ class Guards:
             *self.judge_weights(counts),
             self._judge_events(counts),
             self._judge_size(counts),
+            *self._judge_non_events(counts),
         ]
+
+    def _judge_non_events(self, counts: Counts) -> Iterator[Verdict]:
+        """A logistic model's totals give each value's events, and so those without."""
+        if (least := self.least.cell) and self._plan.model.family is Family.LOGISTIC:
+            thin = [s.variable for s in counts.splits if few(s.rows - s.events, least)]
+            why = f"a value of {_quoted(thin)} has rows without the event, but fewer than {least}"
+            yield _verdict("min_cell_size", thin, why, "Drop the term or merge its levels")
 
     def _judge_groups(self, counts: Counts) -> Verdict:
         guard, least = "min_count_per_grp", self.floor.rows
@@ -197,6 +215,8 @@ class Guards:
             return False
         if few(piece.dropped, least.apart) or few(piece.dropped_cells, least.apart_in_cells):
             return False
+        if piece.name == CURVES and few(piece.unguarded, least.cell):
+            return False
         if piece.name in (CURVES, SETS) and not (least.judges_curves and self._plan.study.km_unit):
             return True  # without a grid, it is allow_event_times that admits the run
         return piece.is_sound and not (
@@ -214,7 +234,7 @@ class Guards:
     def holds_trend_back(self, counts: Counts) -> bool:
         """Its sums can be solved for the times of a few events, or of a few in one group."""
         plan, least = self._plan, self.least.group
-        if not plan.model.ph_test or least == 1 or self._policy.allow_event_times:
+        if not plan.model.ph_test or least == 1 or self.allows_event_times:
             return False
         alone = plan.model.covariates if len(plan.model.covariates) == 1 else ()
         compared = {name.casefold() for name in (plan.exposure, *alone) if name}

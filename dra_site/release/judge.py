@@ -27,6 +27,7 @@ from dra_site.release.guards import Guards, Refused, Verdict, refusal_of, refuse
 from dra_site.release.levels import levels_of, regrouped
 from dra_site.release.merging import in_rows, merged_levels, row_key
 from dra_site.release.nearness import Nearness, cells_apart, footprint_of, has_lost_a_site, nearness
+from dra_site.release.small_counts import PEOPLE, People
 from dra_site.release.thresholds import Network, few
 
 _OF_THE_NETWORK = "These counts are those of all the sites together."
@@ -49,6 +50,7 @@ class Decision:
     pieces: list[IfEnough] = field(default_factory=list)  # in the form in which they may leave
     judged: dict[str, IfEnough] = field(default_factory=dict)  # with the counts that were judged
     held: set[str] = field(default_factory=set)  # the names of those that may not
+    people: People | None = None  # under min_cell_size, in the first round
 
     @property
     def passed(self) -> list[IfEnough]:
@@ -98,7 +100,9 @@ class Judge:
             rows = merged_levels(self._sections, network.cells, least, shown)
         for tag, decision in decisions.items():
             for piece in decision.found.pieces:
-                piece = piece.at_floor(decision.guards.floor.rows, decision.guards.floor.events)
+                piece = piece.at_floor(least.group, least.events, least.cell)
+                if self._awaits_counts(least.cell, cell_name(tag, piece), network):
+                    decision.held.add(piece.name)
                 judged = piece_with(piece, cells[cell_name(tag, piece)])
                 if (tag, piece.name) in rows:
                     piece, judged = in_rows(piece, judged, rows[tag, piece.name])
@@ -106,6 +110,7 @@ class Judge:
         for variable, tags in families(self._sections).items() if own else ():
             family = [decisions[tag] for tag in tags]
             _withhold_a_complement(family, *cells[rest_name(variable)].tolist())
+            _withhold_a_small_rest(whole, family)
             _hold_what_subtracts(whole, family)
         for decision in decisions.values():
             if decision.refusal:
@@ -123,7 +128,16 @@ class Judge:
         is_final = not found.plan.secure_sums or bool(network and name in network.sealed)
         if not is_final and guards.holds_trend_back(counts):
             refusal = refusal or _AWAITS_COUNTS
-        return Decision(found, counts, guards, refusal, is_final)
+        if self._awaits_counts(guards.least.cell, name, network):
+            refusal = refusal or _AWAITS_COUNTS
+        decision = Decision(found, counts, guards, refusal, is_final)
+        if guards.least.cell and found.rows:
+            decision.people = People.of(found, cells[cell_name(tag, PEOPLE)])
+        return decision
+
+    def _awaits_counts(self, cell: int, name: str, network: Network | None) -> bool:
+        """Another site may ask for less, so a site's own counts cannot vouch for the total."""
+        return bool(cell and self.plan.secure_sums and not (network and name in network.cells))
 
     def _judge_piece(
         self,
@@ -139,6 +153,10 @@ class Judge:
             assert isinstance(piece.record, GroupTotals)
             piece = replace(piece, record=coarsen.undated(piece.record))
             passes = passes and decision.is_final
+        if people := decision.people:
+            plan, least = decision.found.plan, decision.guards.least.cell
+            piece = people.with_no_few(piece, bool(plan.rows.subgroup), least)
+            passes &= not few(people.following(judged, decision.counts, plan.study.km_var), least)
         decision.pieces.append(piece)
         decision.judged[piece.name] = judged
         if not passes or piece.name in near.pieces:
@@ -188,7 +206,7 @@ def _hold_what_subtracts(whole: Decision, family: list[Decision]) -> None:
     The run's own description less theirs is that of a subgroup, or of those who are in none.
     """
     for name, piece in whole.judged.items():
-        if not isinstance(piece.record, Description):
+        if not (isinstance(piece.record, Description) or (whole.people and name == GROUPS)):
             continue
         parts = [
             each.judged[name]
@@ -196,7 +214,7 @@ def _hold_what_subtracts(whole: Decision, family: list[Decision]) -> None:
             if name in each.judged and name not in each.held and not each.refusal
         ]
         is_whole = len(parts) == len(family) and name not in whole.held
-        if not is_whole or _leaves_few(piece, parts, whole):
+        if not is_whole or _leaves_few(piece, parts, whole) or _lacks_few(name, whole, family):
             for each in family:
                 each.held.add(name)
 
@@ -210,6 +228,37 @@ def _leaves_few(piece: IfEnough, parts: list[IfEnough], whole: Decision) -> bool
     )
     rest = total - sum(each)
     return few(rest[: len(rest) // 2], whole.guards.least.group)
+
+
+def _lacks_few(name: str, whole: Decision, family: list[Decision]) -> bool:
+    """Under min_cell_size: the missing values, events and non-events of those in no subgroup."""
+    if not whole.people:
+        return False
+    total, *parts = (
+        each.people.following(each.judged[name], each.counts, None)
+        for each in (whole, *family)
+        if each.people
+    )
+    rest, before = total - sum(parts), 6 if name == GROUPS else 2
+    return few(rest if _are_nested(whole) else rest[:before], whole.guards.least.cell)
+
+
+def _are_nested(whole: Decision) -> bool:
+    """Whether a subgroup keeps the same people as the run's own design does."""
+    design = whole.found.plan.design
+    return not design.has_sets and design.trim != "overlap"
+
+
+def _withhold_a_small_rest(whole: Decision, family: list[Decision]) -> None:
+    """Under min_cell_size the run less its subgroups is judged in each group, non-events too."""
+    least = whole.guards.least.cell
+    for each in sorted(family, key=lambda decision: decision.counts.rows):
+        answered = [other.people for other in family if other.people and not other.refusal]
+        if whole.people and whole.people.leaves_few(answered, _are_nested(whole), least):
+            each.refusal = each.refusal or (
+                f"refused by min_cell_size: in the run less its subgroups, a count would be under "
+                f"{least}. Merge the levels."
+            )
 
 
 def _withhold_a_complement(family: list[Decision], in_none: int, events_in_none: int) -> None:

@@ -167,7 +167,7 @@ class MaskedRound:
 
     def _locked(self, found: Found, judge: Judge, shown: list[_Piece]) -> Iterator[LockedResults]:
         contents = {}
-        for name, records, passes in site_results(self._policy, found, judge):
+        for name, records, passes in site_results(self._policy, found, judge, self._network):
             require_declared(records, found.plan)
             slots, contents[name] = locked(self._pads, Parcel(records).to_parquet())
             held, keys = (Name("", name, "", table).text for table in (HELD, KEYS))

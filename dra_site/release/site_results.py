@@ -22,16 +22,18 @@ from dra_site.release.guards import Guards, refusal_of
 from dra_site.release.judge import Decision, Judge
 from dra_site.release.own_balance import own_balance
 from dra_site.release.own_effect import own_effect
-from dra_site.release.thresholds import few
+from dra_site.release.thresholds import Network, Thresholds, few
 
 
 def site_results(
-    policy: Policy, found: Found, judge: Judge
+    policy: Policy, found: Found, judge: Judge, network: Network | None
 ) -> Iterator[tuple[str, Sequence[Reply], bool]]:
     """Each piece's name, its records, and whether they pass as they would in the clear."""
-    plan, guards = found.plan, Guards(policy, found.plan)
+    plan, own = found.plan, Thresholds.of(policy, found.plan.min_count)
+    guards = Guards(policy, plan, own.raised_to(network.thresholds.cell) if network else own)
     near = judge.nearness(judge.cells, guards.least.apart)
-    is_willing = not policy.require_secure_sums
+    # The other sites apply this one's min_cell_size only once its note has reached them.
+    is_willing = not policy.require_secure_sums and bool(network or not own.cell)
     may_fit = is_willing and not (
         refusal_of(guards.judge_rows(found.counts)) or near.fit_is_close_to
     )
@@ -45,7 +47,7 @@ def site_results(
     if plan.score and Part.OVERLAP in plan.parts:
         (bins,) = (draft for draft in found.drafts if isinstance(draft, AllScoreBins))
         (groups,) = (piece for piece in found.pieces if piece.name == GROUPS)
-        bars = coarsen.score_bins(bins, guards.floor.rows, plan)
+        bars = coarsen.score_bins(bins, guards.floor.rows, plan, guards.least.cell)
         has_enough = guards.has_enough(replace(groups, events=groups.events[:0]))
         yield DESIGN, [bars], is_willing and has_enough and GROUPS not in near.pieces
         # Rounded differences are in no total, so they may go where two designs are too close.

@@ -12,7 +12,7 @@ import numpy as np
 from dra_core.maths.arrays import Floats, Ints, Labels, Mask
 from dra_core.maths.cells import Cells
 from dra_core.records.life_table import widths
-from dra_core.records.study import COMPETING, ENTERED, EVENT, MOVES, LifeTable
+from dra_core.records.study import CENSORED, COMPETING, ENTERED, EVENT, MOVES, LifeTable
 
 
 @dataclass(frozen=True)
@@ -22,6 +22,7 @@ class StepCounts:
     moving: Ints  # by move and step
     at_end: Ints  # those of them who move at the step's very end
     staying: Ints
+    events_later: Ints  # after the step's end, even beyond the last
 
     @property
     def events(self) -> Ints:
@@ -31,6 +32,12 @@ class StepCounts:
     def at_risk(self) -> Ints:
         """At some time in the step."""
         return np.asarray(self.staying + self.moving[:ENTERED].sum(axis=0) - self.at_end[ENTERED])
+
+    @property
+    def others(self) -> Ints:
+        """All else that the steps tell, alone or beside the totals of the groups."""
+        later = [self.staying, self.events_later, np.abs(self.staying - self.events_later)]
+        return np.append(self.moving[[CENSORED, ENTERED]], later)
 
     def between(self, steps: int, bounds: Sequence[int]) -> "StepCounts":
         """In longer steps, from after each bound to the next. Each curve has `steps` so far."""
@@ -42,15 +49,18 @@ class StepCounts:
 
         moving = np.diff(padded(self.moving).cumsum(axis=-1)[..., at]).reshape(len(MOVES), -1)
         at_end = padded(self.at_end)[..., at[1:]].reshape(len(MOVES), -1)
-        return StepCounts(moving, at_end, padded(self.staying)[..., at[1:]].ravel())
+        later = (padded(each)[..., at[1:]].ravel() for each in (self.staying, self.events_later))
+        return StepCounts(moving, at_end, *later)
 
-    def enough(self, ends: Cells, rows: int, events: int) -> tuple[Mask, Mask]:
+    def enough(self, ends: Cells, rows: int, events: int, cell: int) -> tuple[Mask, Mask]:
         """Where those at a step's end may be told apart, and where the others' mean time may."""
         least = np.full((len(MOVES), 1), rows)
         least[[EVENT, COMPETING]] = max(rows, events)
         # If every time is a step's end, the step itself has already told the day.
         is_on_grid = (self.at_end == self.moving).all() and self.moving.sum() >= rows
-        is_apart = (self.at_end >= least) | (widths(ends) == 0) | is_on_grid
+        earlier = self.moving - self.at_end
+        is_enough = (self.at_end >= least) & ((earlier == 0) | (earlier >= cell))
+        is_apart = is_enough | (widths(ends) == 0) | is_on_grid
         return is_apart, self.moving - self.at_end * is_apart >= least
 
 
@@ -69,9 +79,11 @@ class ExactSteps:
     fractional: bool
     mean_weight: Floats  # of each curve's rows; 0 where the weights say nothing of anyone
 
-    def coarsened(self, rows: int, events: int, counts: StepCounts | None = None) -> LifeTable:
+    def coarsened(
+        self, rows: int, events: int, counts: StepCounts | None = None, cell: int = 0
+    ) -> LifeTable:
         """`counts` judge the mean times, in place of the site's own."""
-        is_apart, is_timed = (counts or self.counts).enough(self.ends, rows, events)
+        is_apart, is_timed = (counts or self.counts).enough(self.ends, rows, events, cell)
         grain = _power_of_two(self.mean_weight * (rows > 1))[self.ends.group]
         at_end = self.at_end * is_apart
         at_end_share = _share(at_end, self.weight)

@@ -30,17 +30,21 @@ class Thresholds:
             policy.min_count_per_grp or max(_USUAL_GROUP, asked),
             policy.min_count_dropped,
         )
-        cell = policy.min_cell_size if policy.min_cell_size > 1 else 0
         return cls(
-            group=max(group, cell),
-            term=max(policy.min_count_per_term, cell),
-            events=max(policy.min_events_per_cell, cell),
-            apart=max(group if dropped is None else dropped, cell),
-            apart_in_cells=max(dropped or 0, cell),
+            group=group,
+            term=policy.min_count_per_term,
+            events=policy.min_events_per_cell,
+            apart=group if dropped is None else dropped,
+            apart_in_cells=dropped or 0,
             rows_per_term=1 / policy.max_terms_per_row,
-            judges_curves=bool(cell) or not policy.allows_curves,
-            cell=cell,
-        )
+            judges_curves=not policy.allows_curves,
+        ).raised_to(policy.min_cell_size)
+
+    def raised_to(self, cell: int) -> Self:
+        """As `min_cell_size` raises them. No count is under 1 and above 0."""
+        if cell <= 1:
+            return self
+        return self.strictest([self, type(self)(cell, cell, cell, cell, cell, 0, True, cell)])
 
     @classmethod
     def strictest(cls, each: Iterable[Self]) -> Self:

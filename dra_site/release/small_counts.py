@@ -1,0 +1,94 @@
+"""Under `min_cell_size`: the counts that the other guards pass over, or that follow by subtraction.
+
+Each section has these beside the cells of `cells.py`, so the network's can take their place.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dra_core.maths.arrays import Ints, Mask
+from dra_core.plan.exclusions import exclusion_reasons
+from dra_core.plan.names import is_among
+from dra_core.records.people import HeadCounts
+from dra_core.records.replies import RowCounts
+from dra_core.records.study import CURVES, Description, GroupTotals
+from dra_site.release.attrition import hidden_totals, totals_of
+from dra_site.release.counts import Counts
+from dra_site.release.drafts import Found, IfEnough
+from dra_site.release.levels import by_level, levels_of
+from dra_site.release.thresholds import few
+
+PEOPLE = "people"  # the name of a section's cells
+
+
+def own_people(found: Found) -> Ints:
+    """In the order in which `People.of` reads them."""
+    assert found.rows
+    groups = np.bitwise_count(np.array(found.rows[1:])).sum(axis=2)
+    totals = (p.record for p in found.pieces if isinstance(p.record, GroupTotals))
+    sides = next(([each.in_equipoise, each.out_of_equipoise] for each in totals), [0, 0])
+    kinds = () if found.plan.rows.subgroup else (RowCounts, HeadCounts)
+    steps = (totals_of(d, found.plan) for k in kinds for d in found.drafts if isinstance(d, k))
+    return np.concatenate([groups.ravel(), sides, *steps])
+
+
+@dataclass(frozen=True)
+class People:
+    """A run's or a subgroup's, in the first round."""
+
+    stages: Ints  # before and after the design, by group
+    events: Ints  # after the design, by group
+    equipoise: Ints
+    totals: Ints  # of attrition
+
+    @classmethod
+    def of(cls, found: Found, cells: Ints) -> "People":
+        stages, events, equipoise, totals = np.split(cells, [4, 6, 8])
+        steps = len(exclusion_reasons(found.plan)) + 1
+        return cls(stages.reshape(2, 2), events, equipoise, totals.reshape(-1, steps))
+
+    def hidden_totals(self, least: int) -> Mask:
+        """A subgroup's are all hidden but the last: the run's less those would tell of a few."""
+        if not self.totals.size:
+            return np.arange(self.totals.shape[1]) < self.totals.shape[1] - 1
+        return hidden_totals(self.totals, int(self.stages[0].sum()), least)
+
+    def with_no_few(self, piece: IfEnough, is_subgroup: bool, least: int) -> IfEnough:
+        """The groups' totals can do without the count of those in equipoise."""
+        if isinstance(piece.record, GroupTotals) and (is_subgroup or few(self.equipoise, least)):
+            return replace(piece, record=replace(piece.record, in_equipoise=0, out_of_equipoise=0))
+        return piece
+
+    def following(self, piece: IfEnough, counts: Counts, km_var: str | None) -> Ints:
+        """What the piece tells beside the run's other counts. Before the design comes first."""
+        if isinstance(piece.record, Description):
+            cells = by_level(piece)
+            known = cells[:, 0] if levels_of(piece) is None else cells.sum(axis=1)
+            return _with_dropped(self.stages - known.reshape(2, 2))
+        if isinstance(piece.record, GroupTotals):
+            rows, events = piece.rows.reshape(2, 2), piece.events.reshape(2, 2)
+            beside_fit = _outside(counts, rows[1], events[1])
+            return np.append(_with_dropped(np.hstack([rows, events, rows - events])), beside_fit)
+        curves = (s for s in counts.splits if is_among(s.variable, [km_var or ""]))
+        if piece.name == CURVES and (split := next(curves, None)):
+            return _outside(counts, split.rows, split.events)
+        return np.zeros(0, dtype=np.int64)
+
+    def leaves_few(self, parts: Sequence["People"], are_nested: bool, least: int) -> bool:
+        """Whether these subgroups do. One with a design of its own is nested only before that."""
+        stages = self.stages - sum(part.stages for part in parts)
+        events = self.events - sum(part.events for part in parts)
+        rest = [*_with_dropped(stages), *events, *(stages[1] - events)]
+        return few(rest if are_nested else stages[0], least)
+
+
+def _with_dropped(by_stage: Ints) -> Ints:
+    return np.append(by_stage, by_stage[0] - by_stage[1])
+
+
+def _outside(counts: Counts, rows: Ints, events: Ints) -> Ints:
+    """The people, events and others by which these groups differ from the fit."""
+    people, with_event = counts.rows - rows.sum(), counts.events - events.sum()
+    return np.abs([people, with_event, people - with_event])
