@@ -1,4 +1,4 @@
-"""The steps of attrition as they are known, once a site's `min_cell_size` has hidden some totals."""
+"""The steps of attrition as they are known, where `min_cell_size` has hidden some totals."""
 
 import itertools
 from collections.abc import Iterator, Mapping

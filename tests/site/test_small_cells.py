@@ -20,7 +20,8 @@ from dra_site.release.attrition import hidden_totals
 from dra_site.release.guards import Guards, refusal_of
 from dra_site.release.thresholds import Thresholds
 from support.keys import give_keys
-from support.network import Network, by_site
+from support.network import Network, assert_ends, by_site
+from support.site_run import plan_of
 
 LEAST = 11
 POLICY = {"min_cell_size": LEAST, "allow_expressions": True}
@@ -95,7 +96,7 @@ def random_study(seed):
         split = rows[rows["days"] > 15].sample(frac=0.5, random_state=seed)
         first = split.assign(days=15.0, died=0)
         rows = pd.concat([rows.drop(split.index), first, split.assign(start=15.0)])
-        run |= {"id_var": "id", "entry_var": "start"}
+        run |= {"id_var": "id", "entry_var": "start", "one_round": False}
     if kind < 4:
         return rows, [run | shared]
     design = {"ps_match": 1} if kind == 4 else {"ps_trim": 0.3, "ps_weight": "none"}
@@ -157,8 +158,11 @@ def of_groups(parcel):
             yield from by_stage("levels", (side * table.people)[..., shares])
     if bars := parcel.get(study.ScoreBins):
         for arm in (0, 1):
-            each = (bars.people[(bars.arm == arm) & (bars.stage == at)] for at in (0, 1))
-            yield from by_stage("score bins", np.array(list(each)))
+            each = [bars.people * (bars.arm == arm) * (bars.stage == at) for at in (0, 1)]
+            yield "score bins", each
+            edges = np.unique(bars.high[bars.arm == arm])
+            before, after = np.array(each) @ (bars.high[:, None] <= edges)
+            yield "score bins, dropped", np.diff(before - after, prepend=0)
 
 
 def of_the_fit(parcel):
@@ -282,13 +286,22 @@ def test_it_raises_each_guard_and_lowers_none():
 
 def test_event_times_stay_whatever_else_allows_them():
     policy = POLICY | {"allow_event_times": True}
-    result = api.rehearse(by_site(plain_rows()), [COX | {"km_var": "treated"}], policy=policy)
+    result = api.rehearse(
+        by_site(plain_rows()), [COX | {"km_var": "treated", "one_round": False}], policy=policy
+    )
     assert "refused by min_cell_size" in result["fit"].reason
 
 
-def test_an_older_center_is_told_to_upgrade():
-    from support.plans import plan_of
+def test_a_request_of_released_keys_is_answered_for_a_new_center(tmp_path):
+    score = SCORE | {"by_site": False, "one_round": False}
+    fit = {key: COX[key] for key in COX.keys() - {"exposure_var", "one_round"}}
+    net = Network(tmp_path, plain_rows(), [score, fit | {"ps_runid": "ps"}], policy=POLICY)
+    assert_ends(net.site(1, "check", net.request), 0)
+    net.finish()
+    assert net.results()["fit"].ending == "converged"
 
+
+def test_an_older_center_is_told_to_upgrade():
     plan, policy = plan_of(COX), Policy(min_cell_size=LEAST)
     assert not refusal_of(Guards(policy, plan.asked_by(3)).judge_access())
     assert "Upgrade the center" in refusal_of(Guards(policy, plan.asked_by(2)).judge_access())
