@@ -23,7 +23,7 @@ def totals_of(record: RowCounts | HeadCounts, plan: Plan) -> Ints:
         lost = record.excluded.tolist()
     else:
         lost = [record.reasons.get(reason, 0) for reason in exclusion_reasons(plan)]
-    return record.read - np.cumsum([0, *lost])
+    return np.asarray(record.read - np.cumsum([0, *lost]))
 
 
 def hidden_totals(totals: Ints, before_design: int, least: int) -> Mask:

@@ -71,17 +71,17 @@ class Guards:
             _verdict("allowed_datasets", datasets, no_dataset, "Name another data set"),
             _verdict("allowed_vars", variables, no_variable, "Do without"),
             *self._judge_masking(),
-            *self._judge_center(),
+            *self._judge_older_forms(),
         ]
 
-    def _judge_center(self) -> Iterator[Verdict]:
-        if self.least.cell:
-            plan = self._plan
-            is_old = plan.rules.reply_format < 3 or Part.BALANCE_OF_FORMAT_1 in plan.parts
+    def _judge_older_forms(self) -> Iterator[Verdict]:
+        guard, plan = "min_cell_size", self._plan
+        if self.least.cell and plan.rules.reply_format < 3:
             why = "a center older than dra 0.3 cannot read the blanks that stand for small counts"
-            yield _verdict(
-                "min_cell_size", is_old, why, "Upgrade the center and start a new request"
-            )
+            yield _verdict(guard, True, why, "Upgrade the center")
+        elif self.least.cell:
+            why = "without an exposure, the table of balance leaves whole, with any small count"
+            yield _verdict(guard, Part.BALANCE_OF_FORMAT_1 in plan.parts, why, "Set exposure_var")
 
     def _judge_masking(self) -> Iterator[Verdict]:
         plan, least = self._plan, self._policy.min_sites

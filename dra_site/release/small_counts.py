@@ -52,7 +52,7 @@ class People:
     def hidden_totals(self, least: int) -> Mask:
         """A subgroup's are all hidden but the last: the run's less those would tell of a few."""
         if not self.totals.size:
-            return np.arange(self.totals.shape[1]) < self.totals.shape[1] - 1
+            return np.append(np.ones(self.totals.shape[1] - 1, dtype=bool), False)
         return hidden_totals(self.totals, int(self.stages[0].sum()), least)
 
     def with_no_few(self, piece: IfEnough, is_subgroup: bool, least: int) -> IfEnough:

@@ -292,10 +292,12 @@ def test_event_times_stay_whatever_else_allows_them():
     assert "refused by min_cell_size" in result["fit"].reason
 
 
-def test_a_request_of_released_keys_is_answered_for_a_new_center(tmp_path):
+def test_the_oldest_table_of_balance_is_refused_with_a_remedy_that_works(tmp_path):
     score = SCORE | {"by_site": False, "one_round": False}
     fit = {key: COX[key] for key in COX.keys() - {"exposure_var", "one_round"}}
     net = Network(tmp_path, plain_rows(), [score, fit | {"ps_runid": "ps"}], policy=POLICY)
+    assert "Set exposure_var" in net.site(1, "check", net.request).text
+    net.edit(runs=[score, fit | {"ps_runid": "ps", "exposure_var": "treated"}])
     assert_ends(net.site(1, "check", net.request), 0)
     net.finish()
     assert net.results()["fit"].ending == "converged"
