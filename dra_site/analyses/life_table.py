@@ -131,6 +131,10 @@ def exact_steps(sample: Sample, levels: Labels, ends: Cells) -> ExactSteps:
     is_telling = has_telling_weights(sample.plan) & ((mass != people) | (mass_square != people))
     stayers = np.maximum(staying(2), 0) * (counts.staying > 0)
     fractional, mean = has_fractions(sample), is_telling * mass / np.maximum(people, 1)
+    plan = sample.plan
+    has_exact_time = bool(plan.exposure) and not has_telling_weights(plan)
+    ends_follow_up = (plan.rows.max_time or np.inf) <= ends.time.max(initial=0)
+    of_steps = (stayers, weight, square, at_end, elapsed)
     return ExactSteps(
-        levels, ends, counts, stayers, weight, square, at_end, elapsed, fractional, mean
+        levels, ends, counts, *of_steps, fractional, mean, has_exact_time, ends_follow_up
     )

@@ -11,7 +11,7 @@ import numpy as np
 
 from dra_core.maths.arrays import Floats, Ints, Labels, Mask
 from dra_core.maths.cells import Cells
-from dra_core.records.life_table import widths
+from dra_core.records.life_table import last_steps, widths
 from dra_core.records.study import CENSORED, COMPETING, ENTERED, EVENT, MOVES, LifeTable
 
 
@@ -78,12 +78,19 @@ class ExactSteps:
     elapsed: Floats
     fractional: bool
     mean_weight: Floats  # of each curve's rows; 0 where the weights say nothing of anyone
+    # With no weights to blur it, a group's person-time less the mean times is that of the rest,
+    # unless some people outlast the curves by days that nobody is told.
+    has_exact_time: bool = False
+    ends_follow_up: bool = False  # whether max_time is no later than the last step's end
 
     def coarsened(
         self, rows: int, events: int, counts: StepCounts | None = None, cell: int = 0
     ) -> LifeTable:
         """`counts` judge the mean times, in place of the site's own."""
-        is_apart, is_timed = (counts or self.counts).enough(self.ends, rows, events, cell)
+        counts = counts or self.counts
+        is_apart, is_timed = counts.enough(self.ends, rows, events, cell)
+        if self.has_exact_time:
+            is_timed = self._leaving_enough(counts, is_apart, is_timed, rows)
         grain = _power_of_two(self.mean_weight * (rows > 1))[self.ends.group]
         at_end = self.at_end * is_apart
         at_end_share = _share(at_end, self.weight)
@@ -102,6 +109,21 @@ class ExactSteps:
             _rounded(timed * mean_time, grain / 4),
             int(self.fractional),
         )
+
+    def _leaving_enough(
+        self, counts: StepCounts, is_apart: Mask, is_timed: Mask, least: int
+    ) -> Mask:
+        """Where few people of a curve would have no mean time, the smallest cell joins them."""
+        inside, is_timed = counts.moving - counts.at_end * is_apart, is_timed.copy()
+        for last in last_steps(self.ends):
+            own = self.ends.group == self.ends.group[last]
+            untimed = inside[~is_timed & own].sum() + counts.staying[last] * (
+                not self.ends_follow_up
+            )
+            if 0 < untimed < least:
+                sizes = np.where(is_timed & own, inside, np.inf)
+                is_timed[np.unravel_index(sizes.argmin(), sizes.shape)] &= np.isinf(sizes.min())
+        return is_timed
 
     def _carried(self, sums: Floats, grain: Floats) -> Floats:
         """The running total is rounded, so that the errors of the steps do not add up."""

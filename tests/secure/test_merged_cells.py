@@ -14,7 +14,7 @@ from dra_site.release.levels import rows_to_show
 from dra_site.release.steps import StepCounts
 from dra_site.release.thresholds import Thresholds
 from support.network import NO_GUARDS, by_site
-from support.site_run import plan_of
+from support.site_run import plan_of, site_run
 
 LEAST = Thresholds.of(Policy(), 0)
 MASKED = {"secure_sums": True, "site_results": True}
@@ -200,3 +200,14 @@ def test_spans_are_halved_and_never_end_where_the_count_is_reached():
     assert ends_for([1, 0, 0, 0, 1, 0, 0, 0]) == ()
     assert 2 in ends_for([5, 1, 6, 0, 0, 0, 0, 0])
     assert 2 not in ends_for([6, 1, 6, 0, 0, 0, 0, 0], earlier=[1, 4])
+
+
+def test_person_time_less_the_mean_times_is_not_one_persons_day(tmp_path):
+    days = [*np.arange(1, 10), *np.arange(11, 20), 14.5, *[30] * 20]
+    rows = pd.DataFrame({"day": days, "event": [1] * 18 + [0] * 21, "treated": 1})
+    keys = {"km_var": "treated", "km_unit": 10, "risk_times": 20, "max_time": 20, "one_round": True}
+    run = site_run(tmp_path, pd.concat([rows, rows.assign(treated=0)]), COX | keys)
+    (curves,) = (piece for piece in run.pieces() if piece.name == "curves")
+    table = curves.at_floor(6, 0, 0).record
+    untimed = (table.weight - table.at_end - table.timed).reshape(4, 2, -1).sum(axis=(0, 2))
+    assert untimed.tolist() == [10, 10]
