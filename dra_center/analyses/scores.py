@@ -7,14 +7,19 @@ from dra_center.findings.cohort import Enrolment
 from dra_center.findings.part import CenterPart, Finding, Status
 from dra_center.findings.people import head_counts
 from dra_center.tables import frames
+from dra_core.records.balance import TellingCode
 from dra_core.records.replies import ScoreFit
 from dra_core.records.site_results import OwnGroups
-from dra_core.text import listing
+from dra_core.text import counted, listing
+
+_SIMPLIFY = "Set ridge, or use fewer covariates."
 
 
 class SiteScores(CenterPart):
     def __init__(self, rows: Enrolment) -> None:
         require_two_outcomes(rows)
+        self._model = rows.plan.model
+        self._telling = rows.first.total_of_those_sent(TellingCode)
         self._fits = rows.first.by_site(ScoreFit)
         self._sizes = rows.first.by_site(OwnGroups)
         if not rows.plan.secure_sums:
@@ -25,20 +30,32 @@ class SiteScores(CenterPart):
 
     def finish(self) -> Finding:
         fits, finding = self._fits, Finding(status=Status(0, "Each site has fitted its own model."))
+        model = self._model
+        is_sparse = model.lasso is not None or model.code_covariates is not None
+        if self._telling and self._telling.sites:
+            finding.warnings.append(
+                f"At {counted(self._telling.sites, 'site')}, a code correlates with treatment at "
+                "0.5 or more. It is most often the drug itself. If so, list it in exclude_codes."
+            )
         if one_group := [s for s in fits if self._sizes[s].people and not self._has_both_groups(s)]:
             finding.warnings.append(f"Site {listing(one_group)} has one group only, and no scores.")
         if separated := [site for site, fit in fits.items() if fit.separated]:
             finding.warnings.append(
                 f"The model separates the groups at site {listing(separated)}, so some scores are "
-                "0 or 1. Set ridge, or use fewer covariates."
+                f"0 or 1. {'Force fewer terms.' if is_sparse else _SIMPLIFY}"
             )
         if unsettled := [
             s for s, fit in fits.items() if self._has_both_groups(s) and not fit.settled
         ]:
-            reason = f"No fit at site {listing(unsettled)}. Set ridge, or use fewer covariates."
-            finding.status = Status(2, reason)
+            remedy = "Raise the penalty." if is_sparse else _SIMPLIFY
+            finding.status = Status(2, f"No fit at site {listing(unsettled)}. {remedy}")
         if fits:
             counts = [self._sizes[site] for site in fits]
+            of_lasso = [
+                ("Codes", [fit.codes for fit in fits.values()]),
+                ("NonZero", [fit.non_zero for fit in fits.values()]),
+                ("Lambda", np.array([fit.penalty or np.nan for fit in fits.values()])),
+            ]
             finding.tables["ps_fit"] = frames.table(
                 ("dp_cd", frames.typed(list(fits))),
                 ("N", [site.people for site in counts]),
@@ -48,6 +65,7 @@ class SiteScores(CenterPart):
                 ("C", np.array([f.concordance if f.settled else np.nan for f in fits.values()])),
                 ("Settled", [int(fit.settled) for fit in fits.values()]),
                 ("Separated", [int(fit.separated) for fit in fits.values()]),
+                *(of_lasso if is_sparse else ()),
             )
         finding.facts.append(("Propensity Scores", "From each site's own fit, which stays there"))
         return finding

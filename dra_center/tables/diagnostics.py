@@ -134,6 +134,8 @@ class _Checks:
             yield f"Some terms are over {MOST_IMBALANCE} within site {listing(uneven)}."
         if sites:
             yield from self._sites_but(row["dp_cd"] for row in sites if row["NOver"] is not None)
+        elif self._plan.score and self._plan.score.model.code_covariates is not None:
+            yield "It lacks the codes, whose balance is only in site_balance."
         levels = [
             f"{row['Variable']} = {row['Level']}"
             for row in self._rows["subgroups"]

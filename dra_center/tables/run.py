@@ -32,6 +32,7 @@ def model_info(
         "Id Variable": plan.rows.id_var,
         "Exposure": plan.exposure,
         "Ridge": plan.model.ridge,
+        "Lasso": plan.model.lasso,
     }
     rows = [
         ("Model", _TITLES[plan.model.family]),

@@ -18,14 +18,13 @@ _STEPS_PER_SCALING, _MOST_SCALINGS = 40, 100
 _EXACT, _ROUGH = 1e-9, 2e-3  # lengths of the scaled gradient: about the error in a logit
 _LEAST_POWER = -17  # of 2, among the penalties that are tried
 _CLEAR_RISE = 1.004  # of the held-out deviance over its least, which ends the search
-_SURE = 30.0  # the logit of a row that the free columns separate
+_FURTHER_STEPS = 40  # along which separated rows go on, to a score of 0 or 1
 _WORST_MARGIN = -11.5  # no held-out row counts as less likely than 1e-5
 
 
 @dataclass(frozen=True)
 class Solution:
     beta: Floats
-    logit: Floats
     settled: bool
     separated: bool
 
@@ -86,7 +85,9 @@ class _Scaling:
 
     def coefficients(self, point: Floats) -> Floats:
         penalised = point[self.free :] * self.scale
-        return np.vstack([self._root @ (point[: self.free] - self._shared.T @ penalised), penalised])
+        return np.vstack(
+            [self._root @ (point[: self.free] - self._shared.T @ penalised), penalised]
+        )
 
     def gradient(self, of_coefficients: Floats) -> Floats:
         free, penalised = np.split(of_coefficients, [len(self._root)])
@@ -102,9 +103,9 @@ class PenalisedLogistic:
     """`X` is in CSR form. Its first `free` columns, with the intercept, bear no penalty."""
 
     def __init__(self, X: Any, free: int, outcome: Mask, mass: Floats) -> None:
-        self._sign = np.where(outcome, 1.0, -1.0)
+        sign = np.where(outcome, 1.0, -1.0)
         # With its outcome's sign, a row's product is its margin: the logit of what happened.
-        self._X = _with_entries(X, X.data * np.repeat(self._sign, np.diff(X.indptr)))
+        self._X = _with_entries(X, X.data * np.repeat(sign, np.diff(X.indptr)))
         self._free = free
         self._start, self._is_separated = self._unpenalised(mass / mass.sum())
         # In the limit such rows are fitted exactly, and pull on no coefficient.
@@ -127,7 +128,9 @@ class PenalisedLogistic:
                 step, move = step / 2, move / 2
             beta[: self._free] += step
             margin = margin + move
-        return beta[:, None], (move > 0.5) & (margin > 5)
+        if (is_separated := (move > 0.5) & (margin > 5)).any():
+            beta[: self._free] += _FURTHER_STEPS * step
+        return beta[:, None], is_separated
 
     def fit(self, lasso: float, ridge: float = 0, start: Floats | None = None) -> Solution:
         """It maximises the mean log-likelihood, less lasso * sum|b| and ridge * sum(b^2) / 2."""
@@ -136,8 +139,7 @@ class PenalisedLogistic:
             beta, settled = self._descend(self._X, mass, beta, lasso, ridge, _EXACT)
             if settled:
                 break
-        margin = np.where(self._is_separated, _SURE, self._X @ beta[:, 0])
-        return Solution(beta[:, 0], self._sign * margin, settled, bool(self._is_separated.any()))
+        return Solution(beta[:, 0], settled, bool(self._is_separated.any()))
 
     def cross_validated(self, shares: Floats) -> tuple[float, Solution]:
         """The penalty with the least held-out deviance, to three digits, and the fit at it.
@@ -151,7 +153,8 @@ class PenalisedLogistic:
         mass = self._mass[:, None] * (1 - shares) / (1 - shares.mean())
         X, mass = self._X.astype(np.float32), mass.astype(np.float32)  # enough to compare penalties
         beta = np.tile(self._start, shares.shape[1])
-        powers, deviances, starts = range(int(np.log2(largest) // 1) + 1, _LEAST_POWER - 1, -1), [], []
+        powers = range(int(np.log2(largest) // 1) + 1, _LEAST_POWER - 1, -1)
+        deviances, starts = [], []
         for power in powers:
             beta, _ = self._descend(X, mass, beta, 2.0**power, 0, _ROUGH)
             margin = np.maximum(X @ beta.astype(np.float32), _WORST_MARGIN)

@@ -5,6 +5,7 @@ from dra_core.plan.run import Plan
 
 OUTSIDE_SUBGROUP = "outside the subgroup"
 PRIOR_OUTCOME = "outcome on or before day 0"
+UNKNOWN_CODES = "no id or index date to find codes by"
 NEGATIVE_TIME = "negative time"
 NEGATIVE_COUNT = "negative count"
 NO_WEIGHT = "weight not positive"
@@ -55,6 +56,7 @@ def exclusion_reasons(plan: Plan) -> tuple[str, ...]:
         *((True, failing(label)) for label, _ in plan.rows.conditions),
         (plan.model.outcome_codes, PRIOR_OUTCOME),
         *((True, lacking(name)) for name in required if name),
+        (plan.model.code_covariates is not None, UNKNOWN_CODES),
         (plan.model.family is Family.COX, NEGATIVE_TIME),
         (plan.model.family is Family.POISSON, NEGATIVE_COUNT),
         (plan.rows.weight, NO_WEIGHT),

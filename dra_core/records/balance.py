@@ -8,6 +8,7 @@ from dra_core.records.record import Reply, reply
 
 MOST_IMBALANCE = 0.1
 MOST_NAMED = 5
+TELLING_CORRELATION = 0.5  # of a code with treatment
 LARGEST_SMD = 99.0  # stands for groups that are wholly apart
 
 
@@ -20,3 +21,11 @@ class SiteBalance(Reply):
     over: int
     largest: float  # to two decimals
     worst: Annotated[Labels, "name"]
+
+
+@reply("TellingCode", "sum", "site")
+@dataclass(frozen=True)
+class TellingCode(Reply):
+    """Whether some code here all but tells who was treated. It stands for a warning under masks."""
+
+    sites: int

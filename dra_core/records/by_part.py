@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dra_core.plan import Family, Part, Plan
 from dra_core.records import replies as sent
 from dra_core.records import study
-from dra_core.records.balance import SiteBalance
+from dra_core.records.balance import SiteBalance, TellingCode
 from dra_core.records.kinds import ColumnKinds
 from dra_core.records.masked import AgreedLevels, AgreedSteps, MaskedSums, SealedCounts
 from dra_core.records.patterns import PatternsMet
@@ -35,6 +35,7 @@ def _of_enrolment(plan: Plan) -> Iterator[Rule]:
     yield plan.rules.reply_format > 2, (HiddenTotals,)
     yield plan.columns_judged, (ColumnKinds,)
     yield plan.patterns, (PatternsMet,)
+    yield plan.secure_sums and plan.model.code_covariates is not None, (TellingCode,)
     yield (
         plan.model.family in (Family.COX, Family.LOGISTIC) and not plan.blind,
         (sent.OutcomeValues,),

@@ -373,3 +373,6 @@ class ScoreFit(Reply):
     concordance: float
     settled: bool
     separated: bool
+    codes: int = 0  # among the terms
+    non_zero: int = 0  # terms that a lasso has kept
+    penalty: float = 0.0

@@ -89,6 +89,10 @@ def obstacle_to_claims(plan: Plan) -> str | None:
             return f"{key} is for a score that stays at its site. Add by_site and one_round"
     if model.lasso and model.ridge:
         return "lasso conflicts with ridge. Keep one"
+    if model.code_covariates is not None and not (model.lasso or model.ridge):
+        return "code_covariates needs a penalty, as rare codes separate the groups. Add lasso: cv"
+    if (model.lasso or model.code_covariates is not None) and model.no_intercept:
+        return "lasso and code_covariates need an intercept. Remove NOINT"
     if model.outcome_codes and (model.competing_values or model.censored_values != ("0",)):
         return "outcome_codes conflicts with censoring_lev and competing_lev. Remove those"
     for name in model.force_vars:

@@ -85,6 +85,18 @@ class Words(StrEnum):
         "The propensity model {} separates the groups here, so some scores are 0 or 1. Set ridge, "
         "or use fewer covariates."
     )
+    FORCED_SEPARATION = (
+        "The terms of force_vars in the propensity model {} separate the groups here, so some "
+        "scores are 0 or 1. Force fewer terms."
+    )
+    TELLING_CODES = (
+        "These codes correlate with treatment at 0.5 or more: {}. Such a code is most often the "
+        "drug itself. If so, list it in exclude_codes."
+    )
+    TELLING_CODE_UNNAMED = (
+        "A code correlates with treatment at 0.5 or more, but too few people have it or lack it "
+        "for it to be named. It is most often the drug itself. If so, list it in exclude_codes."
+    )
     NO_MATCHES = "No rows could be matched here."
     ONE_STRATUM = (
         "The scores make {} stratum with both groups here, not {}: the others would split tied "

@@ -1,6 +1,7 @@
 """One run at this site: its rows, and the analyses that share them."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -116,7 +117,7 @@ class SiteRun:
         stages = self.before, self.described
         match part:
             case Part.OWN_SCORE if self._own_scores:
-                return [*self.fit.enrolment(), self._own_scores.summary()]
+                return [*self.fit.enrolment(), *self._own_scores.summary()]
             case Part.EVENT_COUNT if self._events:
                 return [self._events.record]
             case Part.RISKS:
@@ -153,7 +154,19 @@ class SiteRun:
         """The drafts, with what the guards need to know of the rows."""
         fixed = self._with_events(fixed_counts(self.fit.census)) if self.plan.secure_sums else None
         rows = row_sets(self.before, self.after) if task[Ask].describe else None
-        return Found(self.plan, self.counts, drafts, fixed, rows, people_by_level(self.fit.census))
+        found = Found(self.plan, self.counts, drafts, fixed, rows, people_by_level(self.fit.census))
+        return self._with_codes(found) if task[Ask].describe else found
+
+    def _with_codes(self, found: Found) -> Found:
+        if self._own_scores:
+            return replace(found, telling_codes=self._own_scores.telling_codes)
+        has_balance = Part.OVERLAP in self.plan.parts and (
+            self.plan.site_results or not self.plan.secure_sums
+        )
+        if has_balance and (codes := self._scorer.codes):
+            stages = self.before.first_rows, self.described.first_rows
+            return replace(found, code_balance=codes.balance(*stages))
+        return found
 
     def descriptions(self) -> list[Draft]:
         """From which a site names its common levels, while the fit waits for the network's."""

@@ -1,6 +1,7 @@
 """Propensity scores. They stay here, and are worked out once for all the runs that use them."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,15 +12,19 @@ from dra_core.errors import RunError
 from dra_core.maths.arrays import Floats
 from dra_core.maths.newton import Stop
 from dra_core.plan import Plan
+from dra_core.records.balance import TellingCode
 from dra_core.records.parcel import Parcel
 from dra_core.records.replies import ScoreFit
 from dra_core.records.shapes import Terms
 from dra_core.records.tasks import Propensity
 from dra_core.values.labels import in_order
 from dra_core.values.notices import Notice, Words
+from dra_site.analyses.code_terms import CodeTerms
 from dra_site.analyses.glm import GlmSite
+from dra_site.analyses.lasso_score import LassoScore
 from dra_site.analyses.model import design_and_predictor
 from dra_site.analyses.wide_score import WideScore, is_wide, logits
+from dra_site.release.drafts import CodeMeasures
 from dra_site.rows.design import concordance
 from dra_site.rows.library import digest
 from dra_site.rows.roles import Roles
@@ -102,6 +107,22 @@ class Scorer:
         return terms.only(np.array([pair in compared for pair in pairs], dtype=bool))
 
     @cached_property
+    def codes(self) -> CodeTerms | None:
+        return None if self._plan.model.code_covariates is None else CodeTerms(self.model.sample)
+
+    @cached_property
+    def telling_codes(self) -> CodeMeasures:
+        return self.codes.telling() if self.codes else CodeMeasures()
+
+    @cached_property
+    def _lasso(self) -> LassoScore | None:
+        if self._plan.model.lasso is None and not self.codes:
+            return None
+        if self.has_one_group or not self.model.census.rows:
+            return None
+        return LassoScore(self.rows, self._own_terms(), self.codes)
+
+    @cached_property
     def _own_fit(self) -> _Fit:
         model, terms = self.model, self._fitted.terms if self._fitted else self._own_terms()
         is_firm = self._plan.model.ridge >= _FIRM_RIDGE and not self._plan.exposure
@@ -117,6 +138,11 @@ class Scorer:
     def scores(self) -> Scores:
         sample, fitted = self.rows, self._fitted
         notices: list[str] = []
+        if lasso := self._lasso:
+            if not lasso.fit.settled:
+                raise self.no_fit()
+            notices += [Notice(Words.FORCED_SEPARATION, self._plan.run_id)] * lasso.fit.separated
+            return lasso.scores(notices)
         if self.has_one_group:
             encoding, beta = Encoding([]), np.array([np.nan])
             notices.append(Notice(Words.NO_SCORES, self._plan.run_id))
@@ -137,17 +163,24 @@ class Scorer:
         return Scores(label, sample.keep(label, _logits, encoding, beta, *(sparse or ())), notices)
 
     def no_fit(self) -> RunError:
+        remedy = "Set ridge, remove by_site, or use fewer covariates."
         return RunError(
             f"the propensity model {self._plan.run_id} has no fit at this site alone. "
-            "Set ridge, remove by_site, or use fewer covariates."
+            + ("Raise the penalty." if self._lasso else remedy)
         )
 
-    def summary(self) -> ScoreFit:
-        sample = self.model.sample
+    def summary(self) -> Iterator[ScoreFit | TellingCode]:
+        if self._plan.secure_sums and self.codes:
+            yield TellingCode(int(bool(self.telling_codes.names)))
         if self.has_one_group or not self.model.census.rows:
-            return ScoreFit(0, 0.0, settled=False, separated=False)
-        fit = self._own_fit
-        scored = Sample(sample.table, sample.roles, self.scores).first_rows if fit.settled else None
-        separated = fit.stop is Stop.INFINITE
-        c_statistic = concordance(scored) if scored else 0.0
-        return ScoreFit(len(fit.encoding.columns), c_statistic, fit.settled, separated)
+            yield ScoreFit(0, 0.0, settled=False, separated=False)
+            return
+        if self._lasso:
+            told = self._lasso.fit
+        else:
+            fit = self._own_fit
+            told = ScoreFit(len(fit.encoding.columns), 0.0, fit.settled, fit.stop is Stop.INFINITE)
+        if told.settled:
+            scored = Sample(self.rows.table, self.rows.roles, self.scores).first_rows
+            told = replace(told, concordance=concordance(scored))
+        yield told

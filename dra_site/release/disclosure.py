@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator, Sequence
 
 from dra_core.plan import Part, Plan
+from dra_core.records.balance import MOST_NAMED
 from dra_core.records.by_part import kinds_made, kinds_of, kinds_sent
 from dra_core.records.record import Reply
 from dra_core.text import listing
@@ -87,7 +88,16 @@ def _beside_the_masks(plans: Sequence[Plan]) -> Iterator[str]:
             "With site_results, the center also sees this site's own estimate, and its scores' "
             "fit, overlap and balance. These open for all the sites or for none."
         )
+        yield from dict.fromkeys(line for plan in plans for line in _codes_out_of_balance(plan))
     yield "An error, a refusal or a declined step is not masked, and names this site."
+
+
+def _codes_out_of_balance(plan: Plan) -> Iterator[str]:
+    if plan.score and plan.score.model.code_covariates is not None:
+        yield (
+            f"The site's balance can name the {MOST_NAMED} codes that are most out of balance, if "
+            "no group has too few people with each or without it."
+        )
 
 
 def _in_words(kinds: Iterable[type[Reply]]) -> Iterator[str]:
@@ -97,6 +107,12 @@ def _in_words(kinds: Iterable[type[Reply]]) -> Iterator[str]:
 def _cautions(plan: Plan, policy: Policy) -> Iterator[str]:
     if plan.rows.conditions:
         yield "The number of rows that each where leaves out is exact, however small."
+    if plan.model.code_covariates is not None:
+        yield (
+            f"A warning can name up to {MOST_NAMED} codes that correlate with treatment at 0.5 or "
+            "more, if enough people have each and lack it."
+        )
+    yield from _codes_out_of_balance(plan)
     if plan.model.interactions:
         yield f"Totals are also taken within the cells of {listing(plan.model.interactions, 100)}."
     if plan.study.subgroups:

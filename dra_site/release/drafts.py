@@ -106,6 +106,15 @@ class AllScoreBins:
     weight: Floats
 
 
+@dataclass(frozen=True)
+class CodeMeasures:
+    """A number for each of some codes, whose names may leave only if their counts pass."""
+
+    names: Labels = ()
+    values: Floats = field(default_factory=lambda: np.zeros(0))
+    fewest: Floats = field(default_factory=lambda: np.zeros(0))  # people with it, or without
+
+
 Coarsened: TypeAlias = AllStrata | AllCodes | FullBaseline | ByPrediction | AllScoreBins
 Draft: TypeAlias = Reply | AtCoefficients | IfEnough | Coarsened
 
@@ -121,6 +130,8 @@ class Found:
     rows: RowSets | None = None  # in the first round
     # Under secure sums: the people with each level of those variables that the fit waits for.
     levels: Mapping[str, Mapping[str, int]] = field(default_factory=dict)
+    telling_codes: CodeMeasures = field(default_factory=CodeMeasures)  # by their correlations
+    code_balance: CodeMeasures = field(default_factory=CodeMeasures)  # SMDs after the design
 
     @property
     def pieces(self) -> list[IfEnough]:

@@ -24,7 +24,7 @@ from dra_site.release.attrition import without_totals
 from dra_site.release.fewest import fewest_behind, fewest_in_piece
 from dra_site.release.guards import Refused
 from dra_site.release.judge import Decision
-from dra_site.release.notices import require_fixed_words
+from dra_site.release.notices import nameable_codes, require_fixed_words, with_code_warnings
 from dra_site.release.own_balance import own_balance
 
 # Expected events are spread more evenly than risk scores, so more rows are asked of them.
@@ -121,10 +121,13 @@ class Gate:
         passed = list(self._with_attrition(self._passed(self._decision.found.of_the_fit, named)))
         if self._guards.holds_trend_back(counts):
             passed = list(_without_trend(passed))
+        telling = self._decision.found.telling_codes
+        codes = nameable_codes(telling, max(floor.rows, self._guards.least.term))
+        passed = with_code_warnings(passed, telling, codes)
         records = [(record, fewest_behind(record, counts, self._plan, floor)) for record in passed]
         records += self._described()
         require_declared((record for record, _ in records), self._plan)
-        require_fixed_words((record for record, _ in records), self._plan)
+        require_fixed_words((record for record, _ in records), self._plan, codes)
         if not all(is_finite(record) for record, _ in records):
             raise RunError("its sums overflow. Rescale the covariates or the weights.")
         return Released(records)
@@ -151,7 +154,8 @@ class Gate:
         decision, variables, fewest = self._decision, [], []
         least, scored = self._guards.floor.rows, self._plan.score
         if scored and any(piece.name == study.GROUPS for piece in decision.pieces):
-            yield own_balance(decision.pieces, scored.model.covariates, least), least
+            codes = decision.found.code_balance
+            yield own_balance(decision.pieces, scored.model.covariates, codes, least), least
         for piece in decision.passed:
             if isinstance(piece.record, study.Description):
                 variables.append(piece.record)

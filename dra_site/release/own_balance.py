@@ -1,5 +1,6 @@
 """Sum up the balance at this site, with no number that would give a rare term's count."""
 
+import math
 from collections.abc import Iterable
 
 import numpy as np
@@ -9,7 +10,7 @@ from dra_core.plan.names import is_among
 from dra_core.records.balance import LARGEST_SMD, MOST_IMBALANCE, MOST_NAMED, SiteBalance
 from dra_core.records.shapes import NUMERIC
 from dra_core.records.study import Description
-from dra_site.release.drafts import IfEnough
+from dra_site.release.drafts import CodeMeasures, IfEnough
 
 
 def _is_common(piece: IfEnough, record: Description, least: int) -> Mask:
@@ -20,8 +21,10 @@ def _is_common(piece: IfEnough, record: Description, least: int) -> Mask:
     return np.asarray(~((cells > 0) & (cells < least)).any(axis=0))
 
 
-def own_balance(pieces: Iterable[IfEnough], scored: tuple[str, ...], least: int) -> SiteBalance:
-    """`scored` are the variables of the propensity model."""
+def own_balance(
+    pieces: Iterable[IfEnough], scored: tuple[str, ...], codes: CodeMeasures, least: int
+) -> SiteBalance:
+    """`scored` are the variables of the propensity model, and `codes` its other terms."""
     found = [
         (f"{name}={level}" if level else name, abs(smd), is_common)
         for piece in pieces
@@ -32,6 +35,8 @@ def own_balance(pieces: Iterable[IfEnough], scored: tuple[str, ...], least: int)
         )
         if not np.isnan(smd)
     ]
+    of_codes = zip(codes.names, np.abs(codes.values).tolist(), codes.fewest >= least, strict=True)
+    found += (code for code in of_codes if not math.isnan(code[1]))
     common = sorted(((smd, name) for name, smd, is_common in found if is_common), reverse=True)
     limit = MOST_IMBALANCE + 1e-12
     return SiteBalance(

@@ -51,5 +51,6 @@ def site_results(
         has_enough = guards.has_enough(replace(groups, events=groups.events[:0]))
         yield DESIGN, [bars], is_willing and has_enough and GROUPS not in near.pieces
         # Rounded differences are in no total, so they may go where two designs are too close.
-        balance = own_balance(found.pieces, plan.score.model.covariates, guards.floor.rows)
+        scored = plan.score.model.covariates
+        balance = own_balance(found.pieces, scored, found.code_balance, guards.floor.rows)
         yield BALANCE, [balance], is_willing and not few(groups.rows, guards.floor.rows)

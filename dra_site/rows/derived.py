@@ -28,7 +28,7 @@ from dra_site.rows.doubts import evaluated, examined
 from dra_site.rows.engine import joined
 from dra_site.rows.kinds import Readable, as_plain_numbers, readable, wrong_kind
 from dra_site.rows.library import digest
-from dra_site.rows.roles import PRIOR_OUTCOME, Roles, condition_key
+from dra_site.rows.roles import PRIOR_OUTCOME, UNPLACED, Roles, condition_key
 from dra_site.rows.screening import values
 from dra_site.rows.table import Form, Origin, Table, convert
 
@@ -74,11 +74,12 @@ def table_with_columns(table: Table, roles: Roles) -> Table:
     """Runs that build the same columns share them."""
     table, plan = table.whole or table, roles.plan
     numbers = _numbers_but_for_words(table, plan)
-    made = (*plan.model.made_columns, *numbers, *plan.found_levels, *plan.patterns)
-    if not (plan.derivations or plan.rows.conditions or made):
+    made = (*plan.model.made_columns, *numbers, *plan.found_levels)
+    has_codes = plan.patterns or plan.model.code_covariates is not None
+    if not (plan.derivations or plan.rows.conditions or made or has_codes):
         return table
     program, recipe = _recipe(table, roles, numbers)
-    records = records_of(table, plan) if plan.patterns else None
+    records = records_of(table, plan) if has_codes else None
     if records:
         codes = plan.model.outcome_codes
         outcome = (plan.model.outcome, codes) if codes else None
@@ -207,6 +208,8 @@ def _build(chunk: pa.RecordBatch, recipe: _Recipe, records: ChunkRecords | None)
         column = columns[key] if key in columns else whole[key]
         return values(column).astype(np.float64, copy=False)
 
+    if records:
+        columns[UNPLACED] = pa.array(np.isnan(records.first_day((), 0)))
     if recipe.outcome and records:
         follow_up, patterns = recipe.outcome
         columns |= _coded_outcome(

@@ -13,6 +13,7 @@ STRATUM, CLUSTER, CURVE, STATUS = "stratum", "cluster", "curve", "status"
 # The status of a row that max_time has censored. No file's code can be this, as it is not trimmed.
 PAST_MAX_TIME = " max_time"
 PRIOR_OUTCOME = "?prior"  # the key of the column that says who had outcome_codes before day 1
+UNPLACED = "?unplaced"  # and of that which says who has no id or no index date, to find records by
 
 
 @dataclass(frozen=True)

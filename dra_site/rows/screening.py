@@ -20,6 +20,7 @@ from dra_site.rows.roles import (
     PRIOR_OUTCOME,
     STATUS,
     STRATUM,
+    UNPLACED,
     Roles,
     condition_key,
 )
@@ -155,6 +156,8 @@ def _usable(
         leave_out(why.PRIOR_OUTCOME, columns[PRIOR_OUTCOME].to_numpy(zero_copy_only=False))
     for form, name in roles.required:
         leave_out(why.lacking(name), missing(columns[form.of(name)]))
+    if plan.model.code_covariates is not None:
+        leave_out(why.UNKNOWN_CODES, columns[UNPLACED].to_numpy(zero_copy_only=False))
     if response.is_time:
         leave_out(why.NEGATIVE_TIME, numbers["response"] < 0)
     if response.is_count:

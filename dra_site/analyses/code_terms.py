@@ -1,0 +1,87 @@
+"""The codes that are terms of a site's own score: who has each, and how they go with treatment."""
+
+import operator
+from itertools import compress
+from typing import Any
+
+import numpy as np
+import scipy
+
+from dra_core.maths.arrays import Floats, Ints
+from dra_core.records.balance import TELLING_CORRELATION
+from dra_core.records.shapes import NUMERIC
+from dra_core.records.study import Description
+from dra_site.release.drafts import CodeMeasures
+from dra_site.rows.coded import records_of
+from dra_site.rows.sample import Block, Sample
+
+_PEOPLE_PER_HOLDER = 1000  # a rarer code is no term
+
+
+def rows_in_table(sample: Sample) -> Ints:
+    return np.flatnonzero(sample.gather(operator.attrgetter("used")))
+
+
+def _sizes(block: Block) -> Floats:
+    """What each row adds to the rows, the people and the weight."""
+    return np.array([np.ones(len(block)), block.number("freq"), block.mass])
+
+
+def _held(sample: Sample) -> tuple[list[str], Any]:
+    """All the codes in order, and for each row of the table those that it has in the window."""
+    model, records = sample.plan.model, records_of(sample.table, sample.plan)
+    assert model.code_covariates is not None
+    places: list[tuple[Any, ...]] = [(np.zeros(0, np.int32),) * 2]
+    for row, code, day in records.scan(~records.matching(model.exclude_codes)):
+        inside = (day >= -model.code_covariates) & (day <= 0)
+        places.append((row[inside], code[inside]))
+    row, code = map(np.concatenate, zip(*places, strict=True))
+    names, entries = records.codes.to_pylist(), (np.ones(len(row), dtype=bool), (row, code))
+    return names, scipy.sparse.csr_array(entries, shape=(sample.table.rows, len(names)))
+
+
+class CodeTerms:
+    """`people` are the rows that the score is fitted to. `held` has a row for each of the table."""
+
+    def __init__(self, people: Sample) -> None:
+        names, self.held = _held(people)
+        with_it, everyone = self._totals(people, people.events())
+        holders = with_it[1].sum(axis=0)
+        is_term = (holders > 0) & (holders * _PEOPLE_PER_HOLDER >= everyone[1].sum())
+        self.names, self.held = tuple(compress(names, is_term)), self.held[:, is_term]
+        self._with_it, self._everyone = with_it[..., is_term], everyone
+
+    def _totals(self, sample: Sample, treated: Any) -> tuple[Floats, Floats]:
+        """By size and group: of the rows with each code, and of all."""
+        sizes = np.zeros((self.held.shape[0], 3, 2))
+        sizes[rows_in_table(sample), :, treated.astype(int)] = sample.gather(_sizes).T
+        with_it = (self.held.T @ sizes.reshape(-1, 6)).T
+        return with_it.reshape(3, 2, self.held.shape[1]), sizes.sum(axis=0)[..., None]
+
+    def telling(self) -> CodeMeasures:
+        """The codes that correlate with treatment so well that they may be the drug itself."""
+        with_it, everyone = self._with_it, self._everyone
+        without = everyone - with_it
+        has, lacks = with_it[1], without[1]
+        margins = has.sum(axis=0) * lacks.sum(axis=0) * everyone[1].prod()
+        correlation = (has[1] * lacks[0] - has[0] * lacks[1]) / np.sqrt(np.maximum(margins, 1))
+        tells = np.abs(correlation) >= TELLING_CORRELATION
+        fewest = np.minimum(with_it[0].sum(axis=0), without[0].sum(axis=0))
+        return CodeMeasures(tuple(compress(self.names, tells)), correlation[tells], fewest[tells])
+
+    def balance(self, before: Sample, after: Sample) -> CodeMeasures:
+        """Each code's standardised difference after the design, as `balance` has a flag's."""
+        stages = (self._totals(s, s.gather(Block.number, "treated") == 1) for s in (before, after))
+        with_it, everyone = (np.stack(each, axis=1) for each in zip(*stages, strict=True))
+        _, people, weight = np.broadcast_to(everyone, with_it.shape)
+        cells = np.array([with_it[0], everyone[0] - with_it[0]])
+        mean = with_it[2] / np.where(weight > 0, weight, 1)
+        mean[(cells[1] == 0) & (weight > 0)] = 1  # whatever the rounding of the two sums
+        levels = (NUMERIC,) * len(self.names)
+        scatter = weight * mean * (1 - mean)
+        known = np.rint(people).astype(np.int64)
+        described = Description(self.names, levels, known, 0 * known, weight, mean, scatter)
+        fewest = np.where(cells > 0, cells, np.inf).min(axis=(0, 1, 2))
+        # A code that no one in these rows has must not pass for having no small count.
+        fewest = np.minimum(fewest, cells[:, 0].sum(axis=1).min(axis=0))
+        return CodeMeasures(self.names, described.differences()[1], fewest)

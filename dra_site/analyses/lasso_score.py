@@ -1,0 +1,132 @@
+"""A site's own propensity model under a lasso, or with codes among its terms."""
+
+import hashlib
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import scipy
+
+from dra_core.maths.arrays import Bits, Floats, Ints, Mask, run_starts
+from dra_core.maths.lasso import PenalisedLogistic
+from dra_core.plan import Plan
+from dra_core.plan.model import Model
+from dra_core.plan.names import is_among
+from dra_core.records.replies import ScoreFit
+from dra_core.records.shapes import Terms
+from dra_site.analyses.code_terms import CodeTerms, rows_in_table
+from dra_site.rows.engine import PerChunk
+from dra_site.rows.library import digest
+from dra_site.rows.lots import mixed
+from dra_site.rows.sample import Block, Encoding, Sample, Scores
+
+_FOLDS = 10
+_COLUMNS_AT_ONCE = 32
+
+
+def _listed(block: Block, encoding: Encoding) -> Any:
+    """The intercept and the terms, of which only a few are written out at a time."""
+    parts = [scipy.sparse.csr_array(np.ones((len(block), 1)))]
+    for at in range(0, len(encoding.columns), _COLUMNS_AT_ONCE):
+        some = Encoding(encoding.columns[at : at + _COLUMNS_AT_ONCE], encoding.multipliers)
+        parts.append(scipy.sparse.csr_array(block.matrix(some)[1:].T))
+    return scipy.sparse.hstack(parts, format="csr")
+
+
+def _is_forced(plan: Plan, terms: Terms) -> Mask:
+    """A forced variable brings its levels and its spline, but not its products."""
+    model = plan.model
+    forced = [r.name for r in model.regressors if is_among(r.effect, model.force_vars)]
+    forced += [plan.exposure] if plan.exposure and model.ridge else []
+    return np.array([is_among(name, forced) for name in terms.variable], dtype=bool)
+
+
+def _hashes(X: Any, treated: Mask, weight: Floats) -> Bits:
+    """Of each row's values. Every row has an entry, which is the intercept's."""
+    salts = mixed(np.arange(1, X.shape[1] + 1, dtype=np.uint64))
+    entries = mixed(X.data.view(np.uint64) ^ salts[X.indices])
+    own = mixed(np.where(treated, weight, -weight).view(np.uint64))
+    return np.add.reduceat(entries, X.indptr[:-1]) + own
+
+
+def _scored(block: Block, logit: Floats) -> pa.RecordBatch:
+    columns = {"logit": logit, "assigned": block.event.astype(np.float64)}
+    return pa.record_batch({name: block.spread(each, np.nan) for name, each in columns.items()})
+
+
+class LassoScore:
+    """`rows` all get a score. The fit is to one row for each person, and outlives the process."""
+
+    def __init__(self, rows: Sample, terms: Terms, codes: CodeTerms | None) -> None:
+        self._rows, people, model = rows, rows.first_rows, rows.plan.model
+        is_first = np.isin(rows_in_table(rows), rows_in_table(people))
+        is_forced = _is_forced(rows.plan, terms)
+        X = self._matrix(terms, is_forced, codes, is_first)
+
+        # Equal rows are merged and all are put in order, so the file's order changes no digit.
+        treated = rows.events()
+        weight, freq = (rows.gather(Block.number, role) for role in ("weight", "freq"))
+        hashes = _hashes(X, treated, weight)
+        order = np.flatnonzero(is_first)[np.argsort(hashes[is_first])]
+        starts = run_starts(hashes[order].view(np.int64))
+        kept, count = order[starts], np.add.reduceat(freq[order], starts).astype(np.int64)
+        content = hashlib.sha256(hashes[kept].tobytes() + count.tobytes()).hexdigest()
+
+        free = 1 + int(is_forced.sum())
+        name = digest("lasso", content, X.shape[1], free, model.lasso, model.ridge)
+        engine, distinct = rows.table.engine, (PerChunk([X]), kept, treated[kept], weight[kept])
+        stored = engine.keep(name, _fitted, *distinct, count, free, model)
+        (found,) = engine.map(pa.RecordBatch.to_pydict, stored)
+        beta = np.array(found["beta"][0])
+        self._logit = X @ beta
+        self._name = digest(rows.plan.name, hashlib.sha256(self._logit.tobytes()).hexdigest())
+        self.fit = ScoreFit(
+            terms=len(beta) - 1,
+            concordance=0.0,
+            settled=found["settled"][0],
+            separated=found["separated"][0],
+            codes=len(codes.names) if codes else 0,
+            non_zero=int(np.count_nonzero(beta[1:])),
+            penalty=found["penalty"][0],
+        )
+
+    def _matrix(self, terms: Terms, is_forced: Mask, codes: CodeTerms | None, fitted: Mask) -> Any:
+        """The intercept, the forced terms, the other terms and the codes."""
+        rows = self._rows
+        encoding = rows.encoding(terms.uncentred)
+        columns = [encoding.columns[at] for at in np.argsort(~is_forced, kind="stable")]
+        chunks = rows.map(_listed, Encoding(columns, encoding.multipliers))
+        X = scipy.sparse.vstack(list(chunks), format="csr")
+        low, high = (end(axis=0).toarray().ravel() for end in (X[fitted].min, X[fitted].max))
+        # A column that is far from 0, such as a year, would lose its digits beside the intercept.
+        shift = np.append(0, np.clip(0, low, high)[1:])
+        shift[np.bincount(X.indices, minlength=len(shift)) < X.shape[0]] = 0
+        X.data -= shift[X.indices]
+        if rows.plan.model.lasso is not None:
+            X.data /= np.maximum(-low, high).clip(np.finfo(float).tiny)[X.indices]
+        if codes:
+            X = scipy.sparse.hstack([X, codes.held[rows_in_table(rows)]], format="csr")
+        return X
+
+    def scores(self, notices: list[str]) -> Scores:
+        chunks = self._rows.keep(self._name, _scored, self._rows.scatter(self._logit))
+        return Scores(self._name, chunks, notices)
+
+
+def _fitted(
+    X: Any, kept: Ints, treated: Mask, weight: Floats, count: Ints, free: int, model: Model
+) -> pa.RecordBatch:
+    """Each of the `kept` rows stands for `count` people, who are dealt to the folds one by one."""
+    problem = PenalisedLogistic(X[kept], free, treated, weight * count)
+    if isinstance(model.lasso, str):
+        # NumPy promises that this generator's draws never change.
+        draws, left, shares = np.random.RandomState(0), count, np.empty((len(count), _FOLDS))
+        for fold in range(_FOLDS):
+            dealt = draws.binomial(left, 1 / (_FOLDS - fold))
+            shares[:, fold], left = dealt / count, left - dealt
+        penalty, found = problem.cross_validated(shares)
+    else:
+        penalty = float(model.lasso or 0)
+        found = problem.fit(penalty, model.ridge / float(weight @ count))
+    facts = {"settled": found.settled, "separated": found.separated, "penalty": penalty}
+    return pa.record_batch({name: [fact] for name, fact in (facts | {"beta": found.beta}).items()})
