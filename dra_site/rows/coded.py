@@ -112,7 +112,7 @@ class CodedRecords:
         places = self._number_codes(file, Form.ID.of(layout.code))
         people = PersonIndex(c[Form.ID.of(layout.person)] for c in batches_of(cohort.chunks))
         by_chunk = cohort.engine.map(index, cohort.chunks) if index else [np.zeros(cohort.rows)]
-        index_day = np.concatenate(list(by_chunk))
+        self.index_day = index_day = np.concatenate(list(by_chunk))
         self.is_placed: Mask = people.has_id & ~np.isnan(
             index_day
         )  # the others' records are unknown

@@ -18,6 +18,7 @@ from dra_core.errors import BadMessage
 from dra_core.maths.arrays import Floats, Ints, Labels, Mask
 from dra_core.plan import Plan
 from dra_core.records.shapes import NUMERIC, Terms
+from dra_site.rows.coded import records_of
 from dra_site.rows.derived import table_with_columns
 from dra_site.rows.engine import PerChunk, total
 from dra_site.rows.ids import Ids, ids_of
@@ -252,7 +253,7 @@ class Sample:
         people = People.of(ids.number[used], ids.turn[used])
         if self.plan.model.by_site:
             varied = (n for f, n in self.roles.required if not self._is_steady(people, f, n))
-            self.changing = next(varied, None)
+            self.changing = next(varied, None) or self._changing_index(people, used)
             if self.changing:
                 return
         marks = {"first": people.first, "first_event": people.earliest(self.events())}
@@ -264,6 +265,14 @@ class Sample:
         name = f"{self._name}-people"
         self._rows = self.engine.keep(name, _marked, self._rows, list(marks), by_chunk)
         self.people = people
+
+    def _changing_index(self, people: People, used: Mask) -> str | None:
+        """The codes that are a score's terms change with the index date."""
+        layout = self.plan.rows.records
+        if not layout or self.plan.model.code_covariates is None:
+            return None
+        days = records_of(self.table, self.plan).index_day[used]
+        return None if people.is_steady(days) else layout.index
 
     def _is_steady(self, people: People, form: Form, name: str) -> bool:
         if form is Form.NUMBER:

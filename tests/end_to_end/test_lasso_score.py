@@ -111,6 +111,14 @@ def test_freq_is_so_many_people_and_a_person_is_one_row(tmp_path):
     assert_allclose(by_person, np.take(R["plain"]["logit"], repeated.index), atol=2e-6)
 
 
+def test_a_person_with_two_index_dates_is_fitted_as_two_rows(tmp_path):
+    rows = pd.concat([ROWS.assign(start=0), ROWS[:300].assign(start=-100)])
+    keys = SCORE | {"index_var": "start"}
+    found = scorer(tmp_path / "a", keys | {"id_var": "id"}, rows)
+    assert found.rows.changing == "start"
+    assert_allclose(logits(found), logits(scorer(tmp_path / "b", keys, rows)))
+
+
 def test_a_row_whose_codes_are_unknown_has_no_score(tmp_path):
     rows = pd.concat([ROWS, ROWS[:50].assign(id=np.nan)])
     assert_allclose(logits(scorer(tmp_path, SCORE, rows)), R["plain"]["logit"], atol=2e-6)
