@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator
 
 from dra_center.analyses.balance import Balance
 from dra_center.analyses.blind import AllEvents
+from dra_center.analyses.cox.controls import Controls
 from dra_center.analyses.curves import Curves
 from dra_center.analyses.describe import Describe
 from dra_center.analyses.effect import EffectPart
@@ -35,7 +36,7 @@ def first_task(plan: Plan, given: Iterable[Record]) -> Parcel:
 
 
 def _parts(cohort: Enrolment, task: Parcel) -> Iterator[CenterPart]:
-    plan, first = cohort.plan, cohort.first
+    plan, first, fit = cohort.plan, cohort.first, None
     for part in plan.parts:
         match part:
             case Part.EVENT_COUNT:
@@ -56,6 +57,8 @@ def _parts(cohort: Enrolment, task: Parcel) -> Iterator[CenterPart]:
                 yield SiteBalances(first)
             case Part.SUBGROUPS:
                 yield Subgroups(plan, task, first)
+            case Part.CONTROLS:
+                yield Controls(plan, first, fit.estimates if fit else None)
             case Part.CURVES_OF_FORMAT_1:
                 yield Curves(plan, first)
             case Part.BALANCE_OF_FORMAT_1:

@@ -4,7 +4,7 @@ import statistics
 from collections.abc import Iterator, Sequence
 
 from dra_center.exports.runs import GROUPS, Effect, Row, Run, Term
-from dra_center.report import counts, forest, rates, wording
+from dra_center.report import controls, counts, forest, rates, wording
 from dra_center.report.counts import ALL
 from dra_center.report.drawing import Gallery
 from dra_center.report.parts import Cell, Column, Grid, Part
@@ -13,6 +13,7 @@ from dra_center.report.wording import LACKING
 from dra_core.text import listing
 
 MOST_TERMS = 20
+_CALIBRATED = "Calibrated by negative controls"
 
 
 def _scale(runs: Sequence[Run]) -> forest.Scale:
@@ -80,6 +81,9 @@ def _answer_rows(run: Run, scale: forest.Scale, hiding: Suppression) -> Iterator
         *_group_cells(run, hiding),
         *(_estimate(run, run.effect, scale, "answer"), wording.p_value(_p(run))),
     ]
+    for effect, p in controls.calibrated(run):
+        shown = (_estimate(run, effect, scale, "answer"), wording.p_value(p))
+        yield [Cell(_CALIBRATED, "part"), *[""] * 8, *shown]
     tested = set()
     for name, effect, row in _subgroups(run):
         across = "" if row["Variable"] in tested else wording.p_value(row["ProbInteraction"])
@@ -153,6 +157,8 @@ def _exposures(
             for run in own:
                 tag = _tag(run, scale)
                 lines.append(forest.Line(wording.analysis(run), run.effect, "main", tag))
+                for effect, _ in controls.calibrated(run):
+                    lines.append(forest.Line(_CALIBRATED, effect, "part", tag))
                 lines += [forest.Line(n, effect, "part", tag) for n, effect, _ in _subgroups(run)]
         yield from forest.plots(gallery, name + suffix, f"{caption}.", lines, scale)
 

@@ -6,7 +6,17 @@ from statistics import NormalDist
 from typing import Any
 
 from dra_center.exports.runs import Effect, Row, Run, Term
-from dra_center.report import answers, curves, figures, forest, overlap, rates, table1, wording
+from dra_center.report import (
+    answers,
+    controls,
+    curves,
+    figures,
+    forest,
+    overlap,
+    rates,
+    table1,
+    wording,
+)
 from dra_center.report.drawing import Gallery
 from dra_center.report.parts import Column, Grid, Part, Picture, Remark, Section, sections
 from dra_center.report.plain_tables import HEADS, plain
@@ -44,6 +54,7 @@ class Details:
         return sections(
             ("Estimates", self._estimates()),
             ("The groups", self._groups()),
+            ("Negative controls", controls.details(self.run, self._hiding, self._gallery)),
             ("Estimates by site", self._sites()),
             ("Proportional hazards", [plain(self.run, "ph_test", _PH_TEST, note=_PH_NOTE)]),
             ("Model and fit", self._fit()),

@@ -4,7 +4,17 @@ from collections.abc import Iterator, Sequence
 
 from dra_center.exports.runs import Run
 from dra_center.protocol.blinding import StudyDesign
-from dra_center.report import answers, attrition, blinding, curves, overlap, risks, table1, verdicts
+from dra_center.report import (
+    answers,
+    attrition,
+    blinding,
+    controls,
+    curves,
+    overlap,
+    risks,
+    table1,
+    verdicts,
+)
 from dra_center.report.drawing import Gallery
 from dra_center.report.parts import Part, Remark, Section, sections
 from dra_center.report.suppression import Suppression
@@ -85,6 +95,7 @@ def summary(
     return sections(
         (title, [*opening, *blinding.history(runs, fixed), *_endings(runs, hiding)]),
         ("Checks", [*verdicts.verdicts(fitted, hiding), *_warnings(runs, hiding)]),
+        ("Negative controls", controls.summary(runs, gallery)),
         ("Attrition", attrition.attrition([*studied, *others], hiding)),
         ("The groups", _main_groups(runs, hiding, gallery)),
         ("Risk over time", _curves(runs, hiding, gallery)),

@@ -21,6 +21,7 @@ _HEADS = {
     "proportional_hazards": ("Proportional hazards", "p ≥ {:g}"),
     "heterogeneity": ("Heterogeneity", "p ≥ {:g}"),
     "power": ("Detectable ratio", "< {:g}"),
+    "systematic_error": ("Systematic error", "EASE < {:g}"),
 }
 _NOTE = (
     "✓ meets the threshold, ✗ does not, ? meets it only in part, and \N{EN DASH} was not checked. "
@@ -84,12 +85,14 @@ def _cell(run: Run, row: Row | None, hiding: Suppression) -> Cell:
 def verdicts(runs: Sequence[Run], hiding: Suppression) -> Iterator[Part]:
     checks = {run: _checks(run) for run in runs}
     columns = [Column("Analysis", False), Column("Design", False)]
-    for check, (name, rule) in _HEADS.items():
+    has_controls = any(run.has("controls") for run in runs)
+    heads = {c: head for c, head in _HEADS.items() if has_controls or c != "systematic_error"}
+    for check, (name, rule) in heads.items():
         columns.append(Column("\n".join([*name.split(), rule.format(THRESHOLDS[check])]), False))
     rows: list[list[str | Cell]] = [
         [
             *(Cell(run.label, run_id=run.id), wording.design(run)),
-            *(_cell(run, own.get(check), hiding) for check in _HEADS),
+            *(_cell(run, own.get(check), hiding) for check in heads),
         ]
         for run, own in checks.items()
     ]

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from dra_center.exports.runs import GROUPS, Effect, Run
 from dra_core.plan import Family
-from dra_core.text import counted, listing
+from dra_core.text import counted, listing, one_line
 
 HIDDEN, LACKING = "\N{DAGGER}", "\N{DOUBLE DAGGER}"
 _WEIGHTS = {"ate": "ATE", "att": "ATT", "overlap": "overlap", "stabilized": "stabilised"}
@@ -100,6 +100,8 @@ def difference(smd: float | None) -> str:
 
 
 def outcome(run: Run) -> str:
+    if codes := run.spec.plan.model.outcome_codes:
+        return one_line(listing(codes, 4))
     return run.names.variable(run.spec.plan.model.censoring or run.spec.outcome)
 
 

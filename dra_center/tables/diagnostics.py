@@ -27,6 +27,7 @@ THRESHOLDS = {
     "proportional_hazards": 0.05,
     "heterogeneity": 0.05,
     "power": 10.0,
+    "systematic_error": 0.25,
 }
 # The result tables that the checks read.
 SOURCES = (
@@ -43,7 +44,7 @@ Row = dict[str, Any]
 
 def meets(check: str, value: float) -> bool:
     threshold = THRESHOLDS[check]
-    if check == "power":
+    if check in ("power", "systematic_error"):
         return value < threshold
     return value <= threshold + _ROUNDING if check == "balance" else value >= threshold - _ROUNDING
 
@@ -228,6 +229,7 @@ def diagnostics(
     tables: Mapping[str, pa.Table],
     events: Measured | None = None,
     equipoise: Measured | None = None,
+    systematic_error: Measured | None = None,
 ) -> pa.Table:
     """`events` are those before the design, for a run whose tables do not give them."""
     checks = _Checks(plan, tables)
@@ -240,6 +242,8 @@ def diagnostics(
         "heterogeneity": checks.heterogeneity(),
         "power": checks.power(events.value if events else None),
     }
+    if systematic_error:
+        found["systematic_error"] = systematic_error
     if plan.blind:
         found |= dict.fromkeys(_OF_THE_RESULT, Measured(None, ["The request is blind."]))
     rows = [_row(check, measured) for check, measured in found.items()]

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 
+from dra_core.plan.codes import overlap, patterns_in
 from dra_core.plan.formulas import names_read, needed
 from dra_core.plan.model import Family
 from dra_core.plan.names import folded
@@ -48,8 +49,20 @@ def _controls(plan: Plan) -> Iterator[tuple[str, Sequence[str | None]]]:
     yield "dependent_vars", [None if plan.blind else plan.model.outcome]
 
 
+def _outcomes_among_controls(plans: Sequence[Plan]) -> Iterator[tuple[Plan, str]]:
+    """A negative control's estimate is returned while the request is blind."""
+    for run in (plan for plan in plans if plan.blind):
+        formulas = needed(run.derivations, [run.model.censoring or run.model.outcome])
+        for outcome in (*run.model.outcome_codes, *patterns_in(formulas)):
+            for plan in plans:
+                for control in (c for c in plan.study.negative_controls if overlap(c, outcome)):
+                    why = f'negative_controls has "{control}", which overlaps the outcome of run'
+                    yield plan, f"{why} {run.run_id}, and would show its result. Remove it."
+
+
 def obstacles_to_blinding(plans: Sequence[Plan]) -> Iterator[tuple[Plan, str]]:
     """Each with its run and its remedy. `plans` are all those of a blind request."""
+    yield from _outcomes_among_controls(plans)
     outcomes: dict[tuple[str, str], str] = {}
     exposures: dict[str, set[str]] = {}
     for plan in plans:

@@ -29,6 +29,7 @@ class Part(Enum):
     DESCRIPTION = auto()
     OVERLAP = auto()
     SUBGROUPS = auto()
+    CONTROLS = auto()
     CURVES_OF_FORMAT_1 = auto()
     BALANCE_OF_FORMAT_1 = auto()
 
@@ -70,6 +71,7 @@ class Plan:
             Part.OVERLAP: is_compared and score,
             Part.BALANCE_OF_FORMAT_1: score and not self.rules.is_study,
             Part.SUBGROUPS: study.subgroups,
+            Part.CONTROLS: study.negative_controls,
         }
         return tuple(part for part, is_wanted in wanted.items() if is_wanted)
 
@@ -80,16 +82,30 @@ class Plan:
             Part.GROUPS: self.exposure,
             Part.DESCRIPTION: self.compared,
             Part.OVERLAP: self.score,
+            Part.CONTROLS: self.study.negative_controls,
         }
         return tuple(part for part, is_wanted in wanted.items() if is_wanted)
 
     def repeats(self) -> Iterator[tuple[str, Self]]:
         """The fit again on other rows, each with the tag of its section in a message."""
-        study = replace(self.study, subgroups=ByName({}), km_var=None)
+        study = replace(self.study, subgroups=ByName({}), km_var=None, negative_controls=())
         alone = replace(self, study=study, model=replace(self.model, ph_test=None))
         listed = (Subgroup(n, at) for n, levels in self.study.subgroups.items() for at in levels)
         for number, subgroup in enumerate(() if self.blind else listed, 1):
             yield f"subgroup{number}", alone.on_rows(subgroup=subgroup)
+
+    def with_outcome(self, pattern: str | None) -> Self:
+        """The fit alone, with a negative control as its outcome; or with follow-up and no event."""
+        model = replace(
+            self.model,
+            censoring=pattern and CODED_STATUS,
+            censored_values=("0",),
+            competing_values=(),
+            outcome_codes=(pattern,) if pattern else (),
+            ph_test=None,
+        )
+        study = replace(self.study, subgroups=ByName({}), km_var=None, negative_controls=())
+        return replace(self, blind=False, model=model, study=study)
 
     def unblinded(self) -> Self:
         return replace(self, blind=False)

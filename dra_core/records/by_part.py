@@ -6,6 +6,7 @@ from dra_core.plan import Family, Part, Plan
 from dra_core.records import replies as sent
 from dra_core.records import study
 from dra_core.records.balance import SiteBalance, TellingCode
+from dra_core.records.controls import ControlProfiles
 from dra_core.records.kinds import ColumnKinds
 from dra_core.records.masked import AgreedLevels, AgreedSteps, MaskedSums, SealedCounts
 from dra_core.records.patterns import PatternsMet
@@ -24,6 +25,7 @@ _ALWAYS: dict[Part, Kinds] = {
     Part.GROUPS: (study.GroupTotals, study.HeldBack),
     Part.DESCRIPTION: (study.Description, study.HeldBack),
     Part.OVERLAP: (study.ScoreBins, SiteBalance),
+    Part.CONTROLS: (ControlProfiles, study.HeldBack),
     Part.SUBGROUPS: (sent.Withheld,),
     Part.CURVES_OF_FORMAT_1: (sent.CurveEvents, sent.CurveAtRisk, sent.CurveVariance),
     Part.BALANCE_OF_FORMAT_1: (sent.Balance,),

@@ -4,6 +4,7 @@ from types import ModuleType
 
 from dra_core.records import (
     balance,
+    controls,
     kinds,
     masked,
     patterns,
@@ -23,4 +24,6 @@ def _declared(base: type[R], *modules: ModuleType) -> tuple[type[R], ...]:
 
 
 TASKS = (*_declared(Record, tasks), masked.RelayedCounts, masked.RelayedNotes)
-REPLIES = _declared(Reply, replies, people, study, balance, kinds, patterns, masked, site_results)
+REPLIES = _declared(
+    Reply, replies, people, study, balance, kinds, patterns, controls, masked, site_results
+)

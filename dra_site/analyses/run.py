@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from dra_core.records.replies import Notices
 from dra_core.records.tasks import Ask, Propensity
 from dra_site.analyses import format1
 from dra_site.analyses.blind import AllEvents, NoModel
+from dra_site.analyses.cox.controls import control_profiles
 from dra_site.analyses.cox.model import CoxSite, residual_rows
 from dra_site.analyses.describe import descriptions, forms_of
 from dra_site.analyses.glm import GlmSite
@@ -26,6 +28,7 @@ from dra_site.analyses.wide_score import is_wide
 from dra_site.release.counts import Counts
 from dra_site.release.cuts import Cuts
 from dra_site.release.drafts import Draft, Found, IfEnough
+from dra_site.rows.coded import records_of
 from dra_site.rows.derived import keys_in_file
 from dra_site.rows.design import apply_design, plain_weights
 from dra_site.rows.fixed_counts import fixed_counts, people_by_level
@@ -41,7 +44,7 @@ _FAMILIES: dict[Family, type[SiteModel]] = {
     Family.LINEAR: LinearSite,
 }
 _IN_EVERY_ROUND = (Part.OWN_SCORE, Part.RISKS, Part.CURVES_OF_FORMAT_1)
-_DESCRIBING = (Part.RISKS, Part.GROUPS, Part.DESCRIPTION)
+_DESCRIBING = (Part.RISKS, Part.GROUPS, Part.DESCRIPTION, Part.CONTROLS)
 
 
 def roles_of(plan: Plan) -> Roles:
@@ -129,11 +132,20 @@ class SiteRun:
                 return [group_totals(*stages)]
             case Part.OVERLAP:
                 return [score_bins(*(stage.first_rows for stage in stages))]
+            case Part.CONTROLS:
+                return [self._controls]
             case Part.CURVES_OF_FORMAT_1:
                 return format1.curves(self.described, task)
             case Part.BALANCE_OF_FORMAT_1:
                 return [format1.balance(self.after.first_rows, task[Propensity])]
         return []
+
+    @cached_property
+    def _controls(self) -> IfEnough:
+        def rows_of(plan: Plan, table: Table) -> Sample:
+            return _rows_of_fit(plan, table, self._scorer if plan.score else None)
+
+        return control_profiles(self.plan, self.before.table, rows_of)
 
     def _table_of(self, run: Plan) -> Table:
         """A propensity run may have derived columns of its own."""
@@ -147,6 +159,8 @@ class SiteRun:
         if not plan.rows.subgroup:
             texts += doubts(self.after)
             texts += doubts_on_scores(self.before, self._scorer.rows) if plan.score else ()
+        if plan.study.negative_controls and not plan.patterns:  # or the rows have said it
+            texts += records_of(self.before.table, plan).notices
         drafts += [Notices(tuple(texts))] if texts else []
         return [*drafts, head_counts(self.after)] if has_head_counts(plan) else drafts
 
@@ -192,15 +206,17 @@ def _after(plan: Plan, table: Table, scorer: Scorer, before: Callable[[], Sample
     return Sample(table, roles_of(plan), weighted)
 
 
+def _rows_of_fit(plan: Plan, table: Table, scorer: Scorer | None) -> Sample:
+    if scorer is None:
+        return Sample(table, roles_of(plan))
+    return _after(plan, table, scorer, lambda: Sample(table, roles_of(plan), scorer.scores))
+
+
 def write_rows(plan: Plan, table: Table, task: Parcel, keep_rows: KeepRows) -> None:
     """For a fit that took one round, once the closing message has brought its estimate."""
     if plan.blind or plan.model.family is not Family.COX or plan.model.pools_risk_sets:
         return
-    roles = roles_of(plan)
-    if plan.score:
-        scorer = Scorer.for_outcome(table, plan, task.get(Propensity))
-        sample = _after(plan, table, scorer, lambda: Sample(table, roles, scorer.scores))
-    else:
-        sample = Sample(table, roles)
+    scorer = Scorer.for_outcome(table, plan, task.get(Propensity)) if plan.score else None
+    sample = _rows_of_fit(plan, table, scorer)
     with np.errstate(all="ignore"):
         keep_rows(residual_rows(sample, task))

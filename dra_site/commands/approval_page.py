@@ -15,6 +15,7 @@ from dra_site.protocol.ledger import Ledger
 from dra_site.release.disclosure import in_plain_words
 
 _WIDTH = 100
+_MOST_CONTROLS = 30
 
 
 def page(config: SiteConfig, request_id: str, origin: str, runs: Sequence[RunSpec]) -> list[str]:
@@ -22,7 +23,7 @@ def page(config: SiteConfig, request_id: str, origin: str, runs: Sequence[RunSpe
     plans = [unblinded(run).plan for run in runs]
     checks = list(checked_runs(config, request_id, plans, approved=plans, counts_people=True))
     is_blind = any(run.as_keys().get("blind") for run in runs)
-    formulas = dict.fromkeys(formula for plan in plans for formula in plan.formulas)
+    formulas = dict.fromkeys(_in_brief(text, plan) for plan in plans for text in plan.formulas)
     held = list(_once(checks, lambda c: [*c.refusals, *c.held_back]))
     sections = {
         "WHO ASKS": [origin, *_terms(config, request_id, plans, is_blind)],
@@ -43,6 +44,14 @@ def page(config: SiteConfig, request_id: str, origin: str, runs: Sequence[RunSpe
         *lines,
         "An approval lets these formulas through, for these runs alone. It loosens no other guard.",
     ]
+
+
+def _in_brief(formula: str, plan: Plan) -> str:
+    controls = plan.study.negative_controls
+    if not formula.startswith("negative_controls ") or len(controls) <= _MOST_CONTROLS:
+        return formula
+    first = " ".join(controls[:_MOST_CONTROLS])
+    return f"negative_controls {first} and more, {len(controls):,} in all. `check` lists them."
 
 
 def _wrapped(text: str) -> list[str]:

@@ -193,7 +193,9 @@ class _Checker:
         unless = ", unless the network's counts pass" if run.plan.secure_sums else ""
         if decisions[""].guards.holds_trend_back(run.counts):
             yield f"events are too few to send the sums for ph_test{unless}."
-        if held := [p.name for p in decisions[""].pieces if p.name in decisions[""].held]:
+        whole = decisions[""]
+        in_part = [f"some {name}" for name in sorted(whole.in_part)]
+        if held := [p.name for p in whole.pieces if p.name in whole.held] + in_part:
             yield f"held back for a small count{unless}: {listing(held, 60)}. The fit goes on."
         for decision in decisions.values():
             if (subgroup := decision.found.plan.rows.subgroup) and decision.refusal:

@@ -164,7 +164,8 @@ class Gate:
                 yield self._once_judged(piece.record), fewest_in_piece(piece)
         if variables:
             yield study.Description.joined(variables), min(filter(None, fewest), default=0)
-        if held := tuple(piece.name for piece in decision.pieces if piece.name in decision.held):
+        kept = decision.held | decision.in_part
+        if held := tuple(piece.name for piece in decision.pieces if piece.name in kept):
             yield study.HeldBack(held), 0
 
     def _once_judged(self, record: Reply) -> Reply:

@@ -8,10 +8,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 from dra_core.maths.arrays import Ints
+from dra_core.records.controls import CONTROLS
 from dra_core.records.life_table import grid_of
 from dra_core.records.study import CURVES, GROUPS, SETS, Description, GroupTotals
 from dra_site.config import Policy
-from dra_site.release import coarsen
+from dra_site.release import coarsen, controls
 from dra_site.release.cells import (
     cell_name,
     counts_with,
@@ -50,6 +51,7 @@ class Decision:
     pieces: list[IfEnough] = field(default_factory=list)  # in the form in which they may leave
     judged: dict[str, IfEnough] = field(default_factory=dict)  # with the counts that were judged
     held: set[str] = field(default_factory=set)  # the names of those that may not
+    in_part: set[str] = field(default_factory=set)  # and of those of which only some may
     people: People | None = None  # under min_cell_size, in the first round
 
     @property
@@ -147,6 +149,9 @@ class Judge:
         near: Nearness,
         ends: tuple[float, ...] | None,
     ) -> None:
+        if piece.name == CONTROLS:
+            _judge_controls(decision, piece, judged)
+            return
         is_cut = ends is not None and piece.name in (CURVES, SETS)
         passes = bool(ends) if is_cut else decision.guards.has_enough(judged)
         if piece.name == GROUPS and self._tells_a_day(judged, decision.guards, near):
@@ -198,6 +203,14 @@ class Judge:
         grid = (*steps, *horizon)
         told = {"described": tuple(sorted(left)), "shown": shown, "grid": grid, "cuts": cuts}
         return own.model_copy(update=told)
+
+
+def _judge_controls(decision: Decision, piece: IfEnough, judged: IfEnough) -> None:
+    """Under masks all wait for the network's counts if one is thin, so that none lacks a site."""
+    thin = controls.thin_controls(judged, decision.guards.least)
+    if thin.any():
+        (decision.in_part if decision.is_final else decision.held).add(piece.name)
+    decision.pieces.append(controls.without(piece, thin) if decision.is_final else piece)
 
 
 def _hold_what_subtracts(whole: Decision, family: list[Decision]) -> None:

@@ -83,6 +83,10 @@ class Engine(ABC):
         """For a run whose passes do little with each row, or that needs no further round."""
         return self
 
+    def in_memory(self) -> "Engine":
+        """For chunks that are soon let go, and so need no file and no share of the allowance."""
+        return self
+
     def beside(self, chunks: PerChunk, more: PerChunk) -> PerChunk:
         """Each chunk with further columns, which replace any of their names. Nothing is copied."""
         return PerChunk([_Joined(*pair) for pair in zip(chunks.items, more.items, strict=True)])
@@ -163,6 +167,11 @@ class LocalEngine(Engine):
         engine = copy.copy(self)
         engine._threads = 1 if is_light else self._threads
         engine._lasting = self._lasting and not is_brief
+        return engine
+
+    def in_memory(self) -> Engine:
+        engine = copy.copy(self)
+        engine._allowance, engine._lasting = Allowance(None), False
         return engine
 
     def load(

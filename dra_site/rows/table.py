@@ -202,6 +202,12 @@ class Table:
         table.marks = unhidden(self.marks)
         return table
 
+    def scratch(self) -> "Table":
+        """The same rows, for work that is needed only once, and is kept nowhere."""
+        table = copy.copy(self)
+        table.work, table.engine = self.work.branch(), self.engine.in_memory()
+        return table
+
     def has(self, keys: Iterable[str]) -> bool:
         return all(key in self.spellings for key in keys)
 

@@ -17,6 +17,12 @@ class Work:
     def __init__(self) -> None:
         self._results: dict[Callable[..., Any], dict[Hashable, Any]] = {}
 
+    def branch(self) -> "Work":
+        """It has all that is known so far, and what it adds is forgotten with it."""
+        branch = Work()
+        branch._results = {make: dict(results) for make, results in self._results.items()}
+        return branch
+
     def once(self, key: Hashable, make: Callable[P, T], *args: P.args, **more: P.kwargs) -> T:
         results = self._results.setdefault(make, {})
         if key not in results:

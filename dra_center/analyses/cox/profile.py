@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 import scipy
-from numpy.polynomial import Chebyshev
 
 from dra_center.analyses.cox.within_sites import WithinSites
 from dra_center.analyses.newton import Newton
@@ -31,6 +30,62 @@ def _root(function: Callable[[float], float], low: float, high: float) -> float:
     return float(scipy.optimize.brentq(function, low, high, xtol=1e-15))
 
 
+class ProfileCurve:
+    """The pooled log-likelihood between its nodes, with any penalty, and its maximum `beta`."""
+
+    def __init__(
+        self,
+        values: sent.Profile,
+        meat: Floats | None,
+        ridge: float,
+        firth: bool,
+        is_flat: bool = False,
+    ) -> None:
+        self._values, self._ridge, self._firth = values, ridge, firth
+        self.gain, self.gradient, self.information = map(
+            WIDE.through, (values.gain, values.gradient, values.information)
+        )
+        self.meat = None if meat is None else NEAR.through(meat)
+        self.is_infinite = not is_flat and self._is_monotone()
+        self.beta = 0.0 if is_flat else self._maximum()
+
+    def _is_monotone(self) -> bool:
+        """Towards an infinite estimate, the slope and the curvature fade as one exponential."""
+        if self._firth or self._ridge:
+            return False
+        ratios = self._values.gradient[[0, -1]] * [-1, 1] / self._values.information[[0, -1]]
+        return bool(((ratios > 1 - 1e-4) & (ratios < 1.1)).any())
+
+    def objectives(self, beta: Floats) -> Floats:
+        """What is maximised, less the null model's log-likelihood."""
+        firth = np.log(np.maximum(self.information(beta), 1e-300)) / 2 if self._firth else 0
+        return np.asarray(self.gain(beta) + firth - self._ridge * beta**2 / 2)
+
+    def objective(self, beta: float) -> float:
+        return float(self.objectives(np.asarray(beta)))
+
+    def slope(self, beta: float) -> float:
+        firth = self.information.deriv()(beta) / self.information(beta) if self._firth else 0
+        return float(self.gradient(beta) + firth / 2 - self._ridge * beta)
+
+    def _maximum(self) -> float:
+        """An edge, if it lies beyond. Firth's objective need not be concave, hence the search."""
+        nodes = WIDE.beta
+        best = int(np.argmax(self.objectives(nodes)))
+        low, high = nodes[max(best - 1, 0)], nodes[min(best + 1, len(nodes) - 1)]
+        if self.is_infinite or not self.slope(low) > 0 > self.slope(high):
+            return float(np.copysign(_EDGE, nodes[best]))
+        return _root(self.slope, low, high)
+
+    def is_pinned(self) -> bool:
+        beta, information = self.beta, self.information(self.beta)
+        errors = [error_of(self.gradient) / information, error_of(self.information) / information]
+        if self.meat is not None:
+            errors.append(error_of(self.meat) / self.meat(beta))
+        reach = _EDGE if self.meat is None else NEAR.reach
+        return abs(beta) < reach and all(0 <= error < _PINNED for error in errors)
+
+
 class Profile:
     """Where the curve does not pin the estimate down, it goes on in ordinary rounds."""
 
@@ -38,20 +93,18 @@ class Profile:
         assert likelihood.null
         self._likelihood, self._task, self._null = likelihood, task, likelihood.null
         first, self._plan = likelihood.layout.cohort.first, likelihood.layout.cohort.plan
-        self._values = values = first.total(sent.Profile, node=WIDE.count)
-        self._gain, self._gradient, self._information = map(
-            WIDE.through, (values.gain, values.gradient, values.information)
-        )
-        self._meat: Chebyshev | None = None
+        values = first.total(sent.Profile, node=WIDE.count)
+        meat = None
         if self._plan.sandwich:
-            self._meat = NEAR.through(first.total(sent.ProfileSandwich, near_node=NEAR.count).meat)
+            meat = first.total(sent.ProfileSandwich, near_node=NEAR.count).meat
         ridge = likelihood.problem.ridge
         self._ridge = 0.0 if ridge is None else float(ridge[0])
         self._kept = independent_terms(self._null.information, likelihood.problem.scale)
-        self._is_infinite = bool(self._kept[0]) and self._is_monotone()
-        self._beta = self._maximum() if self._kept[0] else 0.0
+        is_flat = not self._kept[0]
+        self._curve = ProfileCurve(values, meat, self._ridge, self._plan.model.firth, is_flat)
+        self._beta, self._is_infinite = self._curve.beta, self._curve.is_infinite
         self._newton: Newton | None = None
-        if self._kept[0] and not self._is_infinite and not self._is_pinned():
+        if self._kept[0] and not self._is_infinite and not self._curve.is_pinned():
             self._go_on()
 
     def _go_on(self) -> Newton:
@@ -61,48 +114,6 @@ class Profile:
             )
         self._newton = self._newton or Newton(self._likelihood, self._task, np.array([self._beta]))
         return self._newton
-
-    def _is_monotone(self) -> bool:
-        """Towards an infinite estimate, the slope and the curvature fade as one exponential."""
-        if self._plan.model.firth or self._ridge:
-            return False
-        ratios = self._values.gradient[[0, -1]] * [-1, 1] / self._values.information[[0, -1]]
-        return bool(((ratios > 1 - 1e-4) & (ratios < 1.1)).any())
-
-    def _objectives(self, beta: Floats) -> Floats:
-        """What is maximised, less the null model's log-likelihood."""
-        firth = (
-            np.log(np.maximum(self._information(beta), 1e-300)) / 2 if self._plan.model.firth else 0
-        )
-        return np.asarray(self._gain(beta) + firth - self._ridge * beta**2 / 2)
-
-    def _objective(self, beta: float) -> float:
-        return float(self._objectives(np.asarray(beta)))
-
-    def _slope(self, beta: float) -> float:
-        firth = (
-            self._information.deriv()(beta) / self._information(beta)
-            if self._plan.model.firth
-            else 0
-        )
-        return float(self._gradient(beta) + firth / 2 - self._ridge * beta)
-
-    def _maximum(self) -> float:
-        """An edge, if it lies beyond. Firth's objective need not be concave, hence the search."""
-        nodes = WIDE.beta
-        best = int(np.argmax(self._objectives(nodes)))
-        low, high = nodes[max(best - 1, 0)], nodes[min(best + 1, len(nodes) - 1)]
-        if self._is_infinite or not self._slope(low) > 0 > self._slope(high):
-            return float(np.copysign(_EDGE, nodes[best]))
-        return _root(self._slope, low, high)
-
-    def _is_pinned(self) -> bool:
-        beta, information = self._beta, self._information(self._beta)
-        errors = [error_of(self._gradient) / information, error_of(self._information) / information]
-        if self._meat is not None:
-            errors.append(error_of(self._meat) / self._meat(beta))
-        reach = _EDGE if self._meat is None else NEAR.reach
-        return abs(beta) < reach and all(0 <= error < _PINNED for error in errors)
 
     @property
     def took_one_round(self) -> bool:
@@ -119,9 +130,10 @@ class Profile:
         if self._newton:
             return self._newton.solution()
         beta, kept, null = self._beta, self._kept, self._null
-        at, information = np.array([beta]), np.array([[self._information(beta)]])
+        at, information = np.array([beta]), np.array([[self._curve.information(beta)]])
         covariance = 1 / (information + self._ridge) if kept[0] else np.zeros((1, 1))
-        meat = None if self._meat is None else self._meat(np.clip(beta, -NEAR.reach, NEAR.reach))
+        series = self._curve.meat
+        meat = None if series is None else series(np.clip(beta, -NEAR.reach, NEAR.reach))
         estimates = Estimates.of(
             self._likelihood.layout,
             at,
@@ -135,10 +147,10 @@ class Profile:
         if self._is_infinite:
             remedy = "For a finite estimate, use firth: true in a run that is not robust"
             status = Status(1, why_infinite(estimates.named(estimates.infinite), remedy))
-        point = Point(at, loglik, np.array([self._gradient(beta)]), information)
+        point = Point(at, loglik, np.array([self._curve.gradient(beta)]), information)
         null_covariance = 1 / (null.information + self._ridge) if kept[0] else np.zeros((1, 1))
         null = (
-            replace(null, loglik=null.loglik + self._objective(0))
+            replace(null, loglik=null.loglik + self._curve.objective(0))
             if self._plan.model.firth
             else null
         )
@@ -147,7 +159,10 @@ class Profile:
     @property
     def _top(self) -> float:
         """Beyond an edge, a monotone likelihood still gains about its slope there."""
-        return self._objective(self._beta) + abs(self._slope(self._beta)) * self._is_infinite
+        return (
+            self._curve.objective(self._beta)
+            + abs(self._curve.slope(self._beta)) * self._is_infinite
+        )
 
     def likelihood(self, first: Pool) -> sent.Likelihood:
         """That of these sites, at the estimate, less the null model's."""
@@ -174,15 +189,15 @@ class Profile:
         return [self._crossing(level, edge) for edge in (-_EDGE, _EDGE)]
 
     def _crossing(self, level: float, edge: float) -> float:
-        if self._objective(edge) >= level:
+        if self._curve.objective(edge) >= level:
             return np.nan
-        limit = _root(lambda beta: self._objective(beta) - level, *sorted((self._beta, edge)))
-        error = error_of(self._gain)
+        limit = _root(lambda beta: self._curve.objective(beta) - level, *sorted((self._beta, edge)))
+        error = error_of(self._curve.gain)
         if self._plan.model.firth:
-            error += error_of(self._information) / self._information(limit) / 2
-        return limit if error < _PINNED * abs(self._slope(limit)) else np.nan
+            error += error_of(self._curve.information) / self._curve.information(limit) / 2
+        return limit if error < _PINNED * abs(self._curve.slope(limit)) else np.nan
 
     def curve(self) -> tuple[Floats, Floats]:
         """The log-likelihood in even steps of the coefficient, with any penalty."""
         beta = np.round(np.linspace(-NEAR.reach, NEAR.reach, 241), 2)
-        return beta, self._null.loglik + self._objectives(beta)
+        return beta, self._null.loglik + self._curve.objectives(beta)

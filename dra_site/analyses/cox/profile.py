@@ -16,10 +16,11 @@ import scipy
 from dra_core.maths.arrays import Floats, Ints, Mask, run_starts
 from dra_core.maths.cox import Events, transformed_time
 from dra_core.maths.profile import NEAR, WIDE
+from dra_core.plan import Plan
 from dra_core.records import replies
 from dra_core.records.record import Reply
 from dra_site.analyses.cox.by_group import GroupSums, places_of
-from dra_site.analyses.cox.passes import Placement
+from dra_site.analyses.risk_sets import RiskSets
 from dra_site.rows.roles import CLUSTER
 from dra_site.rows.sample import Block
 
@@ -75,7 +76,29 @@ class _Groups:
 def profile_drafts(by_group: GroupSums, events: Events) -> list[Reply]:
     grid, plan = by_group.grid, by_group.grid.sample.plan
     groups = _Groups(*grid.sets.totals(by_group.weight), events, plan.model.efron)
-    time = transformed_time(grid.sets.cells.time, plan.model.ph_test)
+    profile, trend = _curves(groups, transformed_time(grid.sets.cells.time, plan.model.ph_test))
+    drafts: list[Reply] = [profile, trend] if plan.model.ph_test else [profile]
+    return [*drafts, replies.ProfileSandwich(_meat(by_group, groups))] if plan.sandwich else drafts
+
+
+def profile_of_slots(
+    sets: RiskSets, events: Events, weight: Floats, squared_weight: Floats, plan: Plan
+) -> list[Reply]:
+    """Where each person has one slot, the sums by group and slot are all that is needed."""
+    groups = _Groups(*sets.totals(weight), events, plan.model.efron)
+    profile, _ = _curves(groups, sets.cells.time)
+    if not plan.sandwich:
+        return [profile]
+    tables = (_score_table(sets, groups, beta) for beta in _batches(weight.size))
+    meat = np.concatenate([table**2 @ squared_weight.ravel() for table in tables])
+    return [profile, replies.ProfileSandwich(meat)]
+
+
+def _batches(slots: int) -> list[Floats]:
+    return np.array_split(NEAR.beta, min(1 + NEAR.count * slots // _VALUES_AT_ONCE, NEAR.count))
+
+
+def _curves(groups: _Groups, time: Floats) -> tuple[replies.Profile, replies.ProfileTrend]:
     gain = np.zeros(WIDE.count)
     treated, variance = np.zeros((2, 3, WIDE.count))  # a row for each power of the time
     for draws in groups.draws():
@@ -84,19 +107,15 @@ def profile_drafts(by_group: GroupSums, events: Events) -> list[Reply]:
         treated += (weights * draws.treated) @ r * np.exp(WIDE.beta)
         variance += (weights * draws.treated * draws.untreated) @ r**2 * np.exp(WIDE.beta)
     observed = groups.tied[1].sum()
-    drafts: list[Reply] = [
-        replies.Profile(gain + observed * WIDE.beta, observed - treated[0], variance[0])
-    ]
-    if plan.model.ph_test:
-        drafts.append(replies.ProfileTrend(groups.tied[1] @ time - treated[1], *variance[1:]))
-    if plan.sandwich:
-        drafts.append(replies.ProfileSandwich(_meat(by_group, groups)))
-    return drafts
+    return (
+        replies.Profile(gain + observed * WIDE.beta, observed - treated[0], variance[0]),
+        replies.ProfileTrend(groups.tied[1] @ time - treated[1], *variance[1:]),
+    )
 
 
-def _score_table(grid: Placement, groups: _Groups, beta: Floats) -> Floats:
+def _score_table(sets: RiskSets, groups: _Groups, beta: Floats) -> Floats:
     """For each coefficient, what each group and slot adds to a row's score residual."""
-    at_risk, own_event = np.zeros((2, 2, len(grid.sets.cells), len(beta)))
+    at_risk, own_event = np.zeros((2, 2, len(sets.cells), len(beta)))
     risk = np.exp(beta)
     for draws in groups.draws():
         r, cells = draws.at(beta), slice(draws.cell[0], draws.cell[-1] + 1)
@@ -107,15 +126,14 @@ def _score_table(grid: Placement, groups: _Groups, beta: Floats) -> Floats:
             at_risk[group, cells] -= draws.by_cell(expected, squared)
             own_event[group, cells] -= draws.by_cell(gap * share, r) * scale
             own_event[group, cells] -= draws.by_cell(expected * draws.fraction, squared)
-    return np.hstack([grid.sets.by_slot(at_risk[group].T, own_event[group].T) for group in (0, 1)])
+    return np.hstack([sets.by_slot(at_risk[group].T, own_event[group].T) for group in (0, 1)])
 
 
 def _meat(by_group: GroupSums, groups: _Groups) -> Floats:
     grid, sample, plan = by_group.grid, by_group.grid.sample, by_group.grid.sample.plan
-    count = min(1 + NEAR.count * by_group.rows.size // _VALUES_AT_ONCE, NEAR.count)
     meat = []
-    for beta in np.array_split(NEAR.beta, count):
-        table = _score_table(grid, groups, beta)
+    for beta in _batches(by_group.rows.size):
+        table = _score_table(grid.sets, groups, beta)
         if not (plan.rows.entry or sample.has_clusters):  # each person has one slot
             meat.append(table**2 @ by_group.squared_weight.ravel())
             continue

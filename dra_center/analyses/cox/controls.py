@@ -1,0 +1,100 @@
+"""Negative controls: each one's estimate, and the bias that they show together."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from dra_center.analyses.cox.profile import ProfileCurve
+from dra_center.findings.coefficients import Estimates
+from dra_center.findings.part import CenterPart, Finding, Measured, Status
+from dra_center.pool import Pool
+from dra_center.tables.controls import FEWEST_CONTROLS, Null, calibration_table, controls_table
+from dra_core.maths.profile import NEAR, WIDE
+from dra_core.plan import Plan
+from dra_core.plan.names import is_among
+from dra_core.records.controls import ControlProfiles
+from dra_core.records.replies import Profile
+from dra_core.text import counted, listing
+
+_NO_EVENTS = "no events"
+
+
+class Controls(CenterPart):
+    """`estimates` are the run's own, which a blind run lacks."""
+
+    def __init__(
+        self, plan: Plan, first: Pool, estimates: Callable[[], tuple[Estimates, Status]] | None
+    ) -> None:
+        self._plan, self._estimates = plan, estimates
+        self._patterns = plan.study.negative_controls
+        nodes = {"node": WIDE.count, "near_node": NEAR.count * plan.sandwich}
+        self._total = first.total(ControlProfiles, None, control=len(self._patterns), **nodes)
+
+    def _solved(self, at: int) -> tuple[float, float, str]:
+        """A control's estimate and error, or why it has none."""
+        plan, total = self._plan, self._total
+        if not total.events[at]:
+            return np.nan, np.nan, "" if total.left_out[at] else _NO_EVENTS
+        if not total.information[at].any():
+            return np.nan, np.nan, "no event has both groups at risk"
+        ridge = 0.0 if is_among(plan.exposure or "", plan.model.covariates) else plan.model.ridge
+        values = Profile(total.gain[at], total.gradient[at], total.information[at])
+        meat = total.meat[at] if plan.sandwich else None
+        curve = ProfileCurve(values, meat, ridge, plan.model.firth)
+        if curve.is_infinite:
+            return np.nan, np.nan, "infinite"
+        if not curve.is_pinned():
+            return np.nan, np.nan, "beyond the profile"
+        variance = 1 / (curve.information(curve.beta) + ridge)
+        if curve.meat is not None:
+            variance = variance**2 * curve.meat(curve.beta)
+        return curve.beta, float(np.sqrt(variance)), ""
+
+    def _lack(self, sites: int) -> str:
+        if self._plan.secure_sums:
+            return "held back for a small count" * bool(sites)
+        return f"left out by {counted(sites, 'site')}, for a small count" * bool(sites)
+
+    def _own_estimate(self) -> tuple[float, float]:
+        if self._estimates is None:
+            return np.nan, np.nan
+        estimates, status = self._estimates()
+        if status.code or not estimates.usable[0]:
+            return np.nan, np.nan
+        return float(estimates.beta[0]), float(estimates.errors(estimates.covariance)[0])
+
+    def finish(self) -> Finding:
+        total, alpha = self._total, self._plan.model.alpha
+        with np.errstate(all="ignore"):
+            solved = [self._solved(at) for at in range(len(self._patterns))]
+        estimate, error = np.array([each[:2] for each in solved]).T
+        faults = [each[2] for each in solved]
+        lacks = map(self._lack, total.left_out.tolist())
+        notes = ["; ".join(filter(None, pair)) for pair in zip(faults, lacks, strict=True)]
+        events = [
+            None if lacking and not count else count
+            for count, lacking in zip(total.events.tolist(), total.left_out, strict=True)
+        ]
+        table = controls_table(self._patterns, events, estimate, error, notes, alpha)
+        finite = np.isfinite(estimate) & (error > 0)
+        finding = Finding({"controls": table}, warnings=list(self._about(faults, finite.sum())))
+        measured = Measured(None, [f"Fewer than {FEWEST_CONTROLS} controls have an estimate."])
+        if finite.sum() >= FEWEST_CONTROLS:
+            null = Null.fitted(estimate[finite], error[finite])
+            finding.tables["calibration"] = calibration_table(null, *self._own_estimate(), alpha)
+            measured = Measured(null.ease)
+        finding.measured["systematic_error"] = measured
+        return finding
+
+    def _about(self, faults: list[str], finite: int) -> Iterator[str]:
+        pairs = zip(self._patterns, faults, strict=True)
+        if idle := listing((pattern for pattern, fault in pairs if fault == _NO_EVENTS), 20):
+            yield (
+                f"These negative controls have no events at any site: {idle}. Check the spelling, "
+                "the dots and the letter case."
+            )
+        if finite < FEWEST_CONTROLS:
+            yield (
+                "Fewer than five negative controls have an estimate, so there is no calibration. "
+                "Add more, or commoner ones."
+            )

@@ -1,0 +1,36 @@
+"""Which negative controls may leave. Each is judged on its own counts, as a run's fit is."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dra_core.maths.arrays import Ints, Mask
+from dra_core.records.controls import CONTROLS, ControlProfiles
+from dra_site.release.drafts import IfEnough
+from dra_site.release.thresholds import Thresholds, few
+
+
+def piece_of(record: ControlProfiles, people: Ints, events: Ints) -> IfEnough:
+    """The counts are by control and group. A control with no events has none, as it is all 0."""
+    return IfEnough(CONTROLS, record, people.ravel(), events.ravel(), np.zeros(0, np.int64))
+
+
+def _is_thin(people: list[int], events: list[int], least: Thresholds) -> bool:
+    """A profile's slope far from the estimate gives the weight of each group's events."""
+    return (
+        few([sum(events), sum(people) - sum(events), *people], least.term)
+        or few([sum(events), *events], least.events)
+        or few([sum(people)], least.group)
+    )
+
+
+def thin_controls(judged: IfEnough, least: Thresholds) -> Mask:
+    people, events = (counts.reshape(-1, 2).tolist() for counts in (judged.rows, judged.events))
+    return np.array([_is_thin(*own, least) for own in zip(people, events, strict=True)])
+
+
+def without(piece: IfEnough, thin: Mask) -> IfEnough:
+    assert isinstance(piece.record, ControlProfiles)
+    kept = np.repeat(~thin, 2)
+    record = piece.record.without(thin)
+    return replace(piece, record=record, rows=piece.rows * kept, events=piece.events * kept)
