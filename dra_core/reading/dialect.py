@@ -1,6 +1,8 @@
 """The layout of a text table: its header row, its delimiter and its decimal mark.
 
 The header and the delimiter are found together, as those that give the wanted columns. A guess
+import functools
+from collections.abc import Callable
 from the text alone is misled by titles, and by commas in names or numbers.
 """
 
@@ -59,6 +61,13 @@ class Dialect:
         even = all(len(row) == len(self.header) for row in self.sample)
         return self.matches, even, len(self.header)
 
+    @functools.cached_property
+    def _marks(self) -> Callable[[int], set[Mark]]:
+        """Of one column. Each is looked at once, however many of its neighbours ask."""
+        return functools.cache(
+            lambda at: marks_in({row[at] for row in self.sample if at < len(row)})
+        )
+
     def decimal_mark(self, column: str, wanted: Iterable[str]) -> Mark:
         """The mark that the column's numbers show, else its neighbours', else the delimiter."""
         at = self.header.index(column)
@@ -68,7 +77,7 @@ class Dialect:
             i for i, name in enumerate(self.header) if self.delimiter == ";" or fold(name) in names
         ]
         for columns in ([at], others):
-            marks = marks_in(row[i] for row in self.sample for i in columns if i < len(row))
+            marks = {mark for i in columns for mark in self._marks(i)}
             if len(marks) == 1:
                 return marks.pop()
             if marks:

@@ -30,6 +30,7 @@ class Footprint(files.Stored):
     modelled: tuple[str, ...]  # those whose totals the fit sends, over the rows after the design
     weights: str  # equal for runs in which a row weighs the same, and empty where it weighs 1
     drops_rows: bool
+    has_score: bool = False  # so that under site_results it tells of this site's own groups
     # The rest is for secure sums, under which cells are merged.
     outcome: str = ""
     shown: dict[str, tuple[str, ...]] = {}  # the rows of each description

@@ -23,6 +23,7 @@ class Nearness:
     pieces: set[str] = field(default_factory=set)
     fit_is_close_to: list[str] = field(default_factory=list)
     events_are_close: bool = False
+    scores_are_close: bool = False  # the groups, to those of another run with a score
 
 
 def _modelled(plan: Plan) -> tuple[str, ...]:
@@ -68,6 +69,7 @@ def footprint_of(found: Found, earlier: Footprints, attempt: str) -> Footprint:
         modelled=_modelled(plan),
         weights=_weights(plan),
         outcome=outcome_of(plan),
+        has_score=bool(plan.score),
         drops_rows=bool(plan.design.trim or plan.design.has_sets),
     )
 
@@ -99,6 +101,7 @@ def nearness(
         apart, events = cells[name][:-3].reshape(2, 2, 3), cells[name][-3:]
         if few(apart, least):
             found.pieces.update(other.described)
+            found.scores_are_close |= other.has_score
         if few(apart[:, 1], least):
             found.pieces.update(other.modelled)
         if other.described and own.weights == other.weights:  # other weights do not subtract

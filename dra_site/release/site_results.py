@@ -49,7 +49,7 @@ def site_results(
         (groups,) = (piece for piece in found.pieces if piece.name == GROUPS)
         bars = coarsen.score_bins(bins, guards.floor.rows, plan, guards.least.cell)
         has_enough = guards.has_enough(replace(groups, events=groups.events[:0]))
-        yield DESIGN, [bars], is_willing and has_enough and GROUPS not in near.pieces
+        yield DESIGN, [bars], is_willing and has_enough and not near.scores_are_close
         # Rounded differences are in no total, so they may go where two designs are too close.
         scored = plan.score.model.covariates
         balance = own_balance(found.pieces, scored, found.code_balance, guards.floor.rows)
