@@ -1,14 +1,13 @@
 """The layout of a text table: its header row, its delimiter and its decimal mark.
 
 The header and the delimiter are found together, as those that give the wanted columns. A guess
-import functools
-from collections.abc import Callable
 from the text alone is misled by titles, and by commas in names or numbers.
 """
 
 import csv
+import functools
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 from dra_core.limits import MAX_LINE_BYTES
