@@ -33,12 +33,12 @@ RowsOf = Callable[[Plan, Table], Sample]
 
 
 class _Control(NamedTuple):
-    counts: Floats  # for the guards, the people and then those with the event, in each group
+    counts: Ints  # for the guards, the people and then those with the event, in each group
     events: float
     profile: Parcel
 
 
-_NO_EVENTS = _Control(np.zeros((2, 2)), 0, Parcel())
+_NO_EVENTS = _Control(np.zeros((2, 2), np.int64), 0, Parcel())
 
 
 def control_profiles(plan: Plan, table: Table, rows_of: RowsOf) -> IfEnough:
@@ -58,7 +58,7 @@ def control_profiles(plan: Plan, table: Table, rows_of: RowsOf) -> IfEnough:
         if sandwich := control.profile.get(ProfileSandwich):
             meat[at] = sandwich.meat
     events = np.rint([control.events for control in controls]).astype(np.int64)
-    counts = np.rint([control.counts for control in controls]).astype(np.int64)
+    counts = np.array([control.counts for control in controls])
     record = ControlProfiles(events, 0 * events, curves[0], curves[1], curves[2], meat)
     return piece_of(record, counts[:, 0], counts[:, 1])
 
@@ -88,9 +88,9 @@ def _repeated(sample: Sample) -> _Control:
         return _NO_EVENTS
     if people := sample.people:
         among = (group, np.where(sample.events(), group, -1))
-        counts = np.array([people.count_by(codes, 2) for codes in among], dtype=np.float64)
+        counts = np.array([people.count_by(codes, 2) for codes in among])
     else:
-        counts = np.array([sum_by(group, 1.0 * x, 2) for x in (group >= 0, sample.events())])
+        counts = np.array([np.bincount(x, minlength=2) for x in (group, group[sample.events()])])
     by_group = GroupSums.of(Placement.own(sample, events.cells))
     drafts = profile_drafts(by_group, Events(events.count, events.weight))
     return _Control(counts, float(events.count.sum()), Parcel(drafts))
@@ -156,7 +156,7 @@ class _SortedCohort:
         events, sets = Events(count, of_cases[:2].sum(axis=0)), RiskSets(cells, late_entry=False)
         drafts = profile_of_slots(sets, events, by_slot[:2], by_slot[2:], self._plan)
         left_out, with_event = (np.bincount(group[each], minlength=2) for each in (prior, cases))
-        counts = np.array([self._people - left_out, with_event], dtype=np.float64)
+        counts = np.array([self._people - left_out, with_event])
         return _Control(counts, float(count.sum()), Parcel(drafts))
 
     def _by_last_cell(self, cells: Cells, but: Ints) -> Floats:
