@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from dra_center.exports.runs import Effect, Row, Run
 from dra_center.report import drawing, forest, wording
-from dra_center.report.drawing import COLOURS, INK, MUTED, NO_EFFECT, Gallery
+from dra_center.report.drawing import COLOURS, INK, NO_EFFECT, Gallery
 from dra_center.report.parts import Cell, Column, Grid, Part, Remark
 from dra_center.report.suppression import Suppression
 from dra_core.text import one_line
@@ -84,7 +84,7 @@ def details(run: Run, hiding: Suppression, gallery: Gallery) -> Iterator[Part]:
 
 def _plot(run: Run, gallery: Gallery) -> Iterator[Part]:
     caption = (
-        f"Negative controls: {run.label}. An estimate below the dashed lines has a plain p under "
+        f"Negative controls: {run.label}. An estimate below the solid lines has a plain p under "
         f"{run.spec.alpha:g}; one in the shaded regions has a calibrated p under that."
     )
     if run.has("calibration"):
@@ -104,10 +104,10 @@ def _draw(figure: Figure, run: Run) -> None:
     for side in (-1, 1):
         inner, outer = np.exp(np.clip(mean + side * margin, -reach, reach)), np.exp(side * reach)
         shade = axes.fill_betweenx(error, inner, outer, color=COLOURS[1], alpha=0.18, linewidth=0)
-        (dashes,) = axes.plot(np.exp(side * z * error), error, **NO_EFFECT)
-    axes.axvline(1, color=MUTED, linewidth=0.6)
+        (line,) = axes.plot(np.exp(side * z * error), error, color=INK, linewidth=0.8)
+    axes.axvline(1, **NO_EFFECT)
     dots = axes.scatter(np.exp(controls[:, 0]), controls[:, 1], 16, COLOURS[0], alpha=0.6, lw=0)
-    keys = {"Negative control": dots, "Plain limit": dashes, "Beyond the calibrated limit": shade}
+    keys = {"Negative control": dots, "Plain limit": line, "Beyond the calibrated limit": shade}
     for estimate, own_error in own:
         keys["The outcome"] = axes.scatter(np.exp(estimate), own_error, 46, INK, marker="D")
     forest.mark_ratios(axes, np.exp(-reach), np.exp(reach))

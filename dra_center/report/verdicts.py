@@ -21,7 +21,7 @@ _HEADS = {
     "proportional_hazards": ("Proportional hazards", "p ≥ {:g}"),
     "heterogeneity": ("Heterogeneity", "p ≥ {:g}"),
     "power": ("Detectable ratio", "< {:g}"),
-    "systematic_error": ("Systematic error", "EASE < {:g}"),
+    "systematic_error": ("Bias (EASE)", "< {:g}"),
 }
 _NOTE = (
     "✓ meets the threshold, ✗ does not, ? meets it only in part, and \N{EN DASH} was not checked. "

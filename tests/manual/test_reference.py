@@ -45,7 +45,13 @@ def test_every_table_and_column_is_in_the_reference(network):
     study |= {"km_var": "treated", "km_unit": 10, "risk_times": [20]}
     runs = [scores | keys | {"exposure_var": "event"}, cox, LINEAR | keys | {"RunID": "line"}]
     runs += [SCORES["own"] | {"RunID": "own"}, study]
-    net = network(mixed(), runs, policy=NO_GUARDS)
+    study |= {"records_in": "claims", "person_var": "person", "code_var": "code", "day_var": "day"}
+    study |= {"negative_controls": "A B C D E"}
+    rows = mixed().assign(person=range(len(mixed())))
+    net = network(rows, runs, policy=NO_GUARDS | {"allow_expressions": True})
+    claims = rows[["person"]].assign(code=["ABCDE"[at % 5] for at in rows["person"]], day=1)
+    for code in net.codes:
+        claims.to_parquet(net.data(code) / "claims.parquet", index=False)
     assert_ends(net.rehearse(), 0)
     listed = {}
     for name, rest in re.findall(r"^\| `(\w+)` \|(.*)", page("tables.md"), re.MULTILINE):
@@ -58,7 +64,7 @@ def test_every_table_and_column_is_in_the_reference(network):
             assert {c for c in table if not c.startswith(variables)} <= listed[name], name
         if run_id == "own":  # it writes no rows
             continue
-        own = {column for column in net.residuals(run_id) if column not in mixed()}
+        own = {column for column in net.residuals(run_id) if column not in rows}
         assert own <= set(re.findall(r"\w+", page("tables.md").rpartition("##")[2]))
 
 
