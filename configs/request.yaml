@@ -6,9 +6,14 @@ request_dir: exchange       # messages pass through here; results go to its msoc
 transfer: shared            # shared | manual | popmednet
 dp_cd_list: 1 2 3           # the sites
 
+# For a real study, turn on the next three lines BEFORE anything is sent. Guards then judge the
+# network's counts, and not each site's, so curves and rare levels are merged rather than held back.
 # known_keys: network.keys  # every party's line from `keygen`: messages are signed and sealed
+# secure_sums: true         # only totals over the sites open; needs three sites or more
+# site_results: true        # but each site's estimate, overlap and balance come back too
+
+# blind: true               # the design first; remove it, and run again, for the results
 # key_file: dra-center.key  # the center's private key
-# secure_sums: false        # true: only the total over the sites opens; needs known_keys
 
 # The report.
 # title: My study
@@ -41,7 +46,7 @@ runs:
     one_round: true
 
     # class_ref: {region: north}
-    # class_levels: {region: north south east west}
+    # class_levels: {region: north south east west}  # saves a round under secure_sums
     # ridge: 0.1            # lets a small site fit rare flags
     # splines: {age: 40 55 70 80}
 

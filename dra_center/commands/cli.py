@@ -26,8 +26,8 @@ request_file = click.argument("request", metavar="REQUEST.yaml", type=PATH)
 def main() -> None:
     """Fit Cox, logistic and linear models to rows that stay at their sites.
 
-    See it work with `dra-center demo`. For your own study: `dra-center init`, edit request.yaml,
-    then `dra-center check request.yaml` and `dra-center run request.yaml`.
+    See it work with `dra-center demo --study`. For your own study, start with `dra-center init`,
+    which writes request.yaml and lists the steps. `dra-center run request.yaml` conducts it.
     """
 
 
@@ -76,18 +76,6 @@ def keygen(request: Path, new: bool) -> None:
     command.keygen(key_places(load_request(request)), new)
 
 
-def _demo_study(folder: Path) -> int:
-    from dra_center.commands.demo_study import NOTICE, lay_out_study
-    from dra_center.commands.run import conduct_and_print
-
-    requests = lay_out_study(folder)
-    click.echo(NOTICE, err=True)
-    code = max(conduct_and_print(request) for request in requests)
-    reports = (str(request.settings.request_dir / "msoc" / "report.html") for request in requests)
-    show(f"\nThe reports are {' and '.join(reports)}.")
-    return code
-
-
 @main.command()
 @click.argument("folder", metavar="[DIR]", type=PATH, default="dra-demo")
 @click.option("--study", is_flag=True, help="Run a whole simulated drug-safety study instead.")
@@ -97,7 +85,9 @@ def demo(folder: Path, study: bool) -> None:
     from dra_center.commands.run import conduct_and_print
 
     if study:
-        sys.exit(_demo_study(folder))
+        from dra_center.commands.demo_study import run_study
+
+        sys.exit(run_study(folder))
     request, configs = lay_out(folder)
     click.echo(NOTICE, err=True)
     with site_processes(configs):
@@ -119,7 +109,13 @@ def init(folder: Path, example: bool) -> None:
         show(f"Wrote the example study. Run `dra-center run {folder / 'request.yaml'}`.")
     else:
         path = write_template("request.yaml", folder)
-        show(f"Wrote {path}. Edit it, then run `dra-center check {path}`.")
+        show(
+            f"Wrote {path}. To start a study:\n"
+            "1. Edit it, and turn on its lines for known_keys, secure_sums and site_results."
+            " Without them,\n   a small count at one site can cost a curve or a row of Table 1.\n"
+            f"2. Run `dra-center keygen {path}`. Put its line, and each site's, in network.keys.\n"
+            f"3. Run `dra-center check {path}`. Send that file and network.keys to the sites."
+        )
 
 
 @main.command()

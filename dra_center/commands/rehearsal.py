@@ -31,6 +31,18 @@ def make_keys(request: Request, site_files: Sequence[Path]) -> None:
     request.settings.known_keys.write_text("\n".join(lines), encoding="utf-8")
 
 
+def approve_at_sites(request: Request) -> None:
+    """As `dra-site approve --yes` at each. The page is saved beside the site's config."""
+    from dra_site.commands.approve import approve
+
+    for path in request.settings.test_sites:
+        with (
+            path.with_name("approval.txt").open("w", encoding="utf-8") as page,
+            contextlib.redirect_stdout(page),
+        ):
+            approve(load_site(path), request.path, None, yes=True)
+
+
 def site_configs(request: Request) -> list[SiteConfig]:
     """Whatever folder they name, these sites use the center's."""
     settings = request.settings

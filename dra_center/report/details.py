@@ -117,6 +117,7 @@ class Details:
             yield from self._grids(balance="Means by treatment group, before and after weighting")
         yield from overlap.overlap_plot(run, hiding, gallery)
         yield from table1.balance_plot(run, hiding, gallery)
+        yield from self._grids(site_balance="Balance within each site, after the design")
         yield from curves.curves_plot(run, hiding, gallery)
 
     def _wald(self, row: Row) -> Effect:

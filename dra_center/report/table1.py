@@ -15,10 +15,16 @@ from dra_center.report.suppression import Suppression
 from dra_center.report.wording import HIDDEN, LACKING
 from dra_center.tables.diagnostics import MOST_IMBALANCE
 from dra_core.text import listing, one_line
+from dra_core.values.labels import OTHER
 
 _MOST_TERMS = 36
 # From this many people on, a share in whole percents could come from a group of any size.
 _ENOUGH_FOR_PERCENTS = 100
+_HELD_FOR_ALL = "Held back for all the sites together."
+_HELD_BY_SOME = (
+    "Lacks the sites at which a value is rare, so its numbers may mislead. "
+    "None is given where those who are left all have one value."
+)
 
 
 class _Variable:
@@ -104,7 +110,7 @@ class _Variable:
         if any(row["NMissTreated"] or row["NMissUntreated"] for row in self.rows.values()):
             missing = (cell for s in stages for cell in self.people(s, only_missing=True))
             yield [Cell("Missing", "part"), *missing]
-        if self.is_partial:
+        if self.is_partial and not self._run.spec.plan.secure_sums:  # there, no one is
             described = (cell for s in stages for cell in self.people(s, only_missing=False))
             yield [Cell("People described", "part"), *described]
 
@@ -139,11 +145,11 @@ def grid(run: Run, hiding: Suppression) -> Grid:
         "Mean (SD), or people (%); weighted shares have no count. SMD is the standardised mean "
         f"difference, in bold where over {MOST_IMBALANCE} among the rows that were fitted."
     )
+    is_masked = run.spec.plan.secure_sums
     if any(variable.is_partial for variable in variables):
-        note += (
-            f" {LACKING} Lacks the sites at which a value is rare, so its numbers may mislead. "
-            "None is given where those who are left all have one value."
-        )
+        note += f" {LACKING} {_HELD_FOR_ALL if is_masked else _HELD_BY_SOME}"
+    if is_masked and any(OTHER in variable.levels for variable in variables):
+        note += f" {OTHER} joins the levels that are too small to show apart."
     people = ["People"]
     for stage in stages:
         people += [*(hiding.text(counts.headcounts(run, stage)[g].people) for g in GROUPS), ""]
@@ -207,7 +213,8 @@ def balance_plot(run: Run, hiding: Suppression, gallery: Gallery) -> Iterator[Pa
     if absent:
         caption += f" It lacks {listing(absent, 8)}: hidden, unknown or infinite, so maybe worse."
     if LACKING in caption or any(name.endswith(LACKING) for name, _, _ in terms):
-        caption += f" {LACKING} Held back by some sites."
+        held = _HELD_FOR_ALL if run.spec.plan.secure_sums else "Held back by some sites."
+        caption += f" {LACKING} {held}"
     terms.sort(key=lambda term: -abs(term[1]))
     groups = " less ".join(drawing.label(run.group_name(group), 24) for group in GROUPS)
     yield from gallery.draw(f"{run.id}_balance", caption, _draw_balance, terms, groups)

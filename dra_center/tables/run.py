@@ -21,11 +21,17 @@ _MASKED = (
     "Only totals over all the sites were opened. Left out: the sites' own estimates and counts, "
     "strata, status codes, baselines, residual bins, ROC, ps_fit, ps_dist, and the sites' warnings"
 )
+_WITH_SITE_RESULTS = (
+    "Only totals over all the sites were opened, but for each site's estimate and its scores' fit, "
+    "overlap and balance, where every site let those go. Left out: strata, status codes, "
+    "baselines, residual bins, ROC, and the sites' warnings"
+)
 
 
 def model_info(
     plan: Plan, facts: Sequence[tuple[str, object]], warnings: Sequence[str]
 ) -> pa.Table:
+    masked = _WITH_SITE_RESULTS if plan.site_results else _MASKED
     optional = {
         "Weight Variable": plan.rows.weight,
         "Frequency Variable": plan.rows.freq,
@@ -43,7 +49,7 @@ def model_info(
         *((name, value) for name, value in optional.items() if value),
         ("Alpha", plan.model.alpha),
         *_design(plan),
-        *([("Secure Sums", _MASKED)] if plan.secure_sums else []),
+        *([("Secure Sums", masked)] if plan.secure_sums else []),
         *((f"Formula {number}", text) for number, text in enumerate(plan.formulas, 1)),
         *((f"Warning {number}", text) for number, text in enumerate(warnings, 1)),
     ]

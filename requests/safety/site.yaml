@@ -1,4 +1,4 @@
 dp_cd: 1
 request_root: ../exchange
 known_keys: ../network.keys
-allow_curves: true  # some steps of 30 days hold few events
+allow_expressions: ask  # as `dra-site init` writes it; every guard is at its default
