@@ -13,6 +13,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -191,6 +192,13 @@ class Request:
                     found += [float(row[name] or "nan") for row in csv.DictReader(file)]
         return found
 
+    def _largest_reply(self) -> int:
+        """All the files that one site sent in one round."""
+        sizes: Counter[tuple[str, ...]] = Counter()
+        for path in self.exchange.glob("msoc?*/site*_r*"):
+            sizes[tuple(path.name.split("_")[:2])] += path.stat().st_size
+        return max(sizes.values())
+
     def run(self) -> Fitted:
         measured = together(*self.commands)
         msoc, replies = self.exchange / "msoc", self.exchange / "msoc1"
@@ -205,7 +213,7 @@ class Request:
             max(measured.peak_bytes[:-1]),
             len(list(replies.glob("*.json"))),
             [outcome["rounds"] for outcome in outcomes],
-            max((path.stat().st_size for path in replies.glob("*.parquet")), default=0),
+            self._largest_reply(),
             max(log.read_text().count(" Read cohort") for log in self.folder.glob("*/*.log")),
             self.column("p_est", "Estimate"),
         )

@@ -13,6 +13,7 @@ import pyarrow.parquet as pq
 
 DAYS = 1825
 ROWS_AT_ONCE = 200_000
+DIAGNOSES = np.array([f"D{at:02}" for at in range(25)])
 
 
 def some_rows(
@@ -38,6 +39,8 @@ def some_rows(
         onset = rng.exponential((8 + 4 * (at % 20)) * DAYS * np.exp(-predictor))
         columns[f"days{at}"] = np.ceil(np.minimum(onset, end)).astype(np.int32)
         columns[f"event{at}"] = pa.array(onset <= end).cast(kind)
+    # Each diagnosis is half as common as the one before, so the last are rare at any size.
+    columns["diagnosis"] = DIAGNOSES[np.minimum(rng.geometric(0.5, rows), len(DIAGNOSES)) - 1]
     return pa.table(columns)
 
 
