@@ -13,6 +13,7 @@ import scipy
 
 from dra_core.maths.arrays import Floats, Mask
 
+_ROWS_AT_ONCE = 4096
 _MEMORY = 6  # pairs of a step and the change in the gradient
 _STEPS_PER_SCALING, _MOST_SCALINGS = 40, 100
 _EXACT, _ROUGH = 1e-9, 2e-3  # lengths of the scaled gradient: about the error in a logit
@@ -78,7 +79,8 @@ class _Scaling:
         gram = np.hstack([X.T @ (block * weight[:, None]) for block in blocks])
         self._root = _inverse_root(gram[:free])
         self._shared = gram[free:] @ self._root
-        squares = (_with_entries(X, X.data**2).T @ weight)[free:]
+        parts = (slice(at, at + _ROWS_AT_ONCE) for at in range(0, len(weight), _ROWS_AT_ONCE))
+        squares = sum(X[rows].power(2).T @ weight[rows] for rows in parts)[free:]
         left = np.maximum(squares - (self._shared**2).sum(axis=1), 1e-6 * squares) + ridge
         self.scale = 1 / np.sqrt(np.where(left > 0, left, 1))[:, None]
         self.free = self._root.shape[1]
@@ -100,13 +102,12 @@ def _with_entries(X: Any, entries: Any) -> Any:
 
 
 class PenalisedLogistic:
-    """`X` is in CSR form. Its first `free` columns, with the intercept, bear no penalty."""
+    """`X` is in CSR form, and is overwritten. Its first `free` columns bear no penalty."""
 
     def __init__(self, X: Any, free: int, outcome: Mask, mass: Floats) -> None:
-        sign = np.where(outcome, 1.0, -1.0)
         # With its outcome's sign, a row's product is its margin: the logit of what happened.
-        self._X = _with_entries(X, X.data * np.repeat(sign, np.diff(X.indptr)))
-        self._free = free
+        X.data *= np.repeat(np.where(outcome, 1, -1).astype(np.int8), np.diff(X.indptr))
+        self._X, self._free = X, free
         self._start, self._is_separated = self._unpenalised(mass / mass.sum())
         # In the limit such rows are fitted exactly, and pull on no coefficient.
         self._mass = mass / mass.sum() * ~self._is_separated
@@ -151,7 +152,8 @@ class PenalisedLogistic:
         largest = np.abs(pull[self._free :]).max(initial=2.0**_LEAST_POWER)
         held_out = (self._mass[:, None] * shares).astype(np.float32)
         mass = self._mass[:, None] * (1 - shares) / (1 - shares.mean())
-        X, mass = self._X.astype(np.float32), mass.astype(np.float32)  # enough to compare penalties
+        # Single precision is enough to compare penalties.
+        X, mass = _with_entries(self._X, self._X.data.astype(np.float32)), mass.astype(np.float32)
         beta = np.tile(self._start, shares.shape[1])
         powers = range(int(np.log2(largest) // 1) + 1, _LEAST_POWER - 1, -1)
         deviances, starts = [], []

@@ -1,6 +1,7 @@
 """The codes that are terms of a site's own score: who has each, and how they go with treatment."""
 
 import operator
+from collections.abc import Iterator
 from itertools import compress
 from typing import Any
 
@@ -30,14 +31,32 @@ def _sizes(block: Block) -> Floats:
 def _held(sample: Sample) -> tuple[list[str], Any]:
     """All the codes in order, and for each row of the table those that it has in the window."""
     model, records = sample.plan.model, records_of(sample.table, sample.plan)
-    assert model.code_covariates is not None
-    places: list[tuple[Any, ...]] = [(np.zeros(0, np.int32),) * 2]
-    for row, code, day in records.scan(~records.matching(model.exclude_codes)):
-        inside = (day >= -model.code_covariates) & (day <= 0)
-        places.append((row[inside], code[inside]))
-    row, code = map(np.concatenate, zip(*places, strict=True))
-    names, entries = records.codes.to_pylist(), (np.ones(len(row), dtype=bool), (row, code))
-    return names, scipy.sparse.csr_array(entries, shape=(sample.table.rows, len(names)))
+    wanted, lookback = ~records.matching(model.exclude_codes), model.code_covariates
+    assert lookback is not None
+
+    def in_window() -> Iterator[tuple[Ints, Ints]]:
+        for row, code, day in records.scan(wanted):
+            inside = (day >= -lookback) & (day <= 0)
+            yield row[inside], code[inside]
+
+    # One scan counts each row's records and the next puts them in place, so none is held twice.
+    starts = np.zeros(sample.table.rows + 1, np.int64)
+    for row, _ in in_window():
+        np.add.at(starts, row + 1, 1)
+    starts = np.cumsum(starts)
+    columns, filled = np.empty(starts[-1], np.int32), starts.copy()
+    for row, code in in_window():  # a part is in the order of its rows
+        columns[filled[row] + np.arange(len(row)) - np.searchsorted(row, row)] = code
+        np.add.at(filled, row, 1)
+    held = from_rows(np.ones(len(columns), dtype=bool), columns, starts, len(records.codes))
+    held.sum_duplicates()
+    return records.codes.to_pylist(), held
+
+
+def from_rows(entries: Any, columns: Any, starts: Ints, width: int) -> Any:
+    """A sparse matrix of these very arrays. With 64-bit `starts`, SciPy would widen `columns`."""
+    narrow = starts.astype(np.int32) if starts[-1] < 2**31 else starts
+    return scipy.sparse.csr_array((entries, columns, narrow), shape=(len(starts) - 1, width))
 
 
 class CodeTerms:

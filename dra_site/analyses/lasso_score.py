@@ -1,6 +1,7 @@
 """A site's own propensity model under a lasso, or with codes among its terms."""
 
 import hashlib
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -14,14 +15,14 @@ from dra_core.plan.model import Model
 from dra_core.plan.names import is_among
 from dra_core.records.replies import ScoreFit
 from dra_core.records.shapes import Terms
-from dra_site.analyses.code_terms import CodeTerms, rows_in_table
+from dra_site.analyses.code_terms import CodeTerms, from_rows, rows_in_table
 from dra_site.rows.engine import PerChunk
 from dra_site.rows.library import digest
 from dra_site.rows.lots import mixed
 from dra_site.rows.sample import Block, Encoding, Sample, Scores
 
 _FOLDS = 10
-_COLUMNS_AT_ONCE = 32
+_COLUMNS_AT_ONCE, _ROWS_AT_ONCE = 32, 4096
 
 
 def _listed(block: Block, encoding: Encoding) -> Any:
@@ -41,12 +42,34 @@ def _is_forced(plan: Plan, terms: Terms) -> Mask:
     return np.array([is_among(name, forced) for name in terms.variable], dtype=bool)
 
 
-def _hashes(X: Any, treated: Mask, weight: Floats) -> Bits:
+class _Matrix:
+    """The listed terms and then the codes, which are written out as numbers a part at a time."""
+
+    def __init__(self, listed: Any, codes: CodeTerms | None, in_table: Ints) -> None:
+        self._listed, self._in_table = listed, in_table
+        self._held = codes.held if codes else scipy.sparse.csr_array((in_table.max() + 1, 0))
+        self.width = listed.shape[1] + self._held.shape[1]
+
+    def parts(self, rows: Ints | None = None) -> Iterator[Any]:
+        rows = np.arange(len(self._in_table)) if rows is None else rows
+        for some in np.split(rows, range(_ROWS_AT_ONCE, len(rows), _ROWS_AT_ONCE)):
+            yield scipy.sparse.hstack([self._listed[some], self._held[self._in_table[some]]], "csr")
+
+    def whole(self, rows: Ints) -> Any:
+        """Filled in place, since stacking the parts would hold each entry twice."""
+        sizes = np.diff(self._listed.indptr) + np.diff(self._held.indptr)[self._in_table]
+        starts = np.append(0, np.cumsum(sizes[rows]))
+        entries, columns, at = np.empty(starts[-1]), np.empty(starts[-1], np.int32), 0
+        for part in self.parts(rows):
+            entries[at : at + part.nnz], columns[at : at + part.nnz] = part.data, part.indices
+            at += part.nnz
+        return from_rows(entries, columns, starts, self.width)
+
+
+def _hashes(X: Any) -> Bits:
     """Of each row's values. Every row has an entry, which is the intercept's."""
     salts = mixed(np.arange(1, X.shape[1] + 1, dtype=np.uint64))
-    entries = mixed(X.data.view(np.uint64) ^ salts[X.indices])
-    own = mixed(np.where(treated, weight, -weight).view(np.uint64))
-    return np.add.reduceat(entries, X.indptr[:-1]) + own
+    return np.add.reduceat(mixed(X.data.view(np.uint64) ^ salts[X.indices]), X.indptr[:-1])
 
 
 def _scored(block: Block, logit: Floats) -> pa.RecordBatch:
@@ -61,24 +84,25 @@ class LassoScore:
         self._rows, people, model = rows, rows.first_rows, rows.plan.model
         is_first = np.isin(rows_in_table(rows), rows_in_table(people))
         is_forced = _is_forced(rows.plan, terms)
-        X = self._matrix(terms, is_forced, codes, is_first)
+        X = _Matrix(self._scaled(terms, is_forced, is_first), codes, rows_in_table(rows))
 
         # Equal rows are merged and all are put in order, so the file's order changes no digit.
         treated = rows.events()
         weight, freq = (rows.gather(Block.number, role) for role in ("weight", "freq"))
-        hashes = _hashes(X, treated, weight)
+        hashes = np.concatenate([_hashes(part) for part in X.parts()])
+        hashes += mixed(np.where(treated, weight, -weight).view(np.uint64))
         order = np.flatnonzero(is_first)[np.argsort(hashes[is_first])]
         starts = run_starts(hashes[order].view(np.int64))
         kept, count = order[starts], np.add.reduceat(freq[order], starts).astype(np.int64)
         content = hashlib.sha256(hashes[kept].tobytes() + count.tobytes()).hexdigest()
 
         free = 1 + int(is_forced.sum())
-        name = digest("lasso", content, X.shape[1], free, model.lasso, model.ridge)
+        name = digest("lasso", content, X.width, free, model.lasso, model.ridge)
         engine, distinct = rows.table.engine, (PerChunk([X]), kept, treated[kept], weight[kept])
         stored = engine.keep(name, _fitted, *distinct, count, free, model)
         (found,) = engine.map(pa.RecordBatch.to_pydict, stored)
         beta = np.array(found["beta"][0])
-        self._logit = X @ beta
+        self._logit = np.concatenate([part @ beta for part in X.parts()])
         self._name = digest(rows.plan.name, hashlib.sha256(self._logit.tobytes()).hexdigest())
         self.fit = ScoreFit(
             terms=len(beta) - 1,
@@ -90,8 +114,8 @@ class LassoScore:
             penalty=found["penalty"][0],
         )
 
-    def _matrix(self, terms: Terms, is_forced: Mask, codes: CodeTerms | None, fitted: Mask) -> Any:
-        """The intercept, the forced terms, the other terms and the codes."""
+    def _scaled(self, terms: Terms, is_forced: Mask, fitted: Mask) -> Any:
+        """The intercept, the forced terms and the other listed terms."""
         rows = self._rows
         encoding = rows.encoding(terms.uncentred)
         columns = [encoding.columns[at] for at in np.argsort(~is_forced, kind="stable")]
@@ -104,8 +128,6 @@ class LassoScore:
         X.data -= shift[X.indices]
         if rows.plan.model.lasso is not None:
             X.data /= np.maximum(-low, high).clip(np.finfo(float).tiny)[X.indices]
-        if codes:
-            X = scipy.sparse.hstack([X, codes.held[rows_in_table(rows)]], format="csr")
         return X
 
     def scores(self, notices: list[str]) -> Scores:
@@ -114,10 +136,10 @@ class LassoScore:
 
 
 def _fitted(
-    X: Any, kept: Ints, treated: Mask, weight: Floats, count: Ints, free: int, model: Model
+    X: _Matrix, kept: Ints, treated: Mask, weight: Floats, count: Ints, free: int, model: Model
 ) -> pa.RecordBatch:
     """Each of the `kept` rows stands for `count` people, who are dealt to the folds one by one."""
-    problem = PenalisedLogistic(X[kept], free, treated, weight * count)
+    problem = PenalisedLogistic(X.whole(kept), free, treated, weight * count)
     if isinstance(model.lasso, str):
         # NumPy promises that this generator's draws never change.
         draws, left, shares = np.random.RandomState(0), count, np.empty((len(count), _FOLDS))
