@@ -22,7 +22,12 @@ def is_in_model(plan: Plan) -> bool:
 
 def doubt_of_exposure(plan: Plan) -> str | None:
     """Why a run must not start: it treats one term apart, and does not say which."""
-    keys = ["subgroups"] * bool(plan.study.subgroups) + ["ridge"] * bool(plan.model.ridge)
+    apart = {
+        "subgroups": plan.study.subgroups,
+        "periods": plan.study.periods,
+        "ridge": plan.model.ridge,
+    }
+    keys = [key for key, value in apart.items() if value]
     if not (keys and plan.exposure) or is_in_model(plan) or len(plan.model.covariates) == 1:
         return None
     return (

@@ -11,6 +11,7 @@ from dra_center.analyses.effect import EffectPart
 from dra_center.analyses.families import fit_of
 from dra_center.analyses.groups import Groups
 from dra_center.analyses.masked import about_merging, early_estimate
+from dra_center.analyses.periods import Periods
 from dra_center.analyses.risks import Risks
 from dra_center.analyses.scores import SiteScores
 from dra_center.analyses.site_balance import SiteBalances
@@ -59,6 +60,8 @@ def _parts(cohort: Enrolment, task: Parcel) -> Iterator[CenterPart]:
                 yield Subgroups(plan, task, first)
             case Part.CONTROLS:
                 yield Controls(plan, first, fit.estimates if fit else None)
+            case Part.PERIODS:
+                yield Periods(plan, task, first)
             case Part.CURVES_OF_FORMAT_1:
                 yield Curves(plan, first)
             case Part.BALANCE_OF_FORMAT_1:

@@ -48,6 +48,7 @@ class Model:
     code_covariates: float | None
     exclude_codes: Patterns
     firth: bool
+    fine_gray: bool
     by_site: bool
     one_round: bool
     ph_test: str | None

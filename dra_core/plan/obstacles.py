@@ -34,6 +34,18 @@ def obstacle_to_one_round(plan: Plan) -> str | None:
     return None
 
 
+def obstacle_to_fine_gray(plan: Plan) -> str | None:
+    if not plan.model.competing_values:
+        return "needs competing events. Add competing_lev"
+    if plan.model.pools_risk_sets:
+        return "uses each site's own censoring curve. Add dp_cd to strata_vars"
+    if plan.rows.entry:
+        return "needs each person followed from time 0 in one row. Remove entry_var"
+    if plan.study.negative_controls:
+        return "does not apply to negative controls. Give those a run of their own"
+    return None
+
+
 def obstacle_to_masking(plan: Plan) -> str | None:
     """Every site's reply must have the same shape, and no sum may set a site or a person apart."""
     model, study = plan.model, plan.study

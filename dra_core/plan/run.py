@@ -1,6 +1,7 @@
 """One run's plan, and what follows from several of its values at once."""
 
 import hashlib
+import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -30,6 +31,7 @@ class Part(Enum):
     OVERLAP = auto()
     SUBGROUPS = auto()
     CONTROLS = auto()
+    PERIODS = auto()
     CURVES_OF_FORMAT_1 = auto()
     BALANCE_OF_FORMAT_1 = auto()
 
@@ -57,7 +59,7 @@ class Plan:
         if self.model.keeps_scores_at_sites:
             return Part.ENROLMENT, Part.OWN_SCORE
         study, score = self.study, self.score
-        is_compared = self.exposure and not self.rows.subgroup
+        is_compared = self.exposure and not self.is_repeat
         has_counts = self.model.family is not Family.LINEAR and self.rules.reply_format > 2
         if self.blind:
             return self._parts_of_the_design()
@@ -72,6 +74,7 @@ class Plan:
             Part.BALANCE_OF_FORMAT_1: score and not self.rules.is_study,
             Part.SUBGROUPS: study.subgroups,
             Part.CONTROLS: study.negative_controls,
+            Part.PERIODS: study.periods,
         }
         return tuple(part for part, is_wanted in wanted.items() if is_wanted)
 
@@ -87,12 +90,28 @@ class Plan:
         return tuple(part for part, is_wanted in wanted.items() if is_wanted)
 
     def repeats(self) -> Iterator[tuple[str, Self]]:
-        """The fit again on other rows, each with the tag of its section in a message."""
-        study = replace(self.study, subgroups=ByName({}), km_var=None, negative_controls=())
-        alone = replace(self, study=study, model=replace(self.model, ph_test=None))
+        """The fit again on other rows or times, each with the tag of its section in a message."""
+        return itertools.chain(self.in_subgroups(), self.in_periods())
+
+    def in_subgroups(self) -> Iterator[tuple[str, Self]]:
         listed = (Subgroup(n, at) for n, levels in self.study.subgroups.items() for at in levels)
         for number, subgroup in enumerate(() if self.blind else listed, 1):
-            yield f"subgroup{number}", alone.on_rows(subgroup=subgroup)
+            yield f"subgroup{number}", self._fit_alone().on_rows(subgroup=subgroup)
+
+    def in_periods(self) -> Iterator[tuple[str, Self]]:
+        bounds = (0, *self.study.periods, math.inf) if self.study.periods and not self.blind else ()
+        for number, period in enumerate(itertools.pairwise(bounds), 1):
+            yield f"period{number}", self._fit_alone().on_rows(period=period)
+
+    def _fit_alone(self) -> Self:
+        study = replace(
+            self.study, subgroups=ByName({}), periods=(), negative_controls=(), km_var=None
+        )
+        return replace(self, study=study, model=replace(self.model, ph_test=None))
+
+    @property
+    def is_repeat(self) -> bool:
+        return bool(self.rows.subgroup or self.rows.period)
 
     def with_outcome(self, pattern: str | None) -> Self:
         """The fit alone, with a negative control as its outcome; or with follow-up and no event."""
@@ -104,8 +123,7 @@ class Plan:
             outcome_codes=(pattern,) if pattern else (),
             ph_test=None,
         )
-        study = replace(self.study, subgroups=ByName({}), km_var=None, negative_controls=())
-        return replace(self, blind=False, model=model, study=study)
+        return replace(self._fit_alone(), blind=False, model=model)
 
     def unblinded(self) -> Self:
         return replace(self, blind=False)
@@ -194,7 +212,8 @@ class Plan:
 
     @property
     def sandwich(self) -> bool:
-        return bool(self.model.robust or self.rows.id_var or self.design.weighs_rows)
+        model = self.model
+        return bool(model.robust or model.fine_gray or self.rows.id_var or self.design.weighs_rows)
 
     @property
     def exposure(self) -> str | None:
@@ -229,7 +248,7 @@ class Plan:
     @cached_property
     def described(self) -> tuple[str, ...]:
         """The variables of `table1`."""
-        if not self.exposure or self.rows.subgroup:
+        if not self.exposure or self.is_repeat:
             return ()
         listed = self.study.describe_vars or (*self._scored, *self.model.covariates)
         return once_each(listed, but=self.exposure)
@@ -237,7 +256,11 @@ class Plan:
     @cached_property
     def compared(self) -> dict[str, "Plan"]:
         """Those and the score's, for `balance`, each with the run that says what it is."""
-        if not self.exposure or (self.rows.subgroup and self.rules.reply_format < 3):
+        if (
+            not self.exposure
+            or self.rows.period
+            or (self.is_repeat and self.rules.reply_format < 3)
+        ):
             return {}
         theirs = folded(self._scored) - folded((*self.model.covariates, *self.model.class_vars))
         names = once_each((*self._scored, *self.described))
@@ -323,6 +346,8 @@ class Plan:
                 lines.append(f"splines of {name} at {' '.join(f'{k:.15g}' for k in knots)}")
         for plan in filter(None, (self.score, self)):
             lines += plan._patterns_in_words()
+        if self.study.periods:
+            lines.append(f"periods {' '.join(f'{end:.15g}' for end in self.study.periods)}")
         lines += [f"max_time {rows.max_time:.15g}"] if rows.max_time else []
         return tuple(dict.fromkeys(lines))
 

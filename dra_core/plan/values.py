@@ -33,6 +33,7 @@ class Rows:
     time_unit: float | None
     records: Records | None
     subgroup: Subgroup | None = None  # in the repeat of a run in one of its subgroups
+    period: tuple[float, float] | None = None  # in one of its periods: other events do not count
 
 
 @dataclass(frozen=True)
@@ -64,6 +65,7 @@ class Study:
     describe_vars: tuple[str, ...]
     time_per_year: float | None
     subgroups: ByName[tuple[str, ...]]
+    periods: tuple[float, ...]
     km_var: str | None
     km_unit: float | None
     risk_times: tuple[float, ...]

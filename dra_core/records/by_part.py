@@ -27,6 +27,7 @@ _ALWAYS: dict[Part, Kinds] = {
     Part.OVERLAP: (study.ScoreBins, SiteBalance),
     Part.CONTROLS: (ControlProfiles, study.HeldBack),
     Part.SUBGROUPS: (sent.Withheld,),
+    Part.PERIODS: (sent.Withheld,),
     Part.CURVES_OF_FORMAT_1: (sent.CurveEvents, sent.CurveAtRisk, sent.CurveVariance),
     Part.BALANCE_OF_FORMAT_1: (sent.Balance,),
 }

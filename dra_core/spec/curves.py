@@ -15,12 +15,18 @@ def _in_order(times: tuple[float, ...]) -> tuple[float, ...]:
     return times
 
 
+Times = Annotated[
+    tuple[Annotated[float, Field(gt=0)], ...],
+    Words,
+    AfterValidator(_in_order),
+    Field(max_length=_MOST_TIMES),
+]
+
+
 class CurveKeys(Settings):
     km_var: Variable | None = None
     km_unit: float | None = Field(None, gt=0)
-    risk_times: Annotated[
-        tuple[Annotated[float, Field(gt=0)], ...], Words, AfterValidator(_in_order)
-    ] = Field((), max_length=_MOST_TIMES)
+    risk_times: Times = ()
     competing_values: Annotated[tuple[Label, ...], Words] = Field(
         (), alias="competing_lev", max_length=1000
     )

@@ -1,6 +1,7 @@
 """One run's keys, checked together and compiled into its plan."""
 
 import hashlib
+import math
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Annotated, Any, ClassVar, Self, TypeVar
@@ -14,7 +15,12 @@ from dra_core.plan.codes import CODED_STATUS
 from dra_core.plan.formulas import Formula, comparable
 from dra_core.plan.model import Model
 from dra_core.plan.names import SET_VARIABLE, ByName, is_among
-from dra_core.plan.obstacles import clash_of_names, obstacle_to_masking, obstacle_to_one_round
+from dra_core.plan.obstacles import (
+    clash_of_names,
+    obstacle_to_fine_gray,
+    obstacle_to_masking,
+    obstacle_to_one_round,
+)
 from dra_core.plan.values import Design, Rows, Rules, Study
 from dra_core.spec import released
 from dra_core.spec.claims import ClaimsKeys, obstacle_to_claims
@@ -76,7 +82,7 @@ class RunSpec(
                 raise ValueError(f'class_vars has "{name}". List it under independent_vars too')
         plan = self.plan
         if self.robust is False and plan.sandwich:
-            key = "id_var" if self.id_var else "ps_runid"
+            key = "id_var" if self.id_var else "fine_gray" if self.fine_gray else "ps_runid"
             raise ValueError(f"robust: false conflicts with {key}, which implies it. Drop one")
         if self.ps_match and (self.freq or self.id_var):
             key = "Freq" if self.freq else "id_var"
@@ -86,8 +92,19 @@ class RunSpec(
         if self.firth and (not self.one_round or plan.sandwich or self.ridge):
             raise ValueError(
                 "firth needs one_round, and a run with neither ridge nor robust errors, which "
-                "propensity weights and id_var imply. Change the run, or remove firth"
+                "propensity weights, id_var and fine_gray imply. Change the run, or remove firth"
             )
+        if self.fine_gray and (obstacle := obstacle_to_fine_gray(plan)):
+            raise ValueError(f"fine_gray {obstacle}, or remove fine_gray")
+        if (
+            self.periods
+            and self.time_unit
+            and any(
+                not math.isclose(end / self.time_unit, round(end / self.time_unit))
+                for end in self.periods
+            )
+        ):
+            raise ValueError("periods must be multiples of time_unit. Change one of the two")
         if self.secure_sums and (obstacle := obstacle_to_masking(plan)):
             raise ValueError(f"under secure_sums, {obstacle}")
         if (self.describe_vars or self.time_per_year) and not (plan.exposure or self.ps_runid):
@@ -130,7 +147,12 @@ class RunSpec(
         return self._filled(
             Plan,
             rows=self._filled(
-                Rows, conditions=conditions, column_kinds=kinds, records=records, subgroup=None
+                Rows,
+                conditions=conditions,
+                column_kinds=kinds,
+                records=records,
+                subgroup=None,
+                period=None,
             ),
             score=score,
             design=self._design() if self.ps_runid else Design(),

@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from dra_core.config.settings import FileName, Keyword, Label, Variable, Words
-from dra_core.spec.curves import CurveKeys
+from dra_core.spec.curves import CurveKeys, Times
 from dra_core.spec.rows import Variables
 
 
@@ -20,6 +20,8 @@ class SurvivalKeys(CurveKeys):
     event_times_table: FileName | None = Field(None, alias="tbl_events_time_set")
     time_unit: float | None = Field(None, gt=0)
     max_time: float | None = Field(None, gt=0)
+    periods: Times = ()
+    fine_gray: bool = False
     ph_test: Annotated[Literal["identity", "log"] | None, Keyword] = None
 
     @model_validator(mode="after")

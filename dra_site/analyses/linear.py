@@ -70,7 +70,7 @@ class LinearSite(SiteModel):
             factor = triangle(np.vstack([factor, part]))
         drafts: list[Draft] = [replies.Triangle(self._centre, _without_trace_of_rows(factor))]
         plan = self.plan
-        if plan.sandwich and len(factor) and not plan.model.no_intercept and not plan.rows.subgroup:
+        if plan.sandwich and len(factor) and not plan.model.no_intercept and not plan.is_repeat:
             norms = np.linalg.norm(factor[:, :-1], axis=0)
             norms[norms == 0] = 1
             beta = np.linalg.lstsq(factor[:, :-1] / norms, factor[:, -1], rcond=1e-10)[0] / norms

@@ -105,17 +105,17 @@ class SiteModel(ABC):
         ]
         if notices := tuple(self.notices()):
             drafts.append(Notices(notices))
-        if (named := self.plan.columns_judged) and not self.plan.rows.subgroup:
+        if (named := self.plan.columns_judged) and not self.plan.is_repeat:
             found, names = sample.table.findings, list(map(fold, named))
             read_as = [[found.read_as.get(name) is way for way in ReadAs] for name in names]
             doubts = [[(name, doubt) in self._doubts for doubt in Doubt] for name in names]
             drafts.append(ColumnKinds(named, *(np.array(x, np.int64) for x in (read_as, doubts))))
-        if self.plan.patterns and not self.plan.rows.subgroup:
+        if self.plan.patterns and not self.plan.is_repeat:
             records = records_of(sample.table, self.plan)
             met = [records.matching([pattern]).any() for pattern in self.plan.patterns]
             drafts.append(PatternsMet(np.array(met, dtype=np.int64)))
         response = sample.roles.response
-        if response.status and not self.plan.rows.subgroup:
+        if response.status and not self.plan.is_repeat:
             labels = _codes(sample)
             is_event = [response.is_event(label) for label in labels]
             rows = census.tallies[STATUS].rows[positions(labels, sample.labels(STATUS))]

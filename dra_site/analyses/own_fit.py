@@ -72,7 +72,7 @@ class LocalFit:
         # A penalty on all of a variable's levels is not that of the pooled terms, which lack one.
         if (
             self.settled
-            and not plan.rows.subgroup
+            and not plan.is_repeat
             and not (plan.model.ridge and plan.model.class_terms)
         ):
             records: list[Reply] = [OwnFit(*last.share)]

@@ -88,8 +88,8 @@ def summarise(
     residuals_of: Callable[..., Residuals],
     *more: Any,
 ) -> list[ByPrediction]:
-    """Nothing for a subgroup, whose bins would overlap those of its run."""
-    if model.plan.rows.subgroup:
+    """Nothing for a subgroup or a period, whose bins would overlap those of its run."""
+    if model.plan.is_repeat:
         return []
     few = model.census.people <= max(_FEW_PEOPLE, model.plan.model.max_groups)
     bits = _FINE_BITS if few else _COARSE_BITS

@@ -16,6 +16,7 @@ import numpy as np
 
 from dra_core.maths.arrays import Floats, Ints, Mask
 from dra_core.maths.cells import Cells
+from dra_site.rows.sample import Block
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,9 @@ class RiskSets:
             np.where(first < last, start + last, nowhere),
         )
         return np.array([own, *halves])
+
+    def of_rows(self, block: Block, group: Ints, first: Ints, last: Ints) -> Ints:
+        return self.slots(first, last, block.event)
 
     def _halves(self, table: Floats, level: int) -> Floats:
         """A level's slots, by block, half and position."""

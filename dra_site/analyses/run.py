@@ -156,7 +156,7 @@ class SiteRun:
         plan, said = self.plan, [d for d in drafts if isinstance(d, Notices)]
         drafts = [draft for draft in drafts if not isinstance(draft, Notices)]
         texts = [text for notices in said for text in notices.text]
-        if not plan.rows.subgroup:
+        if not plan.is_repeat:
             texts += doubts(self.after)
             texts += doubts_on_scores(self.before, self._scorer.rows) if plan.score else ()
         if plan.study.negative_controls and not plan.patterns:  # or the rows have said it
@@ -169,6 +169,8 @@ class SiteRun:
         fixed = self._with_events(fixed_counts(self.fit.census)) if self.plan.secure_sums else None
         rows = row_sets(self.before, self.after) if task[Ask].describe else None
         found = Found(self.plan, self.counts, drafts, fixed, rows, people_by_level(self.fit.census))
+        if isinstance(self.fit, CoxSite) and self.plan.study.periods:
+            found = replace(found, events_up_to=self.fit.events_up_to)
         return self._with_codes(found) if task[Ask].describe else found
 
     def _with_codes(self, found: Found) -> Found:

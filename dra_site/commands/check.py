@@ -198,8 +198,14 @@ class _Checker:
         if held := [p.name for p in whole.pieces if p.name in whole.held] + in_part:
             yield f"held back for a small count{unless}: {listing(held, 60)}. The fit goes on."
         for decision in decisions.values():
-            if (subgroup := decision.found.plan.rows.subgroup) and decision.refusal:
-                yield f"the subgroup {' = '.join(subgroup)} is withheld{unless}: {decision.refusal}"
+            rows = decision.found.plan.rows
+            if decision.refusal and rows.subgroup:
+                yield (
+                    f"the subgroup {' = '.join(rows.subgroup)} is withheld{unless}: "
+                    f"{decision.refusal}"
+                )
+            if decision.refusal and rows.period:
+                yield f"the period from {rows.period[0]:g} is withheld{unless}: {decision.refusal}"
 
 
 def _fewest(policy: Policy, decision: Decision) -> Iterator[tuple[str, int]]:

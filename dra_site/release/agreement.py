@@ -6,8 +6,6 @@ That is the levels of the class variables that the request does not list, and th
 from collections.abc import Mapping
 from dataclasses import replace
 
-import numpy as np
-
 from dra_core.errors import RunError
 from dra_core.plan import Plan
 from dra_core.plan.names import ByName
@@ -17,7 +15,7 @@ from dra_core.values.labels import OTHER, in_order
 from dra_site.release.cells import CURVES_HELD, cell_name, step_counts
 from dra_site.release.cuts import Cuts, agreed_cuts
 from dra_site.release.drafts import Found, IfEnough
-from dra_site.release.footprints import Footprints
+from dra_site.release.footprints import Footprints, times_counted
 from dra_site.release.levels import by_level, levels_of, regrouped
 from dra_site.release.thresholds import Network
 
@@ -42,7 +40,7 @@ class Agreement:
     def _cuts(self, attempt: str, footprints: Footprints) -> Cuts:
         plan, network = self.plan, self._network
         earlier, grid = footprints.on_outcome(plan, attempt), grid_of(plan, 1).time
-        counted = np.unique(np.concatenate([grid, *(each.grid for each in earlier)]))
+        counted = times_counted(plan, earlier)
         name = cell_name("", CURVES)
         if not (network and name in network.cells):
             return Cuts(counted)
@@ -50,7 +48,7 @@ class Agreement:
             # They have opened. In another form, the difference would be the sites that have few.
             return Cuts(counted, tuple(grid.tolist()))
         counts = step_counts(network.cells[name])
-        opened = [end for each in earlier for end in each.cuts]
+        opened = [*plan.study.periods, *(end for each in earlier for end in each.cuts)]
         return agreed_cuts(plan, counted, counts, network.thresholds, opened)
 
     def in_shared_levels(self, found: Found, least: int) -> tuple[Found, list[str]]:

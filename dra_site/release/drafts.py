@@ -132,6 +132,7 @@ class Found:
     levels: Mapping[str, Mapping[str, int]] = field(default_factory=dict)
     telling_codes: CodeMeasures = field(default_factory=CodeMeasures)  # by their correlations
     code_balance: CodeMeasures = field(default_factory=CodeMeasures)  # SMDs after the design
+    events_up_to: Callable[[Floats], Ints] | None = None  # each of some times, if it has periods
 
     @property
     def pieces(self) -> list[IfEnough]:

@@ -10,8 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dra_core import files
-from dra_core.maths.arrays import Ints
+from dra_core.maths.arrays import Floats, Ints
 from dra_core.plan import Plan
+from dra_core.records.life_table import grid_of
 
 
 class Footprint(files.Stored):
@@ -31,7 +32,6 @@ class Footprint(files.Stored):
     weights: str  # equal for runs in which a row weighs the same, and empty where it weighs 1
     drops_rows: bool
     has_score: bool = False  # so that under site_results it tells of this site's own groups
-    # The rest is for secure sums, under which cells are merged.
     outcome: str = ""
     shown: dict[str, tuple[str, ...]] = {}  # the rows of each description
     grid: tuple[float, ...] = ()  # the times at which follow-up may be cut
@@ -45,7 +45,14 @@ class FoundLevels(files.Stored):
 
 
 def outcome_of(plan: Plan) -> str:
-    return f"{plan.model.outcome} {plan.model.censoring}".casefold()
+    return f"{plan.model.outcome} {plan.model.outcome_codes or plan.model.censoring}".casefold()
+
+
+def times_counted(plan: Plan, earlier: Iterable[Footprint]) -> Floats:
+    """Every time at which this run, or an earlier one on its outcome, may cut follow-up."""
+    grid = grid_of(plan, 1).time if plan.study.km_unit else ()
+    own = [*grid, *plan.study.periods, *filter(None, [plan.rows.max_time])]
+    return np.unique([*own, *(time for each in earlier for time in each.grid)])
 
 
 class Footprints:

@@ -23,11 +23,12 @@ from dra_site.release.cells import (
 )
 from dra_site.release.counts import Counts
 from dra_site.release.drafts import Found, IfEnough
-from dra_site.release.footprints import Footprint, Footprints
+from dra_site.release.footprints import Footprint, Footprints, times_counted
 from dra_site.release.guards import Guards, Refused, Verdict, refusal_of, refuse_if_any
 from dra_site.release.levels import levels_of, regrouped
 from dra_site.release.merging import in_rows, merged_levels, row_key
 from dra_site.release.nearness import Nearness, cells_apart, footprint_of, has_lost_a_site, nearness
+from dra_site.release.periods import EVENTS_BY_TIME, near_a_cut
 from dra_site.release.small_counts import PEOPLE, People
 from dra_site.release.thresholds import Network, few
 
@@ -73,6 +74,9 @@ class Judge:
         if sections[""].rows:
             self._footprint = footprint_of(sections[""], footprints, self._attempt)
             self.cells |= cells_apart(self._footprint, footprints)
+        self._earlier = footprints.on_outcome(self.plan, self._attempt) if self._footprint else []
+        if self._footprint and (events_up_to := sections[""].events_up_to):
+            self.cells[EVENTS_BY_TIME] = events_up_to(times_counted(self.plan, self._earlier))
 
     def nearness(self, cells: Mapping[str, Ints], least: int) -> Nearness:
         own = self._footprint
@@ -114,6 +118,8 @@ class Judge:
             _withhold_a_complement(family, *cells[rest_name(variable)].tolist())
             _withhold_a_small_rest(whole, family)
             _hold_what_subtracts(whole, family)
+        if EVENTS_BY_TIME in cells:
+            self._judge_periods(decisions, cells[EVENTS_BY_TIME], ends)
         for decision in decisions.values():
             if decision.refusal:
                 decision.held = {piece.name for piece in decision.pieces}
@@ -178,6 +184,36 @@ class Judge:
         )
         return of_few or near.events_are_close
 
+    def _judge_periods(
+        self, decisions: Mapping[str, Decision], so_far: Ints, ends: tuple[float, ...] | None
+    ) -> None:
+        whole, times = decisions[""], times_counted(self.plan, self._earlier)
+        least, periods = whole.guards.least, [decisions[tag] for tag, _ in self.plan.in_periods()]
+        own = self._cuts(CURVES in (piece.name for piece in whole.passed), ends)
+        cuts = [*own, *(cut for each in self._earlier for cut in each.cuts)]
+        for each in periods if least.judges_curves else ():
+            if near_a_cut(each.found.plan.rows.period or (), cuts, times, so_far, least.group):
+                each.refusal = each.refusal or (
+                    f"refused by min_count_per_grp: fewer than {least.group} events lie between "
+                    "its end and a step of a curve, a max_time or another run's period. Use the "
+                    "same times."
+                )
+        fewest = max(least.term, least.events)
+        for each in sorted(periods, key=lambda decision: decision.counts.events):
+            told = sum(other.counts.events for other in periods if not other.refusal)
+            if few([whole.counts.events - told], fewest) and each.counts.events:
+                each.refusal = each.refusal or (
+                    f"refused by min_count_per_term: the run less its periods would be fewer than "
+                    f"{fewest} events. Use fewer periods."
+                )
+
+    def _cuts(self, has_curves: bool, ends: tuple[float, ...] | None) -> tuple[float, ...]:
+        """The times at which the run's curves and its max_time cut follow-up."""
+        plan = self.plan
+        grid = tuple(grid_of(plan, 1).time.tolist()) if plan.study.km_unit else ()
+        steps = (grid if ends is None else ends) if has_curves else ()
+        return (*steps, *filter(None, [plan.rows.max_time]))
+
     def _as_told(
         self,
         own: Footprint,
@@ -196,11 +232,11 @@ class Judge:
             for piece in decision.passed:
                 if piece.name in added and (levels := levels_of(piece)):
                     shown[row_key(subgroup.variable if subgroup else "", piece.name)] = levels
-        plan = self.plan
-        horizon = (plan.rows.max_time,) if is_masked and plan.rows.max_time else ()
-        steps = tuple(grid_of(plan, 1).time.tolist()) if is_masked and plan.study.km_unit else ()
-        cuts = (*((steps if ends is None else ends) if CURVES in left else ()), *horizon)
-        grid = (*steps, *horizon)
+        periods = self.plan.study.periods
+        cuts, grid = (
+            (*self._cuts(CURVES in left, ends), *periods),
+            (*self._cuts(True, None), *periods),
+        )
         told = {"described": tuple(sorted(left)), "shown": shown, "grid": grid, "cuts": cuts}
         return own.model_copy(update=told)
 

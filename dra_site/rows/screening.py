@@ -77,6 +77,9 @@ def screen(columns: pa.RecordBatch, scores: pa.RecordBatch | None, roles: Roles)
         event = numbers["response"] > 0
     is_late = numbers.pop("is_late") > 0 if "is_late" in numbers else np.zeros_like(event)
     event = event & ~is_late
+    if period := roles.plan.rows.period:  # the others leave as they did, and add no term to the fit
+        start, end = period
+        event &= (start < numbers["response"]) & (numbers["response"] <= end)
     row = np.arange(len(used)) if used.all() else np.flatnonzero(used)
     if len(row) < len(used):
         event, is_late = event.take(row), is_late.take(row)

@@ -74,7 +74,7 @@ def place(block: Block, sets: RiskSets, group_of: Ints) -> pa.RecordBatch:
     group = _groups(block, group_of)
     first, last = sets.span(group, entry_times(block), block.number("response"))
     reached = np.where(last >= sets.cells.before(group), last, -1)
-    slots = [_coded(row, sets.slot_count) for row in sets.slots(first, last, block.event)]
+    slots = [_coded(row, sets.slot_count) for row in sets.of_rows(block, group, first, last)]
     return pa.record_batch([reached.astype(np.int32), *slots], ["cell", *["slot"] * len(slots)])
 
 

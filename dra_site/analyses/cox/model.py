@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from dra_core.errors import BadMessage, DataError
 from dra_core.limits import MAX_EVENT_TIMES
-from dra_core.maths.arrays import Floats, positions
+from dra_core.maths.arrays import Floats, Ints, positions
 from dra_core.maths.cells import Cells
 from dra_core.maths.cox import CoxTerms, Events, transformed_time
 from dra_core.maths.newton import Point, Problem
@@ -108,7 +108,7 @@ class CoxSite(SiteModel):
         problem = problem.with_ridge(plan.model.ridge, census.terms.variable, plan.exposure)
         fit = fit_locally(problem, lambda beta: whole(beta).evaluation, possible=census.events > 0)
         drafts = fit.drafts(census, lambda beta: whole(beta).meat())
-        drafts += [] if plan.rows.subgroup else [self._strata(encoding)]
+        drafts += [] if plan.is_repeat else [self._strata(encoding)]
         if plan.model.one_round:
             drafts += profile_drafts(
                 GroupSums.of(self._own_grid), Events(events.count, events.weight)
@@ -123,6 +123,10 @@ class CoxSite(SiteModel):
         null = fit.path[0].point
         drafts.append(replies.NullLikelihood(null.loglik, null.gradient, null.information))
         return drafts + ([] if beta is None else [whole(beta).evaluation.draft()])
+
+    def events_up_to(self, times: Floats) -> Ints:
+        place = np.searchsorted(times, self._events.cells.time)
+        return np.bincount(place, self._events.rows, len(times) + 1)[:-1].cumsum().astype(np.int64)
 
     def notices(self) -> Iterator[str]:
         yield from super().notices()
@@ -205,7 +209,7 @@ class CoxSite(SiteModel):
         increments, cells = Increments.of(whole.terms), self._events.cells
         hazard = cells.running.forward(increments.at_risk)
         more: list[Draft] = [*whole.passes.residuals(self, increments, keep_rows)]
-        if not self.plan.rows.subgroup:
+        if not self.plan.is_repeat:
             more.append(FullBaseline(self.sample.labels(STRATUM), cells, hazard, self._events.rows))
         if self.plan.sandwich:
             more.append(replies.Sandwich(whole.meat()))

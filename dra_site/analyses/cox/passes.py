@@ -14,6 +14,7 @@ from dra_core.maths.cox import CellSums, transformed_time
 from dra_core.records.replies import TimeTrend
 from dra_core.records.tasks import Increments, RiskMeans
 from dra_site.analyses.cox import kernel
+from dra_site.analyses.cox.fine_gray import subdistribution_sets
 from dra_site.analyses.model import KeepRows, SiteModel
 from dra_site.analyses.residuals import file_rows, summarise
 from dra_site.analyses.risk_sets import RiskSets
@@ -37,6 +38,8 @@ class Placement:
         self.sample = sample
         self.name = grid_name(cells, group_of)
         self.sets = RiskSets(cells, late_entry=sample.plan.rows.entry is not None)
+        if sample.plan.model.fine_gray:
+            self.sets = subdistribution_sets(sample, cells)
         self.slots = sample.keep(self.name, kernel.place, self.sets, group_of)
         self._group_of = group_of
 
