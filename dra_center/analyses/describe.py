@@ -16,7 +16,7 @@ from dra_core.plan import Plan
 from dra_core.records.shapes import NUMERIC, Terms
 from dra_core.records.study import STAGES, Description, described
 from dra_core.text import counted, listing
-from dra_core.values.labels import OTHER, in_order
+from dra_core.values.labels import MISSING, OTHER, in_order
 
 _TOO_RARE = (
     "held back: too few people in a group have a value of it (or, under min_cell_size, lack one), "
@@ -56,7 +56,7 @@ class Describe(CenterPart):
         self._levels: dict[str, list[str]] = {}
         # An empty site takes text for numbers.
         is_held = np.ravel(self._sums.people.sum(axis=(0, 1)))
-        is_held *= (np.array(self._sums.level) != OTHER) | self._sums.mean.any(axis=(0, 1))
+        is_held *= ~np.isin(self._sums.level, [OTHER, MISSING]) | self._sums.mean.any(axis=(0, 1))
         for variable, level in itertools.compress(self._sums.items, is_held):
             self._levels.setdefault(variable.casefold(), []).append(level)
 

@@ -19,7 +19,7 @@ from dra_core.records.replies import Moments, OutcomeValues, RowCounts
 from dra_core.records.shapes import NUMERIC, Terms
 from dra_core.records.tasks import InitialValues
 from dra_core.text import counted, listing
-from dra_core.values.labels import case_warning, differ_only_in_case, in_order
+from dra_core.values.labels import MISSING, case_warning, differ_only_in_case, in_order
 
 
 class Enrolment:
@@ -142,7 +142,7 @@ class Cohort(Enrolment):
         )
 
     def _reference_of(self, name: str) -> str:
-        reference = self.plan.model.class_ref.get(name) or self.levels[name][-1]
+        reference = self.plan.model.reference(name, self.levels[name])
         if reference not in self.levels[name]:
             raise RunError(
                 f'class_ref gives "{reference}" for {name}, which no site has. '
@@ -151,7 +151,12 @@ class Cohort(Enrolment):
         return reference
 
     def _terms(self) -> Terms:
-        pairs = self.plan.model.terms(self.levels)
+        # A covariate that nobody lacks needs no flag.
+        own = (zip(each.variable, each.centre, strict=True) for each in self.moments.values())
+        idle = set(self.plan.model.gap_flags) - {
+            name for pairs in own for name, mean in pairs if mean
+        }
+        pairs = [pair for pair in self.plan.model.terms(self.levels) if pair[0] not in idle]
         if not 0 < len(pairs) <= MAX_TERMS:
             raise RunError(
                 f"the model has {len(pairs):,} terms, and must have 1 to {MAX_TERMS:,}. Check the"
@@ -184,5 +189,5 @@ class Cohort(Enrolment):
             if differ_only_in_case(levels):
                 yield case_warning(name)
             listed = () if name in self.plan.found_levels else self.plan.model.declared_levels(name)
-            if absent := [at for at in listed if at not in levels]:
+            if absent := [at for at in listed if at not in (*levels, MISSING)]:
                 yield f"No site has {listing(absent)} in {name}, though class_levels lists it."

@@ -68,7 +68,8 @@ def _design(plan: Plan) -> Iterator[tuple[str, str]]:
     scored = plan.score and plan.score.run_id
     if plan.design.match:
         caliper = f"within {plan.design.caliper:g} SD of the logit from run {scored}"
-        yield "Matching", f"1:{plan.design.match} at each site, {caliper}"
+        exact = f", and exactly on {' '.join(plan.design.exact)}" * bool(plan.design.exact)
+        yield "Matching", f"1:{plan.design.match} at each site, {caliper}{exact}"
     elif plan.score:
         clipped = f", scores clipped at {plan.design.truncate:g}" if plan.design.truncate else ""
         yield "Propensity Weights", f"{plan.design.weighting} from run {scored}{clipped}"

@@ -44,6 +44,7 @@ def _controls(plan: Plan) -> Iterator[tuple[str, Sequence[str | None]]]:
     yield "Weight", [rows.weight]
     yield "Freq", [rows.freq]
     yield "strata_vars", plan.model.strata
+    yield "ps_exact", plan.design.exact
     yield "km_var", [study.km_var]
     yield "subgroups", list(study.subgroups)
     yield "dependent_vars", [None if plan.blind else plan.model.outcome]

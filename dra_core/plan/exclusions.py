@@ -49,6 +49,7 @@ def exclusion_reasons(plan: Plan) -> tuple[str, ...]:
             plan.model.offset,
             plan.study.exposure_var,
             plan.rows.id_var,
+            *plan.design.exact,
         ),
     )
     rules: list[tuple[object, str]] = [

@@ -9,8 +9,12 @@ from typing import Literal
 
 from dra_core.plan.codes import Patterns
 from dra_core.plan.effects import TIMES, Regressor, basis_names, cell_label
-from dra_core.plan.names import SITE_VARIABLE, ByName, folded
-from dra_core.values.labels import in_order
+from dra_core.plan.names import SITE_VARIABLE, ByName, folded, is_among
+from dra_core.values.labels import MISSING, OTHER, in_order
+
+
+def gap_flag(variable: str) -> str:
+    return f"{variable}_missing"
 
 
 class Family(StrEnum):
@@ -35,6 +39,8 @@ class Model:
     class_vars: tuple[str, ...]
     class_ref: ByName[str]
     class_levels: ByName[tuple[str, ...]]
+    # Under missing_covariates: indicator, what fills each numeric covariate's gaps.
+    fills: ByName[float] | None
     splines: ByName[tuple[float, ...]]
     interactions: tuple[str, ...]
     no_intercept: bool
@@ -96,7 +102,11 @@ class Model:
         return self.splines.get(variable, ())
 
     def declared_levels(self, variable: str) -> tuple[str, ...]:
-        return self.class_levels.get(variable, ())
+        levels = self.class_levels.get(variable, ())
+        has_gaps = levels and self.fills is not None and is_among(variable, self.covariates)
+        return (
+            tuple(dict.fromkeys((*levels, MISSING))) if has_gaps and OTHER not in levels else levels
+        )
 
     @cached_property
     def regressors(self) -> tuple[Regressor, ...]:
@@ -112,17 +122,28 @@ class Model:
             for pair in self.interactions
             for first, second in itertools.product(*(main[n] for n in pair.casefold().split(TIMES)))
         ]
-        return (*itertools.chain(*main.values()), *products)
+        flags = [Regressor(name, name, (name,)) for name in self.gap_flags]
+        return (*itertools.chain(*main.values()), *products, *flags)
 
     @property
     def made_columns(self) -> list[str]:
-        """The names that splines and products take."""
-        return [each.name for each in self.regressors if each.is_curved or each.is_product]
+        """The names that splines, products and the flags of missing values take."""
+        shaped = (each.name for each in self.regressors if each.is_curved or each.is_product)
+        return [*shaped, *self.gap_flags]
+
+    @property
+    def gap_flags(self) -> list[str]:
+        return [gap_flag(name) for name in self.fills or ()]
+
+    def reference(self, variable: str, levels: Sequence[str]) -> str:
+        """Among these, which are in order."""
+        observed = [level for level in levels if level != MISSING or self.fills is None]
+        return self.class_ref.get(variable) or (observed or levels)[-1]
 
     def terms(self, levels: Mapping[str, Sequence[str]]) -> list[tuple[str, str]]:
         """Each term's variable and level. `levels` are those of each class covariate, in order."""
         compared = {
-            name: [level for level in found if level != (self.class_ref.get(name) or found[-1])]
+            name: [level for level in found if level != self.reference(name, found)]
             for name, found in levels.items()
         }
         return [

@@ -72,7 +72,7 @@ def clash_of_names(plan: Plan) -> str | None:
     formulas = (*rows.derive, *rows.conditions)
     taken = (*plan.variables, *names_read(formulas), *dict(rows.derive))
     if both := folded(model.made_columns) & folded(taken):
-        return f'"{min(both)}" names a spline or a product too. Use another name'
+        return f'"{min(both)}" names a spline, a product or a flag that dra makes. Use another name'
     terms = (*model.covariates, *(plan.study.describe_vars if plan.secure_sums else ()))
     numbers = [name for name in terms if not model.is_class(name)]
     outcome = None if model.family is Family.LOGISTIC else model.outcome
@@ -96,6 +96,8 @@ def clash_with_score(plan: Plan) -> str | None:
             f"records_in and its columns must be those of the propensity run {scored.run_id}. Give "
             "them once, above the runs."
         )
+    if is_among(scored.model.outcome, plan.design.exact):
+        return f'ps_exact has "{scored.model.outcome}", so nobody could match. Remove it.'
     for name, kind in plan.rows.column_kinds.items():
         if is_among(name, scored.columns_judged) and scored.rows.column_kinds.get(name) != kind:
             return (

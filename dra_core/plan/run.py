@@ -125,6 +125,12 @@ class Plan:
         )
         return replace(self._fit_alone(), blind=False, model=model)
 
+    def filled_with(self, fills: Mapping[str, float] | None) -> Self:
+        """With None, its missing values stay missing."""
+        return replace(
+            self, model=replace(self.model, fills=None if fills is None else ByName(fills))
+        )
+
     def unblinded(self) -> Self:
         return replace(self, blind=False)
 
@@ -149,7 +155,7 @@ class Plan:
             if name in named
         }
         levels = {name: (*each, OTHER) for name, each in found.items()}
-        references = {name: each[-1] for name, each in found.items() if each}
+        references = {name: model.reference(name, each) for name, each in found.items() if each}
         settled = replace(
             model,
             class_levels=ByName({**model.class_levels, **levels}),
@@ -280,7 +286,7 @@ class Plan:
         named = (
             *(rows.entry, model.outcome, model.censoring, *model.covariates, *strata),
             *(rows.weight, rows.freq, rows.id_var, study.km_var, model.offset),
-            *(study.exposure_var, *study.subgroups, *study.describe_vars),
+            *(study.exposure_var, *study.subgroups, *study.describe_vars, *self.design.exact),
         )
         return once_each(filter(None, named))
 

@@ -47,6 +47,7 @@ class Design:
     caliper: float = 0.0
     strata: int | None = None
     is_conditional: bool = False  # each set or stratum has a baseline of its own
+    exact: tuple[str, ...] = ()  # the columns that a matched set must agree in
 
     @property
     def has_sets(self) -> bool:

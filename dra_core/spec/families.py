@@ -20,7 +20,7 @@ _OF_A_LIKELIHOOD = ("tbl_intial_est", "ridge")
 FAMILY_KEYS = {
     Family.LINEAR: FamilyKeys("1", ("NOINT",)),
     Family.LOGISTIC: FamilyKeys(
-        "2", (*_OF_A_LIKELIHOOD, "NOINT", "event_lev", "by_site", *OF_A_SCORE)
+        "2", (*_OF_A_LIKELIHOOD, "NOINT", "event_lev", "by_site", "missing_covariates", *OF_A_SCORE)
     ),
     Family.POISSON: FamilyKeys("", (*_OF_A_LIKELIHOOD, "NOINT", "offset_var")),
     Family.COX: FamilyKeys(

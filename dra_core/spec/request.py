@@ -158,10 +158,12 @@ def _with_defaults(keys: dict[str, Any], defaults: dict[str, Any]) -> dict[str, 
     idle = {key for key in merged if not family.takes(key)}
     if _folded(merged.get("ps_runid")) <= _folded(merged.get("RunID")):  # none, or this very run
         idle |= {"ps_runid", *NEED_SCORES}
+    else:
+        idle |= {"missing_covariates"}
     if "ps_match" in keys:
         idle |= {"ps_weight", "ps_truncate", "ps_strata"}
     if "ps_match" not in merged or {"ps_weight", "ps_strata"} & set(keys):
-        idle |= {"ps_match", "ps_caliper"}
+        idle |= {"ps_match", "ps_caliper", "ps_exact"}
     if _is_true(merged.get("by_site")):
         idle |= {"exposure_var", "subgroups", "describe_vars"}
     if not _is_true(merged.get("secure_sums")):  # in the clear they come anyway

@@ -94,6 +94,13 @@ class RunSpec(
                 "firth needs one_round, and a run with neither ridge nor robust errors, which "
                 "propensity weights, id_var and fine_gray imply. Change the run, or remove firth"
             )
+        if plan.model.fills is not None and self.ps_runid:
+            raise ValueError("missing_covariates is for the propensity run. Move it there")
+        if plan.model.fills is not None and self.ridge and not plan.model.keeps_scores_at_sites:
+            raise ValueError(
+                "a pooled model fills missing values with one constant, so missing_covariates "
+                "takes no ridge. Remove it, or add by_site and one_round"
+            )
         if self.fine_gray and (obstacle := obstacle_to_fine_gray(plan)):
             raise ValueError(f"fine_gray {obstacle}, or remove fine_gray")
         if (
@@ -157,7 +164,9 @@ class RunSpec(
             score=score,
             design=self._design() if self.ps_runid else Design(),
             model=self._filled(
-                Model, censoring=CODED_STATUS if self.outcome_codes else self.censoring
+                Model,
+                fills=self._fills(),
+                censoring=CODED_STATUS if self.outcome_codes else self.censoring,
             ),
             study=self._filled(Study, ends=()),
             rules=self._rules(score),
@@ -171,11 +180,19 @@ class RunSpec(
             values[name] = ByName(value) if isinstance(value, dict) else value
         return kind(**values)
 
+    def _fills(self) -> ByName[float] | None:
+        """Beside its flag any constant gives the same fit, unless there is a penalty."""
+        if self.missing_covariates == "drop":
+            return None
+        return ByName(
+            {name: 0.0 for name in self.covariates if not is_among(name, self.class_vars)}
+        )
+
     def _design(self) -> Design:
         is_conditional = bool(self.ps_match or self.ps_strata) and is_among(
             SET_VARIABLE, self.strata
         )
-        sets = (self.ps_match, self.ps_caliper, self.ps_strata, is_conditional)
+        sets = (self.ps_match, self.ps_caliper, self.ps_strata, is_conditional, self.ps_exact)
         return Design(self.ps_weight, self.ps_truncate, self.ps_trim, *sets)
 
     def _conditions(self, score: Plan | None) -> tuple[Formula, ...]:

@@ -6,8 +6,17 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from dra_core.config.settings import FileName, Keyword, Settings
 from dra_core.plan.values import Weighting
+from dra_core.spec.rows import Variables
 
-NEED_SCORES = ("ps_weight", "ps_truncate", "ps_trim", "ps_match", "ps_caliper", "ps_strata")
+NEED_SCORES = (
+    "ps_weight",
+    "ps_truncate",
+    "ps_trim",
+    "ps_match",
+    "ps_caliper",
+    "ps_strata",
+    "ps_exact",
+)
 
 
 def _trim(value: Any) -> Any:
@@ -22,12 +31,14 @@ def _trim(value: Any) -> Any:
 
 class ScoreKeys(Settings):
     by_site: bool = False
+    missing_covariates: Annotated[Literal["drop", "indicator"], Keyword] = "drop"
     ps_runid: FileName | None = None
     ps_weight: Annotated[Weighting, Keyword] = "ate"
     ps_truncate: float = Field(0.0, ge=0, lt=0.5)
     ps_trim: Annotated[Literal["overlap"] | float | None, BeforeValidator(_trim)] = None
     ps_match: int | None = Field(None, ge=1, le=100)
     ps_caliper: float = Field(0.2, gt=0)
+    ps_exact: Variables = ()
     ps_strata: int | None = Field(None, ge=2, le=10_000)
 
     @model_validator(mode="after")
@@ -36,8 +47,9 @@ class ScoreKeys(Settings):
         for key in NEED_SCORES:
             if key in given and not self.ps_runid:
                 raise ValueError(f"{key} needs ps_runid, the run that gives the scores. Add it")
-        if "ps_caliper" in given and not self.ps_match:
-            raise ValueError("ps_caliper needs ps_match. Add it")
+        for key in ("ps_caliper", "ps_exact"):
+            if key in given and not self.ps_match:
+                raise ValueError(f"{key} needs ps_match. Add it")
         for key in ("ps_weight", "ps_strata", "ps_truncate"):
             if self.ps_match and key in given:
                 raise ValueError(f"ps_match conflicts with {key}: matching has its own. Drop one")

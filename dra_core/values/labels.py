@@ -9,6 +9,7 @@ from dra_core.values.notices import Notice, Words
 
 # Joins the values of several strata variables into one label.
 SEPARATOR = "\x1f"
+MISSING = "(missing)"  # a level, under missing_covariates: indicator
 OTHER = "(other)"  # under secure sums: the levels that are too rare to stand alone
 
 # An exponent needs its sign, as programs write it: "1E5" alone is more likely a code.

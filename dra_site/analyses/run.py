@@ -29,7 +29,7 @@ from dra_site.release.counts import Counts
 from dra_site.release.cuts import Cuts
 from dra_site.release.drafts import Draft, Found, IfEnough
 from dra_site.rows.coded import records_of
-from dra_site.rows.derived import keys_in_file
+from dra_site.rows.derived import keys_in_file, table_with_columns
 from dra_site.rows.design import apply_design, plain_weights
 from dra_site.rows.fixed_counts import fixed_counts, people_by_level
 from dra_site.rows.roles import Roles
@@ -126,7 +126,9 @@ class SiteRun:
             case Part.RISKS:
                 return risk_drafts(self.described, task, cuts)
             case Part.DESCRIPTION:
-                tables = {name: self._table_of(run) for name, run in self.plan.compared.items()}
+                sources = {run.key: run for run in self.plan.compared.values()}
+                by_run = {key: self._table_of(run) for key, run in sources.items()}
+                tables = {name: by_run[run.key] for name, run in self.plan.compared.items()}
                 return descriptions(self.before.first_rows, self.described.first_rows, tables)
             case Part.GROUPS:
                 return [group_totals(*stages)]
@@ -148,8 +150,8 @@ class SiteRun:
         return control_profiles(self.plan, self.before.table, rows_of)
 
     def _table_of(self, run: Plan) -> Table:
-        """A propensity run may have derived columns of its own."""
-        return self._scorer.model.sample.table if run is self.plan.score else self.before.table
+        """A propensity run may have derived columns of its own. No gap is filled in these."""
+        return table_with_columns(self.before.table, roles_of(run.filled_with(None)))
 
     def _with_people(self, drafts: list[Draft]) -> list[Draft]:
         """The first round's, with the counts of people and the warnings on them."""

@@ -26,6 +26,7 @@ from dra_site.analyses.model import design_and_predictor
 from dra_site.analyses.wide_score import WideScore, is_wide, logits
 from dra_site.release.drafts import CodeMeasures
 from dra_site.rows.design import concordance
+from dra_site.rows.gaps import site_means
 from dra_site.rows.library import digest
 from dra_site.rows.roles import Roles
 from dra_site.rows.sample import Block, Encoding, Sample, Scores
@@ -61,6 +62,8 @@ class Scorer:
     """`fitted` is the pooled model. Before it exists every score is a half, to judge the rows."""
 
     def __init__(self, table: Table, plan: Plan, fitted: Propensity | None) -> None:
+        if plan.model.fills and plan.model.keeps_scores_at_sites:
+            plan = plan.filled_with(site_means(Sample(table, Roles(plan, GlmSite.response(plan)))))
         kind = WideScore if is_wide(plan) else GlmSite
         self.rows = Sample(table, Roles(plan, GlmSite.response(plan)))  # all that get a score
         self.model = kind(self.rows.first_rows)

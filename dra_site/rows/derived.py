@@ -18,11 +18,12 @@ from dra_core.plan import Plan
 from dra_core.plan.codes import CODED_STATUS, Patterns
 from dra_core.plan.effects import Regressor, basis_names, cell_label
 from dra_core.plan.formulas import names_read, parsed
+from dra_core.plan.model import gap_flag
 from dra_core.plan.names import is_among
 from dra_core.reading.source import Mark, fold
 from dra_core.reading.values import LABELS
 from dra_core.records.kinds import Doubt
-from dra_core.values.labels import OTHER
+from dra_core.values.labels import MISSING, OTHER
 from dra_site.rows.coded import ChunkRecords, CodedRecords, keys_of_cohort, records_of
 from dra_site.rows.doubts import evaluated, examined
 from dra_site.rows.engine import joined
@@ -43,6 +44,7 @@ class _Recipe:
     products: list[Regressor]
     numbers: list[str]  # columns of the file that are numbers, once a few words are made missing
     levels: dict[str, tuple[str, ...]]  # of the columns whose other values become `(other)`
+    fills: dict[str, float | str]  # what takes the place of each column's missing values
     records: str = ""  # names those that it looks in
     outcome: tuple[str, Patterns] | None = None  # the column of follow-up, and outcome_codes
 
@@ -74,7 +76,7 @@ def table_with_columns(table: Table, roles: Roles) -> Table:
     """Runs that build the same columns share them."""
     table, plan = table.whole or table, roles.plan
     numbers = _numbers_but_for_words(table, plan)
-    made = (*plan.model.made_columns, *numbers, *plan.found_levels)
+    made = (*plan.model.made_columns, *_fills(plan), *numbers, *plan.found_levels)
     has_codes = plan.patterns or plan.model.code_covariates is not None
     if not (plan.derivations or plan.rows.conditions or made or has_codes):
         return table
@@ -184,8 +186,26 @@ def _recipe(table: Table, roles: Roles, but_for_words: list[str]) -> tuple[Progr
         products,
         but_for_words,
         plan.found_levels,
+        _fills(plan),
     )
     return program, recipe
+
+
+def _fills(plan: Plan) -> dict[str, float | str]:
+    fills = plan.model.fills
+    return {} if fills is None else {**fills, **dict.fromkeys(plan.model.class_terms, MISSING)}
+
+
+def _filled(whole: pa.RecordBatch, name: str, fill: float | str) -> dict[str, pa.Array]:
+    if isinstance(fill, str):
+        labels = whole[Form.LABEL.of(name)].dictionary_decode().fill_null(fill)
+        return {Form.LABEL.of(name): labels.dictionary_encode()}
+    numbers = values(whole[Form.NUMBER.of(name)]).astype(np.float64)
+    gaps = np.isnan(numbers)
+    return {
+        Form.NUMBER.of(name): pa.array(np.where(gaps, fill, numbers)),
+        Form.NUMBER.of(gap_flag(name)): pa.array(gaps.astype(np.int8)),
+    }
 
 
 def _chosen(choices: Choices, form: Form) -> int:
@@ -198,10 +218,12 @@ def _build(chunk: pa.RecordBatch, recipe: _Recipe, records: ChunkRecords | None)
     built = _derive(chunk, recipe, records)
     columns = dict(zip(built.schema.names, built.columns, strict=True))
     whole = joined(chunk, built)
+    for name, fill in recipe.fills.items():
+        columns |= _filled(whole, name, fill)
     for name, named in recipe.levels.items():
         key = Form.LABEL.of(name)
-        columns[key] = _in_levels(whole[key], named)
-        whole = whole.set_column(whole.schema.get_field_index(key), key, columns[key])
+        columns[key] = _in_levels(columns[key] if key in columns else whole[key], named)
+    whole = joined(chunk, pa.record_batch(columns)) if columns else chunk
 
     def numbers(name: str) -> Floats:
         key = Form.NUMBER.of(name)

@@ -13,6 +13,7 @@ from dra_core.values.notices import Notice, Words
 from dra_site.rows.library import digest
 from dra_site.rows.lots import lots
 from dra_site.rows.matching import matched_sets
+from dra_site.rows.roles import ALIKE
 from dra_site.rows.sample import Block, Sample, Scores
 from dra_site.rows.screening import values
 from dra_site.rows.table import Table
@@ -26,7 +27,8 @@ def apply_design(before: Sample, treated_share: float) -> Scores:
     """The scores of a run's rows, with their weights and sets."""
     plan = before.plan
     assert before.scores is not None
-    name = digest(before.scores.name, before.groups_name, replace(plan.design, truncate=0))
+    columns = before.table.name if plan.design.exact else ""
+    name = digest(before.scores.name, before.groups_name, replace(plan.design, truncate=0), columns)
     placed = before.table.work.latest(name, _placed, before)  # outcomes on the same rows share it
     chunks = before.keep("design", _for_each_row, before.scatter(placed), plan, treated_share)
     notices = [*before.scores.notices, *_about_strata(plan, placed[1])]
@@ -130,8 +132,9 @@ def _placed(before: Sample) -> Floats:
     dropped[~inside] = _TRIMMED
     if plan.design.has_sets and inside.any():
         kept = ranked.only(inside)
+        alike = before.gather(Block.codes, ALIKE)[order][inside]
         sets[inside], weight[inside] = (
-            _matched(kept, plan) if plan.design.match else strata(kept, plan)
+            _matched(kept, alike, plan) if plan.design.match else strata(kept, plan)
         )
         dropped[inside & (sets == 0)] = _UNMATCHED if plan.design.match else _ONE_GROUP
     unsorted = np.empty_like(placed)
@@ -156,12 +159,14 @@ def within_trim(rows: Ranked, trim: str | float | None) -> Mask:
     return np.asarray((rows.logit >= low) & (rows.logit <= high))
 
 
-def _matched(rows: Ranked, plan: Plan) -> tuple[Ints, Floats]:
-    """Sets, numbered from 1, and weights."""
+def _matched(rows: Ranked, alike: Ints, plan: Plan) -> tuple[Ints, Floats]:
+    """Sets, numbered from 1, and weights. Only rows with the same code in `alike` are matched."""
     spread = float(np.std(rows.logit, ddof=1)) if len(rows.logit) > 1 else 0.0
-    sets = 1 + matched_sets(
-        rows.logit, rows.treated, plan.design.match or 1, plan.design.caliper * spread
-    )
+    most, caliper = plan.design.match or 1, plan.design.caliper * spread
+    order, sets = np.argsort(alike, kind="stable"), np.zeros(len(alike), dtype=np.int64)
+    for own in np.split(order, run_starts(alike[order])[1:]):
+        found = matched_sets(rows.logit[own], rows.treated[own], most, caliper)
+        sets[own] = np.where(found < 0, 0, 1 + own[found])
     is_used = np.bincount(sets[sets > 0], minlength=1) > 0
     numbered = np.cumsum(is_used.astype(np.int64))[sets]
     untreated = np.maximum(np.bincount(sets)[sets] - 1, 1)

@@ -10,6 +10,7 @@ from dra_site.rows.table import Form
 
 # The codes that a row carries, beside one for each class variable.
 STRATUM, CLUSTER, CURVE, STATUS = "stratum", "cluster", "curve", "status"
+ALIKE = "alike"  # for the values of ps_exact
 # The status of a row that max_time has censored. No file's code can be this, as it is not trimmed.
 PAST_MAX_TIME = " max_time"
 PRIOR_OUTCOME = "?prior"  # the key of the column that says who had outcome_codes before day 1
@@ -70,6 +71,7 @@ class Roles:
             ),
             (Form.NUMBER, plan.study.exposure_var),
             (Form.ID, plan.rows.id_var),
+            *((Form.LABEL, name) for name in plan.design.exact),
         ]
         return [(form, name) for form, name in named if name]
 

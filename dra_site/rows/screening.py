@@ -14,6 +14,7 @@ from dra_core.reading.flags import is_packed, ones, unpacked
 from dra_core.reading.values import LABELS
 from dra_core.values.labels import SEPARATOR
 from dra_site.rows.roles import (
+    ALIKE,
     CLUSTER,
     CURVE,
     PAST_MAX_TIME,
@@ -227,12 +228,18 @@ def _labels(
         ]
         if plan.design.match and plan.sandwich:
             labels[CLUSTER] = sets
-    if len(strata) > 1:
-        parts = [part.dictionary_decode() for part in strata]
-        labels[STRATUM] = pc.binary_join_element_wise(*parts, SEPARATOR).dictionary_encode()
-    elif strata:
-        labels[STRATUM] = strata[0]
+    if strata:
+        labels[STRATUM] = _combined(strata)
+    if plan.design.exact:
+        labels[ALIKE] = _combined([columns[Form.LABEL.of(name)] for name in plan.design.exact])
     return labels
+
+
+def _combined(columns: Sequence[pa.Array]) -> pa.Array:
+    if len(columns) == 1:
+        return columns[0]
+    parts = [column.dictionary_decode() for column in columns]
+    return pc.binary_join_element_wise(*parts, SEPARATOR).dictionary_encode()
 
 
 def _compacted(column: pa.Array) -> pa.Array:
