@@ -12,6 +12,7 @@ DESIGNS = st.sampled_from(
     [
         *({"ps_weight": weights} for weights in ("ate", "att", "overlap", "stabilized")),
         {"ps_match": 1},
+        {"ps_match": 2, "ps_exact": "sex"},
         {"ps_match": 3, "strata_vars": "dp_cd ps_set"},
         {"ps_strata": 6, "ps_weight": "att"},
         {"ps_strata": 4, "strata_vars": "dp_cd ps_set"},
@@ -23,7 +24,14 @@ OPTIONS = st.fixed_dictionaries(
 )
 CURVES = {"km_var": "treated", "km_unit": 5, "risk_times": "20 40"}
 DESCRIBING = st.lists(
-    st.sampled_from([CURVES, {"subgroups": {"sex": "F M"}}, {"describe_vars": "score dose"}]),
+    st.sampled_from(
+        [
+            CURVES,
+            {"subgroups": {"sex": "F M"}},
+            {"describe_vars": "score dose"},
+            {"periods": "10 30"},
+        ]
+    ),
     min_size=1,
 )
 # The first two have only a few distinct scores, so nearly every match is drawn among ties.
@@ -72,3 +80,16 @@ def test_under_any_coding_and_names_the_ratio_the_rates_and_the_risks_point_one_
 
     assert_allclose(contrasts(found), contrasts(plain), rtol=1e-6)
     assert (np.sign(contrasts(found)) == (1 if is_harmful else -1)).all()
+
+
+@QUICK
+@given(TERMS, DESIGNS, OPTIONS)
+def test_with_nothing_to_do_the_reviewers_keys_change_no_estimate(terms, design, options):
+    """No value is missing, no event competes, and one period holds all of follow-up."""
+    run = ONE_ROUND | {"ps_runid": "own", "robust": True} | design | options
+    more = {"fine_gray": True, "competing_lev": 9, "periods": 1e6}
+    plain = fit_all(study_rows(), {"own": score_on(terms), "m": run})["m"]["effect"]
+    runs = {"own": score_on(terms, missing_covariates="indicator"), "m": run | more}
+    found = fit_all(study_rows(), runs)["m"]
+    for table in (found["effect"], found["periods"][:1]):
+        assert_allclose(table[["Estimate", "StdErr"]], plain[["Estimate", "StdErr"]], rtol=1e-8)

@@ -82,7 +82,7 @@ _DESIGNS = {
 STUDY_CASES = _FAMILIES | _PROFILES | _DESIGNS
 
 
-def fit_all(rows, runs, policy=NO_GUARDS):
+def fit_all(rows, runs, policy=NO_GUARDS | {"allow_expressions": True}):
     """Runs by RunID, in one request, after those of SCORES that they use."""
     used = {run.get("ps_runid") for run in runs.values()} - set(runs)
     runs = {name: run for name, run in SCORES.items() if name in used} | runs
