@@ -41,7 +41,7 @@ def test_every_table_and_column_is_in_the_reference(network):
     keys = {"independent_vars": "age region", "class_vars": "region", "robust": True}
     scores, cox = runs_of("all-efron-site")
     study = ONE_ROUND | {"RunID": "study", "ps_runid": "own", "ps_weight": "none"}
-    study |= {"subgroups": {"sex": "F M"}, "competing_lev": 2}
+    study |= {"subgroups": {"sex": "F M"}, "competing_lev": 2, "periods": 20}
     study |= {"km_var": "treated", "km_unit": 10, "risk_times": [20]}
     runs = [scores | keys | {"exposure_var": "event"}, cox, LINEAR | keys | {"RunID": "line"}]
     runs += [SCORES["own"] | {"RunID": "own"}, study]
