@@ -34,6 +34,7 @@ allow_expressions: ask      # formulas wait for `dra-site approve`; false refuse
 #   my_study: {min_count_per_term: 1}
 
 # Reading the data.
+row_files: false            # true keeps each run's residuals in dplocal, at a cost in time
 # keep_vars: [patient]      # further columns for this site's own residual file, or: all
 # encoding: windows-1252    # for a file whose own is wrong or missing
 # decimal_mark: comma       # or point; for a text file that leaves it in doubt

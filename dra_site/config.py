@@ -96,6 +96,7 @@ class SiteConfig(Policy, Keys, Waits):
     data_in: Location = Field("data", validate_default=True)
     dplocal: Location = Field("dplocal", validate_default=True)
     exceptions: dict[str, dict[str, Any]] = Field(default_factory=dict)
+    row_files: bool = True
     keep_vars: Annotated[tuple[Variable, ...], Words] = ()
     encoding: Annotated[str, AfterValidator(_encoding)] | None = None
     decimal_mark: Annotated[Literal["point", "comma"] | None, Keyword] = None

@@ -7,10 +7,17 @@ from functools import partial
 from dra_center.protocol.folder import RequestFolder, key_places
 from dra_center.protocol.step import Stepper
 from dra_core import files
+from dra_core.console.command import show
 from dra_core.console.idle_note import IdleNote, Places
 from dra_core.console.journal import Journal
 from dra_core.console.waiting import FolderGone, Progress, run_once, run_to_end
 from dra_core.spec.request import Request
+
+_TO_OPEN = {
+    "report.html": "the report, in a browser",
+    "results.xlsx": "its tables, for a manuscript",
+    "estimates.csv": "every run's estimates, in one table",
+}
 
 
 def write_summaries(folder: RequestFolder, with_report: bool) -> None:
@@ -79,5 +86,12 @@ def conduct_and_print(
     if progress.awaiting is None and (progress.acted or not once):
         from dra_center.commands.display import print_results
 
-        print_results(RequestFolder(request).msoc, request)
+        msoc = RequestFolder(request).msoc
+        print_results(msoc, request)
+        if lines := [
+            f"  {name:<15}{what}" for name, what in _TO_OPEN.items() if name in msoc.names()
+        ]:
+            show(
+                "\n".join([f"\nMost files in {msoc.folder} are for programs. Open these:", *lines])
+            )
     return progress.code

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 import pyarrow as pa
@@ -30,7 +31,7 @@ from dra_site.rows.sample import Block, Encoding, Sample
 from dra_site.rows.table import Form
 
 # Takes the site's own residual file, chunk by chunk.
-KeepRows = Callable[[Iterator[pa.RecordBatch]], None]
+KeepRows: TypeAlias = Callable[[Iterator[pa.RecordBatch]], None] | None  # None: no file of rows
 
 
 def gram(Z: Floats, weight: Floats) -> Floats:

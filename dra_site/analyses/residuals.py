@@ -41,15 +41,16 @@ def _pass(
     block: Block,
     residuals_of: Callable[..., Residuals],
     bits: int,
-    shown: dict[str, "_Shown"],
+    shown: dict[str, "_Shown"] | None,
     *more: Any,
-) -> tuple[tuple[Ints, Floats], Floats, pa.RecordBatch]:
+) -> tuple[tuple[Ints, Floats], Floats, pa.RecordBatch | None]:
     found = residuals_of(block, *more)
     freq = block.number("freq")
     binned = [found.columns[name] for name in found.binned]
     measures = np.array([*block.counts(), *(freq * values for values in binned)])
     squares = np.array([freq @ values**2 for values in binned[1:]])
-    return grouped(_rank_key(found.order, bits), measures), squares, _batch(block, found, shown)
+    batch = None if shown is None else _batch(block, found, shown)
+    return grouped(_rank_key(found.order, bits), measures), squares, batch
 
 
 def _rows_alone(
@@ -100,16 +101,15 @@ def summarise(
         return grouped(np.concatenate([t[0] for t in tallies]), np.hstack([t[1] for t in tallies]))
 
     def batches() -> Iterator[pa.RecordBatch]:
-        for tally, square, batch in model.sample.map(
-            _pass, residuals_of, bits, _shown(model.sample), *more
-        ):
+        shown = _shown(model.sample) if keep_rows else None
+        for tally, square, batch in model.sample.map(_pass, residuals_of, bits, shown, *more):
             tallies.append(tally)
             squares.append(square)
             if len(tallies) > 8:
                 tallies[:] = [merged()]
             yield batch
 
-    keep_rows(batches())
+    (keep_rows or list)(batches())
     sums = merged()[1]
     rows, events, people, event_people = np.rint(sums[:4]).astype(np.int64)
     count = max(people.sum(), 1)

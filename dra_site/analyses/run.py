@@ -218,7 +218,8 @@ def _rows_of_fit(plan: Plan, table: Table, scorer: Scorer | None) -> Sample:
 
 def write_rows(plan: Plan, table: Table, task: Parcel, keep_rows: KeepRows) -> None:
     """For a fit that took one round, once the closing message has brought its estimate."""
-    if plan.blind or plan.model.family is not Family.COX or plan.model.pools_risk_sets:
+    model = plan.model
+    if not keep_rows or plan.blind or model.family is not Family.COX or model.pools_risk_sets:
         return
     scorer = Scorer.for_outcome(table, plan, task.get(Propensity)) if plan.score else None
     sample = _rows_of_fit(plan, table, scorer)

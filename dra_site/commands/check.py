@@ -163,6 +163,8 @@ class _Checker:
                         checked.fewest[where] = int(people)
         if plan.model.censoring and 0 < census.events == census.rows:
             checked.warnings.append("no row is censored. Check censoring_lev.")
+        if self._config.keep_vars and not self._config.row_files:
+            checked.warnings.append("keep_vars does nothing while row_files is false.")
         known = (*table.kept, "all", SITE_VARIABLE)
         if absent := [name for name in self._config.keep_vars if fold(name) not in known]:
             checked.warnings.append(f"keep_vars that the file lacks: {listing(absent)}")

@@ -8,8 +8,6 @@ from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-import pyarrow as pa
-
 from dra_core import files
 from dra_core.console.journal import Journal
 from dra_core.console.startup import spare_pandas
@@ -24,6 +22,7 @@ from dra_core.records.parcel import Parcel
 from dra_core.records.replies import RowCounts
 from dra_core.records.tasks import Ask, Propensity
 from dra_core.spec import RunSpec
+from dra_site.analyses.model import KeepRows
 from dra_site.analyses.run import SiteRun, columns_of_run, dense_width, roles_of, write_rows
 from dra_site.config import Policy, SiteConfig
 from dra_site.protocol.dplocal import Answered, Attempt, RequestFiles, RunNotes
@@ -203,7 +202,9 @@ class Responder:
         refuse_if_any([admission.beside_other_runs(plan)])
         return Answer()
 
-    def _keeper(self, plan: Plan) -> Callable[[Iterator[pa.RecordBatch]], None]:
+    def _keeper(self, plan: Plan) -> KeepRows:
+        if not self._config.row_files:
+            return None
         path = self._request.residuals(plan.run_id)
         return functools.partial(write_row_file, path, plan.model.one_round)
 

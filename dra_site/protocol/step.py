@@ -355,7 +355,8 @@ class Stepper:
 
     def _end(self, closing: Message, visit: Visit) -> Progress:
         header, request = closing.header, self.folder.dplocal.request(closing.header)
-        if (estimates := self.folder.aside(closing)) and not visit.reused_id:
+        estimates = self.folder.aside(closing) if self._config.row_files else ()
+        if estimates and not visit.reused_id:
             request.results.mkdir(exist_ok=True)
             self._responder(header).write_rows(estimates, self.folder.inbox.read)
         self.close()

@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 
 from dra_center.api import ConfigError, load_results
 from support.cases import LOGISTIC
-from support.network import NO_GUARDS, assert_ends, dra_center, edit_yaml, fit
-from support.studies import ONE_ROUND, SCORES, fit_all, study_rows
+from support.network import NO_GUARDS, assert_ends, assert_same_tables, dra_center, edit_yaml, fit
+from support.studies import ONE_ROUND, SCORES, WITHIN, fit_all, study_rows
 
 FEATURES = {
     "breslow": {"ties": "breslow"},
@@ -216,3 +216,19 @@ def test_an_exposure_that_is_not_0_or_1_is_named_in_round_1():
     for result in fit_all(rows, runs).values():
         assert (result.ending, result.rounds) == ("failed", 1)
         assert '"arm" has values other than 0 and 1' in result.reason and "7" not in result.reason
+
+
+def test_without_row_files_a_site_sends_the_same_and_writes_no_rows(network):
+    runs = [ONE_ROUND | {"RunID": "once"}, WITHIN | {"RunID": "steps"}]
+    usual, spare = (network(study_rows(), runs, policy={"row_files": on}) for on in (True, False))
+    usual.finish(), spare.finish()
+    assert len(list(usual.dplocal(1).rglob("*_resid.parquet"))) == 2
+    assert not list(spare.dplocal(1).rglob("*_resid.parquet"))
+    for run_id, tables in usual.results().items():
+        assert_same_tables(spare.results()[run_id], tables, 0)
+
+
+def test_the_last_words_name_the_files_that_a_person_opens(network):
+    net = network(study_rows(), [ONE_ROUND | {"RunID": "once"}], report=True)
+    last = net.rehearse().out.splitlines()[-3:]
+    assert [line.split()[0] for line in last] == ["report.html", "results.xlsx", "estimates.csv"]
