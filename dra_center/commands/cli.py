@@ -79,11 +79,18 @@ def keygen(request: Path, new: bool) -> None:
 @main.command()
 @click.argument("folder", metavar="[DIR]", type=PATH, default="dra-demo")
 @click.option("--study", is_flag=True, help="Run a whole simulated drug-safety study instead.")
-def demo(folder: Path, study: bool) -> None:
+@click.option("--claims", is_flag=True, help="Run a study on simulated claims, with controls.")
+def demo(folder: Path, study: bool, claims: bool) -> None:
     """Run the paper's two examples with three site processes, in DIR (default: dra-demo)."""
     from dra_center.commands.demo import NOTICE, lay_out, site_processes
     from dra_center.commands.run import conduct_and_print
 
+    if study and claims:
+        raise ConfigError("--study and --claims are two demos. Choose one.")
+    if claims:
+        from dra_center.commands.demo_claims import run_claims
+
+        sys.exit(run_claims(folder))
     if study:
         from dra_center.commands.demo_study import run_study
 
