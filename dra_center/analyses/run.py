@@ -20,11 +20,12 @@ from dra_center.analyses.subgroups import Subgroups
 from dra_center.findings.cohort import Cohort, Enrolment
 from dra_center.findings.kinds import described_alike
 from dra_center.findings.part import CenterPart, Finding
-from dra_center.findings.people import counted_by_rows
+from dra_center.findings.people import all_heads, counted_by_rows
 from dra_center.pool import Pool
 from dra_center.tables import run as tables
 from dra_center.tables.diagnostics import diagnostics
-from dra_core.plan import Part, Plan
+from dra_center.tables.sensitivity import sensitivity
+from dra_core.plan import Family, Part, Plan
 from dra_core.records import tasks
 from dra_core.records.masked import Note, RelayedNotes
 from dra_core.records.parcel import Parcel
@@ -161,5 +162,9 @@ class Analysis:
         if self._plan.exposure:
             whole.tables["diagnostics"] = diagnostics(self._plan, whole.tables, **whole.measured)
         whole.tables["convrg_status"] = tables.convergence(self._plan, whole.status, self.rounds)
+        has_ratio = Part.FIT in self._plan.parts and self._plan.model.family is not Family.LINEAR
+        if self._plan.exposure and has_ratio:
+            share = self._rows.events / all_heads(self._rows).people
+            whole.tables["sensitivity"] = sensitivity(self._plan, whole.tables, share)
         whole.tables["modelinfo"] = tables.model_info(self._plan, whole.facts, whole.warnings)
         return whole
