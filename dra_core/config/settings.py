@@ -170,7 +170,7 @@ class Waits(Settings):
 
 
 class Keys(Settings):
-    """docs/keys.md explains both."""
+    """docs/operator.md explains both."""
 
     key_file: Location | None = None
     known_keys: Location | None = None

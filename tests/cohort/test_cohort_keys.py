@@ -145,6 +145,6 @@ def test_from_sas_carries_a_where_option_over(tmp_path, options, where, note):
 
 
 def test_the_manuals_example_is_a_request():
-    (_, text), *_ = blocks(page("cohort.md"), "yaml")
+    (_, text), *_ = blocks(page("study.md"), "yaml")
     (run,) = parse_request(yaml.safe_load(text), Path("request.yaml")).runs
     assert [label for label, _ in run.where] == ["Adults", "New users", "Recent"]

@@ -8,10 +8,8 @@ import re
 import pytest
 
 from dra_core.crypto.keys import PublicKey
-from support.cohorts import rossi
 from support.keys import give_keys, known_keys
-from support.manual import blocks, page
-from support.network import assert_ends, dra_center, dra_site
+from support.network import assert_ends
 
 
 def fingerprint(ran):
@@ -120,22 +118,3 @@ def test_neither_file_may_lie_in_the_folder_that_is_exchanged(network, key):
         for ran in (net.center(verb), net.site(1, verb)):
             assert_ends(ran, 2, key, "inside the folder that is exchanged")
     assert not (net.exchange / "file").exists()
-
-
-def test_the_manuals_set_up(network, monkeypatch):
-    net = network(rossi().assign(dp_cd=1))
-    request = net.config(1).with_name("request.yaml")
-    net.request = net.request.rename(request)
-    monkeypatch.chdir(request.parent)
-    making, checking = (body.splitlines() for _, body in blocks(page("keys.md"), "console"))
-
-    def run(line):
-        program, *arguments = line.partition(" > ")[0].split()[1:]
-        ran = {"dra-center": dra_center, "dra-site": dra_site}[program](*arguments)
-        assert_ends(ran, 0)
-        return ran.out
-
-    known_keys(net).write_text("".join(map(run, making)))
-    net.edit(known_keys="network.keys"), net.edit_site(1, known_keys="network.keys")
-    for line, printed in zip(checking[::2], checking[1::2], strict=True):
-        assert printed in run(line)

@@ -12,8 +12,10 @@ from dra_center.api import load_results
 from dra_site.config import load_site
 from support.cases import COX
 from support.cohorts import PROJECT, mixed, rossi
-from support.manual import blocks, follow, page, run_command
+from support.manual import blocks, follow, page, run_command, section
 from support.network import assert_ends, dra_site, fit
+
+CRON = "From cron or Task Scheduler"
 
 
 def test_the_readmes_demo(tmp_path):
@@ -23,13 +25,14 @@ def test_the_readmes_demo(tmp_path):
 
 
 def numbered_steps(text):
-    return dict(enumerate(re.split(r"^## \d\. ", text, flags=re.MULTILINE)))
+    return dict(enumerate(re.findall(r"^## \d\. (.*?)(?=^## )", text, re.MULTILINE | re.DOTALL), 1))
 
 
-def test_an_analyst_and_two_operators_follow_their_guides(tmp_path):
-    rows = mixed().assign(dp_cd=mixed()["dp_cd"].clip(upper=2))
-    theirs = rows.rename(columns={"time": "days", "event": "stroke", "treated": "exposed"})
-    analyst, sites = tmp_path / "analyst", [tmp_path / "site1", tmp_path / "site2"]
+def test_an_analyst_and_three_operators_follow_their_guides(tmp_path):
+    rows = mixed()
+    theirs = rows.rename(columns={"time": "days", "event": "stroke"})
+    theirs["drug"] = theirs.pop("treated").map({1: "new", 0: "old"})
+    analyst, sites = tmp_path / "analyst", [tmp_path / f"site{code}" for code in (1, 2, 3)]
     guides = {analyst: numbered_steps(page("analyst.md"))}
     for (code, own), site in zip(theirs.groupby("dp_cd"), sites, strict=True):
         (site / "data").mkdir(parents=True)
@@ -52,11 +55,12 @@ def test_an_analyst_and_two_operators_follow_their_guides(tmp_path):
     send("network.keys", "request.yaml")
     take(4, analyst, *sites)
     take(5, analyst)
-    send("round.zip")
-    take(5, *sites)
-    for reply in tmp_path.glob("site?/reply?.zip"):
-        shutil.copy(reply, analyst)
-    take(6, analyst)
+    for _ in range(3):
+        send("round.zip")
+        take(5, *sites)
+        for reply in tmp_path.glob("site?/reply?.zip"):
+            shutil.copy(reply, analyst)
+        take(6, analyst)
     send("round.zip")
     take(6, *sites)
     take(7, analyst)
@@ -67,31 +71,35 @@ def test_an_analyst_and_two_operators_follow_their_guides(tmp_path):
     assert_allclose(found["Estimate"], pooled["Estimate"], rtol=1e-7)
 
 
-@pytest.mark.parametrize(
-    ("name", "made"),
-    [
-        ("tutorial.md", "dra-demo/exchange/bleeding/msoc/report.html"),
-        ("python.md", "study/exchange_linear/msoc/bp_p_est.csv"),
-        ("sas.md", "request.yaml"),
-    ],
-)
-def test_a_page_that_starts_from_nothing(tmp_path, name, made):
-    follow(page(name), tmp_path)
-    assert (tmp_path / made).exists()
+def test_the_tutorial_and_the_privacy_officers_look_at_it(tmp_path):
+    follow(page("tutorial.md"), tmp_path)
+    assert (tmp_path / "dra-demo/exchange/bleeding/msoc/report.html").exists()
+    follow(page("privacy.md").replace("$ dra-center demo --study\n", ""), tmp_path)
 
 
-@pytest.mark.parametrize(("name", "transfer"), [("cron.md", "shared"), ("by-hand.md", "manual")])
-def test_a_page_on_running_takes_a_request_through_a_round(network, name, transfer):
+def test_the_examples_in_python(tmp_path):
+    follow(section("analyst.md", "From Python"), tmp_path)
+    assert (tmp_path / "study/exchange_linear/msoc/bp_p_est.csv").exists()
+
+
+def test_the_example_of_a_sas_wrapper(tmp_path):
+    follow(page("sas.md"), tmp_path)
+    assert (tmp_path / "request.yaml").exists()
+
+
+@pytest.mark.parametrize(("heading", "transfer"), [(CRON, "shared"), ("By hand", "manual")])
+def test_a_way_of_running_takes_a_request_through_a_round(network, heading, transfer):
     net = network(rossi().assign(dp_cd=1), transfer=transfer)
     net.config(1).with_name("request.yaml").write_bytes(net.request.read_bytes())
-    follow(page(name), net.config(1).parent)
+    follow(section("transfer.md", heading), net.config(1).parent)
     assert len(list(net.exchange.glob("msoc1/site1_r0001_*.json"))) == 1
 
 
 def test_the_lines_for_cron_and_task_scheduler(network):
     net = network(rossi().assign(dp_cd=1))
     net.config(1).with_name("request.yaml").write_bytes(net.request.read_bytes())
-    lines = [line for _, b in blocks(page("cron.md"), "crontab", "bat") for line in b.splitlines()]
+    scheduled = blocks(section("transfer.md", CRON), "crontab", "bat")
+    lines = [line for _, body in scheduled for line in body.splitlines()]
     for line in reversed(lines):  # the center first
         found = re.search(r"(dra-\w+)(?:\.exe)? run \S+[/\\](\w+\.yaml) (--\w+)", line)
         run_command("{} run {} {}".format(*found.groups()), net.config(1).parent)

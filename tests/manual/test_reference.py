@@ -14,8 +14,8 @@ from dra_core.spec.request import RequestSettings
 from dra_site.commands.cli import main as site_main
 from dra_site.config import Policy, SiteConfig
 from support.cases import LINEAR, runs_of
-from support.cohorts import mixed
-from support.manual import PAGES, page
+from support.cohorts import PROJECT, mixed
+from support.manual import PAGES, page, section
 from support.network import NO_GUARDS, assert_ends, command
 from support.studies import ONE_ROUND, SCORES
 
@@ -33,7 +33,7 @@ def test_every_key_is_in_the_reference_and_no_other():
 
 
 def test_every_guard_is_explained_to_the_privacy_officer():
-    guards = page("privacy.md").partition("## The guards")[2]
+    guards = section("privacy.md", "The guards")
     assert [key for key in Policy.spellings() if f"`{key}`" not in guards] == []
 
 
@@ -82,7 +82,7 @@ def test_every_command_and_flag_is_in_the_reference_and_in_help(program):
 
 @pytest.mark.parametrize(
     ("name", "words"),
-    [("python.md", api_names), ("messages.md", [*Header.model_fields, *Entry.model_fields])],
+    [("analyst.md", api_names), ("architecture.md", [*Header.model_fields, *Entry.model_fields])],
 )
 def test_the_api_and_the_header_are_described(name, words):
     assert [word for word in words if f"`{word}" not in page(name)] == []
@@ -97,3 +97,16 @@ def test_links_lead_somewhere(path):
         if anchor:
             heads = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in heads]
+
+
+def test_the_readme_lists_every_page():
+    listed = re.findall(r"\(docs/([\w-]+\.md)", PAGES[0].read_text(encoding="utf-8"))
+    assert set(listed) == {path.name for path in PROJECT.glob("docs/*.md")}
+
+
+def test_the_pages_that_the_source_names_exist():
+    patterns = ("dra_*/**/*.py", "benchmarks/*.py", "configs/*.yaml", "requests/**/*.yaml", ".ci/*")
+    files = [path for pattern in patterns for path in PROJECT.glob(pattern) if path.is_file()]
+    text = "\n".join(path.read_text(encoding="utf-8") for path in files)
+    named = set(re.findall(r"docs/[\w-]+\.md", text))
+    assert {name for name in named if not (PROJECT / name).exists()} == set()

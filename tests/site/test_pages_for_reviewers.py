@@ -4,19 +4,20 @@ import re
 
 from dra_core.records.catalogue import REPLIES
 from support.cohorts import PROJECT
-from support.manual import page
+from support.manual import section
 
 _GRAINS = {"site": "All rows", "group": "Groups", "event_time": "**Event times**"}
 
 
 def test_the_table_of_what_leaves_is_the_records_own():
     rows = [f"| `{kind.wire}` | {_GRAINS[kind.grain]} | {kind.words()} |" for kind in REPLIES]
-    assert re.findall(r"^\| `.*", page("records.md"), re.MULTILINE) == rows
+    listed = section("audit.md", "The tables that can leave")
+    assert re.findall(r"^\| `.*", listed, re.MULTILINE) == rows
 
 
 def files_to_review():
-    section = page("architecture.md").partition("## What a reviewer must read")[2].split("\n## ")[0]
-    return {PROJECT / name for name in re.findall(r"^\| `([\w/]+\.py)`", section, re.MULTILINE)}
+    listed = section("audit.md", "What a reviewer must read")
+    return {PROJECT / name for name in re.findall(r"^\| `([\w/]+\.py)`", listed, re.MULTILINE)}
 
 
 def test_the_files_to_review_declare_every_record():

@@ -12,12 +12,18 @@ from pathlib import Path
 
 from support.cohorts import PROJECT
 
-PAGES = [PROJECT / "README.md", *sorted(PROJECT.glob("docs/*.md"))]
+PAGES = [PROJECT / "README.md", PROJECT / "requests/README.md", *sorted(PROJECT.glob("docs/*.md"))]
 _FILE_NAME = re.compile(r"(?:#|/\*) (\w+\.(?:yaml|sas))\b")
 
 
 def page(name):
     return (PROJECT / "docs" / name).read_text(encoding="utf-8")
+
+
+def section(name, heading):
+    _, found, rest = page(name).partition(f"\n## {heading}\n")
+    assert found, f"{name} has no section {heading}"
+    return rest.partition("\n## ")[0]
 
 
 def blocks(text, *languages):
