@@ -36,7 +36,8 @@ class Population:
         holder = np.repeat(np.arange(size), rng.poisson(self.records_each, size))
         code = rng.choice(self.codes, len(holder), p=self._shares)
         parts = [(holder, code, rng.randint(-365, 1, len(holder)))]
-        held = np.unique(holder * self.codes + code)
+        held = np.sort(holder * self.codes + code)
+        held = held[np.diff(held, prepend=-1) > 0]  # np.unique takes many times as long
         age = rng.normal(67, 9, size).round()
         illness = np.bincount(held // self.codes, self._sway[held % self.codes], size)
         illness += (age - 67) / 30 - illness.mean()

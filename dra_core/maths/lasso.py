@@ -80,7 +80,7 @@ class _Scaling:
         self._root = _inverse_root(gram[:free])
         self._shared = gram[free:] @ self._root
         parts = (slice(at, at + _ROWS_AT_ONCE) for at in range(0, len(weight), _ROWS_AT_ONCE))
-        squares = sum(X[rows].power(2).T @ weight[rows] for rows in parts)[free:]
+        squares = np.asarray(sum(X[rows].power(2).T @ weight[rows] for rows in parts))[free:]
         left = np.maximum(squares - (self._shared**2).sum(axis=1), 1e-6 * squares) + ridge
         self.scale = 1 / np.sqrt(np.where(left > 0, left, 1))[:, None]
         self.free = self._root.shape[1]
