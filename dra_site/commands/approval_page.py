@@ -3,6 +3,7 @@
 import textwrap
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 
 from dra_core.plan import Plan
 from dra_core.plan.names import SITE_VARIABLE, once_each
@@ -78,9 +79,16 @@ def _terms(
 def _columns(plans: Sequence[Plan]) -> Iterator[str]:
     by_dataset: defaultdict[str, list[str]] = defaultdict(list)
     for plan in plans:
-        by_dataset[plan.rows.dataset] += plan.columns_read
+        by_dataset[plan.rows.dataset] += _without_records(plan).columns_read
+        for records in plan.records_read:
+            by_dataset[plan.rows.dataset] += filter(None, (records.person, records.index))
+            by_dataset[records.dataset] += records.person, records.code, records.day
     for dataset, names in by_dataset.items():
         yield f"Of {dataset}: {', '.join(once_each(names, but=SITE_VARIABLE))}."
+
+
+def _without_records(plan: Plan) -> Plan:
+    return replace(plan.on_rows(records=None), score=plan.score and _without_records(plan.score))
 
 
 def _fewest(checked: Checked) -> str:

@@ -15,6 +15,7 @@ from dra_core.plan.names import SITE_VARIABLE
 from dra_core.reading.source import fold
 from dra_core.records.by_part import kinds_made
 from dra_core.records.parcel import Parcel
+from dra_core.records.study import Description, described
 from dra_core.records.tasks import Ask
 from dra_core.spec import RunSpec
 from dra_core.spec.request import Request
@@ -26,6 +27,7 @@ from dra_site.protocol.approvals import Approvals
 from dra_site.protocol.folder import RequestFolder
 from dra_site.release.admission import Admission, awaits_approval
 from dra_site.release.disclosure import what_leaves
+from dra_site.release.drafts import IfEnough
 from dra_site.release.fewest import fewest_in_piece
 from dra_site.release.footprints import Footprints
 from dra_site.release.gate import Gate
@@ -210,6 +212,12 @@ class _Checker:
                 yield f"the period from {rows.period[0]:g} is withheld{unless}: {decision.refusal}"
 
 
+def _in_words(piece: IfEnough) -> str:
+    if isinstance(piece.record, Description):
+        return f"Table 1, for {piece.name.removeprefix(described(''))}"
+    return f"the {piece.name}"
+
+
 def _fewest(policy: Policy, decision: Decision) -> Iterator[tuple[str, int]]:
     """Under masks, a piece that waits for the network's counts is counted as if it left."""
     plan, counts = decision.found.plan, decision.found.counts
@@ -222,7 +230,7 @@ def _fewest(policy: Policy, decision: Decision) -> Iterator[tuple[str, int]]:
     if any(kind.grain == "event_time" for kind in kinds_made(plan)):
         yield "the sums for one event time", 1
     for piece in decision.pieces if plan.secure_sums else decision.passed:
-        yield f"the description of {piece.name}", fewest_in_piece(piece)
+        yield _in_words(piece), fewest_in_piece(piece)
     if plan.secure_sums or plan.awaits_scores:
         yield from (("a count of the rows left out", n) for n in counts.left_out.values())
     if not plan.secure_sums:

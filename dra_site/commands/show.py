@@ -134,7 +134,7 @@ def _table(title: str, record: Reply, fewest: int | None, values: bool) -> Itera
     shapes = [np.shape(value) for name, value in fields.items() if name not in texts]
     rows = max((shape[-1] if shape else 1 for shape in shapes), default=1)
     size = f"{counted(rows, 'row')}, {counted(sum(map(math.prod, shapes)), 'number')}"
-    people = "" if fewest is None else f" Fewest people behind a number: {fewest:,}."
+    people = f" Fewest people behind a number: {fewest:,}." if fewest else ""
     yield f"  Table {title}: {size}.{people}"
     yield f"      {record.words()}"
     for name, labels in texts.items():

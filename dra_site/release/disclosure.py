@@ -107,14 +107,59 @@ def _in_words(kinds: Iterable[type[Reply]]) -> Iterator[str]:
 
 
 def _cautions(plan: Plan, policy: Policy) -> Iterator[str]:
-    if plan.rows.conditions:
+    has_small_counts, controls = policy.min_cell_size <= 1, plan.study.negative_controls
+    if plan.rows.conditions and has_small_counts:
         yield "The number of rows that each where leaves out is exact, however small."
+    if plan.model.outcome_codes and has_small_counts:
+        yield "The number of people who had the outcome before is exact, however small."
+    if plan.patterns:
+        yield "The center learns whether each pattern fits any record here, even one person's."
     if plan.model.code_covariates is not None:
         yield (
             f"A warning can name up to {MOST_NAMED} codes that correlate with treatment at 0.5 or "
             "more, if enough people have each and lack it."
         )
     yield from _codes_out_of_balance(plan)
+    if (
+        plan.exposure
+        and (plan.design.trim or plan.design.has_sets)
+        and policy.min_count_dropped == 0
+        and has_small_counts
+    ):
+        yield (
+            "Totals before and after the design can differ by the few rows that it leaves out. "
+            "Where it leaves out one, the difference can be that row's values: min_count_dropped "
+            "is 0."
+        )
+    if plan.model.one_round and plan.model.censoring and (Part.FIT in plan.parts or controls):
+        of_one = " Where a group has one event, it shows that person's weight." * has_small_counts
+        yield (
+            "With few events, a profile shows how many of each group were at risk at each event. "
+            f"Beside a curve, that gives each event's time roughly.{of_one}"
+        )
+    if plan.blind:
+        yield "More leaves once blind is lifted. `dra-site approve` shows what."
+    else:
+        yield from _cautions_on_results(plan, policy, has_small_counts)
+    if plan.score and not plan.score.model.by_site:
+        yield "The weights themselves can be judged only once the pooled scores exist."
+
+
+def _cautions_on_results(plan: Plan, policy: Policy, has_small_counts: bool) -> Iterator[str]:
+    if plan.model.outcome_codes:
+        yield "Two outcomes whose events differ by one person show about what that person is like."
+    if plan.model.outcome_codes and plan.study.subgroups:
+        yield (
+            "A subgroup's totals for two outcomes can differ by one prior case, and then show that "
+            "person's covariates."
+        )
+    if plan.study.periods:
+        yield "Each period's events are counted, or said to be few, so a short period dates them."
+    if plan.model.fine_gray:
+        yield (
+            "If only one person has a competing event, the sums with and without fine_gray differ "
+            "by about that person's covariates."
+        )
     if plan.model.interactions:
         yield f"Totals are also taken within the cells of {listing(plan.model.interactions, 100)}."
     if plan.study.subgroups:
@@ -132,7 +177,7 @@ def _cautions(plan: Plan, policy: Policy) -> Iterator[str]:
             "Also every event time, with covariate totals of those then at risk. Where one "
             "person leaves between two event times, these reveal that person's covariates."
         )
-    elif plan.model.censoring and policy.allow_event_times:
+    elif plan.model.censoring and policy.allow_event_times and has_small_counts:
         yield "The baseline hazard curve would show every event time."
     is_weighted, is_timed = (
         plan.rows.weight or plan.score,
@@ -142,31 +187,14 @@ def _cautions(plan: Plan, policy: Policy) -> Iterator[str]:
         yield "Also every event time in each Kaplan-Meier group, with the number then at risk."
     if (is_timed or plan.model.pools_risk_sets) and is_weighted:
         yield "A time with one event shows that person's weight and day."
-    if plan.study.km_unit and is_weighted:
+    if plan.study.km_unit and is_weighted and has_small_counts:
         who = "has the event or is censored" if policy.allows_curves else "is censored"
         yield (
             f"A step of a curve in which one person {who} shows that person's weight, rounded to "
             "about the mean weight."
-        )
-    if (
-        plan.exposure
-        and (plan.design.trim or plan.design.has_sets)
-        and policy.min_count_dropped == 0
-    ):
-        yield (
-            "Totals before and after the design can differ by the few rows that it leaves out. "
-            "Where it leaves out one, the difference can be that row's values: min_count_dropped "
-            "is 0."
-        )
-    if plan.model.one_round and plan.model.censoring:
-        yield (
-            "With few events, a profile shows how many of each group were at risk at each event. "
-            "Where a group has one event, it shows that person's weight."
         )
     if plan.model.ph_test:
         dated = " An event whose risk set is unlike the others' can be dated from them."
         yield f"Sums of event times leave, unless events are few.{dated * plan.model.one_round}"
     if has_known_weights(plan):
         yield "The total weight of a few events can be solved for their covariates."
-    if plan.score and not plan.score.model.by_site:
-        yield "The weights themselves can be judged only once the pooled scores exist."

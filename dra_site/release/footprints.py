@@ -33,6 +33,7 @@ class Footprint(files.Stored):
     drops_rows: bool
     has_score: bool = False  # so that under site_results it tells of this site's own groups
     outcome: str = ""
+    outcome_codes: tuple[str, ...] = ()  # whoever had one before is left out
     shown: dict[str, tuple[str, ...]] = {}  # the rows of each description
     grid: tuple[float, ...] = ()  # the times at which follow-up may be cut
     cuts: tuple[float, ...] = ()  # those at which it was

@@ -223,13 +223,17 @@ class Guards:
             few(piece.rows, least.group) or few(piece.events, least.events)
         )
 
-    def judge_overlap(self, close: Sequence[str]) -> Verdict:
-        """`close` are the runs whose rows the design sets apart from this fit's by too few."""
+    def judge_overlap(self, close: Sequence[str], through_prior_cases: bool) -> Verdict:
+        """`close` are the runs whose rows differ from this fit's by too few."""
+        means, instead = "the design", "Give them the same design"
+        if through_prior_cases:
+            means = "the prior cases of outcome_codes or the design"
+            instead += " and one where, which leaves out the prior cases of both outcomes"
         why = (
-            f"through the design, fewer than {self.least.apart} people tell this model's totals "
+            f"through {means}, fewer than {self.least.apart} people tell this model's totals "
             f"from those of {listing(close)}"
         )
-        return _verdict("min_count_dropped", close, why, "Give them the same design")
+        return _verdict("min_count_dropped", close, why, instead)
 
     def holds_trend_back(self, counts: Counts) -> bool:
         """Its sums can be solved for the times of a few events, or of a few in one group."""

@@ -96,8 +96,8 @@ class Judge:
         if own and self.plan.secure_sums and least.apart and has_lost_a_site(own, self._footprints):
             refuse_if_any([Verdict("secure_sums", _LOST_SITE)])
         near = self.nearness(cells, least.apart)
-        overlap = refusal_of([whole.guards.judge_overlap(near.fit_is_close_to)])
-        whole.refusal = "\n".join(filter(None, [whole.refusal, overlap])) or None
+        overlap = whole.guards.judge_overlap(near.fit_is_close_to, near.through_prior_cases)
+        whole.refusal = "\n".join(filter(None, [whole.refusal, refusal_of([overlap])])) or None
         if whole.refusal and whole.is_final:
             raise Refused(f"{whole.refusal}\n{_OF_THE_NETWORK}" if network else whole.refusal)
         rows = {}

@@ -22,6 +22,7 @@ class Nearness:
 
     pieces: set[str] = field(default_factory=set)
     fit_is_close_to: list[str] = field(default_factory=list)
+    through_prior_cases: bool = False  # the fit, to that of a run with other outcome_codes
     events_are_close: bool = False
     scores_are_close: bool = False  # the groups, to those of another run with a score
 
@@ -69,6 +70,7 @@ def footprint_of(found: Found, earlier: Footprints, attempt: str) -> Footprint:
         modelled=_modelled(plan),
         weights=_weights(plan),
         outcome=outcome_of(plan),
+        outcome_codes=tuple(sorted(plan.model.outcome_codes)),
         has_score=bool(plan.score),
         drops_rows=bool(plan.design.trim or plan.design.has_sets),
     )
@@ -111,8 +113,10 @@ def nearness(
         theirs = {*other.described} if before and not own.weights else set()
         if after and own.weights == other.weights:
             theirs |= {*other.described, *other.modelled}
-        if (own.drops_rows or other.drops_rows) and not theirs.isdisjoint(own.modelled):
+        by_codes = own.outcome_codes != other.outcome_codes
+        if (by_codes or own.drops_rows or other.drops_rows) and theirs & {*own.modelled}:
             found.fit_is_close_to.append(other.run_id)
+            found.through_prior_cases |= by_codes
     return found
 
 
