@@ -35,7 +35,7 @@ def _peers(cohort: Cohort, strata: list[str]) -> dict[str, Callable[[], Measured
 
 def speed(root: Path) -> Iterator[Row]:
     cohort = Cohort.simulate(root, MILLION)
-    for case, run, bound, rounds in (("a", BY_SITE, 0.5, 3), ("b", ACROSS_SITES, 1, 5)):
+    for case, run, bound, rounds in (("a", BY_SITE, 0.35, 3), ("b", ACROSS_SITES, 0.55, 5)):
         strata = list(run.values())
         peers = _peers(cohort, strata)
         fitted, *theirs = in_turn(ours(cohort, run), *peers.values())
@@ -87,6 +87,33 @@ def memory(root: Path) -> Iterator[Row]:
     yield "10M rows at one site, `memory_limit: 1GB`", figures, "1,000 MB", holds
 
 
+def large_site(root: Path) -> Iterator[Row]:
+    small, large = (Cohort.simulate(root, n * MILLION, width=4, sites=1) for n in (10, 100))
+    base, found = (ours(cohort, BY_SITE, memory_limit="1GB")() for cohort in (small, large))
+    row = ratio(
+        "100M rows and 4 covariates at one site, `memory_limit: 1GB`",
+        found.seconds,
+        base.seconds,
+        "10M",
+    )
+    yield (
+        row[0],
+        f"Peak {megabytes(found.site_peak)}. {row[1]}",
+        "1,000 MB",
+        found.site_peak < 1000 * MILLION,
+    )
+
+
+def fine_gray(root: Path) -> Iterator[Row]:
+    cohort = Cohort.simulate(root, MILLION)
+    run = BY_SITE | {"censoring_var": "status", "competing_lev": 2, "robust": True}
+    plain, gray = in_turn(ours(cohort, run), ours(cohort, run | {"fine_gray": True}))
+    yield ratio("Fine-Gray: time", gray.seconds, plain.seconds, "the cause-specific fit", 2)
+    times = gray.site_peak / plain.site_peak
+    figures = f"{megabytes(gray.site_peak)}: {times:.2f} times ({megabytes(plain.site_peak)})"
+    yield "Fine-Gray: a site's peak memory", figures, "2 times", times <= 2
+
+
 def size(root: Path) -> Iterator[Row]:
     cohort = Cohort.simulate(root, 600_000, width=100)
     reply = ours(cohort, ACROSS_SITES)().largest_reply
@@ -125,8 +152,8 @@ def keys(root: Path) -> Iterator[Row]:
 
 
 def dask(root: Path) -> Iterator[Row]:
-    cohort = Cohort.simulate(root, MILLION, sites=1)
+    cohort = Cohort.simulate(root, 10 * MILLION, sites=1)
     with dask_cluster() as engine:
-        local, spread = in_turn(ours(cohort, BY_SITE), ours(cohort, BY_SITE, **engine))
-    row = ratio("1M rows at one site, `engine: dask`", spread.seconds, local.seconds, "local")
+        local, spread = in_turn(ours(cohort, BY_SITE), ours(cohort, BY_SITE, **engine), repeats=1)
+    row = ratio("10M rows at one site, `engine: dask`", spread.seconds, local.seconds, "local", 1.5)
     yield remarked(row, agreement(spread.estimates, local.estimates, 1e-10))

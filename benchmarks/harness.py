@@ -165,7 +165,8 @@ class Request:
                 "dra_site",
                 f"site{site}",
                 {"dp_cd": site, "request_dir": "exchange", "dplocal": f"dplocal{site}"}
-                | {"data_in": f"../data{site}", "allow_event_times": per_event_time, **site_keys},
+                | {"data_in": f"../data{site}", "allow_event_times": per_event_time}
+                | {"row_files": False, **site_keys},
             )
             for site in sites
         ]

@@ -9,12 +9,12 @@ from pathlib import Path
 
 from claims import claims, claims_on_dask, growth, score
 from codes import codes, codes_growth
-from dense import breadth, dask, keys, memory, scaling, size, speed
+from dense import breadth, dask, fine_gray, keys, large_site, memory, scaling, size, speed
 from idle import idling
 from masks import masked_reply, masked_study
 
 _OF_CLAIMS = (claims, growth, score, claims_on_dask, masked_study, masked_reply)
-_OF_DENSE_ROWS = (speed, keys, scaling, memory, dask, size, breadth)
+_OF_DENSE_ROWS = (speed, keys, fine_gray, scaling, memory, large_site, dask, size, breadth)
 PARTS = {
     part.__name__: part for part in (*_OF_CLAIMS, codes, codes_growth, *_OF_DENSE_ROWS, idling)
 }

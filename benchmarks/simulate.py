@@ -24,6 +24,8 @@ def some_rows(rng: np.random.Generator, start: int, rows: int, width: int, tilt:
     onset = rng.exponential(1.5 * DAYS * np.exp(-predictor - 0.1 * tilt))
     end = np.minimum(rng.uniform(0, 1.25 * DAYS, rows), DAYS)
     outcome = {"days": np.ceil(np.minimum(onset, end)), "event": (onset <= end).astype(np.int64)}
+    # Of those with no event, a third have a competing one.
+    outcome["status"] = np.where(onset <= end, 1, 2 * (np.arange(rows) % 3 == 0))
     return pa.table(columns | outcome | {"pair": (start + np.arange(rows)) // 2})
 
 

@@ -5,8 +5,13 @@ It never starts a cluster: even one within this process listens on ports, and as
 """
 
 import contextlib
+import ctypes
+import functools
 import importlib
-from collections.abc import Callable, Iterator, Sequence
+import itertools
+import platform
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import pyarrow as pa
@@ -14,6 +19,7 @@ import pyarrow as pa
 from dra_core.errors import ConfigError, DraError, TimedOut
 from dra_core.reading.source import Source
 from dra_site.rows.engine import (
+    Allowance,
     Engine,
     PerChunk,
     chunk_arguments,
@@ -27,10 +33,53 @@ T = TypeVar("T")
 _SECONDS_BETWEEN_LOOKS = 1
 
 
+# glibc's names for the sizes from which it hands freed memory back to the system.
+_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
+
+
+@dataclass(frozen=True)
+class _Held:
+    """A chunk on a worker. Those of one row group are held together, and share each task."""
+
+    group: Any  # the future of their list
+
+
+@dataclass(frozen=True)
+class _Calls:
+    """A function with its arguments for each chunk of a group, but for those that are held."""
+
+    function: Callable[..., Any]
+    arguments: list[list[Any]]
+    held: list[int]  # their places
+
+    def __call__(self, *groups: list[pa.RecordBatch]) -> list[Any]:
+        results = []
+        for at, arguments in enumerate(self.arguments):
+            own = {place: group[at] for place, group in zip(self.held, groups, strict=True)}
+            results.append(self.function(*(own.get(n, each) for n, each in enumerate(arguments))))
+        return results
+
+
 def _read(
-    partition: Callable[[], pa.RecordBatch], convert: Callable[[pa.RecordBatch], pa.RecordBatch]
-) -> pa.RecordBatch:
-    return convert(partition())
+    partition: Callable[[], pa.RecordBatch],
+    convert: Callable[[pa.RecordBatch], pa.RecordBatch],
+    rows: int,
+) -> list[pa.RecordBatch]:
+    """In chunks as short as the local engine's, whose arrays stay in the processor's cache."""
+    _keep_freed_memory()
+    whole = partition()
+    return [convert(whole.slice(at, rows)) for at in range(0, max(len(whole), 1), rows)]
+
+
+def _keep_freed_memory() -> None:
+    """Dask has its workers give every freed array back, so each pass would pay for fresh pages."""
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).mallopt(_MMAP_THRESHOLD, 2**25)
+        ctypes.CDLL(None).mallopt(_TRIM_THRESHOLD, 2**27)
+
+
+def _as_chunks(groups: Iterable[tuple[Any, int]]) -> PerChunk:
+    return PerChunk([_Held(group) for group, count in groups for _ in range(count)])
 
 
 def _distributed() -> Any:
@@ -62,8 +111,20 @@ class DaskEngine(Engine):
                 "correct dask_scheduler, then run this again."
             ) from error
 
-    def _submit(self, function: Callable[..., Any], arguments: list[Any]) -> Any:
+    def _submit(self, function: Callable[..., Any], *arguments: Any) -> Any:
         return self._client.submit(function, *arguments, pure=False)
+
+    def _tasks(
+        self, function: Callable[..., Any], arguments: Sequence[Any]
+    ) -> Iterator[tuple[Any, int]]:
+        """One for each row group, with the number of its chunks."""
+        calls = list(chunk_arguments(arguments))
+        held = [place for place, each in enumerate(calls[0]) if isinstance(each, _Held)]
+        for _, group in itertools.groupby(calls, lambda call: id(call[held[0]].group)):
+            own = list(group)
+            given = [[None if isinstance(each, _Held) else each for each in call] for call in own]
+            futures = (own[0][place].group for place in held)
+            yield self._submit(_Calls(function, given, held), *futures), len(own)
 
     def load(
         self,
@@ -72,19 +133,22 @@ class DaskEngine(Engine):
         convert: Callable[[pa.RecordBatch], pa.RecordBatch],
         width: int | None,
     ) -> PerChunk:
-        parts = [self._submit(_read, [part, convert]) for part in source.partitions(columns)]
-        return PerChunk(parts or [self._submit(convert, [no_rows(columns)])])
+        rows = Allowance(None).rows_per_chunk(width or len(columns))
+        partitions = source.partitions(columns) or [functools.partial(no_rows, columns)]
+        groups = [self._submit(_read, each, convert, rows) for each in partitions]
+        counts = [self._submit(len, group) for group in groups]
+        return _as_chunks(zip(groups, map(self._result, counts), strict=True))
 
     def keep(self, name: str, make: Callable[..., pa.RecordBatch], *arguments: Any) -> PerChunk:
-        return PerChunk([self._submit(make, call) for call in chunk_arguments(arguments)])
+        return _as_chunks(self._tasks(make, arguments))
 
     def beside(self, chunks: PerChunk, more: PerChunk) -> PerChunk:
         return self.keep("", joined, chunks, more)
 
     def map(self, function: Callable[..., T], *arguments: Any) -> Iterator[T]:
         window = 2 * max(1, sum(self._client.nthreads().values()))
-        futures = (self._submit(function, call) for call in chunk_arguments(arguments))
-        return map(self._result, started_ahead(futures, window))
+        futures = (future for future, _ in self._tasks(function, arguments))
+        return itertools.chain.from_iterable(map(self._result, started_ahead(futures, window)))
 
     def _result(self, future: Any) -> Any:
         """Workers may never come, or may all go while the work is under way."""

@@ -55,7 +55,8 @@ def test_streamed(network, in_memory, write):
     assert_agree(net, in_memory)
 
 
-def test_on_a_dask_cluster(network, in_memory):
+def test_on_a_dask_cluster(network, in_memory, monkeypatch):
+    monkeypatch.setattr(dask_engine.Allowance, "rows_per_chunk", lambda self, width: 150)
     options = {"n_workers": 1, "threads_per_worker": 2, "dashboard_address": None}
     with LocalCluster(**options) as cluster:
         policy = NO_GUARDS | {"engine": "dask", "dask_scheduler": cluster.scheduler_address}
