@@ -36,7 +36,7 @@ def replicate(seed: int) -> list[tuple[float, bool]]:
     ]
 
 
-def main(replicates: int = 150) -> None:
+def main(replicates: int = 200) -> None:
     found = []
     with ProcessPoolExecutor() as pool:
         for each in pool.map(replicate, range(replicates)):
