@@ -6,14 +6,14 @@ from dataclasses import replace
 from pathlib import Path
 
 from figures import MILLION, Row, agreement, in_turn, megabytes, ratio, remarked
-from harness import HERE, Cohort, Fitted, Keys, Request, _simulate, together
+from harness import HERE, Cohort, Fitted, Keys, Request, simulate_once, together
 
 PEOPLE, CONTROLS = 120_000, 50
 
 
 def simulated(root: Path, people: int, sites: int) -> Cohort:
     folder = root / f"codes{people}at{sites}"
-    _simulate("simulate_codes.py", folder, people, sites)
+    simulate_once("simulate_codes.py", folder, people, sites)
     return Cohort(folder, 0, sites)
 
 

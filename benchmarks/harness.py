@@ -82,7 +82,7 @@ class Cohort:
     @classmethod
     def simulate(cls, root: Path, rows: int, width: int = 20, sites: int = 3) -> "Cohort":
         folder = root / f"{rows}x{width}at{sites}"
-        _simulate("simulate.py", folder, rows, width, sites)
+        simulate_once("simulate.py", folder, rows, width, sites)
         return cls(folder, width, sites)
 
     @classmethod
@@ -96,7 +96,7 @@ class Cohort:
         storage: str = "int8",
     ) -> "Cohort":
         folder = root / f"claims{rows}x{flags}at{sites}with{outcomes}{storage}"
-        _simulate("simulate_claims.py", folder, rows, flags, sites, outcomes, storage)
+        simulate_once("simulate_claims.py", folder, rows, flags, sites, outcomes, storage)
         return cls(folder, flags, sites)
 
     @property
@@ -104,7 +104,7 @@ class Cohort:
         return [f"x{at}" for at in range(self.width)]
 
 
-def _simulate(script: str, folder: Path, *arguments: object) -> None:
+def simulate_once(script: str, folder: Path, *arguments: object) -> None:
     if not folder.exists():
         unfinished = folder.with_name(f"{folder.name}.part")
         shutil.rmtree(unfinished, ignore_errors=True)
