@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from dra_center.exports.runs import Run, load_runs
 from dra_center.protocol.results import Results
-from dra_center.report import controls, counts, wording
+from dra_center.report import counts, wording
 from dra_core.console.command import show, show_table
 from dra_core.exchange.message import Ending
 from dra_core.spec.request import Request
@@ -35,8 +35,11 @@ def print_results(msoc: Results, request: Request) -> None:
             }
             shown = {name: cells for name, cells in shown.items() if any(cells)}
             show_table(list(shown), zip(*shown.values(), strict=True), 1 + ("ClassVal0" in shown))
-        for effect, _ in controls.calibrated(run):
-            show(f"Calibrated by negative controls: {wording.effect_text(effect, True)}")
+        if run.has("calibration"):
+            from dra_center.report.controls import calibrated  # it brings Matplotlib
+
+            for effect, _ in calibrated(run):
+                show(f"Calibrated by negative controls: {wording.effect_text(effect, True)}")
         if run.spec.blind:
             _print_checks(run)
         if recoded := wording.recoding(run):
