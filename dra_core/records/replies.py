@@ -67,7 +67,7 @@ class OutcomeValues(Reply):
 @reply("Notices", "per_site", "site")
 @dataclass(frozen=True)
 class Notices(Reply):
-    """Warnings in fixed words, which name columns but no values."""
+    """Warnings in fixed words. They name columns, and no values but a few common codes."""
 
     text: Annotated[Labels, "notice"]
 
@@ -367,7 +367,7 @@ class ProfileTrend(Reply):
 @reply("ScoreFit", "per_site", "site")
 @dataclass(frozen=True)
 class ScoreFit(Reply):
-    """Of this site's own propensity model: its size, its c statistic, and whether it settled."""
+    """Of this site's own propensity model: its size, c statistic, penalty, and if it settled."""
 
     terms: int
     concordance: float

@@ -24,7 +24,7 @@ from dra_site.config import SiteConfig
 from dra_site.protocol.archive import Kept
 from dra_site.protocol.dplocal import Notes, RunNotes
 from dra_site.protocol.folder import RequestFolder
-from dra_site.protocol.ledger import Audit, Ledger
+from dra_site.protocol.ledger import Audit, Ledger, LedgerRun
 from dra_site.protocol.recovery import unrecorded_replies
 from dra_site.protocol.state import Stage
 from dra_site.release.disclosure import masked_with
@@ -90,7 +90,7 @@ def _runs(kept: Kept, tasks: dict[str, Parcel] | None) -> Iterator[str]:
     for entry in (*reply.header.runs, *reply.header.aside):
         run = notes.runs[entry.run_id]
         yield (
-            f"\nRun {entry.run_id}: {run.model} model of {run.dataset}, using"
+            f"\nRun {entry.run_id}: {run.model} model of {_data_sets(run)}, using"
             f" {', '.join(run.variables)}"
         )
         yield from (f"  Formula: {one_line(formula)}" for formula in run.formulas)
@@ -161,7 +161,7 @@ def ledger_lines(audit: Audit, complete: bool) -> Iterator[str]:
         if entry.exception:
             yield f"  exception: {listing(f'{k}: {v}' for k, v in entry.exception.items())}"
         for run in entry.runs:
-            yield f"  run {run.run_id} on {run.dataset}: {', '.join(run.variables)}"
+            yield f"  run {run.run_id} on {_data_sets(run)}: {', '.join(run.variables)}"
             yield from (f"    {one_line(formula)}" for formula in run.formulas)
             if run.held_back:
                 yield "    Something was held back for a small count."
@@ -197,3 +197,7 @@ def show_ledger(config: SiteConfig) -> None:
             f"{book.path} has a gap: it does not list {listing(unrecorded)}, which left under this"
             " site's code. Was dplocal restored from a backup? `dra-site run --once` records it."
         )
+
+
+def _data_sets(run: RunNotes | LedgerRun) -> str:
+    return " and ".join((run.dataset, *run.records))

@@ -75,6 +75,7 @@ def notes_on(plan: Plan) -> RunNotes:
     named = (*plan.variables, *(plan.score.variables if plan.score else ()))
     return RunNotes(
         dataset=plan.rows.dataset,
+        records=tuple(each.dataset for each in plan.records_read),
         model=plan.model.family,
         variables=plan.columns_read if plan.formulas else tuple(dict.fromkeys(named)),
         formulas=plan.formulas,

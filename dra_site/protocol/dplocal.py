@@ -66,13 +66,14 @@ class Growing(files.Model):
     @model_serializer(mode="wrap")
     def _as_written(self, usual: SerializerFunctionWrapHandler) -> dict[str, Any]:
         later: tuple[str, ...] = ("formulas", "masked_among", "unmasked", "awaits_counts")
-        later += ("kinds", "held_back", "approval")
+        later += ("kinds", "held_back", "approval", "records")
         return {name: value for name, value in usual(self).items() if value or name not in later}
 
 
 class RunNotes(Growing):
     formulas: tuple[str, ...] = ()
     dataset: str = ""
+    records: tuple[str, ...] = ()  # the data sets of coded records
     model: str = ""
     variables: tuple[str, ...] = ()
     fewest: dict[str, int] = {}

@@ -43,6 +43,7 @@ class LedgerRun(Growing):
     run_id: str
     attempt: int
     dataset: str
+    records: tuple[str, ...] = ()
     variables: tuple[str, ...]
     refusal: str | None
     held_back: bool = False  # some piece or subgroup, in the clear
@@ -54,6 +55,7 @@ class LedgerRun(Growing):
             run_id=run_id,
             attempt=attempt,
             dataset=notes.dataset,
+            records=notes.records,
             variables=notes.variables,
             formulas=notes.formulas,
             refusal=refusal,
@@ -67,7 +69,7 @@ class LedgerRun(Growing):
 
 
 class LedgerEntry(files.Stored, Growing):
-    newest: ClassVar[int] = 3  # 2 where a run has formulas, and 3 with held_back or an approval
+    newest: ClassVar[int] = 3  # 2 where a run has formulas, and 3 with any later field
     previous: str  # set as the line is written
     time: str
     event: Event
@@ -89,7 +91,7 @@ class LedgerEntry(files.Stored, Growing):
         hashes |= {file.name: file.sha256 for file in message.carried}  # the same, unless sealed
         return cls(
             format_version=max(
-                (3 if r.held_back else 1 + bool(r.formulas) for r in runs), default=1
+                (3 if r.held_back or r.records else 1 + bool(r.formulas) for r in runs), default=1
             ),
             previous="",
             time=now(),

@@ -148,11 +148,7 @@ def _cautions(plan: Plan, policy: Policy) -> Iterator[str]:
 def _cautions_on_results(plan: Plan, policy: Policy, has_small_counts: bool) -> Iterator[str]:
     if plan.model.outcome_codes:
         yield "Two outcomes whose events differ by one person show about what that person is like."
-    if plan.model.outcome_codes and plan.study.subgroups:
-        yield (
-            "A subgroup's totals for two outcomes can differ by one prior case, and then show that "
-            "person's covariates."
-        )
+
     if plan.study.periods:
         yield "Each period's events are counted, or said to be few, so a short period dates them."
     if plan.model.fine_gray:

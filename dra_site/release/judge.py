@@ -74,6 +74,13 @@ class Judge:
         if sections[""].rows:
             self._footprint = footprint_of(sections[""], footprints, self._attempt)
             self.cells |= cells_apart(self._footprint, footprints)
+        self._of_subgroups = {
+            tag: footprint_of(found, footprints, f"{self._attempt}.{tag}")
+            for tag, found in sections.items()
+            if found.rows and found.plan.rows.subgroup
+        }
+        for each in self._of_subgroups.values():
+            self.cells |= cells_apart(each, footprints)
         self._earlier = footprints.on_outcome(self.plan, self._attempt) if self._footprint else []
         if self._footprint and (events_up_to := sections[""].events_up_to):
             self.cells[EVENTS_BY_TIME] = events_up_to(times_counted(self.plan, self._earlier))
@@ -95,9 +102,13 @@ class Judge:
         least = whole.guards.least
         if own and self.plan.secure_sums and least.apart and has_lost_a_site(own, self._footprints):
             refuse_if_any([Verdict("secure_sums", _LOST_SITE)])
-        near = self.nearness(cells, least.apart)
-        overlap = whole.guards.judge_overlap(near.fit_is_close_to, near.through_prior_cases)
-        whole.refusal = "\n".join(filter(None, [whole.refusal, refusal_of([overlap])])) or None
+        near = {"": self.nearness(cells, least.apart)}
+        for tag, each in self._of_subgroups.items():
+            near[tag] = nearness(each, self._footprints, cells, least.apart)
+        for tag, close in near.items():
+            overlap = whole.guards.judge_overlap(close.fit_is_close_to, close.through_prior_cases)
+            refusals = [decisions[tag].refusal, refusal_of([overlap])]
+            decisions[tag].refusal = "\n".join(filter(None, refusals)) or None
         if whole.refusal and whole.is_final:
             raise Refused(f"{whole.refusal}\n{_OF_THE_NETWORK}" if network else whole.refusal)
         rows = {}
@@ -112,7 +123,7 @@ class Judge:
                 judged = piece_with(piece, cells[cell_name(tag, piece)])
                 if (tag, piece.name) in rows:
                     piece, judged = in_rows(piece, judged, rows[tag, piece.name])
-                self._judge_piece(decision, piece, judged, Nearness() if tag else near, ends)
+                self._judge_piece(decision, piece, judged, near.get(tag, Nearness()), ends)
         for variable, tags in families(self._sections).items() if own else ():
             family = [decisions[tag] for tag in tags]
             _withhold_a_complement(family, *cells[rest_name(variable)].tolist())
@@ -125,6 +136,10 @@ class Judge:
                 decision.held = {piece.name for piece in decision.pieces}
         if own:
             self._footprints.keep(self._attempt, self._as_told(own, decisions, network, ends))
+        for tag, each in self._of_subgroups.items():
+            is_withheld = decisions[tag].refusal and decisions[tag].is_final
+            nothing = {"described": (), "modelled": ()} if is_withheld else {}
+            self._footprints.keep(f"{self._attempt}.{tag}", each.model_copy(update=nothing))
         return decisions
 
     def _of_fit(self, tag: str, cells: Mapping[str, Ints], network: Network | None) -> Decision:

@@ -57,10 +57,12 @@ def footprint_of(found: Found, earlier: Footprints, attempt: str) -> Footprint:
     """An attempt that is answered again keeps its place."""
     plan, rows, known = found.plan, found.rows, earlier.by_attempt.get(attempt)
     assert rows is not None
+    # A subgroup is compared with the same subgroup of other runs.
+    within = f" where {' = '.join(plan.rows.subgroup)}" if plan.rows.subgroup else ""
     return Footprint(
         place=known.place if known else len(earlier.by_attempt),
         run_id=plan.run_id,
-        dataset=plan.rows.dataset.casefold(),
+        dataset=f"{plan.rows.dataset}{within}".casefold(),
         rows=rows.size,
         is_empty=not rows.before.any(),
         before=earlier.named(rows.before),

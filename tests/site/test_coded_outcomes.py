@@ -58,6 +58,21 @@ def test_other_pairs_of_outcomes_are_fitted(run, prior_cases):
     assert second_outcome(run, prior_cases).ending == "converged"
 
 
+def test_one_subgroup_may_not_differ_by_one_prior_case_between_two_outcomes():
+    """Fourteen people had B before, which is enough for the runs. Only one of them is a woman."""
+    cohort, claims = cohort_and_claims(14)
+    cohort["sex"] = np.where((cohort["id"] < 60) | (cohort["id"] == 119), "F", "M")
+    score = {"RunID": "ps", "regr_type_cd": "logistic", "dependent_vars": "treated"}
+    score |= {"independent_vars": "age", "by_site": True, "one_round": True}
+    for run, is_fitted in ((ADJUSTED, False), (CRUDE, True)):
+        run = run | {"ps_runid": "ps", "subgroups": {"sex": "F M"}}
+        runs = [score, run, run | {"outcome_codes": "B"}]
+        _, *results = rehearse([cohort], runs, records=[claims], policy=POLICY).values()
+        first, second = (each["subgroups"].iloc[0] for each in results)
+        assert first[["Estimate", "MaxSMD"]].notna().all() and pd.isna(second["MaxSMD"])
+        assert pd.notna(second["Estimate"]) == is_fitted
+
+
 def test_the_pages_name_the_records_and_do_not_vouch_for_a_pattern(tmp_path):
     cohort, claims = cohort_and_claims(0)
     run = CRUDE | {"RunID": "m", "one_round": True, "describe_vars": "kidney"}
@@ -68,6 +83,7 @@ def test_the_pages_name_the_records_and_do_not_vouch_for_a_pattern(tmp_path):
     assert "7 people, in Table 1, for kidney." in " ".join(page.split())
     assert "whether each pattern fits any record here" in page
     net.round()
+    assert "on rows and claims:" in net.site(1, "show", "--ledger").text
     assert "Table PatternsMet: 1 row, 1 number.\n" in net.site(1, "show").text
 
 
