@@ -129,7 +129,7 @@ class Judge:
             _withhold_a_complement(family, *cells[rest_name(variable)].tolist())
             _withhold_a_small_rest(whole, family)
             _hold_what_subtracts(whole, family)
-        if EVENTS_BY_TIME in cells:
+        if own and EVENTS_BY_TIME in cells:  # later rounds lack the periods that have ended
             self._judge_periods(decisions, cells[EVENTS_BY_TIME], ends)
         for decision in decisions.values():
             if decision.refusal:

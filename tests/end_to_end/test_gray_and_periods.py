@@ -82,6 +82,14 @@ def test_periods_agree_with_r(secure_sums):
     assert gray.rounds == 1
 
 
+def test_under_masks_the_other_periods_go_on_once_one_has_ended():
+    keys = {"periods": "5 15 1000", "secure_sums": True, "independent_vars": "treated age"}
+    keys |= {"Weight": "w", "robust": True}
+    found = rehearsed(COX | keys, policy=OPEN | {"min_cell_size": 5})["periods"]
+    assert_as_r(found[:3], "periods")
+    assert np.isnan(found["Estimate"][3])
+
+
 def test_periods_of_start_stop_rows_are_those_of_whole_ones():
     early = ROWS.query("day > 8").assign(start=0, day=8, status=0)
     rows = pd.concat([early, ROWS.assign(start=np.where(ROWS["day"] > 8, 8, 0))])
