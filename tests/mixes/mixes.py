@@ -159,7 +159,9 @@ class Request:
         elif "missing_covariates" not in run and chance(0.3):
             run["ridge"] = 1.5
         if chance(0.25):
-            run["splines"] = pick([{"age": [52, 60, 68]}, {"lab": [-1, 0, 1]}][: 1 + ("lab" in terms)])
+            run["splines"] = pick(
+                [{"age": [52, 60, 68]}, {"lab": [-1, 0, 1]}][: 1 + ("lab" in terms)]
+            )
         if chance(0.25):
             run["interactions"] = ["flag*" + pick([t for t in terms if t not in ("flag", "stage")])]
         if self.layout == "split":
@@ -191,7 +193,10 @@ class Request:
         run = {"RunID": name, **self.design()}
         term = "treated" if "exposure_var" in run else self.score["dependent_vars"]
         terms = [term] + (["age", *self.some(0.4, ["flag", "stage", "lab"])] if chance(0.3) else [])
-        run |= {"independent_vars": terms, "describe_vars": ["age", "lab", "flag", "stage", "grade"]}
+        run |= {
+            "independent_vars": terms,
+            "describe_vars": ["age", "lab", "flag", "stage", "grade"],
+        }
         if "age" in terms and chance(0.3):
             run["splines"] = {"age": [52, 60, 68]}
         if "flag" in terms and chance(0.5):
@@ -241,7 +246,12 @@ class Request:
             keys |= {"km_var": "arm" if is_flipped else "treated", "km_unit": 30}
             keys["risk_times"] = [180, 360]
         needs_rounds = "km_var" in keys and ("id_var" in run or "entry_var" in keys)
-        if is_by_site and run["independent_vars"] == ["treated"] and not needs_rounds and chance(0.8):
+        if (
+            is_by_site
+            and run["independent_vars"] == ["treated"]
+            and not needs_rounds
+            and chance(0.8)
+        ):
             keys["one_round"] = True
             if chance(0.5) and "fine_gray" not in keys:
                 keys["negative_controls"] = ["L60", "H61*"]
@@ -282,7 +292,10 @@ def blind_first():
         conduct(parse(keys | {"blind": True}, path), **options)
         return conduct(request, **options)
 
-    with patch.object(api, "parse_request", wraps=parse) as parsed, patch.object(api, "conduct", twice):
+    with (
+        patch.object(api, "parse_request", wraps=parse) as parsed,
+        patch.object(api, "conduct", twice),
+    ):
         yield
 
 
@@ -346,11 +359,20 @@ def judge(request, answers, tally):
             verdict = "WRONG" if lines else "right"
         tally[verdict] += 1
         if lines:
-            print(f"seed {request.seed}, {run['RunID']}: {verdict}", *lines[:6], sep="\n  ", flush=True)
+            print(
+                f"seed {request.seed}, {run['RunID']}: {verdict}",
+                *lines[:6],
+                sep="\n  ",
+                flush=True,
+            )
         if verdict == "WRONG":
-            print(f"  {request.layout}, tiny {request.is_tiny}, blind {request.is_blind_first}, {request.guards} guards")
+            print(
+                f"  {request.layout}, tiny {request.is_tiny}, blind {request.is_blind_first}, {request.guards} guards"
+            )
             for keys in (request.score, run):
-                print("  ", {key: keys[key] for key in keys if key not in {*RECORDS, "describe_vars"}})
+                print(
+                    "  ", {key: keys[key] for key in keys if key not in {*RECORDS, "describe_vars"}}
+                )
 
 
 def main(first, count):
