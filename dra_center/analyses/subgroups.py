@@ -3,7 +3,7 @@
 import numpy as np
 import pyarrow as pa
 
-from dra_center.analyses.repeats import Repeats
+from dra_center.analyses.repeats import Repeat, Repeats
 from dra_center.findings.part import Finding
 from dra_center.pool import Pool
 from dra_center.tables import frames
@@ -12,12 +12,25 @@ from dra_center.tables.glm import RATIOS
 from dra_center.tables.site_estimates import heterogeneity
 from dra_core.plan import Family, Plan
 from dra_core.records.parcel import Parcel
+from dra_core.records.study import GROUPS, GroupTotals
+
+_BY_GROUP = ("NTreated", "NUntreated", "EventsTreated", "EventsUntreated")
+
+
+def _by_group(subgroup: Repeat, first: Pool) -> list[int | None]:
+    """Given only if they lack no site: one may hold them back, or be too old to send them."""
+    if subgroup.people and not first.holding_back(GROUPS):
+        total = first.total_of_those_sent(GroupTotals, stage=2, arm=2, rate_part=4)
+        if total and total.people[1].sum() >= subgroup.people:
+            return [*total.people[1, ::-1].tolist(), *total.events[1, ::-1].tolist()]
+    return [None] * len(_BY_GROUP)
 
 
 class Subgroups(Repeats):
     def __init__(self, plan: Plan, task: Parcel, first: Pool) -> None:
         super().__init__(plan.in_subgroups(), task, first)
         self._plan = plan
+        self._groups = [_by_group(each, first.section(tag)) for tag, each in self._by_tag.items()]
         self._levels = [
             (name, at) for name, levels in plan.study.subgroups.items() for at in levels
         ]
@@ -61,5 +74,9 @@ class Subgroups(Repeats):
             ("Note", [note or str(more) for note, more in zip(notes, partial, strict=True)]),
             ("Parameter", terms),
             ("MaxSMD", np.array([subgroup.largest_smd for subgroup in each])),
+            *(
+                (name, pa.array([own[at] for own in self._groups], pa.int64()))
+                for at, name in enumerate(_BY_GROUP)
+            ),
         )
         return Finding({"subgroups": table})

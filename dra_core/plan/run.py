@@ -68,7 +68,8 @@ class Plan:
             Part.FIT: True,
             Part.RISKS: self.has_risks,
             Part.CURVES_OF_FORMAT_1: study.km_var and not self.has_risks,
-            Part.GROUPS: is_compared and (self.model.censoring or score or has_counts),
+            Part.GROUPS: (is_compared and (self.model.censoring or score or has_counts))
+            or (self.exposure and self.rows.subgroup and has_counts),
             Part.DESCRIPTION: self.compared or (is_compared and score),
             Part.OVERLAP: is_compared and score,
             Part.BALANCE_OF_FORMAT_1: score and not self.rules.is_study,

@@ -96,6 +96,9 @@ def group_totals(before: Sample, after: Sample) -> IfEnough:
     sides = _equipoise(stages[0])
     record = GroupTotals(people, event_people, weight, square, event_weight, time, meat, *sides)
     dropped = rows[0] - rows[1]
+    if after.plan.rows.subgroup:  # only counts: the run's sums less these could be one person's
+        counts = GroupTotals(people, event_people, *np.zeros((4, 2, 2)), np.zeros_like(meat))
+        return IfEnough(GROUPS, counts, rows.ravel(), events.ravel(), np.append(dropped, [0, 0]))
     apart = dropped.tolist()
     if (after.plan.rows.weight or after.plan.score) and after.plan.rows.entry:
         # Table 1 lacks those who join a group later, and the difference would be their weights.

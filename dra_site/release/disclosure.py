@@ -28,7 +28,7 @@ _PARTS = {
     Part.BALANCE_OF_FORMAT_1: _TABLE_1,
     Part.OVERLAP: "A histogram of the propensity scores, and how alike the two groups are.",
     Part.CONTROLS: "For each negative control: its events, and the sums that give its estimate.",
-    Part.SUBGROUPS: "The model's sums and Table 1 again, within each subgroup.",
+    Part.SUBGROUPS: "The model's sums, Table 1 and each group's events, within each subgroup.",
     Part.PERIODS: "The model's sums again, for the events in each period of follow-up.",
 }
 

@@ -153,7 +153,8 @@ class Gate:
         """Description withholds; it does not refuse."""
         decision, variables, fewest = self._decision, [], []
         least, scored = self._guards.floor.rows, self._plan.score
-        if scored and any(piece.name == study.GROUPS for piece in decision.pieces):
+        has_groups = any(piece.name == study.GROUPS for piece in decision.pieces)
+        if scored and has_groups and not self._plan.is_repeat:
             codes = decision.found.code_balance
             yield own_balance(decision.pieces, scored.model.covariates, codes, least), least
         for piece in decision.passed:

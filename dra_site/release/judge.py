@@ -175,7 +175,8 @@ class Judge:
             return
         is_cut = ends is not None and piece.name in (CURVES, SETS)
         passes = bool(ends) if is_cut else decision.guards.has_enough(judged)
-        if piece.name == GROUPS and self._tells_a_day(judged, decision.guards, near):
+        has_days = piece.name == GROUPS and not decision.found.plan.is_repeat
+        if has_days and self._tells_a_day(judged, decision.guards, near):
             assert isinstance(piece.record, GroupTotals)
             piece = replace(piece, record=coarsen.undated(piece.record))
             passes = passes and decision.is_final
@@ -270,7 +271,7 @@ def _hold_what_subtracts(whole: Decision, family: list[Decision]) -> None:
     The run's own description less theirs is that of a subgroup, or of those who are in none.
     """
     for name, piece in whole.judged.items():
-        if not (isinstance(piece.record, Description) or (whole.people and name == GROUPS)):
+        if not (isinstance(piece.record, Description) or name == GROUPS):
             continue
         parts = [
             each.judged[name]
@@ -285,6 +286,11 @@ def _hold_what_subtracts(whole: Decision, family: list[Decision]) -> None:
 
 def _leaves_few(piece: IfEnough, parts: list[IfEnough], whole: Decision) -> bool:
     """Under masks the subgroups have merged the most levels. In the clear they may lack some."""
+    if piece.name == GROUPS:
+        least, counts = whole.guards.least, 4 if _are_nested(whole) else 2
+        rows = (piece.rows - sum(part.rows for part in parts))[:counts]
+        events = (piece.events - sum(part.events for part in parts))[:counts]
+        return few(rows, least.group) or few(events, least.events)
     levels = levels_of(parts[0] if whole.found.plan.secure_sums else piece)
     total, *each = (
         part.rows if levels is None or levels_of(part) is None else regrouped(part, levels).rows
