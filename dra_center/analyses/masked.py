@@ -28,7 +28,8 @@ def early_estimate(plan: Plan, task: Parcel, first: Pool) -> str:
     margin = frames.normal_quantile(plan.model.alpha) * effect.error
     ratio, low, high = np.exp(effect.value + np.array([0, -margin, margin]))
     limits = f"{1 - plan.model.alpha:.0%} limits {low:.3g} to {high:.3g}"
-    return f"the hazard ratio for {effect.name} is {ratio:.3g} ({limits}). Its tables will follow."
+    name = "subdistribution " * plan.model.fine_gray + "hazard ratio"
+    return f"the {name} for {effect.name} is {ratio:.3g} ({limits}). Its tables will follow."
 
 
 def about_merging(asked: Plan, settled: Plan, first: Pool) -> Iterator[str]:

@@ -65,7 +65,7 @@ def _print_answers(runs: Sequence[Run]) -> None:
         estimate = wording.effect_text(run.effect, run.measure.is_ratio)
         rows.append(
             [
-                *(wording.analysis(run), wording.outcome(run), run.measure.name),
+                *(wording.analysis(run), run.outcome, run.measure.name),
                 *(f"{size.value:,}" if size else "" for size in sizes),
                 estimate,
             ]

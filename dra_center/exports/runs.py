@@ -1,7 +1,8 @@
 """Finished runs as a reader meets them: under their labels, and each with its exposure."""
 
 import math
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -12,7 +13,7 @@ from dra_core.plan.effects import TIMES
 from dra_core.spec import RunSpec
 from dra_core.spec.presentation import RunPresentation, VariableLabels
 from dra_core.spec.request import Request
-from dra_core.text import one_line
+from dra_core.text import listing, one_line
 from dra_core.values.labels import canonical, is_numeric
 
 if TYPE_CHECKING:
@@ -127,7 +128,8 @@ class Run:
         self.record, self.spec, self.id = record, spec, record.run_id
         own = (request.names.get(spec.key) if request else None) or RunPresentation()
         self.given_label = own.label or self.id
-        self.label = one_line(self.given_label)
+        # `label` tells it from every other run. The short one does so among those of its outcome.
+        self.label = self.short_label = one_line(self.given_label)
         self.names = Names(own.labels, request.settings.labels if request else {})
         self.confidence = f"{100 * (1 - spec.alpha):g}%"
 
@@ -151,6 +153,8 @@ class Run:
     def measure(self) -> Measure:
         """What the estimates are. Poisson's are risk ratios if the outcome is 0 or 1."""
         spec, measure = self.spec, _MEASURES[self.spec.family]
+        if spec.fine_gray:
+            return replace(measure, name="Subdistribution hazard ratio", short="sHR")
         if spec.family is not Family.POISSON or spec.offset:
             return measure
         unsaid = "Rate or risk ratio" if spec.plan.sandwich else measure.name
@@ -175,6 +179,13 @@ class Run:
         """The treatment's variable. A weighted run of format 1 declares none: it is the score's."""
         scored = self.spec.propensity
         return self.spec.plan.exposure or (scored.outcome if scored else None)
+
+    @property
+    def outcome(self) -> str:
+        model = self.spec.plan.model
+        if model.outcome_codes:
+            return one_line(listing(model.outcome_codes, 4))
+        return self.names.variable(model.censoring or model.outcome)
 
     def contrast(self, term: Term) -> str:
         """A term's name, with the level that it is compared to."""
@@ -275,4 +286,14 @@ def load_runs(msoc: Results, request: Request | None = None) -> list[Run]:
         spec = RunSpec.parse(record.spec, record.run_id)
         scored = runs.get((spec.ps_runid or "").casefold())
         runs[spec.key] = Run(msoc, record, spec.scored_by(scored.spec if scored else None), request)
+    _tell_apart(runs.values())
     return list(runs.values())
+
+
+def _tell_apart(runs: Collection[Run]) -> None:
+    """Runs that share a label gain their outcome, or failing that their RunID."""
+    for suffix in (lambda run: run.outcome, lambda run: run.id):
+        uses = Counter(run.label for run in runs)
+        for run in runs:
+            if uses[run.label] > 1:
+                run.label = f"{run.short_label} ({suffix(run)})"

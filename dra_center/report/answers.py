@@ -50,6 +50,20 @@ def _subgroups(run: Run) -> Iterator[tuple[str, Effect, Row]]:
         yield name, effect if "Parameter" in row else run.upright(effect), row
 
 
+def _periods(run: Run) -> Iterator[tuple[str, Effect, Row]]:
+    for row in run.rows("periods"):
+        start, end = (row[side] and f"{row[side]:,.10g}" for side in ("From", "To"))
+        span = (
+            f"over {start} to {end}"
+            if start and end
+            else f"up to {end}"
+            if end
+            else f"over {start}"
+        )
+        name = f"{run.names.variable(run.spec.outcome)}: {span}"
+        yield name, Effect.of(row, run.measure.columns), row
+
+
 def _untested(run: Run) -> set[str]:
     """The variables of which a level has no estimate, and so no part in the test across levels."""
     rows = run.rows("subgroups")
@@ -89,9 +103,15 @@ def _answer_rows(run: Run, scale: forest.Scale, hiding: Suppression) -> Iterator
         across = "" if row["Variable"] in tested else wording.p_value(row["ProbInteraction"])
         tested.add(row["Variable"])
         people, events = map(hiding.text, counts.in_subgroup(row))
-        sizes = [people, events if everyone.events else "", *[""] * 6]
+        sizes = [people, events if everyone.events else ""]
+        for group in GROUPS:
+            sizes += [*map(hiding.text, counts.in_subgroup(row, group)), ""]
         mark = "**" if row["Variable"] in _untested(run) else "*"
         yield [Cell(name, "part"), *sizes, _estimate(run, effect, scale), across and across + mark]
+    for name, effect, row in _periods(run):
+        # The audit of counts does not see a period's events.
+        events = "" if hiding.is_on else wording.fixed(row["Events"], 0)
+        yield [Cell(name, "part"), "", events, *[""] * 6, _estimate(run, effect, scale)]
 
 
 def _notes(runs: Sequence[Run]) -> Iterator[str]:
@@ -99,6 +119,10 @@ def _notes(runs: Sequence[Run]) -> Iterator[str]:
     if units := dict.fromkeys(rates.unit(run) for run in runs if run.has("rates")):
         by_run = "" if len(units) == 1 else ", as each run's details say"
         yield f"Rates are per 1,000 {' or '.join(units)}{by_run}, and {rates.weighting(runs)}."
+    if any(run.has("rates") and len(run.spec.covariates) > 1 for run in runs):
+        yield "They are not adjusted for a model's covariates."
+    if any(run.spec.fine_gray for run in runs) and not all(run.spec.fine_gray for run in runs):
+        yield "sHR is a subdistribution hazard ratio."
     if any(run.has("subgroups") for run in runs):
         yield "* Test that the effect is the same in each level."
     if any(map(_untested, runs)):
@@ -114,7 +138,7 @@ def _notes(runs: Sequence[Run]) -> Iterator[str]:
 def _by_outcome(runs: Sequence[Run]) -> dict[str, list[Run]]:
     outcomes: dict[str, list[Run]] = {}
     for run in runs:
-        outcomes.setdefault(wording.outcome(run), []).append(run)
+        outcomes.setdefault(run.outcome, []).append(run)
     return outcomes
 
 
@@ -159,7 +183,8 @@ def _exposures(
                 lines.append(forest.Line(wording.analysis(run), run.effect, "main", tag))
                 for effect, _ in controls.calibrated(run):
                     lines.append(forest.Line(_CALIBRATED, effect, "part", tag))
-                lines += [forest.Line(n, effect, "part", tag) for n, effect, _ in _subgroups(run)]
+                parts = (*_subgroups(run), *_periods(run))
+                lines += [forest.Line(n, effect, "part", tag) for n, effect, _ in parts]
         yield from forest.plots(gallery, name + suffix, f"{caption}.", lines, scale)
 
 
@@ -177,9 +202,7 @@ def models(runs: Sequence[Run], hiding: Suppression, gallery: Gallery) -> Iterat
         status = "" if run.record.ending == "converged" else run.record.ending
         everyone = counts.headcounts(run, run.last_stage)[ALL]
         name = Cell(run.label, "heading", run.id)
-        rows.append(
-            [name, wording.outcome(run), *map(hiding.text, everyone), Cell(status, "absent")]
-        )
+        rows.append([name, run.outcome, *map(hiding.text, everyone), Cell(status, "absent")])
         for label, term in _terms(run):
             estimate = _estimate(run, term.effect, scale, "answer")
             rows.append([Cell(label, "part"), "", "", "", estimate, wording.p_value(term.p)])

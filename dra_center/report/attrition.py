@@ -1,6 +1,6 @@
 """The report's attrition table: from the rows that were read to those that were fitted."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 from dra_center.exports.runs import Run
 from dra_center.report import counts
@@ -9,7 +9,7 @@ from dra_center.report.suppression import Suppression
 from dra_core.text import one_line
 
 _MOST_ACROSS = 6
-_BLANK = "held back"
+BLANK = "held back"
 
 _Reason = tuple[str, int]  # the number tells apart two steps of one run that read alike
 
@@ -24,21 +24,24 @@ def _in_order(each: Sequence[counts.Attrition]) -> list[_Reason]:
     merged: list[_Reason] = []
     for steps in each:
         at = len(merged)
-        for reason in reversed(_reasons(steps)):
-            if reason not in merged:
-                merged.insert(at, reason)
-            at = merged.index(reason)
+        for step in reversed(_reasons(steps)):
+            if step not in merged:
+                merged.insert(at, step)
+            at = merged.index(step)
     return merged
 
 
 def _cells(steps: counts.Attrition, reasons: Sequence[_Reason], hiding: Suppression) -> list[str]:
     own = _reasons(steps)
-    read = _BLANK if steps.is_partial else hiding.text(steps.read)
+    read = BLANK if steps.is_partial else hiding.text(steps.read)
     return [read, *map(hiding.text, (*map(own.get, reasons), steps.remaining[-1]))]
 
 
-def _head(reason: _Reason, run: Run) -> str:
-    text = reason[0]
+def unit(runs: Iterable[Run]) -> str:
+    return "People" if any(map(counts.joins_rows, runs)) else "Rows"
+
+
+def reason(text: str, run: Run) -> str:
     if (column := text.removeprefix("missing ")) != text:
         text = f"missing {run.names.variable(column)}"
     return one_line(text[:1].upper() + text[1:])
@@ -47,13 +50,12 @@ def _head(reason: _Reason, run: Run) -> str:
 def attrition(runs: Sequence[Run], hiding: Suppression) -> Iterator[Part]:
     """A row for each run while the reasons fit across the page, and else a column."""
     known = {run: steps for run in runs if (steps := counts.attrition(run))}
-    unit = "People" if any(map(counts.joins_rows, known)) else "Rows"
-    caption = f"{unit} read, left out and analysed"
+    caption = f"{unit(known)} read, left out and analysed"
     if any(steps.is_partial for steps in known.values()):
         caption += ". Where those read are held back, so are the first who were left out"
     reasons = _in_order(list(known.values()))
     if len(reasons) <= _MOST_ACROSS:
-        left_out = (Column(_head(reason, runs[0]), over="Left out") for reason in reasons)
+        left_out = (Column(reason(text, runs[0]), over="Left out") for text, _ in reasons)
         columns = [Column("Analysis", False), Column("Read"), *left_out, Column("Analysed")]
         rows: list[list[str | Cell]] = [
             [Cell(run.label, run_id=run.id), *_cells(steps, reasons, hiding)]
@@ -66,9 +68,9 @@ def attrition(runs: Sequence[Run], hiding: Suppression) -> Iterator[Part]:
         reasons = _in_order([known[run] for run in some])
         steps_named = [
             Cell("Read"),
-            *(Cell(_head(r, some[0]), "part") for r in reasons),
+            *(Cell(reason(text, some[0]), "part") for text, _ in reasons),
             Cell("Analysed"),
         ]
         cells = (_cells(known[run], reasons, hiding) for run in some)
-        columns = [Column(unit, False), *(Column(run.label) for run in some)]
+        columns = [Column(unit(known), False), *(Column(run.label) for run in some)]
         yield Grid.of(caption, columns, zip(steps_named, *cells, strict=True), sheet="Attrition")

@@ -38,5 +38,5 @@ def designs(runs: Sequence[Run], hiding: Suppression) -> Iterator[Part]:
         before, after = (counts.headcounts(run, stage) for stage in ("before", run.last_stage))
         sizes = (*before[counts.ALL], *(after[group].people for group in (counts.ALL, *GROUPS)))
         name = Cell(wording.analysis(run), run_id=run.id)
-        rows.append([name, wording.outcome(run), *map(hiding.text, sizes)])
+        rows.append([name, run.outcome, *map(hiding.text, sizes)])
     yield Grid.of("The people and events of each design", columns, rows, sheet="Design")

@@ -51,7 +51,7 @@ def summary(runs: Sequence[Run], gallery: Gallery) -> Iterator[Part]:
         effects = (each for effect, _ in calibrated(run) for each in (run.effect, effect))
         rows.append(
             [
-                *(Cell(run.label, run_id=run.id), wording.outcome(run), f"{null['Controls']:,}"),
+                *(Cell(run.label, run_id=run.id), run.outcome, f"{null['Controls']:,}"),
                 *(wording.fixed(value, 3) for value in bias),
                 *(wording.effect_text(effect, True) for effect in effects),
             ]
@@ -68,7 +68,7 @@ def details(run: Run, hiding: Suppression, gallery: Gallery) -> Iterator[Part]:
     yield from _plot(run, gallery)
     columns = [
         *(Column("Control", False), Column("Events")),
-        *(Column(f"Hazard ratio {wording.limits(run.confidence)}"), Column("Note", False)),
+        *(Column(f"{run.measure.name} {wording.limits(run.confidence)}"), Column("Note", False)),
     ]
     rows = (
         [

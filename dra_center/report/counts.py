@@ -180,8 +180,9 @@ def lacks_sites(run: Run) -> bool:
     return bool(everyone and sizes and sum(sizes) < everyone.value)
 
 
-def in_subgroup(row: Row) -> Headcount:
-    return Headcount.of(ALL, row["N"], row["Events"])
+def in_subgroup(row: Row, group: str = ALL) -> Headcount:
+    ending = "" if group == ALL else group.capitalize()
+    return Headcount.of(group, row.get(f"N{ending}"), row.get(f"Events{ending}"))
 
 
 def attrition(run: Run) -> Attrition | None:

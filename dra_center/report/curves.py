@@ -183,7 +183,7 @@ def curves_plot(run: Run, hiding: Suppression, gallery: Gallery) -> Iterator[Par
         drawn = [replace(curve, is_stepped=False) for curve in drawn]
     titles = (
         run.names.variable(run.spec.outcome),
-        f"Cumulative risk\n{drawing.label(wording.outcome(run), 34)}",
+        f"Cumulative risk\n{drawing.label(run.outcome, 34)}",
         "" if run.is_exposure(run.spec.km_var) else run.names.variable(run.spec.km_var or ""),
         "At risk (weighted)" if weighted else "At risk",
     )

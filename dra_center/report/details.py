@@ -11,7 +11,10 @@ from dra_center.report import (
     controls,
     curves,
     figures,
+    flow,
+    follow_up,
     forest,
+    methods,
     overlap,
     rates,
     table1,
@@ -47,12 +50,13 @@ class Details:
         self._quantile = NormalDist().inv_cdf(1 - run.spec.alpha / 2)
         self.title = wording.model(run)
         self.reason = hiding.prose(run.record.reason)
-        self.warnings = [hiding.prose(warning) for warning in run.record.warnings]
+        self.warnings = run.record.warnings
         self.sections = self._sections() if run.record.tables else []
 
     def _sections(self) -> list[Section]:
         return sections(
             ("Estimates", self._estimates()),
+            ("Methods", [methods.paragraph(self.run, self._hiding)]),
             ("The groups", self._groups()),
             ("Negative controls", controls.details(self.run, self._hiding, self._gallery)),
             ("Estimates by site", self._sites()),
@@ -110,8 +114,10 @@ class Details:
 
     def _groups(self) -> Iterator[Part]:
         run, hiding, gallery = self.run, self._hiding, self._gallery
+        yield from flow.diagram(run, hiding, gallery) if run.exposure else ()
         yield table1.grid(run, hiding)
         yield rates.grid(run, hiding)
+        yield from follow_up.follow_up([run], hiding)
         yield from self._grids(weight_sum="Weights")
         if not run.has("table1"):
             yield from self._grids(balance="Means by treatment group, before and after weighting")

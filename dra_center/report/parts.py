@@ -68,7 +68,13 @@ class Remark:
     heading: str = ""  # one that has a heading stands out
 
 
-Part = Grid | Picture | Remark
+@dataclass(frozen=True)
+class Paragraph:
+    prose: str
+    lead: str = ""  # in bold, before it
+
+
+Part = Grid | Picture | Remark | Paragraph
 
 
 @dataclass(frozen=True)

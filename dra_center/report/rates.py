@@ -39,17 +39,27 @@ def rate_text(run: Run, group: str, hiding: Suppression) -> str:
     return wording.fixed(row["Rate"], _decimals(run)) if is_shown else HIDDEN
 
 
+def time_text(run: Run, row: Row, hiding: Suppression) -> str:
+    time = wording.fixed(row["PersonTime"], wording.decimals_for(row["PersonTime"]))
+    return time if all(hiding.shows(*own) for own in _sizes(run, row)) else time and HIDDEN
+
+
+def _with_limits(run: Run, row: Row, hiding: Suppression) -> str:
+    if not all(map(hiding.shows_rate, _sizes(run, row))):
+        return HIDDEN
+    return wording.with_limits([row["Rate"], row["LowerCL"], row["UpperCL"]], _decimals(run))
+
+
+def difference_text(run: Run, hiding: Suppression) -> str:
+    row = counts.network_rows(run, "rates", run.last_stage).get("difference")
+    return _with_limits(run, row, hiding) if row else ""
+
+
 def _rows(run: Run, hiding: Suppression) -> Iterator[list[str | Cell]]:
-    decimals = _decimals(run)
     for stage in ("before", "after"):
         for at, (group, row) in enumerate(counts.network_rows(run, "rates", stage).items()):
             sizes = counts.headcounts(run, stage).get(group, counts.Headcount())
-            time = wording.fixed(row["PersonTime"], wording.decimals_for(row["PersonTime"]))
-            rate = wording.with_limits([row["Rate"], row["LowerCL"], row["UpperCL"]], decimals)
-            if not all(hiding.shows(*own) for own in _sizes(run, row)):
-                time = time and HIDDEN
-            if not all(map(hiding.shows_rate, _sizes(run, row))):
-                rate = HIDDEN
+            time, rate = time_text(run, row, hiding), _with_limits(run, row, hiding)
             name = run.group_name(group) if group in GROUPS else group.capitalize()
             when = stage.capitalize() * (not at and bool(run.spec.ps_runid))
             yield [when, name, *map(hiding.text, sizes), time, rate]

@@ -1,5 +1,6 @@
 """The report's summary: the answer, and then whether to believe it."""
 
+import itertools
 from collections.abc import Iterator, Sequence
 
 from dra_center.exports.runs import Run
@@ -10,29 +11,31 @@ from dra_center.report import (
     blinding,
     controls,
     curves,
+    flow,
+    follow_up,
+    methods,
     overlap,
     risks,
+    scales,
     table1,
     verdicts,
+    wording,
 )
 from dra_center.report.drawing import Gallery
 from dra_center.report.parts import Part, Remark, Section, sections
 from dra_center.report.suppression import Suppression
-from dra_core.text import counted, listing
+from dra_core.text import listing
 
-_MOST_CURVE_PLOTS, _MOST_REMARKS = 2, 8
-_TOLD_BY_ATTRITION = ("row was left out: ", "rows were left out: ")
+_MOST_CURVE_PLOTS = 2
 
 
 def _remarks(heading: str, said: Iterator[tuple[Run, str]], hiding: Suppression) -> Iterator[Part]:
     """Messages of one kind, each given once for all the runs that say it."""
-    by_text: dict[str, list[str]] = {}
+    by_text: dict[str, dict[str, None]] = {}
     for run, text in said:
-        by_text.setdefault(hiding.prose(text), []).append(run.label)
-    for text, labels in list(by_text.items())[:_MOST_REMARKS]:
-        yield Remark(text, f"{heading}: {listing(labels, 6)}.")
-    if (more := len(by_text) - _MOST_REMARKS) > 0:
-        yield Remark(f"The runs' details have {counted(more, 'more message')} of this kind.")
+        by_text.setdefault(wording.glossed(run, hiding.prose(text)), {})[run.label] = None
+    for text, labels in by_text.items():
+        yield Remark(text, f"{heading}: {'; '.join(labels)}.")
 
 
 def _endings(runs: Sequence[Run], hiding: Suppression) -> Iterator[Part]:
@@ -42,12 +45,7 @@ def _endings(runs: Sequence[Run], hiding: Suppression) -> Iterator[Part]:
 
 
 def _warnings(runs: Sequence[Run], hiding: Suppression) -> Iterator[Part]:
-    said = (
-        (run, warning)
-        for run in runs
-        for warning in run.record.warnings
-        if not any(words in warning for words in _TOLD_BY_ATTRITION)
-    )
+    said = ((run, warning) for run in runs for warning in run.record.warnings)
     yield from _remarks("Warning", said, hiding)
 
 
@@ -65,6 +63,7 @@ def _main_groups(runs: Sequence[Run], hiding: Suppression, gallery: Gallery) -> 
 
 
 def _curves(runs: Sequence[Run], hiding: Suppression, gallery: Gallery) -> Iterator[Part]:
+    yield from follow_up.follow_up(runs, hiding)
     yield from risks.risks(runs, hiding)
     with_curves = [run for run in runs if run.has("km")]
     for run in with_curves[:_MOST_CURVE_PLOTS]:
@@ -91,12 +90,15 @@ def summary(
     if any(run.spec.blind for run in studied):
         title, opening = "The design", blinding.designs(studied, hiding)
     elif studied:
-        title, opening = "Results", answers.exposures(studied, hiding, gallery)
+        exposures = answers.exposures(studied, hiding, gallery)
+        title, opening = "Results", itertools.chain(exposures, scales.other_scales(studied, hiding))
+    flows = (part for run in fitted[:1] for part in flow.diagram(run, hiding, gallery))
     return sections(
         (title, [*opening, *blinding.history(runs, fixed), *_endings(runs, hiding)]),
         ("Checks", [*verdicts.verdicts(fitted, hiding), *_warnings(runs, hiding)]),
+        ("Methods", methods.of_the_first([*studied, *others], hiding)),
         ("Negative controls", controls.summary(runs, gallery)),
-        ("Attrition", attrition.attrition([*studied, *others], hiding)),
+        ("Attrition", [*flows, *attrition.attrition([*studied, *others], hiding)]),
         ("The groups", _main_groups(runs, hiding, gallery)),
         ("Risk over time", _curves(runs, hiding, gallery)),
         ("Other models", models if studied else ()),

@@ -118,12 +118,17 @@ class _Relations:
     def _add_subgroups(self, run: Run) -> None:
         by_variable = defaultdict(list)
         for row in run.rows("subgroups"):
-            by_variable[row["Variable"]].append(counts.in_subgroup(row))
-            self._add_headcount(counts.in_subgroup(row))
+            sizes = {group: counts.in_subgroup(row, group) for group in (ALL, *GROUPS)}
+            for group, own in sizes.items():
+                by_variable[row["Variable"], group].append(own)
+                self._add_headcount(own)
+            for everyone, *groups in zip(*sizes.values(), strict=True):
+                self._add_whole(everyone, groups)
         # Where the design is made anew in each subgroup, the levels need not add up to the run.
         is_remade = bool(run.spec.ps_trim or run.spec.plan.design.has_sets)
-        for (variable, levels), stage in itertools.product(by_variable.items(), _STAGES):
-            for whole, *parts in zip(counts.headcounts(run, stage)[ALL], *levels, strict=True):
+        for (variable, group), stage in itertools.product(by_variable, _STAGES):
+            levels = by_variable[variable, group]
+            for whole, *parts in zip(counts.headcounts(run, stage)[group], *levels, strict=True):
                 listed = sum(part.value for part in parts if part)
                 if whole and (listed == whole.value or not is_remade):
                     self._add_whole(whole, parts, f"of {variable}")
@@ -158,6 +163,9 @@ def _by_importance(runs: Sequence[Run]) -> Iterator[Count | None]:
             yield from kind
     for steps in filter(None, map(counts.attrition, runs)):
         yield from (steps.read, steps.remaining[-1], *steps.excluded)
+    for run in runs:
+        for row, group in itertools.product(run.rows("subgroups"), GROUPS):
+            yield from counts.in_subgroup(row, group)
 
 
 class Suppression:

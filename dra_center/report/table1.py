@@ -17,6 +17,7 @@ from dra_center.tables.diagnostics import MOST_IMBALANCE
 from dra_core.text import listing, one_line
 from dra_core.values.labels import OTHER
 
+SHEET = "Table 1"
 _MOST_TERMS = 36
 # From this many people on, a share in whole percents could come from a group of any size.
 _ENOUGH_FOR_PERCENTS = 100
@@ -101,12 +102,14 @@ class _Variable:
     def lines(self, stages: Sequence[str]) -> Iterator[list[str | Cell]]:
         names = self._run.names
         name = names.variable(self.name) + LACKING * self.is_partial
-        if self.is_class:
-            yield [name, *[""] * 3 * len(stages), self.note]
-        for level in self.levels:
-            head = Cell(names.level(self.name, level), "part") if self.is_class else Cell(name)
+        is_flag = [names.level(self.name, at).lower() for at in self.levels] == ["no", "yes"]
+        has_heading = self.is_class and not is_flag
+        if has_heading:
+            yield [name]
+        for level in self.levels[is_flag:]:
+            head = Cell(names.level(self.name, level), "part") if has_heading else Cell(name)
             cells = (cell for stage in stages for cell in self.values(stage, level))
-            yield [head, *cells, "" if self.is_class else self.note]
+            yield [head, *cells]
         if any(row["NMissTreated"] or row["NMissUntreated"] for row in self.rows.values()):
             missing = (cell for s in stages for cell in self.people(s, only_missing=True))
             yield [Cell("Missing", "part"), *missing]
@@ -139,7 +142,6 @@ def grid(run: Run, hiding: Suppression) -> Grid:
     columns = [
         Column("Characteristic", False),
         *(Column(head, over=over[stage]) for stage in stages for head in heads),
-        Column("Note", False),
     ]
     note = (
         "Mean (SD), or people (%); weighted shares have no count. SMD is the standardised mean "
@@ -148,6 +150,10 @@ def grid(run: Run, hiding: Suppression) -> Grid:
     is_masked = run.spec.plan.secure_sums
     if any(variable.is_partial for variable in variables):
         note += f" {LACKING} {_HELD_FOR_ALL if is_masked else _HELD_BY_SOME}"
+    noted: dict[str, list[str]] = {}
+    for variable in variables:
+        noted.setdefault(variable.note, []).append(run.names.variable(variable.name))
+    note += "".join(f" {', '.join(of)}: {said.rstrip('.')}." for said, of in noted.items() if said)
     if is_masked and any(OTHER in variable.levels for variable in variables):
         note += f" {OTHER} joins the levels that are too small to show apart."
     people = ["People"]
@@ -155,7 +161,7 @@ def grid(run: Run, hiding: Suppression) -> Grid:
         people += [*(hiding.text(counts.headcounts(run, stage)[g].people) for g in GROUPS), ""]
     lines = [line for variable in variables for line in variable.lines(stages)]
     caption = f"Table 1. Characteristics of the groups: {run.label}"
-    return Grid.of(caption, columns, [people, *lines] if lines else [], note, "Table 1")
+    return Grid.of(caption, columns, [people, *lines] if lines else [], note, SHEET)
 
 
 class Imbalance(NamedTuple):
@@ -178,7 +184,7 @@ def imbalances(run: Run, hiding: Suppression) -> list[Imbalance]:
             bool(variable.hidden),
         )
         for variable in variables
-        for level in variable.levels
+        for level in variable.levels[len(variable.levels) == 2 :]  # two mirror each other
     ]
     described = {variable.name.casefold() for variable in variables}
     return found + [
@@ -208,8 +214,9 @@ def balance_plot(run: Run, hiding: Suppression, gallery: Gallery) -> Iterator[Pa
         return
     caption = f"Balance: {run.label}. The band marks differences under {MOST_IMBALANCE}."
     if len(terms) > _MOST_TERMS:
-        caption += f" Of {len(terms):,} known terms, these {_MOST_TERMS} end least balanced."
-        terms = sorted(terms, key=lambda term: -abs(term[2]))[:_MOST_TERMS]
+        caption += f" Of {len(terms):,} known terms, these {_MOST_TERMS} differ most."
+        terms.sort(key=lambda t: (abs(t[2]) <= MOST_IMBALANCE, -max(abs(t[1]), abs(t[2]))))
+        terms = terms[:_MOST_TERMS]
     if absent:
         caption += f" It lacks {listing(absent, 8)}: hidden, unknown or infinite, so maybe worse."
     if LACKING in caption or any(name.endswith(LACKING) for name, _, _ in terms):

@@ -8,6 +8,7 @@ from dra_center.report import counts, table1, wording
 from dra_center.report.parts import Cell, Column, Grid, Part
 from dra_center.report.suppression import Suppression
 from dra_center.tables.diagnostics import FAIL, PASS, SOURCES, THRESHOLDS, diagnostics, meets
+from dra_core.records.site_results import has_own_effect
 from dra_core.text import listing, one_line
 
 _NOT_CHECKED = Cell("\N{EN DASH}", "absent")
@@ -77,7 +78,9 @@ def _value(run: Run, check: str, value: float, hiding: Suppression) -> str:
 
 def _cell(run: Run, row: Row | None, hiding: Suppression) -> Cell:
     if not row or row["Value"] is None:
-        return _NOT_CHECKED
+        was_asked = run.spec.plan.site_results and has_own_effect(run.spec.plan)
+        is_held = row and row["Check"] == "heterogeneity" and was_asked and not run.has("site_est")
+        return Cell("held back", "absent") if is_held else _NOT_CHECKED
     mark, style = _MARKS.get(row["Verdict"], ("?", "unsure"))
     return Cell(f"{mark} {_value(run, row['Check'], row['Value'], hiding)}", style)
 
@@ -101,7 +104,7 @@ def verdicts(runs: Sequence[Run], hiding: Suppression) -> Iterator[Part]:
     for run, own in checks.items():
         for check, row in own.items():
             if row["Note"] and row["Value"] is not None:
-                said = (_HEADS[check][0], one_line(hiding.prose(row["Note"])))
+                said = (_HEADS[check][0], one_line(wording.glossed(run, hiding.prose(row["Note"]))))
                 doubts.setdefault(said, []).append(run.label)
     columns = [Column(head, False) for head in ("Check", "Analyses", "Note")]
     rows = [[check, listing(labels, 6), note] for (check, note), labels in doubts.items()]

@@ -1,11 +1,12 @@
 """Numbers and designs, as a paper would print them."""
 
 import math
+import re
 from collections.abc import Sequence
 
 from dra_center.exports.runs import GROUPS, Effect, Run
 from dra_core.plan import Family
-from dra_core.text import counted, listing, one_line
+from dra_core.text import counted, listing
 
 HIDDEN, LACKING = "\N{DAGGER}", "\N{DOUBLE DAGGER}"
 _WEIGHTS = {"ate": "ATE", "att": "ATT", "overlap": "overlap", "stabilized": "stabilised"}
@@ -74,12 +75,12 @@ def _ratio(value: float | None, decimals: int) -> str:
 def analysis(run: Run) -> str:
     """A run's label, and what its estimate is of, if that is not the effect of treatment."""
     if run.compares_groups or not run.answer:
-        return run.label
+        return run.short_label
     own_term = run.contrast(run.answer) + ", per unit" * (not run.answer.level)
     term = run.comparison if run.sign else own_term
     if others := listing(map(run.names.variable, run.modifiers)):
         term = f"main term only: {term}, at 0 or the reference level of {others}"
-    return f"{run.label} ({term})"
+    return f"{run.short_label} ({term})"
 
 
 def recoding(run: Run) -> str:
@@ -92,17 +93,21 @@ def recoding(run: Run) -> str:
     )
 
 
+def glossed(run: Run, text: str) -> str:
+    """A message, which has the data's own names, with the labels of the variables among them."""
+    words = set(re.findall(r"\w+", text))
+    labels = {name: run.names.variable(name) for name in run.spec.plan.compared if name in words}
+    glosses = [
+        f"{name}: {label}" for name, label in labels.items() if label.lower() != name.lower()
+    ]
+    return f"{text} ({'; '.join(glosses)}.)" if glosses else text
+
+
 def difference(smd: float | None) -> str:
     """A standardised mean difference, which is infinite for groups that are wholly apart."""
     if smd is not None and math.isinf(smd):
         return "-" * (smd < 0) + "\N{INFINITY}"
     return fixed(smd, 2)
-
-
-def outcome(run: Run) -> str:
-    if codes := run.spec.plan.model.outcome_codes:
-        return one_line(listing(codes, 4))
-    return run.names.variable(run.spec.plan.model.censoring or run.spec.outcome)
 
 
 def limits(confidence: str) -> str:
@@ -121,7 +126,8 @@ def design(run: Run) -> str:
     if spec.ps_trim:
         steps.append("trimmed" if spec.ps_trim == "overlap" else f"trimmed at {spec.ps_trim:g}")
     if spec.ps_match:
-        steps.append(f"matched 1:{spec.ps_match}")
+        exact = f", exactly on {listing(map(run.names.variable, spec.plan.design.exact), 3)}"
+        steps.append(f"matched 1:{spec.ps_match}" + exact * bool(spec.ps_exact))
     if spec.ps_strata:
         steps.append(f"{spec.ps_strata} score strata")
     if spec.plan.design.is_conditional:
@@ -131,17 +137,24 @@ def design(run: Run) -> str:
     if others := [name for name in spec.covariates if not run.is_exposure(name)]:
         steps.append(f"adjusted for {counted(len(others), 'covariate')}")
     steps = (steps or ["unadjusted"]) + ["Firth's penalty"] * spec.firth
+    steps += ["Fine-Gray"] * spec.fine_gray
     text = ", ".join(steps + ["ridge"] * bool(spec.ridge))
     return text[0].upper() + text[1:]
+
+
+def family(run: Run) -> str:
+    name = run.spec.family
+    if name is Family.COX:
+        return "Fine-Gray" if run.spec.fine_gray else "Cox"
+    return name.capitalize() if name is Family.POISSON else name
 
 
 def model(run: Run) -> str:
     spec = run.spec
     if spec.plan.model.keeps_scores_at_sites:
-        return f"Each site's own logistic model of {outcome(run)} in {spec.dataset}"
+        return f"Each site's own logistic model of {run.outcome} in {spec.dataset}"
     time = f" by {run.names.variable(spec.outcome)}" if spec.family is Family.COX else ""
     strata = ["site" if name.casefold() == "dp_cd" else name for name in spec.strata]
     within = f", stratified by {', '.join(map(run.names.variable, strata))}" if strata else ""
     scores = f", with scores from run {spec.ps_runid}" if spec.ps_runid else ""
-    family = spec.family.capitalize()
-    return f"{family} model of {outcome(run)}{time} in {spec.dataset}{within}{scores}"
+    return f"{family(run).title()} model of {run.outcome}{time} in {spec.dataset}{within}{scores}"

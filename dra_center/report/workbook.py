@@ -11,6 +11,7 @@ from openpyxl.styles import Alignment, Border, Font, Side
 from openpyxl.worksheet.worksheet import Worksheet
 
 from dra_center.exports.estimates import estimates_table
+from dra_center.report import table1
 from dra_center.report.details import Details
 from dra_center.report.parts import Column, Grid, Section
 from dra_core.text import printable
@@ -72,14 +73,18 @@ def workbook(title: str, key: str, summary: Sequence[Section], details: Sequence
     book.remove(book.worksheets[0])
     for section in [*summary, *(section for run in details for section in run.sections)]:
         for grid in (part for part in section.parts if isinstance(part, Grid) and part.sheet):
-            if grid.sheet not in book:
-                _append(book.create_sheet(grid.sheet), [title], bold=True)
-                if key:
-                    _append(book[grid.sheet], [key])
             # The summary repeats one run's Table 1.
-            if (contents := (grid.caption, *map(tuple, grid.rows))) not in added:
-                added.add(contents)
-                _add_grid(book[grid.sheet], grid)
+            if (contents := (grid.caption, *map(tuple, grid.rows))) in added:
+                continue
+            added.add(contents)
+            name = grid.sheet
+            if name == table1.SHEET and name in book:
+                name += f" ({sum(other.startswith(name) for other in book.sheetnames) + 1})"
+            if name not in book:
+                _append(book.create_sheet(name), [title], bold=True)
+                if key:
+                    _append(book[name], [key])
+            _add_grid(book[name], grid)
     table, sheet = estimates_table([own.run for own in details]), book.create_sheet("Estimates")
     rows = [list(row.values()) for row in table.to_pylist()]
     columns = [Column(field.name, field.type != "string") for field in table.schema]

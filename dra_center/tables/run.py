@@ -17,6 +17,7 @@ _TITLES = {
     Family.POISSON: "Poisson, with a log link",
     Family.LINEAR: "Linear",
 }
+_FINE_GRAY = "Fine-Gray proportional subdistribution hazards"
 _MASKED = (
     "Only totals over all the sites were opened. Left out: the sites' own estimates and counts, "
     "strata, status codes, baselines, residual bins, ROC, ps_fit, ps_dist, and the sites' warnings"
@@ -41,7 +42,7 @@ def model_info(
         "Lasso": plan.model.lasso,
     }
     rows = [
-        ("Model", _TITLES[plan.model.family]),
+        ("Model", _FINE_GRAY if plan.model.fine_gray else _TITLES[plan.model.family]),
         ("Data Set", plan.rows.dataset),
         ("Data Partners", " ".join(plan.sites)),
         ("Dependent Variable", plan.model.outcome),

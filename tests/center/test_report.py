@@ -125,7 +125,7 @@ def test_a_study_opens_with_its_answers_and_prints_in_six_pages(opened, network,
     crude = answers.locator("tr:has(a[href='#about-r11']) td").all_inner_texts()
     rate = 1000 * treated["event"].sum() / treated["time"].sum()
     assert crude[3:6] == [f"{len(treated):,}", f"{treated['event'].sum():,}", f"{rate:.3g}"]
-    titles = ["Results", "Checks", "Attrition", "The groups", "Risk over time"]
+    titles = ["Results", "Checks", "Methods", "Attrition", "The groups", "Risk over time"]
     assert page.locator("h2").all_inner_texts() == [*titles, "Details of each run"]
     assert page.inner_text("h1") == "A against B"
     for words in ("Age in years", "Drug A", "Propensity score", "At risk"):
@@ -168,7 +168,7 @@ def test_names_stay_text_and_a_failed_run_says_why(opened, network):
     net.rehearse()
     page = opened(net.msoc)
     assert "refused by allow_event_times" in page.inner_text("#run-dc1")
-    assert "aliased" in page.inner_text("#run-dc2 .alert")
+    assert "aliased" in page.inner_text(".alert:has-text('Warning: dc2')")
     assert level in figures(page, "m") and level in figures(page)
     assert "thinned" in page.inner_text("#provenance")
 

@@ -180,6 +180,7 @@ def test_the_workbook_shows_what_the_page_shows(msoc):
     book = openpyxl.load_workbook(msoc / "results.xlsx")
     captions = {"Results": "against Untreated", "Attrition": "Rows read", "Table 1": "Table 1"}
     captions |= {"Rates": "Rates: ", "Risks": "Absolute risks", "Checks": "usual thresholds"}
+    captions |= {"Follow-up": "Follow-up", "Other scales": "other scales"}
     assert set(book.sheetnames) == {*captions, "Estimates"}
     for sheet, caption in captions.items():
         on_page = {cell for grid in grids(msoc, caption) for row in grid for cell in row}

@@ -1,0 +1,83 @@
+"""The report's table of follow-up: how long it was in each group, and how it ended."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+from dra_center.exports.runs import GROUPS, Row, Run
+from dra_center.report import counts, rates, wording
+from dra_center.report.parts import Cell, Column, Grid, Part
+from dra_center.report.suppression import Suppression
+from dra_center.report.wording import HIDDEN, LACKING
+from dra_core.values.labels import canonical
+
+
+def _weight(run: Run, group: str, rate: Row) -> float | None:
+    """That of a group's people. Case weights are added up only beside scores."""
+    for row in run.rows("weight_sum"):
+        if row["Group"].lower() == group and row["MeanWeight"]:
+            return float(row["N"] * row["MeanWeight"])
+    return None if run.spec.weight or run.spec.ps_runid else rate["N"]
+
+
+def _whole_curve(run: Run, group: str) -> list[Row]:
+    """A group's rows of `km`, if they run to the end of follow-up."""
+    name, end = run.spec.km_var or "", run.spec.max_time
+    if not (end and run.has("km") and run.is_exposure(name)):
+        return []
+    level, time = run.table("km").column_names[:2]
+    is_treated = group == "treated"
+    rows = [
+        r for r in run.rows("km") if (canonical(str(r[level])) == run.treated_level) == is_treated
+    ]
+    return rows if rows and math.isclose(rows[-1][time], end) else []
+
+
+def _cells(run: Run, group: str, rate: Row, hiding: Suppression) -> list[str]:
+    time, weight = rate["PersonTime"], _weight(run, group, rate)
+    if not hiding.shows(*counts.headcounts(run, run.last_stage)[group]):
+        return [HIDDEN] * 2
+    cells = [wording.fixed(time, wording.decimals_for(time))]
+    if not weight:
+        return cells
+    mean = time * (run.spec.time_per_year or 1) / weight
+    cells.append(wording.fixed(mean, wording.decimals_for(mean)))
+    if run.spec.plan.rows.entry and run.spec.id_var:  # a person may have several events
+        return cells
+    # The audit of counts does not see those of a curve.
+    curve = [] if hiding.is_on else _whole_curve(run, group)
+    event, competes = rate["Events"] / weight, bool(run.spec.competing_values)
+    competing = sum(row["Competing"] for row in curve) / weight if curve and competes else None
+    is_apart = competing is not None or not competes
+    rest = max(1 - event - (competing or 0), 0)
+    reached = curve[-1]["AtRisk"] / weight if curve else None
+    shares = (event, competing, rest if is_apart else None, None if is_apart else rest, reached)
+    return [*cells, *map(wording.percent, shares)]
+
+
+def follow_up(runs: Sequence[Run], hiding: Suppression) -> Iterator[Part]:
+    """Of the first run on each outcome; the details have each run's."""
+    first: dict[str, Run] = {}
+    for run in runs:
+        if run.has("rates"):
+            first.setdefault(run.outcome, run)
+    shown, rows = list(first.values()), list[list[str | Cell]]()
+    for run in shown:
+        totals = counts.network_rows(run, "rates", run.last_stage)
+        for at, group in enumerate(GROUPS):
+            name = run.group_name(group) + LACKING * counts.lacks_sites(run)
+            cells = _cells(run, group, totals[group], hiding)
+            rows.append([Cell("" if at else run.label, run_id=run.id), name, *cells])
+    ends = ("Event", "Competing event", "Censoring", "Censoring or competing event")
+    columns = [
+        *(Column("Analysis", False), Column("Group", False)),
+        *(Column("Time at risk"), Column("Mean follow-up")),
+        *(Column(head, over="Ended by") for head in ends),
+        Column("Followed to the limit"),
+    ]
+    units = " or ".join(dict.fromkeys(map(rates.unit, shown)))
+    times = " or ".join(dict.fromkeys(run.names.variable(run.spec.outcome) for run in shown))
+    note = (
+        f"Time at risk is in {units}, and the mean in units of {times}. All are "
+        f"{rates.weighting(shown)}. Censoring includes reaching any limit of follow-up."
+    )
+    yield Grid.of("Follow-up", columns, rows, note, "Follow-up")

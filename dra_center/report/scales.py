@@ -1,0 +1,102 @@
+"""Each run's effect on other scales: rate difference, number needed to treat, and E-value."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+from dra_center.exports.runs import GROUPS, Effect, Run
+from dra_center.report import counts, curves, rates, wording
+from dra_center.report.parts import Cell, Column, Grid, Part
+from dra_center.report.suppression import Suppression
+from dra_center.report.wording import HIDDEN, LACKING
+
+
+def number_needed(difference: float, low: float | None, high: float | None) -> str:
+    """From a risk difference, as Altman (1998) writes it. The event is taken to be a harm."""
+
+    def people(risk: float) -> str:
+        return f"{math.ceil(round(1 / abs(risk), 6)):,}" if risk else "\N{INFINITY}"
+
+    def named(risk: float) -> str:
+        return f"{'NNH' if risk > 0 else 'NNT'} {people(risk)}" if risk else people(risk)
+
+    if low is None or high is None or low == high:
+        return named(difference)
+    same, other = (high, low) if difference > 0 else (low, high)
+    if low < 0 < high:
+        return f"{named(difference)} ({named(same)} to \N{INFINITY} to {named(other)})"
+    return f"{named(difference)} ({people(same)} to {people(other)})"
+
+
+def _needed(run: Run, hiding: Suppression) -> list[str]:
+    """At the last time that has a difference."""
+    rows = [r for r in run.rows("risk") if r["Group"] == "difference" and r["Risk"] is not None]
+    if not rows:
+        return ["", ""]
+    shown = curves.shown_risk_times(run, hiding)
+    for row in reversed(rows):
+        if row["Time"] in shown:
+            limits = (row["LowerCL"], row["UpperCL"])
+            return [f"{row['Time']:,.10g}", number_needed(row["Risk"], *limits)]
+    return ["", HIDDEN]
+
+
+def _e_values(run: Run) -> str:
+    for row in run.rows("sensitivity"):
+        if row["EValue"] is not None and run.compares_groups:
+            return f"{wording.fixed(row['EValue'], 2)} ({wording.fixed(row['EValueCL'], 2) or '?'})"
+    return ""
+
+
+def _random_effects(run: Run) -> str:
+    for row in run.rows("meta"):
+        if run.is_exposure(row["Parameter"]) and row["Tau2"] and run.compares_groups:
+            values = [row[name] for name in ("Estimate", "LowerCL", "UpperCL")]
+            is_ratio = run.measure.is_ratio
+            effect = Effect(*(math.exp(min(v, 700)) if is_ratio else v for v in values))
+            text = wording.effect_text(run.upright(effect), is_ratio, run.measure.short)
+            return text + LACKING * bool(row.get("Note"))
+    return ""
+
+
+def _times_at_risk(run: Run, hiding: Suppression) -> Iterator[str]:
+    totals = counts.network_rows(run, "rates", run.last_stage)
+    for group in GROUPS:
+        yield rates.time_text(run, totals[group], hiding) if totals else ""
+
+
+def other_scales(runs: Sequence[Run], hiding: Suppression) -> Iterator[Part]:
+    limits = wording.limits(" or ".join(sorted({run.confidence for run in runs})))
+    rows: list[list[str | Cell]] = []
+    for run in runs:
+        difference = rates.difference_text(run, hiding)
+        cells = [
+            *_times_at_risk(run, hiding),
+            difference + LACKING * bool(difference and counts.lacks_sites(run)),
+            *(*_needed(run, hiding), _e_values(run), _random_effects(run)),
+        ]
+        if any(cells):
+            rows.append([Cell(run.label, run_id=run.id), *cells])
+    units = " or ".join(dict.fromkeys(rates.unit(run) for run in runs if run.has("rates")))
+    adjusted = any(len(run.spec.covariates) > 1 for run in runs)
+    notes = {
+        3: f"Time at risk is in {units}, and the rate difference is per 1,000 of those."
+        + f" Both are {rates.weighting(runs)}."
+        + " Rates and risks are not adjusted for a model's covariates." * adjusted,
+        5: "NNT is the number needed to treat for one event fewer by that time, and NNH for one "
+        "more; limits that span no effect pass through \N{INFINITY}.",
+        6: "The E-value is the least risk ratio that an unmeasured confounder would need, with "
+        "both treatment and outcome, to explain the estimate (or its nearer limit) away.",
+        7: "Random effects are given where the sites' estimates vary by more than their errors "
+        "(τ² > 0).",
+    }
+    texts = [[cell for cell in row if isinstance(cell, str)] for row in rows]
+    said = [note for at, note in notes.items() if any(row[at - 1] for row in texts)]
+    said += [f"{LACKING} It lacks a site."] * any(LACKING in "".join(row) for row in texts)
+    columns = [
+        Column("Analysis", False),
+        *(Column(name, over="Time at risk") for name in wording.group_names(runs)),
+        Column(f"Rate difference {limits}"),
+        *(Column(head, over="Number needed") for head in ("By time", f"People {limits}")),
+        *(Column("E-value (limit)"), Column(f"Random effects {limits}")),
+    ]
+    yield Grid.of("The effect on other scales", columns, rows, " ".join(said), "Other scales")
