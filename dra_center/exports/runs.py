@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from operator import attrgetter
 from typing import TYPE_CHECKING, Any
 
 from dra_center.protocol.results import Results, RunRecord
@@ -292,7 +293,7 @@ def load_runs(msoc: Results, request: Request | None = None) -> list[Run]:
 
 def _tell_apart(runs: Collection[Run]) -> None:
     """Runs that share a label gain their outcome, or failing that their RunID."""
-    for suffix in (lambda run: run.outcome, lambda run: run.id):
+    for suffix in (attrgetter("outcome"), attrgetter("id")):
         uses = Counter(run.label for run in runs)
         for run in runs:
             if uses[run.label] > 1:

@@ -52,7 +52,8 @@ def _random_effects(run: Run) -> str:
         if run.is_exposure(row["Parameter"]) and row["Tau2"] and run.compares_groups:
             values = [row[name] for name in ("Estimate", "LowerCL", "UpperCL")]
             is_ratio = run.measure.is_ratio
-            effect = Effect(*(math.exp(min(v, 700)) if is_ratio else v for v in values))
+            value, low, high = (math.exp(min(v, 700)) if is_ratio else v for v in values)
+            effect = Effect(value, low, high)
             text = wording.effect_text(run.upright(effect), is_ratio, run.measure.short)
             return text + LACKING * bool(row.get("Note"))
     return ""

@@ -97,7 +97,8 @@ def group_totals(before: Sample, after: Sample) -> IfEnough:
     record = GroupTotals(people, event_people, weight, square, event_weight, time, meat, *sides)
     dropped = rows[0] - rows[1]
     if after.plan.rows.subgroup:  # only counts: the run's sums less these could be one person's
-        counts = GroupTotals(people, event_people, *np.zeros((4, 2, 2)), np.zeros_like(meat))
+        blank = np.zeros((2, 2))
+        counts = GroupTotals(people, event_people, blank, blank, blank, blank, np.zeros_like(meat))
         return IfEnough(GROUPS, counts, rows.ravel(), events.ravel(), np.append(dropped, [0, 0]))
     apart = dropped.tolist()
     if (after.plan.rows.weight or after.plan.score) and after.plan.rows.entry:
