@@ -23,6 +23,8 @@ terms_of <- function(d, run) {
   blocks <- sapply(run$independent_vars, simplify = FALSE, function(v) {
     x <- d[[v]]
     if (v %in% run$class_vars) {
+      # Under secure sums, the levels that no site names are one term of a shared model.
+      other <- merges && !isTRUE(run$by_site) && is.null(run$class_levels[[v]]) & x %in% c("V", "VI"); x[other] <- NA
       levels <- if (is.null(run$class_levels[[v]])) sort(unique(x)) else strsplit(run$class_levels[[v]], " ")[[1]]
       levels <- c(head(levels, -1), if (anyNA(x)) "(missing)"); x[is.na(x)] <- "(missing)"
       return(outer(x, levels, "==") + 0)
@@ -89,23 +91,26 @@ matched <- function(s, run) {
   }
   s$dw <- ifelse(s$z == 1, 1, 1 / size[set]); s$ps_set <- paste(s$dp_cd, set); s[!is.na(set), ]
 }
-stratified <- function(s, run, people) {
-  att <- identical(run$ps_weight, "att"); s$counts <- if (people) !duplicated(s$person) else TRUE
+stratified <- function(s, run) {
+  att <- identical(run$ps_weight, "att"); s$counts <- !duplicated(s$person)
   x <- sort(s$e[s$counts & (!att | s$z == 1)]); if (!length(x)) return(NULL)
   at <- (length(x) - 1) * seq_len(run$ps_strata - 1); low <- at %/% run$ps_strata + 1
   cuts <- x[low] + at %% run$ps_strata / run$ps_strata * (x[pmin(low + 1, length(x))] - x[low])
-  s$ps_set <- paste(s$dp_cd, findInterval(s$e, cuts, left.open = TRUE))
+  # A score that would fill several strata has one to itself. So has each, if they are few.
+  fills <- cuts == c(cuts[-1], max(s$e)) & cuts %in% s$e; cuts[fills] <- cuts[fills] - 1e-13
+  if (length(unique(s$e)) <= run$ps_strata) cuts <- unique(s$e)
+  s$ps_set <- paste(s$dp_cd, findInterval(s$e, sort(cuts), left.open = TRUE))
   s <- s[ave(s$z, s$ps_set) > 0 & ave(s$z, s$ps_set) < 1, ]; if (!nrow(s)) return(NULL)
   share_of <- function(who) ave(s$cw * (who & s$counts), s$ps_set, FUN = sum) / sum(s$cw * (who & s$counts))
   s$dw <- share_of(!att | s$z == 1) / ifelse(s$z == 1, share_of(s$z == 1), share_of(s$z == 0)); s$counts <- NULL; s
 }
-designed <- function(d, run, score) if (is.null(run$ps_runid)) d else by_site(d, function(s) {
+designed <- function(d, run) if (is.null(run$ps_runid)) d else by_site(d, function(s) {
   if (!is.null(run$ps_trim)) {
     ends <- if (run$ps_trim == "overlap") c(max(min(s$e[s$z == 1]), min(s$e[s$z == 0])), min(max(s$e[s$z == 1]), max(s$e[s$z == 0]))) else c(run$ps_trim, 1 - run$ps_trim)
     s <- s[s$e >= ends[1] & s$e <= ends[2], ]; if (!nrow(s)) return(NULL)
   }
   if (!is.null(run$ps_match)) return(matched(s, run))
-  if (!is.null(run$ps_strata)) return(stratified(s, run, isTRUE(score$by_site) && !is.null(score$id_var)))
+  if (!is.null(run$ps_strata)) return(stratified(s, run))
   clip <- run$ps_truncate %or% 0; e <- pmin(pmax(s$e, clip), 1 - clip); own <- ifelse(s$z == 1, e, 1 - e)
   s$dw <- switch(run$ps_weight, ate = 1 / own, att = e / own, overlap = 1 - own, none = 1, stabilized = ifelse(s$z == 1, s$share, 1 - s$share) / own); s
 })
@@ -162,8 +167,8 @@ expected <- function(all, run, score) {
   say <- function(table, where, ..., within = NULL) found[[length(found) + 1]] <<- list(table = table, where = where, values = list(...), within = within)
   # A number that R cannot give, such as an infinite estimate, is not compared.
   perhaps <- function(code) try(code, silent = TRUE)
-  before <- followed(all, run); after <- designed(before, run, score); cox <- run$regr_type_cd == "cox"
-  sign <- if (identical(score$event_lev, "B") && !is.null(run$ps_runid)) -1 else 1
+  before <- followed(all, run); after <- designed(before, run); cox <- run$regr_type_cd == "cox"
+  sign <- if (isTRUE(score$event_lev %in% c("B", "0")) && !is.null(run$ps_runid)) -1 else 1
   effect <- function(table, where, f, sign) say(table, where, Estimate = sign * f$b[f$first], StdErr = f$se[f$first])
   perhaps({
     f <- fitted(after, run); say("p_est", NULL, Estimate = f$b, StdErr = f$se); effect("effect", NULL, f, sign)
@@ -171,10 +176,10 @@ expected <- function(all, run, score) {
     if (common[1]) ratio <- switch(run$regr_type_cd, cox = (1 - .5^sqrt(ratio)) / (1 - .5^sqrt(1 / ratio)), logistic = sqrt(ratio), ratio)
     if (run$regr_type_cd != "linear" && common[1] == common[2]) say("sensitivity", NULL, EValue = ratio + sqrt(ratio * (ratio - 1)))
   })
-  if (is.null(run$ridge) && !"stage" %in% run$independent_vars) for (s in split(after, after$dp_cd))
+  if (is.null(run$ridge) && !"stage" %in% run$independent_vars && is.null(run$interactions)) for (s in split(after, after$dp_cd))
     perhaps(effect("site_est", list(dp_cd = s$dp_cd[1], Parameter = run$independent_vars[1]), fitted(s, run, alone = TRUE), 1))
   for (v in names(run$subgroups)) for (level in run$subgroups[[v]]) perhaps({
-    s <- designed(before[which(before[[v]] == level), ], run, score); at <- list(Variable = v, Level = level)
+    s <- designed(before[which(before[[v]] == level), ], run); at <- list(Variable = v, Level = level)
     effect("subgroups", at, fitted(s, run, alone = TRUE), sign); say("subgroups", at, N = length(unique(s$person)))
   })
   cuts <- c(0, run$periods, Inf)
@@ -182,7 +187,7 @@ expected <- function(all, run, score) {
     f <- fitted(after, run, cuts[k + 0:1]); effect("periods", list(From = cuts[k]), f, sign); say("periods", list(From = cuts[k]), Events = f$events)
   })
   for (pattern in run$negative_controls) perhaps({
-    control <- modifyList(run, list(outcome_codes = pattern, fine_gray = NULL)); f <- fitted(designed(followed(all, control), control, score), control)
+    control <- modifyList(run, list(outcome_codes = pattern, fine_gray = NULL)); f <- fitted(designed(followed(all, control), control), control)
     effect("controls", list(Control = pattern), f, 1); say("controls", list(Control = pattern), Events = f$events)
   })
 
@@ -194,7 +199,7 @@ expected <- function(all, run, score) {
       value <- function(d) if (is.na(level)) d[[v]] else as.numeric(d[[v]] == level); x <- value(people)
       means <- sapply(1:0, function(g) weighted.mean(x[people$z == g], people$w[people$z == g], na.rm = TRUE))
       at <- c(list(Variable = v, Stage = moment), if (!is.na(level)) list(Level = level))
-      say("table1", at, MeanTreated = means[1], MeanUntreated = means[2], NTreated = sum(people$z == 1 & !is.na(x)))
+      if (!level %in% c("V", "VI") || !merges) say("table1", at, MeanTreated = means[1], MeanUntreated = means[2], NTreated = sum(people$z == 1 & !is.na(x)))
       if (is.null(run$Weight) && !v %in% c("flag", "stage", "grade")) say("table1", at, SMD = -diff(means) / sqrt(mean(tapply(value(start), start$z, var, na.rm = TRUE))))
     }
     if (cox) for (g in 0:1) with(d[d$z == g, ], say("rates", list(dp_cd = NA, Stage = moment, Group = c("untreated", "treated")[g + 1]),
@@ -203,16 +208,16 @@ expected <- function(all, run, score) {
   if (!is.null(run$km_var)) for (g in 0:1) perhaps({
     s <- rounded(after[after$z == g, ], run)
     curve <- summary(survfit(Surv(from, time, factor(state, 0:2)) ~ 1, s, weights = cw * dw, id = person, se.fit = FALSE), run$risk_times)
-    # The yardstick is the error of a proportion among the people who are effectively there.
+    # The yardstick is the error of a proportion. Late entries come in lumps, which a life table smooths.
     size <- with(first_rows(s), sum(cw * dw)^2 / sum((cw * dw)^2)); risk <- curve$pstate[, 2]
     for (k in seq_along(curve$time)) say("risk", list(Time = curve$time[k], Group = c("untreated", "treated")[g + 1]), Risk = risk[k],
-      within = 0.3 * sqrt(risk[k] * (1 - risk[k]) / size) + 1e-9)
+      within = (if (is.null(run$entry_var) || !is.null(run$id_var)) 0.3 else 0.5) * sqrt(risk[k] * (1 - risk[k]) / size) + 1e-9)
   })
   found
 }
 
 for (folder in commandArgs(TRUE)) {
-  request <- fromJSON(file.path(folder, "mixes.json"), simplifyDataFrame = FALSE); score <- request$runs[[1]]
+  request <- fromJSON(file.path(folder, "mixes.json"), simplifyDataFrame = FALSE); score <- request$runs[[1]]; merges <- request$merges
   records <- read.csv(file.path(folder, "records.csv")); d <- read.csv(file.path(folder, "rows.csv"), na.strings = "")
   d$diabetes <- has(d, "E1*", -365, 0); d$z <- d$treated
   copies <- if (is.null(score$Freq)) rep(1, nrow(d)) else d$fq

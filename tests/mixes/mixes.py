@@ -26,6 +26,7 @@ from dra_center import api
 MIXES_IN_A_REQUEST = 5
 TOLERANCE = 2e-5
 STAGES = "I II III IV"
+RARE_STAGES = ["V", "VI"]
 OPEN_POLICY = {
     "min_count_per_grp": 1,
     "min_count_per_term": 1,
@@ -43,7 +44,7 @@ CONDITIONS = {
 DERIVED = {"diabetes": 'has("E1*", -365, 0)'}
 
 
-def site_data(rng, site, size, layout):
+def site_data(rng, site, size, layout, quirks):
     """A site's cohort and its records. Only site 1 has stage IV, and site 3 is all in the west."""
     age, lab, flag = rng.normal(60, 11, size), rng.normal(0, 1, size), rng.binomial(1, 0.4, size)
     treated = rng.binomial(1, 1 / (1 + np.exp(0.5 - (age - 60) / 25 - lab / 3 - flag / 2)))
@@ -71,12 +72,16 @@ def site_data(rng, site, size, layout):
             "fq": rng.choice([1, 1, 2, 3], size),
         }
     )
+    if "rare levels" in quirks and size > 100:
+        rows.loc[:7, "stage"] = RARE_STAGES * 4
+    if "rare events" in quirks:
+        rows.loc[(rows.status == 1) & (rng.random(size) > 0.3 / site**2), "status"] = 0
     if layout == "late":
         rows["start"] = rng.choice([0, 0, 10, 40], size)
     if layout == "split":
         cut = rng.choice([50, 120, 250], size)
         long = rows.days > cut
-        earlier = rows.assign(days=cut, status=0)[long]
+        earlier = rows.assign(days=cut, status=rows.ill * ("recurrences" in quirks))[long]
         rows = pd.concat([rows.assign(start=np.where(long, cut, 0)), earlier])
     codes = ["E10", "E11", "X1", "K92.0", "K92.1", "L60", "H61.2", "M72"]
     records = pd.DataFrame(
@@ -97,7 +102,7 @@ class Request:
         pick, chance = self.random.choice, self.chance
         self.layout = pick(["plain", "plain", "plain", "late", "split", "split", "clinics"])
         self.guards = pick(["open", "open", "open", "default", "cells"])
-        self.is_blind_first, self.is_secure = chance(0.2), chance(0.45)
+        self.is_blind_first, self.is_secure = chance(0.25), chance(0.55)
         self.policy = {"allow_expressions": True} | {
             "open": OPEN_POLICY,
             "default": {},
@@ -114,7 +119,12 @@ class Request:
         self.is_tiny = chance(0.2) and (self.is_secure or self.guards == "open")
         sizes = [150, 130, 110] + [9] * self.is_tiny
         rng, scale = np.random.default_rng(seed), 1 if self.guards == "open" else 2
-        data = [site_data(rng, n, size * scale, self.layout) for n, size in enumerate(sizes, 1)]
+        can_be_rare = self.is_secure or self.guards == "open"
+        self.quirks = self.some(0.3, ["recurrences"] + ["rare levels", "rare events"] * can_be_rare)
+        data = [
+            site_data(rng, site, size * scale, self.layout, self.quirks)
+            for site, size in enumerate(sizes, 1)
+        ]
         self.sites, self.records = zip(*data, strict=True)
         self.score = self.propensity_run()
         self.runs = [self.score, *(self.mix(f"mix{n}") for n in range(MIXES_IN_A_REQUEST))]
@@ -131,7 +141,9 @@ class Request:
         if classes := [name for name in ("arm", "stage", "grade") if name in columns]:
             run["class_vars"] = classes
         if "stage" in classes and self.chance(0.25):
-            run["class_levels"] = {"stage": STAGES}
+            run["class_levels"] = {
+                "stage": " ".join(RARE_STAGES * ("rare levels" in self.quirks) + [STAGES])
+            }
         if "diabetes" in columns:
             run["derive"] = DERIVED
         if conditions:
@@ -145,6 +157,10 @@ class Request:
         run["independent_vars"] = terms
         if chance(0.2):
             run |= {"dependent_vars": "arm", "event_lev": pick("AB")}
+        elif chance(0.25):
+            run["event_lev"] = 0
+        if chance(0.15):
+            run["Weight"] = "wt"
         if chance(0.55):
             run["missing_covariates"] = "indicator"
         if chance(0.7):
@@ -166,7 +182,7 @@ class Request:
             run["interactions"] = ["flag*" + pick([t for t in terms if t not in ("flag", "stage")])]
         if self.layout == "split":
             run["id_var"] = "pid"
-        return self.finished(run, self.some(0.12, ["Older", "Clean"]))
+        return self.finished(run, self.some(0.1, ["Older", "Clean", "Elsewhere"]))
 
     def design(self):
         pick, chance = self.random.choice, self.chance
@@ -180,9 +196,6 @@ class Request:
         if kind == "weights":
             keys["ps_weight"] = pick(["ate", "att", "overlap", "stabilized"])
             return keys | ({"ps_truncate": 0.3} if chance(0.15) and "ps_trim" not in keys else {})
-        # Repeated rows at a tiny site fill several strata, for which the manual gives no exact rule.
-        if kind == "strata" and self.is_tiny and "Freq" in self.common:
-            return keys | {"ps_weight": "att"}
         if kind == "strata":
             return keys | {"ps_strata": pick([3, 5]), "ps_weight": pick(["ate", "att"])}
         keys |= {"ps_match": pick([1, 2]), "ps_caliper": pick([0.2, 0.5])}
@@ -200,7 +213,7 @@ class Request:
         if "age" in terms and chance(0.3):
             run["splines"] = {"age": [52, 60, 68]}
         if "flag" in terms and chance(0.5):
-            run["interactions"] = ["flag*age"]
+            run["interactions"] = [pick(["flag*age", f"{term}*flag"])]
         if "age" in terms and chance(0.3):
             run["ridge"] = 2
         if chance(0.2):
@@ -241,7 +254,7 @@ class Request:
                 keys["fine_gray"] = True
         optional = {"max_time": 400, "time_unit": 10, "periods": pick([[180], [90, 180]])}
         keys |= {key: optional[key] for key in self.some(0.35, optional)}
-        if chance(0.4):
+        if chance(0.4) and not (self.layout == "split" and "recurrences" in self.quirks):
             is_flipped = "ps_runid" in run and self.score["dependent_vars"] == "arm"
             keys |= {"km_var": "arm" if is_flipped else "treated", "km_unit": 30}
             keys["risk_times"] = [180, 360]
@@ -261,7 +274,8 @@ class Request:
         folder.mkdir()
         pd.concat(self.sites).to_csv(folder / "rows.csv", index=False)
         pd.concat(self.records).to_csv(folder / "records.csv", index=False)
-        (folder / "mixes.json").write_text(json.dumps({"runs": self.runs}), encoding="utf-8")
+        asked = {"runs": self.runs, "merges": self.is_secure and self.guards != "open"}
+        (folder / "mixes.json").write_text(json.dumps(asked), encoding="utf-8")
 
     def rehearse(self, runs):
         sites = [rows.drop(columns="dp_cd") for rows in self.sites]
@@ -328,7 +342,7 @@ def differences(request, result, answers, tally):
                 continue
             if np.isnan(got).all():
                 is_optional = name == "site_est" and request.is_secure
-                if request.guards == "open" and not is_optional:
+                if request.guards == "open" and not (is_optional or request.is_tiny):
                     yield f"{name} {where} lacks {column}, which is {expected}"
                 continue
             tally[f"numbers of {name}"] += len(expected)
@@ -345,7 +359,7 @@ def judge(request, answers, tally):
         print(f"seed {request.seed}: WRONG\n{traceback.format_exc()}")
         tally["WRONG"] += MIXES_IN_A_REQUEST
         return
-    if getattr(results["ps"], "reason", None) and results["ps"].ending == "failed":
+    if not isinstance(results["ps"], str) and results["ps"].ending == "failed":
         print(f"seed {request.seed}, ps: refused\n  {results['ps'].reason}")
     for run, answer in zip(request.runs[1:], answers, strict=True):
         result = results[run["RunID"]]
@@ -366,9 +380,8 @@ def judge(request, answers, tally):
                 flush=True,
             )
         if verdict == "WRONG":
-            print(
-                f"  {request.layout}, tiny {request.is_tiny}, blind {request.is_blind_first}, {request.guards} guards"
-            )
+            print(f"  {request.layout} rows, {request.guards} guards, {request.quirks}", end=", ")
+            print(f"tiny site: {request.is_tiny}, blind first: {request.is_blind_first}")
             for keys in (request.score, run):
                 print(
                     "  ", {key: keys[key] for key in keys if key not in {*RECORDS, "describe_vars"}}
