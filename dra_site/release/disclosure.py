@@ -35,7 +35,7 @@ _PARTS = {
 
 def masked_with(sites: Iterable[str]) -> str:
     return (
-        f"Every number is masked, and opens only in the sum over sites {listing(sites, 1000)}. The "
+        f"Every total is masked, and opens only in the sum over sites {listing(sites, 1000)}. The "
         "center and all the other sites together could open this site's part."
     )
 

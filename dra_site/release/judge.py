@@ -296,8 +296,10 @@ def _leaves_few(piece: IfEnough, parts: list[IfEnough], whole: Decision) -> bool
         part.rows if levels is None or levels_of(part) is None else regrouped(part, levels).rows
         for part in (piece, *parts)
     )
-    rest = total - sum(each)
-    return few(rest[: len(rest) // 2], whole.guards.least.group)
+    rest = (total - sum(each))[: len(total) // 2].reshape(2, -1)
+    if levels is None:  # a measurement's other cells do not add up, even where nobody is left
+        rest = rest[rest[:, 0] > 0]
+    return few(rest, whole.guards.least.group)
 
 
 def _lacks_few(name: str, whole: Decision, family: list[Decision]) -> bool:

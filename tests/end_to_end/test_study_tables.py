@@ -11,6 +11,7 @@ from dra_core.records import study
 from dra_core.records.catalogue import REPLIES
 from dra_core.records.parcel import Parcel
 from support.network import NO_GUARDS, assert_same_tables, by_site, fit
+from support.studies import ONE_ROUND, fit_all, study_rows
 from support.tables import TABLE_CASES, TIMES, table_answers, table_rows
 
 PLAIN = TABLE_CASES["plain"]
@@ -174,3 +175,16 @@ def test_one_unmatched_row_shows_in_the_difference_only_if_the_site_allows_it(ne
 def test_keys_that_do_not_fit_are_refused(keys, words):
     with pytest.raises(ConfigError, match=words):
         fit(table_rows(), PLAIN | keys)
+
+
+def test_a_subgroups_balance_covers_a_measurement_under_the_default_guards():
+    rng = np.random.RandomState(8)
+    rows = study_rows().assign(dp_cd=1)
+    rows["lab"] = rng.normal(rows["treated"] * np.where(rows["sex"] == "F", 1, -1))
+    run = ONE_ROUND | {"ps_runid": "own", "ps_weight": "none", "subgroups": {"sex": "F M"}}
+    score = {"regr_type_cd": "logistic", "dependent_vars": "treated", "independent_vars": "lab"}
+    score |= {"by_site": True, "one_round": True}
+    found = fit_all(rows, {"own": score, "m": run}, policy={})["m"]["subgroups"]["MaxSMD"]
+    by_group = rows.groupby(["sex", "treated"])["lab"]
+    means, variances = by_group.mean().unstack(), by_group.var().unstack()
+    assert_allclose(found, (means[1] - means[0]).abs() / variances.mean(axis=1) ** 0.5)
