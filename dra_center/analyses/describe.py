@@ -88,7 +88,8 @@ class Describe(CenterPart):
             finding.tables["balance"] = self._balance(plan.score, finding.warnings)
         if held := [name for name, sites in self._held.items() if sites]:
             finding.warnings.append(
-                f"There is no description of {listing(held)}. The Note of each says why."
+                f"Table 1 and the balance lack {listing(held)}, which the guards held back even on "
+                "the counts of all the sites."
                 if plan.secure_sums
                 else f"Some sites held back the description of {listing(held)}, since a value is "
                 "rare in a group there. The Note of each says how many did. The fit has all "
