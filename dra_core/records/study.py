@@ -65,7 +65,9 @@ class Description(Reply):
         if items == self.items:
             return self
         place = {item: at for at, item in enumerate(self.items)}
-        a_level = {name: at for (name, level), at in place.items() if level != NUMERIC}
+        # A site where no one has a value takes text for numbers.
+        a_level = {name: at for (name, _), at in place.items() if not self.people[..., at].any()}
+        a_level |= {name: at for (name, level), at in place.items() if level != NUMERIC}
         own = [place.get(item, -1) for item in items]
         sibling = [
             at if at >= 0 or level == NUMERIC else a_level.get(name, -1)

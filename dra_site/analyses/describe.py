@@ -13,7 +13,7 @@ from dra_core.plan import Plan
 from dra_core.plan.names import folded
 from dra_core.records.shapes import NUMERIC
 from dra_core.records.study import Description, described
-from dra_core.values.labels import in_order
+from dra_core.values.labels import OTHER, in_order
 from dra_site.analyses.summaries import Levels, summaries
 from dra_site.release.drafts import IfEnough
 from dra_site.rows.engine import total
@@ -50,10 +50,11 @@ def _pieces_of(
 
 
 def _of_levels(
-    name: str, people: Floats, found: Sequence[Levels], declared: Sequence[str]
+    name: str, people: Floats, found: Sequence[Levels], declared: Sequence[str], is_new: bool
 ) -> IfEnough:
     present = {level for each in found for level in each.sizes}
-    levels, none = in_order(declared or present), np.zeros(3)
+    # If no one has a value, an empty level carries their number. An older center would show it.
+    levels, none = in_order(declared or present or [OTHER] * is_new), np.zeros(3)
     sizes = np.array([[each.sizes.get(level, none) for level in levels] for each in found])
     rows, known, weight = np.moveaxis(sizes.reshape(4, len(levels), 3), 2, 0)
     whole = weight.sum(axis=1, keepdims=True)
@@ -94,8 +95,9 @@ def _pieces(stages: tuple[Sample, Sample], table: Table, names: Sequence[str]) -
         sources[name].model.declared_levels(name) if key[0] == Form.LABEL else ()
         for name, key in zip(names, keys, strict=True)
     ]
-    name = digest([stage.groups_name for stage in stages], table.name, keys, names, declared)
-    return list(table.work.latest(name, _described, stages, table, names, keys, declared))
+    asked = names, keys, declared, plan.rules.reply_format >= 3
+    name = digest([stage.groups_name for stage in stages], table.name, *asked)
+    return list(table.work.latest(name, _described, stages, table, *asked))
 
 
 def _described(
@@ -104,6 +106,7 @@ def _described(
     names: Sequence[str],
     keys: Sequence[str],
     declared: Sequence[tuple[str, ...]],
+    is_new: bool,
 ) -> list[IfEnough]:
     sums = (
         table.work.once((table.name, stage.groups_name, *keys), _summed, stage, table, keys)
@@ -118,7 +121,7 @@ def _described(
         if key[0] == Form.LABEL:
             by_stage = zip(next(levels), next(levels), strict=True)
             found = [arm for stage in by_stage for arm in stage]
-            pieces.append(_of_levels(name, sizes, found, listed))
+            pieces.append(_of_levels(name, sizes, found, listed, is_new and bool(sizes.any())))
         else:
             is_sound = table.is_sound(Form.NUMBER, name)
             pieces.append(piece if is_sound else replace(piece, is_sound=False))

@@ -199,7 +199,8 @@ expected <- function(all, run, score) {
       value <- function(d) if (is.na(level)) d[[v]] else as.numeric(d[[v]] == level); x <- value(people)
       means <- sapply(1:0, function(g) weighted.mean(x[people$z == g], people$w[people$z == g], na.rm = TRUE))
       at <- c(list(Variable = v, Stage = moment), if (!is.na(level)) list(Level = level))
-      if (!level %in% c("V", "VI") || !merges) say("table1", at, MeanTreated = means[1], MeanUntreated = means[2], NTreated = sum(people$z == 1 & !is.na(x)))
+      if (!level %in% c("V", "VI") || !merges) say("table1", at, MeanTreated = means[1], MeanUntreated = means[2], NTreated = sum(people$z == 1 & !is.na(x)),
+        NMissTreated = sum(people$z == 1 & is.na(x)))
       if (is.null(run$Weight) && !v %in% c("flag", "stage", "grade")) say("table1", at, SMD = -diff(means) / sqrt(mean(tapply(value(start), start$z, var, na.rm = TRUE))))
     }
     if (cox) for (g in 0:1) with(d[d$z == g, ], say("rates", list(dp_cd = NA, Stage = moment, Group = c("untreated", "treated")[g + 1]),
