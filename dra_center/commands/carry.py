@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from dra_center.commands.run import conduct
+from dra_center.commands.run import conduct, print_outcome
 from dra_center.protocol.folder import RequestFolder
 from dra_center.protocol.state import RequestState, look
 from dra_core.console.command import show, show_error
@@ -104,9 +104,7 @@ def step(folder: RequestFolder, target: Path, sources: Sequence[Path], retry: bo
     if progress.awaiting and not state.arrivals.awaited:
         raise DraError(f"Waiting for {progress.awaiting}. Try again when it has finished.")
     if not progress.awaiting:
-        from dra_center.commands.display import print_results
-
-        print_results(folder.msoc, folder.request)
+        print_outcome(folder)
         show()
     if progress.awaiting or state.is_closed:
         show(pack(folder, target))

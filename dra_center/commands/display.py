@@ -53,7 +53,7 @@ def print_results(msoc: Results, request: Request) -> None:
 
 def _print_checks(run: Run) -> None:
     if rows := [row for row in run.rows("diagnostics") if row["Value"] is not None]:
-        cells = ([row["Check"], row["Verdict"], f"{row['Value']:.3g}"] for row in rows)
+        cells = ([row["Check"], row["Verdict"], f"{round(row['Value'], 9):.3g}"] for row in rows)
         show_table(["Check", "Verdict", "Value"], cells, 2)
 
 

@@ -77,6 +77,16 @@ def _places(request: Request) -> Places:
     return Places.of([request.path, keys.key_file, keys.known_keys, *whole], listed)
 
 
+def print_outcome(folder: RequestFolder) -> None:
+    """The results, and then which of the many files a person opens."""
+    from dra_center.commands.display import print_results
+
+    msoc = folder.msoc
+    print_results(msoc, folder.request)
+    if lines := [f"  {name:<15}{what}" for name, what in _TO_OPEN.items() if name in msoc.names()]:
+        show("\n".join([f"\nMost files in {msoc.folder} are for programs. Open these:", *lines]))
+
+
 def conduct_and_print(
     request: Request, once: bool = False, retry: bool = False, note: IdleNote | None = None
 ) -> int:
@@ -84,14 +94,5 @@ def conduct_and_print(
         note.look(lambda: _places(request))
     progress = conduct(request, once, retry, note=note)
     if progress.awaiting is None and (progress.acted or not once):
-        from dra_center.commands.display import print_results
-
-        msoc = RequestFolder(request).msoc
-        print_results(msoc, request)
-        if lines := [
-            f"  {name:<15}{what}" for name, what in _TO_OPEN.items() if name in msoc.names()
-        ]:
-            show(
-                "\n".join([f"\nMost files in {msoc.folder} are for programs. Open these:", *lines])
-            )
+        print_outcome(RequestFolder(request))
     return progress.code

@@ -46,6 +46,7 @@ def test_a_study_at_three_sites_takes_five_commands(network, keyed):
 
     estimate = net.results()["m"]["p_est"]["Estimate"][0]
     assert_ends(last, 0, f"{estimate:.6f}", f"{np.exp(estimate):.6f}", "1 round", "closing message")
+    assert_ends(last, 0, "Open these", "estimates.csv")
     assert_ends(answer(net, 1), 0, "needs no reply", "was not written")
     assert len(list((net.dplocal(1) / "req").glob("m_resid.parquet"))) == 1
 
