@@ -22,15 +22,15 @@ _HELD_IF_SMALL = {Part.DESCRIPTION, Part.GROUPS, Part.RISKS, Part.SUBGROUPS}
 Rounds = tuple[int, int]  # the fewest and the most that are usual
 
 
-def expected_rounds(spec: RunSpec) -> Rounds:
+def expected_rounds(spec: RunSpec, lifted: bool = False) -> Rounds:
     """Counted from the request's start, so with those of a propensity run that it waits for."""
-    if spec.one_round or spec.blind:
+    if spec.one_round or (spec.blind and not lifted):
         low, high = 1, 1
     elif spec.family is Family.LINEAR:
         low, high = 2, 2
     else:
         low, high = (4, 6 + spec.plan.sandwich) if spec.plan.model.pools_risk_sets else (3, 5)
-    if spec.propensity and not spec.propensity.plan.model.keeps_scores_at_sites:
+    if spec.propensity and not (lifted or spec.propensity.plan.model.keeps_scores_at_sites):
         waited = expected_rounds(spec.propensity)
         low, high = low + waited[0], high + waited[1]
     # Sites may wait for the network's counts, and before that for its levels.
@@ -57,8 +57,6 @@ def _savings(spec: RunSpec, request: Request) -> Iterator[str]:
 def _opt_ins(spec: RunSpec) -> Iterator[str]:
     if spec.plan.model.pools_risk_sets or (spec.km_var and not spec.km_unit):
         yield "Each site must set allow_event_times."
-    if any(run and run.plan.formulas for run in (spec, spec.propensity)):
-        yield "Each site must run `dra-site approve` for its formulas, or set allow_expressions."
     if spec.km_unit and not spec.secure_sums:
         yield "For the curves, a site with few events in a step must set allow_curves."
 
@@ -109,11 +107,19 @@ def request_lines(request: Request) -> Iterator[str]:
         yield from (f"  {line}" for line in _opt_ins(spec))
         yield from (f"  For fewer rounds: {line}" for line in _savings(spec, request))
         yield from (f"  Warning: {line}" for line in _doubts(spec))
+    if with_formulas := [run.run_id for run in request.runs if run.plan.formulas]:
+        yield (
+            f"Each site must run `dra-site approve` for the formulas of {listing(with_formulas)}, "
+            "or set allow_expressions."
+        )
     yield from _on_masks(request)
     lows, highs = zip(*map(expected_rounds, request.runs), strict=True)
     yield f"Expect {_in_words((max(lows), max(highs)))} in all."
     if request.is_blind:
+        later = [expected_rounds(run, lifted=True) for run in request.runs if run.blind]
+        lows, highs = zip(*later or [(0, 0)], strict=True)
         yield "That is for the design. The request stays open until blind is removed."
+        yield f"The results then take {_in_words((max(lows), max(highs)))}."
     needed = max(FORMAT if run.secure_sums else run.plan.rules.asked_in for run in request.runs)
     needed = max(needed, 2 if request.settings.known_keys else 1)
     yield (

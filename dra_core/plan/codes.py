@@ -35,6 +35,11 @@ def overlap(one: str, other: str) -> bool:
     )
 
 
+def spelt_out(patterns: Patterns) -> str:
+    """As a reader sees them. Quotes keep a code with a space from passing for two."""
+    return " ".join(f'"{each}"' if " " in each else each for each in patterns)
+
+
 def patterns_in(formulas: Iterable[Formula]) -> Patterns:
     """Those that `has` and `first` look for."""
     return tuple(

@@ -10,7 +10,7 @@ from functools import cached_property
 from typing import Any, Self
 
 from dra_core.formats import FORMAT
-from dra_core.plan.codes import CODED_STATUS, Patterns, Records, patterns_in
+from dra_core.plan.codes import CODED_STATUS, Patterns, Records, patterns_in, spelt_out
 from dra_core.plan.formulas import Formula, names_read, needed
 from dra_core.plan.model import Family, Model
 from dra_core.plan.names import SET_VARIABLE, SITE_VARIABLE, ByName, folded, is_among, once_each
@@ -361,9 +361,9 @@ class Plan:
     def _patterns_in_words(self) -> Iterator[str]:
         model, controls = self.model, self.study.negative_controls
         if model.code_covariates is not None:
-            but = f", but for {' '.join(model.exclude_codes)}" * bool(model.exclude_codes)
+            but = f", but for {spelt_out(model.exclude_codes)}" * bool(model.exclude_codes)
             yield f"code_covariates from the {model.code_covariates:g} days before{but}"
         if model.outcome_codes:
-            yield f"outcome_codes {' '.join(model.outcome_codes)}"
+            yield f"outcome_codes {spelt_out(model.outcome_codes)}"
         if controls:
-            yield f"negative_controls {' '.join(controls)}"
+            yield f"negative_controls {spelt_out(controls)}"

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 
 from dra_core.plan import Plan
+from dra_core.plan.codes import spelt_out
 from dra_core.plan.names import SITE_VARIABLE, once_each
 from dra_core.spec import RunSpec
 from dra_core.text import counted, listing, one_line
@@ -51,7 +52,7 @@ def _in_brief(formula: str, plan: Plan) -> str:
     controls = plan.study.negative_controls
     if not formula.startswith("negative_controls ") or len(controls) <= _MOST_CONTROLS:
         return formula
-    first = " ".join(controls[:_MOST_CONTROLS])
+    first = spelt_out(controls[:_MOST_CONTROLS])
     return f"negative_controls {first} and more, {len(controls):,} in all. `check` lists them."
 
 
