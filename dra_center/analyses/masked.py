@@ -13,9 +13,15 @@ from dra_core.plan import Part, Plan
 from dra_core.records.masked import FIT
 from dra_core.records.parcel import Parcel
 from dra_core.records.replies import Moments
-from dra_core.records.site_results import SITE_PIECES
+from dra_core.records.site_results import BALANCE, DESIGN, ESTIMATES, SITE_PIECES
 from dra_core.text import counted, listing
 from dra_core.values.labels import OTHER
+
+_LACKING = {
+    ESTIMATES: "the check of heterogeneity",
+    DESIGN: "what each site tells of its scores, such as their overlap",
+    BALANCE: "the check of balance within sites",
+}
 
 
 def early_estimate(plan: Plan, task: Parcel, first: Pool) -> str:
@@ -37,7 +43,8 @@ def about_merging(asked: Plan, settled: Plan, first: Pool) -> Iterator[str]:
         if held := first.holding_back(piece):
             yield (
                 f"{piece.capitalize()} were held back by {counted(held, 'site')}, for small counts "
-                "or by require_secure_sums, so they open for none."
+                "or by require_secure_sums, so they open for none. The fit stands, but the run "
+                f"lacks {_LACKING[piece]}."
             )
     if lost := [time for time in asked.study.risk_times if time not in settled.study.risk_times]:
         yield (

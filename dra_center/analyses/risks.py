@@ -224,6 +224,7 @@ class Risks(CenterPart):
 
     def _of_wide_steps(self, curves: list[Curve], steps: _Steps) -> Iterator[str]:
         """The order of events and censoring within a step is not known, nor the curve's shape."""
+        wide: set[float] = set()
         for number, curve in enumerate(curves):
             within, risk = steps.ends.group == number, curve.incidence.risk
             rise, estimate = np.diff(risk, prepend=0), steps.estimate
@@ -231,14 +232,22 @@ class Risks(CenterPart):
             is_steep = (rise > max(0.25, risk[-1:].sum() / 2)) & (
                 estimate.time_variance[within] > 0
             )
-            if (is_wide := is_doubtful | is_steep).any():
-                yield (
-                    f"The step of the curves that ends at {curve.ends[is_wide][0]:g} holds so much "
-                    "of the events or the censoring that a finer grid is needed. Lower km_unit."
-                    + " If the sites have merged it, read the curve there with care."
-                    * bool(self._plan.study.ends)
-                )
-                return
+            # The last events of such a step weigh most, so its error is taken for too small.
+            is_emptied = (estimate.at_end < estimate.exposed / 4) & (estimate.turnover > 0.5)
+            is_rough = is_emptied[within] & (rise > curve.error)
+            wide.update(curve.ends[is_doubtful | is_steep | is_rough].tolist())
+        if wide:
+            remedy = (
+                "Lower km_unit, unless the sites have merged the step: only more risk_times within"
+                " it can then cut it."
+                if self._plan.study.ends
+                else "Lower km_unit."
+            )
+            yield (
+                f"The curves need a finer grid before {listing(f'{end:g}' for end in sorted(wide))}"
+                ". One step there holds so much of the events or the censoring that the risk and"
+                f" its error are rough. {remedy}"
+            )
 
 
 def _effect_of_sets(products: study.SetProducts, measures: Floats) -> tuple[Floats, Floats]:

@@ -126,6 +126,15 @@ def test_a_step_that_holds_most_events_earns_a_warning():
     assert "finer grid" in " ".join(wide.warnings) and not fine.warnings
 
 
+def test_each_step_that_is_too_wide_is_named():
+    """The first holds most events. In the last, censoring takes nearly all who are at risk."""
+    place = np.arange(200)
+    rows = pd.DataFrame({"t": 1.5 + place // 2 * 10, "x": place % 2, "dp_cd": 1})
+    rows["s"] = 1 * (place // 2 % np.where(rows["t"] < 300, 1, 12) == 0)
+    result = fit(rows, GRID, NO_GUARDS, km_unit=950, risk_times=[300, 400, 500, 950])
+    assert "finer grid before 300, 950." in " ".join(result.warnings)
+
+
 def test_matched_curves_are_clustered_by_set():
     rng, sets = np.random.default_rng(8), np.repeat(np.arange(120), 4)
     onset = np.ceil(rng.exponential(200 * np.exp(rng.normal(0, 1.5, 120))[sets]))
