@@ -20,7 +20,7 @@ dplocal: dplocal            # key, residuals, ledger and log; never leaves
 # min_count_per_grp: 6      # fewest rows in a bin or a stratum that is shown
 # min_count_per_term: 3     # events, and each level or side of a column: none, or this many rows
 # min_events_per_cell: 0    # if set: each bin, stratum and level has no events, or this many
-# min_count_dropped: 0      # if set: hold back Table 1 and rates where a design drops fewer rows
+# min_count_dropped: 6      # fewest people by whom two totals may differ; 0 turns this off
 # max_terms_per_row: 0.33
 # allow_event_times: false  # true lets sums for each event time leave, which can reveal a person
 # allow_curves: false       # true lets curves leave however few events a step has; unset, as above
