@@ -65,12 +65,12 @@ class Description(Reply):
         if items == self.items:
             return self
         place = {item: at for at, item in enumerate(self.items)}
-        # A site where no one has a value takes text for numbers.
-        a_level = {name: at for (name, _), at in place.items() if not self.people[..., at].any()}
-        a_level |= {name: at for (name, level), at in place.items() if level != NUMERIC}
+        # Where no one has a value, numbers cannot be told from levels.
+        blank = {name: at for (name, _), at in place.items() if not self.people[..., at].any()}
+        a_level = blank | {name: at for (name, level), at in place.items() if level != NUMERIC}
         own = [place.get(item, -1) for item in items]
         sibling = [
-            at if at >= 0 or level == NUMERIC else a_level.get(name, -1)
+            at if at >= 0 else (blank if level == NUMERIC else a_level).get(name, -1)
             for at, (name, level) in zip(own, items, strict=True)
         ]
         own_at, sibling_at = (np.array(at, dtype=np.int64) for at in (own, sibling))

@@ -18,3 +18,9 @@ def test_that_sites_people_are_counted_as_missing(keys):
     table = api.rehearse([rows, rows.assign(grade=None), rows], RUN | keys)["run1"]["table1"]
     found = table[["Level", "NTreated", "NMissTreated", "MeanTreated"]].round(9).to_numpy().tolist()
     assert found == [["high", 40, 10 + 30 + 10, 0.5], ["low", 40, 10 + 30 + 10, 0.5]]
+
+
+def test_everyone_is_missing_if_no_site_has_recorded_it():
+    rows = pd.DataFrame({"y": np.sin(np.arange(60)), "treated": [0, 1] * 30, "grade": None})
+    table = api.rehearse([rows, rows], RUN | CLASS)["run1"]["table1"]
+    assert table[["NTreated", "NMissTreated"]].to_numpy().tolist() == [[0, 60]]
