@@ -188,7 +188,7 @@ def ends_for(events, earlier=()):
     plan = plan_of(COX | {"km_var": "treated", "km_unit": 1, "risk_times": "4 8"})
     moving = np.zeros((4, 9), dtype=np.int64)
     moving[1, 1:] = events
-    counts = StepCounts(moving, 0 * moving, np.full(9, 100))
+    counts = StepCounts(moving, 0 * moving, np.full(9, 100), np.zeros(9, dtype=np.int64))
     return agreed_cuts(plan, np.arange(9.0), counts, LEAST, earlier).ends
 
 
