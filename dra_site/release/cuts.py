@@ -68,9 +68,11 @@ class _Cutter:
         inside = grid[(start < grid) & (grid < end)]
         if len(inside):
             middle = (self._times[max(start, 0)] + self._times[end]) / 2
-            at = int(
-                inside[np.argmin(np.abs(self._times[inside] - middle) + 1e300 * (inside == 0))]
-            )
+            times = self._times[inside]
+            # A cut just beside an earlier one mostly fails, and would end the halving. It is last.
+            gap = np.abs(times[:, None] - self._times[self._earlier]).min(axis=1, initial=np.inf)
+            is_beside = (gap > 0) & (gap < np.diff(times).max(initial=0) / 4)
+            at = int(inside[np.lexsort((np.abs(times - middle), is_beside, inside == 0))[0]])
             if self._may_cut(start, at, end):
                 yield from self._halved(start, at, inside)
                 yield from self._halved(at, end, inside)

@@ -101,11 +101,18 @@ def nearness(
     own: Footprint, footprints: Footprints, cells: Mapping[str, Ints], least: int
 ) -> Nearness:
     found = Nearness()
+    # The first run with a score on these very rows was judged, and every later one against it.
+    twins = (
+        other.place
+        for _, other in _earlier(own, footprints)
+        if other.has_score and (other.before, other.after) == (own.before, own.after)
+    )
+    first = min(twins, default=own.place)
     for name, other in _earlier(own, footprints):
         apart, events = cells[name][:-3].reshape(2, 2, 3), cells[name][-3:]
         if few(apart, least):
             found.pieces.update(other.described)
-            found.scores_are_close |= other.has_score
+            found.scores_are_close |= other.has_score and other.place < first
         if few(apart[:, 1], least):
             found.pieces.update(other.modelled)
         if other.described and own.weights == other.weights:  # other weights do not subtract

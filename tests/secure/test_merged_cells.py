@@ -211,3 +211,19 @@ def test_person_time_less_the_mean_times_is_not_one_persons_day(tmp_path):
     table = curves.at_floor(6, 0, 0).record
     untimed = (table.weight - table.at_end - table.timed).reshape(4, 2, -1).sum(axis=(0, 2))
     assert untimed.tolist() == [10, 10]
+
+
+def test_a_cut_beside_a_period_does_not_end_the_halving():
+    plan = plan_of(COX | {"km_var": "treated", "km_unit": 10, "risk_times": 50})
+    times, moving = np.array([0.0, 10, 20, 21, 30, 40, 50]), np.zeros((4, 7), dtype=np.int64)
+    moving[1] = [0, 9, 9, 1, 9, 9, 9]
+    counts = StepCounts(moving, 0 * moving, np.full(7, 100), np.zeros(7, dtype=np.int64))
+    assert agreed_cuts(plan, times, counts, LEAST, [21]).ends == (0, 10, 30, 40, 50)
+
+
+def test_a_design_that_has_opened_opens_again_after_a_close_one_was_held():
+    rows = people()
+    rows.loc[rows.query("dp_cd == 3").index[:2], "day"] = np.nan
+    whole = ONCE | {"dependent_vars": "age"}
+    found = masked(rows, OWN_SCORE, whole | {"RunID": "a"}, ONCE, whole | {"RunID": "b"})
+    assert ["ps_dist" in found[run] for run in ("a", "ow", "b")] == [True, False, True]
