@@ -11,6 +11,8 @@ import sys
 def tune_process() -> None:
     # The matrices are small, and idle BLAS threads spin on cores that other work needs.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if sys.platform == "linux":  # Arrow's own allocator has huge pages cleared that it hardly uses
+        os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     # Imports make many objects and no garbage. Searching them, then and at exit, is time lost.
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
+import scipy.stats
 from numpy.testing import assert_allclose
 
 from dra_center.analyses.balance import weight_table
@@ -11,6 +12,7 @@ from dra_center.exports.runs import Run, load_runs
 from dra_center.protocol.results import Results
 from dra_center.report import verdicts, wording
 from dra_center.tables.diagnostics import diagnostics
+from dra_center.tables.frames import chi_square_tail
 from dra_core.spec import RunSpec
 from support.network import NO_GUARDS, Network, assert_ends, fit
 from support.page import grids, words
@@ -210,3 +212,11 @@ def test_the_rates_of_a_conditional_fit_are_not_said_to_have_its_weights(tmp_pat
     msoc, _ = reported(tmp_path, ROWS, [SCORE, scored | {"RunID": "weighted"}, scored | strata])
     assert words(msoc).count("Time and rates are weighted as the fit is.") == 1
     assert words(msoc).count("Time and rates are weighted as the fit is, or for a conditional") == 1
+
+
+def test_the_chi_square_tail_is_scipys():
+    df, statistic = np.meshgrid(
+        [0, 1, 2, 3, 8, 51, 2500], [0, 1e-9, 0.5, 3.84, 60, 900, 2600, np.inf, np.nan]
+    )
+    expected = scipy.stats.chi2.sf(statistic, df)
+    np.testing.assert_allclose(chi_square_tail(statistic, df), expected, rtol=1e-10, atol=1e-300)
