@@ -183,8 +183,7 @@ class Responder:
                 answer = error_answer(error)
             notes = notes_on(spec.plan) if isinstance(spec, RunSpec) else RunNotes()
             unmasked = base64.b64encode(answer.unmasked).decode()
-            masking = {"unmasked": unmasked, "awaits_counts": answer.awaits_counts}
-            yield answer, notes.model_copy(update={"fewest": answer.fewest, **masking})
+            yield answer, notes.model_copy(update={"fewest": answer.fewest, "unmasked": unmasked})
 
     def _tell(self, run_id: str, error: Exception) -> None:
         if isinstance(error, RunError):

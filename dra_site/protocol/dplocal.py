@@ -79,7 +79,7 @@ class RunNotes(Growing):
     fewest: dict[str, int] = {}
     masked_among: tuple[str, ...] = ()
     unmasked: str = ""  # a parcel, in Base64
-    awaits_counts: bool = False
+    awaits_counts: bool = False  # only in the notes of dra 0.2
     kinds: tuple[str, ...] = ()  # of table, if the site reviews its replies
 
 

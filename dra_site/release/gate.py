@@ -40,7 +40,6 @@ class Answer:
     error: str | None = None
     fewest: dict[str, int] = field(default_factory=dict)
     unmasked: bytes = b""  # under secure sums, what lies under the masks
-    awaits_counts: bool = False  # it is masked, and was made without the network's counts
 
 
 @dataclass(frozen=True)

@@ -103,12 +103,11 @@ class MaskedRound:
         beside: dict[str, Parcel],
         plain: dict[str, Parcel],
     ) -> Answer:
-        has_note = self._is_first and bool(cells or names)
-        if has_note:
+        if self._is_first and (cells or names):
             records.append(sealed_counts(self._occasion, self._pads, self._least, cells, names))
         content = Parcel([*beside.pop(""), *records, MaskedSums.of(self._words)], beside)
         unmasked = Parcel(plain.pop(""), plain).to_parquet()
-        return Answer(content.to_parquet(), unmasked=unmasked, awaits_counts=has_note)
+        return Answer(content.to_parquet(), unmasked=unmasked)
 
     def _pieces(self, decision: Decision, ends: tuple[float, ...] | None) -> Iterator[_Piece]:
         """The fit comes first."""
