@@ -23,7 +23,7 @@ from dra_core.records.catalogue import REPLIES
 from dra_core.records.life_table import from_format_2, grid_of, merged
 from dra_core.records.masked import AgreedLevels, AgreedSteps, MaskedSums, Note, SealedCounts
 from dra_core.records.parcel import Parcel
-from dra_core.records.record import P, Reply, columns_of
+from dra_core.records.record import P, Reply
 from dra_core.records.shapes import Terms
 from dra_core.records.site_results import SITE_PIECES
 from dra_core.values.labels import in_order
@@ -46,7 +46,7 @@ def blaming(site: str) -> Iterator[None]:
 def _recoded(record: P, matrices: Mapping[str, Floats]) -> P:
     record.expect(**{axis: matrix.shape[1] for axis, matrix in matrices.items()})
     fields = {}
-    for column in columns_of(type(record)):
+    for column in record.columns:
         value = getattr(record, column.field)
         for at, axis in enumerate(column.axes):
             if axis in matrices:
@@ -186,7 +186,7 @@ class Pool:
         def spread(own: study.LifeTable) -> study.LifeTable:
             at = positions(levels, own.levels)[:, None]
             source = np.where(at < 0, -1, at * count + np.arange(count)).ravel()
-            names = (column.field for column in columns_of(type(own)) if "step" in column.axes)
+            names = (column.field for column in own.columns if "step" in column.axes)
             sums: dict[str, Any] = {n: taken_or_zero(getattr(own, n), source) for n in names}
             return dataclasses.replace(own, levels=levels, **sums)
 

@@ -13,7 +13,7 @@ from dra_core.records.catalogue import REPLIES
 from dra_core.records.masked import HELD, AgreedLevels, MaskedSums, Name, as_bytes
 from dra_core.records.parcel import Parcel
 from dra_core.records.raw_sums import Fields, records_of, unpacked
-from dra_core.records.record import Reply, columns_of
+from dra_core.records.record import Reply
 from dra_core.records.replies import RowCounts
 from dra_core.records.site_results import KEYS, LockedResults
 from dra_core.records.study import Description, HeldBack
@@ -56,7 +56,7 @@ def unmasked(plan: Plan, sent: Mapping[str, Parcel]) -> tuple[Parcel, dict[str, 
                 by_site[site] = by_site[site].having(*_own(sent[site], name.piece, secret))
             continue
         kind = _KINDS[name.table]
-        (column,) = (column for column in columns_of(kind) if column.field == name.field)
+        (column,) = (column for column in kind.columns if column.field == name.field)
         pieces[name[:2]].setdefault(kind, {})[name.field] = unpacked(total, column, name.shape)
     any_site, parcels = next(iter(sent.values())), {}
     for tag, each in {"": plan, **dict(plan.repeats())}.items():

@@ -1,10 +1,9 @@
 """What a site tells of the balance among its own people."""
 
-from dataclasses import dataclass
 from typing import Annotated
 
 from dra_core.maths.arrays import Labels
-from dra_core.records.record import Reply, reply
+from dra_core.records.record import Reply
 
 MOST_IMBALANCE = 0.1
 MOST_NAMED = 5
@@ -12,9 +11,7 @@ TELLING_CORRELATION = 0.5  # of a code with treatment
 LARGEST_SMD = 99.0  # stands for groups that are wholly apart
 
 
-@reply("SiteBalance", "per_site", "group")
-@dataclass(frozen=True)
-class SiteBalance(Reply):
+class SiteBalance(Reply, combine="per_site", grain="group"):
     """How many of the score's terms are out of balance here, and the worst of the common ones."""
 
     terms: int
@@ -23,9 +20,7 @@ class SiteBalance(Reply):
     worst: Annotated[Labels, "name"]
 
 
-@reply("TellingCode", "sum", "site")
-@dataclass(frozen=True)
-class TellingCode(Reply):
+class TellingCode(Reply, combine="sum", grain="site"):
     """Whether some code here all but tells who was treated. It stands for a warning under masks."""
 
     sites: int

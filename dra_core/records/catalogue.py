@@ -1,7 +1,5 @@
 """Every record that can travel."""
 
-from types import ModuleType
-
 from dra_core.records import (
     balance,
     controls,
@@ -14,16 +12,15 @@ from dra_core.records import (
     study,
     tasks,
 )
-from dra_core.records.record import R, Record, Reply, is_declared
+from dra_core.records.record import Record, Reply
 
-
-def _declared(base: type[R], *modules: ModuleType) -> tuple[type[R], ...]:
-    members = (member for module in modules for member in vars(module).values())
-    found = (kind for kind in members if isinstance(kind, type) and issubclass(kind, base))
-    return tuple(dict.fromkeys(kind for kind in found if is_declared(kind)))
-
-
-TASKS = (*_declared(Record, tasks), masked.RelayedCounts, masked.RelayedNotes)
-REPLIES = _declared(
-    Reply, replies, people, study, balance, kinds, patterns, controls, masked, site_results
-)
+_MODULES = tasks, replies, people, study, balance, kinds, patterns, controls, masked, site_results
+_ALL = [
+    kind
+    for module in _MODULES
+    for name, kind in vars(module).items()
+    if isinstance(kind, type) and issubclass(kind, Record)
+    if kind.__module__ == module.__name__ and not name.startswith("_")
+]
+TASKS = tuple(kind for kind in _ALL if not issubclass(kind, Reply))
+REPLIES = tuple(kind for kind in _ALL if issubclass(kind, Reply))

@@ -1,19 +1,17 @@
 """What a site sends of a run's negative controls."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Annotated, Self
 
 import numpy as np
 
 from dra_core.maths.arrays import Floats, Ints, Mask
-from dra_core.records.record import Reply, reply
+from dra_core.records.record import Reply
 
 CONTROLS = "negative controls"  # the name of their piece
 
 
-@reply("ControlProfiles", "sum", "site")
-@dataclass(frozen=True)
-class ControlProfiles(Reply):
+class ControlProfiles(Reply, combine="sum", grain="site"):
     """For each negative control: its events, and how well each of a list of hazard ratios fits."""
 
     events: Annotated[Ints, "control"]  # each as often as Freq says

@@ -1,11 +1,10 @@
 """What a site says of how it reads each column, so that the center can compare the sites."""
 
-from dataclasses import dataclass
 from enum import Enum, IntEnum
 from typing import Annotated
 
 from dra_core.maths.arrays import Ints, Labels
-from dra_core.records.record import Reply, reply
+from dra_core.records.record import Reply
 from dra_core.values.notices import Notice, Words
 
 
@@ -32,9 +31,7 @@ class Doubt(Enum):
         return Notice(self.value, column)
 
 
-@reply("ColumnKinds", "sum", "site")
-@dataclass(frozen=True)
-class ColumnKinds(Reply):
+class ColumnKinds(Reply, combine="sum", grain="site"):
     """Whether each column was read as dates, numbers or text, and which fixed warnings it drew."""
 
     column: Annotated[Labels, "named"]

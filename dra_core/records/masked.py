@@ -3,14 +3,13 @@
 import itertools
 import json
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Annotated, NamedTuple, Self
 
 import numpy as np
 
 from dra_core.errors import BadMessage
 from dra_core.maths.arrays import Bits, Floats, Ints, Labels
-from dra_core.records.record import Record, Reply, reply, task
+from dra_core.records.record import Record, Reply
 
 FIT = "fit"  # the piece that all but description belongs to
 HELD = "held"  # in place of a record's name: 1 at each site that holds its piece back
@@ -60,9 +59,7 @@ def split_words(names: Labels, sizes: Ints, words: Bits) -> dict[str, bytes]:
     return {name: as_bytes(part) for name, part in zip(names, parts, strict=True)}
 
 
-@reply("MaskedSums", "union", "site")
-@dataclass(frozen=True)
-class MaskedSums(Reply):
+class MaskedSums(Reply, combine="union", grain="site"):
     """Totals under masks, which cancel only in the sum over all the sites."""
 
     name: Annotated[Labels, "array"]
@@ -83,9 +80,7 @@ class MaskedSums(Reply):
             raise ValueError("its masked words are not as many as it says")
 
 
-@reply("AgreedLevels", "union", "site")
-@dataclass(frozen=True)
-class AgreedLevels(Reply):
+class AgreedLevels(Reply, combine="union", grain="site"):
     """The levels in which the masked totals come. They are the same from every site."""
 
     name: Annotated[Labels, "agreed"]  # of a variable of the model, or of a description
@@ -102,15 +97,12 @@ class AgreedLevels(Reply):
         return {name: tuple(level for _, level in levels) for name, levels in pairs}
 
 
-@reply("AgreedSteps", "union", "site")
-@dataclass(frozen=True)
-class AgreedSteps(Reply):
+class AgreedSteps(Reply, combine="union", grain="site"):
     """Where the curves' steps end, once thin ones are merged. They are the same from every site."""
 
     end: Annotated[Floats, "end"]
 
 
-@dataclass(frozen=True)
 class _Notes(Record):
     round: Annotated[Ints, "note"]
     instruction: Annotated[Labels, "note"]  # the hash of the one that it answers
@@ -134,21 +126,15 @@ class _Notes(Record):
             raise ValueError("its notes are not as long as it says")
 
 
-@reply("SealedCounts", "union", "site")
-@dataclass(frozen=True)
-class SealedCounts(_Notes, Reply):
+class SealedCounts(_Notes, Reply, combine="union", grain="site"):
     """Thresholds, common levels and masked counts, sealed so that only other sites read them."""
 
 
-@task("RelayedNotes")
-@dataclass(frozen=True)
 class RelayedNotes(_Notes):
     """What the sites have sealed to one another: by round, and in the order of the run's sites."""
 
 
-@reply("MaskedCounts", "union", "site")
-@dataclass(frozen=True)
-class MaskedCounts(MaskedSums):
+class MaskedCounts(MaskedSums, combine="union", grain="site"):
     """Only in replies of dra 0.2: the counts that the guards look at, masked and signed."""
 
     round: int
@@ -156,8 +142,6 @@ class MaskedCounts(MaskedSums):
     signature: Annotated[Bits, "half", "limb"]
 
 
-@task("RelayedCounts")
-@dataclass(frozen=True)
 class RelayedCounts(Record):
     """Only in instructions of dra 0.2: every site's masked counts."""
 

@@ -13,7 +13,7 @@ from dra_core.errors import BadMessage
 from dra_core.formats import FORMAT
 from dra_core.records import released
 from dra_core.records.parquet_form import OneRow, write_columns
-from dra_core.records.record import Column, R, Record, columns_of, is_declared, is_finite
+from dra_core.records.record import Column, R, Record, is_finite
 
 
 class Parcel:
@@ -25,8 +25,8 @@ class Parcel:
         self.sections = dict(sections or {})
         self._records: dict[str, Record] = {}
         for record in records:
-            if not is_declared(type(record)) or record.wire in self._records:
-                raise TypeError(f"{type(record).__name__} is not declared, or is given twice")
+            if not isinstance(record, Record) or record.wire in self._records:
+                raise TypeError(f"{type(record).__name__} is no record, or is given twice")
             self._records[record.wire] = record
 
     def __iter__(self) -> Iterator[Record]:
@@ -66,7 +66,7 @@ class Parcel:
         """An older format goes without the records and the fields that it does not know."""
         values, known = {}, released.FIELDS.get(version)
         for tag, record in self.tagged():
-            for column in columns_of(type(record)):
+            for column in record.columns:
                 if known is None or column.field in known.get(record.wire, ()):
                     name = f"{table_name(tag, record.wire)}.{column.field}"
                     values[name] = (column, getattr(record, column.field))
@@ -98,7 +98,7 @@ def _records(file: OneRow, kinds: Mapping[str, type[Record]]) -> Iterator[tuple[
     tables: dict[str, dict[str, Column]] = {}
     for table in dict.fromkeys(name.partition(".")[0] for name in file.names):
         if kind := kinds.get(table.rpartition("/")[2]):
-            named = {f"{table}.{column.field}": column for column in columns_of(kind)}
+            named = {f"{table}.{column.field}": column for column in kind.columns}
             tables[table] = {n: c for n, c in named.items() if n in present or not c.has_default}
     values = file.read({name: c for columns in tables.values() for name, c in columns.items()})
     for table, columns in tables.items():

@@ -1,16 +1,13 @@
 """What a site tells of its people, where one person may have several rows."""
 
-from dataclasses import dataclass
 from typing import Annotated
 
 from dra_core.maths.arrays import Ints
 from dra_core.plan import Plan
-from dra_core.records.record import Reply, reply
+from dra_core.records.record import Reply
 
 
-@reply("HeadCounts", "sum", "site")
-@dataclass(frozen=True)
-class HeadCounts(Reply):
+class HeadCounts(Reply, combine="sum", grain="site"):
     """How many people the rows belong to, and how many each reason leaves without a row."""
 
     read: int
@@ -19,17 +16,13 @@ class HeadCounts(Reply):
     treated: int  # of those, in a site's own propensity model; otherwise 0
 
 
-@reply("EventCount", "sum", "site")
-@dataclass(frozen=True)
-class EventCount(Reply):
+class EventCount(Reply, combine="sum", grain="site"):
     """All that a blind run tells of its outcome: the number of events, in both groups together."""
 
     events: int  # before the design, each as often as Freq says
 
 
-@reply("HiddenTotals", "sum", "site")
-@dataclass(frozen=True)
-class HiddenTotals(Reply):
+class HiddenTotals(Reply, combine="sum", grain="site"):
     """Which totals of attrition are not given, because a step beside them is of too few people."""
 
     sites: Annotated[Ints, "total"]  # those read, and those left after each of `exclusion_reasons`

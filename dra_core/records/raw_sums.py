@@ -20,7 +20,7 @@ from dra_core.plan import Family, Plan
 from dra_core.plan.effects import cell_label
 from dra_core.plan.exclusions import exclusion_reasons
 from dra_core.records.kinds import ColumnKinds
-from dra_core.records.record import Column, Reply, columns_of
+from dra_core.records.record import Column, Reply
 from dra_core.records.replies import Moments, RowCounts, Triangle
 from dra_core.records.shapes import NUMERIC, Terms
 from dra_core.records.study import Description, GridSteps, LifeTable, described
@@ -152,7 +152,7 @@ def _in_frame(frame: _Frame, raw: Mapping[type[Reply], Fields]) -> dict[type[Rep
     return {
         kind: {
             column.field: frame.applied(fields[column.field], _axes(kind, column))
-            for column in columns_of(kind)
+            for column in kind.columns
             if column.field in fields
         }
         for kind, fields in raw.items()
@@ -161,7 +161,7 @@ def _in_frame(frame: _Frame, raw: Mapping[type[Reply], Fields]) -> dict[type[Rep
 
 def _filled(plan: Plan, record: Reply, fill: Fill) -> Fields:
     fields = {}
-    for column in columns_of(type(record)):
+    for column in record.columns:
         value = getattr(record, column.field)
         if isinstance(record, RowCounts) and column.field == "left_out":
             value = np.array([record.reasons.get(reason, 0) for reason in exclusion_reasons(plan)])
@@ -249,7 +249,7 @@ def _about_the_pooled_means(
 
 def _record(kind: type[Reply], fields: Fields, given: Mapping[str, Any]) -> Reply:
     values = dict(given)
-    for column in columns_of(kind):
+    for column in kind.columns:
         if column.field not in values:
             number = _floats(fields[column.field])
             typed = number.astype(np.int64) if column.element == pa.int64() else number

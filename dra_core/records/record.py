@@ -8,7 +8,7 @@ import dataclasses
 import functools
 import inspect
 import typing
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, ClassVar, Literal, Self, TypeVar
 
 import numpy as np
@@ -34,8 +34,39 @@ _ELEMENTS: dict[object, pa.DataType] = {
 
 
 @dataclasses.dataclass(frozen=True)
+class Column:
+    """One field of a record, as a file holds it."""
+
+    field: str
+    element: pa.DataType
+    axes: tuple[str, ...]
+    has_default: bool  # so that a file from before the field was added still opens
+
+    @classmethod
+    def of(cls, field: dataclasses.Field[Any]) -> Self:
+        annotated = typing.get_origin(field.type) is typing.Annotated
+        base, *axes = typing.get_args(field.type) if annotated else (field.type,)
+        has_default = field.default is not dataclasses.MISSING
+        return cls(field.name, _ELEMENTS[base], tuple(axes), has_default)
+
+    @functools.cached_property
+    def type(self) -> pa.DataType:
+        return functools.reduce(lambda inner, _: pa.list_(inner), self.axes, self.element)
+
+
+@typing.dataclass_transform(frozen_default=True)
 class Record:
-    wire: ClassVar[str]  # its name in a file, which never changes
+    """A table in a message. Each subclass is a frozen dataclass.
+
+    Files know a record by its class's name, so that must never change.
+    """
+
+    wire: ClassVar[str]
+    columns: ClassVar[tuple[Column, ...]]
+
+    def __init_subclass__(cls) -> None:
+        kind: Any = dataclasses.dataclass(frozen=True)(cls)
+        cls.wire, cls.columns = cls.__name__, tuple(map(Column.of, dataclasses.fields(kind)))
 
     def check(self) -> None:
         """Raise ValueError for what types and shapes do not rule out."""
@@ -55,12 +86,16 @@ class Record:
         return self
 
 
-@dataclasses.dataclass(frozen=True)
 class Reply(Record):
     """A record that can leave a site. A privacy officer reads its docstring's first line."""
 
     combine: ClassVar[Combine]
     grain: ClassVar[Grain]
+
+    def __init_subclass__(cls, *, combine: Combine, grain: Grain) -> None:
+        """A subclass does not pass on its parent's word: each must say both."""
+        super().__init_subclass__()
+        cls.combine, cls.grain = combine, grain
 
     @classmethod
     def words(cls) -> str:
@@ -74,7 +109,7 @@ class Reply(Record):
     def plus(self, other: Self) -> Self:
         sums = {
             column.field: getattr(self, column.field) + getattr(other, column.field)
-            for column in columns_of(type(self))
+            for column in self.columns
             if column.element != pa.string()
         }
         return dataclasses.replace(self, **sums)
@@ -84,63 +119,13 @@ R = TypeVar("R", bound=Record)
 P = TypeVar("P", bound=Reply)
 
 
-def task(wire: str) -> Callable[[type[R]], type[R]]:
-    def declared(kind: type[R]) -> type[R]:
-        kind.wire = wire
-        return kind
-
-    return declared
-
-
-def reply(wire: str, combine: Combine, grain: Grain) -> Callable[[type[P]], type[P]]:
-    def declared(kind: type[P]) -> type[P]:
-        kind.wire, kind.combine, kind.grain = wire, combine, grain
-        return kind
-
-    return declared
-
-
-def is_declared(kind: type[Record]) -> bool:
-    """A subclass does not pass on its parent's word."""
-    return "wire" in vars(kind)
-
-
-@dataclasses.dataclass(frozen=True)
-class Column:
-    field: str
-    element: pa.DataType
-    axes: tuple[str, ...]
-    has_default: bool  # so that a file from before the field was added still opens
-
-    @classmethod
-    def of(cls, field: dataclasses.Field[Any]) -> Self:
-        annotated = typing.get_origin(field.type) is typing.Annotated
-        base, *axes = typing.get_args(field.type) if annotated else (field.type,)
-        has_default = field.default is not dataclasses.MISSING
-        return cls(field.name, _ELEMENTS[base], tuple(axes), has_default)
-
-    @functools.cached_property
-    def type(self) -> pa.DataType:
-        return functools.reduce(lambda inner, _: pa.list_(inner), self.axes, self.element)
-
-
-# Not functools.cache, since mypy takes a dataclass's class for unhashable.
-_COLUMNS: dict[type[Record], tuple[Column, ...]] = {}
-
-
-def columns_of(kind: type[Record]) -> tuple[Column, ...]:
-    if kind not in _COLUMNS:
-        _COLUMNS[kind] = tuple(map(Column.of, dataclasses.fields(kind)))
-    return _COLUMNS[kind]
-
-
 def is_finite(record: Record) -> bool:
-    numeric = (c.field for c in columns_of(type(record)) if c.element == pa.float64())
+    numeric = (c.field for c in record.columns if c.element == pa.float64())
     return all(np.isfinite(getattr(record, field)).all() for field in numeric)
 
 
 def _axes_of(record: Record) -> Iterator[tuple[str, int]]:
-    for column in columns_of(type(record)):
+    for column in record.columns:
         value = getattr(record, column.field)
         shape = (len(value),) if isinstance(value, tuple) else np.shape(value)
         for axis, length in zip(column.axes, shape, strict=True):
@@ -151,5 +136,5 @@ def _axes_of(record: Record) -> Iterator[tuple[str, int]]:
 
 def is_blank(record: Record) -> bool:
     """Whether every number in it is 0."""
-    fields = (getattr(record, column.field) for column in columns_of(type(record)))
+    fields = (getattr(record, column.field) for column in record.columns)
     return not any(np.any(values) for values in fields if isinstance(values, np.ndarray))

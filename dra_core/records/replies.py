@@ -5,7 +5,7 @@ term or the intercept; a `cell` is an event time within a stratum.
 """
 
 from collections import Counter
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Annotated, Self
 
 import numpy as np
@@ -13,16 +13,14 @@ import numpy as np
 from dra_core.limits import MAX_EVENTS
 from dra_core.maths.arrays import Floats, Ints, Labels
 from dra_core.maths.cox import CoxTerms
-from dra_core.records.record import Reply, reply
+from dra_core.records.record import Reply
 from dra_core.records.shapes import Grid, TermsRecord
 from dra_core.values.notices import Notice, Words
 
 NEAR_TIES, NO_TREND = Notice(Words.NEAR_TIES), Notice(Words.NO_TREND)
 
 
-@reply("RowCounts", "sum", "site")
-@dataclass(frozen=True)
-class RowCounts(Reply):
+class RowCounts(Reply, combine="sum", grain="site"):
     """How many rows were read and used, how many are events, and why any were left out."""
 
     read: int
@@ -46,17 +44,13 @@ class RowCounts(Reply):
         return Reply.plus(merged, replace(other, left_out=0 * counts))
 
 
-@reply("Moments", "sum", "site")
-@dataclass(frozen=True)
-class Moments(TermsRecord, Reply):
+class Moments(TermsRecord, Reply, combine="sum", grain="site"):
     """Each covariate's name, its levels, its mean, and how the covariates vary together."""
 
     scatter: Annotated[Floats, "term", "term"]
 
 
-@reply("OutcomeValues", "union", "group")
-@dataclass(frozen=True)
-class OutcomeValues(Reply):
+class OutcomeValues(Reply, combine="union", grain="group"):
     """The common codes of the outcome column, and which of them were taken as events."""
 
     event: Annotated[Labels, "event"]
@@ -64,17 +58,13 @@ class OutcomeValues(Reply):
     rare_event: bool  # a code too rare to name
 
 
-@reply("Notices", "per_site", "site")
-@dataclass(frozen=True)
-class Notices(Reply):
+class Notices(Reply, combine="per_site", grain="site"):
     """Warnings in fixed words. They name columns, and no values but a few common codes."""
 
     text: Annotated[Labels, "notice"]
 
 
-@reply("Strata", "union", "group")
-@dataclass(frozen=True)
-class Strata(Reply):
+class Strata(Reply, combine="union", grain="group"):
     """One row per stratum: its name, its rows and events, and its covariate means."""
 
     labels: Annotated[Labels, "stratum"]
@@ -88,9 +78,7 @@ class Strata(Reply):
     merged_events: int = 0
 
 
-@reply("Likelihood", "sum", "site")
-@dataclass(frozen=True)
-class Likelihood(Reply):
+class Likelihood(Reply, combine="sum", grain="site"):
     """How well the center's coefficients fit: a total, its slope and its curvature."""
 
     loglik: float
@@ -98,94 +86,70 @@ class Likelihood(Reply):
     information: Annotated[Floats, "coef", "coef"]
 
 
-@reply("NullLikelihood", "sum", "site")
-@dataclass(frozen=True)
-class NullLikelihood(Likelihood):
+class NullLikelihood(Likelihood, combine="sum", grain="site"):
     """How well a model with no effects fits: a total, its slope and its curvature."""
 
 
-@reply("OwnFit", "per_site", "site")
-@dataclass(frozen=True)
-class OwnFit(Reply):
+class OwnFit(Reply, combine="per_site", grain="site"):
     """The model fitted to this site alone: its coefficients and their precision."""
 
     information: Annotated[Floats, "coef", "coef"]
     target: Annotated[Floats, "coef"]  # information @ beta + gradient
 
 
-@reply("StartingPoint", "sum", "site")
-@dataclass(frozen=True)
-class StartingPoint(OwnFit):
+class StartingPoint(OwnFit, combine="sum", grain="site"):
     """This site's share of the center's first guess, from a fit to its own rows."""
 
 
-@reply("Declined", "per_site", "site")
-@dataclass(frozen=True)
-class Declined(Reply):
+class Declined(Reply, combine="per_site", grain="site"):
     """That the center's coefficients were too extreme to be answered."""
 
     overflow: bool  # otherwise it was the policy
 
 
-@reply("Withheld", "per_site", "site")
-@dataclass(frozen=True)
-class Withheld(Reply):
+class Withheld(Reply, combine="per_site", grain="site"):
     """That a subgroup was not answered, and why. It names columns and thresholds, but no value."""
 
     reason: Annotated[Labels, "line"]
 
 
-@reply("Sandwich", "sum", "site")
-@dataclass(frozen=True)
-class Sandwich(Reply):
+class Sandwich(Reply, combine="sum", grain="site"):
     """Summed products of score residuals, for robust standard errors."""
 
     meat: Annotated[Floats, "coef", "coef"]
 
 
-@reply("OwnSandwich", "per_site", "site")
-@dataclass(frozen=True)
-class OwnSandwich(Sandwich):
+class OwnSandwich(Sandwich, combine="per_site", grain="site"):
     """Summed products of score residuals, for the robust errors of this site's own fit."""
 
 
-@reply("Triangle", "sum", "site")
-@dataclass(frozen=True)
-class Triangle(Reply):
+class Triangle(Reply, combine="sum", grain="site"):
     """Sums of products of the covariates and the outcome, as a triangular factor."""
 
     outcome_centre: float
     factor: Annotated[Floats, "column", "column"]
 
 
-@reply("EventTotals", "sum", "site")
-@dataclass(frozen=True)
-class EventTotals(Reply):
+class EventTotals(Reply, combine="sum", grain="site"):
     """Each covariate's total over all the events."""
 
     total: Annotated[Floats, "sum"]
 
 
-@reply("OffsetSums", "sum", "site")
-@dataclass(frozen=True)
-class OffsetSums(Reply):
+class OffsetSums(Reply, combine="sum", grain="site"):
     """Sums of products of the covariates, weighted by each row's time or other exposure."""
 
     products: Annotated[Floats, "sum", "sum"]
     constant: float  # the part of the log-likelihood that no coefficient changes
 
 
-@reply("MeanEventTime", "per_site", "site")
-@dataclass(frozen=True)
-class MeanEventTime(Reply):
+class MeanEventTime(Reply, combine="per_site", grain="site"):
     """The mean time of all the events, or the mean of its logarithm."""
 
     mean: float
 
 
-@reply("EventTimes", "union", "event_time")
-@dataclass(frozen=True)
-class EventTimes(Grid, Reply):
+class EventTimes(Grid, Reply, combine="union", grain="event_time"):
     """One row per event time in each stratum: the time, and how many events it had."""
 
     count: Annotated[Ints, "time"]
@@ -199,57 +163,41 @@ class EventTimes(Grid, Reply):
             raise ValueError(f"it is over the limit of {MAX_EVENTS:,} events")
 
 
-@reply("NullTiedSums", "union", "event_time")
-@dataclass(frozen=True)
-class NullTiedSums(Reply):
+class NullTiedSums(Reply, combine="union", grain="event_time"):
     """One row per event time: covariate totals of those who had the event then."""
 
     sums: Annotated[Floats, "sum", "time"]
 
 
-@reply("GivenGrid", "union", "event_time")
-@dataclass(frozen=True)
-class GivenGrid(Grid, Reply):
+class GivenGrid(Grid, Reply, combine="union", grain="event_time"):
     """The times that the center gave, repeated for each of this site's strata."""
 
 
-@reply("RiskSums", "sum", "event_time")
-@dataclass(frozen=True)
-class RiskSums(Reply):
+class RiskSums(Reply, combine="sum", grain="event_time"):
     """One row per event time: weighted covariate totals of everyone still at risk."""
 
     sums: Annotated[Floats, "sum", "cell"]
 
 
-@reply("NullRiskSums", "sum", "event_time")
-@dataclass(frozen=True)
-class NullRiskSums(RiskSums):
+class NullRiskSums(RiskSums, combine="sum", grain="event_time"):
     """One row per event time: plain covariate totals of everyone still at risk."""
 
 
-@reply("TiedSums", "sum", "event_time")
-@dataclass(frozen=True)
-class TiedSums(RiskSums):
+class TiedSums(RiskSums, combine="sum", grain="event_time"):
     """One row per event time: weighted covariate totals of those who had the event then."""
 
 
-@reply("Curvature", "sum", "event_time")
-@dataclass(frozen=True)
-class Curvature(Reply):
+class Curvature(Reply, combine="sum", grain="event_time"):
     """Sums of products of the covariates, weighted by each row's expected events."""
 
     products: Annotated[Floats, "term", "term"]
 
 
-@reply("NullCurvature", "sum", "event_time")
-@dataclass(frozen=True)
-class NullCurvature(Curvature):
+class NullCurvature(Curvature, combine="sum", grain="event_time"):
     """Sums of products of the covariates, weighted by expected events under no effects."""
 
 
-@reply("TimeTrend", "sum", "site")
-@dataclass(frozen=True)
-class TimeTrend(Reply):
+class TimeTrend(Reply, combine="sum", grain="site"):
     """Totals that show whether an effect changes with time."""
 
     score: Annotated[Floats, "term"]
@@ -267,18 +215,14 @@ class TimeTrend(Reply):
         )
 
 
-@reply("Baseline", "per_site", "group")
-@dataclass(frozen=True)
-class Baseline(Grid, Reply):
+class Baseline(Grid, Reply, combine="per_site", grain="group"):
     """One row per step of the baseline hazard curve: a time, and the hazard up to then."""
 
     hazard: Annotated[Floats, "time"]  # at the site's covariate means
     thinned: bool
 
 
-@reply("ResidualBins", "per_site", "group")
-@dataclass(frozen=True)
-class ResidualBins(Reply):
+class ResidualBins(Reply, combine="per_site", grain="group"):
     """One row per group of rows with a similar prediction: its size and its averages."""
 
     people: Annotated[Ints, "bin"]
@@ -289,17 +233,13 @@ class ResidualBins(Reply):
             raise ValueError("it has an empty bin")
 
 
-@reply("OutcomeBins", "per_site", "group")
-@dataclass(frozen=True)
-class OutcomeBins(ResidualBins):
+class OutcomeBins(ResidualBins, combine="per_site", grain="group"):
     """One row per small group with a similar prediction: its size, events and mean prediction."""
 
     events: Annotated[Ints, "bin"]
 
 
-@reply("Balance", "sum", "site")
-@dataclass(frozen=True)
-class Balance(Reply):
+class Balance(Reply, combine="sum", grain="site"):
     """For the untreated and the treated: covariate means and spreads, and totals of weights."""
 
     people: Annotated[Ints, "arm"]
@@ -311,34 +251,26 @@ class Balance(Reply):
     weighted_sum: Annotated[Floats, "arm", "score_term"]
 
 
-@reply("CurveEvents", "union", "event_time")
-@dataclass(frozen=True)
-class CurveEvents(EventTimes):
+class CurveEvents(EventTimes, combine="union", grain="event_time"):
     """One row per event time in each Kaplan-Meier group: the time, and its events."""
 
     levels: Annotated[Labels, "level"]
     fractional: bool  # whether any weight is not a whole number
 
 
-@reply("CurveAtRisk", "sum", "event_time")
-@dataclass(frozen=True)
-class CurveAtRisk(Reply):
+class CurveAtRisk(Reply, combine="sum", grain="event_time"):
     """One row per event time in each Kaplan-Meier group: how many were at risk."""
 
     weight: Annotated[Floats, "step"]
 
 
-@reply("CurveVariance", "sum", "event_time")
-@dataclass(frozen=True)
-class CurveVariance(Reply):
+class CurveVariance(Reply, combine="sum", grain="event_time"):
     """One row per event time in each Kaplan-Meier group: a total for the curve's robust error."""
 
     total: Annotated[Floats, "step"]
 
 
-@reply("Profile", "sum", "site")
-@dataclass(frozen=True)
-class Profile(Reply):
+class Profile(Reply, combine="sum", grain="site"):
     """For each of a fixed list of hazard ratios: how well it fits, with the slope and curvature."""
 
     gain: Annotated[Floats, "node"]  # the log-likelihood, less that with no effect
@@ -346,17 +278,13 @@ class Profile(Reply):
     information: Annotated[Floats, "node"]
 
 
-@reply("ProfileSandwich", "sum", "site")
-@dataclass(frozen=True)
-class ProfileSandwich(Reply):
+class ProfileSandwich(Reply, combine="sum", grain="site"):
     """For each of a fixed list of hazard ratios: summed squares of score residuals."""
 
     meat: Annotated[Floats, "near_node"]
 
 
-@reply("ProfileTrend", "sum", "site")
-@dataclass(frozen=True)
-class ProfileTrend(Reply):
+class ProfileTrend(Reply, combine="sum", grain="site"):
     """For each of a fixed list of hazard ratios: totals that show whether it changes with time."""
 
     score: Annotated[Floats, "node"]
@@ -364,9 +292,7 @@ class ProfileTrend(Reply):
     square: Annotated[Floats, "node"]
 
 
-@reply("ScoreFit", "per_site", "site")
-@dataclass(frozen=True)
-class ScoreFit(Reply):
+class ScoreFit(Reply, combine="per_site", grain="site"):
     """Of this site's own propensity model: its size, c statistic, penalty, and if it settled."""
 
     terms: int

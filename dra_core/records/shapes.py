@@ -69,7 +69,6 @@ class Terms:
         return matrix
 
 
-@dataclass(frozen=True)
 class TermsRecord(Record):
     variable: Annotated[Labels, "term"]
     level: Annotated[Labels, "term"]
@@ -84,7 +83,6 @@ class TermsRecord(Record):
             raise ValueError(f"it must list at most {MAX_TERMS:,} terms, once each")
 
 
-@dataclass(frozen=True)
 class Grid(Record):
     """Times within named groups, in order."""
 

@@ -1,12 +1,11 @@
 """What `site_results` brings back from each site under secure sums, and how it is locked up."""
 
-from dataclasses import dataclass
 from typing import Annotated
 
 from dra_core.maths.arrays import Bits, Floats, Ints, Labels
 from dra_core.plan import Family, Part, Plan
 from dra_core.plan.names import is_among
-from dra_core.records.record import Reply, reply
+from dra_core.records.record import Reply
 
 # The pieces, each of which opens for all the sites or for none.
 SITE_PIECES = "the sites' estimates", "the sites' scores", "the sites' checks of balance"
@@ -14,9 +13,7 @@ ESTIMATES, DESIGN, BALANCE = SITE_PIECES
 KEYS = "keys"  # in place of a record's name: the masked array with a slot for each site's key
 
 
-@reply("OwnEffect", "per_site", "site")
-@dataclass(frozen=True)
-class OwnEffect(Reply):
+class OwnEffect(Reply, combine="per_site", grain="site"):
     """The exposure's estimate and its error, from this site's rows alone."""
 
     level: Annotated[Labels, "effect"]
@@ -24,18 +21,14 @@ class OwnEffect(Reply):
     error: Annotated[Floats, "effect"]
 
 
-@reply("OwnGroups", "per_site", "site")
-@dataclass(frozen=True)
-class OwnGroups(Reply):
+class OwnGroups(Reply, combine="per_site", grain="site"):
     """How many people this site's own propensity model has, and how many of them are treated."""
 
     people: int
     treated: int
 
 
-@reply("LockedResults", "union", "site")
-@dataclass(frozen=True)
-class LockedResults(Reply):
+class LockedResults(Reply, combine="union", grain="site"):
     """This site's own results, encrypted. Their keys open only if every site lets its own go."""
 
     piece: Annotated[Labels, "piece"]

@@ -5,7 +5,7 @@ treated; an `item` is a numeric variable, or one level of a class variable.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import fields
 from functools import cached_property
 from operator import itemgetter
 from typing import Annotated, Self
@@ -13,7 +13,7 @@ from typing import Annotated, Self
 import numpy as np
 
 from dra_core.maths.arrays import Floats, Ints, Labels, taken_or_zero
-from dra_core.records.record import Reply, reply
+from dra_core.records.record import Reply
 from dra_core.records.shapes import NUMERIC
 
 STAGES, ARMS = ("before", "after"), ("untreated", "treated")
@@ -28,17 +28,13 @@ def described(variable: str) -> str:
     return f"variable {variable.casefold()}"
 
 
-@reply("HeldBack", "union", "site")
-@dataclass(frozen=True)
-class HeldBack(Reply):
+class HeldBack(Reply, combine="union", grain="site"):
     """The names of what was held back, because a count in it is too small."""
 
     what: Annotated[Labels, "piece"]
 
 
-@reply("Description", "sum", "group")
-@dataclass(frozen=True)
-class Description(Reply):
+class Description(Reply, combine="sum", grain="group"):
     """For the untreated and the treated: each variable's size, mean and spread. No medians."""
 
     variable: Annotated[Labels, "item"]
@@ -102,9 +98,7 @@ class Description(Reply):
         )
 
 
-@reply("GroupTotals", "sum", "group")
-@dataclass(frozen=True)
-class GroupTotals(Reply):
+class GroupTotals(Reply, combine="sum", grain="group"):
     """Each group's number, weights, events and time at risk, and how many scores are middling."""
 
     people: Annotated[Ints, "stage", "arm"]
@@ -120,9 +114,7 @@ class GroupTotals(Reply):
     out_of_equipoise: int = 0
 
 
-@reply("ScoreBins", "per_site", "group")
-@dataclass(frozen=True)
-class ScoreBins(Reply):
+class ScoreBins(Reply, combine="per_site", grain="group"):
     """One row per bar of the propensity scores' histogram: its range, and how many are in it."""
 
     stage: Annotated[Ints, "bar"]
@@ -137,9 +129,7 @@ class ScoreBins(Reply):
             raise ValueError("it has a bar of no stage or group")
 
 
-@reply("LifeTable", "sum", "group")
-@dataclass(frozen=True)
-class LifeTable(Reply):
+class LifeTable(Reply, combine="sum", grain="group"):
     """One row per step of each curve: the weights of who came, left and stayed, and mean times."""
 
     levels: Annotated[Labels, "level"]  # the steps are those of each in turn
@@ -154,9 +144,7 @@ class LifeTable(Reply):
     fractional: int  # above 0 if any weight is not a whole number
 
 
-@reply("SetProducts", "sum", "group")
-@dataclass(frozen=True)
-class SetProducts(Reply):
+class SetProducts(Reply, combine="sum", grain="group"):
     """At each of risk_times: totals over all matched sets, for the errors of the two curves."""
 
     # A measure is the risk or its area. The parts are each curve's outcome, then each one's weight.
@@ -164,9 +152,7 @@ class SetProducts(Reply):
     by_row: Annotated[Floats, "measure", "risk_time", "set_part", "set_part"]
 
 
-@reply("GridSteps", "sum", "group")
-@dataclass(frozen=True)
-class GridSteps(Reply):
+class GridSteps(Reply, combine="sum", grain="group"):
     """One row per step of km_unit in each curve: the weights of those at risk, and who left."""
 
     levels: Annotated[Labels, "level"]  # the steps are those of each in turn
@@ -176,22 +162,16 @@ class GridSteps(Reply):
     fractional: int  # above 0 if any weight is not a whole number
 
 
-@reply("EventSteps", "sum", "event_time")
-@dataclass(frozen=True)
-class EventSteps(GridSteps):
+class EventSteps(GridSteps, combine="sum", grain="event_time"):
     """One row per event time in each curve: the weights of those at risk, and who left."""
 
 
-@reply("GridErrors", "sum", "group")
-@dataclass(frozen=True)
-class GridErrors(Reply):
+class GridErrors(Reply, combine="sum", grain="group"):
     """One row per step of km_unit in each curve: a total for the curve's robust error."""
 
     of_risk: Annotated[Floats, "step"]
     of_area: Annotated[Floats, "area"]  # for each curve, at each of risk_times
 
 
-@reply("EventErrors", "sum", "event_time")
-@dataclass(frozen=True)
-class EventErrors(GridErrors):
+class EventErrors(GridErrors, combine="sum", grain="event_time"):
     """One row per event time in each curve: a total for the curve's robust error."""

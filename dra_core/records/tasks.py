@@ -4,7 +4,6 @@ Axes: a `term` is a column of the design; a `coef` is a term or the intercept; a
 event time within a stratum, pooled over the sites.
 """
 
-from dataclasses import dataclass
 from typing import Annotated, Self
 
 import numpy as np
@@ -12,32 +11,24 @@ import numpy as np
 from dra_core.maths.arrays import Floats, Labels
 from dra_core.maths.cox import CoxTerms
 from dra_core.records.parcel import Parcel
-from dra_core.records.record import Record, task
+from dra_core.records.record import Record
 from dra_core.records.shapes import INTERCEPT, Grid, Terms, TermsRecord
 
 
-@task("Ask")
-@dataclass(frozen=True)
 class Ask(Record):
     describe: bool = False  # a run's first round: counts, moments and the site's own fit
     null_sums: bool = False  # the risk sums at coefficients of 0
     summary: bool = False  # residuals, baselines and whatever else ends a fit
 
 
-@task("Coding")
-@dataclass(frozen=True)
 class Coding(TermsRecord):
     """The pooled terms."""
 
 
-@task("Coefficients")
-@dataclass(frozen=True)
 class Coefficients(Record):
     beta: Annotated[Floats, "coef"]
 
 
-@task("InitialValues")
-@dataclass(frozen=True)
 class InitialValues(Record):
     """By name, because no one knows the pooled terms before the first round."""
 
@@ -69,20 +60,14 @@ class InitialValues(Record):
         return np.append(self.for_names((INTERCEPT,)) + beta @ terms.centre, beta)
 
 
-@task("GivenTimes")
-@dataclass(frozen=True)
 class GivenTimes(Record):
     time: Annotated[Floats, "time"]
 
 
-@task("PooledTimes")
-@dataclass(frozen=True)
 class PooledTimes(Grid):
     """Every site's event times, by stratum."""
 
 
-@task("Increments")
-@dataclass(frozen=True)
 class Increments(Record):
     """Hazard increments: for all at risk, and the part that Efron takes off the events."""
 
@@ -94,14 +79,10 @@ class Increments(Record):
         return cls(terms.at_risk_increment, terms.own_event_increment)
 
 
-@task("NullIncrements")
-@dataclass(frozen=True)
 class NullIncrements(Increments):
     pass
 
 
-@task("RiskMeans")
-@dataclass(frozen=True)
 class RiskMeans(Record):
     """Covariate means of the risk sets, for score residuals: times each increment, and plain."""
 
@@ -114,16 +95,12 @@ class RiskMeans(Record):
         return cls(*terms.increment_means(), terms.event_means)
 
 
-@task("TimeOrigin")
-@dataclass(frozen=True)
 class TimeOrigin(Record):
     """The mean transformed event time, on which the test of proportional hazards is centred."""
 
     origin: float
 
 
-@task("Propensity")
-@dataclass(frozen=True)
 class Propensity(TermsRecord):
     """The fitted propensity model. Its intercept is that of the centred terms."""
 
@@ -132,21 +109,15 @@ class Propensity(TermsRecord):
     treated_share: float
 
 
-@task("CurveTimes")
-@dataclass(frozen=True)
 class CurveTimes(Grid):
     """Every site's event times, by level of km_var."""
 
 
-@task("CurveRates")
-@dataclass(frozen=True)
 class CurveRates(Record):
     hazard: Annotated[Floats, "step"]
     per_survivor: Annotated[Floats, "step"]
 
 
-@task("PooledSteps")
-@dataclass(frozen=True)
 class PooledSteps(Grid):
     """The pooled curves, for the errors of people who enter late or have several rows."""
 

@@ -14,7 +14,7 @@ from dra_core.errors import BadMessage, ConfigError, DraError
 from dra_core.records.catalogue import REPLIES, TASKS
 from dra_core.records.masked import MaskedSums
 from dra_core.records.parcel import Parcel, table_name
-from dra_core.records.record import Reply, columns_of
+from dra_core.records.record import Reply
 from dra_core.records.study import HeldBack
 from dra_core.text import counted, listing, one_line
 from dra_core.values.labels import SEPARATOR
@@ -129,7 +129,7 @@ def _tables(parcel: Parcel, run: RunNotes, task: Parcel | None) -> Iterator[str]
 
 
 def _table(title: str, record: Reply, fewest: int | None, values: bool) -> Iterator[str]:
-    fields = {column.field: getattr(record, column.field) for column in columns_of(type(record))}
+    fields = {column.field: getattr(record, column.field) for column in record.columns}
     texts = {name: value for name, value in fields.items() if isinstance(value, tuple)}
     shapes = [np.shape(value) for name, value in fields.items() if name not in texts]
     rows = max((shape[-1] if shape else 1 for shape in shapes), default=1)

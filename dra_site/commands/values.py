@@ -12,7 +12,7 @@ from dra_core.maths.profile import NEAR, WIDE
 from dra_core.records import replies, study, tasks
 from dra_core.records.kinds import Doubt, ReadAs
 from dra_core.records.parcel import Parcel
-from dra_core.records.record import Column, Reply, columns_of
+from dra_core.records.record import Column, Reply
 from dra_core.records.shapes import INTERCEPT, Grid, Terms
 from dra_core.text import one_line
 from dra_core.values.labels import SEPARATOR
@@ -125,7 +125,7 @@ def _cell(value: Any) -> str:
 def value_lines(record: Reply, context: Context) -> Iterator[str]:
     """A table for each last axis: a row for each of its entries, and a column for all else."""
     tables: dict[str, dict[str, Sequence[str]]] = {}
-    for column in columns_of(type(record)):
+    for column in record.columns:
         is_in_labels = isinstance(record, Grid) and column.field in ("group", "time")
         if isinstance(getattr(record, column.field), tuple) or is_in_labels:
             continue

@@ -8,7 +8,7 @@ from dra_core.plan import Plan
 from dra_core.records import replies, study
 from dra_core.records.patterns import PatternsMet
 from dra_core.records.people import EventCount
-from dra_core.records.record import Reply, columns_of
+from dra_core.records.record import Reply
 from dra_site.release.coarsen import Floor
 from dra_site.release.counts import Counts
 from dra_site.release.drafts import IfEnough
@@ -21,7 +21,7 @@ def fewest_behind(record: Reply, counts: Counts, plan: Plan, floor: Floor) -> in
     if isinstance(record, PatternsMet):  # one record is enough, and it need not be the cohort's
         return 0
     found = [counts.rows, *_of_its_groups(record, counts, plan, floor)]
-    is_of_terms = any(_OF_TERMS.intersection(c.axes) for c in columns_of(type(record)))
+    is_of_terms = any(_OF_TERMS.intersection(c.axes) for c in record.columns)
     if record.grain == "site" and not isinstance(record, replies.Declined | replies.Notices):
         found += [counts.events, counts.rows - counts.events]
     if is_of_terms or isinstance(record, replies.ResidualBins):

@@ -17,7 +17,7 @@ from dra_core.records import replies, study
 from dra_core.records.by_part import kinds_made
 from dra_core.records.catalogue import REPLIES
 from dra_core.records.parcel import Parcel, table_name
-from dra_core.records.record import Reply, columns_of, is_finite
+from dra_core.records.record import Reply, is_finite
 from dra_site.config import Policy
 from dra_site.release import coarsen, drafts
 from dra_site.release.attrition import without_totals
@@ -90,9 +90,7 @@ def _without_trend(records: Sequence[Reply]) -> Iterator[Reply]:
     """
     for record in records:
         if isinstance(record, TRENDS):
-            yield type(record)(
-                *(np.zeros_like(getattr(record, c.field)) for c in columns_of(type(record)))
-            )
+            yield type(record)(*(np.zeros_like(getattr(record, c.field)) for c in record.columns))
         elif not isinstance(record, replies.MeanEventTime | replies.Notices):
             yield record
     texts = [text for r in records if isinstance(r, replies.Notices) for text in r.text]

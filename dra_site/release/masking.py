@@ -28,7 +28,7 @@ from dra_core.records.masked import (
 )
 from dra_core.records.parcel import Parcel
 from dra_core.records.raw_sums import LEAST_VARIANCE, packed, raw_fields
-from dra_core.records.record import Record, Reply, columns_of
+from dra_core.records.record import Record, Reply
 from dra_core.records.site_results import KEYS, LockedResults
 from dra_core.records.study import CURVES, SETS, Description, HeldBack
 from dra_core.records.tasks import Ask
@@ -153,7 +153,7 @@ class MaskedRound:
         sums = [record for record in piece.records if record.can_be_masked()]
         fill = functools.partial(filled, pads.keyring.noise_key)
         for kind, fields in raw_fields(plan, sums, fill).items():
-            for column in (column for column in columns_of(kind) if column.field in fields):
+            for column in (column for column in kind.columns if column.field in fields):
                 whole = fields[column.field]
                 name = Name(tag, piece.name, form, kind.wire, column.field, np.shape(whole)).text
                 words[name] = self._words_for(name, packed(whole, column), piece.passes)

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from dra_center import pool
 from dra_center.protocol import compose
 from dra_core.maths import newton
-from dra_core.records import record, replies
+from dra_core.records import replies
 from support.cases import answers, runs_of
 from support.cohorts import mixed
 from support.network import NO_GUARDS, Network, assert_ends, contents
@@ -30,10 +30,11 @@ def looser_stop_rule(monkeypatch):
 def new_field(monkeypatch, **default):
     """RowCounts gains a field, which the stored replies lack."""
     old = replies.RowCounts
-    fields = [("households", int, dataclasses.field(**default, kw_only=True))]
-    new = dataclasses.make_dataclass("RowCounts", fields, bases=(old,), frozen=True)
-    record.reply(old.wire, old.combine, old.grain)(new)
-    monkeypatch.setattr(pool, "REPLIES", tuple(new if k is old else k for k in pool.REPLIES))
+
+    class RowCounts(old, combine=old.combine, grain=old.grain):
+        households: int = dataclasses.field(**default, kw_only=True)
+
+    monkeypatch.setattr(pool, "REPLIES", tuple(RowCounts if k is old else k for k in pool.REPLIES))
 
 
 def new_algorithm(monkeypatch):

@@ -1,6 +1,6 @@
 """Each of the gate's checks by itself, on either side of its threshold."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,7 +9,7 @@ from dra_core.errors import RunError
 from dra_core.maths.cells import Cells
 from dra_core.records import replies, study, tasks
 from dra_core.records.catalogue import REPLIES
-from dra_core.records.record import Reply, reply
+from dra_core.records.record import Reply
 from dra_site.config import Policy
 from dra_site.release import coarsen, drafts
 from dra_site.release.admission import Admission
@@ -226,21 +226,18 @@ def test_a_piece_that_cannot_say_whom_it_rests_on_is_held_back(release):
     assert release([unjudged], keys=GRID) == [study.HeldBack(("age",))]
 
 
-@dataclass(frozen=True)
-class Undeclared(replies.MeanEventTime):
-    """It inherits its parent's declaration."""
+def test_a_record_cannot_inherit_its_parents_declaration():
+    with pytest.raises(TypeError, match="'combine' and 'grain'"):
+        type("Undeclared", (replies.MeanEventTime,), {})
 
 
-@reply("Stranger", "sum", "site")
-@dataclass(frozen=True)
-class NotInTheCatalogue(Reply):
+class NotInTheCatalogue(Reply, combine="sum", grain="site"):
     pass
 
 
 @pytest.mark.parametrize(
     "kind",
     [
-        Undeclared,
         NotInTheCatalogue,
         tasks.Coefficients,
         *(k for k in REPLIES if k.grain == "group"),
