@@ -64,7 +64,10 @@ class MergedTimes:
 
 
 class Pool:
-    """Under secure sums the total stands as one site, and `by_site` has only what is not masked."""
+    """All the sites' replies to one task, to be read one by one or added up.
+
+    Under secure sums the total stands as one site, and `by_site` has only what is not masked.
+    """
 
     def __init__(
         self, parcels: Mapping[str, Parcel], as_sent: Mapping[str, Parcel] | None = None

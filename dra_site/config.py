@@ -88,6 +88,8 @@ class Policy(Settings):
 
 
 class SiteConfig(Policy, Keys, Waits):
+    """All of SITE.yaml: the policy, the folders, and how the data are read."""
+
     dp_cd: SiteCode
     request_dir: Location | None = None
     request_root: Location | None = None

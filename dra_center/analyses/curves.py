@@ -16,6 +16,8 @@ from dra_core.values.labels import case_warning, differ_only_in_case
 
 
 class Curves(CenterPart):
+    """The part that makes format 1's Kaplan-Meier curves, at the exact event times."""
+
     def __init__(self, plan: Plan, first: Pool) -> None:
         self._plan = plan
         found = first.each(sent.CurveEvents)

@@ -48,6 +48,8 @@ class _Items:
 
 
 class Describe(CenterPart):
+    """The part that pools the sites' descriptions into `table1` and `balance`."""
+
     def __init__(self, plan: Plan, first: Pool) -> None:
         self._plan = plan
         self._sources = {name.casefold(): source for name, source in plan.compared.items()}

@@ -27,6 +27,8 @@ _RATE_COLUMNS = {
 
 
 class Groups(CenterPart):
+    """The part that makes `rates`, `group_counts`, `weight_sum` and `ps_dist`."""
+
     def __init__(self, plan: Plan, first: Pool) -> None:
         self._plan = plan
         self._total = first.total_of_those_sent(GroupTotals, stage=2, arm=2, rate_part=4)

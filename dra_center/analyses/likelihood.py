@@ -18,7 +18,10 @@ def point_of(beta: Floats, total: sent.Likelihood) -> Point:
 
 
 class Likelihood:
-    """One that is the sum of the sites' own, as all are but that of risk sets which span sites."""
+    """A pooled likelihood that is the sum of the sites' own.
+
+    All are, but that of risk sets which span sites.
+    """
 
     def __init__(self, layout: Layout, problem: Problem, null: Point | None) -> None:
         plan = layout.cohort.plan

@@ -19,6 +19,8 @@ _ROUNDING = 1e-14  # the share of its whole length that may be left of a depende
 
 
 class LinearFit(CenterPart):
+    """The part that fits a linear model, from the sites' triangular factors."""
+
     def __init__(self, cohort: Cohort, task: Parcel) -> None:
         first, intercept = cohort.first, not cohort.plan.model.no_intercept
         self._layout = layout = Layout(cohort, intercept, centred=intercept)

@@ -22,6 +22,8 @@ _INFINITE, _RUNNING_OFF = 1e4, 1e2
 
 
 class Newton:
+    """The solver that takes one step of Newton's method in each round."""
+
     def __init__(self, likelihood: Likelihood, task: Parcel, start: Floats | None = None) -> None:
         """`task` is the first. `start` is known to be near the optimum."""
         self._likelihood = likelihood

@@ -21,7 +21,7 @@ from dra_core.text import counted
 
 
 class Repeat:
-    """One of them. `failure` says why it has no fit."""
+    """The fit in one subgroup or period. `failure` says why there is none."""
 
     def __init__(self, plan: Plan, task: Parcel, first: Pool) -> None:
         self.failure = ""
@@ -75,7 +75,7 @@ def _require_answers(pool: Pool) -> None:
 
 
 class Repeats(CenterPart):
-    """Each has a section of its own in the messages."""
+    """A part that repeats the fit. Each repeat has a section of its own in the messages."""
 
     def __init__(self, plans: Iterable[tuple[str, Plan]], task: Parcel, first: Pool) -> None:
         self._by_tag = {

@@ -52,6 +52,8 @@ class _Steps:
 
 
 class Risks(CenterPart):
+    """The part that pools the curves of cumulative incidence into `km` and `risk`."""
+
     def __init__(self, plan: Plan, first: Pool) -> None:
         self._plan, self._times = plan, np.array(plan.study.risk_times)
         self._steps: _Steps | None = None

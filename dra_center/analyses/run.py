@@ -70,6 +70,8 @@ def _parts(cohort: Enrolment, task: Parcel) -> Iterator[CenterPart]:
 
 
 class Analysis:
+    """A run under way at the center. It takes in each round's replies, and makes the next task."""
+
     def __init__(self, plan: Plan, task: Parcel, first: Pool) -> None:
         self._plan = plan
         self._scores = [record for record in task if isinstance(record, tasks.Propensity)]
@@ -155,9 +157,7 @@ class Analysis:
             whole.measured |= finding.measured
             whole.status = whole.status or finding.status
         assert whole.status is not None
-        if (
-            self._plan.model.one_round and whole.handover
-        ):  # the sites' row files need the scores too
+        if self._plan.model.one_round and whole.handover:  # the row files need the scores too
             whole.handover += self._scores
         if self._plan.exposure:
             whole.tables["diagnostics"] = diagnostics(self._plan, whole.tables, **whole.measured)

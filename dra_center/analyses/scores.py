@@ -16,6 +16,8 @@ _SIMPLIFY = "Set ridge, or use fewer covariates."
 
 
 class SiteScores(CenterPart):
+    """The part that reports on the sites' own propensity models, in `ps_fit`."""
+
     def __init__(self, rows: Enrolment) -> None:
         require_two_outcomes(rows)
         self._model = rows.plan.model

@@ -27,6 +27,8 @@ def _by_group(subgroup: Repeat, first: Pool) -> list[int | None]:
 
 
 class Subgroups(Repeats):
+    """The part that repeats the fit in each subgroup, and tests whether their effects differ."""
+
     def __init__(self, plan: Plan, task: Parcel, first: Pool) -> None:
         super().__init__(plan.in_subgroups(), task, first)
         self._plan = plan

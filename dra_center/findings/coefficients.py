@@ -12,7 +12,10 @@ from dra_core.records.tasks import Coding
 
 @dataclass(frozen=True)
 class Layout:
-    """The fit works on centred terms, for accuracy, wherever something absorbs the shift."""
+    """The order and the centring of a fit's coefficients.
+
+    The fit works on centred terms, for accuracy, wherever something absorbs the shift.
+    """
 
     cohort: Cohort
     intercept: bool
@@ -62,6 +65,8 @@ class Layout:
 
 @dataclass(frozen=True)
 class Estimates:
+    """A fit's coefficients and their covariances, for the terms as they stand in the data."""
+
     layout: Layout
     beta: Floats
     kept: Mask  # False for aliased terms

@@ -110,7 +110,7 @@ def _validate(counts: RowCounts) -> None:
 
 
 class Cohort(Enrolment):
-    """Also the pooled terms, with their means and covariance."""
+    """The pooled rows of a run that fits a model: their counts, terms, means and covariance."""
 
     def __init__(self, plan: Plan, first: Pool) -> None:
         super().__init__(plan, first)

@@ -27,6 +27,8 @@ class Measured(NamedTuple):
 
 @dataclass
 class Finding:
+    """What a part has found once it is done: its tables, facts and warnings."""
+
     tables: dict[str, pa.Table] = field(default_factory=dict)
     facts: list[tuple[str, object]] = field(default_factory=list)  # rows of `modelinfo`
     warnings: list[str] = field(default_factory=list)
@@ -36,7 +38,9 @@ class Finding:
 
 
 class CenterPart(Protocol):
-    """It is made from the first round, and is told each later task as it was really sent.
+    """The center's half of one part of a run.
+
+    It is made from the first round, and is told each later task as it was really sent.
 
     So a process that starts again rebuilds it from the message files. A part that needs only the
     first round inherits all but `finish`.

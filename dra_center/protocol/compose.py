@@ -17,7 +17,10 @@ ALGORITHM_FILE = "algorithm.json"
 
 
 class Algorithm(files.Stored):
-    """Kept beside each message. Raise the number when its replay would no longer hold."""
+    """The version of the solver's path, kept beside each message.
+
+    Raise the number when a message's replay would no longer hold.
+    """
 
     number: int = 1
 

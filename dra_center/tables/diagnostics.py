@@ -84,6 +84,8 @@ def _lacking(names: Iterable[str], noun: str = "") -> list[str]:
 
 
 class _Checks:
+    """The value of each check, measured from a run's result tables."""
+
     def __init__(self, plan: Plan, tables: Mapping[str, pa.Table]) -> None:
         self._plan = plan
         self._rows: dict[str, list[Row]] = {

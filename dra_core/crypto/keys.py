@@ -43,6 +43,8 @@ def _effect(point: X25519PublicKey) -> bytes:
 
 @dataclass(frozen=True)
 class PublicKey:
+    """A party's three public keys: to verify its signatures, to seal to it, and to mask with it."""
+
     raw: bytes
 
     @classmethod
@@ -123,7 +125,10 @@ class PrivateKey:
 
 @dataclass(frozen=True)
 class Keyring:
-    """Parties are named as in a message's header: `center`, `site1`."""
+    """A party's private key, and the public keys of all the parties.
+
+    Parties are named as in a message's header: `center`, `site1`.
+    """
 
     party: str
     private: PrivateKey

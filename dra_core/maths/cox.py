@@ -26,7 +26,7 @@ class Events:
 
 @dataclass(frozen=True)
 class CellSums:
-    """They add across sites and chunks."""
+    """The sums over the risk set at each event time. They add across sites and chunks."""
 
     at_risk: Floats
     tied: Floats | None  # over the events alone; None under Breslow
@@ -55,7 +55,9 @@ class CellSums:
 
 
 class CoxTerms:
-    """For the s-th of d tied events, f = (s - 1) / d under Efron and 0 under Breslow.
+    """Each event time's share in the log-likelihood, its gradient and its information.
+
+    For the s-th of d tied events, f = (s - 1) / d under Efron and 0 under Breslow.
 
     Its denominator is D = S0 - f Q0 = S0 / u, where u = 1 / (1 - f Q0 / S0).
     """

@@ -25,6 +25,8 @@ def _before(values: Floats, first: float = 0.0) -> Floats:
 
 @dataclass(frozen=True)
 class Incidence:
+    """One curve of cumulative incidence, from the weights at risk and leaving at each step."""
+
     time: Floats
     at_risk: Floats
     events: Floats

@@ -102,7 +102,10 @@ def _with_entries(X: Any, entries: Any) -> Any:
 
 
 class PenalisedLogistic:
-    """`X` is in CSR form, and is overwritten. Its first `free` columns bear no penalty."""
+    """A logistic regression under a lasso or a ridge, to be fitted or cross-validated.
+
+    `X` is in CSR form, and is overwritten. Its first `free` columns bear no penalty.
+    """
 
     def __init__(self, X: Any, free: int, outcome: Mask, mass: Floats) -> None:
         # With its outcome's sign, a row's product is its margin: the logit of what happened.

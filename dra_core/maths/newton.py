@@ -24,6 +24,8 @@ _MOST_REJECTIONS = 20
 
 @dataclass(frozen=True)
 class Point:
+    """A likelihood at some coefficients, with its slope and its curvature."""
+
     beta: Floats
     loglik: float
     gradient: Floats
@@ -139,6 +141,8 @@ class _Directions:
 
 
 class Search:
+    """A search for a maximum: `propose` gives a point, and `observe` takes the sums there."""
+
     def __init__(self, problem: Problem, xconv: float, max_iterations: int) -> None:
         self.problem = problem
         self.xconv = xconv

@@ -13,6 +13,8 @@ _NO_INFORMATION = 1e-6
 
 @dataclass(frozen=True)
 class SiteFit:
+    """A fit to one site's rows, as the linear equations that its coefficients solve."""
+
     information: Floats
     target: Floats  # information @ beta
     mass: float  # about the information on a term of variance 1

@@ -17,7 +17,10 @@ from dra_core.records.record import Column, R, Record, is_finite
 
 
 class Parcel:
-    """At most one record of each kind. Each section is a parcel in turn, with none of its own."""
+    """One run's records in one message, at most one of each kind.
+
+    Each section, such as a subgroup's, is a parcel in turn, with no sections of its own.
+    """
 
     def __init__(
         self, records: Iterable[Record] = (), sections: Mapping[str, "Parcel"] | None = None

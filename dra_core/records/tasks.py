@@ -16,6 +16,8 @@ from dra_core.records.shapes import INTERCEPT, Grid, Terms, TermsRecord
 
 
 class Ask(Record):
+    """Which of a fit's sums the center wants in this round."""
+
     describe: bool = False  # a run's first round: counts, moments and the site's own fit
     null_sums: bool = False  # the risk sums at coefficients of 0
     summary: bool = False  # residuals, baselines and whatever else ends a fit

@@ -39,6 +39,8 @@ _Patterns = Annotated[tuple[_Pattern, ...], Words, Field(max_length=MAX_PATTERNS
 
 
 class ClaimsKeys(Settings):
+    """The keys that name a file of coded records, and say what a run takes from it."""
+
     records_in: FileName | None = None
     person_var: Variable | None = None
     code_var: Variable | None = None

@@ -52,7 +52,7 @@ class _Identity(RowKeys):
 class RunSpec(
     ClaimsKeys, CohortKeys, StudyKeys, ScoreKeys, FitKeys, SurvivalKeys, TermKeys, _Identity
 ):
-    """As the analyst asked for it, and as each site receives it."""
+    """One run's keys, as the analyst wrote them and as each site receives them."""
 
     synonyms: ClassVar[Mapping[str, str]] = {
         "tbl_inital_est": "tbl_intial_est",

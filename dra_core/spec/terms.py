@@ -40,6 +40,8 @@ def require_distinct_levels(key: str, levels: dict[str, tuple[str, ...]]) -> Non
 
 
 class TermKeys(Settings):
+    """The keys that name a model's outcome and covariates, and shape its terms."""
+
     outcome: Annotated[Variable, BeforeValidator(_only)] = Field(alias="dependent_vars")
     event_value: Label = Field("1", alias="event_lev")
     covariates: Variables = Field(alias="independent_vars", min_length=1)

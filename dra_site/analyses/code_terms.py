@@ -60,7 +60,10 @@ def from_rows(entries: Any, columns: Any, starts: Ints, width: int) -> Any:
 
 
 class CodeTerms:
-    """`people` are the rows that the score is fitted to. `held` has a row for each of the table."""
+    """The codes that are common enough to be terms of a score, and which rows have each.
+
+    `people` are the rows that the score is fitted to. `held` has a row for each of the table.
+    """
 
     def __init__(self, people: Sample) -> None:
         names, self.held = _held(people)

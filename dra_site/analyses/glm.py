@@ -74,6 +74,8 @@ def _residuals(block: Block, glm: Glm, encoding: Encoding, beta: Floats) -> Resi
 
 
 class GlmSite(SiteModel):
+    """A logistic or Poisson run at this site, which sums its rows' likelihood."""
+
     def __init__(self, sample: Sample) -> None:
         super().__init__(sample)
         self._glm = FAMILIES[self.plan.model.family]

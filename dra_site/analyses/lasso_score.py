@@ -78,7 +78,10 @@ def _scored(block: Block, logit: Floats) -> pa.RecordBatch:
 
 
 class LassoScore:
-    """`rows` all get a score. The fit is to one row for each person, and outlives the process."""
+    """A site's penalised propensity model, with the scores that it gives.
+
+    `rows` all get a score. The fit is to one row for each person, and outlives the process.
+    """
 
     def __init__(self, rows: Sample, terms: Terms, codes: CodeTerms | None) -> None:
         self._rows, people, model = rows, rows.first_rows, rows.plan.model

@@ -20,7 +20,7 @@ def _snapped(time: Floats, unit: float) -> Floats:
 
 
 class Follow:
-    """Reads each row's curve, times and status."""
+    """The reader of each row's curve, times and status."""
 
     def __init__(self, sample: Sample, levels: Labels) -> None:
         plan = sample.plan

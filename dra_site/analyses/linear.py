@@ -55,6 +55,8 @@ def _residuals(block: Block, encoding: Encoding, beta: Floats, centre: float) ->
 
 
 class LinearSite(SiteModel):
+    """A linear run at this site, which reduces its rows to a triangular factor."""
+
     @staticmethod
     def response(plan: Plan) -> Response:
         return Response(number=plan.model.outcome)

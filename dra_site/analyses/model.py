@@ -41,9 +41,7 @@ def gram(Z: Floats, weight: Floats) -> Floats:
 
 
 def design_and_predictor(block: Block, encoding: Encoding, beta: Floats) -> tuple[Floats, Floats]:
-    X = block.matrix(encoding)[
-        -len(beta) :
-    ]  # the row of ones comes first, and NOINT has no use for it
+    X = block.matrix(encoding)[-len(beta) :]  # NOINT has no use for the first row, of ones
     return X, beta @ X + (block.number("offset") if block.has("offset") else 0)
 
 
@@ -56,7 +54,7 @@ def event_total(block: Block, encoding: Encoding) -> Floats:
 
 
 class SiteModel(ABC):
-    """One run at this site. It lives as long as the process, so it may remember its work."""
+    """One run's model at this site. It is kept between rounds, with what it has worked out."""
 
     def __init__(self, sample: Sample) -> None:
         self.sample = sample

@@ -42,6 +42,8 @@ class Evaluation:
 
 @dataclass(frozen=True)
 class LocalFit:
+    """The model as fitted to this site's rows alone, with the steps that led there."""
+
     evaluate: Callable[[Floats], Evaluation]
     path: list[Evaluation]  # the accepted points, from the null model on
     stop: Stop

@@ -21,7 +21,10 @@ from dra_site.rows.sample import Block
 
 @dataclass(frozen=True)
 class RiskSets:
-    """The first slots, one per cell, hold that cell's events. The last is for no range at all."""
+    """The risk sets of some event times, as slots into which rows are summed.
+
+    The first slots, one per cell, hold that cell's events. The last is for no range at all.
+    """
 
     cells: Cells
     late_entry: bool

@@ -59,7 +59,10 @@ def _logits(block: Block, encoding: Encoding, beta: Floats, *sparse: Any) -> pa.
 
 
 class Scorer:
-    """`fitted` is the pooled model. Before it exists every score is a half, to judge the rows."""
+    """A propensity model at this site, and each row's score under it.
+
+    `fitted` is the pooled model. Before it exists every score is a half, to judge the rows.
+    """
 
     def __init__(self, table: Table, plan: Plan, fitted: Propensity | None) -> None:
         if plan.model.fills and plan.model.keeps_scores_at_sites:

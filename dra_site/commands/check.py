@@ -125,6 +125,8 @@ def check_runs(
 
 
 class _Checker:
+    """A dry run of a request's runs, in their order, through the site's own admission."""
+
     def __init__(
         self, config: SiteConfig, tables: Tables, admission: Admission, counts_people: bool
     ) -> None:

@@ -109,6 +109,8 @@ def _identity(plan: Plan) -> str:
 
 
 class Responder:
+    """The maker of one request's answers. It keeps the data and each run's rows between rounds."""
+
     def __init__(
         self,
         config: SiteConfig,

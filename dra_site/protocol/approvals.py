@@ -45,7 +45,10 @@ def _as_approved(run: RunSpec) -> str:
 
 
 class Approvals:
-    """Those of one request. `token` is None for a request that is known only from its file."""
+    """The approvals of one request.
+
+    `token` is None for a request that is known only from its file.
+    """
 
     def __init__(self, config: SiteConfig, request_id: str, token: str | None) -> None:
         self._config, self._request_id, self._token = config, request_id, token

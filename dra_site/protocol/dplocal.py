@@ -112,6 +112,8 @@ class Notes(files.Stored):
 
 @dataclass(frozen=True)
 class RequestFiles:
+    """The places in `dplocal` that belong to one request."""
+
     results: Path
     work: Path
     attempts: Path
@@ -163,6 +165,8 @@ class RequestFiles:
 
 
 class Dplocal:
+    """The site's private folder, with its id and its notes on each request that it has seen."""
+
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self._state = folder / ".state"

@@ -113,6 +113,8 @@ class Audit:
 
 
 class Ledger:
+    """The file `ledger.jsonl`, to which lines are added and whose chain can be verified."""
+
     def __init__(self, dplocal: Path) -> None:
         self.path = dplocal / LEDGER
         self._head = dplocal / ".state" / "ledger.head"

@@ -21,7 +21,10 @@ from dra_site.release.thresholds import Network
 
 
 class Agreement:
-    """For one round of one attempt. `network` is None until notes have been relayed."""
+    """The levels and steps that the sites share, in one round of one attempt.
+
+    `network` is None until their notes have been relayed.
+    """
 
     def __init__(
         self, plan: Plan, attempt: int, network: Network | None, footprints: Footprints

@@ -17,7 +17,7 @@ from dra_core.maths.arrays import Floats, Ints
 
 @dataclass(frozen=True)
 class Tally:
-    """Per level, side or stratum."""
+    """The rows, events and weight in each level, side or stratum."""
 
     rows: Ints
     events: Ints
@@ -75,6 +75,8 @@ class Split(NamedTuple):
 
 @dataclass(frozen=True)
 class Counts:
+    """A run's people and events, overall and by each value of its columns."""
+
     rows: int
     events: int
     left_out: Mapping[str, int]

@@ -37,7 +37,7 @@ def is_thin(counts: StepCounts, least: Thresholds) -> bool:
 
 
 class _Cutter:
-    """Its places are those among the times that were counted."""
+    """The chooser of a curve's steps. A place is an index into the times that were counted."""
 
     def __init__(self, times: Floats, counts: StepCounts, least: Thresholds, earlier: Ints) -> None:
         self._times, self._counts, self._least, self._earlier = times, counts, least, earlier

@@ -57,7 +57,10 @@ def times_counted(plan: Plan, earlier: Iterable[Footprint]) -> Floats:
 
 
 class Footprints:
-    """Those of one request. Runs that have the same rows share one file, and one comparison."""
+    """The stored footprints of one request's runs.
+
+    Runs that have the same rows share one file, and one comparison.
+    """
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder

@@ -18,7 +18,10 @@ _KEEP_THE_SITE = "Dropping a site for its few events would bias the study"
 
 @dataclass(frozen=True)
 class Verdict:
-    """A refusal names variables and the site's thresholds, but never a value or a count."""
+    """One guard's word on a run.
+
+    A refusal names variables and the site's thresholds, but never a value or a count.
+    """
 
     guard: str
     refusal: str | None = None

@@ -42,7 +42,7 @@ _LOST_SITE = (
 
 @dataclass
 class Decision:
-    """For a run, or for one of its subgroups."""
+    """The verdict on a run or on one of its subgroups: which of its pieces may leave."""
 
     found: Found
     counts: Counts  # those that were judged

@@ -36,7 +36,7 @@ def own_people(found: Found) -> Ints:
 
 @dataclass(frozen=True)
 class People:
-    """A run's or a subgroup's, in the first round."""
+    """The head counts of a run or a subgroup in the first round, at each stage and by group."""
 
     stages: Ints  # before and after the design, by group
     events: Ints  # after the design, by group

@@ -12,7 +12,7 @@ _USUAL_GROUP = 6
 
 @dataclass(frozen=True)
 class Thresholds:
-    """In each, more is stricter. A count of 0 always passes."""
+    """The least counts that may leave. In each, more is stricter. A count of 0 always passes."""
 
     group: int  # people in a bin, a stratum, or a cell of a description
     term: int  # people with each value of a model's column
@@ -58,9 +58,7 @@ class Network:
     thresholds: Thresholds
     cells: Mapping[str, Ints]
     sealed: frozenset[str]  # the names of the cells that this site has sent, added up or not
-    levels: Mapping[
-        str, tuple[str, ...]
-    ]  # by each variable's folded name: those that any site named
+    levels: Mapping[str, tuple[str, ...]]  # that any site named, by the variable's folded name
 
 
 def few(counts: Ints | Iterable[int], least: int) -> bool:

@@ -139,7 +139,10 @@ def _pairs(bits: NDArray[np.uint8], rows: int) -> Iterator[Ints]:
 
 
 class Census:
-    """`rows` and `events` are of rows, for the fit. The guards' counts are of people."""
+    """The counts of a run's rows, events and levels at this site, and the means of its terms.
+
+    `rows` and `events` are of rows, for the fit. The guards' counts are of people.
+    """
 
     def __init__(self, sample: Sample) -> None:
         self.sample = sample

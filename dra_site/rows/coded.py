@@ -95,6 +95,8 @@ def _linked(
 
 
 class CodedRecords:
+    """A file of coded records, each linked to the cohort's rows of its person."""
+
     def __init__(self, cohort: Table, file: Table, plan: Plan, name: str) -> None:
         layout = plan.rows.records
         assert layout
@@ -113,9 +115,7 @@ class CodedRecords:
         people = PersonIndex(c[Form.ID.of(layout.person)] for c in batches_of(cohort.chunks))
         by_chunk = cohort.engine.map(index, cohort.chunks) if index else [np.zeros(cohort.rows)]
         self.index_day = index_day = np.concatenate(list(by_chunk))
-        self.is_placed: Mask = people.has_id & ~np.isnan(
-            index_day
-        )  # the others' records are unknown
+        self.is_placed: Mask = people.has_id & ~np.isnan(index_day)  # or its records are unknown
         arguments = (file.chunks, layout, people, places, days, index_day)
         self._chunks = file.engine.keep(f"linked-{name}", _linked, *arguments)
         self.notices = [

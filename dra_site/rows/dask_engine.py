@@ -97,7 +97,10 @@ def memory_of_this_machine() -> int:
 
 
 class DaskEngine(Engine):
-    """`patience` is for how many seconds the cluster may be without a worker."""
+    """The engine whose chunks stay on the workers of the site's Dask cluster.
+
+    `patience` is for how many seconds the cluster may be without a worker.
+    """
 
     def __init__(self, scheduler: str, patience: float) -> None:
         self._scheduler = scheduler

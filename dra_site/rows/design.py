@@ -186,9 +186,8 @@ def strata(rows: Ranked, plan: Plan) -> tuple[Ints, Floats]:
     if plan.design.weighting == "none" or not has_both.any():
         return numbered, np.ones(len(treated))
     overall = with_treated[has_both].sum() / (with_treated + without)[has_both].sum()
-    here = np.where(has_both, with_treated / np.maximum(with_treated + without, 1e-300), 0.5)[
-        stratum
-    ]
+    shares = np.where(has_both, with_treated / np.maximum(with_treated + without, 1e-300), 0.5)
+    here = shares[stratum]
     if plan.design.weighting == "att":
         return numbered, np.where(treated, 1, here / (1 - here) * (1 - overall) / overall)
     return numbered, np.where(treated, overall / here, (1 - overall) / (1 - here))

@@ -57,6 +57,8 @@ def started_ahead(futures: Iterable[Any], window: int) -> Iterator[Any]:
 
 
 class Engine(ABC):
+    """A store for chunks of rows, which runs a function on each of them."""
+
     @abstractmethod
     def load(
         self,
@@ -154,7 +156,10 @@ def batches_of(chunks: PerChunk) -> Iterator[pa.RecordBatch]:
 
 
 class LocalEngine(Engine):
-    """Chunks stay in memory while the allowance lasts. With `lasting`, they outlive the process."""
+    """The engine that works in the site's own process.
+
+    Chunks stay in memory while the allowance lasts. With `lasting`, they outlive the process.
+    """
 
     def __init__(self, folder: Path, allowance: Allowance, lasting: bool) -> None:
         self._folder = folder

@@ -25,6 +25,8 @@ def digest(*parts: object) -> str:
 
 
 class Library:
+    """The site's data sets as one request has read them, each with its fingerprint."""
+
     def __init__(self, config: SiteConfig, cache: Path, lasting: bool, journal: Journal) -> None:
         self._journal = journal
         self._config = config

@@ -10,7 +10,10 @@ from dra_core.maths.arrays import Floats, Ints, Mask
 
 @dataclass(frozen=True)
 class People:
-    """Each array, here and in the arguments, has a value for every used row of the site."""
+    """The person whom each of a run's rows belongs to, and the order of a person's rows.
+
+    Each array, here and in the arguments, has a value for every used row of the site.
+    """
 
     person: Ints  # numbered from 0, with no gaps
     turn: Ints  # least for a person's earliest row

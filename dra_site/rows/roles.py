@@ -34,7 +34,10 @@ class Response:
 
 @dataclass(frozen=True)
 class Roles:
-    """`outcome` decides which rows are complete. Nothing else looks at it in a blind run."""
+    """The columns that a run needs, by the part that each plays.
+
+    `outcome` decides which rows are complete. Nothing else looks at it in a blind run.
+    """
 
     plan: Plan
     outcome: Response

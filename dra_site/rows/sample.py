@@ -205,7 +205,9 @@ def _chosen(rows: pa.RecordBatch, chosen: Mask) -> pa.RecordBatch:
 
 
 class Sample:
-    """`people` is None where each row is a person. Otherwise the rows have three more roles.
+    """The rows that one run uses at this site, over which all its sums are taken.
+
+    `people` is None where each row is a person. Otherwise the rows have three more roles.
 
     `first` is 1 in a person's first row, and `first_event` in that of their first event. `placed`
     is as `first` if each person has one score and one group, so that a design can place people.

@@ -84,14 +84,14 @@ class Flags:
 
 @dataclass(frozen=True)
 class Layout:
-    """A plan, and its term for each key among which the flags were listed."""
+    """An encoding, and its term for each key among which the flags were listed."""
 
     encoding: Encoding
     terms: Ints
 
 
 def sparse_terms(sample: Sample, encoding: Encoding) -> tuple[Layout, PerChunk] | None:
-    """The further arguments of `SparseMatrix`, if the plan has enough numbers to be worth it."""
+    """The further arguments of `SparseMatrix`, if there are enough numbers to be worth it."""
     numbers = [at for at, (_, code, _) in enumerate(encoding.columns) if code is None]
     listed = rare_flags(sample.table, [encoding.columns[at][0] for at in numbers])
     return (Layout(encoding, np.array(numbers)), listed) if listed else None

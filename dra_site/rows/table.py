@@ -151,6 +151,8 @@ class Findings:
 
 
 class Table:
+    """The columns that were read from one data set, in chunks, with the flaws found in them."""
+
     def __init__(self, path: Path, engine: Engine, chunks: PerChunk, habits: Habits) -> None:
         self.row_hashes: Callable[[], Bits]  # reads the whole file, so only once it is needed
         self.beside: Callable[[str, Collection[str]], Table]  # opens a data set of records

@@ -16,7 +16,7 @@ def test_the_table_of_what_leaves_is_the_records_own():
 
 
 def files_to_review():
-    listed = section("audit.md", "What a reviewer must read")
+    listed = section("architecture.md", "The files that decide what leaves")
     return {PROJECT / name for name in re.findall(r"^\| `([\w/]+\.py)`", listed, re.MULTILINE)}
 
 

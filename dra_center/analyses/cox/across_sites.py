@@ -36,6 +36,8 @@ def _agree(used: tasks.Increments, terms: CoxTerms, tolerance: float) -> bool:
 
 
 class AcrossSites(Likelihood):
+    """The Cox likelihood of case (b), built from the sites' sums at each pooled event time."""
+
     def __init__(self, cohort: Cohort) -> None:
         super().__init__(*cox_problem(cohort), null=None)
         first, recoding = cohort.first, self.layout.recoding

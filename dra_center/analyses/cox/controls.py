@@ -20,7 +20,10 @@ _NO_EVENTS = "no events"
 
 
 class Controls(CenterPart):
-    """`estimates` are the run's own, which a blind run lacks."""
+    """The part that solves each negative control's profile, and calibrates the run's estimate.
+
+    `estimates` are the run's own, which a blind run lacks.
+    """
 
     def __init__(
         self, plan: Plan, first: Pool, estimates: Callable[[], tuple[Estimates, Status]] | None

@@ -23,6 +23,8 @@ from dra_core.text import listing
 
 
 class CoxFit(Fit):
+    """The part that fits a Cox model, and makes its tables, baselines and test of hazards."""
+
     def __init__(self, cohort: Cohort, task: Parcel) -> None:
         plan, first = cohort.plan, cohort.first
         self._cohort = cohort

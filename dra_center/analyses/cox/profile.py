@@ -87,7 +87,10 @@ class ProfileCurve:
 
 
 class Profile:
-    """Where the curve does not pin the estimate down, it goes on in ordinary rounds."""
+    """The solver of a one-round Cox run, which reads the estimate off the pooled profile.
+
+    Where the curve does not pin the estimate down, it goes on in ordinary rounds.
+    """
 
     def __init__(self, likelihood: WithinSites, task: Parcel) -> None:
         assert likelihood.null

@@ -20,6 +20,8 @@ _TINY_STRATUM = 6  # people at one site
 
 
 class PooledStrata:
+    """The strata of all the sites, with their sizes, events and covariate means."""
+
     def __init__(self, cohort: Cohort, first: Pool) -> None:
         self._cohort = cohort
         self._plan = plan = cohort.plan

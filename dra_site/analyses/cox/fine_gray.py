@@ -19,7 +19,10 @@ from dra_site.rows.sample import Block, Sample
 
 @dataclass(frozen=True)
 class SubdistributionSets(RiskSets):
-    """After the usual slots come those of the competing events, and then the one for no range."""
+    """Risk sets with a further slot for each time of a competing event.
+
+    Those come after the usual slots, and before the one for no range.
+    """
 
     competes: Mask  # by the code of a status
     competing: Cells  # the distinct strata and times of those events

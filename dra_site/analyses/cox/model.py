@@ -57,6 +57,8 @@ def residual_rows(sample: Sample, task: Parcel) -> Iterator[pa.RecordBatch]:
 
 
 class CoxSite(SiteModel):
+    """A Cox run at this site, which sums its rows at the coefficients that it is given."""
+
     def __init__(self, sample: Sample) -> None:
         super().__init__(sample)
         self._events = kernel.own_events(sample, STRATUM)

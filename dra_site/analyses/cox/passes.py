@@ -32,7 +32,7 @@ def grid_name(cells: Cells, group_of: Ints) -> str:
 
 
 class Placement:
-    """The rows' slots in a grid."""
+    """The place of each row among the event times of one grid."""
 
     def __init__(self, sample: Sample, cells: Cells, group_of: Ints) -> None:
         self.sample = sample
@@ -55,7 +55,7 @@ class Placement:
 
 @dataclass(frozen=True)
 class Passes:
-    """At one set of coefficients."""
+    """The Cox model's passes over a site's rows, at one set of coefficients."""
 
     grid: Placement
     encoding: Encoding
