@@ -19,7 +19,9 @@ def decode(raw: bytes, encodings: Iterable[str] = _ENCODINGS) -> str:
         return raw.decode()
     import chardet
 
-    found = chardet.detect(raw, include_encodings=encodings, max_bytes=len(raw))
+    # chardet takes a short text with a control character for no text at all.
+    legible = raw if b"\0" in raw else re.sub(rb"[\x01-\x1f]", b" ", raw)
+    found = chardet.detect(legible, include_encodings=encodings, max_bytes=len(raw))
     return raw.decode(found["encoding"] or "utf-8", errors="replace")
 
 

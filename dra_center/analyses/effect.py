@@ -49,7 +49,7 @@ class Effect:
     def of(cls, estimates: Estimates) -> "Effect":
         """The exposure's; failing that, the first term's."""
         layout, plan = estimates.layout, estimates.layout.cohort.plan
-        exposure = (plan.exposure or (plan.score.model.outcome if plan.score else "")).casefold()
+        exposure = plan.treatment.casefold()
         places = [at for at, name in enumerate(layout.variables) if name.casefold() == exposure]
         if not places:
             return cls(estimates, int(layout.intercept))

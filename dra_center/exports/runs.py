@@ -132,6 +132,7 @@ class Run:
         # `label` tells it from every other run. The short one does so among those of its outcome.
         self.label = self.short_label = one_line(self.given_label)
         self.names = Names(own.labels, request.settings.labels if request else {})
+        self.exposure, self.treated_level = spec.plan.treatment, spec.plan.treated_level
         self.confidence = f"{100 * (1 - spec.alpha):g}%"
 
     def has(self, name: str) -> bool:
@@ -175,12 +176,6 @@ class Run:
             terms.append(Term(variable, row["ClassVal0"] or "", is_intercept, effect, row))
         return sorted(terms, key=lambda term: not self.is_exposure(term.variable))
 
-    @cached_property
-    def exposure(self) -> str | None:
-        """The treatment's variable. A weighted run of format 1 declares none: it is the score's."""
-        scored = self.spec.propensity
-        return self.spec.plan.exposure or (scored.outcome if scored else None)
-
     @property
     def outcome(self) -> str:
         model = self.spec.plan.model
@@ -195,7 +190,7 @@ class Run:
         return f"{name} vs {self.names.level(term.variable, reference)}" if reference else name
 
     def is_exposure(self, name: str | None) -> bool:
-        return bool(name) and (name or "").casefold() == (self.exposure or "").casefold()
+        return bool(name) and (name or "").casefold() == self.exposure.casefold()
 
     @property
     def answer(self) -> Term | None:
@@ -243,11 +238,6 @@ class Run:
             return Effect(note=self.record.ending)
         return self.upright(self.answer.effect)
 
-    @property
-    def treated_level(self) -> str:
-        scored = self.spec.propensity
-        return scored.event_value if scored and not self.spec.exposure_var else "1"
-
     def _reference(self, term: Term) -> str:
         return self.facts.get(f"Reference Level of {term.variable}", "")
 
@@ -262,7 +252,7 @@ class Run:
 
     def group_name(self, group: str) -> str:
         level = self.treated_level if group == "treated" else self._untreated_level
-        return self.names.level(self.exposure or "", level, group.capitalize())
+        return self.names.level(self.exposure, level, group.capitalize())
 
     @property
     def comparison(self) -> str:

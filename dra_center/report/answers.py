@@ -166,7 +166,7 @@ def _exposures(
         rows += [[Cell(outcome, "heading")]] * has_headings
         rows += [row for run in own for row in _answer_rows(run, scale, hiding)]
     subject = "by outcome" if has_headings else f"outcome: {next(iter(outcomes))}"
-    exposed = {run.names.variable(run.exposure or "") for run in runs}
+    exposed = {run.names.variable(run.exposure) for run in runs}
     is_clear = len(exposed) == 1 and treated != "Treated"
     exposure = "" if is_clear else f" (exposure: {listing(sorted(exposed), 4)})"
     claim = (

@@ -95,9 +95,8 @@ class _Checks:
         self._totals = [row for row in totals if row.get("dp_cd") is None]
 
     def _of_exposure(self, table: str) -> list[Row]:
-        plan = self._plan
-        name = plan.exposure or (plan.score.model.outcome if plan.score else "")
-        return [row for row in self._rows[table] if row["Parameter"].casefold() == name.casefold()]
+        name = self._plan.treatment.casefold()
+        return [row for row in self._rows[table] if row["Parameter"].casefold() == name]
 
     def _sites_but(self, present: Iterable[object]) -> list[str]:
         """A site with no rows is no part of the run, so it cannot be lacking."""

@@ -10,6 +10,7 @@ from dra_center.tables import frames
 from dra_core.maths.arrays import Floats, Ints, Mask
 from dra_core.maths.incidence import Incidence
 from dra_core.plan import Plan
+from dra_core.plan.names import is_among
 
 _RISK_COLUMNS = ("AtRisk", "Risk", "StdErr", "LowerCL", "UpperCL", "RMST", "RMSTStdErr")
 
@@ -117,10 +118,8 @@ def _contrasts(
 def risk_table(plan: Plan, curves: Sequence[Curve], correlation: Floats) -> pa.Table:
     """The groups are named treated and untreated where km_var is the exposure, or may be."""
     groups = {curve.level: _at_times(plan, curve) for curve in curves}
-    is_exposure = (plan.exposure or plan.study.km_var or "").casefold() == (
-        plan.study.km_var or ""
-    ).casefold()
-    exposed = plan.score.model.event_value if plan.score and not plan.study.exposure_var else "1"
+    is_exposure = not plan.exposure or is_among(plan.exposure, [plan.study.km_var or ""])
+    exposed = plan.treated_level
     if is_exposure and len(groups) == 2 and exposed in groups and (plan.exposure or "0" in groups):
         treated = groups.pop(exposed)
         (untreated,) = groups.values()

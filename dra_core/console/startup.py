@@ -14,7 +14,7 @@ def tune_process() -> None:
     if sys.platform == "linux":  # Arrow's own allocator has huge pages cleared that it hardly uses
         os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     # Imports make many objects and no garbage. Searching them, then and at exit, is time lost.
-    gc.set_threshold(50_000)
+    gc.set_threshold(300_000)
     atexit.register(gc.freeze)
     # Once it has freed a block this large, glibc keeps smaller ones for reuse. Otherwise it hands
     # each pass's arrays back to the system, and the next pass pays for fresh pages.

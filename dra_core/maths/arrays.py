@@ -27,7 +27,10 @@ def column_sums(codes: Ints, values: Floats, size: int) -> Floats:
     """For each code below `size`, the sum of its columns."""
     if size == 1:  # as for one stratum, where counting into a single bin is slow
         return np.asarray(values.sum(axis=1, keepdims=True))
-    return np.array([sum_by(codes, row, size) for row in values]).reshape(len(values), size)
+    sums = np.zeros((len(values), size))
+    for row, of_row in zip(values, sums, strict=True):
+        np.add.at(of_row, codes, row.astype(np.float64, copy=False))  # other types are slow
+    return sums
 
 
 def grouped(keys: Ints, values: Floats) -> tuple[Ints, Floats]:

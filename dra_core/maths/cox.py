@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dra_core.maths.arrays import Floats, Ints, sum_by
+from dra_core.maths.arrays import Floats, Ints, run_starts
 
 _EVENTS_AT_ONCE = 2**20
 _WIDEST_LOG = 600  # of a sum whose reciprocal can still be multiplied safely
@@ -67,16 +67,14 @@ class CoxTerms:
         self.sums = sums
         self._s0 = sums.at_risk[0]
         self._share = sums.tied_share
-        cells = len(self._s0)
-        self._u, self._fu, self._log = np.ones(cells), np.zeros(cells), np.zeros(cells)
-        for cell, f, part in self._later_events():
+        means = np.zeros((3, len(self._s0)))
+        for cell, f in self._later_events():
             u = 1 / (1 - f * self._share[cell])
-            self._u += sum_by(cell, part * (u - 1), cells)
-            self._fu += sum_by(cell, part * f * u, cells)
-            self._log -= sum_by(cell, part * np.log(u), cells)
+            self._add_means(means, cell, u - 1, f * u, np.log(u))
+        self._u, self._fu, self._log = 1 + means[0], means[1], -means[2]
 
-    def _later_events(self) -> Iterator[tuple[Ints, Floats, Floats]]:
-        """Each event with f above 0: its cell, f, and 1 / d. In blocks, as Freq can be huge."""
+    def _later_events(self) -> Iterator[tuple[Ints, Floats]]:
+        """Each event with f above 0: its cell, and f. In blocks, as Freq can be huge."""
         if self.sums.tied is None or not len(self._s0):
             return
         ends = np.cumsum(self.events.count - 1)
@@ -84,8 +82,13 @@ class CoxTerms:
             stop = min(start + _EVENTS_AT_ONCE, int(ends[-1]))
             counts = np.diff(np.clip(ends, start, stop), prepend=start).astype(np.int64)
             cell = np.repeat(np.arange(len(ends)), counts)
-            part = 1 / self.events.count[cell]
-            yield cell, (ends[cell] - np.arange(start, stop)) * part, part
+            yield cell, (ends[cell] - np.arange(start, stop)) / self.events.count[cell]
+
+    def _add_means(self, means: Floats, cell: Ints, *values: Floats) -> None:
+        """To each row, these events' share in their cell's mean of one of the values."""
+        starts = run_starts(cell)
+        sums = np.array([np.add.reduceat(each, starts) for each in values])
+        means[:, cell[starts]] += sums / self.events.count[cell[starts]]
 
     @property
     def at_risk_increment(self) -> Floats:
@@ -119,10 +122,9 @@ class CoxTerms:
         """Per cell, the means of u v, f u v and f f u v, where v is u at the other share."""
         squares = np.zeros((3, len(self._s0)))
         squares[0] = 1
-        for cell, f, part in self._later_events():
+        for cell, f in self._later_events():
             uv = 1 / ((1 - f * self._share[cell]) * (1 - f * other_share[cell]))
-            for row, values in enumerate((uv - 1, f * uv, f * f * uv)):
-                squares[row] += sum_by(cell, part * values, len(self._s0))
+            self._add_means(squares, cell, uv - 1, f * uv, f * f * uv)
         return squares
 
     @cached_property

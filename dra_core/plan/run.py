@@ -232,6 +232,11 @@ class Plan:
         return self.model.covariates[0] if self.model.one_round and self.model.censoring else None
 
     @property
+    def treatment(self) -> str:
+        """The exposure. A weighted run of format 1 declares none, so it is the score's outcome."""
+        return self.exposure or (self.score.model.outcome if self.score else "")
+
+    @property
     def treated_level(self) -> str:
         return self.score.model.event_value if self.score and not self.study.exposure_var else "1"
 

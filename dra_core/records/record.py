@@ -65,7 +65,7 @@ class Record:
     columns: ClassVar[tuple[Column, ...]]
 
     def __init_subclass__(cls) -> None:
-        kind: Any = dataclasses.dataclass(frozen=True)(cls)
+        kind: Any = dataclasses.dataclass(frozen=True, repr=False)(cls)
         cls.wire, cls.columns = cls.__name__, tuple(map(Column.of, dataclasses.fields(kind)))
 
     def check(self) -> None:

@@ -1,6 +1,7 @@
 """`dra-site run`: step through one request folder, or through all the folders under a root."""
 
 import contextlib
+import importlib
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -137,6 +138,8 @@ class Service:
                 if note:
                     note.look(lambda: self._places(note.config))
                 return run_once(self.step, self.journal, note).code
+            # While it would only wait. A faulty installation then shows now, and not in round 1.
+            importlib.import_module("dra_site.protocol.answers")
             if config.transfer is not Transfer.POPMEDNET:
                 grace = min(_RETRY_GRACE_SECONDS, config.wait_time_max / 2)
                 self._retry_deadline = time.monotonic() + grace

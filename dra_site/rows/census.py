@@ -170,8 +170,7 @@ class Census:
         self.arms: Tally | None = None
         if len(tallies) > len(sizes):
             self.arms = self._by_person(Tally.of(tallies[-1]), Block.number, "treated")
-            exposure = plan.exposure or (plan.score and plan.score.model.outcome) or ""
-            self._splits.append(Split(exposure, self.arms.rows, self.arms.events))
+            self._splits.append(Split(plan.treatment, self.arms.rows, self.arms.events))
         self.means: dict[str, float] = {}
         numeric = [name for form, name in roles.covariates if form is Form.NUMBER]
         if roles.response.number and not roles.response.is_time:

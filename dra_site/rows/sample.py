@@ -369,9 +369,6 @@ class Sample:
         arguments = (make, self.table.chunks, self._rows, self._codes, *more)
         return self.engine.keep(f"{self._name}-{name}", _on_block, *arguments)
 
-    def stored(self, name: str) -> PerChunk | None:
-        return self.engine.stored(f"{self._name}-{name}")
-
     def gather(self, function: Callable[..., Any], *more: Any) -> Any:
         """One value for each used row of the whole site, for work that no chunk can do alone."""
         return np.concatenate(list(self.map(function, *more)), axis=-1)
