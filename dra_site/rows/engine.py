@@ -77,10 +77,6 @@ class Engine(ABC):
     def map(self, function: Callable[..., T], *arguments: Any) -> Iterator[T]:
         """Each chunk's result, in order, so that sums come out the same every time."""
 
-    def stored(self, name: str) -> PerChunk | None:
-        """What an earlier process kept under this name."""
-        return None
-
     def suited(self, is_light: bool, is_brief: bool) -> "Engine":
         """For a run whose passes do little with each row, or that needs no further round."""
         return self
@@ -198,7 +194,7 @@ class LocalEngine(Engine):
         return self.stored(name) or self._store(name, self.map(make, *arguments))
 
     def stored(self, name: str) -> PerChunk | None:
-        """None if a chunk has been touched or lost since."""
+        """What an earlier process kept under this name, unless a chunk has been touched since."""
         try:
             seal = (self._folder / f"{name}.seal").read_bytes()
             count = len(seal.splitlines())

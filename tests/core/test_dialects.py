@@ -71,3 +71,8 @@ def test_cells_padded_with_nuls_do_not_pass_for_utf_16(read):
 def test_a_stray_byte_changes_no_other_cell(read):
     content = "t,e,note\n50,Malmö,".encode() + b"\xff\n" + "60,Köln,\n".encode("cp1252")
     assert [row["e"] for row in read(content)] == ["Malmö", "Köln"]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+def test_a_control_character_hides_no_encoding(read, encoding):
+    assert read("t,e\n50,Genève\x01A\n".encode(encoding)) == [{"t": "50", "e": "Genève\x01A"}]

@@ -389,7 +389,7 @@ def test_enough_rows_do_not_unlock_event_times_or_an_unknown_record(release):
     with pytest.raises(Refused, match="allow_event_times"):
         release([piece(study.CURVES, blank(study.EventSteps), 1)])
 
-    class UndeclaredGroups(study.GridErrors):
+    class UndeclaredGroups(study.GridErrors, combine="sum", grain="group"):
         pass
 
     with pytest.raises(TypeError, match="may not leave"):
