@@ -151,6 +151,18 @@ def test_an_overshooting_step_is_shortened(network, strata, start):
     assert (np.diff(result["iter_parms_hist"]["LogLike"]) > -1e-9).all()
 
 
+def test_a_logistic_model_starts_from_the_given_intercept_and_slopes(network):
+    run = LOGISTIC | {"RunID": "m", "independent_vars": "age dose"}
+    net = network(ROWS, [run | {"tbl_intial_est": "start"}], policy=NO_GUARDS)
+    net.request.with_name("start.csv").write_text("Intercept,age,dose\n-1,0.01,0.2\n")
+    assert net.rehearse().code == 0
+    result, logit = net.results()["m"], -1 + 0.01 * ROWS["age"] + 0.2 * ROWS["dose"]
+    loglik = (ROWS[run["dependent_vars"]] * logit - np.logaddexp(0, logit)).sum()
+    first = result["iter_parms_hist"].loc[0, ["LogLike", "Intercept", "age", "dose"]]
+    assert_allclose(first, [loglik, -1, 0.01, 0.2])
+    assert_allclose(estimates(result), estimates(fit(ROWS, run)), rtol=1e-7)
+
+
 def test_going_back_to_the_null_model_costs_no_round():
     result = fit(ROWS.assign(treated=ROWS["treated"] * (ROWS["dp_cd"] == 3)), LOGISTIC)
     history = result["iter_parms_hist"]

@@ -66,3 +66,26 @@ def test_a_finished_request_takes_one_more_weighted_run(tmp_path, release):
     assert_ends(net.finish(), 0)
     assert_same_numbers(net.results()["again"], net.results()["w"])
     assert before.items() <= contents(net.msoc).items()
+
+
+def test_a_deleted_table_comes_back_or_is_said_to_be_lost(tmp_path, release):
+    net = opened(release, "finished", tmp_path)
+    expected = net.results()
+    for run_id in expected:
+        (net.msoc / f"{run_id}_p_est.parquet").unlink()
+    assert_ends(net.center(), 0)
+    found = net.results()
+    assert "p_est" in found["lm"]
+    for run_id, result in found.items():
+        if "p_est" in result:
+            assert_same_numbers(result, expected[run_id])
+        else:
+            assert "The deleted tables p_est cannot be made again" in result.warnings[-1]
+
+
+def test_a_deleted_record_ends_as_the_sites_were_told(tmp_path, release):
+    net = opened(release, "finished", tmp_path)
+    expected = net.results()["lm"]
+    (net.msoc / "lm_outcome.json").unlink()
+    assert_ends(net.center(), 0)
+    assert_same_numbers(net.results()["lm"], expected)
