@@ -120,7 +120,7 @@ class Judge:
                 piece = piece.at_floor(least.group, least.events, least.cell)
                 if self._awaits_counts(least.cell, cell_name(tag, piece), network):
                     decision.held.add(piece.name)
-                judged = piece_with(piece, cells[cell_name(tag, piece)])
+                judged = piece_with(piece, cells[cell_name(tag, piece)]) if network else piece
                 if (tag, piece.name) in rows:
                     piece, judged = in_rows(piece, judged, rows[tag, piece.name])
                 self._judge_piece(decision, piece, judged, near.get(tag, Nearness()), ends)

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from dra_core.maths.arrays import Mask
-from dra_core.plan.names import is_among
+from dra_core.plan.names import folded
 from dra_core.records.balance import LARGEST_SMD, MOST_IMBALANCE, MOST_NAMED, SiteBalance
 from dra_core.records.shapes import NUMERIC
 from dra_core.records.study import Description
@@ -25,18 +25,21 @@ def own_balance(
     pieces: Iterable[IfEnough], scored: tuple[str, ...], codes: CodeMeasures, least: int
 ) -> SiteBalance:
     """`scored` are the variables of the propensity model, and `codes` its other terms."""
-    found = [
-        (f"{name}={level}" if level else name, abs(smd), is_common)
+    names = folded(scored)
+    own = [
+        (piece, record)
         for piece in pieces
         if isinstance(record := piece.record, Description) and piece.is_sound and record.level
-        if is_among(record.variable[0], scored)
-        for (name, level), smd, is_common in zip(
-            record.items, record.differences()[1], _is_common(piece, record, least), strict=True
-        )
-        if not np.isnan(smd)
+        if record.variable[0].casefold() in names
     ]
-    of_codes = zip(codes.names, np.abs(codes.values).tolist(), codes.fewest >= least, strict=True)
-    found += (code for code in of_codes if not math.isnan(code[1]))
+    found: list[tuple[str, float, bool]] = []
+    if own:
+        whole = Description.joined([record for _, record in own])
+        labels = (f"{name}={level}" if level else name for name, level in whole.items)
+        is_common = np.concatenate([_is_common(piece, record, least) for piece, record in own])
+        found += zip(labels, np.abs(whole.differences()[1]).tolist(), is_common, strict=True)
+    found += zip(codes.names, np.abs(codes.values).tolist(), codes.fewest >= least, strict=True)
+    found = [term for term in found if not math.isnan(term[1])]
     common = sorted(((smd, name) for name, smd, is_common in found if is_common), reverse=True)
     limit = MOST_IMBALANCE + 1e-12
     return SiteBalance(

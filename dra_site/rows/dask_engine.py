@@ -5,17 +5,16 @@ It never starts a cluster: even one within this process listens on ports, and as
 """
 
 import contextlib
-import ctypes
 import functools
 import importlib
 import itertools
-import platform
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import pyarrow as pa
 
+from dra_core.console.startup import reuse_freed_memory
 from dra_core.errors import ConfigError, DraError, TimedOut
 from dra_core.reading.source import Source
 from dra_site.rows.engine import (
@@ -31,10 +30,6 @@ from dra_site.rows.engine import (
 T = TypeVar("T")
 
 _SECONDS_BETWEEN_LOOKS = 1
-
-
-# glibc's names for the sizes from which it hands freed memory back to the system.
-_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
 
 
 @dataclass(frozen=True)
@@ -66,16 +61,9 @@ def _read(
     rows: int,
 ) -> list[pa.RecordBatch]:
     """In chunks as short as the local engine's, whose arrays stay in the processor's cache."""
-    _keep_freed_memory()
+    reuse_freed_memory()  # Dask has its workers give every freed array back
     whole = partition()
     return [convert(whole.slice(at, rows)) for at in range(0, max(len(whole), 1), rows)]
-
-
-def _keep_freed_memory() -> None:
-    """Dask has its workers give every freed array back, so each pass would pay for fresh pages."""
-    if platform.libc_ver()[0] == "glibc":
-        ctypes.CDLL(None).mallopt(_MMAP_THRESHOLD, 2**25)
-        ctypes.CDLL(None).mallopt(_TRIM_THRESHOLD, 2**27)
 
 
 def _as_chunks(groups: Iterable[tuple[Any, int]]) -> PerChunk:

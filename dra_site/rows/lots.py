@@ -16,7 +16,7 @@ from dra_core.reading.values import is_text, plain, tidy_cells
 from dra_core.values.days import day_number
 from dra_core.values.labels import canonical, is_numeric
 
-_CELLS_AT_ONCE = 2**22
+_CELLS_AT_ONCE = 2**21
 _PLAIN_NUMBER = r"^-?[0-9]{1,15}(\.[0-9]+)?$"
 
 
