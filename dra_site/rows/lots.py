@@ -3,6 +3,7 @@
 So no key of a request changes it, nor the rows' order, a column's name or how it is stored.
 """
 
+import functools
 import hashlib
 
 import numpy as np
@@ -16,7 +17,7 @@ from dra_core.reading.values import is_text, plain, tidy_cells
 from dra_core.values.days import day_number
 from dra_core.values.labels import canonical, is_numeric
 
-_CELLS_AT_ONCE = 2**21
+_CELLS_AT_ONCE, _COLUMNS_AT_ONCE = 2**21, 32
 _PLAIN_NUMBER = r"^-?[0-9]{1,15}(\.[0-9]+)?$"
 
 
@@ -56,16 +57,23 @@ def _as_numbers(column: pa.Array) -> Floats:
 def row_hashes(source: Source) -> Bits:
     """For each row of the file, a sum with one part for each column."""
     columns = [name for name in source.columns if len(source.columns_named(name)) == 1]
-    salts = mixed(np.arange(1, len(columns) + 1, dtype=np.uint64))
+    salts = dict(zip(columns, mixed(np.arange(1, len(columns) + 1, dtype=np.uint64)), strict=True))
+    # Parquet gives a few columns as cheaply as all, and their batches can then be long.
+    step = _COLUMNS_AT_ONCE if source.packs_flags else len(columns)
+    groups = (columns[at : at + step] for at in range(0, len(columns), step))
+    return functools.reduce(np.add, (_hashes(source, names, salts) for names in groups))
+
+
+def _hashes(source: Source, columns: list[str], salts: dict[str, np.uint64]) -> Bits:
     parts = [np.zeros(0, dtype=np.uint64)]
     for batch in source.batches(columns, max(256, _CELLS_AT_ONCE // len(columns))):
         parts.append(np.zeros(batch.num_rows, dtype=np.uint64))
-        for name, salt in zip(columns, salts, strict=True):
+        for name in columns:
             cells = _as_numbers(batch[name])
-            at = np.flatnonzero(cells)  # most flags are 0, which then costs nothing
+            at = np.flatnonzero(cells != 0)  # most flags are 0, which then costs nothing
             cells = np.nan_to_num(cells[at], nan=np.inf).clip(-1e38, 1e38)
             cells = np.where(cells == np.rint(cells), cells, cells.astype(np.float32))
-            parts[-1][at] += mixed(cells.view(np.uint64) ^ salt)
+            parts[-1][at] += mixed(cells.view(np.uint64) ^ salts[name])
     return np.concatenate(parts)
 
 
