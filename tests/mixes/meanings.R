@@ -25,8 +25,8 @@ terms_of <- function(d, run) {
     if (v %in% run$class_vars) {
       # Under secure sums, the levels that no site names are one term of a shared model.
       other <- merges && !isTRUE(run$by_site) && is.null(run$class_levels[[v]]) & x %in% c("V", "VI"); x[other] <- NA
-      levels <- if (is.null(run$class_levels[[v]])) sort(unique(x)) else strsplit(run$class_levels[[v]], " ")[[1]]
-      levels <- c(head(levels, -1), if (anyNA(x)) "(missing)"); x[is.na(x)] <- "(missing)"
+      levels <- if (is.null(run$class_levels[[v]])) sort(unique(x)) else sort(strsplit(run$class_levels[[v]], " ")[[1]])
+      levels <- c(if (anyNA(x)) "(missing)", head(levels, -1)); x[is.na(x)] <- "(missing)"
       return(outer(x, levels, "==") + 0)
     }
     if (anyNA(x)) { flags[[v]] <<- cbind(as.numeric(is.na(x))); x[is.na(x)] <- mean(x, na.rm = TRUE) }
