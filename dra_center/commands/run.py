@@ -83,7 +83,8 @@ def print_outcome(folder: RequestFolder) -> None:
 
     msoc = folder.msoc
     print_results(msoc, folder.request)
-    if lines := [f"  {name:<15}{what}" for name, what in _TO_OPEN.items() if name in msoc.names()]:
+    written = msoc.names()
+    if lines := [f"  {name:<15}{what}" for name, what in _TO_OPEN.items() if name in written]:
         show("\n".join([f"\nMost files in {msoc.folder} are for programs. Open these:", *lines]))
 
 

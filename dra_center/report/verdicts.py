@@ -78,7 +78,7 @@ def _value(run: Run, check: str, value: float, hiding: Suppression) -> str:
 
 def _cell(run: Run, row: Row | None, hiding: Suppression) -> Cell:
     if not row or row["Value"] is None:
-        was_asked = run.spec.plan.site_results and has_own_effect(run.spec.plan)
+        was_asked = has_own_effect(run.spec.plan)
         is_held = row and row["Check"] == "heterogeneity" and was_asked and not run.has("site_est")
         return Cell("held back", "absent") if is_held else _NOT_CHECKED
     mark, style = _MARKS.get(row["Verdict"], ("?", "unsure"))
