@@ -56,7 +56,7 @@ def _parts(cohort: Enrolment, task: Parcel) -> Iterator[CenterPart]:
             case Part.DESCRIPTION:
                 yield Describe(plan.standardised(), first)
             case Part.OVERLAP:
-                yield SiteBalances(first)
+                yield SiteBalances(plan, first)
             case Part.SUBGROUPS:
                 yield Subgroups(plan, task, first)
             case Part.CONTROLS:

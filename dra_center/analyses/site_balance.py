@@ -5,6 +5,7 @@ import numpy as np
 from dra_center.findings.part import CenterPart, Finding
 from dra_center.pool import Pool
 from dra_center.tables import frames
+from dra_core.plan import Plan
 from dra_core.records.balance import SiteBalance
 from dra_core.records.study import Description
 
@@ -12,7 +13,8 @@ from dra_core.records.study import Description
 class SiteBalances(CenterPart):
     """The table `site_balance`."""
 
-    def __init__(self, first: Pool) -> None:
+    def __init__(self, plan: Plan, first: Pool) -> None:
+        self._has_codes = bool(plan.score and plan.score.model.code_covariates is not None)
         self._found = first.by_site(SiteBalance)
 
     def finish(self) -> Finding:
@@ -23,6 +25,7 @@ class SiteBalances(CenterPart):
             ("MaxSMD", np.array([own.largest if own.terms else np.nan for own in each])),
             ("NOver", [own.over for own in each]),
             ("Worst", [", ".join(own.worst) for own in each]),
+            *[("CodesChosen", [own.codes_chosen for own in each])] * self._has_codes,
         )
         return Finding({"site_balance": table} if each else {})
 

@@ -134,6 +134,8 @@ class _Checks:
         sites = self._rows["site_balance"]
         if uneven := [row["dp_cd"] for row in sites if row["NOver"]]:
             yield f"Some terms are over {MOST_IMBALANCE} within site {listing(uneven)}."
+        if plain := [row["dp_cd"] for row in sites if row["Terms"] and row.get("CodesChosen") == 0]:
+            yield f"The score at site {listing(plain)} uses no code."
         if sites:
             yield from self._sites_but(row["dp_cd"] for row in sites if row["NOver"] is not None)
         elif self._plan.score and self._plan.score.model.code_covariates is not None:

@@ -18,6 +18,7 @@ class SiteBalance(Reply, combine="per_site", grain="group"):
     over: int
     largest: float  # to two decimals
     worst: Annotated[Labels, "name"]
+    codes_chosen: int = 0  # those that the score gives a coefficient
 
 
 class TellingCode(Reply, combine="sum", grain="site"):

@@ -107,6 +107,7 @@ class LassoScore:
         beta = np.array(found["beta"][0])
         self._logit = np.concatenate([part @ beta for part in X.parts()])
         self._name = digest(rows.plan.name, hashlib.sha256(self._logit.tobytes()).hexdigest())
+        self.codes_chosen = int(np.count_nonzero(beta[1 + len(terms) :]))
         self.fit = ScoreFit(
             terms=len(beta) - 1,
             concordance=0.0,

@@ -183,7 +183,8 @@ class SiteRun:
         )
         if has_balance and (codes := self._scorer.codes):
             stages = self.before.first_rows, self.described.first_rows
-            return replace(found, code_balance=codes.balance(*stages))
+            balance = replace(codes.balance(*stages), chosen=self._scorer.codes_chosen)
+            return replace(found, code_balance=balance)
         return found
 
     def descriptions(self) -> list[Draft]:

@@ -120,6 +120,10 @@ class Scorer:
     def telling_codes(self) -> CodeMeasures:
         return self.codes.telling() if self.codes else CodeMeasures()
 
+    @property
+    def codes_chosen(self) -> int:
+        return self._lasso.codes_chosen if self._lasso else 0
+
     @cached_property
     def _lasso(self) -> LassoScore | None:
         if self._plan.model.lasso is None and not self.codes:

@@ -113,6 +113,7 @@ class CodeMeasures:
     names: Labels = ()
     values: Floats = field(default_factory=lambda: np.zeros(0))
     fewest: Floats = field(default_factory=lambda: np.zeros(0))  # people with it, or without
+    chosen: int = 0  # how many codes the score gives a coefficient
 
 
 Coarsened: TypeAlias = AllStrata | AllCodes | FullBaseline | ByPrediction | AllScoreBins

@@ -47,4 +47,5 @@ def own_balance(
         over=sum(smd > limit for _, smd, _ in found),
         largest=round(min(common[0][0], LARGEST_SMD), 2) if common else 0.0,
         worst=tuple(name for smd, name in common[:MOST_NAMED] if smd > limit),
+        codes_chosen=codes.chosen,
     )

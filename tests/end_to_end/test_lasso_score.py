@@ -156,6 +156,7 @@ def test_the_sites_balance_covers_every_code(tmp_path):
     listed = found["balance"]["SMDAfter"].abs()
     assert own.MaxSMD == round(max(smd[holders >= 6].max(), listed.max()), 2)
     assert (own.Terms, own.NOver) == (66, (smd > 0.1).sum() + (listed > 0.1).sum())
+    assert 0 < own.CodesChosen < runs["ps"]["ps_fit"]["NonZero"][0]
     assert runs["ps"]["ps_fit"].loc[0, ["Terms", "Codes", "Lambda"]].tolist() == [
         65,
         60,
@@ -173,6 +174,14 @@ def test_only_common_codes_are_named_and_balance_does_not_pass(tmp_path):
     assert found["site_balance"]["Worst"][0].startswith("RX1, ")
     assert found["balance"]["SMDAfter"].abs().max() < 1e-6
     assert found["diagnostics"].set_index("Check").loc["balance", "Verdict"] != "pass"
+
+
+def test_balance_does_not_pass_on_the_named_covariates_alone(tmp_path):
+    keys = SCORE | {"force_vars": SCORE["independent_vars"]}
+    found = results(tmp_path, ROWS, with_code("LATE", ROWS["id"], 5), [keys, OUTCOME])["m"]
+    assert found["site_balance"].loc[0, ["NOver", "CodesChosen"]].tolist() == [0, 0]
+    check = found["diagnostics"].set_index("Check").loc["balance"]
+    assert check["Verdict"] == "not judged" and "site 1 uses no code" in check["Note"]
 
 
 def test_a_rare_code_counts_but_is_not_named(tmp_path):
