@@ -18,7 +18,8 @@ class Busy(Exception):
 def locked(path: Path, patience: float = 0) -> Iterator[None]:
     from filelock import FileLock, Timeout
 
-    lock = FileLock(path, timeout=patience)
+    # A soft lock would take the file that any earlier call left for a lock that is still held.
+    lock = FileLock(path, timeout=patience, fallback_to_soft=False)
     try:
         lock.acquire()
     except Timeout as error:
