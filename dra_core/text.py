@@ -9,20 +9,19 @@ _UNPRINTABLE = re.compile(
     r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]"
 )
 _PLAIN_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
-NARROW_ENCODINGS = ("utf-8", "utf-8-sig", "cp1252")
-_ENCODINGS = (*NARROW_ENCODINGS, "utf-16", "utf-16-le", "utf-16-be", "utf-32")
+_ENCODINGS = ("ascii", "utf-8", "utf-8-sig", "cp1252", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
 
 
-def decode(raw: bytes, encodings: Iterable[str] = _ENCODINGS) -> str:
-    """The text that some bytes hold, in whichever of these encodings fits."""
-    if raw.isascii() and b"\0" not in raw:  # spares nearly every command 0.1 s of loading chardet
-        return raw.decode()
+def encoding_of(raw: bytes) -> str:
     import chardet
 
-    # chardet takes a short text with a control character for no text at all.
-    legible = raw if b"\0" in raw else re.sub(rb"[\x01-\x1f]", b" ", raw)
-    found = chardet.detect(legible, include_encodings=encodings, max_bytes=len(raw))
-    return raw.decode(found["encoding"] or "utf-8", errors="replace")
+    found = chardet.detect(raw, include_encodings=_ENCODINGS, max_bytes=len(raw) + 1)
+    return found["encoding"] or "utf-8"
+
+
+def decode(raw: bytes) -> str:
+    """The text of a whole file."""
+    return raw.decode(encoding_of(raw), errors="replace")
 
 
 def printable(text: str) -> str:

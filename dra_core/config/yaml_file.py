@@ -94,6 +94,8 @@ def _check_size(text: str) -> None:
 
 def _plain(node: yaml.Node) -> Any:
     if isinstance(node, yaml.ScalarNode):
+        if "\N{REPLACEMENT CHARACTER}" in node.value:
+            raise ValueError(f"line {node.start_mark.line + 1} is garbled. Save the file as UTF-8.")
         return None if not node.style and node.value in _NULLS else node.value
     if isinstance(node, yaml.SequenceNode):
         return [_plain(item) for item in node.value]

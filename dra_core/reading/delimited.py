@@ -1,10 +1,10 @@
 """The reader of CSV and TSV files, gzipped or not. Cells are read as text, and typed later."""
 
+import contextlib
 import csv
 import gzip
 import io
 import itertools
-import json
 import re
 import zlib
 from collections.abc import Iterator, Sequence
@@ -21,6 +21,7 @@ from dra_core.reading.dialect import sniff
 from dra_core.reading.source import Mark, Reading, Source, too_large
 from dra_core.reading.totals import refusing_totals
 from dra_core.reading.values import tidy_cells
+from dra_core.text import encoding_of
 
 _BLOCK_BYTES = 2**22
 _BATCH_BYTES = 2**25
@@ -35,9 +36,14 @@ class DelimitedSource(Source):
 
     def __init__(self, path: Path, reading: Reading) -> None:
         super().__init__(path, reading)
-        start = next(self._blocks(), b"")
-        if start.startswith(_OTHER_FORMATS):
+        sample = self._sample()
+        if sample.startswith(_OTHER_FORMATS):
             raise self.unreadable("text", "it is a workbook, a zip or a Parquet file")
+        found = encoding_of(sample)
+        # The site's key is for all its files, and some leave no doubt of their own.
+        is_sure = found.lower().startswith(("utf-8-sig", "utf-16", "utf-32"))
+        self._encoding = found if is_sure else reading.encoding or found
+        start = next(self._blocks(), b"")
         if not start.strip():
             raise DataError(path, "the file is empty", "Export it again.")
         self._dialect = sniff(start, reading.wanted)
@@ -45,24 +51,34 @@ class DelimitedSource(Source):
         self.notices = self._dialect.notices
 
     def decimal_mark(self, column: str) -> Mark:
-        return self.reading.decimal_mark or self._dialect.decimal_mark(column, self.reading.wanted)
+        said, shown = self.reading.decimal_mark, self._dialect.marks(column, self.reading.wanted)
+        if said is Mark.COMMA:  # the key is for all the site's files, and this one may have points
+            has_points = Mark.POINT in shown if shown else self._dialect.delimiter == ","
+            return Mark.COMMA if has_points else Mark.ONLY_COMMA
+        return said or self._dialect.likeliest(shown)
 
-    def _blocks(self) -> Iterator[bytes]:
-        """The file in blocks of whole lines, which are never cut within quotes."""
+    @contextlib.contextmanager
+    def _opened(self) -> Iterator[io.BufferedReader | gzip.GzipFile]:
         try:
             with self.path.open("rb") as raw:
-                file = gzip.GzipFile(fileobj=raw) if raw.peek(2)[:2] == b"\x1f\x8b" else raw
-                found = json.detect_encoding(file.peek(4)[:4])  # UTF-8, UTF-16 or UTF-32
-                named = self.reading.encoding if found.startswith("utf-8") else found
-                # Other bytes pass unchanged, to be decoded cell by cell: a stray byte in a note
-                # must not change how the levels of another column are read.
-                errors = "replace" if named else "surrogateescape"
-                with io.TextIOWrapper(file, named or "utf-8-sig", errors) as text:
-                    while block := text.read(_BLOCK_BYTES):
-                        block = self._to_end_of_row(block, text).removesuffix("\x1a")
-                        yield block.encode(errors=errors)
+                yield gzip.GzipFile(fileobj=raw) if raw.peek(2)[:2] == b"\x1f\x8b" else raw
         except (OSError, EOFError, zlib.error, UnicodeError) as error:
             raise self.unreadable("text", error) from error
+
+    def _sample(self) -> bytes:
+        """The first block that is not all ASCII, or else the first. The whole may not fit."""
+        with self._opened() as file:
+            first = file.read(_BLOCK_BYTES)
+            blocks = itertools.chain([first], iter(lambda: file.read(_BLOCK_BYTES), b""))
+            return next(itertools.filterfalse(bytes.isascii, blocks), first)
+
+    def _blocks(self) -> Iterator[bytes]:
+        """The file as UTF-8, in blocks of whole lines, which are never cut within quotes."""
+        # Bytes that cannot be decoded fail only the runs that use their column.
+        with self._opened() as file, io.TextIOWrapper(file, self._encoding, "replace") as text:
+            while block := text.read(_BLOCK_BYTES):
+                block = self._to_end_of_row(block, text)
+                yield block.removeprefix("\ufeff").removesuffix("\x1a").encode()
 
     def _line(self, text: TextIO, begun: int = 0) -> str:
         line = text.readline(MAX_LINE_BYTES + 1)
@@ -120,11 +136,10 @@ class DelimitedSource(Source):
                 ),
                 pyarrow.csv.ParseOptions(delimiter=delimiter, newlines_in_values=True),
                 pyarrow.csv.ConvertOptions(
-                    include_columns=wanted, column_types=dict.fromkeys(wanted, pa.binary())
+                    include_columns=wanted, column_types=dict.fromkeys(wanted, pa.string())
                 ),
             )
         except pa.ArrowException as error:
-            # Not by invalid_row_handler, which prints a traceback for a row that is not UTF-8.
             ragged = re.search(r"Row #([0-9]+)", str(error))
             raise DataError(
                 self.path,
@@ -154,10 +169,7 @@ class DelimitedSource(Source):
 
     def _check_quotes(self, block: bytes, done: int) -> None:
         """Refuse a cell of several lines whose quotes are strays, such as ditto marks."""
-        lines, delimiter = (
-            list(io.StringIO(block.decode(errors="replace"))),
-            self._dialect.delimiter,
-        )
+        lines, delimiter = list(io.StringIO(block.decode())), self._dialect.delimiter
         reader, start = csv.reader(lines, delimiter=delimiter, strict=True), 0
         try:
             for _ in reader:

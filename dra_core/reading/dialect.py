@@ -13,7 +13,6 @@ from dataclasses import dataclass
 from dra_core.limits import MAX_LINE_BYTES
 from dra_core.reading.row_names import completed
 from dra_core.reading.source import Mark, fold
-from dra_core.text import NARROW_ENCODINGS, decode
 
 HEADER_WITHIN = 200  # rows
 _DELIMITERS = ",;\t|"
@@ -67,27 +66,26 @@ class Dialect:
             lambda at: marks_in({row[at] for row in self.sample if at < len(row)})
         )
 
-    def decimal_mark(self, column: str, wanted: Iterable[str]) -> Mark:
-        """The mark that the column's numbers show, else its neighbours', else the delimiter."""
-        at = self.header.index(column)
+    def marks(self, column: str, wanted: Iterable[str]) -> set[Mark]:
+        """The decimal marks that the column's numbers show, or else its neighbours'."""
         names = {fold(name) for name in wanted}
         # "1,2" in an unused column may be a list, unless semicolons speak for decimal commas.
-        others = [
+        others = (
             i for i, name in enumerate(self.header) if self.delimiter == ";" or fold(name) in names
-        ]
-        for columns in ([at], others):
-            marks = {mark for i in columns for mark in self._marks(i)}
-            if len(marks) == 1:
-                return marks.pop()
-            if marks:
-                return Mark.UNSURE
-        return Mark.UNSURE if self.delimiter == ";" else Mark.POINT
+        )
+        own = self._marks(self.header.index(column))
+        return own or {mark for i in others for mark in self._marks(i)}
+
+    def likeliest(self, marks: set[Mark]) -> Mark:
+        if len(marks) == 1:
+            return next(iter(marks))
+        return Mark.UNSURE if marks or self.delimiter == ";" else Mark.POINT
 
 
 def sniff(start: bytes, wanted: Sequence[str]) -> Dialect:
-    """The dialect that fits best. `start` is whole lines of UTF-8 or Windows-1252."""
+    """The dialect that fits best. `start` is whole lines of UTF-8."""
     lines = start.splitlines(keepends=True)[: HEADER_WITHIN + _SAMPLE_ROWS]
-    text = [decode(line.translate(None, b"\0\x1a"), NARROW_ENCODINGS) for line in lines]
+    text = [line.translate(None, b"\0\x1a").decode() for line in lines]
     best = max((_read_as(text, d, wanted) for d in _DELIMITERS), key=lambda found: found.fit)
     if best.matches:
         return best

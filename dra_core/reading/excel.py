@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -11,8 +12,8 @@ import pyarrow as pa
 from dra_core.errors import DataError
 from dra_core.limits import MAX_CELL_BYTES, MAX_TEXT_PER_FILE
 from dra_core.reading import workbook
-from dra_core.reading.dialect import HEADER_WITHIN, find_header
-from dra_core.reading.source import Reading, Source, fold, too_large
+from dra_core.reading.dialect import COULD_BE_THOUSANDS, HEADER_WITHIN, find_header
+from dra_core.reading.source import Mark, Reading, Source, fold, too_large
 from dra_core.reading.totals import refusing_totals
 from dra_core.reading.values import tidy_cells
 from dra_core.reading.workbook import Saved
@@ -75,9 +76,16 @@ class ExcelSource(Source):
         except Exception as error:  # openpyxl lets its zip and XML parsers' own errors through
             raise self.unreadable("an Excel workbook", error) from error
 
+    def _written(self, value: object) -> str:
+        text = "" if value is None else str(value)
+        has_commas = self.reading.decimal_mark is Mark.COMMA
+        if has_commas and isinstance(value, float) and re.match(COULD_BE_THOUSANDS, text):
+            return text.replace(".", ",")  # only a cell of text could mean thousands
+        return text
+
     def _rows(self, sheet: Any) -> Iterator[list[str]]:
-        for cells in sheet.iter_rows(values_only=True):
-            row = ["" if cell is None else str(cell) for cell in cells]
+        for cells in sheet.iter_rows():
+            row = [self._written(workbook.value_of(cell)) for cell in cells]
             if max(map(len, row), default=0) > MAX_CELL_BYTES:
                 raise too_large(self.path, "a cell", MAX_CELL_BYTES)
             yield row

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import re
+import uuid
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
@@ -13,6 +14,7 @@ from dra_core.errors import DataError
 from dra_core.reading.flags import packed
 from dra_core.reading.locate import parquet_parts, refuse_logged_table
 from dra_core.reading.source import Reading, Source, fold
+from dra_core.reading.values import plain
 from dra_core.text import listing
 
 _VALUES_AT_ONCE = 2**21
@@ -27,6 +29,28 @@ def _unquoted(text: str) -> str:
     return _PERCENT_RUN.sub(
         lambda m: bytes.fromhex(m[0].replace("%", "")).decode(errors="replace"), text
     )
+
+
+def _spelled(cell: bytes) -> str:
+    """Bytes of a fixed width are a database's CHAR, or else a key, such as a hash."""
+    with contextlib.suppress(UnicodeError):
+        if (text := cell.rstrip(b"\0").decode()).isprintable() and text.strip():
+            return text
+    return f"0x{cell.hex()}" if cell.strip(b" ") else ""
+
+
+def _in_plain_type(column: pa.Array) -> pa.Array:
+    """UUIDs and fixed binary as text, and any other extension type, such as JSON, as stored."""
+    is_uuid = column.type == pa.uuid()
+    if isinstance(column, pa.ExtensionArray):
+        column = column.storage
+    kind = column.type.value_type if pa.types.is_dictionary(column.type) else column.type
+    if not pa.types.is_fixed_size_binary(kind):
+        return column
+    coded = plain(column).dictionary_encode()
+    cells = coded.dictionary.to_pylist()
+    text = [str(uuid.UUID(bytes=cell)) if is_uuid else _spelled(cell) for cell in cells]
+    return pa.array(text, pa.string()).take(coded.indices)
 
 
 def _by_columns(file: pq.ParquetFile, group: int, columns: Sequence[str]) -> pa.Table:
@@ -105,7 +129,7 @@ class ParquetSource(Source):
         keys = self._keys(part)
         return pa.record_batch(
             {
-                column: read[stored[column]]
+                column: _in_plain_type(read[stored[column]])
                 if column in stored
                 else pa.repeat(pa.scalar(keys[column], pa.string()), read.num_rows)
                 for column in columns

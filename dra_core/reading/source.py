@@ -20,6 +20,13 @@ class Mark(StrEnum):
     POINT = "point"
     COMMA = "comma"
     UNSURE = "unsure"
+    # Only by the site's word, since the other sign is then taken to set off thousands.
+    ONLY_POINT = "only point"
+    ONLY_COMMA = "only comma"
+
+    @property
+    def may_be_comma(self) -> bool:
+        return self not in (Mark.POINT, Mark.ONLY_POINT)
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,6 @@ from dra_core.errors import DataError
 from dra_core.limits import MAX_MAGNITUDE
 from dra_core.reading.dialect import COULD_BE_THOUSANDS
 from dra_core.reading.source import Mark
-from dra_core.text import NARROW_ENCODINGS, decode
 from dra_core.values.labels import canonical
 
 _SAS_MISSING = ["", ".", "._", *(f".{letter}" for letter in string.ascii_letters)]
@@ -36,6 +35,18 @@ _DATE = (
 )
 _COMMA_NUMBER = r"^([+-]?[0-9]*),([0-9]+([eE][+-]?[0-9]+)?)$"
 _GROUPED = r"^[+-]?[0-9]+([.,' \x{a0}\x{202f}][0-9]+)+$"
+_IN_THOUSANDS = r"^[+-]?[1-9][0-9]{{0,2}}({groups}[0-9]{{3}})+({mark}[0-9]*)?$"
+_SIGNS = {
+    Mark.ONLY_POINT: {"mark": r"\.", "groups": r"[,' \x{a0}\x{202f}\x{2019}]"},
+    Mark.ONLY_COMMA: {"mark": ",", "groups": r"[.' \x{a0}\x{202f}\x{2019}]"},
+}
+_DOUBTFUL = {
+    Mark.UNSURE: COULD_BE_THOUSANDS,
+    Mark.COMMA: r"^[+-]?[1-9][0-9]{0,2}\.[0-9]{3}$",
+    Mark.ONLY_COMMA: r"^[+-]?[0-9]*\.[0-9]+([eE][+-]?[0-9]+)?$",  # or 1.234 may not be 1234
+}
+# A byte that could not be decoded, or an accent in UTF-8 that was read as Windows-1252.
+_GARBLED = rf"\x{{fffd}}|â€|[ÂÃ][{bytes(range(0x80, 0xC0)).decode('cp1252', 'ignore')}]"
 
 
 class Flaw(Enum):
@@ -50,8 +61,15 @@ class Flaw(Enum):
         "has numbers whose comma, point or space could be a decimal mark or a thousands separator",
         "Save it without thousands separators, or set decimal_mark to point or comma at the site.",
     )
+    THOUSANDS = (
+        "has numbers with a comma, point or space that does not fit their decimal mark",
+        "Save it with one decimal mark, and without thousands separators.",
+    )
     INFINITE = ("has infinite or absurdly large values", "Correct them, or make them missing.")
-    ENCODING = ("has text in an unknown encoding", "Set the site's key encoding.")
+    ENCODING = (
+        "has text that is garbled, or in another encoding",
+        "Save it as UTF-8, or for a text or SAS file set the site's key encoding.",
+    )
     NO_DATE = ("has values that are not dates", "Write dates like 2020-01-31 or 31JAN2020.")
     DATE_ORDER = (
         "has dates whose day and month could be either way round",
@@ -93,9 +111,9 @@ def _text(cells: pa.Array, missing: list[str]) -> pa.Array:
     try:
         text = cells.cast(pa.string())
         text.validate(full=True)
-    except pa.ArrowInvalid:
+    except pa.ArrowInvalid:  # Parquet's text should be UTF-8, but nothing holds its writers to it
         coded = cells.cast(pa.binary()).dictionary_encode()
-        decoded = [decode(raw, NARROW_ENCODINGS) for raw in coded.dictionary.to_pylist()]
+        decoded = [raw.decode(errors="replace") for raw in coded.dictionary.to_pylist()]
         text = pa.array(decoded, pa.string()).take(coded.indices)
     text = pc.utf8_trim_whitespace(text)
     absent = pc.is_in(text, pa.array(missing))
@@ -103,7 +121,7 @@ def _text(cells: pa.Array, missing: list[str]) -> pa.Array:
 
 
 def tidy_cells(cells: pa.Array) -> pa.Array:
-    """Decode and trim the cells of a file with no types, and mark those that are missing."""
+    """Trim the cells of a file with no types, and mark those that are missing."""
     return _text(cells, _TEXT_MISSING)
 
 
@@ -166,14 +184,23 @@ def as_numbers(column: pa.Array, mark: Mark) -> Converted:
     return flawed(Flaw.INFINITE, pa.array(huge), pa.float64()) if huge.any() else Converted(column)
 
 
+def _ungrouped(text: pa.Array, mark: Mark) -> pa.Array:
+    """Numbers less their thousands separators, where the mark leaves no doubt of those."""
+    if not (signs := _SIGNS.get(mark)):
+        return text
+    is_grouped = pc.match_substring_regex(text, _IN_THOUSANDS.format_map(signs)).fill_null(False)
+    bare = pc.replace_substring_regex(text.filter(is_grouped), signs["groups"], "")
+    return pc.replace_with_mask(text, is_grouped, bare)
+
+
 def parse_numbers(text: pa.Array, mark: Mark) -> Converted:
     """The numbers that tidied cells spell, with this decimal mark."""
-    if mark is not Mark.POINT:
-        doubtful = pc.match_substring_regex(text, COULD_BE_THOUSANDS)
-        if mark is Mark.COMMA:
-            doubtful = pc.and_(doubtful, pc.match_substring(text, "."))
+    text = _ungrouped(text, mark)
+    misplaced = Flaw.SEPARATOR if mark in (Mark.POINT, Mark.UNSURE) else Flaw.THOUSANDS
+    if mark.may_be_comma:
+        doubtful = pc.match_substring_regex(text, _DOUBTFUL[mark])
         if doubtful.true_count:
-            return flawed(Flaw.SEPARATOR, doubtful, pa.float64())
+            return flawed(misplaced, doubtful, pa.float64())
         text = pc.replace_substring(text, ",", ".")
     try:
         return Converted(text.cast(pa.float64()))
@@ -186,13 +213,17 @@ def parse_numbers(text: pa.Array, mark: Mark) -> Converted:
     if not wrong.true_count:
         return Converted(pc.utf8_ltrim(text, "+").cast(pa.float64()))
     first = text.filter(wrong)[:1]
-    for flaw, pattern in ((Flaw.DATE, _DATE), (Flaw.SEPARATOR, _GROUPED)):
+    for flaw, pattern in ((Flaw.DATE, _DATE), (misplaced, _GROUPED)):
         if pc.match_substring_regex(first, pattern).true_count:
             return flawed(flaw, wrong, pa.float64())
     return flawed(Flaw.TEXT, wrong, pa.float64())
 
 
 LABELS = pa.dictionary(pa.int32(), pa.string())
+
+
+def _with_points(text: pa.Array, mark: Mark) -> pa.Array:
+    return pc.replace_substring_regex(text, _COMMA_NUMBER, r"\1.\2") if mark.may_be_comma else text
 
 
 def as_labels(column: pa.Array, mark: Mark, verbatim: bool = False) -> Converted:
@@ -212,11 +243,11 @@ def as_labels(column: pa.Array, mark: Mark, verbatim: bool = False) -> Converted
     if pa.types.is_timestamp(kind):
         labels = pc.replace_substring_regex(labels, r"( 00:00:00)?(\.0+)?$", "")
     if is_text(kind):
-        undecoded = pc.match_substring(labels, "\N{REPLACEMENT CHARACTER}")
-        if undecoded.true_count:
-            return flawed(Flaw.ENCODING, undecoded.take(coded.indices), LABELS)
-        if mark is not Mark.POINT and not verbatim:
-            labels = pc.replace_substring_regex(labels, _COMMA_NUMBER, r"\1.\2")
+        garbled = pc.match_substring_regex(labels, _GARBLED)
+        if garbled.true_count:
+            return flawed(Flaw.ENCODING, garbled.take(coded.indices), LABELS)
+        if not verbatim:
+            labels = _with_points(_ungrouped(labels, mark), mark)
     if not pa.types.is_integer(kind) and not (verbatim and is_text(kind)):
         labels = _respelled(labels)
     merged = labels.dictionary_encode()
@@ -229,9 +260,7 @@ def as_labels(column: pa.Array, mark: Mark, verbatim: bool = False) -> Converted
 def as_text(column: pa.Array, mark: Mark) -> pa.Array:
     """Values as they are written, but for the decimal mark and the encoding of accents."""
     coded = as_labels(column, mark, verbatim=True).values
-    text = coded.dictionary
-    if mark is not Mark.POINT:
-        text = pc.replace_substring_regex(text, _COMMA_NUMBER, r"\1.\2")
+    text = _with_points(coded.dictionary, mark)
     accented = pc.invert(pc.string_is_ascii(text))
     composed = [canonical(label) for label in text.filter(accented).to_pylist()]
     return pc.replace_with_mask(text, accented, pa.array(composed, pa.string())).take(coded.indices)

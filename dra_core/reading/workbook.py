@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import functools
 import warnings
 import zipfile
 from collections.abc import Iterator
@@ -12,14 +13,19 @@ from typing import Any
 
 from openpyxl.packaging.relationship import get_dependents
 from openpyxl.reader.excel import ExcelReader
+from openpyxl.styles.numbers import is_date_format, is_timedelta_format
 from openpyxl.utils.cell import range_boundaries
-from openpyxl.xml.constants import REL_NS
+from openpyxl.utils.datetime import from_excel
+from openpyxl.xml.constants import ARC_ROOT_RELS, REL_NS
 from openpyxl.xml.functions import fromstring
 
+from dra_core.errors import DataError
 from dra_core.limits import MAX_LINE_BYTES, MAX_TEXT_PER_FILE
 from dra_core.reading.source import too_large
 
 _MOST_INFLATION = 500  # rows of data shrink some tenfold in a zip, and one repeated letter 1000
+_STRICT = b"purl.oclc.org/ooxml/officeDocument/relationships/officeDocument"
+_is_date_format = functools.cache(is_date_format)
 
 
 class Saved(Enum):
@@ -43,13 +49,35 @@ class TotalRows:
 def opened(path: Path, formulas: bool = False) -> Iterator[Any]:
     """openpyxl's reader of the workbook. Its cells hold the formulas, or their saved results."""
     with path.open("rb") as file:
-        reader = ExcelReader(file, read_only=True, data_only=not formulas, keep_links=False)
+        reader: Any = ExcelReader(file, read_only=True, data_only=not formulas, keep_links=False)
         _check_sizes(path, reader.archive)
-        with warnings.catch_warnings(action="ignore"):  # about styles, which are not read
-            reader.read()
+        _refuse_strict(path, reader.archive)
+        # They are about styles and other parts that are not read, and come as late as the rows do.
+        warnings.filterwarnings("ignore", module="openpyxl")
+        reader.read()
+        reader.wb._date_formats = set()  # or a number too large for a date is lost
         for sheet in reader.wb.worksheets:
             sheet.reset_dimensions()  # some writers declare too few
         yield reader
+
+
+def _refuse_strict(path: Path, archive: zipfile.ZipFile) -> None:
+    """openpyxl finds no sheets in such a workbook."""
+    if ARC_ROOT_RELS in archive.namelist() and _STRICT in archive.read(ARC_ROOT_RELS):
+        raise DataError(
+            path,
+            'the workbook was saved as a "Strict Open XML Spreadsheet"',
+            'Save it as an "Excel Workbook", or as CSV.',
+        )
+
+
+def value_of(cell: Any) -> object:
+    """What a cell holds. A number is a date or a time if it is shown as one, and can be one."""
+    if cell.data_type == "n" and cell.value is not None and _is_date_format(cell.number_format):
+        epoch, is_span = cell.parent.parent.epoch, is_timedelta_format(cell.number_format)
+        with contextlib.suppress(OverflowError, ValueError):
+            return from_excel(cell.value, epoch, is_span)
+    return cell.value
 
 
 def _check_sizes(path: Path, archive: zipfile.ZipFile) -> None:

@@ -119,6 +119,7 @@ def _described(
     as_numbers = _pieces_of(names, [NUMERIC], sizes, facts.transpose(2, 0, 1), cells.T)
     for name, key, listed, piece in zip(names, keys, declared, as_numbers, strict=True):
         if key[0] == Form.LABEL:
+            table.require_sound(Form.LABEL, name, may_be_class=False)
             by_stage = zip(next(levels), next(levels), strict=True)
             found = [arm for stage in by_stage for arm in stage]
             pieces.append(_of_levels(name, sizes, found, listed, is_new and bool(sizes.any())))

@@ -16,6 +16,7 @@ from dra_core.reading.source import Mark, fold
 from dra_core.reading.values import (
     NO_VALUE,
     Flaw,
+    as_labels,
     as_numbers,
     as_text,
     is_text,
@@ -26,7 +27,10 @@ from dra_core.values.days import LAST_DAY, LIKE_A_DATE, SAS_EPOCH, DateOrder
 from dra_site.rows.table import Form, Table
 
 # These say more about a column than that it is of another kind.
-_TELLING = (Flaw.ZONE, Flaw.DATE_ORDER, Flaw.SEPARATOR, Flaw.INFINITE, Flaw.TYPE)
+_TELLING = (
+    *(Flaw.ENCODING, Flaw.ZONE, Flaw.DATE_ORDER),
+    *(Flaw.SEPARATOR, Flaw.THOUSANDS, Flaw.INFINITE, Flaw.TYPE),
+)
 _FEW_SPELLINGS = 3
 _LEAST_IN_DIGITS = 18000101
 _SAS_DATETIMES = (3e8, 3e9)  # about 1970 to 2055
@@ -113,6 +117,10 @@ def _date_flaw(chunk: pa.RecordBatch, key: str, order: DateOrder | None) -> Flaw
     return dates.as_dates(chunk[key], order).flaw
 
 
+def _text_flaw(chunk: pa.RecordBatch, key: str) -> Flaw | None:
+    return as_labels(chunk[key], Mark.POINT, verbatim=True).flaw
+
+
 def _seen(table: Table, key: str) -> _Seen:
     whole = _Seen()
     for seen in table.engine.map(_look, table.chunks, key):
@@ -150,15 +158,18 @@ def _survey(table: Table, key: str, declared: Kind | None) -> Readable:
     as_dates = declared is Kind.DATE or (is_dated and not declared)
     # One site's code may be a number, and another's a word.
     may_be_text = are_texts or key[1:] == SITE_VARIABLE
+    if declared:
+        is_wording = declared is Kind.TEXT
+    else:
+        is_wording = may_be_text and not (is_dated and (of_dates or not rows["no value"]))
+    of_text = set(table.engine.map(_text_flaw, table.chunks, key)) - {None} if is_wording else set()
     fits = {
         Kind.NUMBER: not of_numbers and (declared or not (words or is_dated)),
         Kind.DATE: not of_dates,
-        Kind.TEXT: not any(map(pa.types.is_nested, seen.types))
-        if declared
-        else may_be_text and not (is_dated and (of_dates or not rows["no value"])),
+        Kind.TEXT: is_wording and not of_text,
     }
     kinds = tuple(kind for kind in Kind if fits[kind] and declared in (None, kind))
-    flaws = of_dates if as_dates else of_numbers
+    flaws = of_text | (of_dates if as_dates else of_numbers)
     flaw = next((flaw for flaw in _TELLING if flaw in flaws), None)
     if as_dates and of_dates:
         flaw = flaw or Flaw.NO_DATE

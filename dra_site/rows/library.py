@@ -19,6 +19,9 @@ from dra_site.rows.engine import Allowance, Engine, LocalEngine
 from dra_site.rows.lots import row_hashes
 from dra_site.rows.table import LAYOUT, Habits, Table, read_columns
 
+# Decimal points are read beside decimal commas, as a sheet's own numbers always have them.
+_MARKS: dict[str | None, Mark] = {"point": Mark.ONLY_POINT, "comma": Mark.COMMA}
+
 
 def digest(*parts: object) -> str:
     return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
@@ -33,7 +36,8 @@ class Library:
         self._cache = cache
         self._lasting = lasting
         self._allowance = Allowance(config.memory_limit)
-        self._habits = Habits(Mark(config.decimal_mark or Mark.POINT), config.date_order)
+        self._mark = _MARKS.get(config.decimal_mark)
+        self._habits = Habits(self._mark or Mark.POINT, config.date_order)
         self._cluster: Engine | None = None
         self._contents: dict[str, str] = {}
         self._hashes: dict[str, Bits] = {}
@@ -126,7 +130,7 @@ class Library:
         reading = Reading(
             wanted=[key[1:] for key in keys],
             encoding=config.encoding,
-            decimal_mark=Mark(config.decimal_mark) if config.decimal_mark else None,
+            decimal_mark=self._mark,
             streaming=config.memory_limit is not None,
             of_people=of_people,
         )

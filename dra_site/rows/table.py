@@ -30,7 +30,7 @@ from dra_core.values.notices import Notice, Words
 from dra_site.rows.engine import Engine, PerChunk
 from dra_site.rows.work import Work
 
-LAYOUT = 6  # of the chunks and their notes: those kept in another are read again
+LAYOUT = 7  # of the chunks and their notes: those kept in another are read again
 _WRITTEN = "~"  # before a label's key: the file's own spellings, in chunks where they differ
 
 

@@ -4,6 +4,7 @@ import pytest
 
 from dra_core import limits
 from dra_core.config.yaml_file import read_mapping
+from dra_core.errors import ConfigError
 from dra_core.spec.request import load_request
 from dra_site.config import load_site
 from support.network import EXAMPLE_2, assert_ends, dra_center, dra_site
@@ -55,6 +56,18 @@ def test_yamls_surprises(tmp_path):
 def test_a_config_saved_on_windows(tmp_path, encoding):
     text = f"{SITE}data_in: données\\2026  # é\n".replace("\n", "\r\n")
     assert load_site(saved(tmp_path, text, encoding)).data_in == tmp_path / "données" / "2026"
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+@pytest.mark.parametrize("named", ["windows-1252", "utf-8", "utf-16"])
+def test_a_comment_does_not_say_how_a_config_is_encoded(tmp_path, encoding, named):
+    text = f"# encoding: {named}\n{SITE}data_in: données\n"
+    assert load_site(saved(tmp_path, text, encoding)).data_in == tmp_path / "données"
+
+
+def test_a_garbled_value_is_refused(tmp_path):
+    with pytest.raises(ConfigError, match="line 1 is garbled"):
+        load_site(saved(tmp_path, f"data_in: a\x8db\n{SITE}", "latin1"))
 
 
 def test_a_top_level_key_is_a_default_for_the_runs_that_take_it(tmp_path):

@@ -10,6 +10,7 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from dra_core.errors import DataError
+from dra_core.reading import delimited
 from dra_core.reading.delimited import DelimitedSource
 from dra_core.reading.source import Reading
 
@@ -24,9 +25,9 @@ PIECES += [bytes([byte]) for byte in b',;\t|" \r\n\0\x1a\x81']
 def read(tmp_path_factory):
     path = tmp_path_factory.mktemp("dialects") / "d.csv"
 
-    def read(content):
+    def read(content, encoding=None):
         path.write_bytes(content)
-        source = DelimitedSource(path, Reading(["t", "e"], of_people=True))
+        source = DelimitedSource(path, Reading(["t", "e"], encoding, of_people=True))
         batches = list(source.batches([source.column("t"), source.column("e")], 4))
         return pa.Table.from_batches(batches).to_pylist() if batches else []
 
@@ -68,11 +69,14 @@ def test_cells_padded_with_nuls_do_not_pass_for_utf_16(read):
     assert read(b"t,note,e\n" + b"50,ab\0,1\n" * 30) == [{"t": "50", "e": "1"}] * 30
 
 
-def test_a_stray_byte_changes_no_other_cell(read):
-    content = "t,e,note\n50,Malmö,".encode() + b"\xff\n" + "60,Köln,\n".encode("cp1252")
-    assert [row["e"] for row in read(content)] == ["Malmö", "Köln"]
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252", "utf-16-le", "utf-16-be"])
+@pytest.mark.parametrize("cell", ["2\N{MULTIPLICATION SIGN}", "é", "€", "Malmö"])
+def test_a_short_cell_far_down_has_the_files_encoding(read, monkeypatch, cell, encoding):
+    monkeypatch.setattr(delimited, "_BLOCK_BYTES", 256)
+    content = "t,e\n" + "50,plain\n" * 100 + f"60,{cell}\n"
+    assert read(content.encode(encoding))[-1] == {"t": "60", "e": cell}
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
-def test_a_control_character_hides_no_encoding(read, encoding):
-    assert read("t,e\n50,Genève\x01A\n".encode(encoding)) == [{"t": "50", "e": "Genève\x01A"}]
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1250"])
+def test_the_sites_encoding_yields_to_a_byte_order_mark(read, encoding):
+    assert read("t,e\n50,Łódź\n".encode(encoding), "cp1250") == [{"t": "50", "e": "Łódź"}]

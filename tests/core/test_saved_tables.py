@@ -1,5 +1,6 @@
 """Sheets and text files with what spreadsheets and R add: totals, formulas, errors, row names."""
 
+import codecs
 import gzip
 import io
 import re
@@ -64,6 +65,34 @@ def as_sheet(folder, rows, table=None, edits=()):
                 content = re.sub(pattern, replacement, content)
             new.writestr(name, content)
     return path
+
+
+def test_a_strict_workbook_is_named_for_what_it_is(tmp_path):
+    usual = rb"schemas.openxmlformats.org/(officeDocument|spreadsheetml)/2006"
+    path = as_sheet(tmp_path, [NAMES, *ROWS], edits=[(usual, rb"purl.oclc.org/ooxml/\1")])
+    with pytest.raises(DataError, match="Strict Open XML"):
+        read(path)
+
+
+def test_a_number_too_large_for_its_date_format_is_read_in_silence(tmp_path, recwarn):
+    book = openpyxl.Workbook()
+    for row in (["id", "day"], [900123456, 43861], [20200131, 43862.5]):
+        book.active.append(row)
+        for cell in book.active[book.active.max_row]:
+            cell.number_format = "yyyy-mm-dd"
+    book.save(tmp_path / "d.xlsx")
+    assert read(tmp_path / "d.xlsx", ["id", "day"]) == {
+        "id": ["900123456", "20200131"],
+        "day": ["2020-01-31 00:00:00", "2020-02-01 12:00:00"],
+    }
+    assert not recwarn.list
+
+
+def test_parts_of_a_sheet_that_are_not_read_draw_no_warning(tmp_path, recwarn):
+    extension = b'<extLst><ext uri="{CCE6A557-97BC-4b89-ADB6-D9C93CAAB3DF}"/></extLst></worksheet>'
+    path = as_sheet(tmp_path, [NAMES, *ROWS], edits=[(b"</worksheet>", extension)])
+    assert len(read(path)["t"]) == len(ROWS)
+    assert not recwarn.list
 
 
 FEET = {
@@ -247,6 +276,7 @@ def test_bare_decimal_commas_are_not_taken_for_row_names(tmp_path, content):
 @pytest.mark.parametrize("start", [b"", b"t,e\n" + b"5,0\n" * 99, b't,e\n5,0\n5,"'])
 def test_an_endless_line_is_refused_before_it_is_read(tmp_path, start):
     endless = gzip.compress(b"x" * MAX_LINE_BYTES, 1) * 4
+    start = codecs.BOM_UTF8 + start  # which ends the search for the encoding
     # Had the reader gone on to the end, it would have named the damage there.
     (path := tmp_path / "d.csv.gz").write_bytes(gzip.compress(start) + endless + b"damage")
     with pytest.raises(DataError, match="a line is over the limit of 16 MB"):
