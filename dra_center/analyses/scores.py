@@ -13,6 +13,7 @@ from dra_core.records.site_results import OwnGroups
 from dra_core.text import counted, listing
 
 _SIMPLIFY = "Set ridge, or use fewer covariates."
+_FORCE_FEWER = "Force fewer terms, or remove any covariate that stands for the drug."
 
 
 class SiteScores(CenterPart):
@@ -41,10 +42,12 @@ class SiteScores(CenterPart):
             )
         if one_group := [s for s in fits if self._sizes[s].people and not self._has_both_groups(s)]:
             finding.warnings.append(f"Site {listing(one_group)} has one group only, and no scores.")
-        if separated := [site for site, fit in fits.items() if fit.separated]:
+        separated = [site for site, fit in fits.items() if fit.separated]
+        if separated and model.code_covariates is None:  # or the site's RecordDoubts have said it
+            remedy = _FORCE_FEWER if is_sparse or model.ridge else _SIMPLIFY
             finding.warnings.append(
                 f"The model separates the groups at site {listing(separated)}, so some scores are "
-                f"0 or 1. {'Force fewer terms.' if is_sparse else _SIMPLIFY}"
+                f"at or near 0 or 1. {remedy}"
             )
         if unsettled := [
             s for s, fit in fits.items() if self._has_both_groups(s) and not fit.settled

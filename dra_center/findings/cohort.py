@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterator
 import numpy as np
 
 from dra_center.findings.kinds import masked_warnings, require_one_kind
+from dra_center.findings.records import record_warnings
 from dra_center.findings.steps import Step, known_steps
 from dra_center.pool import Pool, blaming
 from dra_core.errors import BadMessage, RunError
@@ -13,7 +14,6 @@ from dra_core.maths.arrays import Floats
 from dra_core.plan import Plan
 from dra_core.plan.exclusions import exclusion_reasons, intended_reasons
 from dra_core.records.parcel import Parcel
-from dra_core.records.patterns import PatternsMet
 from dra_core.records.people import HiddenTotals
 from dra_core.records.replies import Moments, OutcomeValues, RowCounts
 from dra_core.records.shapes import NUMERIC, Terms
@@ -39,9 +39,8 @@ class Enrolment:
         self.people, self.events = total.people, total.events
         self.weight, self.event_weight = total.weight, total.event_weight
         if not self.people:
-            raise RunError(
+            raise self._failure(
                 "no site has a usable row, so there are no events or outcomes to fit."
-                f" {self._left_out()}"
             )
 
     def outcome_codes(self) -> tuple[list[str], list[str]]:
@@ -52,8 +51,16 @@ class Enrolment:
         return events + rare, in_order(code for values in found for code in values.other)
 
     def require_events(self, remedy: str) -> None:
-        if not self.events:
-            raise RunError(f"there are no events at any site. {remedy} {self._left_out()}".strip())
+        if self.events:
+            return
+        if codes := self.plan.model.outcome_codes:
+            remedy = f"No record within follow-up fits outcome_codes ({listing(codes)})."
+        raise self._failure(f"there are no events at any site. {remedy}")
+
+    def _failure(self, problem: str) -> RunError:
+        """With the likely causes, since a run that fails here gives no warnings."""
+        said = (problem, self._left_out(), *record_warnings(self.plan, self.first))
+        return RunError(" ".join(filter(None, said)))
 
     def steps(self, site: str | None = None) -> list[Step]:
         """Those at which rows were left out: at one site, or at all."""
@@ -89,13 +96,7 @@ class Enrolment:
                 yield f"Site {site} has no usable rows."
             elif compares_events and not counts.events:
                 yield f"Site {site} has no events, so it adds rows and time but no comparison."
-        if found := self.first.total_of_those_sent(PatternsMet, pattern=len(self.plan.patterns)):
-            unmet = (p for p, sites in zip(self.plan.patterns, found.met, strict=True) if not sites)
-            if named := listing(unmet, 20):
-                yield (
-                    f"No code at any site fits {named}. Check the spelling, the dots and the "
-                    "letter case."
-                )
+        yield from record_warnings(self.plan, self.first)
         yield from self.first.notices()
         yield from masked_warnings(self.plan, self.first)
 

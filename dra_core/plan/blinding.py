@@ -54,7 +54,8 @@ def _outcomes_among_controls(plans: Sequence[Plan]) -> Iterator[tuple[Plan, str]
     """A negative control's estimate is returned while the request is blind."""
     for run in (plan for plan in plans if plan.blind):
         formulas = needed(run.derivations, [run.model.censoring or run.model.outcome])
-        for outcome in (*run.model.outcome_codes, *patterns_in(formulas)):
+        derived = (pattern for _, patterns in patterns_in(formulas) for pattern in patterns)
+        for outcome in (*run.model.outcome_codes, *derived):
             for plan in plans:
                 for control in (c for c in plan.study.negative_controls if overlap(c, outcome)):
                     why = f'negative_controls has "{control}", which overlaps the outcome of run'

@@ -8,8 +8,10 @@ from dra_core.plan.formulas import Formula, parsed
 
 ANY = "*"  # at the end of a pattern
 CODED_STATUS = "outcome_codes"  # the name of the column that stands in for censoring_var
+CONTROLS = "negative_controls"
 
 Patterns = tuple[str, ...]
+PatternList = tuple[str, Patterns]  # with the key or the function that it was given to
 
 
 @dataclass(frozen=True)
@@ -40,15 +42,14 @@ def spelt_out(patterns: Patterns) -> str:
     return " ".join(f'"{each}"' if " " in each else each for each in patterns)
 
 
-def patterns_in(formulas: Iterable[Formula]) -> Patterns:
-    """Those that `has` and `first` look for."""
-    return tuple(
-        pattern
+def patterns_in(formulas: Iterable[Formula]) -> list[PatternList]:
+    """Those that each `has` and `first` looks for."""
+    return [
+        (f"{node.operation}()", split_patterns(str(parsed(text).nodes[node.operands[0]].value)))
         for _, text in formulas
         for node in parsed(text).nodes
         if node.operation in ON_RECORDS
-        for pattern in split_patterns(str(parsed(text).nodes[node.operands[0]].value))
-    )
+    ]
 
 
 def split_patterns(text: str) -> Patterns:

@@ -10,7 +10,7 @@ from functools import cached_property
 from typing import Any, Self
 
 from dra_core.formats import FORMAT
-from dra_core.plan.codes import CODED_STATUS, Patterns, Records, patterns_in, spelt_out
+from dra_core.plan.codes import CODED_STATUS, CONTROLS, PatternList, Records, patterns_in, spelt_out
 from dra_core.plan.formulas import Formula, names_read, needed
 from dra_core.plan.model import Family, Model
 from dra_core.plan.names import SET_VARIABLE, SITE_VARIABLE, ByName, folded, is_among, once_each
@@ -322,17 +322,24 @@ class Plan:
         return once_each((*read, *linking))
 
     @cached_property
-    def patterns(self) -> Patterns:
-        """Those that choose its rows, its columns and its outcome."""
-        of_formulas = patterns_in((*self.derivations, *self.rows.conditions))
-        return tuple(
-            dict.fromkeys((*of_formulas, *self.model.outcome_codes, *self.model.exclude_codes))
-        )
+    def pattern_lists(self) -> tuple[PatternList, ...]:
+        """Those that choose its rows, its columns, its outcome and its controls."""
+        found = [
+            *patterns_in((*self.derivations, *self.rows.conditions)),
+            ("outcome_codes", self.model.outcome_codes),
+            ("exclude_codes", self.model.exclude_codes),
+            (CONTROLS, self.study.negative_controls),
+        ]
+        return tuple(dict.fromkeys((key, patterns) for key, patterns in found if patterns))
 
     @property
     def reads_records(self) -> bool:
-        wants_all = self.model.code_covariates is not None
-        return bool(self.patterns or wants_all or self.study.negative_controls)
+        return bool(self.pattern_lists) or self.model.code_covariates is not None
+
+    @property
+    def rests_on_records(self) -> bool:
+        """Whether it reads them, or its propensity run does."""
+        return self.reads_records or bool(self.score and self.score.reads_records)
 
     @property
     def records_read(self) -> tuple[Records, ...]:

@@ -9,7 +9,7 @@ from dra_core.records.balance import SiteBalance, TellingCode
 from dra_core.records.controls import ControlProfiles
 from dra_core.records.kinds import ColumnKinds
 from dra_core.records.masked import AgreedLevels, AgreedSteps, MaskedSums, SealedCounts
-from dra_core.records.patterns import PatternsMet
+from dra_core.records.patterns import PatternsFound, RecordDoubts
 from dra_core.records.people import EventCount, HeadCounts, HiddenTotals, has_head_counts
 from dra_core.records.record import Reply
 from dra_core.records.site_results import LockedResults, OwnEffect, OwnGroups, has_own_effect
@@ -37,7 +37,8 @@ def _of_enrolment(plan: Plan) -> Iterator[Rule]:
     yield has_head_counts(plan), (HeadCounts,)
     yield plan.rules.reply_format > 2, (HiddenTotals,)
     yield plan.columns_judged, (ColumnKinds,)
-    yield plan.patterns, (PatternsMet,)
+    yield plan.rests_on_records, (RecordDoubts,)
+    yield plan.pattern_lists, (PatternsFound,)
     yield plan.secure_sums and plan.model.code_covariates is not None, (TellingCode,)
     yield (
         plan.model.family in (Family.COX, Family.LOGISTIC) and not plan.blind,

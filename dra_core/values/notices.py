@@ -65,7 +65,36 @@ class Words(StrEnum):
         "the request, and they count as distinct. Recode them at the site."
     )
     CASE_OF_LEVELS = "Some levels of {} differ only in letter case, and count as distinct."
+
+    # On coded records
+    FEW_LINKED = (
+        "Under half of the people, or of those with long ids, have any record. Unless the file "
+        'holds only a few codes, check that it is whole, and that "{}" is written alike in both '
+        "files. A spreadsheet cuts ids to 15 digits."
+    )
     UNDATED_RECORDS = 'Some records have no day in "{}", and were passed over. Give each its day.'
+    RECORDS_IN_SECONDS = (
+        'By "{}", most records lie over a century from their index date, so it may hold seconds, '
+        "which were taken for days. Store it and index_var as dates, or list it as date or number "
+        "under column_kinds."
+    )
+    FAR_RECORDS = (
+        'Some records have a day in "{}", or an index date, such as 9999-12-31 or 1900-01-01, '
+        "which counts as a true date. If it stands for no date, make it missing."
+    )
+    NO_CODES = (
+        "No code is a term of the score, so it allows for the named covariates alone. Check that "
+        "the records reach back before the index date, and that exclude_codes is not too wide."
+    )
+    NO_CODE_CHOSEN = (
+        "The lasso chose no code, so the score allows for the named covariates alone. That is "
+        "usual at a small site. Give a smaller lasso, or derive the main confounders with has() "
+        "and force them."
+    )
+    CODES_SEPARATE = (
+        "The score all but separates the groups. Most often the drugs' own codes are among its "
+        "terms. If so, list every one of them in exclude_codes. If not, force fewer terms."
+    )
 
     # On times
     NEAR_TIES = (
@@ -85,9 +114,9 @@ class Words(StrEnum):
         "The propensity model {} separates the groups here, so some scores are 0 or 1. Set ridge, "
         "or use fewer covariates."
     )
-    FORCED_SEPARATION = (
-        "The terms of force_vars in the propensity model {} separate the groups here, so some "
-        "scores are 0 or 1. Force fewer terms."
+    PENALISED_SEPARATION = (
+        "The propensity model {} all but separates the groups here. Force fewer terms, raise the "
+        "penalty, or remove any covariate that stands for the drug."
     )
     TELLING_CODES = (
         "These codes correlate with treatment at 0.5 or more: {}. Such a code is most often the "

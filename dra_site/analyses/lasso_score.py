@@ -22,6 +22,7 @@ from dra_site.rows.lots import mixed
 from dra_site.rows.sample import Block, Encoding, Sample, Scores
 
 _FOLDS = 10
+_SMALL_GROUP = 50
 _COLUMNS_AT_ONCE, _ROWS_AT_ONCE = 32, 4096
 
 
@@ -72,6 +73,20 @@ def _hashes(X: Any) -> Bits:
     return np.add.reduceat(mixed(X.data.view(np.uint64) ^ salts[X.indices]), X.indptr[:-1])
 
 
+def _are_apart(logit: Floats, treated: Mask, count: Ints) -> bool:
+    """Whether half of one group lies beyond 99% of the other. A penalty keeps scores off 0 and 1.
+
+    Half of a small group may do so by chance, so there the whole of it must.
+    """
+    low, high = (
+        np.quantile(logit[group], shares, weights=count[group], method="inverted_cdf")
+        for group, shares in ((~treated, [0.5, 0.99, 1]), (treated, [0, 0.01, 0.5]))
+    )
+    if min(count[treated].sum(), count[~treated].sum()) < _SMALL_GROUP:
+        return bool(high[0] > low[2])
+    return bool(high[2] > low[1] or high[1] > low[0])
+
+
 def _scored(block: Block, logit: Floats) -> pa.RecordBatch:
     columns = {"logit": logit, "assigned": block.event.astype(np.float64)}
     return pa.record_batch({name: block.spread(each, np.nan) for name, each in columns.items()})
@@ -112,7 +127,7 @@ class LassoScore:
             terms=len(beta) - 1,
             concordance=0.0,
             settled=found["settled"][0],
-            separated=found["separated"][0],
+            separated=found["separated"][0] or _are_apart(self._logit[kept], treated[kept], count),
             codes=len(codes.names) if codes else 0,
             non_zero=int(np.count_nonzero(beta[1:])),
             penalty=found["penalty"][0],

@@ -16,14 +16,12 @@ from dra_core.plan.exclusions import UNMATCHED
 from dra_core.reading.source import fold
 from dra_core.records.kinds import ColumnKinds, Doubt, ReadAs
 from dra_core.records.parcel import Parcel
-from dra_core.records.patterns import PatternsMet
 from dra_core.records.replies import Moments, Notices, RowCounts
 from dra_core.records.tasks import Ask, Coefficients
 from dra_core.values.labels import is_numeric
 from dra_core.values.notices import Notice, Words
 from dra_site.release.drafts import AllCodes, Draft
 from dra_site.rows.census import Census
-from dra_site.rows.coded import records_of
 from dra_site.rows.doubts import near_misses
 from dra_site.rows.engine import total
 from dra_site.rows.roles import PAST_MAX_TIME, STATUS, Response
@@ -109,10 +107,6 @@ class SiteModel(ABC):
             read_as = [[found.read_as.get(name) is way for way in ReadAs] for name in names]
             doubts = [[(name, doubt) in self._doubts for doubt in Doubt] for name in names]
             drafts.append(ColumnKinds(named, *(np.array(x, np.int64) for x in (read_as, doubts))))
-        if self.plan.patterns and not self.plan.is_repeat:
-            records = records_of(sample.table, self.plan)
-            met = [records.matching([pattern]).any() for pattern in self.plan.patterns]
-            drafts.append(PatternsMet(np.array(met, dtype=np.int64)))
         response = sample.roles.response
         if response.status and not self.plan.is_repeat:
             labels = _codes(sample)

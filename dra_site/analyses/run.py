@@ -22,13 +22,13 @@ from dra_site.analyses.groups import group_totals, score_bins
 from dra_site.analyses.linear import LinearSite
 from dra_site.analyses.model import KeepRows, SiteModel
 from dra_site.analyses.people import doubts, doubts_on_scores, head_counts
+from dra_site.analyses.records import RecordsSurvey
 from dra_site.analyses.risks import risk_drafts
 from dra_site.analyses.scores import Scorer
 from dra_site.analyses.wide_score import is_wide
 from dra_site.release.counts import Counts
 from dra_site.release.cuts import Cuts
 from dra_site.release.drafts import Draft, Found, IfEnough
-from dra_site.rows.coded import records_of
 from dra_site.rows.derived import keys_in_file, table_with_columns
 from dra_site.rows.design import apply_design, plain_weights
 from dra_site.rows.fixed_counts import fixed_counts, people_by_level
@@ -143,6 +143,14 @@ class SiteRun:
         return []
 
     @cached_property
+    def records(self) -> RecordsSurvey | None:
+        plan = self.plan
+        if plan.is_repeat or not plan.rests_on_records:
+            return None
+        scorer = self._scorer if plan.score else self._own_scores
+        return RecordsSurvey(plan, self.before.table, scorer)
+
+    @cached_property
     def _controls(self) -> IfEnough:
         def rows_of(plan: Plan, table: Table) -> Sample:
             return _rows_of_fit(plan, table, self._scorer if plan.score else None)
@@ -161,9 +169,8 @@ class SiteRun:
         if not plan.is_repeat:
             texts += doubts(self.after)
             texts += doubts_on_scores(self.before, self._scorer.rows) if plan.score else ()
-        if plan.study.negative_controls and not plan.patterns:  # or the rows have said it
-            texts += records_of(self.before.table, plan).notices
         drafts += [Notices(tuple(texts))] if texts else []
+        drafts += self.records.drafts() if self.records else ()
         return [*drafts, head_counts(self.after)] if has_head_counts(plan) else drafts
 
     def found(self, drafts: list[Draft], task: Parcel) -> Found:

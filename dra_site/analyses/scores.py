@@ -14,6 +14,7 @@ from dra_core.maths.newton import Stop
 from dra_core.plan import Plan
 from dra_core.records.balance import TellingCode
 from dra_core.records.parcel import Parcel
+from dra_core.records.patterns import RecordDoubt
 from dra_core.records.replies import ScoreFit
 from dra_core.records.shapes import Terms
 from dra_core.records.tasks import Propensity
@@ -151,7 +152,8 @@ class Scorer:
         if lasso := self._lasso:
             if not lasso.fit.settled:
                 raise self.no_fit()
-            notices += [Notice(Words.FORCED_SEPARATION, self._plan.run_id)] * lasso.fit.separated
+            if lasso.fit.separated and not self.codes:
+                notices.append(Notice(Words.PENALISED_SEPARATION, self._plan.run_id))
             return lasso.scores(notices)
         if self.has_one_group:
             encoding, beta = Encoding([]), np.array([np.nan])
@@ -171,6 +173,14 @@ class Scorer:
         label = digest(self._plan.name, encoding, beta.tolist())
         sparse = sparse_terms(sample, encoding) if is_wide(self._plan) else None
         return Scores(label, sample.keep(label, _logits, encoding, beta, *(sparse or ())), notices)
+
+    def doubts_on_codes(self) -> Iterator[RecordDoubt]:
+        if not (self.codes and self._lasso):
+            return
+        if not self._lasso.codes_chosen:
+            yield RecordDoubt.NO_CODE_CHOSEN if self.codes.names else RecordDoubt.NO_CODES
+        if self._lasso.fit.separated:
+            yield RecordDoubt.SEPARATED
 
     def no_fit(self) -> RunError:
         remedy = "Set ridge, remove by_site, or use fewer covariates."

@@ -31,6 +31,7 @@ def page(config: SiteConfig, request_id: str, origin: str, runs: Sequence[RunSpe
         "WHO ASKS": [origin, *_terms(config, request_id, plans, is_blind)],
         "THE COLUMNS THAT ARE READ": _columns(plans),
         "THE FORMULAS. Check that none picks out a person.": formulas or ["There are none."],
+        "THE RECORDS. These counts stay here.": _once(checks, lambda c: c.records),
         "WHAT LEAVES, AT MOST. No row leaves.": in_plain_words(
             plans, config.policy_for(request_id)
         ),

@@ -62,6 +62,7 @@ class Checked:
     refusals: list[str] = field(default_factory=list)
     held_back: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    records: list[str] = field(default_factory=list)  # whom the coded records reach
     details: list[str] = field(default_factory=list)
     fewest: dict[str, int] = field(default_factory=dict)  # people behind a number, by where
 
@@ -69,7 +70,7 @@ class Checked:
         plan, verdict = self.plan, "WOULD FAIL" if self.refusals else "passes"
         model = f"{plan.model.family} model of {plan.rows.dataset}"
         yield f"Run {plan.run_id}: {verdict}. {model}{self.summary}."
-        yield from (f"  {line}" for line in self.refusals)
+        yield from (f"  {line}" for line in (*self.refusals, *self.records))
         yield from (f"  Warning: {line}" for line in (*self.warnings, *self.held_back))
         yield from (f"  {line}" for line in self.details if in_full or self.refusals)
 
@@ -157,6 +158,9 @@ class _Checker:
         checked.summary = f", {census.rows:,} of {counted(table.rows, 'row')}{events}"
         alone = Guards(admission.policy, plan).judge_rows(run.counts)
         checked.warnings += run.fit.notices()
+        if run.records:
+            checked.records += run.records.lines()
+            checked.warnings += run.records.warnings()
         if plan.secure_sums or not refusal_of(alone):
             decisions = self._first_round(run, table)
             checked.held_back += self._held_back(run, decisions)

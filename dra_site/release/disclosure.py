@@ -112,8 +112,8 @@ def _cautions(plan: Plan, policy: Policy) -> Iterator[str]:
         yield "The number of rows that each where leaves out is exact, however small."
     if plan.model.outcome_codes and has_small_counts:
         yield "The number of people who had the outcome before is exact, however small."
-    if plan.patterns:
-        yield "The center learns whether each pattern fits any record here, even one person's."
+    if plan.pattern_lists:
+        yield "The center learns whether each pattern fits at least min_count_per_grp people here."
     if plan.model.code_covariates is not None:
         yield (
             f"A warning can name up to {MOST_NAMED} codes that correlate with treatment at 0.5 or "

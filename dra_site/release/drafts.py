@@ -10,6 +10,7 @@ import numpy as np
 from dra_core.maths.arrays import Floats, Ints, Labels
 from dra_core.maths.cells import Cells
 from dra_core.plan import Plan
+from dra_core.records.patterns import PatternsFound, Spelling
 from dra_core.records.record import Reply, is_blank
 from dra_site.release.counts import Concentration, Counts, RowSets, Tally
 from dra_site.release.steps import StepCounts
@@ -116,8 +117,22 @@ class CodeMeasures:
     chosen: int = 0  # how many codes the score gives a coefficient
 
 
+@dataclass(frozen=True)
+class PatternPeople:
+    """For each of a plan's `pattern_lists`, the cohort's people by pattern and spelling."""
+
+    lists: Sequence[Ints]
+
+    def told(self, least: int) -> PatternsFound:
+        """Nobody and too few are told alike, so that no pattern asks after one person."""
+        asked = [people[:, Spelling.AS_ASKED] for people in self.lists]
+        is_main = [(people >= least) & (10 * people >= people.max()) for people in asked]
+        enough = np.vstack(self.lists) >= least
+        return PatternsFound(enough.astype(np.int64), np.concatenate(is_main).astype(np.int64))
+
+
 Coarsened: TypeAlias = AllStrata | AllCodes | FullBaseline | ByPrediction | AllScoreBins
-Draft: TypeAlias = Reply | AtCoefficients | IfEnough | Coarsened
+Draft: TypeAlias = Reply | AtCoefficients | IfEnough | PatternPeople | Coarsened
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ import numpy as np
 
 from dra_core.plan import Plan
 from dra_core.records import replies, study
-from dra_core.records.patterns import PatternsMet
+from dra_core.records.patterns import PatternsFound, RecordDoubts
 from dra_core.records.people import EventCount
 from dra_core.records.record import Reply
 from dra_site.release.coarsen import Floor
@@ -18,7 +18,7 @@ _OF_TERMS = {"term", "coef", "sum", "column", "score_term", "node", "near_node"}
 
 def fewest_behind(record: Reply, counts: Counts, plan: Plan, floor: Floor) -> int:
     """It is 0 where that is not known."""
-    if isinstance(record, PatternsMet):  # one record is enough, and it need not be the cohort's
+    if isinstance(record, PatternsFound | RecordDoubts):  # a yes or a no, and no count
         return 0
     found = [counts.rows, *_of_its_groups(record, counts, plan, floor)]
     is_of_terms = any(_OF_TERMS.intersection(c.axes) for c in record.columns)

@@ -183,6 +183,8 @@ class Gate:
                     yield coarsen.strata(draft, named | plan.model.pools_risk_sets, floor, plan)
                 case drafts.AllCodes():
                     yield coarsen.codes(draft, guards.least.term)
+                case drafts.PatternPeople():
+                    yield draft.told(max(floor.rows, guards.least.term, 1))
                 case drafts.FullBaseline():
                     step = 1 if guards.allows_event_times else max(floor.rows, floor.events)
                     yield coarsen.baseline(draft, named, step)

@@ -19,23 +19,28 @@ from dra_core.maths.arrays import Floats, Ints, Mask
 from dra_core.plan import Plan
 from dra_core.plan.codes import ANY, Records, split_patterns
 from dra_core.reading.values import Flaw
-from dra_core.values.notices import Notice, Words
+from dra_core.records.patterns import RecordDoubt
+from dra_site.rows.doubts import is_far
 from dra_site.rows.engine import PerChunk, batches_of
 from dra_site.rows.kinds import Readable, readable
 from dra_site.rows.library import digest
-from dra_site.rows.person_index import PersonIndex
+from dra_site.rows.person_index import PersonIndex, may_be_rounded
 from dra_site.rows.screening import codes_of
 from dra_site.rows.table import Form, Table
 
 _LIKE_DATES = 7300  # if every record is over twenty years after its index date
+_FAR = 40_000  # days from the index date, which no life spans
+_LONG_IDS_TO_JUDGE = 20
 
 
 def keys_of_cohort(layout: Records) -> set[str]:
-    return {Form.ID.of(layout.person), *([Form.STORED.of(layout.index)] if layout.index else [])}
+    stored = filter(None, (layout.person, layout.index))
+    return {Form.ID.of(layout.person), *map(Form.STORED.of, stored)}
 
 
 def _keys_of_records(layout: Records) -> set[str]:
-    return {Form.ID.of(layout.person), Form.ID.of(layout.code), Form.STORED.of(layout.day)}
+    stored = map(Form.STORED.of, (layout.person, layout.day))
+    return {Form.ID.of(layout.person), Form.ID.of(layout.code), *stored}
 
 
 @dataclass(frozen=True)
@@ -73,6 +78,13 @@ def _require_alike(file: Table, layout: Records, days: _Days, index: _Days | Non
         raise DataError(file.path, problem, remedy)
 
 
+def _require_exact_ids(table: Table, name: str) -> None:
+    if any(may_be_rounded(chunk[Form.STORED.of(name)]) for chunk in batches_of(table.chunks)):
+        problem = f'column "{name}" has ids too long for the floating-point numbers that hold them'
+        remedy = "They may be other people's, so extract them again as text or as integers."
+        raise DataError(table.path, problem, remedy)
+
+
 def _linked(
     chunk: pa.RecordBatch,
     layout: Records,
@@ -82,16 +94,28 @@ def _linked(
     index_day: Floats,
 ) -> pa.RecordBatch:
     """In the order of the cohort's rows. A person with several rows has each record in each."""
-    record, row = people.rows_of(chunk[Form.ID.of(layout.person)])
+    record, row, in_other_case = people.rows_of(chunk[Form.ID.of(layout.person)])
     code = np.append(place_of_code, -1)[codes_of(chunk[Form.ID.of(layout.code)])][record]
-    day = days(chunk)[record]
-    facts = {"linked": str(len(row)), "undated": str(np.count_nonzero(np.isnan(day) & (code >= 0)))}
-    day -= index_day[row]
+    written = days(chunk)[record]
+    day = written - index_day[row]
     kept = np.flatnonzero((code >= 0) & ~np.isnan(day))
     kept = kept[np.argsort(row[kept], kind="stable")]
+    is_remote = np.abs(day) > _FAR
+    if days.kind is Kind.DATE:
+        is_remote |= is_far(written) | is_far(index_day[row])
+    facts = {
+        "linked": len(row),
+        "strangers": chunk.num_rows - np.count_nonzero(np.bincount(record)),
+        "in_other_case": in_other_case,
+        "undated": np.count_nonzero(np.isnan(written) & (code >= 0)),
+        "far": np.count_nonzero(is_remote[kept]),
+        "off_day_0": np.count_nonzero(day[kept]),
+        "earliest": day[kept].min(initial=np.inf),
+    }
     columns = {"row": row[kept].astype(np.int32), "code": code[kept].astype(np.int32)}
-    facts["earliest"] = str(day[kept].min(initial=np.inf))
-    return pa.record_batch(columns | {"day": day[kept]}, metadata=facts)
+    return pa.record_batch(
+        columns | {"day": day[kept]}, metadata={k: str(v) for k, v in facts.items()}
+    )
 
 
 class CodedRecords:
@@ -107,6 +131,8 @@ class CodedRecords:
         cohort.require_sound(Form.ID, layout.person, may_be_class=False)
         for column in (layout.person, layout.code):
             file.require_sound(Form.ID, column, may_be_class=False)
+        for table in (cohort, file):
+            _require_exact_ids(table, layout.person)
         days = _Days.of(file, plan, layout.day)
         index = _Days.of(cohort, plan, layout.index) if layout.index else None
         _require_alike(file, layout, days, index)
@@ -118,11 +144,12 @@ class CodedRecords:
         self.is_placed: Mask = people.has_id & ~np.isnan(index_day)  # or its records are unknown
         arguments = (file.chunks, layout, people, places, days, index_day)
         self._chunks = file.engine.keep(f"linked-{name}", _linked, *arguments)
-        self.notices = [
-            *file.notices(_keys_of_records(layout)),
-            *self._checked(cohort, file, layout),
-        ]
-        self.notices += [Notice(Words.DIGITS, layout.day)] * days.how.in_digits
+        self.notices = file.notices(_keys_of_records(layout))
+        self.person: Ints = people.person
+        self._require_linked(cohort, file, layout)
+        self.has_strangers = bool(self._total("strangers"))
+        is_declared = plan.rows.column_kinds.get(layout.day) is not None
+        self.doubts = {*self._count_people(people), *self._doubts_on_days(days, is_declared)}
 
     def _number_codes(self, file: Table, key: str) -> PerChunk:
         """Sets `codes`, in order. It gives their places for each chunk's own codes."""
@@ -134,19 +161,49 @@ class CodedRecords:
                 raise DataError(file.path, problem, "Check that code_var names the codes.")
         self.codes = self.codes.sort()
         own = (pc.index_in(chunk[key].dictionary, self.codes) for chunk in batches_of(file.chunks))
-        return PerChunk([np.asarray(places) for places in own])
+        return PerChunk([np.asarray(places, dtype=np.int64) for places in own])
 
-    def _checked(self, cohort: Table, file: Table, layout: Records) -> Iterator[Notice]:
-        facts = [chunk.schema.metadata for chunk in batches_of(self._chunks)]
-        if cohort.rows and not any(int(each[b"linked"]) for each in facts):
+    def _facts(self, name: str) -> list[float]:
+        return [float(chunk.schema.metadata[name.encode()]) for chunk in batches_of(self._chunks)]
+
+    def _total(self, fact: str) -> float:
+        return sum(self._facts(fact))
+
+    def _require_linked(self, cohort: Table, file: Table, layout: Records) -> None:
+        if self._total("in_other_case"):
+            problem = f'some "{layout.person}" differ from the cohort\'s only in letter case'
+            remedy = "Write them alike in both files, or remove them if they are other people's."
+            raise DataError(file.path, problem, remedy)
+        if cohort.rows and not self._total("linked"):
             problem = f'no "{layout.person}" in it is that of anyone in the cohort'
             raise DataError(file.path, problem, "Check person_var, and that both use the same ids.")
-        if _LIKE_DATES < min(float(each[b"earliest"]) for each in facts) < np.inf:
+        if _LIKE_DATES < min(self._facts("earliest")) < np.inf:
             problem = f'column "{layout.day}" has only days long after the index date'
             remedy = "If they are dates, name the cohort's index date as index_var."
             raise DataError(file.path, problem, remedy)
-        if any(int(each[b"undated"]) for each in facts):
-            yield Notice(Words.UNDATED_RECORDS, layout.day)
+
+    def _count_people(self, index: PersonIndex) -> Iterator[RecordDoubt]:
+        """Sets `people` and `people_with_records`."""
+        has_record = np.zeros(len(self.person), dtype=bool)
+        for chunk in batches_of(self._chunks):
+            has_record[self.person[chunk["row"].to_numpy()]] = True
+        everyone = has_record[np.unique(self.person[self.is_placed])]
+        long_ids = has_record[np.unique(self.person[self.is_placed & index.is_long])]
+        self.people, self.people_with_records = len(everyone), int(everyone.sum())
+        judged = [everyone, *[long_ids] * (len(long_ids) >= _LONG_IDS_TO_JUDGE)]
+        if any(2 * group.sum() < len(group) for group in judged):
+            yield RecordDoubt.FEW_LINKED
+
+    def _doubts_on_days(self, days: _Days, is_declared: bool) -> Iterator[RecordDoubt]:
+        if self._total("undated"):
+            yield RecordDoubt.UNDATED
+        if days.how.in_digits:
+            yield RecordDoubt.DIGITS
+        far = self._total("far")
+        if days.kind is Kind.DATE or 2 * far <= self._total("off_day_0"):
+            yield from [RecordDoubt.FAR_DATE] * bool(far)
+        elif not is_declared:
+            yield RecordDoubt.SECONDS
 
     def matching(self, patterns: Sequence[str]) -> Mask:
         """For each of `codes`."""

@@ -77,7 +77,7 @@ def table_with_columns(table: Table, roles: Roles) -> Table:
     table, plan = table.whole or table, roles.plan
     numbers = _numbers_but_for_words(table, plan)
     made = (*plan.model.made_columns, *_fills(plan), *numbers, *plan.found_levels)
-    has_codes = plan.patterns or plan.model.code_covariates is not None
+    has_codes = plan.reads_records
     if not (plan.derivations or plan.rows.conditions or made or has_codes):
         return table
     program, recipe = _recipe(table, roles, numbers)

@@ -56,7 +56,8 @@ def ids_of(table: Table, plan: Plan) -> Ids | None:
 def _surveyed(table: Table, key: str, times: list[str]) -> Ids | None:
     labels, codes, spans = zip(*table.engine.map(_read, table.chunks, key, times), strict=True)
     merged = pa.concat_arrays(labels).dictionary_encode()
-    known = np.split(np.asarray(merged.indices), np.cumsum([len(each) for each in labels])[:-1])
+    numbers = np.asarray(merged.indices, dtype=np.int64)
+    known = np.split(numbers, np.cumsum([len(each) for each in labels])[:-1])
     number = np.concatenate([np.append(k, -1)[c] for k, c in zip(known, codes, strict=True)])
     number[number < 0] = len(merged.dictionary) + np.arange(np.count_nonzero(number < 0))
     repeated = int(np.count_nonzero(np.bincount(number) > 1))

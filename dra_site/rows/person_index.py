@@ -5,11 +5,28 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from dra_core.maths.arrays import Ints, Mask
 from dra_core.reading.source import Mark
-from dra_core.reading.values import as_labels
+from dra_core.reading.values import as_labels, is_text, plain
 from dra_site.rows.screening import codes_of
+
+_DIGITS_IN_A_SPREADSHEET = 15
+# As programs write a float: 1.2345678901234568e+16, or 12345678901234568.0
+_LONG_FLOAT = r"^-?([0-9]([.,][0-9]+)?[eE]\+[0-9]{2}|[0-9]{16,}[.,]0+)$"
+
+
+def may_be_rounded(ids: pa.Array) -> bool:
+    """Whether any is a float so large that the next whole number would be stored as the same."""
+    ids = plain(ids)
+    if is_text(ids.type):
+        floats = ids.filter(pc.match_substring_regex(ids, _LONG_FLOAT)).cast(pa.string())
+        ids = pc.replace_substring(floats, ",", ".").cast(pa.float64())
+    if not pa.types.is_floating(ids.type):
+        return False
+    numbers = ids.to_numpy(zero_copy_only=False)
+    return bool((np.abs(numbers) >= 2.0 ** (np.finfo(numbers.dtype).nmant + 1)).any())
 
 
 def _as_bytes(ids: pa.Array) -> Any:
@@ -29,6 +46,10 @@ def _spelled(ids: pa.Array, verbatim: bool) -> Any:
     return _as_bytes(ids if verbatim else as_labels(ids, Mark.POINT).values.cast(pa.string()))
 
 
+def _in_lower_case(ids: Any) -> Any:
+    return np.frombuffer(ids.tobytes().lower(), ids.dtype)
+
+
 class PersonIndex:
     """7, 7.0 and "007" are one person, unless the cohort itself has two such spellings."""
 
@@ -43,16 +64,31 @@ class PersonIndex:
         self._verbatim = len(np.unique(written)) != len(np.unique(spelled))
         ids = written if self._verbatim else spelled
         self.has_id: Mask = ids != b""
+        self.is_long: Mask = np.strings.str_len(ids) > _DIGITS_IN_A_SPREADSHEET
         self._rows = np.argsort(ids, kind="stable")
         self._ids = ids[self._rows]
+        distinct, self.person = np.unique(ids, return_inverse=True)  # a number for each row
+        lower = np.unique(_in_lower_case(distinct))
+        # If letter case tells two of the cohort apart, it tells others from them too.
+        self._lower = lower if len(lower) == len(distinct) else lower[:0]
 
-    def rows_of(self, column: pa.Array) -> tuple[Ints, Ints]:
-        """Every pair of a place in this column and a row of the cohort that has its id."""
+    def rows_of(self, column: pa.Array) -> tuple[Ints, Ints, int]:
+        """Every pair of a place in this column and a row of the cohort that has its id.
+
+        Last comes how many of its ids would be the cohort's, but for their letter case.
+        """
         ids = _spelled(column.dictionary, self._verbatim)
-        fits = np.char.str_len(ids) <= self._ids.itemsize
+        fits = np.strings.str_len(ids) <= self._ids.itemsize
         ids = ids.astype(self._ids.dtype)  # or the cohort's would be copied to a greater width
-        first = np.searchsorted(self._ids, ids)
-        count = (np.searchsorted(self._ids, ids, side="right") - first) * fits
-        first, count = (np.append(each, 0)[codes_of(column)] for each in (first, count))
+        first, count = _runs(self._ids, ids)
+        _, near = _runs(self._lower, _in_lower_case(ids[fits & (count == 0)]))
+        first, count = (np.append(each, 0)[codes_of(column)] for each in (first, count * fits))
         place = np.repeat(np.arange(len(column)), count)
-        return place, self._rows[np.arange(len(place)) + (first - np.cumsum(count) + count)[place]]
+        rows = self._rows[np.arange(len(place)) + (first - np.cumsum(count) + count)[place]]
+        return place, rows, int(near.sum())
+
+
+def _runs(in_order: Any, sought: Any) -> tuple[Ints, Ints]:
+    """Where each starts, and how many times it stands there."""
+    first = np.searchsorted(in_order, sought)
+    return first, np.searchsorted(in_order, sought, side="right") - first

@@ -1,21 +1,15 @@
 """Coded records against the same columns made by hand, in every form that a site may hold them."""
 
-import shutil
-
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 from dra_center import api
-from dra_core.console.journal import Journal
 from dra_core.errors import ConfigError, DataError
-from dra_site.analyses.run import SiteRun, columns_of_run
-from dra_site.config import SiteConfig
-from dra_site.rows.library import Library
 from dra_site.rows.sample import Block
 from support import formats
-from support.site_run import plan_of
+from support.site_run import coded_run, plan_of
 
 LAYOUT = {"records_in": "claims", "person_var": "id", "code_var": "code", "day_var": "day"}
 DATED = LAYOUT | {"day_var": "dt", "index_var": "index_dt"}
@@ -57,21 +51,8 @@ def by_hand(people, records):
     return pd.DataFrame(rows, columns=["treated", "sick", "onset", "days", "event"])
 
 
-def parquet(rows, folder):
-    rows.to_parquet(folder / "rows.parquet", index=False)
-
-
-def at_a_site(folder, people, records, keys=DATED, save=parquet, **config):
-    data = folder / "data"
-    data.mkdir()
-    save(records, data)
-    (saved,) = data.iterdir()
-    shutil.move(saved, data / saved.name.replace("rows", "claims"))
-    parquet(people, data)
-    site = SiteConfig.parse({"dp_cd": 1, "request_dir": "exchange"} | config, "the site", folder)
-    library = Library(site, folder / "cache", False, Journal(None, quiet=True))
-    plan = plan_of(COX | CODED | keys)
-    return SiteRun(plan, library.table("rows", columns_of_run(plan), []), None)
+def at_a_site(folder, people, records, keys=DATED, **more):
+    return coded_run(folder, people, records, COX | CODED | keys, **more)
 
 
 def used(run):
@@ -90,8 +71,8 @@ def changed(**columns):
 @pytest.mark.parametrize(
     ("save", "config"),
     [
-        (parquet, {}),
-        (parquet, {"memory_limit": "1MB"}),
+        (None, {}),
+        (None, {"memory_limit": "1MB"}),
         (formats.text(name="rows.csv.gz", sep=";"), {}),
         (changed(id=lambda rows: rows["id"] * 1.0), {}),
         (changed(id=lambda rows: rows["id"].map("{:06}".format)), {}),
@@ -130,7 +111,7 @@ def test_what_cannot_be_placed_in_time_is_missing_or_warned_of(tmp_path):
     people.loc[:9, "index_dt"], records.loc[:20, "dt"] = pd.NaT, pd.NaT
     run = at_a_site(tmp_path, people, records)
     pd.testing.assert_frame_equal(used(run), by_hand(people[10:], records[21:]))
-    assert 'Some records have no day in "dt"' in " ".join(run.fit.notices())
+    assert 'Some records have no day in "dt"' in " ".join(run.records.warnings())
 
 
 @pytest.mark.parametrize(
@@ -184,7 +165,8 @@ def test_a_request_gives_the_fit_of_the_columns_made_by_hand(secure_sums):
     expected = api.rehearse([by_hand(*claims(seed)) for seed in range(3)], plain)["run1"]
     assert_allclose(found["p_est"]["Estimate"], expected["p_est"]["Estimate"], 1e-6)
     assert found["attrition"]["Criterion"].tolist()[1:3] == ["Clean", "outcome on or before day 0"]
-    assert [each for each in found.warnings if "fits K93." in each] == list(found.warnings)
+    unmet, *others = found.warnings
+    assert "fits K93." in unmet and all("such as e10*" in each for each in others)
 
 
 @pytest.mark.parametrize(

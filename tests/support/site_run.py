@@ -15,10 +15,22 @@ def plan_of(keys):
     return spec_of(keys).plan
 
 
-def site_run(folder, rows, keys):
-    (folder / "data").mkdir()
+def site_run(folder, rows, keys, **config):
+    (folder / "data").mkdir(exist_ok=True)
     rows.to_parquet(folder / "data/rows.parquet", index=False)
-    config = SiteConfig.parse({"dp_cd": 1, "request_dir": "exchange"}, "the site", folder)
-    library = Library(config, folder / "cache", False, Journal(folder / "log", quiet=True))
+    site = SiteConfig.parse({"dp_cd": 1, "request_dir": "exchange"} | config, "the site", folder)
+    library = Library(site, folder / "cache", False, Journal(folder / "log", quiet=True))
     plan = plan_of(keys)
     return SiteRun(plan, library.table("rows", columns_of_run(plan), []), None)
+
+
+def coded_run(folder, rows, records, keys, save=None, **config):
+    """With the data set `claims` beside the rows. `save` is one of `support.formats`."""
+    (data := folder / "data").mkdir(parents=True)
+    if save:
+        save(records, data)
+    else:
+        records.to_parquet(data / "rows.parquet", index=False)
+    (saved,) = data.iterdir()
+    saved.rename(data / saved.name.replace("rows", "claims"))
+    return site_run(folder, rows, keys, **config)

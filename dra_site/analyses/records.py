@@ -1,0 +1,67 @@
+"""Judge how well a site's records serve a run: whom they reach, and whom its patterns fit."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from dra_core.maths.arrays import Ints
+from dra_core.plan import Plan
+from dra_core.plan.codes import CONTROLS, Patterns
+from dra_core.records.patterns import OTHER_SPELLINGS, RecordDoubt, RecordDoubts
+from dra_core.text import counted, listing
+from dra_site.analyses.scores import Scorer
+from dra_site.release.drafts import Draft, PatternPeople
+from dra_site.rows.coded import records_of
+from dra_site.rows.pattern_people import Vocabulary, pattern_people
+from dra_site.rows.table import Table
+
+_MOST_NAMED = 8
+
+
+class RecordsSurvey:
+    """What a site finds in its records for one run. The counts stay here."""
+
+    def __init__(self, plan: Plan, table: Table, scorer: Scorer | None) -> None:
+        assert plan.rows.records
+        self._plan, self._layout, self._work = plan, plan.rows.records, table.work
+        reader = plan if plan.reads_records or not plan.score else plan.score
+        self._records = records = records_of(table, reader)
+        self._doubts = records.doubts | set(scorer.doubts_on_codes() if scorer else ())
+        # A file of nothing but the cohort's outcomes has no record of most people.
+        sought = [pattern for _, patterns in plan.pattern_lists for pattern in patterns]
+        if not records.has_strangers and records.matching(sought).all():
+            self._doubts.discard(RecordDoubt.FEW_LINKED)
+
+    def _people(self, patterns: Patterns) -> tuple[Ints, int]:
+        records, once = self._records, self._work.once
+        vocabulary = once(records.name, Vocabulary, records)
+        return once((records.name, patterns), pattern_people, records, vocabulary, patterns)
+
+    def drafts(self) -> Iterator[Draft]:
+        yield RecordDoubts(np.array([doubt in self._doubts for doubt in RecordDoubt], np.int64))
+        if lists := self._plan.pattern_lists:
+            yield PatternPeople([self._people(patterns)[0] for _, patterns in lists])
+
+    def lines(self) -> Iterator[str]:
+        """For the site's own eyes."""
+        records = self._records
+        everyone = counted(records.people, "person", "people")
+        reached, dataset = records.people_with_records, self._layout.dataset
+        yield f"{reached:,} of {everyone} have a record in {dataset}."
+        for key, patterns in self._plan.pattern_lists:
+            by_pattern, people = self._people(patterns)
+            unmet = [p for p, own in zip(patterns, by_pattern, strict=True) if not own[0]]
+            nobody = f" Nobody has {listing(unmet, _MOST_NAMED)}." * bool(unmet and people)
+            fitted = counted(people, "person", "people")
+            yield f"{key} {listing(patterns, _MOST_NAMED)} fits {fitted}.{nobody}"
+
+    def warnings(self) -> Iterator[str]:
+        """For the site's own eyes, so however few people they rest on."""
+        yield from (doubt.warning(self._layout) for doubt in RecordDoubt if doubt in self._doubts)
+        for key, patterns in self._plan.pattern_lists:
+            by_pattern, people = self._people(patterns)
+            if not people and key != CONTROLS:
+                yield f"Nobody here has a code that fits {listing(patterns, _MOST_NAMED)}."
+            for spelling in OTHER_SPELLINGS:
+                if found := [patterns[at] for at in np.flatnonzero(by_pattern[:, spelling])]:
+                    yield spelling.warning(listing(found, _MOST_NAMED), found[0])
