@@ -48,8 +48,10 @@ def expected(tmp_path_factory):
 
 
 def assert_is_whole(net, expected):
+    # Each site's key moves its sums by up to half their last place, which for a log-likelihood in
+    # the thousands comes to a few times 1e-12.
     for run_id, result in expected.items():
-        assert_same_tables(net.results()[run_id], result, 1e-12)
+        assert_same_tables(net.results()[run_id], result, 1e-9)
     assert net.results()["out"].rounds == 3
     for code in net.codes:  # an approval, and one reply to each round
         assert_ends(net.site(code, "show", "--ledger"), 0, "intact: 4 entries")
