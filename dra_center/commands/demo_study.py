@@ -36,6 +36,10 @@ _INDICATIONS = {
 _SEED = 9
 
 
+def _whole_days(days: np.ndarray) -> np.ndarray:
+    return np.asarray(np.ceil(days).astype("timedelta64[D]"))
+
+
 def _simulated(rng: np.random.RandomState, rows: int, mean_age: float, baseline: float) -> pa.Table:
     age = rng.normal(mean_age, 9, rows).round()
     decades = (age - 67) / 10
@@ -49,16 +53,16 @@ def _simulated(rng: np.random.RandomState, rows: int, mean_age: float, baseline:
     injury = rng.exponential(700_000 / (frailty * 2.0**treated))
     death = rng.exponential(20_000 / frailty)
     end = np.minimum(rng.exponential(900, rows), 730)
-    start = np.datetime64("2019-01-01") + rng.randint(0, 1095, rows)
+    start = np.datetime64("2019-01-01") + _whole_days(rng.randint(0, 1095, rows))
 
     def dates(days: np.ndarray) -> pa.Array:
         """Blank where the day comes after death, or after the records end."""
-        return pa.array(start + np.ceil(days).astype(int), mask=days > np.minimum(end, death))
+        return pa.array(start + _whole_days(days), mask=days > np.minimum(end, death))
 
     columns = {
         "drug": np.where(treated, "new", "usual"),
         "index_dt": start,
-        "end_dt": start + np.ceil(end).astype(int),
+        "end_dt": start + _whole_days(end),
         "bleed_dt": dates(bleeding),
         "liver_dt": dates(injury),
         "death_dt": dates(death),
