@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterable, Mapping
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Self
 
 from pydantic import (
     AfterValidator,
@@ -23,6 +23,31 @@ from dra_core.limits import MAX_NAME_LENGTH, MAX_TEXT_LENGTH
 from dra_core.text import did_you_mean, one_line
 from dra_core.values.labels import canonical
 
+if TYPE_CHECKING:
+    from pydantic_core import ErrorDetails
+
+# In place of pydantic's words, by its type of fault or by the first word of that.
+_COMPLAINTS = {
+    "bool": "it must be true or false",
+    "int": "it must be a whole number",
+    "float": "it must be a number",
+    "path": "it must be one path",
+    "tuple": "it must be a list",
+    "dict": "it must be names and their values, as in {example}",
+    "string_type": "it must be one word",
+    "string_too_short": "it must not be blank",
+    "string_too_long": "it must have at most {max_length} characters",
+    "too_short": "it must list at least {min_length}",
+    "too_long": "it must list at most {max_length}",
+}
+_EXAMPLES = {
+    "class_levels": "{stage: I II III}",
+    "class_ref": "{region: north}",
+    "column_kinds": "{dx: text}",
+    "exceptions": "{study_12: {allow_curves: true}}",
+    "splines": "{age: 40 55 70}",
+    "subgroups": "{sex: F M}",
+}
 _WINDOWS_DEVICE = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?", re.IGNORECASE)
 
 
@@ -149,18 +174,27 @@ class Settings(BaseModel):
             raise ConfigError("\n".join(f"{where}: {p}" for p in problems(error))) from error
 
 
+def _complaint(fault: "ErrorDetails") -> str:
+    words = _COMPLAINTS.get(fault["type"]) or _COMPLAINTS.get(fault["type"].partition("_")[0])
+    if words is None:
+        return fault["msg"].removeprefix("Value error, ").replace("Input should", "it must")
+    example = _EXAMPLES.get(str(fault["loc"][0])) if fault["loc"] else None
+    return words.format(**fault.get("ctx", {}), example=example or "{name: value}")
+
+
 def problems(error: ValidationError) -> list[str]:
-    lines = []
-    for fault in error.errors()[:10]:
+    faults, lines = error.errors(), []
+    for fault in faults[:10]:
+        # A list whose entries are at fault is then too short as well.
+        if fault["type"] == "too_short" and fault["input"] and len(faults) > 1:
+            continue
         key = ".".join(str(part) for part in fault["loc"] if not isinstance(part, int))
-        text = fault["msg"].removeprefix("Value error, ").replace("Input should", "it must")
-        text = text.replace("a valid tuple", "a list").replace("a valid string", "one word")
         if fault["type"] == "missing":
             lines.append(f'the key "{key}" is missing. Add it.')
         elif key:
-            lines.append(f"{key} is {repr(fault['input'])[:80]}: {text}.")
+            lines.append(f"{key} is {repr(fault['input'])[:80]}: {_complaint(fault)}.")
         else:
-            lines.append(f"{text}.")
+            lines.append(f"{_complaint(fault)}.")
     return lines
 
 

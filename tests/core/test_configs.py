@@ -1,12 +1,16 @@
 """A config means what its author meant, or says what is wrong."""
 
+import itertools
+import re
+
 import pytest
 
 from dra_core import limits
 from dra_core.config.yaml_file import read_mapping
 from dra_core.errors import ConfigError
-from dra_core.spec.request import load_request
-from dra_site.config import load_site
+from dra_core.spec import RunSpec
+from dra_core.spec.request import RequestSettings, load_request
+from dra_site.config import SiteConfig, load_site
 from support.network import EXAMPLE_2, assert_ends, dra_center, dra_site
 
 REQUEST = """\
@@ -169,3 +173,28 @@ def test_check_warns_of_two_words_for_one_column(network, key):
     assert "Warning" not in net.center("check").out
     net.edit(runs=[EXAMPLE_2 | {key: "rtime dtime"}])
     assert_ends(net.center("check"), 0, f"{key} takes one column", '"rtime dtime"')
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("subgroups: sex", "it must be names and their values, as in {sex: F M}."),
+        ("subgroups: {sex: []}", "subgroups.sex is []: it must list at least 1."),
+        ("one_round: maybe", "it must be true or false."),
+        ("max_iter_nb: 2.5", "it must be a whole number."),
+    ],
+)
+def test_a_value_of_the_wrong_shape_is_told_the_right_one(tmp_path, line, words):
+    with pytest.raises(ConfigError, match=re.escape(words)):
+        load_request(saved(tmp_path, f"{REQUEST}    {line}\n"))
+
+
+@pytest.mark.parametrize("keys", [RunSpec, RequestSettings, SiteConfig])
+def test_no_key_is_refused_in_the_words_of_a_programmer(keys):
+    shapes = ["sex", 1.5, "1e999", "x" * 300, [], [" "], [["a"]], {"a": None}, {"a": {"b": []}}]
+    jargon = r"(?i)valid|dictionary|boolean|integer|string|tuple|input |instance|<class|should"
+    for key, shape in itertools.product(keys.spellings(), shapes):
+        try:
+            keys.parse({key: shape}, "f")
+        except ConfigError as error:
+            assert not re.search(jargon, str(error))
