@@ -16,7 +16,8 @@ from dra_center.protocol.results import Results
 from dra_core.errors import ConfigError, DraError, TimedOut
 from dra_core.reading.source import fold
 from dra_core.spec import RunSpec
-from dra_core.spec.request import load_request, parse_request
+from dra_core.spec.presentation import Presentation
+from dra_core.spec.request import OF_A_RUN, load_request, parse_request
 from dra_core.text import listing
 
 __all__ = [
@@ -134,11 +135,14 @@ def rehearse(
         raise ConfigError(
             "sites must be a list of DataFrames, one for each site, or a dict of them."
         )
+    idle = [*Presentation.spellings(), *OF_A_RUN]
     blocks = [
         {"RunID": f"run{number}", "reg_ds_in": "rows"}
-        | RunSpec.spell(_listed(run), f"run {number}")
+        | RunSpec.spell(_listed(run), f"run {number}", also=idle)
         for number, run in enumerate([runs] if isinstance(runs, Mapping) else runs, 1)
     ]
+    # A rehearsal returns the tables, which none of these keys changes.
+    blocks = [{key: v for key, v in block.items() if key not in idle} for block in blocks]
     with tempfile.TemporaryDirectory(prefix="dra-", ignore_cleanup_errors=True) as name:
         folder = Path(name)
         configs = [folder / f"site{number}" / "site.yaml" for number in range(len(frames))]

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator
 
 from dra_center.analyses.effect import doubt_of_exposure
+from dra_center.exports.labels import idle_labels
 from dra_center.protocol.given_tables import given_records
 from dra_core.errors import ConfigError
 from dra_core.formats import FORMAT, release_of
@@ -112,6 +113,7 @@ def request_lines(request: Request) -> Iterator[str]:
             f"Each site must run `dra-site approve` for the formulas of {listing(with_formulas)}, "
             "or set allow_expressions."
         )
+    yield from idle_labels(request)
     yield from _on_masks(request)
     lows, highs = zip(*map(expected_rounds, request.runs), strict=True)
     yield f"Expect {_in_words((max(lows), max(highs)))} in all."

@@ -187,12 +187,13 @@ def report(request: Path) -> None:
     """Write the report, the workbook, the figures and the estimates from the result tables."""
     from dra_center.commands.run import write_summaries
     from dra_center.protocol.results import REPORT
+    from dra_core.console.journal import Journal
 
     folder = _folder(request)
     msoc = folder.msoc
     if not msoc.records():
         raise ConfigError(f"{msoc.folder} holds no results yet. Run `dra-center run` first.")
-    write_summaries(folder, with_report=True)
+    write_summaries(folder, Journal(folder.log), with_report=True)
     show(f"Wrote {msoc.folder / REPORT}.")
 
 

@@ -20,10 +20,13 @@ _TO_OPEN = {
 }
 
 
-def write_summaries(folder: RequestFolder, with_report: bool) -> None:
+def write_summaries(folder: RequestFolder, journal: Journal, with_report: bool) -> None:
     """All that is made from the result tables. A file that is held open holds up no other."""
     from dra_center.exports.files import write_exports
+    from dra_center.exports.labels import idle_labels
 
+    for line in idle_labels(folder.request):
+        journal.say(line)
     try:
         write_exports(folder.msoc, folder.request)
     finally:
@@ -43,7 +46,7 @@ def conduct(
 ) -> Progress:
     folder = RequestFolder(request)
     journal = Journal(folder.log, quiet)
-    summarise = partial(write_summaries, folder, request.settings.report)
+    summarise = partial(write_summaries, folder, journal, request.settings.report)
     stepper = Stepper(folder, journal, summarise, retry, packs)
     with contextlib.ExitStack() as stack:
         step: Callable[[], Progress] = stepper.step

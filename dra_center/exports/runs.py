@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from operator import attrgetter
@@ -10,9 +10,10 @@ from typing import TYPE_CHECKING, Any
 
 from dra_center.protocol.results import Results, RunRecord
 from dra_core.plan import Family
+from dra_core.plan.codes import CODED_STATUS
 from dra_core.plan.effects import TIMES
 from dra_core.spec import RunSpec
-from dra_core.spec.presentation import RunPresentation, VariableLabels
+from dra_core.spec.presentation import RunPresentation, VariableLabels, codes_key
 from dra_core.spec.request import Request
 from dra_core.text import listing, one_line
 from dra_core.values.labels import canonical, is_numeric
@@ -109,6 +110,18 @@ class Names:
             return " \N{MULTIPLICATION SIGN} ".join(map(self.variable, name.split("*")))
         return one_line(next((own.label for own in self._of(name) if own.label), name))
 
+    def _given(self, is_meant: Callable[[str], bool]) -> str | None:
+        each = (own.label for s in self._sources for name, own in s.items() if is_meant(name))
+        return next(filter(None, each), None)
+
+    def code(self, pattern: str) -> str:
+        return one_line(self._given(pattern.casefold().__eq__) or pattern)
+
+    def coded_outcome(self, patterns: Sequence[str]) -> str:
+        """By a label for outcome_codes itself or for its whole list, or else code by code."""
+        whole = self._given(lambda name: codes_key([name]) in (CODED_STATUS, codes_key(patterns)))
+        return one_line(whole or listing(dict.fromkeys(map(self.code, patterns)), 4))
+
     def level(self, name: str, level: object, otherwise: str | None = None) -> str:
         spelt = canonical(str(level))
         given = (own.levels[spelt] for own in self._of(name) if spelt in own.levels)
@@ -180,7 +193,7 @@ class Run:
     def outcome(self) -> str:
         model = self.spec.plan.model
         if model.outcome_codes:
-            return one_line(listing(model.outcome_codes, 4))
+            return self.names.coded_outcome(model.outcome_codes)
         return self.names.variable(model.censoring or model.outcome)
 
     def contrast(self, term: Term) -> str:

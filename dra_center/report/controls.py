@@ -11,7 +11,6 @@ from dra_center.report import drawing, forest, wording
 from dra_center.report.drawing import COLOURS, INK, NO_EFFECT, Gallery
 from dra_center.report.parts import Cell, Column, Grid, Part, Remark
 from dra_center.report.suppression import Suppression
-from dra_core.text import one_line
 
 _MOST_PLOTS = 2
 _NOTE = (
@@ -72,7 +71,7 @@ def details(run: Run, hiding: Suppression, gallery: Gallery) -> Iterator[Part]:
     ]
     rows = (
         [
-            one_line(row["Control"]),
+            run.names.code(row["Control"]),
             "" if hiding.is_on or row["Events"] is None else f"{row['Events']:,}",
             "" if row["Estimate"] is None else wording.effect_text(_effect(run, row), True),
             row["Note"] or "",

@@ -1,10 +1,12 @@
 """The keys that name and present results. They stay at the center, and are no part of a run."""
 
+from collections.abc import Iterable
 from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field
 
 from dra_core.config.settings import Settings, Text
+from dra_core.plan.codes import split_patterns
 from dra_core.values.labels import canonical
 
 _SHAPES = "write `age: Age`, or `stage: {label: Stage, levels: {I: Early}}`"
@@ -30,6 +32,11 @@ def _labelled(key: str, given: Any) -> list[tuple[str, str | None, Any]]:
         else:
             found.append((key, None if word == "label" else str(inner), value))
     return found
+
+
+def codes_key(patterns: Iterable[str]) -> str:
+    """An outcome's codes are the same in any order."""
+    return " ".join(sorted(split_patterns(" ".join(patterns).casefold())))
 
 
 def _by_variable(given: Any) -> Any:

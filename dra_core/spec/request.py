@@ -39,6 +39,8 @@ from dra_core.text import did_you_mean
 
 # In SAS these are parameters of each call, so a run may carry them too.
 OF_THE_PROCESS = ("wait_time_min", "wait_time_max", "test_env_cd")
+# What a run may carry beside the keys of its model.
+OF_A_RUN = (*OF_THE_PROCESS, *RunPresentation.spellings(), "last_runid_in")
 # The macro ignores these where they are "not relevant", and wrappers rely on that.
 _IGNORED_ELSEWHERE = (
     *("NOINT", "tbl_intial_est", "censoring_var", "censoring_lev", "ties", "tbl_events_time_set"),
@@ -96,13 +98,13 @@ def parse_request(given: dict[str, Any], path: Path) -> Request:
     runs: list[RunSpec] = []
     by_key: dict[str, RunSpec] = {}
     faults, names = [], {}
-    unnamed, of_a_run = RunPresentation(), [*OF_THE_PROCESS, *naming, "last_runid_in"]
+    unnamed = RunPresentation()
     for number, block in enumerate(listed, 1):
         name = next(
             (v for k, v in block.items() if k.casefold() == "runid" and v), f"number {number}"
         )
         where = f"{path}: run {str(name)[:64]}"
-        keys = RunSpec.spell(block, where, also=of_a_run)
+        keys = RunSpec.spell(block, where, also=OF_A_RUN)
         labels = {key: keys.pop(key) for key in naming if key in keys}
         named = RunPresentation.parse(labels, where) if labels else unnamed
         process |= {key: keys.pop(key) for key in OF_THE_PROCESS if key in keys}
