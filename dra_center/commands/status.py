@@ -4,6 +4,7 @@ from typing import Any
 
 from dra_center.protocol.folder import RequestFolder
 from dra_center.protocol.moves import Move, next_move
+from dra_center.protocol.popmednet import CANNOT_REOPEN, ends_for_good
 from dra_center.protocol.state import RequestState, Run, facts_of, look
 from dra_center.protocol.step import WHILE_BLIND
 from dra_core.config.settings import Transfer
@@ -20,6 +21,7 @@ def _state(folder: RequestFolder, state: RequestState) -> tuple[str, str]:
     if any(each.is_narrowed for each in state.runs.values()):
         return "ready", "Run `dra-center run --retry`, to start again without the dropped sites."
     retry = " Mend the runs that did not finish, then run `dra-center run --retry`."
+    retry = f" {CANNOT_REOPEN}" if ends_for_good(folder) else retry
     retry = retry if state.retryable() else ""
     match next_move(facts_of(folder, state, has_retries=False)):
         case Move.AWAIT_REPLIES if folder.request.settings.transfer is Transfer.MANUAL:

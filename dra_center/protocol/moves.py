@@ -29,6 +29,7 @@ class Turn:
     is_ours: bool = True
     job_is_over: bool = False
     was_spent_by_a_site: bool = False  # on a stray trigger, so that it needs another
+    is_asked_again: bool = False  # as the last one never reached the sites
 
 
 @dataclass(frozen=True)
@@ -60,6 +61,7 @@ def next_move(facts: Facts) -> Move:
         (facts.is_marked and not facts.is_closed, Move.UNMARK),
         (lacks_turn and (to_plan or facts.should_close), Move.AWAIT_TURN),
         (facts.is_unpublished, Move.PUBLISH),
+        (turn and turn.is_asked_again, Move.PASS_TURN),
         (facts.awaits_replies and turn and turn.was_spent_by_a_site, Move.PASS_TURN),
         (facts.awaits_replies, Move.AWAIT_REPLIES),
         (to_plan, Move.PLAN),

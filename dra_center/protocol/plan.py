@@ -6,7 +6,7 @@ from dataclasses import replace
 from dra_center.analyses.effect import doubt_of_exposure
 from dra_center.analyses.run import first_task
 from dra_center.findings.part import Finding, Status
-from dra_center.protocol import unkept
+from dra_center.protocol import popmednet, unkept
 from dra_center.protocol.blinding import StudyDesign
 from dra_center.protocol.compose import Task, compose
 from dra_center.protocol.endings import Kept
@@ -48,23 +48,6 @@ def _about_versions(spec: RunSpec, versions: dict[str, str]) -> list[str]:
     ]
 
 
-def _require_same_network(run: Run, state: RequestState) -> None:
-    """Every site would refuse, a round later."""
-    first = state.instructions[0].header.runs[0] if state.instructions else None
-    if (
-        first is None
-        or RunSpec.parse(first.spec or {}, first.run_id).plan.network == run.spec.plan.network
-    ):
-        return
-    why = (
-        "secure_sums and its list of sites hold for the whole request, since two totals that differ"
-        " by a site reveal it."
-    )
-    if run.steps:
-        raise RunError(f"{why} So it cannot go on without a site.")
-    raise ConfigError(f"Run {run.spec.run_id}: {why} Undo that change, or remove the run.")
-
-
 class Planner:
     """The maker of the center's messages, which starts, continues and ends each run."""
 
@@ -101,7 +84,10 @@ class Planner:
                 elif run.is_running:
                     following = self._go_on(run, scored, state)
             except RunError as error:
-                following = _failure(str(error))
+                is_final = popmednet.ends_for_good(self._folder)
+                following = _failure(
+                    popmednet.without_retry(str(error)) if is_final else str(error)
+                )
             if isinstance(following, Task):
                 yield following
             elif following is not None:
@@ -141,8 +127,6 @@ class Planner:
     def _start(self, run: Run, scored: Run | None, state: RequestState) -> Task | None:
         """None while the run's pooled propensity model is still being fitted."""
         task = self._first_task(run)
-        if scored is None or scored.ending is not Ending.FAILED:
-            _require_same_network(run, state)
         if scored is None:
             return Task(run.spec, run.next_attempt, task)
         # One that is being started in this same message has no record, and is sent as it now is.

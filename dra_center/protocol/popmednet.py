@@ -1,5 +1,7 @@
 """The center's turns over PopMedNet."""
 
+import re
+
 from dra_center.protocol.folder import Arrivals, RequestFolder
 from dra_center.protocol.moves import Turn
 from dra_center.protocol.results import DONE, FAILED
@@ -10,6 +12,12 @@ from dra_core.exchange.message import sender_of
 from dra_core.exchange.neighbours import is_foreign_manifest
 from dra_core.exchange.turn_notes import MESSAGE_IGNORED, TurnNote
 from dra_core.text import listing
+
+CANNOT_REOPEN = (
+    "PopMedNet cannot reopen a job that has ended. Start a new request; last_runid_in: 0 keeps one "
+    "open for repairs."
+)
+_IN_PLACE_OF_RETRY = {r"with --retry": "in a new request", r"(use --)?retry\b": "send it again"}
 
 
 def _notes(folder: RequestFolder, arrivals: Arrivals) -> dict[str, TurnNote]:
@@ -25,7 +33,20 @@ def turn_of(folder: RequestFolder, arrivals: Arrivals) -> Turn | None:
     if folder.turns is None:
         return None
     spent = any(not note.carries for note in _notes(folder, arrivals).values())
-    return Turn(folder.turns.is_ours(), bool({DONE, FAILED} & folder.turns.carried()), spent)
+    is_over = bool({DONE, FAILED} & folder.turns.carried())
+    return Turn(folder.turns.is_ours(), is_over, spent, folder.turns.is_asked_again())
+
+
+def ends_for_good(folder: RequestFolder) -> bool:
+    """Whether the job ends with its last run, so that a retry would come too late."""
+    return folder.turns is not None and folder.request.closes
+
+
+def without_retry(reason: str) -> str:
+    """A run's reason for failing. The sites that word it do not know that the job will end."""
+    for retry, instead in _IN_PLACE_OF_RETRY.items():
+        reason = re.sub(retry, instead, reason)
+    return f"{reason}\n{CANNOT_REOPEN}"
 
 
 def require_own_folder(folder: RequestFolder) -> None:

@@ -150,6 +150,8 @@ def look(folder: RequestFolder, retry: bool = False, thorough: bool = False) -> 
         )
     instructions = folder.instructions()
     token = instructions[0].header.request_token if instructions else None
+    if instructions:
+        _require_same_network(request, instructions[0])
     if instructions and instructions[-1].header.closing:  # no reply is awaited, so none is opened
         folder.require_known_formats()
     else:
@@ -202,6 +204,18 @@ def look(folder: RequestFolder, retry: bool = False, thorough: bool = False) -> 
     }
     _refuse_edits(folder, state, binding, records, retry)
     return state
+
+
+def _require_same_network(request: Request, first: Message) -> None:
+    """Every site would refuse, a round later."""
+    then = RunSpec.parse(first.header.runs[0].spec or {}, first.name).plan.network
+    if then != request.runs[0].plan.network:
+        began = f"under secure_sums at site {listing(then, 1000)}" if then else "in the clear"
+        raise ConfigError(
+            f"{request.path}: this request began {began}. secure_sums and its dp_cd_list hold for "
+            "the whole request, since two totals that differ by a site reveal it. Undo the change, "
+            "or start a new request, with a new request_id and request_dir."
+        )
 
 
 def _blind_rounds(request: Request, instructions: list[Message]) -> int:

@@ -55,6 +55,8 @@ class Stepper:
 
     def step(self) -> Progress:
         self._folder.post.reload()
+        if self._folder.turns:
+            self._folder.turns.dismiss_echoes()
         state, move = self._look()
         ignored, acted = self._name_ignored(), False
         if move not in _NOTHING_TO_DO:
@@ -103,10 +105,7 @@ class Stepper:
         folder = self._folder
         match move:
             case Move.CANNOT_REOPEN:
-                raise ConfigError(
-                    "PopMedNet cannot reopen a job that has ended. Start a new request; "
-                    "last_runid_in: 0 keeps one open for repairs."
-                )
+                raise ConfigError(popmednet.CANNOT_REOPEN)
             case Move.REMOVE_STALE:
                 for record in state.stale:
                     folder.msoc.remove(record)

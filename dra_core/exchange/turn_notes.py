@@ -19,6 +19,7 @@ _TURN_FILE = re.compile(r"(?:center|site[0-9a-z]+)_turn([0-9]{4,9})\.(json|stage
 class TurnNote(files.Stored):
     carries: tuple[str, ...] = ()
     trouble: Reason | None = None
+    heard: dict[str, int] = {}  # the count of notes in each inbox, by its name
 
 
 class _OfRequest(files.Stored):

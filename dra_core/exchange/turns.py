@@ -9,9 +9,14 @@ holds the turn exactly while its staged trigger exists:
 3. Rename the staged trigger, which sends the turn and gives it up in one step.
 
 The note is the freshly named file that every turn must carry. A party's own notes also record
-which messages the carrier has been given.
+which messages the carrier has been given, and how many notes the party had heard.
+
+After a time-out or a failed upload, the carrier delivers the same batch again, with a trigger and
+no new note. If our trigger was still waiting then, the carrier takes that, and no turn is owed.
+Otherwise it waits for one, and the last message goes again.
 """
 
+import contextlib
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -66,7 +71,47 @@ class Turns:
             return True
         if (self._outbox / TRIGGER).exists():
             return False
-        return not self.has_spoken() or all(trigger.exists() for trigger in self._triggers)
+        if not self.has_spoken():
+            return True
+        return all(trigger.exists() for trigger in self._triggers) and not self._echoes()
+
+    def _heard(self) -> dict[str, int]:
+        return {inbox.name: len(turn_files(inbox, "json")) for inbox in self._inboxes}
+
+    def _silent(self) -> list[Path]:
+        """The inboxes that have had no note since our last turn."""
+        sent = self._sent()
+        last = self.notes.own([sent[max(sent)]] if sent else [])
+        heard = self._heard()
+        return [
+            inbox
+            for note in last
+            for inbox in self._inboxes
+            if heard[inbox.name] == note.heard.get(inbox.name, 0)
+        ]
+
+    def is_asked_again(self) -> bool:
+        return self.is_ours() and self._silent() == list(self._inboxes)
+
+    def _echoes(self) -> list[Path]:
+        """The triggers that bring no news, and came before the carrier took ours.
+
+        Taking it is the last change to the outbox, and one machine has written both times.
+        """
+        came = {}
+        for trigger in self._triggers:
+            with contextlib.suppress(FileNotFoundError):
+                came[trigger] = trigger.stat().st_mtime_ns
+        if not came or (self._outbox / TRIGGER).exists():
+            return []
+        # In this order: files arrive before their trigger, so one with news is never an echo.
+        repeated = (inbox / TRIGGER for inbox in self._silent())
+        return [t for t in repeated if t in came and came[t] <= self._outbox.stat().st_mtime_ns]
+
+    def dismiss_echoes(self) -> None:
+        """If left, they would make the next delivery look whole before it is."""
+        for trigger in self._echoes():
+            files.remove(trigger)
 
     def carried(self) -> set[str]:
         return {name for note in self.notes.own(self._sent().values()) for name in note.carries}
@@ -112,7 +157,11 @@ class Turns:
         for trigger in self._triggers:
             files.remove(trigger)
         note = self._path(turn, "json")
-        self.notes.write(note, TurnNote(carries=tuple(names), trouble=trouble))
+        said = TurnNote(carries=tuple(names), trouble=trouble, heard=self._heard())
+        self.notes.write(note, said)
+        if not names and self.is_asked_again():
+            earlier = (each.carries for each in reversed(self.notes.own(self._sent().values())))
+            names = next(filter(None, earlier), ())
         listed = manifest([*names, note.name])
         if table := self._tracking_table():
             path = self._path(turn, "tracking.csv")

@@ -91,6 +91,7 @@ class Stepper:
     def _take_turn(self, turns: Turns) -> Progress:
         """Over PopMedNet: speak first, then once for each turn of the center's, news or none."""
         folder = self.folder
+        turns.dismiss_echoes()
         if not turns.is_ours():
             with contextlib.suppress(ConfigError):  # reported when it came, in its turn
                 return self._idle(folder.look())

@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import os
 import random
 import re
 import shutil
@@ -15,6 +16,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from support.carriers import PopMedNet, carry_zips, copy_files, finish_over, routes
+from support.keys import give_keys
 from support.network import (
     EXAMPLE_1,
     EXAMPLE_2,
@@ -169,6 +171,39 @@ def test_popmednet_sites_with_a_fault_or_no_task_still_answer(network):
     assert_ends(net.center("run", "--retry"), 2, "cannot reopen", "last_runid_in: 0")
 
 
+@pytest.mark.parametrize("closes", [1, 0])
+def test_advice_over_popmednet_suits_whether_the_job_stays_open(network, closes):
+    run = EXAMPLE_2 | {"where": "age > 18", "last_runid_in": closes}
+    net = network(runs=[run], transfer="popmednet")
+    carrier = PopMedNet(net)
+    carrier.until(net.msoc, "dc2*")
+    if closes:
+        finish_over(carrier)
+    for advice in (net.results()["dc2"].reason, net.center("status").text):
+        assert "refused by allow_expressions" in advice
+        assert ("retry" in advice) == (not closes)
+        assert ("Start a new request" in advice) == bool(closes)
+
+
+@pytest.mark.parametrize("mishap", ["late", "lost"])
+@pytest.mark.parametrize(
+    ("party", "turn", "keys"),
+    [("site", 1, False), ("site", 2, True), ("center", 1, True), ("center", 2, False)],
+)
+def test_a_delivery_that_popmednet_runs_again_costs_no_turn(network, mishap, party, turn, keys):
+    """The two rounds are followed by the closing message, which the center sends in turn 2."""
+    run = EXAMPLE_2 | {"regr_type_cd": "linear", "strata_vars": "", "ties": "", "censoring_var": ""}
+    net = network(runs=[run], transfer="popmednet")
+    if keys:
+        give_keys(net)
+    outbox = net.outbox(2) if party == "site" else net.exchange / "inputfiles"
+    carrier = PopMedNet(net, (mishap, outbox, turn))
+    finish_over(carrier)
+    assert (carrier.ending, carrier.turns) == ("job_done.ok", 4)
+    for code in net.codes:
+        assert json.loads(net.site(code, "status", "--json").out)["state"] == "ended"
+
+
 def test_a_popmednet_trigger_before_the_centers_first_message_is_deleted_unanswered(network):
     net = network(transfer="popmednet")
     net.site(1)
@@ -184,6 +219,7 @@ def test_a_later_stray_popmednet_trigger_gets_an_acknowledgement(network):
     net = network(transfer="popmednet")
     PopMedNet(net).until(net.outbox(1), "files_done.ok")
     (net.outbox(1) / "files_done.ok").unlink()
+    os.utime(net.outbox(1), (1e9, 1e9))  # long before
     (net.folder(1) / "inputfiles/files_done.ok").touch()
     net.site(1)
     assert not (net.folder(1) / "inputfiles/files_done.ok").exists()

@@ -195,13 +195,21 @@ def test_a_site_itself_refuses_dp_cd_as_a_term(masked):
     assert "only in strata_vars" in tell(net, [1], independent_vars=["dp_cd"])[1]
 
 
-def test_a_site_that_drops_out_ends_the_unfinished_runs(masked):
+@pytest.mark.parametrize("edit", [{"dp_cd_list": [1, 2]}, {"secure_sums": False}], ids=str)
+def test_a_change_of_who_masks_is_refused_before_a_round_is_spent(masked, edit):
     net = masked()
     net.round()
     net.center()
     net.site(1), net.site(2)
-    net.edit(dp_cd_list=[1, 2])
-    assert_ends(net.center("run", "--retry"), 1, "cannot go on without a site")
+    before, request = contents(net.exchange), net.request.read_text()
+    net.edit(**edit)
+    for call in (["check"], ["status"], ["run"], ["run", "--retry"]):
+        ran = net.center(*call)
+        assert_ends(ran, 2, "at site 1, 2, 3", "start a new request")
+        assert "--retry" not in ran.text
+    assert contents(net.exchange) == before
+    net.request.write_text(request)
+    assert_ends(net.finish(), 0)
 
 
 def test_an_old_reply_under_a_new_name_changes_nothing(masked):

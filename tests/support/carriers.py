@@ -1,6 +1,7 @@
 """Ways of moving files between parties that each have a folder of their own."""
 
 import csv
+import os
 import re
 import shutil
 from datetime import datetime
@@ -71,8 +72,11 @@ class PopMedNet:
     Each call makes one small move, so that the parties get to look at every state in between.
     """
 
-    def __init__(self, net):
+    def __init__(self, net, mishap=None):
+        """`mishap` is "late" or "lost", with an outbox and a turn: that delivery is run again."""
         self.net = net
+        self._mishap = mishap
+        self._batches = {}
         self.ending = None
         self.turns = 0
         self.tracking = {}  # each party's latest table, by DP_CD
@@ -127,6 +131,8 @@ class PopMedNet:
         triggers = [outbox / TRIGGER, *([outbox / STARTED] if first else [])]
         while not any(trigger.exists() for trigger in triggers):
             yield
+        if self._mishap and self._mishap[1:] == (outbox, self.turns):
+            yield from self._run_again(outbox)
         flags = read_manifest(outbox)
         before = {name: (outbox / name).read_bytes() for name in flags}
         next(trigger for trigger in reversed(triggers) if trigger.exists()).unlink()
@@ -145,7 +151,21 @@ class PopMedNet:
         forwarded = [name for name, flag in read_manifest(outbox).items() if flag == "1"]
         return {name: content for name, content in before.items() if name in forwarded}
 
+    def _run_again(self, outbox):
+        """The party's trigger came after the time limit, or its upload failed."""
+        if self._mishap[0] == "lost":
+            (outbox / TRIGGER).unlink()
+            earlier = outbox.stat().st_mtime - 60  # a person has to start it again
+            os.utime(outbox, (earlier, earlier))
+        for inbox, batch in self._batches.items():
+            if inbox.parent == outbox.parent:
+                for name, content in (batch | {TRIGGER: b""}).items():
+                    (inbox / name).write_bytes(content)
+        while not (outbox / TRIGGER).exists():
+            yield
+
     def _deliver(self, by_inbox):
+        self._batches |= by_inbox
         for share in (2, 1):  # in place, all at once
             for inbox, batch in by_inbox.items():
                 inbox.mkdir(parents=True, exist_ok=True)
