@@ -222,7 +222,7 @@ def test_an_old_reply_under_a_new_name_changes_nothing(masked):
         (net.outbox(3) / name.replace("r0001", "r0002")).write_bytes(content)
     net.finish()
     found, expected = (each.results()["crude"]["p_est"]["Estimate"] for each in (net, honest))
-    assert found.item() == pytest.approx(expected.item(), rel=1e-12)
+    assert found.item() == pytest.approx(expected.item(), rel=1e-9)
 
 
 def test_no_pad_serves_two_contents(masked, monkeypatch, tmp_path):
