@@ -24,6 +24,7 @@ from dra_core.records.tasks import Ask, Propensity
 from dra_core.spec import RunSpec
 from dra_site.analyses.model import KeepRows
 from dra_site.analyses.run import SiteRun, columns_of_run, dense_width, roles_of, write_rows
+from dra_site.analyses.scores import Scorer
 from dra_site.config import Policy, SiteConfig
 from dra_site.protocol.dplocal import Answered, Attempt, RequestFiles, RunNotes
 from dra_site.protocol.row_file import write_row_file
@@ -102,6 +103,11 @@ class Tables:
         )
         widths = map(dense_width, (plan, *self._plans))
         return self._library.table(dataset, columns_of_run(plan), others, widths)
+
+
+def _datasets_read(plan: Plan) -> list[str]:
+    records = plan.records_read if plan.rests_on_records else ()
+    return [plan.rows.dataset, *(each.dataset for each in records)]
 
 
 def _identity(plan: Plan) -> str:
@@ -244,14 +250,14 @@ class Responder:
         refuse_if_any(admission.on_rows(plan, run.counts))
         if first:
             refuse_if_any([admission.beside_other_runs(plan)])
-            self._remember(spec, run, attempt)
+            self._remember(spec, run, table, attempt)
         if masked and first:
             for notice in run.fit.notices():
                 self._journal.say(f"Run {plan.run_id}: Warning: {notice}")
         if masked and masked.agreed.awaits_levels:
             return masked.answer({"": run.found(run.descriptions(), task)})
         found, failed = {"": self._found(run, task, cuts)}, {}
-        if task[Ask].describe and self._has_changed(plan.rows.dataset, header.outcomes):
+        if task[Ask].describe and self._has_changed(plan, header.outcomes):
             drafts = (
                 replace(d, changed=1) if isinstance(d, RowCounts) else d for d in found[""].drafts
             )
@@ -289,11 +295,14 @@ class Responder:
             return run.found([], task)
         return run.found(run.answer(task, self._keeper(run.plan), cuts), task)
 
-    def _remember(self, spec: RunSpec, run: SiteRun, attempt: int) -> None:
-        plan = run.plan
-        values = signature(run.after) if plan.model.family is Family.LOGISTIC else ""
-        fingerprint = self._fingerprint(plan)
-        record = Attempt(spec=_identity(plan), fingerprint=fingerprint, signature=values)
+    def _remember(self, spec: RunSpec, run: SiteRun, table: Table, attempt: int) -> None:
+        plan, is_logistic = run.plan, run.plan.model.family is Family.LOGISTIC
+        record = Attempt(
+            spec=_identity(plan),
+            fingerprint=self._fingerprint(plan),
+            signature=_signature(table, run.after, plan) if is_logistic else "",
+            datasets=self._datasets(plan),
+        )
         path = self._request.attempt(plan.run_id, attempt)
         path.parent.mkdir(exist_ok=True)
         files.ensure(path, record.to_bytes())
@@ -302,13 +311,21 @@ class Responder:
         self._request.note_answered(_identity(plan), answered)
         self._admission.answered.append(plan)
 
+    def _datasets(self, plan: Plan) -> dict[str, str]:
+        return {name.casefold(): self._library.fingerprint(name) for name in _datasets_read(plan)}
+
     def _fingerprint(self, plan: Plan) -> str:
         """With date_order, but only if the run's columns depend on it."""
-        of_file = self._library.fingerprint(plan.rows.dataset)
+        of_files = "".join(self._datasets(plan).values())
         if not plan.formulas:
-            return of_file
-        of_file += "".join(self._library.fingerprint(each.dataset) for each in plan.records_read)
-        return of_file + table_with_columns(self._tables.of(plan), roles_of(plan)).date_order
+            return of_files
+        return of_files + table_with_columns(self._tables.of(plan), roles_of(plan)).date_order
+
+    def _changes(self, plan: Plan, then: Attempt) -> str:
+        """The data sets that have changed, in words. Otherwise it is how the cohort is read."""
+        changed = then.differs(self._datasets(plan))
+        names = [name for name in _datasets_read(plan) if name.casefold() in changed]
+        return " and ".join(f'the data set "{name}"' for name in names or [plan.rows.dataset])
 
     def _table(self, plan: Plan, attempt: int, first: bool) -> Table:
         """The run's table, if it is still the one that the attempt and its scores began with."""
@@ -326,21 +343,17 @@ class Responder:
             self._require_data_of_fit(plan.score, table)
         if before and not first and before.fingerprint != self._fingerprint(plan):
             raise RunError(
-                f'the data set "{plan.rows.dataset}" changed between rounds. '
+                f"{self._changes(plan, before)} changed between rounds. "
                 "Once it is final, start the run again with --retry."
             )
         return table
 
-    def _has_changed(self, dataset: str, outcomes: Iterable[Outcome]) -> bool:
-        """Whether a run whose result stands has read another file under this data set's name."""
-        now, footprints = self._library.fingerprint(dataset), self._admission.footprints.by_attempt
-        for ended in (outcome for outcome in outcomes if outcome.ending is not Ending.FAILED):
-            footprint = footprints.get(f"{ended.run_id.casefold()}.{ended.attempt}")
-            if footprint and footprint.dataset == dataset.casefold():
-                then = files.load(Attempt, self._request.attempt(ended.run_id, ended.attempt))
-                if then and not then.fingerprint.startswith(now):
-                    return True
-        return False
+    def _has_changed(self, plan: Plan, outcomes: Iterable[Outcome]) -> bool:
+        """Whether a run whose result stands has read another file under one of this run's names."""
+        ended = (outcome for outcome in outcomes if outcome.ending is not Ending.FAILED)
+        attempts = (files.load(Attempt, self._request.attempt(o.run_id, o.attempt)) for o in ended)
+        now = self._datasets(plan)
+        return any(then.differs(now) for then in attempts if then)
 
     def _require_data_of_fit(self, scored: Plan, table: Table) -> None:
         remedy = "Add that model again under a new RunID, name it in ps_runid, and use --retry."
@@ -354,10 +367,17 @@ class Responder:
             )
         if then.fingerprint == self._fingerprint(scored):
             return
-        if then.signature != signature(Sample(table, roles_of(scored))):
+        if then.signature != _signature(table, Sample(table, roles_of(scored)), scored):
             raise RunError(
-                f"the data changed after the propensity run {scored.run_id} was fitted. {remedy}"
+                f"the data changed after the propensity run {scored.run_id} was fitted, in "
+                f"{self._changes(scored, then)}. {remedy}"
             )
+
+
+def _signature(table: Table, sample: Sample, plan: Plan) -> str:
+    """Of the values that a logistic model is fitted to, with any codes that are its terms."""
+    codes = None if plan.model.code_covariates is None else Scorer.of(table, plan, None).codes
+    return signature(sample) + (codes.signature if codes else "")
 
 
 def _parsed(entry: Entry) -> RunSpec | RunError:

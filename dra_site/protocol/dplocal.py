@@ -51,6 +51,11 @@ class Attempt(files.Stored):
     spec: str
     fingerprint: str
     signature: str
+    datasets: dict[str, str] = {}  # the fingerprint of each that it read, by its folded name
+
+    def differs(self, now: dict[str, str]) -> set[str]:
+        """Those of these data sets that it read from another file."""
+        return {name for name in now if self.datasets.get(name, now[name]) != now[name]}
 
 
 class Answered(files.Stored):
