@@ -5,6 +5,7 @@ with the sparse matrix serves all the folds.
 """
 
 import collections
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +14,6 @@ import scipy
 
 from dra_core.maths.arrays import Floats, Mask
 
-_ROWS_AT_ONCE = 4096
 _MEMORY = 6  # pairs of a step and the change in the gradient
 _STEPS_PER_SCALING, _MOST_SCALINGS = 40, 100
 _EXACT, _ROUGH = 1e-9, 2e-3  # lengths of the scaled gradient: about the error in a logit
@@ -67,6 +67,45 @@ def _direction(slope: Floats, moving: Mask, history: Any) -> Floats:
     return direction
 
 
+class _Columns:
+    """A sparse matrix of numbers, and beside it one of flags, which is in parts of some rows.
+
+    A flag takes one byte, and is widened only while its part is multiplied.
+    """
+
+    def __init__(self, numbers: Any, flags: Sequence[Any]) -> None:
+        self.numbers, self._flags = numbers, flags
+        self.width = numbers.shape[1] + (flags[0].shape[1] if flags else 0)
+        self._ends = np.cumsum([part.shape[0] for part in flags[:-1]], dtype=np.int64)
+
+    def negate(self, rows: Mask) -> None:
+        sign = np.where(rows, -1, 1).astype(np.int8)
+        for part, own in ((self.numbers, sign), *self._by_part(sign)):
+            part.data *= np.repeat(own, np.diff(part.indptr))
+
+    def _by_part(self, values: Any) -> Any:
+        return zip(self._flags, np.split(values, self._ends), strict=False)
+
+    def times(self, beta: Any) -> Any:
+        """For each row, in the precision of `beta`."""
+        of_numbers, of_flags = np.split(beta, [self.numbers.shape[1]])
+        found = (self.numbers @ of_numbers).astype(beta.dtype, copy=False)
+        for part, own in self._by_part(found):
+            own += part @ of_flags
+        return found
+
+    def totals(self, values: Any) -> Any:
+        """For each column."""
+        return self._joined(self.numbers.T @ values, (p.T @ v for p, v in self._by_part(values)))
+
+    def squares(self, weight: Floats) -> Any:
+        of_flags = (abs(part).T @ own for part, own in self._by_part(weight))
+        return self._joined(self.numbers.power(2).T @ weight, of_flags)
+
+    def _joined(self, of_numbers: Any, of_flags: Any) -> Any:
+        return np.concatenate([of_numbers, sum(of_flags)]) if self._flags else of_numbers
+
+
 class _Scaling:
     """Coordinates in which the information is near the identity, and the penalty keeps its form.
 
@@ -74,13 +113,12 @@ class _Scaling:
     scaled. The matrix itself stays sparse.
     """
 
-    def __init__(self, X: Any, free: int, weight: Floats, ridge: float) -> None:
-        blocks = (X[:, at : min(at + 32, free)].toarray() for at in range(0, free, 32))
-        gram = np.hstack([X.T @ (block * weight[:, None]) for block in blocks])
+    def __init__(self, X: _Columns, free: int, weight: Floats, ridge: float) -> None:
+        blocks = (X.numbers[:, at : min(at + 32, free)].toarray() for at in range(0, free, 32))
+        gram = np.hstack([X.totals(block * weight[:, None]) for block in blocks])
         self._root = _inverse_root(gram[:free])
         self._shared = gram[free:] @ self._root
-        parts = (slice(at, at + _ROWS_AT_ONCE) for at in range(0, len(weight), _ROWS_AT_ONCE))
-        squares = np.asarray(sum(X[rows].power(2).T @ weight[rows] for rows in parts))[free:]
+        squares = X.squares(weight)[free:]
         left = np.maximum(squares - (self._shared**2).sum(axis=1), 1e-6 * squares) + ridge
         self.scale = 1 / np.sqrt(np.where(left > 0, left, 1))[:, None]
         self.free = self._root.shape[1]
@@ -104,20 +142,23 @@ def _with_entries(X: Any, entries: Any) -> Any:
 class PenalisedLogistic:
     """A logistic regression under a lasso or a ridge, to be fitted or cross-validated.
 
-    `X` is in CSR form, and is overwritten. Its first `free` columns bear no penalty.
+    The first `free` columns of `X` bear no penalty. `flags` are further columns, of int8 and in
+    parts of some rows. All are in CSR form, and are overwritten.
     """
 
-    def __init__(self, X: Any, free: int, outcome: Mask, mass: Floats) -> None:
+    def __init__(
+        self, X: Any, free: int, outcome: Mask, mass: Floats, flags: Sequence[Any] = ()
+    ) -> None:
+        self._X, self._free = _Columns(X, flags), free
         # With its outcome's sign, a row's product is its margin: the logit of what happened.
-        X.data *= np.repeat(np.where(outcome, 1, -1).astype(np.int8), np.diff(X.indptr))
-        self._X, self._free = X, free
+        self._X.negate(~outcome)
         self._start, self._is_separated = self._unpenalised(mass / mass.sum())
         # In the limit such rows are fitted exactly, and pull on no coefficient.
         self._mass = mass / mass.sum() * ~self._is_separated
 
     def _unpenalised(self, mass: Floats) -> tuple[Floats, Mask]:
         """Newton's method on the free columns, and the rows whose logits it never stops moving."""
-        X, beta = self._X[:, : self._free], np.zeros(self._X.shape[1])
+        X, beta = self._X.numbers[:, : self._free], np.zeros(self._X.width)
         margin = move = np.zeros(len(mass))
         for _ in range(100):
             loss, other = _losses(margin)
@@ -140,30 +181,29 @@ class PenalisedLogistic:
         """It maximises the mean log-likelihood, less lasso * sum|b| and ridge * sum(b^2) / 2."""
         beta, mass = self._start if start is None else start, self._mass[:, None]
         for _ in range(_MOST_SCALINGS):
-            beta, settled = self._descend(self._X, mass, beta, lasso, ridge, _EXACT)
+            beta, settled = self._descend(mass, beta, lasso, ridge, _EXACT)
             if settled:
                 break
         return Solution(beta[:, 0], settled, bool(self._is_separated.any()))
 
-    def cross_validated(self, shares: Floats) -> tuple[float, Solution]:
+    def cross_validated(self, shares: Any) -> tuple[float, Solution]:
         """The penalty with the least held-out deviance, to three digits, and the fit at it.
 
         `shares` holds the part of each row that is in each fold. The penalty is halved until the
         deviance has clearly risen, and a parabola then places the least.
         """
-        pull = self._X.T @ (self._mass * _losses(self._X @ self._start[:, 0])[1])
+        pull = self._X.totals(self._mass * _losses(self._X.times(self._start[:, 0]))[1])
         largest = np.abs(pull[self._free :]).max(initial=2.0**_LEAST_POWER)
-        held_out = (self._mass[:, None] * shares).astype(np.float32)
-        mass = self._mass[:, None] * (1 - shares) / (1 - shares.mean())
         # Single precision is enough to compare penalties.
-        X, mass = _with_entries(self._X, self._X.data.astype(np.float32)), mass.astype(np.float32)
+        whole, shares = self._mass[:, None].astype(np.float32), np.asarray(shares, np.float32)
+        mass = whole * (1 - shares) / (1 - shares.mean())
         beta = np.tile(self._start, shares.shape[1])
         powers = range(int(np.log2(largest) // 1) + 1, _LEAST_POWER - 1, -1)
         deviances, starts = [], []
         for power in powers:
-            beta, _ = self._descend(X, mass, beta, 2.0**power, 0, _ROUGH)
-            margin = np.maximum(X @ beta.astype(np.float32), _WORST_MARGIN)
-            deviances.append(np.sum(held_out * _losses(margin)[0], dtype=np.float64))
+            beta, _ = self._descend(mass, beta, 2.0**power, 0, _ROUGH)
+            margin = np.maximum(self._X.times(beta.astype(np.float32)), _WORST_MARGIN)
+            deviances.append(np.sum(whole * shares * _losses(margin)[0], dtype=np.float64))
             starts.append(beta.mean(axis=1, keepdims=True))
             if deviances[-1] > _CLEAR_RISE * min(deviances):
                 break
@@ -175,18 +215,19 @@ class PenalisedLogistic:
         return penalty, self.fit(penalty, start=starts[best])
 
     def _descend(
-        self, X: Any, mass: Any, beta: Floats, lasso: float, ridge: float, tolerance: float
+        self, mass: Any, beta: Floats, lasso: float, ridge: float, tolerance: float
     ) -> tuple[Floats, bool]:
-        """Some steps under one scaling, in the precision of `X`, and whether they were enough."""
-        margin = X @ beta.astype(X.dtype)
+        """Some steps under one scaling, in the precision of `mass`, and whether they sufficed."""
+        X, precision = self._X, mass.dtype
+        margin = X.times(beta.astype(precision))
         loss, other = _losses(margin)
         variance = (other * (1 - other)).mean(axis=1, dtype=np.float64)
-        scaling = _Scaling(self._X, self._free, self._mass * np.maximum(variance, 1e-6), ridge)
+        scaling = _Scaling(X, self._free, self._mass * np.maximum(variance, 1e-6), ridge)
         scale = np.vstack([np.zeros((scaling.free, 1)), scaling.scale])
         kink, spring = lasso * scale, ridge * scale**2
 
         def gradient_at(point: Floats, other: Any) -> Floats:
-            return np.asarray(scaling.gradient(-(X.T @ (mass * other))) + spring * point)
+            return np.asarray(scaling.gradient(-X.totals(mass * other)) + spring * point)
 
         def penalty_at(point: Floats) -> Any:
             return (kink * np.abs(point) + spring * point**2 / 2).sum(axis=0)
@@ -203,12 +244,14 @@ class PenalisedLogistic:
             tried = point + length * _direction(slope, (orthant != 0) | (kink == 0), history)
             tried[(tried * orthant < 0) & (kink > 0)] = 0
             step = tried - point
-            new_margin = margin + X @ scaling.coefficients(step).astype(X.dtype)
+            new_margin = margin + X.times(scaling.coefficients(step).astype(precision))
             new_loss, new_other = _losses(new_margin)
             change = gradient_at(tried, new_other) - gradient
             # Near the end the loss changes by less than its rounding, but the slopes still tell.
             rise = _dots(mass, new_loss - loss) + penalty_at(tried) - penalty_at(point)
-            is_better = (_dots(step, slope + change / 2) < 0) & (rise < 10 * np.finfo(X.dtype).eps)
+            is_better = (_dots(step, slope + change / 2) < 0) & (
+                rise < 10 * np.finfo(precision).eps
+            )
             history.append((step, change))
             if not is_better.all():
                 new_margin[:, ~is_better] = margin[:, ~is_better]

@@ -1,5 +1,6 @@
 """The codes that are terms of a site's own score: who has each, and how they go with treatment."""
 
+import hashlib
 import operator
 from collections.abc import Iterator
 from itertools import compress
@@ -14,9 +15,12 @@ from dra_core.records.shapes import NUMERIC
 from dra_core.records.study import Description
 from dra_site.release.drafts import CodeMeasures
 from dra_site.rows.coded import records_of
+from dra_site.rows.engine import total
+from dra_site.rows.lots import mixed
 from dra_site.rows.sample import Block, Sample
 
 _PEOPLE_PER_HOLDER = 1000  # a rarer code is no term
+_ROWS_AT_ONCE = 8192
 
 
 def rows_in_table(sample: Sample) -> Ints:
@@ -28,35 +32,42 @@ def _sizes(block: Block) -> Floats:
     return np.array([np.ones(len(block)), block.number("freq"), block.mass])
 
 
+def _in_window(sample: Sample) -> Iterator[tuple[Ints, Ints]]:
+    """The row and the code of each record that may make a term, a part at a time."""
+    model, records = sample.plan.model, records_of(sample.table, sample.plan)
+    assert model.code_covariates is not None
+    for row, code, day in records.scan(~records.matching(model.exclude_codes)):
+        inside = (day >= -model.code_covariates) & (day <= 0)
+        yield row[inside], code[inside]
+
+
+def records_in_window(sample: Sample) -> int:
+    return sum(len(row) for row, _ in _in_window(sample))
+
+
+def in_parts(rows: Ints) -> list[Ints]:
+    """Few enough at a time that their codes can be written out as numbers."""
+    return np.split(rows, range(_ROWS_AT_ONCE, len(rows), _ROWS_AT_ONCE))
+
+
 def _held(sample: Sample) -> tuple[list[str], Any]:
     """All the codes in order, and for each row of the table those that it has in the window."""
-    model, records = sample.plan.model, records_of(sample.table, sample.plan)
-    wanted, lookback = ~records.matching(model.exclude_codes), model.code_covariates
-    assert lookback is not None
-
-    def in_window() -> Iterator[tuple[Ints, Ints]]:
-        for row, code, day in records.scan(wanted):
-            inside = (day >= -lookback) & (day <= 0)
-            yield row[inside], code[inside]
-
+    records = records_of(sample.table, sample.plan)
     # One scan counts each row's records and the next puts them in place, so none is held twice.
     starts = np.zeros(sample.table.rows + 1, np.int64)
-    for row, _ in in_window():
+    for row, _ in _in_window(sample):
         np.add.at(starts, row + 1, 1)
     starts = np.cumsum(starts)
     columns, filled = np.empty(starts[-1], np.int32), starts.copy()
-    for row, code in in_window():  # a part is in the order of its rows
+    for row, code in _in_window(sample):  # a part is in the order of its rows
         columns[filled[row] + np.arange(len(row)) - np.searchsorted(row, row)] = code
         np.add.at(filled, row, 1)
-    held = from_rows(np.ones(len(columns), dtype=bool), columns, starts, len(records.codes))
+    # With 64-bit `starts`, SciPy would widen `columns`.
+    starts = starts.astype(np.int32) if starts[-1] < 2**31 else starts
+    parts = np.ones(len(columns), dtype=bool), columns, starts
+    held = scipy.sparse.csr_array(parts, shape=(sample.table.rows, len(records.codes)))
     held.sum_duplicates()
     return records.codes.to_pylist(), held
-
-
-def from_rows(entries: Any, columns: Any, starts: Ints, width: int) -> Any:
-    """A sparse matrix of these very arrays. With 64-bit `starts`, SciPy would widen `columns`."""
-    narrow = starts.astype(np.int32) if starts[-1] < 2**31 else starts
-    return scipy.sparse.csr_array((entries, columns, narrow), shape=(len(starts) - 1, width))
 
 
 class CodeTerms:
@@ -66,6 +77,7 @@ class CodeTerms:
     """
 
     def __init__(self, people: Sample) -> None:
+        self._people = people
         names, self.held = _held(people)
         with_it, everyone = self._totals(people, people.events())
         holders = with_it[1].sum(axis=0)
@@ -77,8 +89,17 @@ class CodeTerms:
         """By size and group: of the rows with each code, and of all."""
         sizes = np.zeros((self.held.shape[0], 3, 2))
         sizes[rows_in_table(sample), :, treated.astype(int)] = sample.gather(_sizes).T
-        with_it = (self.held.T @ sizes.reshape(-1, 6)).T
+        parts = in_parts(np.arange(len(sizes)))
+        with_it = total(self.held[rows].T @ sizes[rows].reshape(-1, 6) for rows in parts).T
         return with_it.reshape(3, 2, self.held.shape[1]), sizes.sum(axis=0)[..., None]
+
+    @property
+    def signature(self) -> str:
+        """Changes with the codes that the fitted rows have, but not with the rows' order."""
+        digests = b"".join(hashlib.sha256(name.encode()).digest()[:8] for name in self.names)
+        salts, parts = np.frombuffer(digests, "<u8"), in_parts(rows_in_table(self._people))
+        hashes = np.concatenate([self.held[rows] @ salts for rows in parts])
+        return f"{mixed(hashes + self._people.events()).sum():016x}"
 
     def telling(self) -> CodeMeasures:
         """The codes that correlate with treatment so well that they may be the drug itself."""

@@ -1,4 +1,4 @@
-"""A site's own propensity model under a lasso, or with codes among its terms."""
+"""A site's own propensity model under a lasso, or under a ridge on codes or on many terms."""
 
 import hashlib
 from collections.abc import Iterator
@@ -14,25 +14,54 @@ from dra_core.plan import Plan
 from dra_core.plan.model import Model
 from dra_core.plan.names import is_among
 from dra_core.records.replies import ScoreFit
-from dra_core.records.shapes import Terms
-from dra_site.analyses.code_terms import CodeTerms, from_rows, rows_in_table
+from dra_core.records.shapes import NUMERIC, Terms
+from dra_site.analyses.code_terms import CodeTerms, in_parts, records_in_window, rows_in_table
+from dra_site.rows.census import Census
 from dra_site.rows.engine import PerChunk
 from dra_site.rows.library import digest
 from dra_site.rows.lots import mixed
 from dra_site.rows.sample import Block, Encoding, Sample, Scores
+from dra_site.rows.sparse import FEWEST_COLUMNS
+from dra_site.rows.table import Form
 
 _FOLDS = 10
 _SMALL_GROUP = 50
-_COLUMNS_AT_ONCE, _ROWS_AT_ONCE = 32, 4096
+_COLUMNS_AT_ONCE = 32
+_FIRM_RIDGE = 1e-3  # under less, Newton's method is surer to settle
+_STRAY = 5  # so many spreads beyond the bulk of a column
+# The bytes that a fit holds at its peak, as measured.
+_PER_ROW, _PER_ROW_IN_FOLDS, _PER_VALUE, _PER_RECORD = 450, 550, 60, 11
+
+
+def is_sparse(plan: Plan) -> bool:
+    """Whether the run is a score that `LassoScore` fits."""
+    model = plan.model
+    if model.lasso is not None or model.code_covariates is not None:
+        return True
+    is_wide = len(model.covariates) - len(model.class_terms) >= FEWEST_COLUMNS
+    return model.by_site and is_wide and model.ridge >= _FIRM_RIDGE and not model.no_intercept
+
+
+def memory_needed(rows: Sample, census: Census) -> int:
+    """The most bytes that the fit will hold, none of which can go to disk."""
+    model, count = rows.plan.model, rows.table.rows
+    is_flag = [
+        level != NUMERIC or Form.NUMBER.of(name) in census.sides
+        for name, level in zip(census.terms.variable, census.terms.level, strict=True)
+    ]
+    values = 1 + np.where(is_flag, np.abs(census.terms.centre).clip(0, 1), 1).sum()
+    per_row = _PER_ROW + _PER_ROW_IN_FOLDS * (model.lasso == "cv") + _PER_VALUE * values
+    records = 0 if model.code_covariates is None else records_in_window(rows)
+    return int(count * per_row + _PER_RECORD * records)
 
 
 def _listed(block: Block, encoding: Encoding) -> Any:
     """The intercept and the terms, of which only a few are written out at a time."""
-    parts = [scipy.sparse.csr_array(np.ones((len(block), 1)))]
+    parts = [scipy.sparse.csc_array(np.ones((len(block), 1)))]
     for at in range(0, len(encoding.columns), _COLUMNS_AT_ONCE):
         some = Encoding(encoding.columns[at : at + _COLUMNS_AT_ONCE], encoding.multipliers)
-        parts.append(scipy.sparse.csr_array(block.matrix(some)[1:].T))
-    return scipy.sparse.hstack(parts, format="csr")
+        parts.append(scipy.sparse.csc_array(block.matrix(some)[1:].T))
+    return scipy.sparse.hstack(parts, format="csc")
 
 
 def _is_forced(plan: Plan, terms: Terms) -> Mask:
@@ -47,24 +76,40 @@ class _Matrix:
     """The listed terms and then the codes, which are written out as numbers a part at a time."""
 
     def __init__(self, listed: Any, codes: CodeTerms | None, in_table: Ints) -> None:
-        self._listed, self._in_table = listed, in_table
+        self.listed, self._in_table = listed, in_table
         self._held = codes.held if codes else scipy.sparse.csr_array((in_table.max() + 1, 0))
         self.width = listed.shape[1] + self._held.shape[1]
 
-    def parts(self, rows: Ints | None = None) -> Iterator[Any]:
-        rows = np.arange(len(self._in_table)) if rows is None else rows
-        for some in np.split(rows, range(_ROWS_AT_ONCE, len(rows), _ROWS_AT_ONCE)):
-            yield scipy.sparse.hstack([self._listed[some], self._held[self._in_table[some]]], "csr")
+    def parts(self) -> Iterator[Any]:
+        for some in in_parts(np.arange(len(self._in_table))):
+            yield scipy.sparse.hstack([self.listed[some], self._held[self._in_table[some]]], "csr")
 
-    def whole(self, rows: Ints) -> Any:
-        """Filled in place, since stacking the parts would hold each entry twice."""
-        sizes = np.diff(self._listed.indptr) + np.diff(self._held.indptr)[self._in_table]
-        starts = np.append(0, np.cumsum(sizes[rows]))
-        entries, columns, at = np.empty(starts[-1]), np.empty(starts[-1], np.int32), 0
-        for part in self.parts(rows):
-            entries[at : at + part.nnz], columns[at : at + part.nnz] = part.data, part.indices
-            at += part.nnz
-        return from_rows(entries, columns, starts, self.width)
+    def flags(self, rows: Ints) -> list[Any]:
+        parts = in_parts(self._in_table[rows]) if self._held.shape[1] else []
+        return [self._held[some].astype(np.int8) for some in parts]
+
+
+def _standardised(values: Floats, people: Floats, is_scaled: bool) -> Floats:
+    """Less their median, as a year would lose its digits beside the intercept; and then scaled.
+
+    The scale is the range of the middle 98% of the people, so neither the origin nor a stray value
+    decides a term's penalty, and a flag's is 1. A stray value is drawn in, or it alone could hold
+    the coefficient at 0.
+    """
+    order = np.argsort(values)
+    up_to = np.cumsum(people[order])
+    count = up_to[-1]
+    trimmed = min(max(count // 100, 1), (count - 1) // 2)
+    places = np.searchsorted(up_to, [trimmed + 1, (count + 1) // 2, count - trimmed])
+    low, middle, high = values[order[places]]
+    if not is_scaled:
+        return np.asarray(values - middle)
+    spread, is_other = high - low, (values != middle) & (people > 0)
+    if not spread and is_other.any():  # the few who differ have the say
+        distances = np.abs(values[is_other] - middle)
+        spread = np.quantile(distances, 0.5, weights=people[is_other], method="inverted_cdf")
+    drawn_in = values.clip(low - _STRAY * spread, high + _STRAY * spread)
+    return np.asarray((drawn_in - middle) / (spread or 1))
 
 
 def _hashes(X: Any) -> Bits:
@@ -102,11 +147,11 @@ class LassoScore:
         self._rows, people, model = rows, rows.first_rows, rows.plan.model
         is_first = np.isin(rows_in_table(rows), rows_in_table(people))
         is_forced = _is_forced(rows.plan, terms)
-        X = _Matrix(self._scaled(terms, is_forced, is_first), codes, rows_in_table(rows))
+        weight, freq = (rows.gather(Block.number, role) for role in ("weight", "freq"))
+        X = _Matrix(self._scaled(terms, is_forced, freq * is_first), codes, rows_in_table(rows))
 
         # Equal rows are merged and all are put in order, so the file's order changes no digit.
         treated = rows.events()
-        weight, freq = (rows.gather(Block.number, role) for role in ("weight", "freq"))
         hashes = np.concatenate([_hashes(part) for part in X.parts()])
         hashes += mixed(np.where(treated, weight, -weight).view(np.uint64))
         order = np.flatnonzero(is_first)[np.argsort(hashes[is_first])]
@@ -133,21 +178,21 @@ class LassoScore:
             penalty=found["penalty"][0],
         )
 
-    def _scaled(self, terms: Terms, is_forced: Mask, fitted: Mask) -> Any:
+    def _scaled(self, terms: Terms, is_forced: Mask, people: Floats) -> Any:
         """The intercept, the forced terms and the other listed terms."""
-        rows = self._rows
+        rows, has_lasso = self._rows, self._rows.plan.model.lasso is not None
         encoding = rows.encoding(terms.uncentred)
         columns = [encoding.columns[at] for at in np.argsort(~is_forced, kind="stable")]
         chunks = rows.map(_listed, Encoding(columns, encoding.multipliers))
-        X = scipy.sparse.vstack(list(chunks), format="csr")
-        low, high = (end(axis=0).toarray().ravel() for end in (X[fitted].min, X[fitted].max))
-        # A column that is far from 0, such as a year, would lose its digits beside the intercept.
-        shift = np.append(0, np.clip(0, low, high)[1:])
-        shift[np.bincount(X.indices, minlength=len(shift)) < X.shape[0]] = 0
-        X.data -= shift[X.indices]
-        if rows.plan.model.lasso is not None:
-            X.data /= np.maximum(-low, high).clip(np.finfo(float).tiny)[X.indices]
-        return X
+        X = scipy.sparse.vstack(list(chunks), format="csc")
+        found, free = [], 1 + is_forced.sum()
+        for at in range(X.shape[1]):
+            column = X[:, at : at + 1]
+            if (column.data != 1).any():  # a flag is left as it is
+                values = _standardised(column.toarray().ravel(), people, has_lasso and at >= free)
+                column = scipy.sparse.csc_array(values[:, None])
+            found.append(column)
+        return scipy.sparse.hstack(found, format="csc").tocsr()
 
     def scores(self, notices: list[str]) -> Scores:
         chunks = self._rows.keep(self._name, _scored, self._rows.scatter(self._logit))
@@ -158,10 +203,11 @@ def _fitted(
     X: _Matrix, kept: Ints, treated: Mask, weight: Floats, count: Ints, free: int, model: Model
 ) -> pa.RecordBatch:
     """Each of the `kept` rows stands for `count` people, who are dealt to the folds one by one."""
-    problem = PenalisedLogistic(X.whole(kept), free, treated, weight * count)
+    problem = PenalisedLogistic(X.listed[kept], free, treated, weight * count, X.flags(kept))
     if isinstance(model.lasso, str):
         # NumPy promises that this generator's draws never change.
-        draws, left, shares = np.random.RandomState(0), count, np.empty((len(count), _FOLDS))
+        draws, left = np.random.RandomState(0), count
+        shares = np.empty((len(count), _FOLDS), np.float32)
         for fold in range(_FOLDS):
             dealt = draws.binomial(left, 1 / (_FOLDS - fold))
             shares[:, fold], left = dealt / count, left - dealt

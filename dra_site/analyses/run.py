@@ -19,13 +19,13 @@ from dra_site.analyses.cox.model import CoxSite, residual_rows
 from dra_site.analyses.describe import descriptions, forms_of
 from dra_site.analyses.glm import GlmSite
 from dra_site.analyses.groups import group_totals, score_bins
+from dra_site.analyses.lasso_score import is_sparse
 from dra_site.analyses.linear import LinearSite
 from dra_site.analyses.model import KeepRows, SiteModel
 from dra_site.analyses.people import doubts, doubts_on_scores, head_counts
 from dra_site.analyses.records import RecordsSurvey
 from dra_site.analyses.risks import risk_drafts
 from dra_site.analyses.scores import Scorer
-from dra_site.analyses.wide_score import is_wide
 from dra_site.release.counts import Counts
 from dra_site.release.cuts import Cuts
 from dra_site.release.drafts import Draft, Found, IfEnough
@@ -60,10 +60,9 @@ def columns_of_run(plan: Plan) -> set[str]:
 
 def dense_width(plan: Plan) -> int:
     """About how many columns the run lays out at once. A site's own score keeps flags sparse."""
-    is_sparse = plan.model.keeps_scores_at_sites and is_wide(plan)
-    own = len(plan.model.class_vars if is_sparse else plan.model.covariates) + len(
-        plan.model.interactions
-    )
+    model = plan.model
+    stays_sparse = model.keeps_scores_at_sites and is_sparse(plan)
+    own = len(model.class_vars if stays_sparse else model.covariates) + len(model.interactions)
     return own + (dense_width(plan.score) if plan.score else 1)
 
 

@@ -1,9 +1,9 @@
 """Propensity scores. They stay here, and are worked out once for all the runs that use them."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -22,20 +22,15 @@ from dra_core.values.labels import in_order
 from dra_core.values.notices import Notice, Words
 from dra_site.analyses.code_terms import CodeTerms
 from dra_site.analyses.glm import GlmSite
-from dra_site.analyses.lasso_score import LassoScore
+from dra_site.analyses.lasso_score import LassoScore, is_sparse, memory_needed
 from dra_site.analyses.model import design_and_predictor
-from dra_site.analyses.wide_score import WideScore, is_wide, logits
 from dra_site.release.drafts import CodeMeasures
 from dra_site.rows.design import concordance
 from dra_site.rows.gaps import site_means
 from dra_site.rows.library import digest
 from dra_site.rows.roles import Roles
 from dra_site.rows.sample import Block, Encoding, Sample, Scores
-from dra_site.rows.sparse import SparseMatrix, sparse_terms
 from dra_site.rows.table import Form, Table
-
-# Beyond so many terms, and with at least so much ridge, the information is not worth forming.
-_MANY_TERMS, _FIRM_RIDGE = 400, 1e-3
 
 
 @dataclass(frozen=True)
@@ -49,12 +44,9 @@ class _Fit:
         return self.stop in (Stop.CONVERGED, Stop.INFINITE)
 
 
-def _logits(block: Block, encoding: Encoding, beta: Floats, *sparse: Any) -> pa.RecordBatch:
+def _logits(block: Block, encoding: Encoding, beta: Floats) -> pa.RecordBatch:
     columns = np.full((2, block.columns.num_rows), np.nan)
-    if sparse:
-        columns[0, block.row] = logits(block, SparseMatrix(block, *sparse), beta)
-    else:
-        columns[0, block.row] = design_and_predictor(block, encoding, beta)[1]
+    columns[0, block.row] = design_and_predictor(block, encoding, beta)[1]
     columns[1, block.row] = block.event
     return pa.record_batch({"logit": columns[0], "assigned": columns[1]})
 
@@ -68,11 +60,22 @@ class Scorer:
     def __init__(self, table: Table, plan: Plan, fitted: Propensity | None) -> None:
         if plan.model.fills and plan.model.keeps_scores_at_sites:
             plan = plan.filled_with(site_means(Sample(table, Roles(plan, GlmSite.response(plan)))))
-        kind = WideScore if is_wide(plan) else GlmSite
         self.rows = Sample(table, Roles(plan, GlmSite.response(plan)))  # all that get a score
-        self.model = kind(self.rows.first_rows)
+        self.model = GlmSite(self.rows.first_rows)
         self._plan = plan
         self._fitted = fitted
+        self._is_sparse = is_sparse(plan) and self._has_room()
+
+    def _has_room(self) -> bool:
+        """For the sparse fit. Without it a plain ridge is fitted a chunk at a time, more slowly."""
+        rows, model = self.rows, self._plan.model
+        limit = rows.engine.higher_limit_for(lambda: memory_needed(rows, self.model.census))
+        if limit and (model.lasso is not None or model.code_covariates is not None):
+            raise RunError(
+                f"the propensity model {self._plan.run_id} needs more memory than the site's "
+                f"memory_limit. Ask the site to raise that to {100 * math.ceil(limit / 10**8)}MB."
+            )
+        return not limit
 
     @classmethod
     def of(cls, table: Table, plan: Plan, fitted: Propensity | None) -> "Scorer":
@@ -101,8 +104,10 @@ class Scorer:
         census = self.model.census
         return self._plan.model.by_site and census.rows > 0 and census.events in (0, census.rows)
 
-    def _own_terms(self) -> Terms:
+    def _terms(self) -> Terms:
         """Less each reference level, which matters to a penalty."""
+        if self._fitted:
+            return self._fitted.terms
         plan, sample, terms = self._plan, self.model.sample, self.model.census.terms
         levels = {
             name: in_order(plan.model.declared_levels(name) or sample.labels(Form.LABEL.of(name)))
@@ -127,22 +132,14 @@ class Scorer:
 
     @cached_property
     def _lasso(self) -> LassoScore | None:
-        if self._plan.model.lasso is None and not self.codes:
+        if not self._is_sparse or self.has_one_group or not self.model.census.rows:
             return None
-        if self.has_one_group or not self.model.census.rows:
-            return None
-        return LassoScore(self.rows, self._own_terms(), self.codes)
+        return LassoScore(self.rows, self._terms(), self.codes)
 
     @cached_property
     def _own_fit(self) -> _Fit:
-        model, terms = self.model, self._fitted.terms if self._fitted else self._own_terms()
-        is_firm = self._plan.model.ridge >= _FIRM_RIDGE and not self._plan.exposure
         with np.errstate(all="ignore"):
-            if isinstance(model, WideScore) and is_firm and len(terms) > _MANY_TERMS:
-                encoding = model.sample.encoding(model.census.own_centre(terms))
-                if (beta := model.fit_by_products(encoding)) is not None:
-                    return _Fit(encoding, beta, Stop.CONVERGED)
-            encoding, fit = model.fit_alone(terms)
+            encoding, fit = self.model.fit_alone(self._terms())
         return _Fit(encoding, fit.beta, fit.stop)
 
     @cached_property
@@ -171,8 +168,7 @@ class Scorer:
         else:
             encoding, beta = Encoding([]), np.zeros(1)
         label = digest(self._plan.name, encoding, beta.tolist())
-        sparse = sparse_terms(sample, encoding) if is_wide(self._plan) else None
-        return Scores(label, sample.keep(label, _logits, encoding, beta, *(sparse or ())), notices)
+        return Scores(label, sample.keep(label, _logits, encoding, beta), notices)
 
     def doubts_on_codes(self) -> Iterator[RecordDoubt]:
         if not (self.codes and self._lasso):

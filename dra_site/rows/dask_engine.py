@@ -70,6 +70,10 @@ def _as_chunks(groups: Iterable[tuple[Any, int]]) -> PerChunk:
     return PerChunk([_Held(group) for group, count in groups for _ in range(count)])
 
 
+def _are_on_workers(arguments: Sequence[Any]) -> bool:
+    return any(isinstance(each, _Held) for each in next(chunk_arguments(arguments)))
+
+
 def _distributed() -> Any:
     try:
         return importlib.import_module("distributed")
@@ -131,12 +135,16 @@ class DaskEngine(Engine):
         return _as_chunks(zip(groups, map(self._result, counts), strict=True))
 
     def keep(self, name: str, make: Callable[..., pa.RecordBatch], *arguments: Any) -> PerChunk:
+        if not _are_on_workers(arguments):
+            return PerChunk(list(self.map(make, *arguments)))
         return _as_chunks(self._tasks(make, arguments))
 
     def beside(self, chunks: PerChunk, more: PerChunk) -> PerChunk:
         return self.keep("", joined, chunks, more)
 
     def map(self, function: Callable[..., T], *arguments: Any) -> Iterator[T]:
+        if not _are_on_workers(arguments):  # as for a sparse score, which is fitted here
+            return (function(*call) for call in chunk_arguments(arguments))
         window = 2 * max(1, sum(self._client.nthreads().values()))
         futures = (future for future, _ in self._tasks(function, arguments))
         return itertools.chain.from_iterable(map(self._result, started_ahead(futures, window)))

@@ -29,6 +29,7 @@ _NARROW = 8  # with so few columns a pass costs more in calls than in sums, so c
 _WIDER_WHILE_READ = 4  # one batch is read at a time, while several chunks are worked on
 _MOST_THREADS = 4
 _LIBRARIES_BYTES = 300 * 10**6
+_NEGLIGIBLE_BYTES = 30 * 10**6  # beside the libraries
 _CHUNKS_WORTH_A_BAR = 16
 
 
@@ -88,6 +89,10 @@ class Engine(ABC):
     def beside(self, chunks: PerChunk, more: PerChunk) -> PerChunk:
         """Each chunk with further columns, which replace any of their names. Nothing is copied."""
         return PerChunk([_Joined(*pair) for pair in zip(chunks.items, more.items, strict=True)])
+
+    def higher_limit_for(self, size: Callable[[], int]) -> int | None:
+        """The memory_limit that would let work hold so many bytes, unless the present one does."""
+        return None
 
     def close(self) -> None:  # noqa: B027
         """Let go of whatever outlives the chunks."""
@@ -174,6 +179,12 @@ class LocalEngine(Engine):
         engine = copy.copy(self)
         engine._allowance, engine._lasting = Allowance(None), False
         return engine
+
+    def higher_limit_for(self, size: Callable[[], int]) -> int | None:
+        if (limit := self._allowance.limit) is None or (needed := size()) < _NEGLIGIBLE_BYTES:
+            return None
+        least = _LIBRARIES_BYTES + needed * 4 // 3  # chunks may take a quarter of the rest
+        return least if least > limit else None
 
     def load(
         self,

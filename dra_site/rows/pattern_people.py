@@ -64,11 +64,13 @@ def pattern_people(
             pairs += [(code, at * len(Spelling) + way) for way in ways]
     codes, counts = np.array(pairs, dtype=np.int64).reshape(-1, 2).T
     counted_in = _marked(codes, counts, (len(is_listed), size + 1))
-    found = _marked(codes[:0], counts[:0], (len(records.person), size + 1))
+    rows = len(records.person)
+    found = _marked(codes[:0], counts[:0], (rows, size + 1))
     for row, its_code, _ in records.scan(np.diff(counted_in.indptr) > 0):
-        held = _marked(records.person[row], its_code, (len(records.person), len(is_listed)))
-        found = found + held @ counted_in
-    people = np.bincount(found.indices, minlength=size + 1)
+        held = np.ones(len(row), dtype=bool), its_code, np.searchsorted(row, np.arange(rows + 1))
+        found = found + scipy.sparse.csr_array(held, shape=(rows, len(is_listed))) @ counted_in
+    by_person = _marked(records.person, np.arange(rows), (rows, rows)) @ found
+    people = np.bincount(by_person.indices, minlength=size + 1)
     return people[:size].reshape(-1, len(Spelling)), int(people[size])
 
 

@@ -1,7 +1,6 @@
 """Rare flags as a sparse matrix, so that a pass costs as much as their ones, not their rows."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -13,7 +12,7 @@ from dra_core.maths.arrays import Floats, Ints
 from dra_core.reading.flags import is_packed, ones
 from dra_site.rows.engine import PerChunk
 from dra_site.rows.library import digest
-from dra_site.rows.sample import Block, Encoding, Sample
+from dra_site.rows.sample import Block
 from dra_site.rows.table import Table
 
 FEWEST_COLUMNS = 32  # for fewer, importing the sparse routines takes longer than they save
@@ -58,92 +57,13 @@ class Flags:
         """The places of all but the flags with no missing value, among so many keys."""
         return np.delete(np.arange(count), self.place[self.is_whole])
 
-    def _with(self, entries: Any) -> Any:
-        """A row for each flag, and a column for each row of the chunk."""
-        parts = (entries, self._rows.values.to_numpy(), self._rows.offsets.to_numpy())
-        return scipy.sparse.csr_array(parts, shape=(len(self.place), self._length))
-
     @cached_property
     def _matrix(self) -> Any:
-        return self._with(np.ones(len(self._rows.values)))
+        """A row for each flag, and a column for each row of the chunk."""
+        rows, starts = self._rows.values.to_numpy(), self._rows.offsets.to_numpy()
+        shape = len(self.place), self._length
+        return scipy.sparse.csr_array((np.ones(len(rows)), rows, starts), shape=shape)
 
     def totals(self, values: Floats) -> Floats:
         """For each flag, the sum over the rows that have it."""
         return np.asarray(self._matrix @ self._block.spread(values, 0))
-
-    def times(self, factors: Any) -> Any:
-        """For each row, the sum of the factors of its flags, in their own type."""
-        matrix = self._matrix.astype(factors.dtype, copy=False)
-        return (factors @ matrix).take(self._block.row)
-
-    def products(self, weight: Floats) -> Floats:
-        """For each two flags, the weight of the rows that have both."""
-        weighted = self._with(self._block.spread(weight, 0).take(self._matrix.indices))
-        return np.asarray((weighted @ self._matrix.T).toarray())
-
-
-@dataclass(frozen=True)
-class Layout:
-    """An encoding, and its term for each key among which the flags were listed."""
-
-    encoding: Encoding
-    terms: Ints
-
-
-def sparse_terms(sample: Sample, encoding: Encoding) -> tuple[Layout, PerChunk] | None:
-    """The further arguments of `SparseMatrix`, if there are enough numbers to be worth it."""
-    numbers = [at for at, (_, code, _) in enumerate(encoding.columns) if code is None]
-    listed = rare_flags(sample.table, [encoding.columns[at][0] for at in numbers])
-    return (Layout(encoding, np.array(numbers)), listed) if listed else None
-
-
-class SparseMatrix:
-    """What `Block.matrix` holds, with the rare flags neither written out nor centred.
-
-    A flag is centred only in the sums. That loses no digits while few of the used rows have it.
-    """
-
-    def __init__(self, block: Block, layout: Layout, listed: pa.RecordBatch) -> None:
-        encoding, terms = layout.encoding, layout.terms
-        self._flags = flags = Flags(block, listed)
-        centre = encoding.centre[terms[flags.place]]
-        self._taken = centre <= _RARE
-        self._centre = centre[self._taken]
-        self._sparse = 1 + terms[flags.place][self._taken]
-        self._size = 1 + len(encoding.columns)
-        self._dense = np.delete(np.arange(self._size), self._sparse)
-        others = [encoding.columns[at - 1] for at in self._dense[1:]]
-        self._Z = block.matrix(Encoding(others, encoding.multipliers))
-
-    def times(self, beta: Floats) -> Floats:
-        of_flags = np.zeros(len(self._taken))
-        of_flags[self._taken] = beta[self._sparse]
-        shift = beta[self._sparse] @ self._centre
-        return np.asarray(beta[self._dense] @ self._Z + (self._flags.times(of_flags) - shift))
-
-    def _flag_totals(self, values: Floats) -> Floats:
-        return np.asarray(self._flags.totals(values)[self._taken] - self._centre * values.sum())
-
-    def totals(self, values: Floats) -> Floats:
-        found = np.empty(self._size)
-        found[self._dense], found[self._sparse] = self._Z @ values, self._flag_totals(values)
-        return found
-
-    def squares(self, weight: Floats) -> Floats:
-        """The diagonal of `gram`."""
-        found, centre = np.empty(self._size), self._centre
-        found[self._dense] = self._Z**2 @ weight
-        held = self._flags.totals(weight)[self._taken]
-        found[self._sparse] = held * (1 - 2 * centre) + centre**2 * weight.sum()
-        return found
-
-    def gram(self, weight: Floats) -> Floats:
-        dense, sparse, centre = self._dense, self._sparse, self._centre
-        found, weighted = np.empty((self._size, self._size)), self._Z * weight
-        both = self._flags.products(weight)[np.ix_(self._taken, self._taken)]
-        shift = np.outer(centre, np.diag(both) - centre * weight.sum() / 2)
-        found[np.ix_(sparse, sparse)] = both - shift - shift.T
-        found[np.ix_(dense, dense)] = weighted @ self._Z.T
-        mixed = np.array([self._flag_totals(row) for row in weighted])
-        found[np.ix_(dense, sparse)], found[np.ix_(sparse, dense)] = mixed, mixed.T
-        return (found + found.T) / 2

@@ -9,17 +9,18 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from dra_core.console.journal import Journal
-from dra_core.errors import ConfigError
+from dra_core.errors import ConfigError, RunError
 from dra_core.maths.lasso import PenalisedLogistic
 from dra_site.analyses.run import columns_of_run
 from dra_site.analyses.scores import Scorer
 from dra_site.config import SiteConfig
 from dra_site.release.disclosure import in_plain_words, what_leaves
+from dra_site.rows import engine
 from dra_site.rows.library import Library
 from dra_site.rows.sample import Block, Sample
 from support.keys import give_keys
 from support.network import Network
-from support.site_run import plan_of
+from support.site_run import coded_run, plan_of
 
 R = json.loads((Path(__file__).parents[1] / "reference/lasso_answers.json").read_text())
 ROWS = pd.DataFrame(R["rows"])
@@ -101,6 +102,47 @@ def test_cross_validation_finds_a_good_penalty_in_any_order_and_only_once(tmp_pa
     assert_array_equal(logits(other), logits(found)[shuffled.index])
     monkeypatch.delattr(PenalisedLogistic, "cross_validated")
     assert_array_equal(logits(scorer(tmp_path / "a", keys)), logits(found))
+
+
+@pytest.mark.parametrize("year", ["year - 2012", "year * 365 + 2e7", "2030 - year"])
+def test_a_measurements_origin_and_unit_do_not_decide_its_penalty(tmp_path, year):
+    found = scorer(tmp_path, SCORE, ROWS.eval(f"year = {year}"))
+    assert_allclose(logits(found), R["plain"]["logit"], atol=2e-6)
+
+
+@pytest.mark.parametrize("treated", [0, 1])
+def test_one_stray_value_leaves_a_measurement_in_the_score(tmp_path, treated):
+    is_stray = ROWS.index == (ROWS["treated"] == treated).idxmax()
+    found = logits(scorer(tmp_path, SCORE, ROWS.assign(year=ROWS["year"].mask(is_stray, 999999))))
+    slopes = [
+        np.polyfit(ROWS["year"][~is_stray], each[~is_stray], 1)[0]
+        for each in (found, np.array(R["plain"]["logit"]))
+    ]
+    assert slopes[0] == pytest.approx(slopes[1], rel=0.3) and slopes[1] > 0.1
+
+
+def test_a_rare_flag_bears_a_codes_penalty_however_it_is_written(tmp_path):
+    holders = ROWS.query("treated == 1")["id"][:8]
+    keys, rows = SCORE | {"lasso": 1e-3}, ROWS.assign(rare=1 + ROWS["id"].isin(holders))
+    as_code = scorer(tmp_path / "a", keys, claims=pd.concat([CLAIMS, with_code("RARE", holders)]))
+    keys["independent_vars"] += " rare"
+    assert_allclose(logits(scorer(tmp_path / "b", keys, rows)), logits(as_code), atol=1e-6)
+
+
+def test_a_site_short_of_memory_names_a_limit_that_is_enough(tmp_path, monkeypatch):
+    monkeypatch.setattr(engine, "_NEGLIGIBLE_BYTES", 0)
+    with pytest.raises(RunError, match=r"memory_limit\. Ask the site to raise that to 400MB"):
+        coded_run(tmp_path / "a", ROWS, CLAIMS, SCORE, memory_limit="300MB")
+    assert coded_run(tmp_path / "b", ROWS, CLAIMS, SCORE, memory_limit="400MB").counts.rows == 900
+
+
+def test_the_signature_of_the_codes_changes_only_with_the_terms(tmp_path):
+    def signature(name, rows, claims):
+        return scorer(tmp_path / name, SCORE, rows, claims).codes.signature
+
+    later = pd.concat([CLAIMS[::-1], with_code("A", [1, 2], 9)])
+    assert signature("a", ROWS, CLAIMS) == signature("b", ROWS[::-1], later)
+    assert signature("a", ROWS, CLAIMS) != signature("c", ROWS, CLAIMS[1:])
 
 
 def test_freq_is_so_many_people_and_a_person_is_one_row(tmp_path):

@@ -9,7 +9,12 @@ held <- sapply(1:60, function(k) rbinom(n, 1, plogis(-2 - k / 20 + (k %% 3 == 0)
 colnames(held) <- sprintf("C%02d", 1:60)
 rows$treated <- y <- rbinom(n, 1, plogis(frail + (rows$region == "n") + (rows$year - 2016) / 4 - .5))
 listed <- with(rows, cbind(age, region == "e", region == "n", year, loss))
-listed <- sweep(listed, 2, apply(abs(listed), 2, max), "/")
+# Each over the range of its middle 98%, with a row as so many people, and within five ranges of that.
+scaled <- function(people) apply(listed, 2, function(x) {
+  every <- sort(rep(x, people)); cut <- length(every) %/% 100; ends <- every[c(cut + 1, length(every) - cut)]
+  (pmin(pmax(x, ends[1] - 5 * diff(ends)), ends[2] + 5 * diff(ends)) - mean(x)) / diff(ends)
+})
+counted <- cbind(scaled(rows$f), held); listed <- scaled(1)
 X <- cbind(listed, held)
 
 # The first `forced` columns bear no penalty. glmnet scales its factors to a mean of 1.
@@ -27,5 +32,5 @@ smd <- apply(held, 2, function(x) (weighted.mean(x[y == 1], overlap[y == 1]) - w
 path <- exp(seq(log(.03), log(5e-4), length.out = 40)); pf <- factors(X, 3)
 deviance <- rowMeans(replicate(10, cv.glmnet(X, y, family = "binomial", lambda = path * mean(pf), penalty.factor = pf, standardize = FALSE)$cvm))
 write_json(list(rows = rows, held = apply(held, 2, function(x) I(which(x == 1))), plain = plain, smd = unname(smd),
-  weighted = lasso(X, 3, .004, rows$w * rows$f), no_codes = lasso(listed, 0, 1e-4),
+  weighted = lasso(counted, 3, .004, rows$w * rows$f), no_codes = lasso(listed, 0, 1e-4),
   good_penalties = range(path[deviance < 1.005 * min(deviance)])), "lasso_answers.json", dataframe = "columns", auto_unbox = TRUE, digits = 9)

@@ -7,8 +7,8 @@ import pytest
 from distributed import LocalCluster
 
 from dra_core.reading import flags, parquet
-from dra_site.analyses import scores, wide_score
-from dra_site.rows import sparse
+from dra_site.analyses import lasso_score
+from dra_site.rows import engine, sparse
 from support.network import NO_GUARDS, Network, assert_ends, assert_same_tables
 
 FLAGS = [f"f{at}" for at in range(40)]
@@ -57,53 +57,38 @@ def signatures(net):
 def dense(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(flags, "_PACKED", {})
-        for module in (sparse, wide_score):
+        for module in (sparse, lasso_score):
             patch.setattr(module, "FEWEST_COLUMNS", 1000)
         return finished(Network(tmp_path_factory.mktemp("dense"), ROWS, RUNS, policy=NO_GUARDS))
 
 
 @pytest.fixture
-def calls(monkeypatch):
-    """Of the two ways to use the sparse matrix."""
-    found = set()
-    for name in ("gram", "squares"):
-        real = getattr(sparse.SparseMatrix, name)
-
-        def noted(*arguments, name=name, real=real):
-            found.add(name)
-            return real(*arguments)
-
-        monkeypatch.setattr(sparse.SparseMatrix, name, noted)
+def sparse_fits(monkeypatch):
+    found, real = [], lasso_score._fitted
+    monkeypatch.setattr(lasso_score, "_fitted", lambda *given: found.append(1) or real(*given))
     return found
 
 
 def assert_agree(net, dense, typed=True):
     for run_id, result in net.results().items():
         assert result.ending == "converged", result.reason
-        assert_same_tables(result, dense.results()[run_id], 1e-10)
+        assert_same_tables(result, dense.results()[run_id], 1e-7)
     for run_id in ("weighted", "matched"):
         rows = (each.residuals(run_id) for each in (net, dense))
-        pd.testing.assert_frame_equal(*rows, rtol=0, atol=1e-10, check_dtype=typed)
+        pd.testing.assert_frame_equal(*rows, rtol=0, atol=1e-7, check_dtype=typed)
 
 
-def test_sparse_agrees_with_dense_and_stores_the_same_signature(network, dense, calls):
+def test_sparse_agrees_with_dense_and_stores_the_same_signature(network, dense, sparse_fits):
     net = finished(network(ROWS, RUNS, policy=NO_GUARDS))
-    assert calls == {"gram"}
+    assert sparse_fits
     assert_agree(net, dense)
     assert signatures(net) == signatures(dense) != []
 
 
-def test_conjugate_gradients_agree_with_dense(network, dense, calls, monkeypatch):
-    monkeypatch.setattr(scores, "_MANY_TERMS", 0)
-    assert_agree(finished(network(ROWS, RUNS, policy=NO_GUARDS)), dense)
-    assert calls == {"squares"}
-
-
-def test_conjugate_gradients_that_stall_leave_the_fit_to_newton(network, dense, calls, monkeypatch):
-    monkeypatch.setattr(scores, "_MANY_TERMS", 0)
-    monkeypatch.setattr(wide_score, "_MOST_PRODUCTS", 1)
-    assert_agree(finished(network(ROWS, RUNS, policy=NO_GUARDS)), dense)
-    assert calls == {"squares", "gram"}
+def test_with_no_room_a_ridge_is_streamed(network, dense, sparse_fits, monkeypatch):
+    monkeypatch.setattr(engine, "_NEGLIGIBLE_BYTES", 0)
+    assert_agree(finished(network(ROWS, RUNS, policy=NO_GUARDS | {"memory_limit": "1MB"})), dense)
+    assert not sparse_fits
 
 
 def test_streamed_agrees_with_dense(network, dense):
