@@ -23,6 +23,7 @@ from dra_core.records.catalogue import REPLIES
 from dra_core.records.life_table import from_format_2, grid_of, merged
 from dra_core.records.masked import AgreedLevels, AgreedSteps, MaskedSums, Note, SealedCounts
 from dra_core.records.parcel import Parcel
+from dra_core.records.people import SeveralRows, as_clustered
 from dra_core.records.record import P, Reply
 from dra_core.records.shapes import Terms
 from dra_core.records.site_results import SITE_PIECES
@@ -90,7 +91,8 @@ class Pool:
         return cls({_NETWORK: total}, parcels)
 
     def settled(self, plan: Plan) -> Plan:
-        """With the levels and the steps on which the sites have agreed."""
+        """With the levels and the steps on which the sites have agreed, and the errors that fit."""
+        plan = as_clustered(plan, self.total_of_those_sent(SeveralRows))
         levels = next(iter(self.by_site(AgreedLevels).values()), None)
         steps = next(iter(self.by_site(AgreedSteps).values()), None)
         plan = plan.with_levels(levels.by_name) if levels else plan

@@ -104,7 +104,7 @@ class Risks(CenterPart):
             times = self._event_times
             return Parcel([tasks.CurveTimes(self._levels, times.group, times.time)])
         asks_for_sets = self._is_matched and not (plan.model.one_round or self._has_old_sites)
-        if not (self._is_robust and (plan.rows.id_var or plan.rows.entry or asks_for_sets)):
+        if not (self._is_robust and (plan.rows.cluster or plan.rows.entry or asks_for_sets)):
             return Parcel()
         time = steps.ends.time if self._has_old_sites else steps.estimate.time
         sums = (steps.estimate.exposed, steps.weight[EVENT], steps.weight[COMPETING])

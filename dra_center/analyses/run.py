@@ -149,6 +149,7 @@ class Analysis:
 
     def finish(self, more_warnings: Iterable[str] = ()) -> Finding:
         whole = Finding(tables.row_counts(self._rows), warnings=[*self.warnings(), *more_warnings])
+        whole.facts += [("Rows for Each Person", "Several, for some")] * self._rows.repeats_people
         for finding in (part.finish() for part in self._parts):
             whole.tables |= finding.tables
             whole.facts += finding.facts

@@ -9,7 +9,7 @@ from operator import attrgetter
 from typing import TYPE_CHECKING, Any
 
 from dra_center.protocol.results import Results, RunRecord
-from dra_core.plan import Family
+from dra_core.plan import Family, Plan
 from dra_core.plan.codes import CODED_STATUS
 from dra_core.plan.effects import TIMES
 from dra_core.spec import RunSpec
@@ -165,6 +165,12 @@ class Run:
         return {row["Description"]: row["Value"] for row in self.rows("modelinfo")}
 
     @cached_property
+    def plan(self) -> Plan:
+        """As it was fitted: person_var clusters the errors only if someone has several rows."""
+        plan = self.spec.plan
+        return plan if "Id Variable" in self.facts else plan.on_rows(person=None)
+
+    @cached_property
     def measure(self) -> Measure:
         """What the estimates are. Poisson's are risk ratios if the outcome is 0 or 1."""
         spec, measure = self.spec, _MEASURES[self.spec.family]
@@ -172,7 +178,7 @@ class Run:
             return replace(measure, name="Subdistribution hazard ratio", short="sHR")
         if spec.family is not Family.POISSON or spec.offset:
             return measure
-        unsaid = "Rate or risk ratio" if spec.plan.sandwich else measure.name
+        unsaid = "Rate or risk ratio" if self.plan.sandwich else measure.name
         return replace(measure, name=self.facts.get("Ratios", unsaid).removesuffix("s"))
 
     @cached_property

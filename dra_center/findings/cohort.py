@@ -14,7 +14,7 @@ from dra_core.maths.arrays import Floats
 from dra_core.plan import Plan
 from dra_core.plan.exclusions import exclusion_reasons, intended_reasons
 from dra_core.records.parcel import Parcel
-from dra_core.records.people import HiddenTotals
+from dra_core.records.people import HiddenTotals, SeveralRows
 from dra_core.records.replies import Moments, OutcomeValues, RowCounts
 from dra_core.records.shapes import NUMERIC, Terms
 from dra_core.records.tasks import InitialValues
@@ -36,6 +36,8 @@ class Enrolment:
         self.total = total = first.total(RowCounts)
         totals = len(exclusion_reasons(plan)) + 1
         self.hidden = first.total_of_those_sent(HiddenTotals, total=totals)
+        several = first.total_of_those_sent(SeveralRows)
+        self.repeats_people = bool(several and several.sites)
         self.people, self.events = total.people, total.events
         self.weight, self.event_weight = total.weight, total.event_weight
         if not self.people:
@@ -96,6 +98,12 @@ class Enrolment:
                 yield f"Site {site} has no usable rows."
             elif compares_events and not counts.events:
                 yield f"Site {site} has no events, so it adds rows and time but no comparison."
+        if self.repeats_people and not self.plan.rows.person:
+            yield (
+                "Some people have several rows, and the errors take those for different people. "
+                "Keep one row for each person, or do without ps_match, Freq, firth and robust: "
+                "false, none of which can be clustered by person_var."
+            )
         yield from record_warnings(self.plan, self.first)
         yield from self.first.notices()
         yield from masked_warnings(self.plan, self.first)

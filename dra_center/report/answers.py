@@ -115,7 +115,7 @@ def _answer_rows(run: Run, scale: forest.Scale, hiding: Suppression) -> Iterator
 
 
 def _notes(runs: Sequence[Run]) -> Iterator[str]:
-    yield "People and events are those in the fit, unweighted."
+    yield f"{counts.unit(runs)} and events are those in the fit, unweighted."
     if units := dict.fromkeys(rates.unit(run) for run in runs if run.has("rates")):
         by_run = "" if len(units) == 1 else ", as each run's details say"
         yield f"Rates are per 1,000 {' or '.join(units)}{by_run}, and {rates.weighting(runs)}."
@@ -157,8 +157,12 @@ def _exposures(
     treated, untreated = wording.group_names(runs)
     columns = [
         Column("Analysis", False),
-        *(Column(head, over="All") for head in ("People", "Events")),
-        *(Column(h, over=g) for g in (treated, untreated) for h in ("People", "Events", "Rate")),
+        *(Column(head, over="All") for head in (counts.unit(runs), "Events")),
+        *(
+            Column(h, over=g)
+            for g in (treated, untreated)
+            for h in (counts.unit(runs), "Events", "Rate")
+        ),
         *(Column(f"{scale.measure} {wording.limits(scale.confidence)}"), Column("p")),
     ]
     rows: list[list[str | Cell]] = []
@@ -208,7 +212,9 @@ def models(runs: Sequence[Run], hiding: Suppression, gallery: Gallery) -> Iterat
             rows.append([Cell(label, "part"), "", "", "", estimate, wording.p_value(term.p)])
     columns = [
         *(Column("Run and term", False), Column("Outcome", False)),
-        *map(Column, ("People", "Events", f"{scale.measure} ({scale.confidence} CI)", "p")),
+        *map(
+            Column, (counts.unit(runs), "Events", f"{scale.measure} ({scale.confidence} CI)", "p")
+        ),
     ]
     is_cut = any(len(run.terms) - len(_terms(run)) > 1 for run in runs)
     note = f"At most {MOST_TERMS} terms of a run are shown here; its details have all." * is_cut

@@ -30,8 +30,11 @@ def designs(runs: Sequence[Run], hiding: Suppression) -> Iterator[Part]:
     """In place of the estimates."""
     columns = [
         *(Column(head, False) for head in ("Analysis", "Outcome")),
-        *(Column(head, over="Before the design") for head in ("People", "Events")),
-        *(Column(head, over="After it") for head in ("People", *wording.group_names(runs))),
+        *(Column(head, over="Before the design") for head in (counts.unit(runs), "Events")),
+        *(
+            Column(head, over="After it")
+            for head in (counts.unit(runs), *wording.group_names(runs))
+        ),
     ]
     rows: list[list[str | Cell]] = []
     for run in runs:

@@ -1,7 +1,7 @@
 """The counts of people and events in a run's tables."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from dra_center.analyses.blind import EVENTS
@@ -142,6 +142,17 @@ def _largest(described: list[Row], group: str) -> int | None:
 def joins_rows(run: Run) -> bool:
     """Whether its people have several rows each."""
     return any(row["Criterion"] == "People read" for row in run.rows("attrition")[:1])
+
+
+def unit(runs: Iterable[Run]) -> str:
+    """What the runs' sizes count. Rows are not called people where one may have several."""
+
+    def of(run: Run) -> str:
+        rows = run.plan.rows
+        may_repeat = rows.id_var or rows.entry or "Rows for Each Person" in run.facts
+        return "rows" if may_repeat and not joins_rows(run) else "people"
+
+    return " or ".join(sorted(set(map(of, runs)))).capitalize()
 
 
 def _fitted(run: Run) -> Headcount:

@@ -87,7 +87,7 @@ class Details:
         run = self.run
         repeated = ("StdErrRatio", "HCTValue", "HCProbt")
         limits = ("LowerCL", "UpperCL") * run.measure.is_ratio
-        errors = "robust (sandwich)" if run.spec.plan.sandwich else "model-based"
+        errors = "robust (sandwich)" if run.plan.sandwich else "model-based"
         yield from self._grids(
             *repeated, *limits, p_est=f"Parameter estimates, with {errors} errors"
         )
@@ -98,7 +98,7 @@ class Details:
             lines = [forest.Line(self.run.contrast(term), term.effect) for term in self._slopes]
             yield from self._forest("terms", "Forest plot.", lines)
         # With robust errors the likelihood's curvature says nothing of the limits.
-        if self._draws("profile") and not run.spec.plan.sandwich:
+        if self._draws("profile") and not run.plan.sandwich:
             caption = (
                 f"The profile likelihood. It crosses the solid line at the {run.confidence} "
                 "limits. The dashed line marks no effect."

@@ -41,7 +41,7 @@ def _cells(run: Run, group: str, rate: Row, hiding: Suppression) -> list[str]:
         return cells
     mean = time * (run.spec.time_per_year or 1) / weight
     cells.append(wording.fixed(mean, wording.decimals_for(mean)))
-    if run.spec.plan.rows.entry and run.spec.id_var:  # a person may have several events
+    if run.spec.plan.rows.entry and run.plan.rows.cluster:  # a person may have several events
         return cells
     # The audit of counts does not see those of a curve.
     curve = [] if hiding.is_on else _whole_curve(run, group)

@@ -157,13 +157,13 @@ def _model(run: Run, plan: Plan) -> Iterator[str]:
     elif model.competing_values:
         yield "It censored competing events, so its hazards are cause-specific."
     if not plan.blind:
-        yield from _variance(run, plan)
+        yield from _variance(run, run.plan)
 
 
 def _variance(run: Run, plan: Plan) -> Iterator[str]:
     errors = "robust (sandwich)" if plan.sandwich else "model-based"
-    if plan.rows.id_var:
-        errors += f", clustered by {run.names.variable(plan.rows.id_var)}"
+    if plan.rows.cluster:
+        errors += f", clustered by {run.names.variable(plan.rows.cluster)}"
     elif plan.design.match and plan.design.weighs_rows:
         errors += ", clustered by matched set"
     known = ", and took the scores as known" * bool(plan.score)

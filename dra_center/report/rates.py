@@ -66,7 +66,7 @@ def _rows(run: Run, hiding: Suppression) -> Iterator[list[str | Cell]]:
 
 
 def grid(run: Run, hiding: Suppression) -> Grid:
-    heads = ("People", "Events", "Time at risk", f"Rate ({run.confidence} CI)")
+    heads = (counts.unit([run]), "Events", "Time at risk", f"Rate ({run.confidence} CI)")
     columns = [Column("Stage", False), Column("Group", False), *map(Column, heads)]
     note = f"Rates are per 1,000 {unit(run)}. Time and rates are {weighting([run])}."
     if held := next((row["Note"] for row in run.rows("rates") if row["Note"]), ""):

@@ -115,7 +115,7 @@ class _Variable:
             yield [Cell("Missing", "part"), *missing]
         if self.is_partial and not self._run.spec.plan.secure_sums:  # there, no one is
             described = (cell for s in stages for cell in self.people(s, only_missing=False))
-            yield [Cell("People described", "part"), *described]
+            yield [Cell(f"{counts.unit([self._run])} described", "part"), *described]
 
 
 def _variables(run: Run, hiding: Suppression) -> list[_Variable]:
@@ -156,7 +156,7 @@ def grid(run: Run, hiding: Suppression) -> Grid:
     note += "".join(f" {', '.join(of)}: {said.rstrip('.')}." for said, of in noted.items() if said)
     if is_masked and any(OTHER in variable.levels for variable in variables):
         note += f" {OTHER} joins the levels that are too small to show apart."
-    people = ["People"]
+    people = [counts.unit([run])]
     for stage in stages:
         people += [*(hiding.text(counts.headcounts(run, stage)[g].people) for g in GROUPS), ""]
     lines = [line for variable in variables for line in variable.lines(stages)]

@@ -36,7 +36,7 @@ def model_info(
     optional = {
         "Weight Variable": plan.rows.weight,
         "Frequency Variable": plan.rows.freq,
-        "Id Variable": plan.rows.id_var,
+        "Id Variable": plan.rows.cluster,
         "Exposure": plan.exposure,
         "Ridge": plan.model.ridge,
         "Lasso": plan.model.lasso,

@@ -10,6 +10,7 @@ NEGATIVE_TIME = "negative time"
 NEGATIVE_COUNT = "negative count"
 NO_WEIGHT = "weight not positive"
 NO_FREQUENCY = "frequency below 1"
+AFTER_OUTCOME = "entry not before the outcome"
 LATE_ENTRY = "entry not before time"
 ENTRY_PAST_MAX_TIME = "entry not before max_time"
 ENTRY_IN_LAST_UNIT = "entry and time in one time_unit"
@@ -30,7 +31,15 @@ def lacking(column: str) -> str:
 def intended_reasons(plan: Plan) -> set[str]:
     """Those that the analyst asked for. `attrition` counts them, and they need no warning."""
     chosen = (failing(label) for label, _ in plan.rows.conditions)
-    return {TRIMMED, UNMATCHED, ONE_GROUP, PRIOR_OUTCOME, *chosen}
+    return {
+        TRIMMED,
+        UNMATCHED,
+        ONE_GROUP,
+        PRIOR_OUTCOME,
+        AFTER_OUTCOME,
+        ENTRY_PAST_MAX_TIME,
+        *chosen,
+    }
 
 
 def exclusion_reasons(plan: Plan) -> tuple[str, ...]:
@@ -62,6 +71,7 @@ def exclusion_reasons(plan: Plan) -> tuple[str, ...]:
         (plan.model.family is Family.POISSON, NEGATIVE_COUNT),
         (plan.rows.weight, NO_WEIGHT),
         (plan.rows.freq, NO_FREQUENCY),
+        (plan.rows.entry and plan.model.outcome_codes, AFTER_OUTCOME),
         (plan.rows.entry, LATE_ENTRY),
         (plan.rows.entry and plan.rows.max_time, ENTRY_PAST_MAX_TIME),
         (plan.rows.entry and plan.rows.time_unit, ENTRY_IN_LAST_UNIT),

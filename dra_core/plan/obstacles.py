@@ -27,7 +27,7 @@ def obstacle_to_one_round(plan: Plan) -> str | None:
         return "it must have one term, a 0/1 number. Adjust through ps_runid"
     if study.km_var and not study.km_unit:
         return "its curves need further rounds. Add km_unit and risk_times"
-    is_robust = plan.sandwich or rows.weight or model.competing_values
+    is_robust = plan.on_rows(person=None).sandwich or rows.weight or model.competing_values
     if study.km_var and (rows.id_var or (rows.entry and is_robust)):
         key = "id_var" if rows.id_var else "entry_var"
         return f"with {key}, its curves' errors need a second round. Remove km_var"

@@ -220,7 +220,7 @@ class Plan:
     @property
     def sandwich(self) -> bool:
         model = self.model
-        return bool(model.robust or model.fine_gray or self.rows.id_var or self.design.weighs_rows)
+        return bool(model.robust or model.fine_gray or self.rows.cluster or self.design.weighs_rows)
 
     @property
     def exposure(self) -> str | None:

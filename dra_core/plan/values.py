@@ -34,6 +34,17 @@ class Rows:
     records: Records | None
     subgroup: Subgroup | None = None  # in the repeat of a run in one of its subgroups
     period: tuple[float, float] | None = None  # in one of its periods: other events do not count
+    # Without id_var: person_var, by which errors are clustered if anyone has several rows.
+    person: str | None = None
+
+    @property
+    def cluster(self) -> str | None:
+        return self.id_var or self.person
+
+    @property
+    def may_repeat_people(self) -> bool:
+        """Whether person_var alone can tell that two rows are one person's."""
+        return bool(self.records and not self.id_var)
 
 
 @dataclass(frozen=True)

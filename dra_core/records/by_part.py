@@ -10,7 +10,14 @@ from dra_core.records.controls import ControlProfiles
 from dra_core.records.kinds import ColumnKinds
 from dra_core.records.masked import AgreedLevels, AgreedSteps, MaskedSums, SealedCounts
 from dra_core.records.patterns import PatternsFound, RecordDoubts
-from dra_core.records.people import EventCount, HeadCounts, HiddenTotals, has_head_counts
+from dra_core.records.people import (
+    EventCount,
+    HeadCounts,
+    HiddenTotals,
+    SeveralRows,
+    has_head_counts,
+    tells_of_several_rows,
+)
 from dra_core.records.record import Reply
 from dra_core.records.site_results import LockedResults, OwnEffect, OwnGroups, has_own_effect
 
@@ -35,6 +42,7 @@ _ALWAYS: dict[Part, Kinds] = {
 
 def _of_enrolment(plan: Plan) -> Iterator[Rule]:
     yield has_head_counts(plan), (HeadCounts,)
+    yield tells_of_several_rows(plan), (SeveralRows,)
     yield plan.rules.reply_format > 2, (HiddenTotals,)
     yield plan.columns_judged, (ColumnKinds,)
     yield plan.rests_on_records, (RecordDoubts,)
@@ -74,7 +82,7 @@ def _of_risks(plan: Plan) -> Iterator[Rule]:
     on_grid, is_matched = plan.study.km_unit, plan.design.match
     yield not on_grid, (sent.CurveEvents, study.EventSteps, study.EventErrors)
     yield on_grid, (study.LifeTable if plan.rules.reply_format > 2 else study.GridSteps,)
-    yield on_grid and (plan.rows.id_var or plan.rows.entry or is_matched), (study.GridErrors,)
+    yield on_grid and (plan.rows.cluster or plan.rows.entry or is_matched), (study.GridErrors,)
     yield is_matched, (study.SetProducts,)
     yield on_grid, (study.HeldBack,)
 

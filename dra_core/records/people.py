@@ -16,6 +16,12 @@ class HeadCounts(Reply, combine="sum", grain="site"):
     treated: int  # of those, in a site's own propensity model; otherwise 0
 
 
+class SeveralRows(Reply, combine="sum", grain="site"):
+    """Whether any person of person_var has several of the run's rows."""
+
+    sites: int
+
+
 class EventCount(Reply, combine="sum", grain="site"):
     """All that a blind run tells of its outcome: the number of events, in both groups together."""
 
@@ -28,8 +34,17 @@ class HiddenTotals(Reply, combine="sum", grain="site"):
     sites: Annotated[Ints, "total"]  # those read, and those left after each of `exclusion_reasons`
 
 
+def tells_of_several_rows(plan: Plan) -> bool:
+    return plan.rows.may_repeat_people and not (plan.model.by_site or plan.is_repeat)
+
+
+def as_clustered(plan: Plan, told: SeveralRows | None) -> Plan:
+    """The sites send what clustered errors need, but those are used only if they must be."""
+    return plan if told and told.sites else plan.on_rows(person=None)
+
+
 def has_head_counts(plan: Plan) -> bool:
     """A run of format 1 has no table that would show them."""
     return bool(
-        plan.rows.id_var and (plan.rows.entry or plan.model.by_site) and plan.rules.is_study
+        plan.rows.cluster and (plan.rows.entry or plan.model.by_site) and plan.rules.is_study
     )

@@ -160,6 +160,7 @@ class RunSpec(
                 records=records,
                 subgroup=None,
                 period=None,
+                person=records.person if records and self._can_cluster() else None,
             ),
             score=score,
             design=self._design() if self.ps_runid else Design(),
@@ -179,6 +180,11 @@ class RunSpec(
             value = getattr(self, name)
             values[name] = ByName(value) if isinstance(value, dict) else value
         return kind(**values)
+
+    def _can_cluster(self) -> bool:
+        """Whether errors can be clustered by a person whom id_var does not name."""
+        others = (self.id_var, self.freq, self.ps_match, self.firth, self.by_site)
+        return not any(others) and self.robust is not False
 
     def _fills(self) -> ByName[float] | None:
         """Beside its flag any constant gives the same fit, unless there is a penalty."""

@@ -1,5 +1,6 @@
 """How many people a run has, how many it loses at each step, and where that is in doubt."""
 
+import operator
 from collections.abc import Iterator
 
 import numpy as np
@@ -8,6 +9,7 @@ from dra_core.plan.exclusions import ENTRY_IN_LAST_UNIT, exclusion_reasons
 from dra_core.records.people import HeadCounts
 from dra_core.values.notices import Notice, Words
 from dra_site.rows.engine import total
+from dra_site.rows.ids import persons_of
 from dra_site.rows.sample import Block, Sample
 from dra_site.rows.screening import steps_passed
 
@@ -31,6 +33,14 @@ def head_counts(sample: Sample) -> HeadCounts:
     return HeadCounts(read, excluded, people, events if plan.model.by_site else 0)
 
 
+def has_several_rows(sample: Sample) -> bool:
+    """Whether any person of person_var has, where there is no id_var."""
+    persons = persons_of(sample.table, sample.plan)
+    if persons is None:
+        return False
+    return bool(np.bincount(persons[sample.gather(operator.attrgetter("used"))]).max(initial=0) > 1)
+
+
 def _events(block: Block) -> int:
     return len(block.event_rows)
 
@@ -43,7 +53,7 @@ def not_by_person(sample: Sample) -> Notice:
 
 def doubts_on_scores(sample: Sample, scored: Sample) -> Iterator[Notice]:
     """`scored` is the rows of the run's propensity model."""
-    id_var, asked = sample.plan.rows.id_var or "", sample.plan.score
+    id_var, asked = sample.plan.rows.cluster or "", sample.plan.score
     assert asked
     if scored.people is not None and not asked.rows.id_var:
         yield Notice(Words.SCORES_BY_PERSON, id_var, asked.run_id)
@@ -56,10 +66,10 @@ def doubts_on_scores(sample: Sample, scored: Sample) -> Iterator[Notice]:
 def doubts(sample: Sample) -> Iterator[Notice]:
     """Warnings on people who have several rows."""
     plan, ids, people = sample.plan, sample.ids, sample.people
-    id_var = plan.rows.id_var or ""
+    id_var = plan.rows.cluster or ""
     if sample.changing:
         yield not_by_person(sample)
-    if ids and ids.are_clusters and plan.exposure:
+    if ids and ids.are_clusters and plan.exposure and plan.rows.id_var:
         yield Notice(Words.CLUSTERS, id_var)
     if ids and ids.overlapping and people is not None:
         yield Notice(Words.OVERLAP, id_var)

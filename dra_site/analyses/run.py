@@ -9,7 +9,7 @@ import numpy as np
 from dra_core.plan import Family, Part, Plan
 from dra_core.plan.names import is_among
 from dra_core.records.parcel import Parcel
-from dra_core.records.people import has_head_counts
+from dra_core.records.people import SeveralRows, has_head_counts, tells_of_several_rows
 from dra_core.records.replies import Notices
 from dra_core.records.tasks import Ask, Propensity
 from dra_site.analyses import format1
@@ -22,7 +22,7 @@ from dra_site.analyses.groups import group_totals, score_bins
 from dra_site.analyses.lasso_score import is_sparse
 from dra_site.analyses.linear import LinearSite
 from dra_site.analyses.model import KeepRows, SiteModel
-from dra_site.analyses.people import doubts, doubts_on_scores, head_counts
+from dra_site.analyses.people import doubts, doubts_on_scores, has_several_rows, head_counts
 from dra_site.analyses.records import RecordsSurvey
 from dra_site.analyses.risks import risk_drafts
 from dra_site.analyses.scores import Scorer
@@ -169,6 +169,8 @@ class SiteRun:
             texts += doubts(self.after)
             texts += doubts_on_scores(self.before, self._scorer.rows) if plan.score else ()
         drafts += [Notices(tuple(texts))] if texts else []
+        if tells_of_several_rows(plan):
+            drafts.append(SeveralRows(int(has_several_rows(self.before))))
         drafts += self.records.drafts() if self.records else ()
         return [*drafts, head_counts(self.after)] if has_head_counts(plan) else drafts
 

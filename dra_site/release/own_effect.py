@@ -37,7 +37,7 @@ def _fit(plan: Plan, records: Parcel, places: np.ndarray) -> SiteFit | None:
     if plan.sandwich and not robust:
         return None
     block = np.ix_(places, places)
-    meat = robust.meat[block] if robust else None
+    meat = robust.meat[block] if robust and plan.sandwich else None
     if triangle := records.get(replies.Triangle):
         factor = triangle.factor[:, [*places, -1]]
         return SiteFit.of_least_squares(factor, counts.people, counts.weight, meat)

@@ -10,7 +10,7 @@ from dataclasses import replace
 from dra_core.plan import Part
 from dra_core.records import replies
 from dra_core.records.parcel import Parcel
-from dra_core.records.people import HeadCounts
+from dra_core.records.people import HeadCounts, SeveralRows, as_clustered
 from dra_core.records.record import Reply
 from dra_core.records.site_results import BALANCE, DESIGN, ESTIMATES, OwnGroups, has_own_effect
 from dra_core.records.study import GROUPS
@@ -43,7 +43,7 @@ def site_results(
         sizes = OwnGroups(*((heads.people, heads.treated) if heads else (rows.people, rows.events)))
         yield DESIGN, [fit[replies.ScoreFit], sizes], may_fit
     if has_own_effect(plan):
-        yield ESTIMATES, [own_effect(plan, fit)], may_fit
+        yield ESTIMATES, [own_effect(as_clustered(plan, fit.get(SeveralRows)), fit)], may_fit
     if plan.score and Part.OVERLAP in plan.parts:
         (bins,) = (draft for draft in found.drafts if isinstance(draft, AllScoreBins))
         (groups,) = (piece for piece in found.pieces if piece.name == GROUPS)

@@ -151,8 +151,8 @@ class Census:
         grouping = classes | ({CURVE: plan.study.km_var} if plan.study.km_var else {})
         coded = [*grouping, STRATUM, *([STATUS] if roles.response.status else [])]
         sizes = {role: sample.label_count(role) for role in coded}
-        if sample.has_few_clusters and plan.rows.id_var and sample.people is None:
-            grouping[CLUSTER], sizes[CLUSTER] = plan.rows.id_var, sample.spanning_clusters
+        if sample.has_few_clusters and plan.rows.cluster and sample.people is None:
+            grouping[CLUSTER], sizes[CLUSTER] = plan.rows.cluster, sample.spanning_clusters
         self._check_values(classes)
         whole, *tallies = total(sample.map(_count, sizes))
         self._check_limits(whole[2], grouping, sizes)

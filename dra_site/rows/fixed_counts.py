@@ -45,9 +45,9 @@ def _splits(census: Census) -> Iterator[Split]:
         yield Split(plan.exposure or "", census.arms.rows, census.arms.events)
     for name in dict.fromkeys([*census.numbers, *filter(None, (plan.rows.weight, plan.rows.freq))]):
         yield _of_numbers(census, name)
-    if plan.rows.id_var:
+    if plan.rows.cluster:
         ids = sample.spanning_clusters if sample.has_few_clusters else census.counts.rows
-        yield Split(plan.rows.id_var, np.array([ids]), np.array([census.counts.events]))
+        yield Split(plan.rows.cluster, np.array([ids]), np.array([census.counts.events]))
     for name, knots in plan.model.splines.items():
         for grouping in (Grouping(Form.NUMBER.of(name), knots, side) for side in ("left", "right")):
             yield _of_cells(census, f"{name} between knots", [name], [grouping])

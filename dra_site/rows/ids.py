@@ -45,12 +45,25 @@ def _as_text(chunk: pa.RecordBatch, rows: Ints) -> list[str]:
 
 def ids_of(table: Table, plan: Plan) -> Ids | None:
     """None if no id has two rows. Only the latest is remembered, as each outcome has its times."""
-    assert plan.rows.id_var
+    assert plan.rows.cluster
     key, times = (
-        Form.ID.of(plan.rows.id_var),
+        Form.ID.of(plan.rows.cluster),
         [plan.rows.entry, plan.model.outcome] if plan.rows.entry else [],
     )
     return table.work.latest((table.name, key, *times), _surveyed, table, key, times)
+
+
+def persons_of(table: Table, plan: Plan) -> Ints | None:
+    """Each row's number by person_var, where there is no id_var and someone has two rows."""
+    if not (plan.rows.records and plan.rows.may_repeat_people):
+        return None
+    key = Form.ID.of(plan.rows.records.person)
+    return table.work.once(key, _numbered, table.whole or table, key)
+
+
+def _numbered(table: Table, key: str) -> Ints | None:
+    ids = _surveyed(table, key, [])
+    return ids.number if ids else None
 
 
 def _surveyed(table: Table, key: str, times: list[str]) -> Ids | None:

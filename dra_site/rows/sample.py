@@ -21,7 +21,7 @@ from dra_core.records.shapes import NUMERIC, Terms
 from dra_site.rows.coded import records_of
 from dra_site.rows.derived import table_with_columns
 from dra_site.rows.engine import PerChunk, total
-from dra_site.rows.ids import Ids, ids_of
+from dra_site.rows.ids import Ids, ids_of, persons_of
 from dra_site.rows.library import digest
 from dra_site.rows.people import People
 from dra_site.rows.roles import CLUSTER, STATUS, STRATUM, Roles
@@ -200,6 +200,12 @@ def _marked(rows: pa.RecordBatch, roles: list[str], marks: Mask) -> pa.RecordBat
     return rows
 
 
+def _clustered(rows: pa.RecordBatch, persons: Ints) -> pa.RecordBatch:
+    return rows.append_column(
+        CLUSTER, pa.array(persons[rows["row"].to_numpy()]).dictionary_encode()
+    )
+
+
 def _chosen(rows: pa.RecordBatch, chosen: Mask) -> pa.RecordBatch:
     return rows.filter(pa.array(chosen))
 
@@ -227,6 +233,10 @@ class Sample:
         self._rows = self.engine.keep(
             self._name, screen, table.chunks, scores and scores.chunks, roles
         )
+        if self.plan.rows.person and (persons := persons_of(table, self.plan)) is not None:
+            ends = np.cumsum(list(self.engine.map(len, table.chunks)))
+            by_chunk = PerChunk(np.split(persons, ends[:-1]))
+            self._rows = self.engine.keep(f"{self._name}-persons", _clustered, self._rows, by_chunk)
         self.left_out: collections.Counter[str] = collections.Counter()
         self._labels: dict[str, pa.Array] = {STRATUM: pa.array([""])}
         self.spanning_clusters = 0
@@ -244,7 +254,7 @@ class Sample:
         self.people: People | None = None
         self.changing: str | None = None  # a column of a site's own score that varies within an id
         # With no times, nothing but a score's columns can tell a person from a clinic.
-        if self.plan.rows.id_var and (self.plan.rows.entry or self.plan.model.by_site):
+        if self.plan.rows.cluster and (self.plan.rows.entry or self.plan.model.by_site):
             self._find_people()
 
     def _find_people(self) -> None:

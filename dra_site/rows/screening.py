@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 from dra_core.maths.arrays import Floats, Ints, Mask
 from dra_core.maths.cells import round_up
 from dra_core.plan import exclusions as why
+from dra_core.plan.codes import CODED_STATUS
 from dra_core.reading.flags import is_packed, ones, unpacked
 from dra_core.reading.values import LABELS
 from dra_core.values.labels import SEPARATOR
@@ -171,6 +172,9 @@ def _usable(
     if plan.rows.freq:
         numbers["freq"] = np.trunc(numbers["freq"])
         leave_out(why.NO_FREQUENCY, numbers["freq"] < 1)
+    if plan.rows.entry and plan.model.outcome_codes:  # the record ended their follow-up
+        has_event = values(columns[Form.STORED.of(CODED_STATUS)]) == 1
+        leave_out(why.AFTER_OUTCOME, has_event & (numbers["entry"] >= numbers["response"]))
     if plan.rows.entry:
         leave_out(why.LATE_ENTRY, numbers["entry"] >= numbers["response"])
     if plan.rows.max_time:

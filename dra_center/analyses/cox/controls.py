@@ -30,7 +30,7 @@ class Controls(CenterPart):
     ) -> None:
         self._plan, self._estimates = plan, estimates
         self._patterns = plan.study.negative_controls
-        nodes = {"node": WIDE.count, "near_node": NEAR.count * plan.sandwich}
+        nodes = {"node": WIDE.count} | ({"near_node": NEAR.count} if plan.sandwich else {})
         self._total = first.total(ControlProfiles, None, control=len(self._patterns), **nodes)
 
     def _solved(self, at: int) -> tuple[float, float, str]:

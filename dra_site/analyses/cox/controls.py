@@ -67,7 +67,7 @@ def _rows_stand_alone(plan: Plan, table: Table) -> bool:
     """Whether each is a person at risk from the start, with a weight that no other row moves."""
     if plan.design.trim or plan.design.has_sets or plan.rows.entry:
         return False
-    name = plan.rows.id_var
+    name = plan.rows.cluster
     return not name or (table.has([Form.ID.of(name)]) and ids_of(table, plan) is None)
 
 
