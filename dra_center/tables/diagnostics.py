@@ -134,7 +134,7 @@ class _Checks:
         sites = self._rows["site_balance"]
         if uneven := [row["dp_cd"] for row in sites if row["NOver"]]:
             yield f"Some terms are over {MOST_IMBALANCE} within site {listing(uneven)}."
-        if plain := [row["dp_cd"] for row in sites if row["Terms"] and row.get("CodesChosen") == 0]:
+        if plain := [row["dp_cd"] for row in sites if row.get("CodesChosen") == 0 and row["Terms"]]:
             yield f"The score at site {listing(plain)} uses no code."
         if sites:
             yield from self._sites_but(row["dp_cd"] for row in sites if row["NOver"] is not None)
