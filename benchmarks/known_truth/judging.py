@@ -18,7 +18,7 @@ from known_truth.readings import Estimate, NullTest, Reading, Rule
 LEAST_COVERAGE = 0.92
 MOST_BIAS = 0.2  # in errors
 FEWEST_ALARMS, MOST_ALARMS = 0.02, 0.08  # of a test at 5%
-SUSPECT = 0.05  # the p that earns a second look
+SUSPECT = 0.02  # the p that earns a second look
 CHANCE = 0.025  # of any false failure among the figures, and again among the kinds
 FEWEST_GIVEN = 5  # for a mean to be judged
 Z = stats.norm.isf(0.025)

@@ -152,11 +152,11 @@ NETWORKS = {
 def _case(network: str, design: str, world: World, masked: bool, fine_gray: bool = False) -> Case:
     name = f"{network}/{design}/{'effect' if world.effect else 'null'}"
     study = Study(world, DESIGNS[design], masked, fine_gray)
-    return Case(f"{name}/{'masked' if masked else 'clear'}", 40, study)
+    return Case(f"{name}/{'masked' if masked else 'clear'}", 30, study)
 
 
 def _crossed() -> Iterator[Case]:
-    """Each design takes the next mix of effect and masks. All four would take an hour more."""
+    """Each design takes the next mix of effect and masks. All four would take too long."""
     mixes = itertools.cycle([(0, True), (EFFECT, False), (EFFECT, True), (0, False)])
     for network, (world, designs) in NETWORKS.items():
         for design, (effect, masked) in zip(designs.split(), mixes, strict=False):

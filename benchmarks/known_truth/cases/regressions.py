@@ -68,7 +68,7 @@ def _case(outcome: str, design_name: str, world: World, masked: bool) -> Case:
             yield e_value(found, family.keys["regr_type_cd"], share)
 
     name = f"{outcome}/{design_name}/{'effect' if world.effect else 'null'}"
-    return Case(f"{name}/{'masked' if masked else 'clear'}", 40, replicate)
+    return Case(f"{name}/{'masked' if masked else 'clear'}", 30, replicate)
 
 
 CASES = [

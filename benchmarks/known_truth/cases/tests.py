@@ -52,9 +52,11 @@ def random_effects(count: int, random: np.random.Generator) -> Iterator[Reading]
 
 
 CASES = [
-    *(Case(f"ph_test/{name}", 100, partial(proportional, name)) for name in ("ate", "overlap")),
+    Case("ph_test/ate", 100, partial(proportional, "ate")),
+    # A test that rejects too seldom is the harder to tell from a right one.
+    Case("ph_test/overlap", 200, partial(proportional, "overlap")),
     Case("ph_test/matched_2", 100, partial(proportional, "matched_2")),
     Case("heterogeneity/small_sites", 100, homogeneous),
-    Case("meta/3_sites", 100, partial(random_effects, 3)),
+    Case("meta/3_sites", 150, partial(random_effects, 3)),
     Case("meta/6_sites", 100, partial(random_effects, 6)),
 ]
