@@ -16,6 +16,7 @@ FORMATS = sorted(Path(__file__).parent.glob("format*"))
 SCHEDULE = {"convrg_status", "iter_parms_hist", "modelinfo"}
 
 FROM_ROUNDED_BINS = {"resid_sum_by_pct", "roc", "association", "hl_partition", "hl_chisq"}
+CURVES = {"km", "risk"}  # those of 0.2 were rough
 pytestmark = pytest.mark.parametrize("release", FORMATS, ids=lambda path: path.name)
 
 
