@@ -20,7 +20,7 @@ from dra_core.plan import Plan
 from dra_core.records import replies as sent
 from dra_core.records import study
 from dra_core.records.catalogue import REPLIES
-from dra_core.records.life_table import from_format_2, grid_of, merged
+from dra_core.records.life_table import grid_of
 from dra_core.records.masked import AgreedLevels, AgreedSteps, MaskedSums, Note, SealedCounts
 from dra_core.records.parcel import Parcel
 from dra_core.records.people import SeveralRows, as_clustered
@@ -167,26 +167,19 @@ class Pool:
         return self._held[piece]
 
     def life_table(self, plan: Plan) -> tuple[study.LifeTable, Cells] | None:
-        """For all the sites' levels, with its steps' ends: format 2's, if any site sent that."""
-        version = 3 if self.has(study.LifeTable) else 2
-        shape = {"status": len(study.STATUSES), "move": len(study.MOVES)}
+        """For all the sites' levels, with its steps' ends."""
+        count = len(grid_of(plan, 1))
 
         def on_the_grid(site: str, parcel: Parcel) -> Parcel:
-            own = parcel.get(study.LifeTable) or parcel[study.GridSteps]
-            is_old = isinstance(own, study.GridSteps)
-            ends = grid_of(plan, len(own.levels), 2 if is_old else 3)
-            own.expect(step=len(ends), **shape)
-            if not own.levels:  # an empty list does not say how long its members would be
-                return Parcel()
-            if isinstance(own, study.GridSteps):
-                return Parcel([from_format_2(own, ends)])
-            return Parcel(
-                [own if version > 2 else merged(own, ends, grid_of(plan, len(own.levels), 2))]
+            own = parcel[study.LifeTable]
+            own.expect(
+                step=count * len(own.levels), status=len(study.STATUSES), move=len(study.MOVES)
             )
+            # An empty list does not say how long its members would be.
+            return Parcel([own] if own.levels else [])
 
         parts = self.changed(on_the_grid).by_site(study.LifeTable).values()
         levels = tuple(in_order(level for part in parts for level in part.levels))
-        ends, count = grid_of(plan, len(levels), version), len(grid_of(plan, 1, version))
 
         def spread(own: study.LifeTable) -> study.LifeTable:
             at = positions(levels, own.levels)[:, None]
@@ -195,8 +188,11 @@ class Pool:
             sums: dict[str, Any] = {n: taken_or_zero(getattr(own, n), source) for n in names}
             return dataclasses.replace(own, levels=levels, **sums)
 
-        tables = map(spread, parts)
-        return (functools.reduce(study.LifeTable.plus, tables), ends) if levels else None
+        if not levels:
+            return None
+        return functools.reduce(study.LifeTable.plus, map(spread, parts)), grid_of(
+            plan, len(levels)
+        )
 
     def notices(self) -> Iterator[str]:
         for site, notices in self.by_site(sent.Notices).items():

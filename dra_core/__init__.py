@@ -1,3 +1,3 @@
 """What a site and the center share: the request, the messages and the row-free mathematics."""
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"

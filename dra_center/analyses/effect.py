@@ -112,8 +112,6 @@ class EffectPart(CenterPart):
         effect, exposure = Effect.of(self._estimates()[0]), self._plan.exposure
         if effect.compares_groups:
             return Finding({"effect": effect.table()})
-        if not exposure:  # a weighted run of format 1 need not be about its score's groups
-            return Finding()
         why, remedy = "is not a term of the model", "If a term holds it, name that as exposure_var"
         if is_in_model(self._plan):
             why, remedy = "does not have two levels", "Have every site code it alike"

@@ -62,9 +62,11 @@ class Groups(CenterPart):
         def scored(sums: GroupTotals) -> int:
             return sums.in_equipoise + sums.out_of_equipoise
 
-        if older := [s for s, own in self._by_site.items() if own.people.any() and not scored(own)]:
-            why = "whose dra is older or whose min_cell_size hides the count"
-            return Measured(None, [f"It lacks site {listing(older)}, {why}."])
+        if hiding := [
+            s for s, own in self._by_site.items() if own.people.any() and not scored(own)
+        ]:
+            why = "whose min_cell_size hides the count"
+            return Measured(None, [f"It lacks site {listing(hiding)}, {why}."])
         return Measured(total.in_equipoise / scored(total) if scored(total) else None)
 
     def _counts(self, total: GroupTotals) -> pa.Table:

@@ -17,16 +17,10 @@ from dra_core.plan import Plan
 from dra_core.records import study, tasks
 from dra_core.records.life_table import Estimate, has_matched_curves
 from dra_core.records.parcel import Parcel
-from dra_core.records.replies import CurveEvents
+from dra_core.records.replies import NEAR_TIES, CurveEvents
 from dra_core.records.study import COMPETING, CURVES, ENTERED, EVENT, STATUSES
 from dra_core.text import listing
 from dra_core.values.labels import case_warning, differ_only_in_case, in_order
-
-_OLD_SITES = (
-    "The curves are rough, since a site's release of dra rounds times up to km_unit. Restricted "
-    "means suffer most, and so do the errors if people have several rows. Ask the sites to "
-    "upgrade, and run it again."
-)
 
 
 @dataclass(frozen=True)
@@ -61,17 +55,21 @@ class Risks(CenterPart):
         self._products = self._products_in(first)
         self._held = first.holding_back(CURVES)
         self._levels: Labels = ()
-        self._has_old_sites = False
+        self._of_event_times: list[str] = []
         if self._held:
             return
         if plan.study.km_unit:
             if pooled := first.life_table(plan):
                 self._levels, self._steps = pooled[0].levels, _Steps.on_a_grid(*pooled)
-                self._has_old_sites = not first.has(study.LifeTable)
             return
         times = first.times(CurveEvents)
         found = (level for events in first.each(CurveEvents).values() for level in events.levels)
         self._levels = levels = tuple(in_order([*found, *times.labels]))
+        if flat := listing(level for level in levels if level not in times.labels):
+            self._of_event_times.append(
+                f"No events where {plan.study.km_var} is {flat}: that curve stays at 1."
+            )
+        self._of_event_times += [NEAR_TIES] * times.cells.has_near_ties()
         # Each of risk_times is a step too, for those then at risk.
         group = positions(times.labels, levels)[times.cells.group]
         self._event_times, _ = Cells.distinct(
@@ -103,10 +101,10 @@ class Risks(CenterPart):
         if steps is None:
             times = self._event_times
             return Parcel([tasks.CurveTimes(self._levels, times.group, times.time)])
-        asks_for_sets = self._is_matched and not (plan.model.one_round or self._has_old_sites)
+        asks_for_sets = self._is_matched and not plan.model.one_round
         if not (self._is_robust and (plan.rows.cluster or plan.rows.entry or asks_for_sets)):
             return Parcel()
-        time = steps.ends.time if self._has_old_sites else steps.estimate.time
+        time = steps.estimate.time
         sums = (steps.estimate.exposed, steps.weight[EVENT], steps.weight[COMPETING])
         return Parcel([tasks.PooledSteps(self._levels, steps.ends.group, time, *sums)])
 
@@ -134,7 +132,7 @@ class Risks(CenterPart):
                 "risk_times earlier, or ask for allow_curves."
             ]
         found = [case_warning(plan.study.km_var or "")] if differ_only_in_case(self._levels) else []
-        return found + [_OLD_SITES] * self._has_old_sites
+        return [*found, *self._of_event_times]
 
     def finish(self) -> Finding:
         plan, steps = self._plan, self._steps
@@ -164,12 +162,11 @@ class Risks(CenterPart):
         if self._products and len(self._levels) == 2:
             own = "" if self._errors else ", as estimated from each site's own curves"
             return f"Clustered by matched set{own}", False
-        if self._errors and not has_matched_curves(plan) and not self._has_old_sites:
+        if self._errors and not has_matched_curves(plan):
             return "Clustered by matched set", False
         if not has_matched_curves(plan) and plan.model.one_round:
             return "Not clustered by matched set. For that, remove one_round", True
-        why = "a site held those sums back, or has an older release"
-        return f"Not fully clustered by matched set, since {why}", True
+        return "Not fully clustered by matched set, since a site held those sums back", True
 
     def _curves(self, steps: _Steps) -> tuple[list[Curve], Floats]:
         """With the correlation of two curves' risks, and of their areas, at each of risk_times."""
@@ -214,11 +211,8 @@ class Risks(CenterPart):
         is_late = times > (plan.rows.max_time or np.inf)
         if is_late.any():
             yield f"{said(times[is_late])}: that is past max_time. Change one of the two."
-        is_lost = ~is_late & (curves[0].step_ending(times) < 0) & self._has_old_sites
-        if is_lost.any():
-            yield f"{said(times[is_lost])}: a site's release needs multiples of km_unit."
         for curve in curves:
-            if (is_past := ~(curve.reaches(plan, times) | is_late | is_lost)).any():
+            if (is_past := ~(curve.reaches(plan, times) | is_late)).any():
                 yield (
                     f"{said(times[is_past])} where {plan.study.km_var} is {curve.level}: that is "
                     "past the group's follow-up. End risk_times earlier."

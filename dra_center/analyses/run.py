@@ -2,10 +2,8 @@
 
 from collections.abc import Iterable, Iterator
 
-from dra_center.analyses.balance import Balance
 from dra_center.analyses.blind import AllEvents
 from dra_center.analyses.cox.controls import Controls
-from dra_center.analyses.curves import Curves
 from dra_center.analyses.describe import Describe
 from dra_center.analyses.effect import EffectPart
 from dra_center.analyses.families import fit_of
@@ -20,7 +18,7 @@ from dra_center.analyses.subgroups import Subgroups
 from dra_center.findings.cohort import Cohort, Enrolment
 from dra_center.findings.kinds import described_alike
 from dra_center.findings.part import CenterPart, Finding
-from dra_center.findings.people import all_heads, counted_by_rows
+from dra_center.findings.people import all_heads
 from dra_center.pool import Pool
 from dra_center.tables import run as tables
 from dra_center.tables.diagnostics import diagnostics
@@ -45,7 +43,7 @@ def _parts(cohort: Enrolment, task: Parcel) -> Iterator[CenterPart]:
                 yield AllEvents(cohort)
             case Part.FIT if isinstance(cohort, Cohort):
                 yield (fit := fit_of(cohort, task))
-                if plan.exposure or plan.score:
+                if plan.exposure:
                     yield EffectPart(plan, fit.estimates)
                 if plan.site_results:
                     yield SiteEffects(plan, first)
@@ -63,10 +61,6 @@ def _parts(cohort: Enrolment, task: Parcel) -> Iterator[CenterPart]:
                 yield Controls(plan, first, fit.estimates if fit else None)
             case Part.PERIODS:
                 yield Periods(plan, task, first)
-            case Part.CURVES_OF_FORMAT_1:
-                yield Curves(plan, first)
-            case Part.BALANCE_OF_FORMAT_1:
-                yield Balance(task[tasks.Propensity], first)
 
 
 class Analysis:
@@ -125,27 +119,15 @@ class Analysis:
             return Parcel()
         records = [record for each in asked for record in each]
         sections = {tag: section for each in asked for tag, section in each.sections.items()}
-        # In format 1 every task has coefficients, so a finished fit's last ones are sent again.
-        is_repeated = not self._plan.rules.is_study and not asked[0]
-        base = self._latest if is_repeated else Parcel([tasks.Ask()], sections)
-        return base.having(*records, *self._scores, *self._relayed)
+        return Parcel([tasks.Ask()], sections).having(*records, *self._scores, *self._relayed)
 
     def warnings(self) -> list[str]:
         """Those found so far."""
         if not self._parts:
             return []
         of_parts = (warning for part in self._parts for warning in part.warnings())
-        return list(
-            dict.fromkeys(
-                [
-                    *self._rows.warnings(),
-                    *counted_by_rows(self._rows),
-                    *self._notices,
-                    *self._of_merging,
-                    *of_parts,
-                ]
-            )
-        )
+        found = (*self._rows.warnings(), *self._notices, *self._of_merging, *of_parts)
+        return list(dict.fromkeys(found))
 
     def finish(self, more_warnings: Iterable[str] = ()) -> Finding:
         whole = Finding(tables.row_counts(self._rows), warnings=[*self.warnings(), *more_warnings])

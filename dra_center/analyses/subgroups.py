@@ -18,7 +18,7 @@ _BY_GROUP = ("NTreated", "NUntreated", "EventsTreated", "EventsUntreated")
 
 
 def _by_group(subgroup: Repeat, first: Pool) -> list[int | None]:
-    """Given only if they lack no site: one may hold them back, or be too old to send them."""
+    """Given only if they lack no site."""
     if subgroup.people and not first.holding_back(GROUPS):
         total = first.total_of_those_sent(GroupTotals, stage=2, arm=2, rate_part=4)
         if total and total.people[1].sum() >= subgroup.people:

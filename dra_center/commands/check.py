@@ -7,7 +7,7 @@ from dra_center.analyses.effect import doubt_of_exposure
 from dra_center.exports.labels import idle_labels
 from dra_center.protocol.given_tables import given_records
 from dra_core.errors import ConfigError
-from dra_core.formats import FORMAT, release_of
+from dra_core.formats import RELEASE
 from dra_core.plan import Family, Part
 from dra_core.plan.obstacles import obstacle_to_one_round
 from dra_core.spec import RunSpec
@@ -122,10 +122,4 @@ def request_lines(request: Request) -> Iterator[str]:
         lows, highs = zip(*later or [(0, 0)], strict=True)
         yield "That is for the design. The request stays open until blind is removed."
         yield f"The results then take {_in_words((max(lows), max(highs)))}."
-    needed = max(FORMAT if run.secure_sums else run.plan.rules.asked_in for run in request.runs)
-    needed = max(needed, 2 if request.settings.known_keys else 1)
-    yield (
-        f"The sites need dra {release_of(needed)} or later."
-        if needed > 1
-        else "Any version of dra will do at the sites."
-    )
+    yield f"Every site needs dra {RELEASE}."

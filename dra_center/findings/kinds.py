@@ -17,7 +17,6 @@ _WORDS = ("dates", "numbers", "text", "numbers or text")  # in the order of Read
 
 
 def _total(plan: Plan, first: Pool) -> ColumnKinds | None:
-    """A site of an earlier release sends none."""
     named = len(plan.columns_judged)
     return first.total_of_those_sent(
         ColumnKinds, named=named, read_as=len(ReadAs), doubt=len(Doubt)

@@ -1,4 +1,4 @@
-"""The center's next message, made in the oldest format that can hold it."""
+"""The center's next message."""
 
 import secrets
 from collections.abc import Sequence
@@ -6,26 +6,11 @@ from dataclasses import dataclass
 
 from dra_center.protocol.folder import RequestFolder
 from dra_center.protocol.state import RequestState
-from dra_core import __version__, files
+from dra_core import __version__
 from dra_core.console.journal import now
 from dra_core.exchange.message import CENTER, Entry, Header, attach
-from dra_core.formats import FORMAT
 from dra_core.records.parcel import Parcel
 from dra_core.spec import RunSpec
-
-ALGORITHM_FILE = "algorithm.json"
-
-
-class Algorithm(files.Stored):
-    """The version of the solver's path, kept beside each message.
-
-    Raise the number when a message's replay would no longer hold.
-    """
-
-    number: int = 1
-
-
-ALGORITHM = Algorithm()
 
 
 @dataclass(frozen=True)
@@ -46,9 +31,7 @@ def compose(
     def entry(task: Task) -> Entry:
         spec, file = task.spec, None
         if task.parcel:
-            content = task.parcel.to_parquet(
-                FORMAT if spec.secure_sums else spec.plan.rules.asked_in
-            )
+            content = task.parcel.to_parquet()
             file = attach(CENTER, round_, spec.run_id, content)
             attachments[file.name] = content
         return Entry(
@@ -60,9 +43,6 @@ def compose(
         )
 
     header = Header(
-        format_version=max(
-            [2 if aside else 1, *(t.spec.plan.rules.asked_in for t in (*tasks, *aside))]
-        ),
         request_id=folder.request.settings.request_id,
         request_token=latest.header.request_token if latest else secrets.token_hex(8),
         round=round_,
@@ -77,5 +57,4 @@ def compose(
         aside=tuple(map(entry, aside)),
     )
     folder.furnish()
-    contents = folder.post.wrap(header, attachments)
-    folder.sent.keep(round_, contents | {ALGORITHM_FILE: ALGORITHM.to_bytes()})
+    folder.sent.keep(round_, folder.post.wrap(header, attachments))

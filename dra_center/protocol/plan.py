@@ -20,7 +20,6 @@ from dra_core.console.journal import Journal, now
 from dra_core.console.startup import spare_pandas
 from dra_core.errors import ConfigError, DraError, RunError
 from dra_core.exchange.message import Ending
-from dra_core.formats import FORMAT, newest_format, release_of
 from dra_core.records.catalogue import TASKS
 from dra_core.records.parcel import Parcel
 from dra_core.records.tasks import InitialValues, Propensity
@@ -28,6 +27,8 @@ from dra_core.spec import RunSpec
 from dra_core.text import counted, listing
 
 _FAILED = -1  # in place of a fit's status
+
+_STOPPED = "it was stopped in an earlier round. The log says why."
 
 
 def _failure(reason: str) -> Finding:
@@ -38,14 +39,6 @@ def _ending_of(status: Status) -> Ending:
     return {0: Ending.CONVERGED, _FAILED: Ending.FAILED}.get(status.code, Ending.NOT_CONVERGED)
 
 
-def _about_versions(spec: RunSpec, versions: dict[str, str]) -> list[str]:
-    older = [site for site, version in versions.items() if newest_format(version) < FORMAT]
-    if not (older and spec.plan.exposure):
-        return []
-    return [
-        f"Site {listing(older, 1000)} has a dra before {release_of(FORMAT)}, so its part of the "
-        "study's tables may have the faults that the page on upgrading lists. Ask it to upgrade."
-    ]
 
 
 class Planner:
@@ -159,7 +152,7 @@ class Planner:
                 f"two sites answer as dp_cd {listing(arrivals.doubled)} (or one has lost its "
                 "dplocal). Give each site its own dp_cd, then use --retry."
             )
-        if not self._replay.can_continue(run):
+        if run.is_of_earlier_release:
             return self._restart(run)
         with analysing():
             analysis, news = self._replay.analysis(run, state)
@@ -173,6 +166,8 @@ class Planner:
 
     def _as_told(self, run: Run, told: Ending, state: RequestState) -> Finding:
         """It has ended, and its record has been deleted. Its replies may still give it again."""
+        if told is Ending.FAILED and run.is_of_earlier_release:
+            raise RunError(_STOPPED)
         if told is Ending.FAILED:
             try:
                 with analysing():
@@ -181,7 +176,7 @@ class Planner:
                 raise
             except DraError:
                 pass
-            raise RunError("it was stopped in an earlier round. The log says why.")
+            raise RunError(_STOPPED)
         finding = unkept.replayed(self._replay, run, state)
         if finding and finding.status and _ending_of(finding.status) is told:
             return finding
@@ -191,7 +186,7 @@ class Planner:
 
     def _restart(self, run: Run) -> Task:
         self._journal.say(
-            f"Run {run.spec.run_id} was begun by another algorithm, so it starts again from its "
+            f"Run {run.spec.run_id} was begun by an earlier release, so it starts again from its "
             "last coefficients."
         )
         first, last = (self._folder.task_of(*run.steps[at]) for at in (0, -1))
@@ -208,12 +203,7 @@ class Planner:
         ]
 
     def _to_be_judged(self, state: RequestState, tasks: list[Task]) -> list[Task]:
-        """The runs that wait for scores, once each, as soon as every site is known to read that."""
-        replies = state.arrivals.replies
-        able = {site for site, r in replies.items() if newest_format(r.header.dra_version) > 1}
-        is_needed_anyway = any(task.spec.plan.rules.asked_in > 1 for task in tasks)
-        if not (is_needed_anyway or able.issuperset(self._folder.request.sites)):
-            return []
+        """The runs that wait for scores, once each."""
         judged = [entry.spec for message in state.instructions for entry in message.header.aside]
         sent = {task.spec.key for task in tasks}
         return [
@@ -243,7 +233,7 @@ class Planner:
             spec=spec.as_keys(),
             ending=_ending_of(finding.status),
             reason=finding.status.reason,
-            warnings=(*finding.warnings, *_about_versions(spec, traffic.versions)),
+            warnings=tuple(finding.warnings),
             tables=tuple(sorted(finding.tables)),
             rounds=traffic.rounds,
             bytes_sent=traffic.bytes_sent,

@@ -10,15 +10,11 @@ import numpy as np
 
 from dra_center.analyses.run import Analysis
 from dra_center.pool import Pool, blaming
-from dra_center.protocol import compose
 from dra_center.protocol.folder import RequestFolder
 from dra_center.protocol.state import RequestState, Run
-from dra_core import files
 from dra_core.errors import BadMessage, DraError, RunError
 from dra_core.exchange.message import CENTER, Entry, Message
-from dra_core.formats import FORMAT, newest_format, release_of
 from dra_core.spec import RunSpec
-from dra_core.text import listing
 
 
 @dataclass(frozen=True)
@@ -51,15 +47,6 @@ class Replay:
         # Every run asks for the same replies, and listing a folder on a share is slow.
         self._taken: dict[tuple[str, str, str | None], Message] = {}
 
-    def can_continue(self, run: Run) -> bool:
-        """Whether the algorithm that began the attempt is today's. The first had no file."""
-        first = run.steps[0][0].header
-        if run.as_sent.secure_sums and newest_format(first.dra_version) < FORMAT:
-            return False
-        beside = self._folder.sent.box(first.round).folder
-        began = files.load(compose.Algorithm, beside / compose.ALGORITHM_FILE)
-        return (began.number if began else 1) == compose.ALGORITHM.number
-
     def analysis(self, run: Run, state: RequestState) -> tuple[Analysis, list[str]]:
         """Also the warnings that its last round has brought. Raises RunError if the run failed."""
         spec = run.as_sent
@@ -87,7 +74,7 @@ class Replay:
         return self._taken.get(key)
 
     def pool(self, spec: RunSpec, message: Message, asked: Entry, state: RequestState) -> Pool:
-        entries, outdated = {}, []
+        entries = {}
         for site in spec.sites:
             reply = self._reply(site, message, state)
             if reply is None:
@@ -98,12 +85,6 @@ class Replay:
                     " and request_dir."
                 )
             entries[site] = reply.header.entry(asked.run_id)
-            outdated += [site] if newest_format(reply.header.dra_version) < FORMAT else []
-        if outdated and spec.secure_sums:
-            raise RunError(
-                f"site {listing(outdated, 1000)} must upgrade to dra {release_of(FORMAT)} or later,"
-                " since secure_sums needs the same masks everywhere. Then use --retry."
-            )
         errors: dict[str, list[str]] = {}
         for site, entry in entries.items():
             for line in (entry.error or "").splitlines() if entry else []:

@@ -9,6 +9,7 @@ from dra_center.protocol.popmednet import turn_of
 from dra_center.protocol.results import DONE, FAILED, RunRecord
 from dra_core.errors import ConfigError
 from dra_core.exchange.message import Ending, Entry, Message, Outcome
+from dra_core.formats import FORMAT
 from dra_core.plan import Family
 from dra_core.plan.blinding import propensity_runs
 from dra_core.spec import RunSpec
@@ -49,6 +50,11 @@ class Run:
     @property
     def is_running(self) -> bool:
         return bool(self.steps) and self.record is None
+
+    @property
+    def is_of_earlier_release(self) -> bool:
+        """Whether its attempt was asked for in an older format, and so cannot be replayed."""
+        return bool(self.steps) and self.steps[0][0].header.format_version < FORMAT
 
     @property
     def is_edited(self) -> bool:
@@ -269,7 +275,7 @@ def _arrivals(
     ]
     # A round under way is seen out, since a site may be answering it.
     set_aside = [r for r in runs.values() if r.replaced and r.replaced[-1][0] == instructions[-1]]
-    if not (asked or set_aside):
+    if not (asked or set_aside) or instructions[-1].header.format_version < FORMAT:
         return Arrivals()
     specs = (run.spec if run.is_narrowed else run.as_sent for run in asked)
     sites = [site for spec in specs for site in spec.sites]

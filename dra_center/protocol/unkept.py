@@ -15,7 +15,9 @@ LOST = "cannot be made again from its messages. To have them, add the run under 
 
 
 def replayed(replay: Replay, run: Run, state: RequestState) -> Finding | None:
-    """None if today's code would need another round, or the replies are gone."""
+    """None if the replies are gone, or are not enough for today's code."""
+    if run.is_of_earlier_release:
+        return None
     try:
         with analysing():
             analysis, _ = replay.analysis(run, state)

@@ -110,12 +110,10 @@ class Entry(Model):
 
 
 class Header(Stored):
-    """A message's JSON part: who sent it, in which round, and its entry for each run.
-
-    The center asks in the oldest format that will do. A site answers in the center's own.
-    """
+    """A message's JSON part: who sent it, in which round, and its entry for each run."""
 
     newest: ClassVar[int] = FORMAT
+    format_version: int = FORMAT
     request_id: FileName
     request_token: Token  # random, so that two requests with one id are told apart
     round: int = Field(ge=1, le=999_999)
@@ -149,10 +147,6 @@ class Header(Stored):
     @property
     def files(self) -> list[Attachment]:
         return [entry.file for entry in (*self.runs, *self.aside) if entry.file]
-
-    def to_bytes(self) -> bytes:
-        later = {"aside"} if self.format_version == 1 else None
-        return self.model_dump_json(indent=1, exclude=later).encode() + b"\n"
 
     def entry(self, run_id: str) -> Entry | None:
         return next((e for e in self.runs if e.run_id.casefold() == run_id.casefold()), None)

@@ -39,7 +39,7 @@ Party = Annotated[str, Field(pattern=SENDER)]
 
 
 class _File(files.Stored):
-    """An envelope as JSON. Its version is above a plain header's, so an older dra refuses it."""
+    """An envelope as JSON."""
 
     newest: ClassVar[int] = 3
     format_version: int = 3

@@ -1,7 +1,7 @@
 """Smooth functions of one coefficient, known only at fixed nodes.
 
 For a 0/1 term each risk sum is W0 + W1 exp(b), which is 0 only at a distance of pi from the real
-line. So interpolation at Chebyshev's nodes converges geometrically. The nodes are part of format 2.
+line. So interpolation at Chebyshev's nodes converges geometrically. The format fixes the nodes.
 """
 
 from dataclasses import dataclass

@@ -9,12 +9,11 @@ from enum import Enum, auto
 from functools import cached_property
 from typing import Any, Self
 
-from dra_core.formats import FORMAT
 from dra_core.plan.codes import CODED_STATUS, CONTROLS, PatternList, Records, patterns_in, spelt_out
 from dra_core.plan.formulas import Formula, names_read, needed
 from dra_core.plan.model import Family, Model
 from dra_core.plan.names import SET_VARIABLE, SITE_VARIABLE, ByName, folded, is_among, once_each
-from dra_core.plan.values import Design, Rows, Rules, Study, Subgroup
+from dra_core.plan.values import Design, Rows, Study, Subgroup
 from dra_core.values.labels import OTHER, in_order
 
 
@@ -32,8 +31,6 @@ class Part(Enum):
     SUBGROUPS = auto()
     CONTROLS = auto()
     PERIODS = auto()
-    CURVES_OF_FORMAT_1 = auto()
-    BALANCE_OF_FORMAT_1 = auto()
 
 
 @dataclass(frozen=True)
@@ -51,7 +48,6 @@ class Plan:
     design: Design
     model: Model
     study: Study
-    rules: Rules
     digest: str = field(compare=False, repr=False)  # of its keys. Sites store it, and sign it.
 
     @cached_property
@@ -60,19 +56,17 @@ class Plan:
             return Part.ENROLMENT, Part.OWN_SCORE
         study, score = self.study, self.score
         is_compared = self.exposure and not self.is_repeat
-        has_counts = self.model.family is not Family.LINEAR and self.rules.reply_format > 2
+        has_counts = self.model.family is not Family.LINEAR
         if self.blind:
             return self._parts_of_the_design()
         wanted = {
             Part.ENROLMENT: True,
             Part.FIT: True,
-            Part.RISKS: self.has_risks,
-            Part.CURVES_OF_FORMAT_1: study.km_var and not self.has_risks,
+            Part.RISKS: study.km_var,
             Part.GROUPS: (is_compared and (self.model.censoring or score or has_counts))
             or (self.exposure and self.rows.subgroup and has_counts),
             Part.DESCRIPTION: self.compared or (is_compared and score),
             Part.OVERLAP: is_compared and score,
-            Part.BALANCE_OF_FORMAT_1: score and not self.rules.is_study,
             Part.SUBGROUPS: study.subgroups,
             Part.CONTROLS: study.negative_controls,
             Part.PERIODS: study.periods,
@@ -175,11 +169,6 @@ class Plan:
         times = (t for t in self.study.risk_times if any(math.isclose(t, end) for end in ends))
         return replace(self, study=replace(self.study, risk_times=tuple(times), ends=tuple(ends)))
 
-    def asked_by(self, center_format: int) -> Self:
-        """As a site answers a center whose newest format is this one."""
-        reply_format = FORMAT if center_format >= FORMAT else self.rules.asked_in
-        return replace(self, rules=replace(self.rules, reply_format=reply_format))
-
     def _with_design(self, design: Design) -> Self:
         strata = tuple(name for name in self.model.strata if name.casefold() != SET_VARIABLE)
         return replace(self, design=design, model=replace(self.model, strata=strata))
@@ -228,22 +217,17 @@ class Plan:
         if self.study.exposure_var:
             return self.study.exposure_var
         if self.score:
-            return self.score.model.outcome if self.rules.is_study else None
+            return self.score.model.outcome
         return self.model.covariates[0] if self.model.one_round and self.model.censoring else None
 
     @property
     def treatment(self) -> str:
-        """The exposure. A weighted run of format 1 declares none, so it is the score's outcome."""
-        return self.exposure or (self.score.model.outcome if self.score else "")
+        """The exposure's name, or nothing."""
+        return self.exposure or ""
 
     @property
     def treated_level(self) -> str:
         return self.score.model.event_value if self.score and not self.study.exposure_var else "1"
-
-    @property
-    def has_risks(self) -> bool:
-        """Whether the curves are of cumulative incidence, rather than format 1's."""
-        return bool(self.study.km_var and (self.study.risk_times or self.model.competing_values))
 
     @property
     def curve_levels(self) -> tuple[str, ...]:
@@ -268,11 +252,7 @@ class Plan:
     @cached_property
     def compared(self) -> dict[str, "Plan"]:
         """Those and the score's, for `balance`, each with the run that says what it is."""
-        if (
-            not self.exposure
-            or self.rows.period
-            or (self.is_repeat and self.rules.reply_format < 3)
-        ):
+        if not self.exposure or self.rows.period:
             return {}
         theirs = folded(self._scored) - folded((*self.model.covariates, *self.model.class_vars))
         names = once_each((*self._scored, *self.described))

@@ -88,17 +88,3 @@ class Study:
     def grid_steps(self) -> int:
         """How many multiples of km_unit lie from 0 to the curves' end."""
         return 1 + math.floor(self.risk_times[-1] / self.km_unit + 1e-9) if self.km_unit else 0
-
-
-@dataclass(frozen=True)
-class Rules:
-    """All that differs between releases. No guard asks which format a message has.
-
-    A run in the keys of dra 0.1 is a regression, and keeps that release's verdicts: its score gives
-    it no exposure, the score's terms are guarded like its own, and a site that has no rows or only
-    one group refuses it. Any other run is a study, to which such a site adds nothing.
-    """
-
-    is_study: bool
-    asked_in: int  # the oldest format of message that can ask for the run
-    reply_format: int  # an older one if the center is older, and knows fewer records

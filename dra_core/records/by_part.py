@@ -25,7 +25,7 @@ Kinds = tuple[type[Reply], ...]
 Rule = tuple[object, Kinds]  # a condition, and what is sent if it holds
 
 _ALWAYS: dict[Part, Kinds] = {
-    Part.ENROLMENT: (sent.RowCounts, sent.Notices),
+    Part.ENROLMENT: (sent.RowCounts, sent.Notices, HiddenTotals),
     Part.OWN_SCORE: (sent.ScoreFit,),
     Part.EVENT_COUNT: (EventCount,),
     Part.FIT: (sent.Moments, sent.ResidualBins),
@@ -35,15 +35,12 @@ _ALWAYS: dict[Part, Kinds] = {
     Part.CONTROLS: (ControlProfiles, study.HeldBack),
     Part.SUBGROUPS: (sent.Withheld,),
     Part.PERIODS: (sent.Withheld,),
-    Part.CURVES_OF_FORMAT_1: (sent.CurveEvents, sent.CurveAtRisk, sent.CurveVariance),
-    Part.BALANCE_OF_FORMAT_1: (sent.Balance,),
 }
 
 
 def _of_enrolment(plan: Plan) -> Iterator[Rule]:
     yield has_head_counts(plan), (HeadCounts,)
     yield tells_of_several_rows(plan), (SeveralRows,)
-    yield plan.rules.reply_format > 2, (HiddenTotals,)
     yield plan.columns_judged, (ColumnKinds,)
     yield plan.rests_on_records, (RecordDoubts,)
     yield plan.pattern_lists, (PatternsFound,)
@@ -81,7 +78,7 @@ def _of_fit(plan: Plan) -> Iterator[Rule]:
 def _of_risks(plan: Plan) -> Iterator[Rule]:
     on_grid, is_matched = plan.study.km_unit, plan.design.match
     yield not on_grid, (sent.CurveEvents, study.EventSteps, study.EventErrors)
-    yield on_grid, (study.LifeTable if plan.rules.reply_format > 2 else study.GridSteps,)
+    yield on_grid, (study.LifeTable,)
     yield on_grid and (plan.rows.cluster or plan.rows.entry or is_matched), (study.GridErrors,)
     yield is_matched, (study.SetProducts,)
     yield on_grid, (study.HeldBack,)

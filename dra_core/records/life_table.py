@@ -4,26 +4,26 @@ A step runs from the end before it, left out, to its own. A curve's first step i
 All but `grid_of` takes any rising ends for each curve.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
-from dra_core.maths.arrays import Floats, Ints, column_sums, run_starts
+from dra_core.maths.arrays import Floats, Ints
 from dra_core.maths.cells import Cells, round_up
 from dra_core.plan import Plan
-from dra_core.records.study import CENSORED, COMPETING, ENTERED, EVENT, GridSteps, LifeTable
+from dra_core.records.study import CENSORED, COMPETING, ENTERED, EVENT, LifeTable
 
 _EITHER = [EVENT, COMPETING]
 
 
-def grid_of(plan: Plan, curves: int, version: int = 3) -> Cells:
-    """The multiples of km_unit from 0. Since format 3, risk_times and max_time end steps too."""
+def grid_of(plan: Plan, curves: int) -> Cells:
+    """The multiples of km_unit from 0, with risk_times and max_time."""
     unit = plan.study.km_unit or 1
     ends = round_up(np.arange(plan.study.grid_steps) * unit, unit)
     if plan.study.ends:
         ends = np.union1d([0], plan.study.ends)
-    elif version > 2:
+    else:
         last = min(plan.rows.max_time or np.inf, plan.study.risk_times[-1])
         asked = np.array([*plan.study.risk_times, last])
         ends = np.union1d(ends, asked[np.abs(round_up(asked, unit) - asked) > 1e-13 * asked])
@@ -112,63 +112,3 @@ class Estimate:
             time_variance=width**2 * within * (spread + (1 - within) * (1 - mean) ** 2),
             turnover=_ratio(inside[CENSORED] + inside[ENTERED], exposed),
         )
-
-
-def merged(table: LifeTable, ends: Cells, fewer: Cells) -> LifeTable:
-    """On some of its own ends. Steps after a curve's last are left out."""
-    step = step_of(fewer, ends.group, ends.time)
-    is_kept = step <= last_steps(fewer)[ends.group]
-    step = np.minimum(step, len(fewer) - 1)
-
-    def added(values: Floats) -> Floats:
-        return column_sums(step, values * is_kept, len(fewer))
-
-    is_last, width = ends.time == fewer.time[step], widths(fewer)[step]
-    own_share = _ratio(widths(ends), width)
-    end_share = 1 - _ratio(fewer.time[step] - ends.time, width)
-    timed = table.weight - table.at_end * is_last
-    untimed = table.weight - table.at_end - table.timed
-    early = (table.timed - table.elapsed + untimed / 2) * own_share
-    square = added(table.weight_square)
-    square[CENSORED, last_steps(fewer)] += np.bincount(
-        ends.group, table.weight_square.sum(axis=0) * ~is_kept
-    )
-    return replace(
-        table,
-        staying=table.staying[ends.find(fewer.group, fewer.time)],
-        weight=added(table.weight),
-        weight_square=square,
-        at_end=added(table.at_end * is_last),
-        timed=added(timed),
-        elapsed=added(timed * end_share - early),
-    )
-
-
-def in_format_2(table: LifeTable, ends: Cells) -> GridSteps:
-    """There a row is at risk for all of each step that it touches, and is censored at the last."""
-    weight = table.weight[:ENTERED].copy()
-    at_risk = np.maximum(table.staying - table.at_end[ENTERED], 0) + weight.sum(axis=0)
-    weight[CENSORED, last_steps(ends)] += table.staying[last_steps(ends)]
-    return GridSteps(table.levels, at_risk, weight, table.weight_square, table.fractional)
-
-
-def from_format_2(steps: GridSteps, ends: Cells) -> LifeTable:
-    """Only the net change in those at risk is used, since a row's end may be another's start."""
-    first, last = run_starts(ends.group), last_steps(ends)
-    events = steps.weight[_EITHER].sum(axis=0)
-    staying = np.maximum(steps.at_risk - steps.weight.sum(axis=0), 0)
-    staying[staying < 1e-9 * steps.at_risk] = 0
-    before = np.roll(staying, 1)
-    before[first] = steps.at_risk[first]
-    # Rows that start at 0 cannot be told from those that enter in the step after it.
-    is_opening = np.roll(widths(ends) == 0, 1) & (before == 0)
-    before[is_opening] = (staying + events)[is_opening]
-    # Nor can those censored in the last step be told from those who outlast it.
-    before[last] = np.where(is_opening, steps.at_risk, before)[last]
-    staying[last] = np.maximum(np.minimum(before, steps.at_risk) - events, 0)[last]
-    staying[np.flatnonzero(is_opening) - 1] = before[is_opening]
-    gained = staying + events - before
-    weight = np.vstack([np.maximum(-gained, 0), steps.weight[_EITHER], np.maximum(gained, 0)])
-    at_end, nothing = weight * (widths(ends) == 0), np.zeros_like(weight)
-    square, fractional = steps.weight_square, steps.fractional
-    return LifeTable(steps.levels, staying, weight, square, at_end, nothing, nothing, fractional)

@@ -132,22 +132,3 @@ class SealedCounts(_Notes, Reply, combine="union", grain="site"):
 
 class RelayedNotes(_Notes):
     """What the sites have sealed to one another: by round, and in the order of the run's sites."""
-
-
-class MaskedCounts(MaskedSums, combine="union", grain="site"):
-    """Only in replies of dra 0.2: the counts that the guards look at, masked and signed."""
-
-    round: int
-    instruction: Annotated[Labels, "one"]  # the hash of the one that they answer
-    signature: Annotated[Bits, "half", "limb"]
-
-
-class RelayedCounts(Record):
-    """Only in instructions of dra 0.2: every site's masked counts."""
-
-    name: Annotated[Labels, "array"]
-    size: Annotated[Ints, "array"]
-    masked: Annotated[Bits, "site", "word", "limb"]
-    round: int
-    instruction: Annotated[Labels, "one"]
-    signature: Annotated[Bits, "site", "half", "limb"]

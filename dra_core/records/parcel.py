@@ -10,8 +10,6 @@ from typing import Any, Self
 import pyarrow as pa
 
 from dra_core.errors import BadMessage
-from dra_core.formats import FORMAT
-from dra_core.records import released
 from dra_core.records.parquet_form import OneRow, write_columns
 from dra_core.records.record import Column, R, Record, is_finite
 
@@ -65,15 +63,17 @@ class Parcel:
         for tag, section in self.sections.items():
             yield from ((tag, record) for record in section)
 
-    def to_parquet(self, version: int = FORMAT) -> bytes:
-        """An older format goes without the records and the fields that it does not know."""
-        values, known = {}, released.FIELDS.get(version)
-        for tag, record in self.tagged():
-            for column in record.columns:
-                if known is None or column.field in known.get(record.wire, ()):
-                    name = f"{table_name(tag, record.wire)}.{column.field}"
-                    values[name] = (column, getattr(record, column.field))
-        return write_columns(values)
+    def to_parquet(self) -> bytes:
+        return write_columns(
+            {
+                f"{table_name(tag, record.wire)}.{column.field}": (
+                    column,
+                    getattr(record, column.field),
+                )
+                for tag, record in self.tagged()
+                for column in record.columns
+            }
+        )
 
     @classmethod
     def from_parquet(cls, content: bytes, kinds: Iterable[type[Record]]) -> Self:

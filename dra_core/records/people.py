@@ -44,7 +44,4 @@ def as_clustered(plan: Plan, told: SeveralRows | None) -> Plan:
 
 
 def has_head_counts(plan: Plan) -> bool:
-    """A run of format 1 has no table that would show them."""
-    return bool(
-        plan.rows.cluster and (plan.rows.entry or plan.model.by_site) and plan.rules.is_study
-    )
+    return bool(plan.rows.cluster and (plan.rows.entry or plan.model.by_site))

@@ -239,35 +239,11 @@ class OutcomeBins(ResidualBins, combine="per_site", grain="group"):
     events: Annotated[Ints, "bin"]
 
 
-class Balance(Reply, combine="sum", grain="site"):
-    """For the untreated and the treated: covariate means and spreads, and totals of weights."""
-
-    people: Annotated[Ints, "arm"]
-    base_weight: Annotated[Floats, "arm"]
-    base_sum: Annotated[Floats, "arm", "score_term"]
-    base_square: Annotated[Floats, "arm", "score_term"]
-    weight: Annotated[Floats, "arm"]
-    weight_square: Annotated[Floats, "arm"]
-    weighted_sum: Annotated[Floats, "arm", "score_term"]
-
-
 class CurveEvents(EventTimes, combine="union", grain="event_time"):
     """One row per event time in each Kaplan-Meier group: the time, and its events."""
 
     levels: Annotated[Labels, "level"]
     fractional: bool  # whether any weight is not a whole number
-
-
-class CurveAtRisk(Reply, combine="sum", grain="event_time"):
-    """One row per event time in each Kaplan-Meier group: how many were at risk."""
-
-    weight: Annotated[Floats, "step"]
-
-
-class CurveVariance(Reply, combine="sum", grain="event_time"):
-    """One row per event time in each Kaplan-Meier group: a total for the curve's robust error."""
-
-    total: Annotated[Floats, "step"]
 
 
 class Profile(Reply, combine="sum", grain="site"):

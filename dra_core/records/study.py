@@ -152,18 +152,14 @@ class SetProducts(Reply, combine="sum", grain="group"):
     by_row: Annotated[Floats, "measure", "risk_time", "set_part", "set_part"]
 
 
-class GridSteps(Reply, combine="sum", grain="group"):
-    """One row per step of km_unit in each curve: the weights of those at risk, and who left."""
+class EventSteps(Reply, combine="sum", grain="event_time"):
+    """One row per event time in each curve: the weights of those at risk, and who left."""
 
     levels: Annotated[Labels, "level"]  # the steps are those of each in turn
     at_risk: Annotated[Floats, "step"]
     weight: Annotated[Floats, "status", "step"]
     weight_square: Annotated[Floats, "status", "step"]
     fractional: int  # above 0 if any weight is not a whole number
-
-
-class EventSteps(GridSteps, combine="sum", grain="event_time"):
-    """One row per event time in each curve: the weights of those at risk, and who left."""
 
 
 class GridErrors(Reply, combine="sum", grain="group"):

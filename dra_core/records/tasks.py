@@ -115,11 +115,6 @@ class CurveTimes(Grid):
     """Every site's event times, by level of km_var."""
 
 
-class CurveRates(Record):
-    hazard: Annotated[Floats, "step"]
-    per_survivor: Annotated[Floats, "step"]
-
-
 class PooledSteps(Grid):
     """The pooled curves, for the errors of people who enter late or have several rows."""
 

@@ -355,11 +355,7 @@ def _check_propensity(run: RunSpec, earlier: dict[str, RunSpec], where: str) -> 
             f'{where}: ps_runid "{name}" must name an earlier logistic run that has no ps_runid'
             f" itself.{hint}"
         )
-    if (
-        SET_VARIABLE in _folded(run.strata)
-        and not run.plan.design.has_sets
-        and run.plan.rules.asked_in > 1
-    ):
+    if SET_VARIABLE in _folded(run.strata) and not run.plan.design.has_sets:
         raise ConfigError(f"{where}: ps_set needs ps_match or ps_strata to make the sets. Add one.")
     if clash := clash_with_score(run.plan):
         raise ConfigError(f"{where}: {clash}")

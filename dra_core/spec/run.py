@@ -9,7 +9,6 @@ from typing import Annotated, Any, ClassVar, Self, TypeVar
 from pydantic import BeforeValidator, Field, PrivateAttr, model_validator
 
 from dra_core.config.settings import FileName
-from dra_core.formats import FORMAT
 from dra_core.plan import Family, Plan
 from dra_core.plan.codes import CODED_STATUS
 from dra_core.plan.formulas import Formula, comparable
@@ -21,8 +20,7 @@ from dra_core.plan.obstacles import (
     obstacle_to_masking,
     obstacle_to_one_round,
 )
-from dra_core.plan.values import Design, Rows, Rules, Study
-from dra_core.spec import released
+from dra_core.plan.values import Design, Rows, Study
 from dra_core.spec.claims import ClaimsKeys, obstacle_to_claims
 from dra_core.spec.cohort import CohortKeys, kinds_by_name
 from dra_core.spec.families import FAMILY_KEYS, family_named
@@ -35,7 +33,6 @@ from dra_core.spec.terms import TermKeys
 
 T = TypeVar("T")
 
-_ONLY_READING = {"column_kinds"}  # so it makes no regression a study
 # Letter case matters in these keys' values. In any other they are names.
 _LITERAL = (
     *("censoring_lev", "competing_lev", "event_lev"),
@@ -170,7 +167,6 @@ class RunSpec(
                 censoring=CODED_STATUS if self.outcome_codes else self.censoring,
             ),
             study=self._filled(Study, ends=()),
-            rules=self._rules(score),
             digest=self.digest(),
         )
 
@@ -210,17 +206,6 @@ class RunSpec(
             if comparable(text) not in met
         )
         return (*first, *rest)
-
-    def _rules(self, score: Plan | None) -> Rules:
-        given = self.keys_given()
-        is_study = (
-            self.family not in released.FAMILIES_1
-            or self.ps_weight not in released.WEIGHTS_1
-            or not released.KEYS_1.issuperset(given - _ONLY_READING)
-            or bool(score and score.rules.is_study)
-        )
-        own = 3 if given - released.KEYS_2 else 1 + is_study
-        return Rules(is_study, max(own, score.rules.asked_in if score else 1), FORMAT)
 
     def as_keys(self) -> dict[str, Any]:
         """What differs from the defaults, so that a key added later changes no stored run."""

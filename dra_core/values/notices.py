@@ -100,7 +100,7 @@ class Words(StrEnum):
     NEAR_TIES = (
         "Some times differ only by rounding, and count as distinct. Set time_unit to tie them."
     )
-    # Centers know a trend that was held back by these words, so they never change.
+    # The center knows a trend that was held back by these words.
     NO_TREND = "Events are too few here to send their trend over time, so ph_test lacks this site."
     EVENTS_LOST = (
         "The fit lacks the events of rows that begin and end within one time_unit. Remove "

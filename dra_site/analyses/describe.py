@@ -50,11 +50,11 @@ def _pieces_of(
 
 
 def _of_levels(
-    name: str, people: Floats, found: Sequence[Levels], declared: Sequence[str], is_new: bool
+    name: str, people: Floats, found: Sequence[Levels], declared: Sequence[str], has_people: bool
 ) -> IfEnough:
     present = {level for each in found for level in each.sizes}
-    # If no one has a value, an empty level carries their number. An older center would show it.
-    levels, none = in_order(declared or present or [OTHER] * is_new), np.zeros(3)
+    # If no one has a value, an empty level carries their number.
+    levels, none = in_order(declared or present or [OTHER] * has_people), np.zeros(3)
     sizes = np.array([[each.sizes.get(level, none) for level in levels] for each in found])
     rows, known, weight = np.moveaxis(sizes.reshape(4, len(levels), 3), 2, 0)
     whole = weight.sum(axis=1, keepdims=True)
@@ -95,7 +95,7 @@ def _pieces(stages: tuple[Sample, Sample], table: Table, names: Sequence[str]) -
         sources[name].model.declared_levels(name) if key[0] == Form.LABEL else ()
         for name, key in zip(names, keys, strict=True)
     ]
-    asked = names, keys, declared, plan.rules.reply_format >= 3
+    asked = names, keys, declared
     name = digest([stage.groups_name for stage in stages], table.name, *asked)
     return list(table.work.latest(name, _described, stages, table, *asked))
 
@@ -106,7 +106,6 @@ def _described(
     names: Sequence[str],
     keys: Sequence[str],
     declared: Sequence[tuple[str, ...]],
-    is_new: bool,
 ) -> list[IfEnough]:
     sums = (
         table.work.once((table.name, stage.groups_name, *keys), _summed, stage, table, keys)
@@ -122,7 +121,7 @@ def _described(
             table.require_sound(Form.LABEL, name, may_be_class=False)
             by_stage = zip(next(levels), next(levels), strict=True)
             found = [arm for stage in by_stage for arm in stage]
-            pieces.append(_of_levels(name, sizes, found, listed, is_new and bool(sizes.any())))
+            pieces.append(_of_levels(name, sizes, found, listed, bool(sizes.any())))
         else:
             is_sound = table.is_sound(Form.NUMBER, name)
             pieces.append(piece if is_sound else replace(piece, is_sound=False))

@@ -78,7 +78,7 @@ def _preferences(block: Block, log_odds: float) -> Floats | Ints:
 
 def _equipoise(before: Sample) -> list[int]:
     """The people in equipoise, and the others. Preference is the score, less the share treated."""
-    if not before.scores or before.plan.rules.reply_format < 3:
+    if not before.scores:
         return [0, 0]
     untreated, treated = total(before.first_rows.map(_assigned))
     log_odds = np.log(treated) - np.log(untreated)

@@ -31,9 +31,7 @@ class Follow:
         # Where few leave at the time 0, they join the next step.
         self._earliest = 1e-9 * plan.study.ends[0] if plan.study.ends else 0.0
         self.enters_late = plan.rows.entry is not None
-        self._horizon = (
-            plan.rows.max_time if plan.study.km_unit and plan.rules.reply_format > 2 else None
-        )
+        self._horizon = plan.rows.max_time if plan.study.km_unit else None
 
     def curve(self, block: Block) -> Ints:
         """-1 for a missing km_var."""

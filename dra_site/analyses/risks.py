@@ -16,7 +16,6 @@ from dra_core.records.life_table import (
     for_each_curve,
     grid_of,
     has_matched_curves,
-    in_format_2,
     last_steps,
     step_of,
 )
@@ -73,15 +72,14 @@ def _on_the_grid(sample: Sample, network: StepCounts | None) -> list[Draft]:
     if len(levels) * plan.study.grid_steps > MAX_EVENT_TIMES:
         problem = f"the curves have over {MAX_EVENT_TIMES:,} steps, the limit"
         raise DataError(sample.table.path, problem, "Raise km_unit.")
-    ends = grid_of(plan, len(levels), plan.rules.reply_format)
+    ends = grid_of(plan, len(levels))
     exact = exact_steps(sample, levels, ends)
 
     def coarsened(rows: int, events: int, cell: int) -> Reply:
-        table = exact.coarsened(rows, events, network, cell)
-        return table if plan.rules.reply_format > 2 else in_format_2(table, ends)
+        return exact.coarsened(rows, events, network, cell)
 
     drafts: list[Draft] = [_judged(exact, coarsened)]
-    if _needs_set_products(sample):
+    if has_matched_curves(plan):
         table = exact.coarsened(1, 0)
         own = Estimate.of(table, ends)
         sums = (own.exposed, table.weight[EVENT], table.weight[COMPETING])
@@ -214,12 +212,11 @@ class _States:
 
 
 def _ends_of(sample: Sample, pooled: tasks.PooledSteps) -> Cells:
-    """The site's own grid, or format 2's. The pooled times are those of each step's events."""
-    for version in (sample.plan.rules.reply_format, 2):
-        ends = grid_of(sample.plan, len(pooled.labels), version)
-        if np.array_equal(step_of(ends, pooled.group, pooled.time), np.arange(len(ends))):
-            return ends
-    raise BadMessage(_OFF_THE_GRID)
+    """The site's own grid. The pooled times are those of each step's events."""
+    ends = grid_of(sample.plan, len(pooled.labels))
+    if not np.array_equal(step_of(ends, pooled.group, pooled.time), np.arange(len(ends))):
+        raise BadMessage(_OFF_THE_GRID)
+    return ends
 
 
 def _errors(sample: Sample, pooled: tasks.PooledSteps) -> list[Draft]:
@@ -234,7 +231,7 @@ def _errors(sample: Sample, pooled: tasks.PooledSteps) -> list[Draft]:
     squares = sum(part for part, _ in parts) + spanning
     found = [curve.variances(squares[..., within], times) for within, curve in placed]
     of_risk, of_area = (np.concatenate(each) for each in zip(*found, strict=True))
-    sets = [_set_products(sample, states, curves)] if _needs_set_products(sample) else []
+    sets = [_set_products(sample, states, curves)] if has_matched_curves(plan) else []
     if not plan.study.km_unit:
         errors = study.EventErrors(of_risk, of_area)
         return [replace(_event_steps(sample, labels, ends), record=errors), *sets]
@@ -268,10 +265,6 @@ def _changes_in_squares(changes: Floats, cells: Cells) -> Floats:
     squares = repeats * (after[:, None] * after - before[:, None] * before)
     by_step = column_sums(step, squares.reshape(STATE_SIZE**2, len(step)), len(cells))
     return by_step.reshape(STATE_SIZE, STATE_SIZE, len(cells))
-
-
-def _needs_set_products(sample: Sample) -> bool:
-    return sample.plan.rules.reply_format > 2 and has_matched_curves(sample.plan)
 
 
 def _changes(block: Block, states: _States) -> Floats:

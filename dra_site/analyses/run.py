@@ -12,7 +12,6 @@ from dra_core.records.parcel import Parcel
 from dra_core.records.people import SeveralRows, has_head_counts, tells_of_several_rows
 from dra_core.records.replies import Notices
 from dra_core.records.tasks import Ask, Propensity
-from dra_site.analyses import format1
 from dra_site.analyses.blind import AllEvents, NoModel
 from dra_site.analyses.cox.controls import control_profiles
 from dra_site.analyses.cox.model import CoxSite, residual_rows
@@ -43,7 +42,7 @@ _FAMILIES: dict[Family, type[SiteModel]] = {
     Family.POISSON: GlmSite,
     Family.LINEAR: LinearSite,
 }
-_IN_EVERY_ROUND = (Part.OWN_SCORE, Part.RISKS, Part.CURVES_OF_FORMAT_1)
+_IN_EVERY_ROUND = (Part.OWN_SCORE, Part.RISKS)
 _DESCRIBING = (Part.RISKS, Part.GROUPS, Part.DESCRIPTION, Part.CONTROLS)
 
 
@@ -82,8 +81,6 @@ class SiteRun:
             self.before = self.after = self._own_scores.rows
         elif plan.score:
             self._scorer = scorer = Scorer.for_outcome(table, plan, fitted)
-            if scorer.has_one_group and not plan.rules.is_study:
-                raise scorer.no_fit()
             self.before = Sample(table, roles_of(plan), scorer.scores)
             self.after = _after(plan, table, scorer, lambda: self.before)
         else:
@@ -135,10 +132,6 @@ class SiteRun:
                 return [score_bins(*(stage.first_rows for stage in stages))]
             case Part.CONTROLS:
                 return [self._controls]
-            case Part.CURVES_OF_FORMAT_1:
-                return format1.curves(self.described, task)
-            case Part.BALANCE_OF_FORMAT_1:
-                return [format1.balance(self.after.first_rows, task[Propensity])]
         return []
 
     @cached_property

@@ -11,11 +11,11 @@ import numpy as np
 from dra_core.console.command import show
 from dra_core.console.waiting import FolderGone
 from dra_core.errors import BadMessage, ConfigError, DraError
-from dra_core.records.catalogue import REPLIES, TASKS
 from dra_core.records.masked import MaskedSums
 from dra_core.records.parcel import Parcel, table_name
 from dra_core.records.record import Reply
 from dra_core.records.study import HeldBack
+from dra_core.stored.records import STORED_REPLIES, STORED_TASKS
 from dra_core.text import counted, listing, one_line
 from dra_core.values.labels import SEPARATOR
 from dra_site.commands.run import request_folders
@@ -63,7 +63,7 @@ def _tasks_answered(folder: RequestFolder, kept: Kept) -> dict[str, Parcel]:
             for entry in folder.tasks(message):
                 with contextlib.suppress(BadMessage):  # the reply says so
                     content = folder.inbox.read(entry.file) if entry.file else b""
-                    found[entry.run_id] = Parcel.from_parquet(content, TASKS)
+                    found[entry.run_id] = Parcel.from_parquet(content, STORED_TASKS)
     return found
 
 
@@ -99,7 +99,7 @@ def _runs(kept: Kept, tasks: dict[str, Parcel] | None) -> Iterator[str]:
             yield f"  No numbers, only {words}"
             continue
         yield f"  File {entry.file.name}"
-        sent = Parcel.from_parquet(kept.box.read(entry.file), REPLIES)
+        sent = Parcel.from_parquet(kept.box.read(entry.file), STORED_REPLIES)
         task = None if tasks is None else tasks.get(entry.run_id, Parcel())
         yield from _tables(sent, run, task)
         if run.masked_among:
@@ -107,7 +107,7 @@ def _runs(kept: Kept, tasks: dict[str, Parcel] | None) -> Iterator[str]:
         if run.unmasked:
             yield "  The tables below lie under the masks. As they stand here, they do not leave."
             yield from _tables(
-                Parcel.from_parquet(base64.b64decode(run.unmasked), REPLIES), run, task
+                Parcel.from_parquet(base64.b64decode(run.unmasked), STORED_REPLIES), run, task
             )
 
 

@@ -14,6 +14,7 @@ from dra_core.records.kinds import Doubt, ReadAs
 from dra_core.records.parcel import Parcel
 from dra_core.records.record import Column, Reply
 from dra_core.records.shapes import INTERCEPT, Grid, Terms
+from dra_core.stored.records import Balance
 from dra_core.text import one_line
 from dra_core.values.labels import SEPARATOR
 
@@ -98,7 +99,7 @@ def _uncentred(record: Reply, column: Column, context: Context) -> Any:
     values, centre = getattr(record, column.field), context.terms.centre
     if isinstance(record, replies.Strata) and column.field == "mean" and len(values) == len(centre):
         return values + centre[:, None]
-    if isinstance(record, replies.Balance) and "score_term" in column.axes:
+    if isinstance(record, Balance) and "score_term" in column.axes:
         return _uncentred_balance(record, column.field, context.score_terms.centre)
     for at, axis in enumerate(column.axes):
         if axis == "sum" and values.size and values.shape[at] == 1 + len(centre):
@@ -107,7 +108,7 @@ def _uncentred(record: Reply, column: Column, context: Context) -> Any:
     return values
 
 
-def _uncentred_balance(sums: replies.Balance, field: str, centre: Floats) -> Floats:
+def _uncentred_balance(sums: Balance, field: str, centre: Floats) -> Floats:
     if len(centre) != sums.base_sum.shape[1]:
         return np.asarray(getattr(sums, field))
     base = np.outer(sums.base_weight, centre)

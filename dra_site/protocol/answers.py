@@ -13,7 +13,6 @@ from dra_core.console.journal import Journal
 from dra_core.console.startup import spare_pandas
 from dra_core.errors import BadMessage, ConfigError, DataError, DraError, RunError, explain
 from dra_core.exchange.message import Attachment, Ending, Entry, Message, Outcome
-from dra_core.formats import newest_format
 from dra_core.plan import Family, Plan
 from dra_core.plan.obstacles import clash_with_score
 from dra_core.records.catalogue import TASKS
@@ -60,7 +59,7 @@ def spec_of(entry: Entry) -> RunSpec:
         given = entry.propensity_spec
         scored = _propensity_run(json.dumps(given)) if given else None
     except ConfigError as error:
-        raise BadMessage(f"the site cannot read the run (is its dra older?): {error}") from error
+        raise BadMessage(f"the site cannot read the run: {error}") from error
     fits = scored is None or (
         scored.family is Family.LOGISTIC and scored.dataset.casefold() == spec.dataset.casefold()
     )
@@ -225,7 +224,7 @@ class Responder:
         instruction: Message,
     ) -> Answer:
         header, admission = instruction.header, self._admission
-        plan = spec.plan.asked_by(newest_format(header.dra_version))
+        plan = spec.plan
         refuse_if_any(admission.before_reading(plan))
         first = task[Ask].describe and RelayedNotes not in task
         fitted = task[Propensity] if plan.awaits_scores else None
@@ -274,7 +273,7 @@ class Responder:
             return masked.answer(found)
         decided = admission.judge(attempt, found).decide().items()
         released = {tag: Gate(self._policy, decision).release() for tag, decision in decided}
-        return answer_of(released | failed, plan.rules.reply_format)
+        return answer_of(released | failed)
 
     def _masked(
         self, plan: Plan, attempt: int, task: Parcel, instruction: Message

@@ -12,8 +12,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar, Self
 
-from pydantic import SerializerFunctionWrapHandler, model_serializer
-
 from dra_core import files
 from dra_core.errors import ConfigError, ExitCode
 from dra_core.exchange.message import Header, Message, Token
@@ -65,17 +63,7 @@ class Answered(files.Stored):
     propensity_spec: dict[str, Any] | None
 
 
-class Growing(files.Model):
-    """A model with fields that format 1 lacks. Each is written only where it has a value."""
-
-    @model_serializer(mode="wrap")
-    def _as_written(self, usual: SerializerFunctionWrapHandler) -> dict[str, Any]:
-        later: tuple[str, ...] = ("formulas", "masked_among", "unmasked", "awaits_counts")
-        later += ("kinds", "held_back", "approval", "records")
-        return {name: value for name, value in usual(self).items() if value or name not in later}
-
-
-class RunNotes(Growing):
+class RunNotes(files.Model):
     formulas: tuple[str, ...] = ()
     dataset: str = ""
     records: tuple[str, ...] = ()  # the data sets of coded records
@@ -97,15 +85,11 @@ class Network(files.Stored):
 class Notes(files.Stored):
     """Kept beside a reply, for the ledger and for `show`."""
 
-    newest: ClassVar[int] = 3  # 2 where a run has formulas or masks, and 3 with kinds
+    newest: ClassVar[int] = 3
+    format_version: int = 3
     runs: dict[str, RunNotes]
     exception: dict[str, object] = {}
     adopted: bool = False  # found in the outbox after a restore, so its own notes are lost
-
-    def to_bytes(self) -> bytes:
-        version = 2 if any(run.formulas or run.masked_among for run in self.runs.values()) else 1
-        version = 3 if any(run.kinds for run in self.runs.values()) else version
-        return files.Stored.to_bytes(self.model_copy(update={"format_version": version}))
 
     @classmethod
     def beside(cls, reply_folder: Path) -> Self:

@@ -20,7 +20,7 @@ from pydantic import ValidationError
 from dra_core import files
 from dra_core.console.journal import now
 from dra_core.exchange.message import Message, Token, sha256
-from dra_site.protocol.dplocal import LEDGER, Growing, Notes, RunNotes
+from dra_site.protocol.dplocal import LEDGER, Notes, RunNotes
 
 # "found" is a reply that had left without the ledger's knowing: see recovery.py.
 Event = Literal["held", "sent", "found", "approved"]
@@ -38,7 +38,7 @@ class Approval(files.Model):
     runs: tuple[str, ...]  # a hash of each one's keys
 
 
-class LedgerRun(Growing):
+class LedgerRun(files.Model):
     formulas: tuple[str, ...] = ()
     run_id: str
     attempt: int
@@ -68,8 +68,9 @@ class LedgerRun(Growing):
         return self.held_back or bool(_TO_PROTECT_PEOPLE.search(self.refusal or ""))
 
 
-class LedgerEntry(files.Stored, Growing):
-    newest: ClassVar[int] = 3  # 2 where a run has formulas, and 3 with any later field
+class LedgerEntry(files.Stored):
+    newest: ClassVar[int] = 3
+    format_version: int = 3
     previous: str  # set as the line is written
     time: str
     event: Event
@@ -90,9 +91,6 @@ class LedgerEntry(files.Stored, Growing):
         hashes = {file.name: file.sha256 for file in header.files}
         hashes |= {file.name: file.sha256 for file in message.carried}  # the same, unless sealed
         return cls(
-            format_version=max(
-                (3 if r.held_back or r.records else 1 + bool(r.formulas) for r in runs), default=1
-            ),
             previous="",
             time=now(),
             event=event,
@@ -170,7 +168,6 @@ class Ledger:
         self, request_id: str, approval: Approval, runs: Mapping[str, RunNotes]
     ) -> None:
         entry = LedgerEntry(
-            format_version=3,
             previous="",
             time=now(),
             event="approved",

@@ -15,7 +15,7 @@ from dra_core.exchange.lock import locked
 from dra_core.exchange.message import Ending, Entry, Header, Message, attach, exit_code, sha256
 from dra_core.exchange.turn_notes import MESSAGE_IGNORED
 from dra_core.exchange.turns import Turns
-from dra_core.formats import FORMAT, newest_format
+from dra_core.formats import FORMAT, RELEASE
 from dra_core.text import counted, listing
 from dra_site.protocol.archive import Kept, ReplyArchive
 from dra_site.protocol.dplocal import NOTES, Notes, RunNotes, Visit
@@ -33,6 +33,18 @@ _WORK = (Stage.TO_ANSWER, Stage.TO_SEND, Stage.TO_CLOSE)
 
 def _keep(archive: ReplyArchive, instruction: Message, contents: dict[str, bytes]) -> Kept:
     return archive.keep(instruction.header.round, instruction.digest, contents)
+
+
+def _refusal_of_all(header: Header, visit: Visit) -> str | None:
+    """An older center cannot read even this, and says so: that it must upgrade."""
+    if header.format_version < FORMAT:
+        return f"the center must upgrade to dra {RELEASE}. Its runs then start again by themselves."
+    if visit.reused_id:
+        return (
+            f'the request id "{header.request_id}" has been used before at this site. Give this'
+            " request a new request_id and folder."
+        )
+    return None
 
 
 class Stepper:
@@ -169,11 +181,7 @@ class Stepper:
 
         header, tasks = instruction.header, self.folder.tasks(instruction)
         aside = self.folder.aside(instruction)
-        if visit.reused_id:
-            reason = (
-                f'the request id "{header.request_id}" has been used before at this site. Give this'
-                " request a new request_id and folder."
-            )
+        if reason := _refusal_of_all(header, visit):
             self.journal.say(f"Refused: {reason}")
             return [(error_answer(RunError(reason)), RunNotes()) for _ in (*tasks, *aside)]
         self.journal.say(
@@ -221,9 +229,7 @@ class Stepper:
                 Entry(run_id=task.run_id, attempt=task.attempt, file=file, error=answer.error)
             )
             notes[task.run_id] = run_notes
-        is_current = newest_format(asked.dra_version) == FORMAT
         header = Header(
-            format_version=FORMAT if is_current else asked.format_version,
             request_id=asked.request_id,
             request_token=asked.request_token,
             round=asked.round,

@@ -7,7 +7,6 @@ pieces of one round's findings in `judge.py`.
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 
-from dra_core.formats import FORMAT, release_of
 from dra_core.plan import Plan
 from dra_core.records.masked import MaskedSums, Name, RelayedNotes
 from dra_core.records.parcel import Parcel, table_name
@@ -22,10 +21,6 @@ from dra_site.release.judge import Judge
 _ONE_NETWORK = (
     "that key and the list of sites hold for the whole request, since two totals that differ by a "
     "site reveal it. Start a new request."
-)
-_OLD_CENTER = (
-    f"the center must upgrade to dra {release_of(FORMAT)} or later, since the masks must be the "
-    "same everywhere."
 )
 _NO_KEYS = "the site has no known_keys. Set up the keys."
 
@@ -56,8 +51,6 @@ class Admission:
         networks = {run.network for run in (plan, plan.score) if run}
         if networks != {self.first_network(plan.network)}:
             yield _ONE_NETWORK
-        elif plan.secure_sums and plan.rules.reply_format < FORMAT:
-            yield _OLD_CENTER
         elif plan.secure_sums and not self.has_keys:
             yield _NO_KEYS
 
@@ -76,7 +69,7 @@ class Admission:
 
 
 def _is_among(plan: Plan, approved: Iterable[Plan]) -> bool:
-    """By the keys, since a site adapts a plan to the center's release."""
+    """By the keys, since sites settle a plan's levels and steps among themselves."""
 
     def keys(run: Plan) -> tuple[str, str | None]:
         return run.digest, run.score.digest if run.score else None

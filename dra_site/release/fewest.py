@@ -13,7 +13,7 @@ from dra_site.release.coarsen import Floor
 from dra_site.release.counts import Counts
 from dra_site.release.drafts import IfEnough
 
-_OF_TERMS = {"term", "coef", "sum", "column", "score_term", "node", "near_node"}
+_OF_TERMS = {"term", "coef", "sum", "column", "node", "near_node"}
 
 
 def fewest_behind(record: Reply, counts: Counts, plan: Plan, floor: Floor) -> int:

@@ -8,8 +8,6 @@ only with the site's opt-in.
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
-import numpy as np
-
 from dra_core.errors import RunError
 from dra_core.maths.arrays import Mask
 from dra_core.plan import Plan
@@ -64,7 +62,7 @@ def withheld(error: RunError) -> Released:
     return Released([(replies.Withheld(tuple(str(error).splitlines())), 0)])
 
 
-def answer_of(by_tag: Mapping[str, Released], version: int) -> Answer:
+def answer_of(by_tag: Mapping[str, Released]) -> Answer:
     """The run's own records have the tag ""."""
     parcels = {tag: Parcel(record for record, _ in part.records) for tag, part in by_tag.items()}
     fewest = {
@@ -72,7 +70,7 @@ def answer_of(by_tag: Mapping[str, Released], version: int) -> Answer:
         for tag, part in by_tag.items()
         for record, rows in part.records
     }
-    return Answer(Parcel(parcels.pop(""), parcels).to_parquet(version), fewest=fewest)
+    return Answer(Parcel(parcels.pop(""), parcels).to_parquet(), fewest=fewest)
 
 
 def require_declared(records: Iterable[Reply], plan: Plan) -> None:
@@ -84,15 +82,9 @@ def require_declared(records: Iterable[Reply], plan: Plan) -> None:
 
 
 def _without_trend(records: Sequence[Reply]) -> Iterator[Reply]:
-    """Zeros and a notice stand in, since older centers fail a run that lacks a site's trend.
-
-    The notice is also in the first round, where alone the oldest read it.
-    """
-    for record in records:
-        if isinstance(record, TRENDS):
-            yield type(record)(*(np.zeros_like(getattr(record, c.field)) for c in record.columns))
-        elif not isinstance(record, replies.MeanEventTime | replies.Notices):
-            yield record
+    """A notice stands in."""
+    left_out = (*TRENDS, replies.MeanEventTime, replies.Notices)
+    yield from (record for record in records if not isinstance(record, left_out))
     texts = [text for r in records if isinstance(r, replies.Notices) for text in r.text]
     if texts or any(isinstance(record, (replies.RowCounts, *TRENDS)) for record in records):
         yield replies.Notices((*texts, replies.NO_TREND))

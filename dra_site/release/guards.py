@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 from dra_core.errors import RunError
-from dra_core.plan import SITE_VARIABLE, Family, Part, Plan
+from dra_core.plan import SITE_VARIABLE, Family, Plan
 from dra_core.records.study import CURVES, SETS
 from dra_core.text import listing
 from dra_site.config import Policy
@@ -72,19 +72,9 @@ class Guards:
         no_dataset, no_variable = (f"{_quoted(n)} may not be used" for n in (datasets, variables))
         return [
             _verdict("allowed_datasets", datasets, no_dataset, "Name another data set"),
-            _verdict("allowed_vars", variables, no_variable, "Do without"),
+            _verdict("allowed_vars", variables, no_variable, "Take it out of the run"),
             *self._judge_masking(),
-            *self._judge_older_forms(),
         ]
-
-    def _judge_older_forms(self) -> Iterator[Verdict]:
-        guard, plan = "min_cell_size", self._plan
-        if self.least.cell and plan.rules.reply_format < 3:
-            why = "a center older than dra 0.3 cannot read the blanks that stand for small counts"
-            yield _verdict(guard, True, why, "Upgrade the center")
-        elif self.least.cell:
-            why = "without an exposure, the table of balance leaves whole, with any small count"
-            yield _verdict(guard, Part.BALANCE_OF_FORMAT_1 in plan.parts, why, "Set exposure_var")
 
     def _judge_masking(self) -> Iterator[Verdict]:
         plan, least = self._plan, self._policy.min_sites
@@ -143,14 +133,12 @@ class Guards:
 
     def _judge_groups(self, counts: Counts) -> Verdict:
         guard, least = "min_count_per_grp", self.floor.rows
-        # A study's design may leave a site no row, and the site then adds nothing.
-        may_be_empty = self._plan.rules.is_study and counts.rows == 0
-        if counts.rows < least and least > 1 and not may_be_empty:
+        if few([counts.rows], least):
             why = f"the site has fewer than {least} usable rows"
             reason, rows_lost = max(counts.left_out.items(), key=lambda each: each[1])
             if rows_lost >= least:
                 why += f", as many are left out for {reason}"
-                return _verdict(guard, True, why, "Mend that")
+                return _verdict(guard, True, why, "Change the run so that it keeps them")
             return _verdict(guard, True, why, "Leave it out of dp_cd_list")
         # In case (b) each stratum must be named, to be matched with other sites'. Were most rows
         # in tiny ones, that would amount to sending the rows.

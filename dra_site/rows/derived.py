@@ -110,8 +110,7 @@ def _built(
 
 def _numbers_but_for_words(table: Table, plan: Plan) -> list[str]:
     """Those that the request says are numbers, and those that are only described."""
-    # An older center would add these numbers to an older site's levels.
-    described = plan.study.describe_vars if plan.rules.reply_format >= 3 else ()
+    described = plan.study.describe_vars
     scored = plan.score or plan
     free = [
         n for n in described if not is_among(n, (*plan.model.covariates, *scored.model.covariates))

@@ -46,18 +46,9 @@ class Roles:
     def response(self) -> Response:
         return Response() if self.plan.blind else self.outcome
 
-    @property
-    def balanced(self) -> Plan | None:
-        """In format 1, the propensity run: its covariates are guarded like the run's own."""
-        return self.plan.score if not self.plan.rules.is_study else None
-
     @cached_property
     def covariates(self) -> list[tuple[Form, str]]:
-        plans = [self.plan, *([self.balanced] if self.balanced else [])]
-        forms = (
-            (regressor_form(each), each.name) for plan in plans for each in plan.model.regressors
-        )
-        return list({form.of(name): (form, name) for form, name in forms}.values())
+        return [(regressor_form(each), each.name) for each in self.plan.model.regressors]
 
     @cached_property
     def required(self) -> list[tuple[Form, str]]:

@@ -50,7 +50,6 @@ def test_a_run_takes_only_the_common_columns_that_it_uses():
     assert dict(cox.derive) == DERIVE
     assert list(dict(years.derive)) == ["fu", "years"]
     assert set(years.plan.columns_read) == {"age", "end_dt", "death_dt", "index_dt"}
-    assert plain.plan.rules.asked_in == 1
     assert not plain.plan.formulas
 
 

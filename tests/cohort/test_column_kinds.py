@@ -312,7 +312,7 @@ def test_a_run_takes_the_kinds_of_the_columns_that_it_reads():
     plain, common, both = runs(
         {}, {"where": "dx = 'a'"}, own, column_kinds={"dx": "text", "lab": "number"}
     )
-    assert (plain.column_kinds, plain.plan.rules.asked_in) == ({}, 1)
+    assert plain.column_kinds == {}
     assert common.column_kinds == {"dx": "text"}
     assert both.column_kinds == {"lab": "number", "DX": "number"}
 

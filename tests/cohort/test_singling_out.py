@@ -139,7 +139,6 @@ def test_check_and_the_ledger_hold_the_formulas(network):
     ledger = Ledger(net.dplocal(1))
     assert ledger.audit().fault is None
     before, after = map(json.loads, ledger.path.read_text().splitlines())
-    assert (before["format_version"], after["format_version"]) == (1, 2)
-    assert list(before["runs"][0]) == ["run_id", "attempt", "dataset", "variables", "refusal"]
+    assert before["runs"][0]["formulas"] == []
     assert after["runs"][0]["formulas"] == formulas
     assert set(after["runs"][0]["variables"]) == {"fu", "died", "dp_cd", "age", "sex"}

@@ -21,7 +21,7 @@ def test_a_message_is_a_header_its_files_a_manifest_and_a_trigger(network):
     (instruction,) = (net.exchange / "inputfiles").glob("*.json")
     (path,) = net.outbox(1).glob("*.json")
     header = json.loads(path.read_bytes())
-    assert (header["format_version"], header["request_id"], header["round"]) == (3, "req", 1)
+    assert (header["format_version"], header["request_id"], header["round"]) == (4, "req", 1)
     assert (header["sender"], header["answers"]) == ("site1", [sha256(instruction.read_bytes())])
     file, found = header["runs"][0]["file"], contents(net.outbox(1))
     assert (file["size"], file["sha256"]) == (len(found[file["name"]]), sha256(found[file["name"]]))

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 from dra_core.errors import RunError
-from dra_core.formats import FORMAT
 from dra_core.records.tasks import Propensity
 from support.cases import COX, LOGISTIC
 from support.cohorts import mixed
@@ -57,30 +56,27 @@ def refusal(plan, second_site):
     return None
 
 
-# The second site's rows; words of a regression's refusal; and words of a study's.
+# The second site's rows, and words of its refusal.
 SITES = {
-    "sound": (ROWS, None, None),
-    "five rows": (ROWS.groupby("treated").head(3).head(5), "fewer than 6", "fewer than 6"),
-    "two events": (ROWS.assign(event=1 * (ROWS.index < 2)), '"event"', '"event"'),
-    "a rare term of its own": (ROWS.assign(dose=1 * (ROWS.index < 2)), '"dose"', '"dose"'),
-    "a rare term of the score": (ROWS.assign(flag=1 * (ROWS.index < 2)), '"flag"', None),
-    "no rows": (ROWS.assign(dose=float("nan")), "fewer than 6", None),
-    "one group": (ROWS.assign(treated=1), "propensity model", None),
+    "sound": (ROWS, None),
+    "five rows": (ROWS.groupby("treated").head(3).head(5), "fewer than 6"),
+    "two events": (ROWS.assign(event=1 * (ROWS.index < 2)), '"event"'),
+    "a rare term of its own": (ROWS.assign(dose=1 * (ROWS.index < 2)), '"dose"'),
+    "a rare term of the score": (ROWS.assign(flag=1 * (ROWS.index < 2)), None),
+    "no rows": (ROWS.assign(dose=float("nan")), None),
+    "one group": (ROWS.assign(treated=1), None),
 }
 
 
 @pytest.mark.parametrize("site", SITES)
-def test_a_slight_ridge_changes_a_verdict_only_as_the_rules_say(site):
-    """The key makes a regression a study. Neither's verdict hangs on the format of the reply."""
-    rows, *expected = SITES[site]
-    for plan, words in zip((weighted(), weighted(ridge=1e-9)), expected, strict=True):
+def test_a_slight_ridge_changes_no_verdict(site):
+    rows, words = SITES[site]
+    for plan in (weighted(), weighted(ridge=1e-9)):
         found = refusal(plan, rows)
         assert words in (found or "") if words else found is None, found
-        assert refusal(plan.asked_by(FORMAT - 1), rows) == found
 
 
 def test_a_slight_ridge_changes_nothing_else_in_the_plan():
     plain, ridged = weighted(), weighted(ridge=1e-9)
-    assert (plain.rules.is_study, plain.exposure) == (False, None)
-    assert (ridged.rules.is_study, ridged.exposure) == (True, "treated")
-    assert replace(ridged, score=plain.score, rules=plain.rules) == plain
+    assert (plain.exposure, plain.parts) == ("treated", ridged.parts)
+    assert replace(ridged, score=plain.score) == plain

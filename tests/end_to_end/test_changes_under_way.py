@@ -147,7 +147,7 @@ def test_a_newer_format_is_refused(network, pattern, reader):
     net = network()
     net.finish()
     path = max(net.root.glob(pattern))
-    path.write_text(re.sub(r'(?<="format_version":) ?[13]', "991", path.read_text()))
+    path.write_text(re.sub(r'(?<="format_version":) ?[134]', "991", path.read_text()))
     assert_ends(getattr(net, reader[0])(*reader[1:]), 2, "format version 991", "Upgrade")
 
 

@@ -8,22 +8,17 @@ import pytest
 from numpy.testing import assert_allclose
 
 from dra_center import api
-from dra_center.analyses.risks import Risks
-from dra_center.pool import Pool
 from dra_core.errors import ConfigError
 from dra_core.maths.cells import Cells
 from dra_core.maths.incidence import Incidence
-from dra_core.records.catalogue import REPLIES
 from dra_core.records.life_table import Estimate
 from dra_core.records.parcel import Parcel
-from dra_core.records.study import CENSORED, COMPETING, EVENT, GridSteps, LifeTable
+from dra_core.records.study import CENSORED, COMPETING, EVENT
 from dra_core.records.tasks import Ask
 from dra_site.analyses.life_table import exact_steps
 from dra_site.analyses.risks import risk_drafts
-from dra_site.rows.roles import Roles
-from dra_site.rows.sample import Sample
 from support.network import NO_GUARDS, by_site, fit
-from support.site_run import plan_of, site_run, spec_of
+from support.site_run import site_run, spec_of
 
 RUN = {"regr_type_cd": "cox", "dependent_vars": "t", "censoring_var": "s", "strata_vars": "dp_cd"}
 RUN |= {"independent_vars": "x", "exposure_var": "x", "km_var": "x", "risk_times": [50, 180]}
@@ -162,11 +157,10 @@ def test_matched_curves_are_clustered_by_set():
     assert results["once"].rounds == 1
 
 
-def released(folder, rows, keys, least, center_format=3):
+def released(folder, rows, keys, least):
     folder.mkdir()
     sample = site_run(folder, rows, keys).after
-    roles = Roles(sample.plan.asked_by(center_format), sample.roles.response)
-    (piece,) = risk_drafts(Sample(sample.table, roles), Parcel([Ask(describe=True)]))
+    (piece,) = risk_drafts(sample, Parcel([Ask(describe=True)]))
     return piece.at_floor(least, 0).record
 
 
@@ -202,23 +196,6 @@ def test_a_time_that_rests_on_few_people_does_not_leave(tmp_path):
         return Parcel([table]).to_parquet()
 
     assert sent(3) == sent(17) == sent(30)
-
-
-@pytest.mark.parametrize("every", [1000, 7])
-def test_a_site_that_sends_format_2_gives_a_rough_curve_and_a_warning(tmp_path, every):
-    rows, keys = cohort(11, 1200), GRID | {"entry_var": "entry", "risk_times": [50, 90, 180]}
-    parcels = {}
-    for version, own in zip((2, 3), by_site(cut(rows, every)).values(), strict=True):
-        content = Parcel([released(tmp_path / str(version), own, keys, 6, version)])
-        parcels[str(version)] = Parcel.from_parquet(content.to_parquet(version), REPLIES)
-    assert len(parcels["2"][GridSteps].at_risk) == 2 * 7 and LifeTable in parcels["3"]
-    risks = Risks(plan_of(keys), Pool(parcels))
-    with np.errstate(all="ignore"):
-        finding = risks.finish()
-    table = finding.tables["risk"].to_pandas()
-    assert table.query("Time == 50")["Risk"].isna().all() and "at 50" in finding.warnings[0]
-    assert errors_off({"risk": table.query("Time > 50")}, rows) < 0.5
-    assert "upgrade" in risks.warnings()[0]
 
 
 def test_too_many_masked_steps_are_refused():

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from dra_center.api import ConfigError
+from dra_core.errors import ConfigError
 from support.studies import ONE_ROUND, SCORES, WITHIN, fit_all, study_rows
 
 ROWS = study_rows()

@@ -8,7 +8,8 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from dra_center.api import ConfigError, load_results
+from dra_center.api import load_results
+from dra_core.errors import ConfigError
 from support.cases import LOGISTIC
 from support.network import NO_GUARDS, assert_ends, assert_same_tables, dra_center, edit_yaml, fit
 from support.studies import ONE_ROUND, SCORES, WITHIN, fit_all, study_rows

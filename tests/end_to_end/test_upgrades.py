@@ -7,7 +7,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 from dra_center import pool
-from dra_center.protocol import compose
 from dra_core.maths import newton
 from dra_core.records import replies
 from support.cases import answers, runs_of
@@ -37,16 +36,11 @@ def new_field(monkeypatch, **default):
     monkeypatch.setattr(pool, "REPLIES", tuple(RowCounts if k is old else k for k in pool.REPLIES))
 
 
-def new_algorithm(monkeypatch):
-    monkeypatch.setattr(compose, "ALGORITHM", compose.Algorithm(number=2))
-
-
 UPGRADES = {
     "a stricter stop rule": stricter_stop_rule,
     "a looser stop rule": looser_stop_rule,
     "a field with a default": lambda monkeypatch: new_field(monkeypatch, default=0),
     "a field with none": new_field,
-    "another algorithm": new_algorithm,
 }
 
 
@@ -88,7 +82,7 @@ def test_a_finished_request_stays_closed_and_its_files_come_back_the_same(
         assert contents(net.exchange) == before, deleted
 
 
-@pytest.mark.parametrize("upgrade", ["a stricter stop rule", "another algorithm"])
+@pytest.mark.parametrize("upgrade", ["a stricter stop rule"])
 def test_a_run_added_later_takes_the_stored_scores(moments, tmp_path, monkeypatch, upgrade):
     net = opened(moments, "finished", tmp_path)
     before = {name: held for name, held in contents(net.msoc).items() if "estimates." not in name}
@@ -99,16 +93,12 @@ def test_a_run_added_later_takes_the_stored_scores(moments, tmp_path, monkeypatc
     assert before.items() <= contents(net.msoc).items()
 
 
-@pytest.mark.parametrize(
-    "upgrade", ["a stricter stop rule", "a field with a default", "another algorithm"]
-)
+@pytest.mark.parametrize("upgrade", ["a stricter stop rule", "a field with a default"])
 def test_a_run_in_flight_goes_on_to_the_right_answer(moments, tmp_path, monkeypatch, upgrade):
     net = opened(moments, "in flight", tmp_path)
     ended = contents(net.msoc)
     assert "ps_p_est.csv" in ended and "fit_p_est.csv" not in ended
     UPGRADES[upgrade](monkeypatch)
-    restarts = "starts again from its last coefficients" in net.round().text
-    assert restarts == (upgrade == "another algorithm")
     assert_ends(net.finish(), 0)
     assert_as_in_r(net.results()["fit"])
     assert ended.items() <= contents(net.msoc).items()

@@ -17,11 +17,9 @@ from dra_core.records.people import HeadCounts
 from dra_core.records.site_results import OwnGroups
 from dra_site.config import Policy
 from dra_site.release.attrition import hidden_totals
-from dra_site.release.guards import Guards, refusal_of
 from dra_site.release.thresholds import Thresholds
 from support.keys import give_keys
 from support.network import Network, assert_ends, by_site
-from support.site_run import plan_of
 
 LEAST = 11
 POLICY = {"min_cell_size": LEAST, "allow_expressions": True}
@@ -301,9 +299,3 @@ def test_the_oldest_table_of_balance_is_refused_with_a_remedy_that_works(tmp_pat
     assert_ends(net.site(1, "check", net.request), 0)
     net.finish()
     assert net.results()["fit"].ending == "converged"
-
-
-def test_an_older_center_is_told_to_upgrade():
-    plan, policy = plan_of(COX), Policy(min_cell_size=LEAST)
-    assert not refusal_of(Guards(policy, plan.asked_by(3)).judge_access())
-    assert "Upgrade the center" in refusal_of(Guards(policy, plan.asked_by(2)).judge_access())
