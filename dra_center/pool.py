@@ -6,13 +6,12 @@ import dataclasses
 import functools
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from dra_core.errors import BadMessage, RunError
 from dra_core.limits import MAX_EVENT_TIMES
-from dra_core.maths.arrays import Floats, Ints, Labels, positions, sum_by, taken_or_zero
+from dra_core.maths.arrays import Floats, Ints, Labels, positions, sum_by
 from dra_core.maths.cells import Cells
 from dra_core.maths.cox import Events
 from dra_core.maths.rank import triangle
@@ -20,8 +19,7 @@ from dra_core.plan import Plan
 from dra_core.records import replies as sent
 from dra_core.records import study
 from dra_core.records.catalogue import REPLIES
-from dra_core.records.life_table import grid_of
-from dra_core.records.masked import AgreedLevels, AgreedSteps, MaskedSums, Note, SealedCounts
+from dra_core.records.masked import AgreedLevels, MaskedSums, Note, SealedCounts
 from dra_core.records.parcel import Parcel
 from dra_core.records.people import SeveralRows, as_clustered
 from dra_core.records.record import P, Reply
@@ -91,12 +89,10 @@ class Pool:
         return cls({_NETWORK: total}, parcels)
 
     def settled(self, plan: Plan) -> Plan:
-        """With the levels and the steps on which the sites have agreed, and the errors that fit."""
+        """With the levels on which the sites have agreed, and the errors that fit."""
         plan = as_clustered(plan, self.total_of_those_sent(SeveralRows))
         levels = next(iter(self.by_site(AgreedLevels).values()), None)
-        steps = next(iter(self.by_site(AgreedSteps).values()), None)
-        plan = plan.with_levels(levels.by_name) if levels else plan
-        return plan.on_steps(steps.end.tolist()) if steps else plan
+        return plan.with_levels(levels.by_name) if levels else plan
 
     def notes_to_relay(self) -> list[Note]:
         """If some site has held something back, and may not once it knows the network's counts."""
@@ -165,34 +161,6 @@ class Pool:
     def holding_back(self, piece: str) -> int:
         """How many sites did."""
         return self._held[piece]
-
-    def life_table(self, plan: Plan) -> tuple[study.LifeTable, Cells] | None:
-        """For all the sites' levels, with its steps' ends."""
-        count = len(grid_of(plan, 1))
-
-        def on_the_grid(site: str, parcel: Parcel) -> Parcel:
-            own = parcel[study.LifeTable]
-            own.expect(
-                step=count * len(own.levels), status=len(study.STATUSES), move=len(study.MOVES)
-            )
-            # An empty list does not say how long its members would be.
-            return Parcel([own] if own.levels else [])
-
-        parts = self.changed(on_the_grid).by_site(study.LifeTable).values()
-        levels = tuple(in_order(level for part in parts for level in part.levels))
-
-        def spread(own: study.LifeTable) -> study.LifeTable:
-            at = positions(levels, own.levels)[:, None]
-            source = np.where(at < 0, -1, at * count + np.arange(count)).ravel()
-            names = (column.field for column in own.columns if "step" in column.axes)
-            sums: dict[str, Any] = {n: taken_or_zero(getattr(own, n), source) for n in names}
-            return dataclasses.replace(own, levels=levels, **sums)
-
-        if not levels:
-            return None
-        return functools.reduce(study.LifeTable.plus, map(spread, parts)), grid_of(
-            plan, len(levels)
-        )
 
     def notices(self) -> Iterator[str]:
         for site, notices in self.by_site(sent.Notices).items():

@@ -38,19 +38,13 @@ def early_estimate(plan: Plan, task: Parcel, first: Pool) -> str:
     return f"the {name} for {effect.name} is {ratio:.3g} ({limits}). Its tables will follow."
 
 
-def about_merging(asked: Plan, settled: Plan, first: Pool) -> Iterator[str]:
+def about_merging(settled: Plan, first: Pool) -> Iterator[str]:
     for piece in SITE_PIECES:
         if held := first.holding_back(piece):
             yield (
-                f"{piece.capitalize()} were held back by {counted(held, 'site')}, for small counts "
-                "or by require_secure_sums, so they open for none. The fit stands, but the run "
-                f"lacks {_LACKING[piece]}."
+                f"{piece.capitalize()} were held back by the policy of {counted(held, 'site')}, so "
+                f"they open for none. The fit stands, but the run lacks {_LACKING[piece]}."
             )
-    if lost := [time for time in asked.study.risk_times if time not in settled.study.risk_times]:
-        yield (
-            f"There is no risk at {listing(f'{time:g}' for time in lost)}: the span up to it has "
-            "too few events or people in a group, even over all the sites."
-        )
     for moments in first.each(Moments).values() if first.has(Moments) else ():
         terms = zip(moments.variable, moments.level, strict=True)
         if merged := [

@@ -84,14 +84,14 @@ class Analysis:
         return [RelayedNotes.of(self._notes)] if self._notes else []
 
     def _begin(self, task: Parcel, first: Pool) -> None:
-        asked, plan = self._plan, first.settled(self._plan)
+        plan = first.settled(self._plan)
         if notes := first.notes_to_relay():
             self._notes += notes
             self.early_estimate = "" if self._has_estimate else early_estimate(plan, task, first)
             self._has_estimate |= bool(self.early_estimate)
             return
         self._plan, self.early_estimate = plan, ""
-        self._of_merging = list(about_merging(asked, plan, first))
+        self._of_merging = list(about_merging(plan, first))
         if self._plan.model.keeps_scores_at_sites:
             self._rows = Enrolment(self._plan, first)
             self._parts = [SiteScores(self._rows)]

@@ -1,6 +1,7 @@
 """Curves of risk with the numbers at risk."""
 
 import bisect
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -21,6 +22,8 @@ from dra_core.values.labels import canonical
 MOST_CURVES = len(COLOURS)
 _MOST_THINNED_POINTS = 200
 
+_MOST_MARKS = 7
+
 
 @dataclass(frozen=True)
 class _Curve:
@@ -28,7 +31,7 @@ class _Curve:
 
     name: str
     time: Floats
-    at_risk: Floats  # weighted
+    at_risk: dict[float, int]  # people, at the times at which they were counted
     so_far: Floats  # events, from time 0 and so one longer; about as many people, if weighted
     risk: Floats  # with its lower and upper limit
     people: int | None = None
@@ -39,11 +42,6 @@ class _Curve:
         if time == np.inf and self.events is not None:
             return max(self.events, float(self.so_far[-1]))
         return float(self.so_far[np.searchsorted(self.time, time, side="right")])
-
-    def at_risk_at(self, time: float) -> float | None:
-        """The number at risk at the first step that ends then or later, if there is one."""
-        step = np.searchsorted(self.time, time * (1 - 1e-12))
-        return float(self.at_risk[step]) if step < len(self.time) else None
 
     def at(self, times: Floats, hides_steps: bool) -> "_Curve":
         times = times[times <= self.time[-1]]
@@ -66,7 +64,9 @@ def _curves(run: Run) -> list[_Curve]:
         risk = 1 - np.array([own[name].to_numpy() for name in ("Survival", "UpperCL", "LowerCL")])
         so_far = np.append(0, np.cumsum(own["Event"].to_numpy()))
         name = run.names.level(variable, level)
-        curve = _Curve(name, own.column(1).to_numpy(), own["AtRisk"].to_numpy(), so_far, risk)
+        counted = (row.values() for row in run.rows("at_risk"))
+        at_risk = {time: people for of, time, people in counted if str(of) == str(level)}
+        curve = _Curve(name, own.column(1).to_numpy(), at_risk, so_far, risk)
         if is_exposure:
             group = GROUPS[level not in treated]
             people, events = (count.value if count else None for count in sizes[group])
@@ -93,7 +93,9 @@ def _is_withheld(run: Run, curves: Sequence[_Curve], hiding: Suppression) -> boo
     sizes = counts.headcounts(run, run.last_stage)
     if not all(map(hiding.shows_rate, sizes.values())):
         return True
-    people = [float(curve.at_risk.max()) for curve in curves]
+    table = run.table("km")
+    by_level = table.group_by(table.column_names[0]).aggregate([("AtRisk", "max")])
+    people = by_level["AtRisk_max"].to_pylist()
     events = [curve.events_by(np.inf) for curve in curves]
     # The curves may leave over a few of the run's people or events.
     for whole, parts in zip(sizes[counts.ALL], (people, events), strict=True):
@@ -119,26 +121,27 @@ def _shown_times(run: Run, curves: Sequence[_Curve], hiding: Suppression) -> lis
     )
 
 
-def _marks(run: Run, curves: Sequence[_Curve]) -> list[float]:
-    """Where the numbers at risk stand: on the grid, if the curves have one."""
+def _marks(curves: Sequence[_Curve]) -> list[float]:
+    """Where numbers at risk stand: evenly, among the times at which most curves have one."""
     end = max(curve.time[-1] for curve in curves)
-    if unit := run.spec.km_unit:
-        steps = int(end / unit + 1e-9)
-        strides = range(-(-steps // 7), -(-steps // 3) + 1)
-        stride = next((each for each in strides if each and not steps % each), strides[0] or 1)
-        return [unit * step for step in range(0, steps + 1, stride)]
-    marks = ticker.MaxNLocator(7, steps=(1, 2, 5, 10)).tick_values(0, end)
-    return [float(mark) for mark in marks if 0 <= mark <= end]
+    known = Counter(time for curve in curves for time in curve.at_risk if time <= end)
+    times, marks = sorted(known), [0.0]
+    if len(set(np.diff(times).round(9))) == 1:  # a whole grid
+        steps = len(times) - 1
+        strides = range(-(-steps // _MOST_MARKS), -(-steps // 3) + 1)
+        return times[:: next((each for each in strides if not steps % each), strides[0])]
+    for time in sorted(times, key=lambda time: (-known[time], -time)):
+        if min(abs(time - mark) for mark in marks) >= end / (_MOST_MARKS + 1):
+            marks.append(time)
+    return sorted(marks)
 
 
 def _counted_times(run: Run, curves: Sequence[_Curve], hiding: Suppression) -> list[float]:
     """The times of numbers at risk. Under suppression, nobody or enough leave between any two."""
 
     def leaves_enough(curve: _Curve, start: float, end: float) -> bool:
-        first = curve.at_risk_at(start) or 0
-        if start == -np.inf and curve.people and not run.is_weighted:
-            first = curve.people
-        left = first - (curve.at_risk_at(end) or 0)
+        first = curve.at_risk.get(start, 0) if start > -np.inf else curve.people or 0
+        left = first - curve.at_risk.get(end, 0)
         # On a grid, a step's events have as a rule left by its end.
         times = (start, end) if run.spec.km_unit else np.nextafter([start, end], -np.inf)
         events = np.diff([curve.events_by(time) for time in times])[0]
@@ -147,7 +150,10 @@ def _counted_times(run: Run, curves: Sequence[_Curve], hiding: Suppression) -> l
     def is_safe(start: float, end: float) -> bool:
         return all(leaves_enough(curve, start, end) for curve in curves)
 
-    return _spaced([0, *run.spec.risk_times, *_marks(run, curves)], is_safe)
+    wanted = [0, *run.spec.risk_times, *_marks(curves)]
+    if not hiding.is_on:
+        return wanted
+    return _spaced((t for t in wanted if all(t in curve.at_risk for curve in curves)), is_safe)
 
 
 def _at_risk_text(value: float | None, is_shown: bool) -> str:
@@ -169,15 +175,14 @@ def curves_plot(run: Run, hiding: Suppression, gallery: Gallery) -> Iterator[Par
     weighted = ", weighted as the fit is" * run.is_weighted
     caption = f"Cumulative risk: {run.label}. {method}{weighted}."
     caption += f" Bands are {run.confidence} limits." * (len(curves) <= 3)
-    if not run.spec.km_unit:
-        caption += " Numbers at risk are those at the next event."
+    caption += " Numbers at risk are people, without weights." * run.is_weighted
     if hiding.is_on:
         caption += f" Lines join points that are {hiding.least} events apart or more, or none."
     if len(curves) > MOST_CURVES:
         caption += f" These are the {MOST_CURVES} of {len(curves):,} curves with the most events."
         curves = sorted(curves, key=lambda curve: -curve.so_far[-1])[:MOST_CURVES]
-    marks, counted = _marks(run, curves), _counted_times(run, curves, hiding)
-    at_risk = [[_at_risk_text(c.at_risk_at(t), t in counted) for t in marks] for c in curves]
+    marks, counted = _marks(curves), _counted_times(run, curves, hiding)
+    at_risk = [[_at_risk_text(c.at_risk.get(t), t in counted) for t in marks] for c in curves]
     drawn = [curve.at(np.array(times), hiding.is_on) for curve in curves]
     if run.spec.km_unit:  # the events lie within the steps
         drawn = [replace(curve, is_stepped=False) for curve in drawn]
@@ -185,7 +190,7 @@ def curves_plot(run: Run, hiding: Suppression, gallery: Gallery) -> Iterator[Par
         run.names.variable(run.spec.outcome),
         f"Cumulative risk\n{drawing.label(run.outcome, 34)}",
         "" if run.is_exposure(run.spec.km_var) else run.names.variable(run.spec.km_var or ""),
-        "At risk (weighted)" if weighted else "At risk",
+        "At risk" * run.has("at_risk"),
     )
     yield from gallery.draw(name, caption, _draw, drawn, marks, at_risk, titles)
 
@@ -216,7 +221,9 @@ def _draw(
         drawing.write(figure, 0.06, y, drawing.label(curve.name, 18), color=colour)
         for mark, text in zip(marks, at_risk[at], strict=True):
             drawing.write(figure, left + width * mark / end, y, text, ha="center")
-    axes.set(xlim=(0, end), xticks=marks, xlabel=drawing.label(time, 60), ylabel=risk)
+    axes.set(xlim=(0, end), xlabel=drawing.label(time, 60), ylabel=risk)
+    if len(marks) > 1:
+        axes.set_xticks(marks)
     axes.set_ylim(0, min(axes.get_ylim()[1], 1.02))
     axes.yaxis.set_major_locator(ticker.MaxNLocator(6, steps=(1, 2, 5, 10)))
     axes.yaxis.set_major_formatter(lambda share, _: f"{100 * share:g}%")

@@ -1,4 +1,4 @@
-"""The tables `km` and `risk`, from curves of cumulative incidence."""
+"""The tables `km`, `risk` and `at_risk`, from curves of cumulative incidence."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -17,27 +17,26 @@ _RISK_COLUMNS = ("AtRisk", "Risk", "StdErr", "LowerCL", "UpperCL", "RMST", "RMST
 
 @dataclass(frozen=True)
 class Curve:
+    """One group's incidence, with its variances and what may be shown of it."""
+
     level: str
     incidence: Incidence
-    ends: Floats  # of its steps. The incidence has the mean times of their events
-    at_risk: Floats  # at those ends
+    shown: Ints  # its steps that are rows of `km`
     variance: Floats  # of the risk, at each step
     area_variance: Floats  # at each of risk_times
+    is_close: Mask  # there, whether the risk and its area are near those at the exact times
+    at_risk: Floats  # weighted, at each step
+    people: dict[float, int]  # at risk, at some times
 
     @property
     def error(self) -> Floats:
         return np.where(self.incidence.risk < 1, np.sqrt(np.maximum(self.variance, 0)), np.nan)
 
-    def step_ending(self, times: Floats) -> Ints:
-        """At each time, or -1."""
-        step = np.searchsorted(self.ends, times * (1 + 1e-9), side="right") - 1
-        return np.where(np.append(self.ends, -1)[step] >= times * (1 - 1e-9), step, -1)
-
     def reaches(self, plan: Plan, times: Floats) -> Mask:
-        """Whether someone is followed to each time. On a grid it must end a step."""
-        is_followed = times * (1 - 1e-9) <= self.ends[self.at_risk > 0].max(initial=-1)
-        is_read = (self.step_ending(times) >= 0) | (plan.study.km_unit is None)
-        return np.asarray(is_followed & is_read & (times <= (plan.rows.max_time or np.inf)))
+        """Whether someone is followed to each time."""
+        own = self.incidence
+        is_followed = times * (1 - 1e-9) <= own.time[own.at_risk > 0].max(initial=-1)
+        return np.asarray(is_followed & (times <= (plan.rows.max_time or np.inf)))
 
 
 def _risk_limits(plan: Plan, risk: Floats, error: Floats) -> tuple[Floats, Floats]:
@@ -50,16 +49,20 @@ def _risk_limits(plan: Plan, risk: Floats, error: Floats) -> tuple[Floats, Float
     return np.maximum(1 - (1 - risk) * margin, 0), 1 - (1 - risk) / margin
 
 
+def whole_but_for_rounding(counts: Floats) -> Floats:
+    return np.where(np.isclose(counts, np.rint(counts), 1e-12, 1e-9), np.rint(counts), counts)
+
+
 def km_table(plan: Plan, curves: Sequence[Curve]) -> pa.Table:
     last = (plan.rows.max_time or np.inf) * (1 + 1e-9)
 
     def of_one(number: int, curve: Curve) -> Floats:
         own = curve.incidence
-        shown = own.events + own.competing > 0
-        if plan.study.km_unit:  # a grid may outlast the rows
-            shown = (shown | (curve.at_risk > 0)) & (curve.ends <= last)
-        columns = (curve.ends, curve.at_risk, own.events, own.competing, own.risk, curve.error)
-        return np.array([np.full(len(shown), number), *columns])[:, shown]
+        at = curve.shown[own.time[curve.shown] <= last]
+        since = (np.diff(each.cumsum()[at], prepend=0) for each in (own.events, own.competing))
+        counts = whole_but_for_rounding(np.array([curve.at_risk[at], *since]))
+        columns = [np.full(len(at), number), own.time[at], *counts, own.risk[at], curve.error[at]]
+        return np.array(columns)[:, counts.any(axis=0)]  # a grid may outlast the rows
 
     parts = np.hstack([of_one(number, curve) for number, curve in enumerate(curves)])
     group, time, at_risk, events, competing, risk, error = parts
@@ -78,17 +81,36 @@ def km_table(plan: Plan, curves: Sequence[Curve]) -> pa.Table:
     )
 
 
+def at_risk_table(plan: Plan, curves: Sequence[Curve]) -> pa.Table:
+    last = (plan.rows.max_time or np.inf) * (1 + 1e-9)
+    rows = [
+        (number, time, people)
+        for number, curve in enumerate(curves)
+        for time, people in curve.people.items()
+        if time <= last
+    ]
+    group, time, people = np.reshape(rows, (-1, 3)).T
+    levels = frames.typed([curve.level for curve in curves]).take(group.astype(np.int64))
+    return frames.table(
+        frames.Named(plan.study.km_var or "", levels),
+        ("Time", time * 1.0),
+        ("N", people.astype(np.int64)),
+    )
+
+
 def _at_times(plan: Plan, curve: Curve) -> Floats:
     """A row for each of the columns of `risk`."""
     own, times = curve.incidence, np.array(plan.study.risk_times)
     step = own.step_at(times)
     risk, error = np.append(own.risk, 0)[step], np.append(curve.error, 0)[step]
-    following = np.searchsorted(curve.ends, times * (1 - 1e-9))
-    at_risk = np.append(curve.at_risk, 0)[following]
+    at_risk = np.append(curve.at_risk, 0)[step]
     area_error = np.sqrt(np.maximum(curve.area_variance, 0))
     limits = _risk_limits(plan, risk, error)
     columns = np.array([at_risk, risk, error, *limits, times - own.area(times), area_error])
-    return np.where(curve.reaches(plan, times), columns, np.nan)
+    is_given = (
+        curve.is_close[[0, 0, 0, 0, 0, 1, 1]] & curve.is_close[0] & curve.reaches(plan, times)
+    )
+    return np.where(is_given, columns, np.nan)
 
 
 def _contrasts(

@@ -8,12 +8,13 @@ area under F. So all the variances follow from the running sum of state state'.
 """
 
 import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from dra_core.maths.arrays import Floats, Ints
+from dra_core.maths.arrays import Floats, Ints, Labels, positions
 from dra_core.maths.cells import Cells
 
 STATE_SIZE = 4
@@ -93,23 +94,21 @@ class Incidence:
         """The same by its status, and by the step at which it is last at risk."""
         return np.array([self._change(own - self._expected, -1) for own in self._observed])
 
-    def absent(self) -> Floats:
-        """What is added to either, times the share of that step for which it is not at risk."""
-        return self._change(np.diff(self._expected, prepend=0), 0)
-
-    def squares_from_the_start(self, weight_square: Floats, censored_share: Floats) -> Floats:
+    def squares_from_the_start(self, weight_square: Floats) -> Floats:
         """Changes in the sum of state state', where each row is a person who enters at once.
 
-        `weight_square` is of those who leave, by status and step. The censored come first, and
-        are at risk for `censored_share` of their last step.
+        `weight_square` is of those who leave, by status and step. The censored come first.
         """
-        start = np.array([0.0, 0, 1, 0])
-        ended = self.leaving() + start[:, None]
-        ended[0] += (1 - censored_share) * self.absent()
+        ended = self.leaving() + np.array([[0.0], [0], [1], [0]])
         changes = np.einsum("sj,saj,sbj->abj", weight_square, ended, ended)
         changes[2, 2] -= weight_square.sum(axis=0)
         changes[2, 2, :1] += weight_square.sum()
         return np.asarray(changes)
+
+    def squares_of_events(self, weight_square: Floats) -> Floats:
+        """The same from the events alone, which is nearly right whenever people enter."""
+        observed = np.array([self._change(own, 0) for own in self._observed])
+        return np.asarray(np.einsum("sj,saj,sbj->abj", weight_square, observed, observed))
 
     def _area_basis(self, times: Floats) -> Floats:
         at = self.step_at(times)
@@ -125,11 +124,6 @@ class Incidence:
     def measures(self, times: Floats) -> Floats:
         """The risk at each time, and the area under it."""
         return np.array([np.append(self.risk, 0)[self.step_at(times)], self.area(times)])
-
-    def timing_variance(self, of_times: Floats, times: Floats) -> Floats:
-        """What the events' spread within their steps adds to the variance of each area."""
-        each = (self._free_before * self._per_person) ** 2 * of_times
-        return np.asarray(np.append(np.cumsum(each), 0)[self.step_at(times)])
 
     def step_at(self, times: Floats) -> Ints:
         """The last step up to each time; -1 before the first."""
@@ -168,3 +162,11 @@ def curves_of(
     return [
         (at, Incidence(cells.time[at], at_risk[at], events[at], competing[at])) for at in places
     ]
+
+
+def with_times(levels: Labels, labels: Labels, cells: Cells, times: Sequence[float]) -> Cells:
+    """Event times by their curve among `levels`, with further times in every curve."""
+    group = np.append(
+        positions(labels, levels)[cells.group], np.repeat(np.arange(len(levels)), len(times))
+    )
+    return Cells.distinct(group, np.append(cells.time, np.tile(times, len(levels))))[0]

@@ -59,10 +59,10 @@ def obstacle_to_masking(plan: Plan) -> str | None:
     if study.km_var and not study.km_unit:
         return "curves need a grid that is known beforehand. Add km_unit and risk_times"
     levels = len(plan.curve_levels)
-    if (steps := levels * (study.grid_steps + len(study.risk_times))) > MAX_MASKED_STEPS:
+    if levels * (study.grid_steps + len(study.risk_times)) > MAX_MASKED_STEPS:
         return (
-            f"the curves may have {MAX_MASKED_STEPS:,} steps in all, and {levels} levels of "
-            f'"{study.km_var}" would have {steps:,}. Raise km_unit, or use fewer levels'
+            f"the curves may have {MAX_MASKED_STEPS:,} steps in all, and the levels of "
+            f'"{study.km_var}" would have more. Raise km_unit, or use fewer levels'
         )
     return None
 

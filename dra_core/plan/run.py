@@ -164,11 +164,6 @@ class Plan:
         listed = self.model.class_levels.items() if self.secure_sums else ()
         return {name: levels for name, levels in listed if OTHER in levels}
 
-    def on_steps(self, ends: Sequence[float]) -> Self:
-        """With curves that have only these steps, and so only those risk_times that end one."""
-        times = (t for t in self.study.risk_times if any(math.isclose(t, end) for end in ends))
-        return replace(self, study=replace(self.study, risk_times=tuple(times), ends=tuple(ends)))
-
     def _with_design(self, design: Design) -> Self:
         strata = tuple(name for name in self.model.strata if name.casefold() != SET_VARIABLE)
         return replace(self, design=design, model=replace(self.model, strata=strata))

@@ -82,7 +82,6 @@ class Study:
     km_unit: float | None
     risk_times: tuple[float, ...]
     negative_controls: Patterns
-    ends: tuple[float, ...] = ()  # of the curves' steps, once the sites have merged thin ones
 
     @property
     def grid_steps(self) -> int:

@@ -8,7 +8,7 @@ from dra_core.records import study
 from dra_core.records.balance import SiteBalance, TellingCode
 from dra_core.records.controls import ControlProfiles
 from dra_core.records.kinds import ColumnKinds
-from dra_core.records.masked import AgreedLevels, AgreedSteps, MaskedSums, SealedCounts
+from dra_core.records.masked import AgreedLevels, MaskedSums, SealedCounts
 from dra_core.records.patterns import PatternsFound, RecordDoubts
 from dra_core.records.people import (
     EventCount,
@@ -78,8 +78,8 @@ def _of_fit(plan: Plan) -> Iterator[Rule]:
 def _of_risks(plan: Plan) -> Iterator[Rule]:
     on_grid, is_matched = plan.study.km_unit, plan.design.match
     yield not on_grid, (sent.CurveEvents, study.EventSteps, study.EventErrors)
-    yield on_grid, (study.LifeTable,)
-    yield on_grid and (plan.rows.cluster or plan.rows.entry or is_matched), (study.GridErrors,)
+    yield on_grid, (study.CurveSpans,)
+    yield on_grid and (plan.rows.cluster or plan.rows.entry or is_matched), (study.RiskErrors,)
     yield is_matched, (study.SetProducts,)
     yield on_grid, (study.HeldBack,)
 
@@ -115,7 +115,6 @@ def kinds_sent(plan: Plan) -> Kinds:
     rules: list[Rule] = [
         (True, (MaskedSums, SealedCounts)),
         (plan.levels_to_fit or plan.found_levels or plan.compared, (AgreedLevels,)),
-        (plan.study.km_unit, (AgreedSteps,)),
         (kinds_of_site(plan), (LockedResults,)),
         (sent.Declined in made, (sent.Declined,)),
     ]

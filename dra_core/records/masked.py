@@ -8,7 +8,7 @@ from typing import Annotated, NamedTuple, Self
 import numpy as np
 
 from dra_core.errors import BadMessage
-from dra_core.maths.arrays import Bits, Floats, Ints, Labels
+from dra_core.maths.arrays import Bits, Ints, Labels
 from dra_core.records.record import Record, Reply
 
 FIT = "fit"  # the piece that all but description belongs to
@@ -95,12 +95,6 @@ class AgreedLevels(Reply, combine="union", grain="site"):
     def by_name(self) -> dict[str, tuple[str, ...]]:
         pairs = itertools.groupby(zip(self.name, self.level, strict=True), lambda pair: pair[0])
         return {name: tuple(level for _, level in levels) for name, levels in pairs}
-
-
-class AgreedSteps(Reply, combine="union", grain="site"):
-    """Where the curves' steps end, once thin ones are merged. They are the same from every site."""
-
-    end: Annotated[Floats, "end"]
 
 
 class _Notes(Record):

@@ -23,7 +23,7 @@ from dra_core.records.kinds import ColumnKinds
 from dra_core.records.record import Column, Reply
 from dra_core.records.replies import Moments, RowCounts, Triangle
 from dra_core.records.shapes import NUMERIC, Terms
-from dra_core.records.study import Description, LifeTable, described
+from dra_core.records.study import CurveSpans, Description, described
 from dra_core.values.labels import in_order
 
 Whole: TypeAlias = NDArray[Any]  # of Python's integers, with POINT bits after the point
@@ -208,7 +208,7 @@ def records_of(
     given: dict[type[Reply], dict[str, Any]] = {
         RowCounts: {"reason": exclusion_reasons(plan)},
         ColumnKinds: {"column": plan.columns_judged if ColumnKinds in raw else ()},
-        LifeTable: {"levels": tuple(in_order(plan.curve_levels))},
+        CurveSpans: {"levels": tuple(in_order(plan.curve_levels))},
     }
     if Description in raw:
         fields = raw[Description]

@@ -46,7 +46,7 @@ class Column:
     def of(cls, field: dataclasses.Field[Any]) -> Self:
         annotated = typing.get_origin(field.type) is typing.Annotated
         base, *axes = typing.get_args(field.type) if annotated else (field.type,)
-        has_default = field.default is not dataclasses.MISSING
+        has_default = {field.default, field.default_factory} != {dataclasses.MISSING}
         return cls(field.name, _ELEMENTS[base], tuple(axes), has_default)
 
     @functools.cached_property

@@ -5,14 +5,14 @@ treated; an `item` is a numeric variable, or one level of a class variable.
 """
 
 from collections.abc import Sequence
-from dataclasses import fields
+from dataclasses import field, fields
 from functools import cached_property
 from operator import itemgetter
 from typing import Annotated, Self
 
 import numpy as np
 
-from dra_core.maths.arrays import Floats, Ints, Labels, taken_or_zero
+from dra_core.maths.arrays import Floats, Ints, Labels, Mask, taken_or_zero
 from dra_core.records.record import Reply
 from dra_core.records.shapes import NUMERIC
 
@@ -129,19 +129,33 @@ class ScoreBins(Reply, combine="per_site", grain="group"):
             raise ValueError("it has a bar of no stage or group")
 
 
-class LifeTable(Reply, combine="sum", grain="group"):
-    """One row per step of each curve: the weights of who came, left and stayed, and mean times."""
+class CurveSpans(Reply, combine="sum", grain="group"):
+    """For each curve, by spans of time: the weights of who came and left, and their mean times.
 
-    levels: Annotated[Labels, "level"]  # the steps are those of each in turn
-    staying: Annotated[Floats, "step"]  # still followed after the step's end
-    weight: Annotated[Floats, "move", "step"]
-    weight_square: Annotated[Floats, "status", "step"]
+    A span is one or more steps, and its sums stand in its last. Each move has spans of its own.
+    """
+
+    levels: Annotated[Labels, "level"]
+    is_end: Annotated[Ints, "move", "level", "step"]  # above 0 where a span ends
+    weight: Annotated[Floats, "move", "level", "step"]
+    weight_square: Annotated[Floats, "move", "level", "step"]
     # Two parts of `weight`, each 0 where it would rest on few people: those who moved at the
-    # step's very end, and the others. `elapsed` is the others' weight times their mean share of it.
-    at_end: Annotated[Floats, "move", "step"]
-    timed: Annotated[Floats, "move", "step"]
-    elapsed: Annotated[Floats, "move", "step"]
+    # span's very end, and the others. `elapsed` is the others' weight times their mean share of it.
+    at_end: Annotated[Floats, "move", "level", "step"]
+    timed: Annotated[Floats, "move", "level", "step"]
+    elapsed: Annotated[Floats, "move", "level", "step"]
+    staying: Annotated[Floats, "power", "level"]  # weights and their squares, past the last span
+    at_risk: Annotated[Ints, "level", "step"]  # people at time 0, and where every move's span ends
+    folded: Annotated[Ints, "move", "level"]  # at most so many, too few for a span, were moved
     fractional: int  # above 0 if any weight is not a whole number
+    continuous: int  # above 0 if any time is not
+
+
+def counted_steps(is_end: Mask, is_folded: Mask) -> Mask:
+    """By curve, the steps at whose ends `CurveSpans` has the people at risk."""
+    is_counted = np.asarray(is_end.all(axis=0) & ~is_folded[CENSORED, :, None])
+    is_counted[:, :1] = is_end[ENTERED, :, :1]
+    return is_counted & ~is_folded[ENTERED, :, None]
 
 
 class SetProducts(Reply, combine="sum", grain="group"):
@@ -160,14 +174,18 @@ class EventSteps(Reply, combine="sum", grain="event_time"):
     weight: Annotated[Floats, "status", "step"]
     weight_square: Annotated[Floats, "status", "step"]
     fractional: int  # above 0 if any weight is not a whole number
+    people: Annotated[Ints, "counted"] = field(default_factory=lambda: np.zeros(0, np.int64))
 
 
-class GridErrors(Reply, combine="sum", grain="group"):
-    """One row per step of km_unit in each curve: a total for the curve's robust error."""
+class RiskErrors(Reply, combine="sum", grain="group"):
+    """At each of risk_times: totals for the robust errors of each curve's risk and its area."""
+
+    variance: Annotated[Floats, "measure", "level", "risk_time"]
+    lacking: Annotated[Ints, "level", "risk_time"]  # above 0 where too few events set it apart
+
+
+class EventErrors(Reply, combine="sum", grain="event_time"):
+    """One row per event time in each curve: a total for the curve's robust error."""
 
     of_risk: Annotated[Floats, "step"]
     of_area: Annotated[Floats, "area"]  # for each curve, at each of risk_times
-
-
-class EventErrors(GridErrors, combine="sum", grain="event_time"):
-    """One row per event time in each curve: a total for the curve's robust error."""

@@ -166,7 +166,7 @@ class RunSpec(
                 fills=self._fills(),
                 censoring=CODED_STATUS if self.outcome_codes else self.censoring,
             ),
-            study=self._filled(Study, ends=()),
+            study=self._filled(Study),
             digest=self.digest(),
         )
 

@@ -66,5 +66,38 @@ class RelayedCounts(Record):
     signature: Annotated[Bits, "site", "half", "limb"]
 
 
+class LifeTable(Reply, combine="sum", grain="group"):
+    """One row per step of each curve: the weights of who came, left and stayed, and mean times."""
+
+    levels: Annotated[Labels, "level"]  # the steps are those of each in turn
+    staying: Annotated[Floats, "step"]  # still followed after the step's end
+    weight: Annotated[Floats, "move", "step"]
+    weight_square: Annotated[Floats, "status", "step"]
+    # Two parts of `weight`, each 0 where it would rest on few people: those who moved at the
+    # step's very end, and the others. `elapsed` is the others' weight times their mean share of it.
+    at_end: Annotated[Floats, "move", "step"]
+    timed: Annotated[Floats, "move", "step"]
+    elapsed: Annotated[Floats, "move", "step"]
+    fractional: int  # above 0 if any weight is not a whole number
+
+
+class AgreedSteps(Reply, combine="union", grain="site"):
+    """Where the curves' steps end, once thin ones are merged. They are the same from every site."""
+
+    end: Annotated[Floats, "end"]
+
+
+class GridErrors(Reply, combine="sum", grain="group"):
+    """One row per step of km_unit in each curve: a total for the curve's robust error."""
+
+    of_risk: Annotated[Floats, "step"]
+    of_area: Annotated[Floats, "area"]
+
+
 STORED_TASKS = (*TASKS, CurveRates, RelayedCounts)
-STORED_REPLIES = (*REPLIES, Balance, CurveAtRisk, CurveVariance, GridSteps, MaskedCounts)
+STORED_REPLIES = (
+    *REPLIES,
+    *(Balance, CurveAtRisk, CurveVariance),  # of format 1
+    *(GridSteps, MaskedCounts),  # 2
+    *(LifeTable, GridErrors, AgreedSteps),  # 3
+)

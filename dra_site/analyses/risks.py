@@ -7,63 +7,59 @@ import numpy as np
 
 from dra_core.errors import BadMessage, DataError
 from dra_core.limits import MAX_EVENT_TIMES
-from dra_core.maths.arrays import Floats, Ints, Labels, column_sums
+from dra_core.maths.arrays import Floats, Ints, Labels, Mask, column_sums
 from dra_core.maths.cells import Cells, RunningSums
-from dra_core.maths.incidence import STATE_SIZE, Incidence, curves_of
+from dra_core.maths.incidence import STATE_SIZE, Incidence, curves_of, with_times
 from dra_core.records import replies, study, tasks
-from dra_core.records.life_table import (
-    Estimate,
-    for_each_curve,
-    grid_of,
-    has_matched_curves,
-    last_steps,
-    step_of,
-)
+from dra_core.records.life_table import grid_of, has_matched_curves, steps_at
 from dra_core.records.parcel import Parcel
 from dra_core.records.record import Reply
 from dra_core.records.study import CENSORED, COMPETING, CURVES, EVENT, SETS, STATUSES
 from dra_core.values.labels import OTHER, in_order
-from dra_site.analyses.life_table import Follow, exact_steps, has_telling_weights
+from dra_site.analyses.life_table import Follow, exact_steps
 from dra_site.analyses.model import has_fractions
 from dra_site.analyses.risk_sets import RiskSets
-from dra_site.release.cuts import Cuts
+from dra_site.release.cuts import Cuts, Spans, every_step, spans_of
 from dra_site.release.drafts import Draft, IfEnough
-from dra_site.release.steps import ExactSteps, StepCounts, to_one_part_in
+from dra_site.release.steps import to_one_part_in
+from dra_site.release.thresholds import Thresholds
 from dra_site.rows.engine import total
 from dra_site.rows.roles import CLUSTER, CURVE
 from dra_site.rows.sample import Block, Sample
 
-_OFF_THE_GRID = "the message asks for steps that are not those of km_unit"
-_PRODUCT_PARTS = 1000  # enough for a ratio of variances
+_OFF_THE_GRID = "the message asks for curves at each event time, and the run has km_unit"
+_VARIANCE_PARTS = 1000  # enough for an error, and too few to tell a weight
+
+_NO_THRESHOLDS = Thresholds(1, 0, 0, 0, 0, 0, judges_curves=False)
 
 
 def risk_drafts(sample: Sample, task: Parcel, cuts: Cuts | None = None) -> list[Draft]:
-    """Under secure sums they are on the steps of `cuts`, and are judged on its finer ones."""
-    if cuts is None:
-        return _drafts(sample, task, None)
-    if not (task[tasks.Ask].describe or tasks.PooledSteps in task or tasks.CurveTimes in task):
-        return []
-    plan, levels = sample.plan, tuple(in_order(sample.plan.curve_levels))
-    drafts = _drafts(
-        sample.for_plan(plan.on_steps(cuts.ends)) if cuts.ends else sample, task, cuts.counts
-    )
-    counted = exact_steps(sample, levels, for_each_curve(cuts.counted, len(levels))).counts
-    return [draft.counted_on(counted) for draft in drafts if isinstance(draft, IfEnough)]
-
-
-def _drafts(sample: Sample, task: Parcel, network: StepCounts | None) -> list[Draft]:
-    on_grid = sample.plan.study.km_unit is not None
-    if task[tasks.Ask].describe:
-        return _on_the_grid(sample, network) if on_grid else [_event_times(sample)]
-    if times := task.get(tasks.CurveTimes):
-        if on_grid:
-            raise BadMessage(_OFF_THE_GRID)
-        return [_event_steps(sample, times.labels, times.cells)]
+    """Under secure sums the spans are those of `cuts`."""
+    is_first, times = task[tasks.Ask].describe, task.get(tasks.CurveTimes)
     pooled = task.get(tasks.PooledSteps)
-    return _errors(sample, pooled) if pooled else []
+    if not (is_first or times or pooled):
+        return []
+    sample = _until_first_event(sample)
+    if not sample.plan.study.km_unit:
+        if pooled:
+            return _errors_at_event_times(sample, pooled)
+        return [_event_steps(sample, times.labels, times.cells) if times else _event_times(sample)]
+    if times:
+        raise BadMessage(_OFF_THE_GRID)
+    grid = _Grid(sample, pooled.labels if pooled else _levels(sample), cuts)
+    return _errors_on_the_grid(sample, grid, pooled) if pooled else _on_the_grid(sample, grid)
 
 
-def _on_the_grid(sample: Sample, network: StepCounts | None) -> list[Draft]:
+def _until_first_event(sample: Sample) -> Sample:
+    """A risk is that of having any event, so a person's later rows take no part."""
+    if sample.people is None:
+        return sample
+    people = sample.people
+    turns = np.where(sample.events(), people.turn, np.inf)
+    return sample.only("until-event", people.turn <= -people.greatest(-turns)[people.person])
+
+
+def _levels(sample: Sample) -> Labels:
     plan, present = sample.plan, sample.labels(CURVE)
     levels = tuple(in_order(plan.curve_levels or present))
     if not set(present).issubset((*levels, OTHER)):
@@ -72,33 +68,71 @@ def _on_the_grid(sample: Sample, network: StepCounts | None) -> list[Draft]:
     if len(levels) * plan.study.grid_steps > MAX_EVENT_TIMES:
         problem = f"the curves have over {MAX_EVENT_TIMES:,} steps, the limit"
         raise DataError(sample.table.path, problem, "Raise km_unit.")
-    ends = grid_of(plan, len(levels))
-    exact = exact_steps(sample, levels, ends)
+    return levels
 
-    def coarsened(rows: int, events: int, cell: int) -> Reply:
-        return exact.coarsened(rows, events, network, cell)
 
-    drafts: list[Draft] = [_judged(exact, coarsened)]
-    if has_matched_curves(plan):
-        table = exact.coarsened(1, 0)
-        own = Estimate.of(table, ends)
-        sums = (own.exposed, table.weight[EVENT], table.weight[COMPETING])
-        curves = [curve for _, curve in curves_of(Cells(ends.group, own.time), len(levels), *sums)]
-        states = _States.of(sample, levels, ends, curves)
-        drafts.append(_set_products(sample, states, curves, own.at_end))
+class _Grid:
+    """The site's sums on the run's grid, and the pieces that leave on the spans chosen there."""
+
+    def __init__(self, sample: Sample, levels: Labels, cuts: Cuts | None) -> None:
+        self._plan, self._cuts = sample.plan, cuts
+        self.exact = exact_steps(sample, levels, grid_of(sample.plan))
+        self._counted = exact_steps(sample, levels, cuts.counted).counts if cuts else None
+
+    def _spans(self, least: Thresholds) -> Spans | None:
+        if self._cuts and self._cuts.is_agreed:
+            return self._cuts.spans
+        exact = self.exact
+        spans = spans_of(self._plan, exact.grid, exact.counts, least)
+        # Until the network's counts are known, all the sites can share only the grid itself.
+        is_merged = spans and (spans.is_folded.any() or not spans.is_end.all())
+        return None if self._cuts and is_merged else spans
+
+    def piece(self, name: str, make: Callable[[Spans, Thresholds], Reply | None]) -> IfEnough:
+        """Until the gate gives it thresholds, it is not sound, and so cannot leave."""
+        whole, none = every_step(self.exact.counts), np.zeros(0, dtype=np.int64)
+        record = make(whole, _NO_THRESHOLDS)
+        assert record
+        held = IfEnough(name, record, none, none, none, is_sound=False, spans=whole)
+
+        def coarsened(least: Thresholds) -> IfEnough:
+            if not (spans := self._spans(least)) or not (coarse := make(spans, least)):
+                return held
+            rows = np.rint(spans.added(self.exact.counts.moving)).astype(np.int64)
+            return IfEnough(name, coarse, rows.ravel(), none, none, spans=spans)
+
+        return replace(held, coarsen=coarsened, steps=self._counted)
+
+    def is_cut_at_risk_times(self, spans: Spans) -> Mask:
+        """By curve and time. Otherwise a total up to that time would set a few events apart."""
+        return spans.is_end[EVENT].take(steps_at(self.exact.grid, self._plan.study.risk_times), 1)
+
+    def piece_of_sets(self, products: Floats) -> IfEnough:
+        def make(spans: Spans, least: Thresholds) -> Reply | None:
+            is_cut = self.is_cut_at_risk_times(spans)
+            is_told = steps_at(self.exact.grid, self._plan.study.risk_times) <= spans.last
+            if not is_cut[:, is_told].all():
+                return None
+            return study.SetProducts(*_coarse(products * is_told[:, None, None], least))
+
+        return self.piece(SETS, make)
+
+
+def _coarse(variances: Floats, least: Thresholds) -> Floats:
+    return to_one_part_in(_VARIANCE_PARTS, variances) if least.group > 1 else variances
+
+
+def _on_the_grid(sample: Sample, grid: _Grid) -> list[Draft]:
+    drafts: list[Draft] = [grid.piece(CURVES, grid.exact.coarsened)]
+    if has_matched_curves(sample.plan):
+        levels, found = grid.exact.levels, _event_times(sample)
+        cells = with_times(levels, found.labels, found.cells, sample.plan.study.risk_times)
+        own = _sums_at(sample, levels, cells)[0]
+        placed = curves_of(cells, len(levels), own.at_risk, *own.weight[[EVENT, COMPETING]])
+        curves = [curve for _, curve in placed]
+        states = _States.of(sample, levels, cells, curves)
+        drafts.append(grid.piece_of_sets(_set_products(sample, states, curves, own.at_risk)))
     return drafts
-
-
-def _piece(name: str, coarsen: Callable[[int, int, int], Reply], *counts: Ints) -> IfEnough:
-    """Until the gate gives it the site's floor, it holds a record in which nothing is enough."""
-    rows, events, unguarded = counts
-    return IfEnough(name, coarsen(2**62, 0, 0), rows, events, unguarded, coarsen=coarsen)
-
-
-def _judged(exact: ExactSteps, coarsen: Callable[[int, int, int], Reply]) -> IfEnough:
-    counts = exact.counts
-    events, others = counts.events.ravel(), counts.others
-    return _piece(CURVES, coarsen, np.append(events, counts.at_risk), events, others)
 
 
 def _events(block: Block, follow: Follow) -> Floats:
@@ -128,25 +162,31 @@ def _spans(block: Block, follow: Follow, sets: RiskSets) -> tuple[Ints, Ints, In
 
 
 def _sums(block: Block, follow: Follow, sets: RiskSets) -> tuple[Floats, Floats]:
-    """Rows and weights by slot; and those and squared weights, by status and last step."""
+    """Rows, weights and people by slot; and rows, weights and squares, by status and last step."""
     rows, first, last, status = _spans(block, follow, sets)
     count = len(sets.cells)
     measures = np.array([np.ones(len(block)), block.mass, block.mass * block.number("weight")])
     measures = measures[:, rows]
     slots = sets.slots(first, last, np.zeros(len(rows), dtype=bool))
-    by_slot = column_sums(slots.ravel(), np.tile(measures[:2], len(slots)), sets.slot_count)
+    sizes = np.vstack([measures[:2], block.number("freq")[rows]])
+    by_slot = column_sums(slots.ravel(), np.tile(sizes, len(slots)), sets.slot_count)
     leaving = column_sums(status * count + last, measures, len(STATUSES) * count)
     return by_slot, leaving.reshape(3, len(STATUSES), count)
 
 
-def _event_steps(sample: Sample, labels: Labels, cells: Cells) -> IfEnough:
+def _sums_at(sample: Sample, labels: Labels, cells: Cells) -> tuple[study.EventSteps, Ints]:
+    """With the rows behind them."""
     sets = RiskSets(cells, late_entry=sample.plan.rows.entry is not None)
     by_slot, (rows, weight, square) = total(sample.map(_sums, Follow(sample, labels), sets))
-    rows_at_risk, at_risk = sets.totals(by_slot)[0]
-    record = study.EventSteps(labels, at_risk, weight, square, int(has_fractions(sample)))
-    events = np.rint(rows[[EVENT, COMPETING]]).astype(np.int64).ravel()
-    staying, censored = np.rint([rows_at_risk, rows[CENSORED]]).astype(np.int64)
-    return IfEnough(CURVES, record, np.append(events, staying), events, censored)
+    rows_at_risk, at_risk, people = sets.totals(by_slot)[0]
+    fractional, people = int(has_fractions(sample)), np.rint(people).astype(np.int64)
+    record = study.EventSteps(labels, at_risk, weight, square, fractional, people)
+    return record, np.rint(np.append(rows, rows_at_risk)).astype(np.int64)
+
+
+def _event_steps(sample: Sample, labels: Labels, cells: Cells) -> IfEnough:
+    record, rows = _sums_at(sample, labels, cells)
+    return IfEnough(CURVES, record, rows, rows[:0], rows[:0])
 
 
 @dataclass(frozen=True)
@@ -155,45 +195,41 @@ class _States:
 
     follow: Follow
     ends: Cells
-    on_grid: bool
+    snaps: bool  # whether the times only stand for the moments since the one before
     entering: Floats
     leaving: Floats
-    absent: Floats
 
     @classmethod
-    def of(cls, sample: Sample, labels: Labels, ends: Cells, curves: list[Incidence]) -> "_States":
+    def of(
+        cls,
+        sample: Sample,
+        labels: Labels,
+        ends: Cells,
+        curves: list[Incidence],
+        snaps: bool = False,
+    ) -> "_States":
         curves = curves or [Incidence(*np.zeros((4, 0)))]
-        entering, leaving, absent = (
+        entering, leaving = (
             np.concatenate([change(curve) for curve in curves], axis=-1)
-            for change in (Incidence.entering, Incidence.leaving, Incidence.absent)
+            for change in (Incidence.entering, Incidence.leaving)
         )
-        on_grid = sample.plan.study.km_unit is not None
-        return cls(Follow(sample, labels), ends, on_grid, entering, leaving, absent)
+        return cls(Follow(sample, labels), ends, snaps, entering, leaving)
 
-    def _spans(self, block: Block) -> tuple[Ints, Ints, Ints, Ints, Floats]:
-        """As at event times, and then the shares of the first and last steps that a row misses.
-
-        Within a step those are always a half, so that no error tells anyone's day.
-        """
+    def _spans(self, block: Block) -> tuple[Ints, Ints, Ints, Ints]:
         follow, ends = self.follow, self.ends
-        if not self.on_grid:
-            spans = _spans(block, follow, RiskSets(ends, follow.enters_late))
-            return *spans, np.zeros((2, len(spans[0])))
-        curve, entry = follow.curve(block), follow.entry(block)
-        final = np.append(last_steps(ends), -1)[curve]
-        first = step_of(ends, curve, entry)
+        if not self.snaps:
+            return _spans(block, follow, RiskSets(ends, follow.enters_late))
+        curve, time = follow.curve(block), follow.exit(block)
+        first, final = ends.up_to(curve, follow.entry(block)), ends.before(curve + 1) - 1
+        last = np.maximum(ends.up_to(curve, np.nextafter(time, -np.inf)), first)
+        status = np.where(last > final, CENSORED, follow.status(block))
         rows = np.flatnonzero(first <= final)
-        entry, time, first, final = entry[rows], follow.exit(block)[rows], first[rows], final[rows]
-        last = np.minimum(step_of(ends, curve[rows], time), final)
-        status = np.where(time > ends.time[last], CENSORED, follow.status(block)[rows])
-        late = np.where(entry == ends.time[first], 1, (entry >= 0) / 2)
-        early = ((status == CENSORED) & (time < ends.time[last])) / 2
-        return rows, first, last, status, np.array([late, early])
+        return rows, first[rows], np.minimum(last, final)[rows], status[rows]
 
     def changes(self, block: Block) -> Floats:
         """The rows' starts and then their ends. Each column is a person, a step, the repeats, the
-        change of state, the weight and the status. A person within this chunk is below 0."""
-        rows, first, last, status, (late, early) = self._spans(block)
+        change of state and the weight. A person within this chunk is below 0."""
+        rows, first, last, status = self._spans(block)
         if block.has(CLUSTER):
             spanning = block.codes(CLUSTER)[rows]
             person = np.where(spanning < 0, -1 - block.local_codes(CLUSTER)[rows], spanning)
@@ -201,51 +237,53 @@ class _States:
         else:
             person = -1 - np.arange(len(rows))
             weight, repeats = block.number("weight")[rows], block.number("freq")[rows]
-        start = self.entering[:, first] + late * self.absent[:, first]
-        end = self.leaving[status, :, last].T + early * self.absent[:, last]
+        start = self.entering[:, first]
+        end = self.leaving[status, :, last].T
         return np.hstack(
             [
-                [person, first, repeats, *(weight * start), 0 * weight, 0 * status],
-                [person, last, repeats, *(weight * end), weight, status],
+                [person, first, repeats, *(weight * start), 0 * weight],
+                [person, last, repeats, *(weight * end), weight],
             ]
         )
 
 
-def _ends_of(sample: Sample, pooled: tasks.PooledSteps) -> Cells:
-    """The site's own grid. The pooled times are those of each step's events."""
-    ends = grid_of(sample.plan, len(pooled.labels))
-    if not np.array_equal(step_of(ends, pooled.group, pooled.time), np.arange(len(ends))):
-        raise BadMessage(_OFF_THE_GRID)
-    return ends
-
-
-def _errors(sample: Sample, pooled: tasks.PooledSteps) -> list[Draft]:
-    """They are judged on the same counts as the steps themselves."""
-    plan, labels, times = sample.plan, pooled.labels, np.array(sample.plan.study.risk_times)
-    ends = _ends_of(sample, pooled) if plan.study.km_unit else pooled.cells
-    placed = curves_of(pooled.cells, len(labels), pooled.at_risk, pooled.events, pooled.competing)
-    curves = [curve for _, curve in placed]
-    states = _States.of(sample, labels, ends, curves)
+def _errors(
+    sample: Sample, pooled: tasks.PooledSteps
+) -> tuple[list[Floats], Floats, Floats | None]:
+    """Each curve's variance at every step, its area's at risk_times, and any sets' products."""
+    plan, labels, ends = sample.plan, pooled.labels, pooled.cells
+    placed = curves_of(ends, len(labels), pooled.at_risk, pooled.events, pooled.competing)
+    curves, times = [curve for _, curve in placed], np.array(plan.study.risk_times)
+    states = _States.of(sample, labels, ends, curves, snaps=bool(plan.study.km_unit))
     parts = list(sample.map(_influence, states))
     spanning = _changes_in_squares(np.hstack([changes for _, changes in parts]), ends)
     squares = sum(part for part, _ in parts) + spanning
-    found = [curve.variances(squares[..., within], times) for within, curve in placed]
-    of_risk, of_area = (np.concatenate(each) for each in zip(*found, strict=True))
-    sets = [_set_products(sample, states, curves)] if has_matched_curves(plan) else []
-    if not plan.study.km_unit:
-        errors = study.EventErrors(of_risk, of_area)
-        return [replace(_event_steps(sample, labels, ends), record=errors), *sets]
-    exact = exact_steps(sample, labels, ends)
-    so_far = ends.running.forward(exact.counts.moving[EVENT] * 1.0).astype(np.int64)
-    by_time = np.concatenate([so_far[within][curve.step_at(times)] for within, curve in placed])
+    of_risk, of_area = zip(*(c.variances(squares[..., at], times) for at, c in placed), strict=True)
+    products = _set_products(sample, states, curves) if has_matched_curves(plan) else None
+    return list(of_risk), np.array(of_area), products
 
-    def coarsened(rows: int, _events: int, _cell: int) -> Reply:
-        """Each event adds about its squared weight, so the totals keep no finer part than that."""
-        if rows <= 1 or not has_telling_weights(plan):
-            return study.GridErrors(of_risk, of_area)
-        return study.GridErrors(to_one_part_in(so_far, of_risk), to_one_part_in(by_time, of_area))
 
-    return [_judged(exact, coarsened), *sets]
+def _errors_at_event_times(sample: Sample, pooled: tasks.PooledSteps) -> list[Draft]:
+    of_risk, of_area, products = _errors(sample, pooled)
+    piece = _event_steps(sample, pooled.labels, pooled.cells)
+    errors = replace(piece, record=study.EventErrors(np.concatenate(of_risk), of_area.ravel()))
+    if products is None:
+        return [errors]
+    return [errors, replace(piece, name=SETS, record=study.SetProducts(*products))]
+
+
+def _errors_on_the_grid(sample: Sample, grid: _Grid, pooled: tasks.PooledSteps) -> list[Draft]:
+    of_risk, of_area, products = _errors(sample, pooled)
+    times, curves = np.array(sample.plan.study.risk_times), np.arange(len(pooled.labels))
+    steps = [pooled.cells.up_to(curve + 0 * times, times * (1 + 1e-12)) - 1 for curve in curves]
+    variances = np.array([np.concatenate(of_risk)[steps], of_area])
+
+    def make(spans: Spans, least: Thresholds) -> Reply:
+        is_cut = grid.is_cut_at_risk_times(spans)
+        return study.RiskErrors(_coarse(variances * is_cut, least), (~is_cut).astype(np.int64))
+
+    errors = grid.piece(CURVES, make)
+    return [errors] if products is None else [errors, grid.piece_of_sets(products)]
 
 
 def _influence(block: Block, states: _States) -> tuple[Floats, Floats]:
@@ -274,7 +312,7 @@ def _changes(block: Block, states: _States) -> Floats:
 
 def _set_products(
     sample: Sample, states: _States, curves: list[Incidence], at_risk: Floats | None = None
-) -> IfEnough:
+) -> Floats:
     """Products of the rows' influences, summed first within each matched set, and not so summed.
 
     `at_risk` is given with the site's own curves. A row's outcome is then its pseudo-value on
@@ -282,12 +320,11 @@ def _set_products(
     """
     times, parts = np.array(sample.plan.study.risk_times), list(sample.map(_changes, states))
     both = np.concatenate(parts, axis=-1)
-    person, weight, status = both[1, 0], both[1, -2], both[1, -1]
+    person, weight = both[1, 0], both[1, -1]
     chunk = np.repeat(np.arange(len(parts)), [part.shape[-1] for part in parts])
     sets, set_of = Cells.distinct(chunk * (person < 0), person)
     steps, ends = both[:, 1].astype(np.int64), states.ends
     products = np.zeros((2, 2, len(times), 4, 4))
-    events = np.zeros((2, len(times)), dtype=np.int64)
     for at in range(len(times) if len(curves) == 2 else 0):
         time, values = times[at : at + 1], np.zeros((2, 4, len(weight)))
         for arm, curve in enumerate(curves):
@@ -295,7 +332,6 @@ def _set_products(
             has_come = (ends.group[steps] == arm) & (steps <= step)
             state = (both[:, 3 : 3 + STATE_SIZE] * has_come[:, None]).sum(axis=0)
             values[:, arm] = curve.bases(time)[..., 0] @ state
-            events[arm, at] = np.count_nonzero(has_come[1] & (status != CENSORED))
             if at_risk is not None:
                 own, estimate = weight * (ends.group[steps[1]] == arm), curve.measures(time)
                 # A site that has lost most of its people by then says little of that time.
@@ -305,10 +341,4 @@ def _set_products(
         for measure, by_row in enumerate(values):
             by_set = column_sums(set_of, by_row, len(sets))
             products[:, measure, at] = by_set @ by_set.T, by_row @ by_row.T
-
-    def coarsened(rows: int, _events: int, _cell: int) -> Reply:
-        sent = to_one_part_in(_PRODUCT_PARTS, products) if rows > 1 else products
-        return study.SetProducts(*sent)
-
-    between = np.diff(events, prepend=0).ravel()
-    return _piece(SETS, coarsened, between, between, between[:0])
+    return products

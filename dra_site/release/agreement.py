@@ -9,11 +9,11 @@ from dataclasses import replace
 from dra_core.errors import RunError
 from dra_core.plan import Plan
 from dra_core.plan.names import ByName
-from dra_core.records.life_table import grid_of
+from dra_core.records.life_table import grid_of, steps_at
 from dra_core.records.study import CURVES, described
 from dra_core.values.labels import OTHER, in_order
-from dra_site.release.cells import CURVES_HELD, cell_name, step_counts
-from dra_site.release.cuts import Cuts, agreed_cuts
+from dra_site.release.cells import CURVES_HELD, cell_name
+from dra_site.release.cuts import Cuts, StepCounts, every_step, spans_of
 from dra_site.release.drafts import Found, IfEnough
 from dra_site.release.footprints import Footprints, times_counted
 from dra_site.release.levels import by_level, levels_of, regrouped
@@ -42,17 +42,16 @@ class Agreement:
 
     def _cuts(self, attempt: str, footprints: Footprints) -> Cuts:
         plan, network = self.plan, self._network
-        earlier, grid = footprints.on_outcome(plan, attempt), grid_of(plan, 1).time
-        counted = times_counted(plan, earlier)
-        name = cell_name("", CURVES)
+        earlier = footprints.on_outcome(plan, attempt)
+        counted, name = times_counted(plan, earlier), cell_name("", CURVES)
         if not (network and name in network.cells):
             return Cuts(counted)
+        counts = StepCounts.of_flat(network.cells[name], len(counted))
         if not network.cells[CURVES_HELD].any():
             # They have opened. In another form, the difference would be the sites that have few.
-            return Cuts(counted, tuple(grid.tolist()))
-        counts = step_counts(network.cells[name])
+            return Cuts(counted, True, every_step(counts.at(steps_at(counted, grid_of(plan)))))
         opened = [*plan.study.periods, *(end for each in earlier for end in each.cuts)]
-        return agreed_cuts(plan, counted, counts, network.thresholds, opened)
+        return Cuts(counted, True, spans_of(plan, counted, counts, network.thresholds, opened))
 
     def in_shared_levels(self, found: Found, least: int) -> tuple[Found, list[str]]:
         """With its descriptions in the network's levels. Also the names of those that must wait."""

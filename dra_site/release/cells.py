@@ -9,11 +9,10 @@ import numpy as np
 from dra_core.maths.arrays import Ints
 from dra_core.plan import Family
 from dra_core.records.masked import FIT
-from dra_core.records.study import CURVES, MOVES, Description
+from dra_core.records.study import CURVES, Description
 from dra_site.release.counts import Counts, Split
 from dra_site.release.drafts import Found, IfEnough
 from dra_site.release.small_counts import PEOPLE, own_people
-from dra_site.release.steps import StepCounts
 
 CURVES_HELD = "curves held"  # 1 from each site whose own counts held the curves back
 
@@ -36,8 +35,7 @@ def rest_name(variable: str) -> str:
 
 def _parts(piece: IfEnough) -> tuple[Sequence[int] | Ints, ...]:
     if piece.steps:
-        steps = piece.steps
-        return steps.moving.ravel(), steps.at_end.ravel(), steps.staying, steps.events_later
+        return (piece.steps.flat,)
     return piece.rows, piece.events, piece.dropped, piece.dropped_cells
 
 
@@ -68,14 +66,9 @@ def own_cells(sections: Mapping[str, Found]) -> dict[str, Ints]:
     return {name: counts.astype(np.int64) for name, counts in cells.items()}
 
 
-def step_counts(cells: Ints) -> StepCounts:
-    by_step = cells.reshape(2 * len(MOVES) + 2, -1)
-    return StepCounts(by_step[: len(MOVES)], by_step[len(MOVES) : -2], *by_step[-2:])
-
-
 def piece_with(piece: IfEnough, cells: Ints) -> IfEnough:
-    if piece.steps:
-        return piece.counted_on(step_counts(cells))
+    if piece.steps:  # its spans were chosen on these
+        return piece
     ends = np.cumsum([len(part) for part in _parts(piece)])
     rows, events, dropped, in_cells = np.split(cells, ends[:-1])
     return replace(

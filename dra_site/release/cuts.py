@@ -1,98 +1,168 @@
-"""Under secure sums: where the steps of a run's curves end, chosen on the network's counts.
+"""Where the spans of a run's curves end, so that none holds too few people.
 
-A time of risk_times is kept if the span up to it is not thin. Each span is then halved while
-neither half is. A step that grew until it had enough events would end on an event's day.
+Each move of each curve has its own, so a rare competing event does not coarsen the events. A span
+is cut at risk_times and then halved, while both sides have enough. One that grew until it had
+enough would end on an event's day. Under secure sums the counts are the network's.
 """
 
+import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from dra_core.maths.arrays import Floats, Ints
+from dra_core.maths.arrays import Floats, Ints, Mask
 from dra_core.plan import Plan
-from dra_core.records.life_table import grid_of
-from dra_core.records.study import ENTERED
-from dra_site.release.steps import StepCounts
+from dra_core.records.life_table import grid_of, steps_at
+from dra_core.records.study import CENSORED, COMPETING, ENTERED, EVENT, MOVES
 from dra_site.release.thresholds import Thresholds, few
 
-_START = -1  # the place before the time 0
+# Where a span is cut, in order of preference, as shares of its length.
+_SHARES = (1 / 2, 1 / 4, 3 / 4, 1 / 8, 7 / 8, 1 / 16, 15 / 16)
+
+
+@dataclass(frozen=True)
+class StepCounts:
+    """The rows behind each step's sums, by curve and step. They add across sites."""
+
+    moving: Ints  # by move, too
+    at_end: Ints  # those of them who move at the step's very end
+    staying: Ints  # still followed after it
+    events_later: Ints  # even beyond the last step
+
+    @property
+    def flat(self) -> Ints:
+        return np.concatenate([*self.moving, *self.at_end, self.staying, self.events_later]).ravel()
+
+    @classmethod
+    def of_flat(cls, flat: Ints, steps: int) -> "StepCounts":
+        parts = flat.reshape(2 * len(MOVES) + 2, -1, steps)
+        return cls(parts[: len(MOVES)], parts[len(MOVES) : -2], *parts[-2:])
+
+    def at(self, places: Ints) -> "StepCounts":
+        """On some of its own ends."""
+        moving = np.diff(self.moving.cumsum(axis=-1)[..., places], prepend=0)
+        rest = (self.at_end, self.staying, self.events_later)
+        return StepCounts(moving, *(each[..., places] for each in rest))
+
+
+@dataclass(frozen=True)
+class Spans:
+    """The spans of a run's curves, on its own grid, and the counts that chose them."""
+
+    is_end: Mask  # by move, curve and step
+    is_folded: Mask  # by move and curve: all its people together are too few
+    counts: StepCounts
+
+    @property
+    def last(self) -> int:
+        """The step after which nothing is told."""
+        return int(np.flatnonzero(self.is_end.any(axis=(0, 1)))[-1]) if self.is_end.size else 0
+
+    def added(self, by_step: Floats | Ints) -> Floats:
+        """Each span's total, in its last step. A few competing events count as censoring."""
+        by_step = by_step.astype(np.float64)
+        by_step[CENSORED] += by_step[COMPETING] * self.is_folded[COMPETING, :, None]
+        by_step[self.is_folded] = 0
+        by_step[..., self.last + 1 :] = 0
+        ends = np.flatnonzero(self.is_end)
+        totals = np.zeros(by_step.size)
+        totals[ends] = np.add.reduceat(by_step.ravel(), np.append(0, ends + 1)[:-1])
+        return totals.reshape(by_step.shape)
 
 
 @dataclass(frozen=True)
 class Cuts:
-    """What a site's curves are counted on, and what they are sent on."""
+    """Under secure sums: the times at which the curves are counted, and the spans that follow."""
 
     counted: Floats  # the run's grid, with those of earlier runs on the same outcome
-    ends: tuple[float, ...] | None = None  # None until they are agreed; empty if no span will do
-    counts: StepCounts | None = None  # the network's, on those ends
+    is_agreed: bool = False
+    spans: Spans | None = None  # None, once agreed, if no span will do
 
 
-def is_thin(counts: StepCounts, least: Thresholds) -> bool:
-    return least.judges_curves and (
-        few(counts.events, max(least.group, least.events))
-        or few(counts.at_risk, least.group)
-        or few(counts.others, least.cell)
-    )
+def least_by_move(least: Thresholds) -> Ints:
+    events = max(least.group, least.events) if least.judges_curves else 1
+    return np.array([least.cell, events, events, least.cell])
+
+
+def every_step(counts: StepCounts) -> Spans:
+    shape = counts.moving.shape
+    return Spans(np.ones(shape, dtype=bool), np.zeros(shape[:2], dtype=bool), counts)
 
 
 class _Cutter:
-    """The chooser of a curve's steps. A place is an index into the times that were counted."""
+    """The chooser of one move's spans. A place is an index into the times that were counted."""
 
-    def __init__(self, times: Floats, counts: StepCounts, least: Thresholds, earlier: Ints) -> None:
-        self._times, self._counts, self._least, self._earlier = times, counts, least, earlier
+    def __init__(self, times: Floats, moving: Ints, least: int, earlier: Ints) -> None:
+        self._times, self._least, self._earlier = times, least, earlier
+        self._so_far = np.append(np.cumsum(moving), 0)  # the place -1 is before the time 0
 
-    def _is_thin(self, start: int, end: int) -> bool:
-        steps = len(self._times)
-        # Those who enter at the time 0 keep its step, even where those who leave then do not.
-        entering = self._counts.between(steps, [start, max(start, 0), end]).moving[ENTERED]
-        counts = self._counts.between(steps, [start, end])
-        return few(entering, self._least.cell) or is_thin(counts, self._least)
+    def _between(self, one: int, other: int) -> int:
+        return int(abs(self._so_far[one] - self._so_far[other]))
 
-    def _may_cut(self, start: int, at: int, end: int | None) -> bool:
-        """Less an earlier run's step, a new one must not leave a thin one either."""
-        sides = [start] if end is None else [start, end]
+    def _may_cut(self, start: int, at: int, end: int) -> bool:
+        """Less an earlier run's span, a new one must not leave a thin one either."""
+        sides = [start, end]
         if at not in self._earlier:
             sides += self._earlier[self._earlier < at][-1:].tolist()
             sides += self._earlier[self._earlier > at][:1].tolist()
-        return not any(self._is_thin(*sorted((side, at))) for side in sides)
+        return not few((self._between(side, at) for side in sides), self._least)
 
-    def places(self, asked: Ints, grid: Ints) -> Iterator[int]:
-        start = _START
-        for at in dict.fromkeys(asked.tolist()):
-            if self._may_cut(start, at, None):
-                yield from self._halved(start, at, grid)
-                start = at
+    def _choices(self, start: int, end: int, inside: Ints) -> Iterator[int]:
+        later = inside[inside > 0]
+        low, high = self._times[max(start, 0)], self._times[end]
+        for share in _SHARES if len(later) else ():
+            at = int(later[np.abs(self._times[later] - low - share * (high - low)).argmin()])
+            # An empty side would close in on the first or the last person's step.
+            if share == 1 / 2 or (self._between(start, at) and self._between(at, end)):
+                yield at
+        yield from inside[inside == 0].tolist()
 
-    def _halved(self, start: int, end: int, grid: Ints) -> Iterator[int]:
-        inside = grid[(start < grid) & (grid < end)]
-        if len(inside):
-            middle = (self._times[max(start, 0)] + self._times[end]) / 2
-            times = self._times[inside]
-            # A cut just beside an earlier one mostly fails, and would end the halving. It is last.
-            gap = np.abs(times[:, None] - self._times[self._earlier]).min(axis=1, initial=np.inf)
-            is_beside = (gap > 0) & (gap < np.diff(times).max(initial=0) / 4)
-            at = int(inside[np.lexsort((np.abs(times - middle), is_beside, inside == 0))[0]])
-            if self._may_cut(start, at, end):
-                yield from self._halved(start, at, inside)
-                yield from self._halved(at, end, inside)
-                return
-        yield end
+    def ends(self, start: int, end: int, asked: Ints, grid: Ints) -> Iterator[int]:
+        asked, grid = (each[(start < each) & (each < end)] for each in (asked, grid))
+        if not (len(self._earlier) or few(np.diff(self._so_far[[start, *grid, end]]), self._least)):
+            yield from (*grid.tolist(), end)
+            return
+        choices = itertools.chain(asked.tolist(), self._choices(start, end, grid))
+        at = next((at for at in choices if self._may_cut(start, at, end)), None)
+        if at is None:
+            yield end
+            return
+        yield from self.ends(start, at, asked, grid)
+        yield from self.ends(at, end, asked, grid)
 
 
-def agreed_cuts(
-    plan: Plan, counted: Floats, counts: StepCounts, least: Thresholds, earlier: Sequence[float]
-) -> Cuts:
-    """`earlier` are the ends of the steps that earlier runs have opened."""
-    grid = grid_of(plan, 1).time
-    asked = grid[np.abs(np.subtract.outer(grid, plan.study.risk_times)).argmin(axis=0)]
-    cutter = _Cutter(counted, counts, least, np.flatnonzero(np.isin(counted, earlier)))
-    places = list(cutter.places(*(np.searchsorted(counted, each) for each in (asked, grid))))
-    if not places:
-        return Cuts(counted, ())
-    # The time 0 always has a step. It is empty if its people have had to join the next.
-    bounds = [_START, *([_START] if places[0] else []), *places]
-    merged = counts.between(len(counted), bounds)
-    if least.cell and places[0]:
-        merged.moving[ENTERED, 1 :: len(places) + 1] -= counts.moving[ENTERED, :: len(counted)]
-    return Cuts(counted, tuple(counted[places].tolist()), merged)
+def _may_end(counts: StepCounts, at: int, least: Thresholds) -> bool:
+    """Whether the curves may go up to this step: it has enough before it, and after it."""
+    events = counts.moving[EVENT, :, : at + 1].sum(axis=1)
+    staying, later = counts.staying[:, at], counts.events_later[:, at]
+    return not (
+        few(events, least_by_move(least)[EVENT])
+        or few([*staying, *later, *np.abs(staying - later)], least.cell)
+    )
+
+
+def spans_of(
+    plan: Plan, times: Floats, counts: StepCounts, least: Thresholds, earlier: Sequence[float] = ()
+) -> Spans | None:
+    """None if no span will do. `earlier` are the ends that earlier runs have opened."""
+    grid, fewest = steps_at(times, grid_of(plan)), least_by_move(least)
+    asked, opened = steps_at(times, plan.study.risk_times), np.flatnonzero(np.isin(times, earlier))
+    people = counts.moving[:ENTERED].sum(axis=(0, 2)) + counts.staying[:, -1]
+    last = next((at for at in asked[::-1].tolist() if _may_end(counts, at, least)), None)
+    if last is None or (least.judges_curves and few(people, least.group)):
+        return None
+    spans = every_step(counts.at(grid))
+    for curve, by_move in enumerate(counts.moving.swapaxes(0, 1)):
+        moving, enough = by_move.copy(), fewest.copy()
+        for move in (EVENT, COMPETING, CENSORED, ENTERED):
+            is_few = few([moving[move, : last + 1].sum()], enough[move])
+            if is_few and move == COMPETING:  # so the censored need as many as they did
+                moving[CENSORED] += moving[move]
+                enough[CENSORED] = enough[move]
+            others = opened if move in (EVENT, COMPETING) or least.cell else opened[:0]
+            cutter = _Cutter(times, moving[move] * (not is_few), enough[move], others)
+            spans.is_end[move, curve] = np.isin(grid, list(cutter.ends(-1, last, asked, grid)))
+            spans.is_folded[move, curve] = is_few
+    is_shared = spans.is_end.all(axis=0)
+    return None if few(spans.counts.staying[is_shared], least.cell) else spans

@@ -13,7 +13,8 @@ from dra_core.plan import Plan
 from dra_core.records.patterns import PatternsFound, Spelling
 from dra_core.records.record import Reply, is_blank
 from dra_site.release.counts import Concentration, Counts, RowSets, Tally
-from dra_site.release.steps import StepCounts
+from dra_site.release.cuts import Spans, StepCounts
+from dra_site.release.thresholds import Thresholds
 
 
 @dataclass(frozen=True)
@@ -71,25 +72,22 @@ class IfEnough:
     record: Reply
     rows: Ints  # each is held to min_count_per_grp
     events: Ints  # each to min_events_per_cell
-    unguarded: Ints  # other counts that it shows. Those of the curves are held to min_cell_size.
+    unguarded: Ints  # other counts that it shows
     dropped: Sequence[int] = ()  # by the design, from each group: each to min_count_dropped
     dropped_cells: Sequence[int] = ()  # the same within each level, if that key is set
     is_sound: bool = True  # not so for a column with a level or a text that it should not have
-    # Makes the record that leaves, from the least rows, events and cell that a number may have.
-    coarsen: Callable[[int, int, int], Reply] | None = None
-    steps: StepCounts | None = None  # under secure sums, those behind the sums of the curves
-
-    def counted_on(self, steps: StepCounts) -> "IfEnough":
-        events = steps.events.ravel()
-        return replace(self, steps=steps, rows=np.append(events, steps.at_risk), events=events)
+    # For sums of curves, whose spans follow from the thresholds: the piece as it may leave.
+    coarsen: Callable[[Thresholds], "IfEnough"] | None = None
+    steps: StepCounts | None = None  # under secure sums, the counts behind them
+    spans: Spans | None = None
 
     @property
     def says_whom(self) -> bool:
         """Whether it has counts to be judged by, unless it holds no number at all."""
         return bool(self.rows.size or self.events.size) or is_blank(self.record)
 
-    def at_floor(self, rows: int, events: int, cell: int = 0) -> "IfEnough":
-        return replace(self, record=self.coarsen(rows, events, cell)) if self.coarsen else self
+    def at_floor(self, least: Thresholds) -> "IfEnough":
+        return replace(self.coarsen(least), steps=self.steps) if self.coarsen else self
 
     @cached_property  # the outcomes of a study share their pieces
     def fewest(self) -> list[int]:

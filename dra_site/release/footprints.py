@@ -51,7 +51,7 @@ def outcome_of(plan: Plan) -> str:
 
 def times_counted(plan: Plan, earlier: Iterable[Footprint]) -> Floats:
     """Every time at which this run, or an earlier one on its outcome, may cut follow-up."""
-    grid = grid_of(plan, 1).time if plan.study.km_unit else ()
+    grid = grid_of(plan) if plan.study.km_unit else ()
     own = [*grid, *plan.study.periods, *filter(None, [plan.rows.max_time])]
     return np.unique([*own, *(time for each in earlier for time in each.grid)])
 

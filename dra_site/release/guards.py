@@ -202,14 +202,15 @@ class Guards:
 
     def has_enough(self, piece: IfEnough) -> bool:
         least = self.least
+        if piece.name in (
+            CURVES,
+            SETS,
+        ):  # its spans have been chosen, or allow_event_times admits it
+            return piece.is_sound
         if not piece.says_whom:
             return False
         if few(piece.dropped, least.apart) or few(piece.dropped_cells, least.apart_in_cells):
             return False
-        if piece.name == CURVES and few(piece.unguarded, least.cell):
-            return False
-        if piece.name in (CURVES, SETS) and not (least.judges_curves and self._plan.study.km_unit):
-            return True  # without a grid, it is allow_event_times that admits the run
         return piece.is_sound and not (
             few(piece.rows, least.group) or few(piece.events, least.events)
         )

@@ -4,13 +4,13 @@ In the clear the counts are this site's. Under secure sums they are this site's 
 does not pass then waits. Once the network's have been relayed, every site decides alike.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 
 from dra_core.maths.arrays import Ints
 from dra_core.records.controls import CONTROLS
 from dra_core.records.life_table import grid_of
-from dra_core.records.study import CURVES, GROUPS, SETS, Description, GroupTotals
+from dra_core.records.study import EVENT, GROUPS, Description, GroupTotals
 from dra_site.config import Policy
 from dra_site.release import coarsen, controls
 from dra_site.release.cells import (
@@ -89,13 +89,8 @@ class Judge:
         own = self._footprint
         return nearness(own, self._footprints, cells, least) if own else Nearness()
 
-    def decide(
-        self, network: Network | None = None, ends: tuple[float, ...] | None = None
-    ) -> dict[str, Decision]:
-        """Raises `Refused` if nothing of the run may leave. Otherwise it notes what does.
-
-        `ends` are those of the curves' steps, once the sites have agreed on them.
-        """
+    def decide(self, network: Network | None = None) -> dict[str, Decision]:
+        """Raises `Refused` if nothing of the run may leave. Otherwise it notes what does."""
         cells = {**self.cells, **(network.cells if network else {})}
         decisions = {tag: self._of_fit(tag, cells, network) for tag in self._sections}
         whole, own = decisions[""], self._footprint
@@ -117,25 +112,25 @@ class Judge:
             rows = merged_levels(self._sections, network.cells, least, shown)
         for tag, decision in decisions.items():
             for piece in decision.found.pieces:
-                piece = piece.at_floor(least.group, least.events, least.cell)
+                piece = piece.at_floor(least)
                 if self._awaits_counts(least.cell, cell_name(tag, piece), network):
                     decision.held.add(piece.name)
                 judged = piece_with(piece, cells[cell_name(tag, piece)]) if network else piece
                 if (tag, piece.name) in rows:
                     piece, judged = in_rows(piece, judged, rows[tag, piece.name])
-                self._judge_piece(decision, piece, judged, near.get(tag, Nearness()), ends)
+                self._judge_piece(decision, piece, judged, near.get(tag, Nearness()))
         for variable, tags in families(self._sections).items() if own else ():
             family = [decisions[tag] for tag in tags]
             _withhold_a_complement(family, *cells[rest_name(variable)].tolist())
             _withhold_a_small_rest(whole, family)
             _hold_what_subtracts(whole, family)
         if own and EVENTS_BY_TIME in cells:  # later rounds lack the periods that have ended
-            self._judge_periods(decisions, cells[EVENTS_BY_TIME], ends)
+            self._judge_periods(decisions, cells[EVENTS_BY_TIME])
         for decision in decisions.values():
             if decision.refusal:
                 decision.held = {piece.name for piece in decision.pieces}
         if own:
-            self._footprints.keep(self._attempt, self._as_told(own, decisions, network, ends))
+            self._footprints.keep(self._attempt, self._as_told(own, decisions, network))
         for tag, each in self._of_subgroups.items():
             is_withheld = decisions[tag].refusal and decisions[tag].is_final
             nothing = {"described": (), "modelled": ()} if is_withheld else {}
@@ -168,13 +163,11 @@ class Judge:
         piece: IfEnough,
         judged: IfEnough,
         near: Nearness,
-        ends: tuple[float, ...] | None,
     ) -> None:
         if piece.name == CONTROLS:
             _judge_controls(decision, piece, judged)
             return
-        is_cut = ends is not None and piece.name in (CURVES, SETS)
-        passes = bool(ends) if is_cut else decision.guards.has_enough(judged)
+        passes = decision.guards.has_enough(judged)
         has_days = piece.name == GROUPS and not decision.found.plan.is_repeat
         if has_days and self._tells_a_day(judged, decision.guards, near):
             assert isinstance(piece.record, GroupTotals)
@@ -200,12 +193,10 @@ class Judge:
         )
         return of_few or near.events_are_close
 
-    def _judge_periods(
-        self, decisions: Mapping[str, Decision], so_far: Ints, ends: tuple[float, ...] | None
-    ) -> None:
+    def _judge_periods(self, decisions: Mapping[str, Decision], so_far: Ints) -> None:
         whole, times = decisions[""], times_counted(self.plan, self._earlier)
         least, periods = whole.guards.least, [decisions[tag] for tag, _ in self.plan.in_periods()]
-        own = self._cuts(CURVES in (piece.name for piece in whole.passed), ends)
+        own = self._cuts(whole.passed)
         cuts = [*own, *(cut for each in self._earlier for cut in each.cuts)]
         for each in periods if least.judges_curves else ():
             if near_a_cut(each.found.plan.rows.period or (), cuts, times, so_far, least.group):
@@ -223,19 +214,17 @@ class Judge:
                     f"{fewest} events. Use fewer periods."
                 )
 
-    def _cuts(self, has_curves: bool, ends: tuple[float, ...] | None) -> tuple[float, ...]:
-        """The times at which the run's curves and its max_time cut follow-up."""
-        plan = self.plan
-        grid = tuple(grid_of(plan, 1).time.tolist()) if plan.study.km_unit else ()
-        steps = (grid if ends is None else ends) if has_curves else ()
-        return (*steps, *filter(None, [plan.rows.max_time]))
+    def _cuts(self, pieces: Iterable[IfEnough]) -> tuple[float, ...]:
+        """The times at which the events of these curves, and the run's max_time, cut follow-up."""
+        spans = next((piece.spans for piece in pieces if piece.spans), None)
+        ends = grid_of(self.plan)[spans.is_end[EVENT].any(axis=0)].tolist() if spans else ()
+        return (*ends, *filter(None, [self.plan.rows.max_time]))
 
     def _as_told(
         self,
         own: Footprint,
         decisions: Mapping[str, Decision],
         network: Network | None,
-        ends: tuple[float, ...] | None,
     ) -> Footprint:
         """With what has left, or may yet. Under masks that is the same at every site."""
         whole, sealed = decisions[""], network.sealed if network else frozenset()
@@ -249,10 +238,8 @@ class Judge:
                 if piece.name in added and (levels := levels_of(piece)):
                     shown[row_key(subgroup.variable if subgroup else "", piece.name)] = levels
         periods = self.plan.study.periods
-        cuts, grid = (
-            (*self._cuts(CURVES in left, ends), *periods),
-            (*self._cuts(True, None), *periods),
-        )
+        cuts = (*self._cuts(piece for piece in whole.pieces if piece.name in left), *periods)
+        grid = tuple(times_counted(self.plan, ()).tolist())
         told = {"described": tuple(sorted(left)), "shown": shown, "grid": grid, "cuts": cuts}
         return own.model_copy(update=told)
 

@@ -16,21 +16,14 @@ from dra_core.crypto.slots import locked
 from dra_core.errors import RunError
 from dra_core.maths.arrays import Ints
 from dra_core.plan import Plan
+from dra_core.plan.obstacles import obstacle_to_masking
 from dra_core.records import replies
-from dra_core.records.masked import (
-    FIT,
-    HELD,
-    AgreedLevels,
-    AgreedSteps,
-    MaskedSums,
-    Name,
-    RelayedNotes,
-)
+from dra_core.records.masked import FIT, HELD, AgreedLevels, MaskedSums, Name, RelayedNotes
 from dra_core.records.parcel import Parcel
 from dra_core.records.raw_sums import LEAST_VARIANCE, packed, raw_fields
 from dra_core.records.record import Record, Reply
 from dra_core.records.site_results import KEYS, LockedResults
-from dra_core.records.study import CURVES, SETS, Description, HeldBack
+from dra_core.records.study import CURVES, Description, HeldBack
 from dra_core.records.tasks import Ask
 from dra_site.release.admission import Admission
 from dra_site.release.agreement import Agreement, common_levels
@@ -68,6 +61,8 @@ class MaskedRound:
     def answer(self, sections: Mapping[str, Found]) -> Answer:
         whole, agreed = sections[""], self.agreed
         names = {} if self._network else common_levels(whole, self._least.group)
+        if obstacle := obstacle_to_masking(agreed.plan.with_levels(names)):
+            raise RunError(f"under secure_sums, {obstacle}.")
         if agreed.awaits_levels:
             self._mask("", whole.plan, _Piece(FIT, [], passes=False))
             return self._reply([], {}, names, {"": Parcel()}, {"": Parcel([HeldBack((FIT,))])})
@@ -77,15 +72,14 @@ class MaskedRound:
         )
         if self._notes:
             self._notes.require_unchanged(judge.cells)
-        ends = agreed.cuts.ends if agreed.cuts else None
-        decisions = judge.decide(self._network, ends)
+        decisions = judge.decide(self._network)
         beside, under = {}, {}
         for tag, decision in decisions.items():
             waiting = (_Piece(name, [], passes=False) for name in shared[tag][1])
-            pieces = [*self._pieces(decision, ends), *waiting]
+            pieces = [*self._pieces(decision), *waiting]
             beside[tag] = Parcel(self._masked(tag, decision.found.plan, pieces))
             under[tag] = pieces
-        records: list[Record] = [AgreedSteps(np.array(ends))] if ends and self._is_first else []
+        records: list[Record] = []
         if whole.plan.site_results and self._is_first:
             records += self._locked(whole, judge, under[""])
         sealed = self._network.sealed if self._network else frozenset()
@@ -109,7 +103,7 @@ class MaskedRound:
         unmasked = Parcel(plain.pop(""), plain).to_parquet()
         return Answer(content.to_parquet(), unmasked=unmasked)
 
-    def _pieces(self, decision: Decision, ends: tuple[float, ...] | None) -> Iterator[_Piece]:
+    def _pieces(self, decision: Decision) -> Iterator[_Piece]:
         """The fit comes first."""
         records, plan = Gate(self._policy, decision).to_be_masked(), decision.found.plan
         if decision.is_final and decision.guards.holds_trend_back(decision.counts):
@@ -119,7 +113,7 @@ class MaskedRound:
         for piece in decision.pieces:
             if not piece.record.can_be_masked():
                 raise TypeError(f"{piece.record.wire} may not leave under a mask")
-            form = ends if piece.name in (CURVES, SETS) else levels_of(piece)
+            form = piece.spans.is_end.tobytes() if piece.spans else levels_of(piece)
             yield _Piece(piece.name, [piece.record], piece.name not in decision.held, form)
 
     def _masked(self, tag: str, plan: Plan, pieces: Sequence[_Piece]) -> Iterator[Reply]:

@@ -1,139 +1,175 @@
-"""How the steps of a curve are made coarse enough to leave.
+"""How the sums of a curve's steps are merged into spans, and made coarse enough to leave.
 
 A mean time that rests on few people tells their day. A sum of a few weights, at full precision,
 names them among the weights that a known score can give, and so tells their covariates.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from dra_core.maths.arrays import Floats, Ints, Labels, Mask
-from dra_core.maths.cells import Cells
-from dra_core.records.life_table import last_steps, widths
-from dra_core.records.study import CENSORED, COMPETING, ENTERED, EVENT, MOVES, LifeTable
+from dra_core.records.study import (
+    CENSORED,
+    COMPETING,
+    ENTERED,
+    EVENT,
+    MOVES,
+    CurveSpans,
+    counted_steps,
+)
+from dra_site.release.cuts import Spans, StepCounts, least_by_move
+from dra_site.release.thresholds import Thresholds
+
+# Parts of the mean weight to which each move's weights are rounded. The censored and the entrants
+# may be single people. Events are many, and only they would move the estimate.
+_FINENESS = np.array([1, 32, 32, 1])[:, None, None]
 
 
-@dataclass(frozen=True)
-class StepCounts:
-    """The rows behind each step's sums. They add across sites."""
+class Moves(NamedTuple):
+    """Sums over those who leave or enter, by move, curve and step. A last step is for later."""
 
-    moving: Ints  # by move and step
-    at_end: Ints  # those of them who move at the step's very end
-    staying: Ints
-    events_later: Ints  # after the step's end, even beyond the last
+    rows: Floats
+    rows_at_end: Floats
+    people: Floats
+    people_at_end: Floats
+    weight: Floats
+    weight_at_end: Floats
+    weight_square: Floats
+    time: Floats  # times the weight
 
-    @property
-    def events(self) -> Ints:
-        return self.moving[[EVENT, COMPETING]]
 
-    @property
-    def at_risk(self) -> Ints:
-        """At some time in the step."""
-        return np.asarray(self.staying + self.moving[:ENTERED].sum(axis=0) - self.at_end[ENTERED])
+def _after(by_step: Floats) -> Floats:
+    return np.asarray(by_step[..., :0:-1].cumsum(axis=-1)[..., ::-1])
 
-    @property
-    def others(self) -> Ints:
-        """All else that the steps tell, alone or beside the totals of the groups."""
-        later = [self.staying, self.events_later, np.abs(self.staying - self.events_later)]
-        return np.append(self.moving[[CENSORED, ENTERED]], later)
 
-    def between(self, steps: int, bounds: Sequence[int]) -> "StepCounts":
-        """In longer steps, from after each bound to the next. Each curve has `steps` so far."""
-        at = np.array(bounds) + 1
+def _staying(by_move: Floats) -> Floats:
+    """After each step's end."""
+    return _after(by_move[:ENTERED].sum(axis=0) - by_move[ENTERED])
 
-        def padded(counts: Ints) -> Ints:
-            by_curve = counts.reshape(*counts.shape[:-1], -1, steps)
-            return np.concatenate([0 * by_curve[..., :1], by_curve], axis=-1)
 
-        moving = np.diff(padded(self.moving).cumsum(axis=-1)[..., at]).reshape(len(MOVES), -1)
-        at_end = padded(self.at_end)[..., at[1:]].reshape(len(MOVES), -1)
-        later = (padded(each)[..., at[1:]].ravel() for each in (self.staying, self.events_later))
-        return StepCounts(moving, at_end, *later)
-
-    def enough(self, ends: Cells, rows: int, events: int, cell: int) -> tuple[Mask, Mask]:
-        """Where those at a step's end may be told apart, and where the others' mean time may."""
-        least = np.full((len(MOVES), 1), rows)
-        least[[EVENT, COMPETING]] = max(rows, events)
-        # If every time is a step's end, the step itself has already told the day.
-        is_on_grid = (self.at_end == self.moving).all() and self.moving.sum() >= rows
-        earlier = self.moving - self.at_end
-        is_enough = (self.at_end >= least) & ((earlier == 0) | (earlier >= cell))
-        is_apart = is_enough | (widths(ends) == 0) | is_on_grid
-        return is_apart, self.moving - self.at_end * is_apart >= least
+def _whole(counts: Floats) -> Ints:
+    return np.rint(counts).astype(np.int64)
 
 
 @dataclass(frozen=True)
 class ExactSteps:
-    """A site's sums as they are. `elapsed` is of all who move, in shares of the step."""
+    """A site's sums for each step of its curves, as they are."""
 
     levels: Labels
-    ends: Cells
-    counts: StepCounts
-    staying: Floats
-    weight: Floats
-    weight_square: Floats
-    at_end: Floats
-    elapsed: Floats
+    grid: Floats
+    moves: Moves
     fractional: bool
-    mean_weight: Floats  # of each curve's rows; 0 where the weights say nothing of anyone
-    # With no weights to blur it, a group's person-time less the mean times is that of the rest,
-    # unless some people outlast the curves by days that nobody is told.
-    has_exact_time: bool = False
-    ends_follow_up: bool = False  # whether max_time is no later than the last step's end
+    continuous: bool
+    has_telling_weights: bool
+    ends_follow_up: bool  # whether max_time is no later than the last step's end
 
-    def coarsened(
-        self, rows: int, events: int, counts: StepCounts | None = None, cell: int = 0
-    ) -> LifeTable:
-        """`counts` judge the mean times, in place of the site's own."""
-        counts = counts or self.counts
-        is_apart, is_timed = counts.enough(self.ends, rows, events, cell)
-        if self.has_exact_time:
-            is_timed = self._leaving_enough(counts, is_apart, is_timed, rows)
-        grain = _power_of_two(self.mean_weight * (rows > 1))[self.ends.group]
-        at_end = self.at_end * is_apart
-        at_end_share = _share(at_end, self.weight)
-        mean_time = _share(self.elapsed - at_end, self.weight - at_end)
+    @cached_property
+    def counts(self) -> StepCounts:
+        rows = self.moves.rows
+        each = (
+            rows[..., :-1],
+            self.moves.rows_at_end[..., :-1],
+            _staying(rows),
+            _after(rows[EVENT]),
+        )
+        return StepCounts(*map(_whole, each))
 
-        weight = self._carried(self.weight, grain)
-        at_end = _rounded(weight * at_end_share, grain)
-        timed = (weight - at_end) * is_timed
-        return LifeTable(
+    def coarsened(self, spans: Spans, least: Thresholds) -> CurveSpans:
+        moves = self.moves
+        is_apart, is_timed = self._told(spans, least)
+        weight, square, time = (
+            spans.added(each[..., :-1]) for each in (moves.weight, moves.weight_square, moves.time)
+        )
+        at_end = spans.added(moves.weight_at_end[..., :-1] * spans.is_end) * is_apart
+        starts = self._starts(spans)
+        inside = _share(time - at_end * self.grid - (weight - at_end) * starts, weight - at_end)
+        mean_time = _share(inside, self.grid - starts).clip(0, 1)
+        # Whoever is in no span was followed throughout, as far as the center is told.
+        staying = moves.weight[:ENTERED].sum(axis=(0, 2)) - weight[:ENTERED].sum(axis=(0, 2))
+        staying -= moves.weight[ENTERED, :, spans.last + 1 :].sum(axis=1)
+        staying *= self._at_risk(spans, moves.rows)[:, spans.last] > 0
+        squares = moves.weight_square[:ENTERED].sum(axis=(0, 2)) - square[:ENTERED].sum(axis=(0, 2))
+        unit = self._unit(least)
+        grain = unit[:, None] / _FINENESS
+        coarse = _carried(weight, grain)
+        at_end = _rounded(coarse * _share(at_end, weight), grain).clip(max=coarse)
+        timed = (coarse - at_end) * is_timed
+        staying = np.maximum(_rounded(staying, unit), unit * (staying > 0))
+        return CurveSpans(
             self.levels,
-            np.maximum(_rounded(self.staying, grain), grain * (self.staying > 0)),
-            weight,
-            self._carried(self.weight_square, grain**2),
+            spans.is_end.astype(np.int64),
+            coarse,
+            _carried(square, grain * unit[:, None]),
             at_end,
             timed,
-            _rounded(timed * mean_time, grain / 4),
+            _rounded(timed * mean_time, grain / 4).clip(max=timed),
+            np.array([staying, _rounded(squares.clip(0), unit**2)]),
+            self._people(spans, is_apart),
+            spans.is_folded * (least_by_move(least)[EVENT] - 1),
             int(self.fractional),
+            int(self.continuous),
         )
 
-    def _leaving_enough(
-        self, counts: StepCounts, is_apart: Mask, is_timed: Mask, least: int
-    ) -> Mask:
-        """Where few people of a curve would have no mean time, the smallest cell joins them."""
-        inside, is_timed = counts.moving - counts.at_end * is_apart, is_timed.copy()
-        for last in last_steps(self.ends):
-            own = self.ends.group == self.ends.group[last]
-            untimed = inside[~is_timed & own].sum() + counts.staying[last] * (
-                not self.ends_follow_up
-            )
-            if 0 < untimed < least:
-                sizes = np.where(is_timed & own, inside, np.inf)
-                is_timed[np.unravel_index(sizes.argmin(), sizes.shape)] &= np.isinf(sizes.min())
-        return is_timed
+    def _starts(self, spans: Spans) -> Floats:
+        """The time at which each step's span begins."""
+        ended = np.maximum.accumulate(spans.is_end * self.grid, axis=-1)
+        return np.concatenate([0 * ended[..., :1], ended[..., :-1]], axis=-1)
 
-    def _carried(self, sums: Floats, grain: Floats) -> Floats:
-        """The running total is rounded, so that the errors of the steps do not add up."""
-        so_far = _rounded(self.ends.running.forward(sums), grain)
-        earlier = np.roll(so_far, 1, axis=-1) * (widths(self.ends) > 0)
-        return np.where(grain > 0, so_far - earlier, sums)
+    def _unit(self, least: Thresholds) -> Floats:
+        """About each curve's mean weight; 0 where the weights say nothing of anyone."""
+        people, weight, square = (
+            each[:ENTERED].sum(axis=(0, 2))
+            for each in (self.moves.people, self.moves.weight, self.moves.weight_square)
+        )
+        is_telling = self.has_telling_weights and least.group > 1
+        return _power_of_two(is_telling * (square != weight) * _share(weight, people))
+
+    def _told(self, spans: Spans, least: Thresholds) -> tuple[Mask, Mask]:
+        """Where those at a span's end may be told apart, and where the others' mean time may."""
+        counts, enough = spans.counts, np.full((len(MOVES), 1, 1), least.group)
+        enough[[EVENT, COMPETING]] = max(least.group, least.events)
+        moving, at_end = spans.added(counts.moving), spans.added(counts.at_end * spans.is_end)
+        earlier = moving - at_end
+        # If every time is a span's end, the span itself has already told the day.
+        is_on_grid = ~earlier.any(axis=-1) & (moving.sum(axis=-1) >= least.group)
+        is_apart = (at_end >= enough) & ((earlier == 0) | (earlier >= least.cell))
+        is_apart |= is_on_grid[..., None] | (self.grid == 0)
+        inside = moving - at_end * is_apart
+        is_timed = inside >= enough
+        # A group's person-time less the mean times is that of the rest, who must not be few.
+        is_told = self.ends_follow_up and spans.last == len(self.grid) - 1
+        rest = (inside * ~is_timed).sum(axis=(0, 2)) + counts.staying[:, spans.last] * (not is_told)
+        for curve in np.flatnonzero((rest > 0) & (rest < least.group)):
+            sizes = np.where(is_timed[:, curve], inside[:, curve], np.inf)
+            move, step = np.unravel_index(sizes.argmin(), sizes.shape)
+            is_timed[move, curve, step] = False
+        return is_apart, is_timed
+
+    def _at_risk(self, spans: Spans, by_move: Floats) -> Floats:
+        """After each step's end, with the censored who were too few for a span as staying."""
+        left = (by_move[CENSORED] + by_move[COMPETING] * spans.is_folded[COMPETING, :, None])[
+            :, :-1
+        ]
+        folded: Floats = left.cumsum(axis=-1) * spans.is_folded[CENSORED, :, None]
+        return _staying(by_move) + folded
+
+    def _people(self, spans: Spans, is_apart: Mask) -> Ints:
+        leaving = (self.moves.people_at_end[..., :-1] * is_apart)[:ENTERED].sum(axis=0)
+        is_counted = counted_steps(spans.is_end, spans.is_folded)
+        return _whole((_staying(self.moves.people) + leaving) * is_counted)
+
+
+def _carried(sums: Floats, grain: Floats) -> Floats:
+    """The running total is rounded, so that the errors of the spans do not add up."""
+    coarse = np.diff(_rounded(sums.cumsum(axis=-1), grain), prepend=0)
+    return np.where(grain > 0, coarse, sums)
 
 
 def _share(part: Floats, whole: Floats) -> Floats:
-    return np.divide(part, whole, out=np.zeros_like(part), where=whole > 0).clip(0, 1)
+    return np.divide(part, whole, out=np.zeros_like(part), where=whole > 0)
 
 
 def _power_of_two(values: Floats) -> Floats:

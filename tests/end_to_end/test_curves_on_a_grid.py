@@ -9,14 +9,11 @@ from numpy.testing import assert_allclose
 
 from dra_center import api
 from dra_core.errors import ConfigError
-from dra_core.maths.cells import Cells
-from dra_core.maths.incidence import Incidence
-from dra_core.records.life_table import Estimate
 from dra_core.records.parcel import Parcel
-from dra_core.records.study import CENSORED, COMPETING, EVENT
+from dra_core.records.study import CENSORED, EVENT
 from dra_core.records.tasks import Ask
-from dra_site.analyses.life_table import exact_steps
 from dra_site.analyses.risks import risk_drafts
+from dra_site.release.thresholds import Thresholds
 from support.network import NO_GUARDS, by_site, fit
 from support.site_run import site_run, spec_of
 
@@ -54,7 +51,7 @@ def errors_off(result, rows, is_weighted=False):
         own = rows[rows["x"] == (row.Group == "treated")]
         truth = exact(own, row.Time, own["w"].to_numpy() if is_weighted else 1.0)
         gaps.append(np.abs([row.Risk, row.RMST] - truth) / [row.StdErr, row.RMSTStdErr])
-    return np.max(gaps)
+    return np.nanmax(gaps)
 
 
 def cut(rows, every):
@@ -76,20 +73,70 @@ def test_a_grid_tends_to_the_exact_curve_and_is_never_far(
     runs = [run | {"RunID": f"by{unit}", "km_unit": unit} for unit in (30, 7, 1)]
     results = api.rehearse(by_site(rows), runs, policy=NO_GUARDS).values()
     coarse, fine, daily = (errors_off(result, rows, is_weighted) for result in results)
-    assert daily < 1e-9 < fine < coarse < 0.3 and fine < 0.1
-    # Under the guards a few early events stand at a step's middle, which an early mean feels.
-    assert errors_off(fit(rows, runs[0], CURVES_ALLOWED), rows, is_weighted) < 0.6
+    assert daily < 1e-9 < fine < coarse < 0.1
+    for policy in ({}, CURVES_ALLOWED):
+        guarded = fit(rows, runs[0], policy)
+        assert errors_off(guarded, rows, is_weighted) < 0.25
+        assert guarded["risk"].query("Time == 180")[["Risk", "RMST"]].notna().all(axis=None)
 
 
-def test_wide_and_uneven_steps_stay_near_the_exact_curve(tmp_path):
-    rows = cohort(4, 4000, shape=0.6, censoring=600).query("x == 1")
-    ends = Cells(np.zeros(5, dtype=np.int64), np.array([0.0, 5, 30, 105, 180]))
-    table = exact_steps(site_run(tmp_path, rows, GRID).after, ("1",), ends).coarsened(6, 0)
-    found = Estimate.of(table, ends)
-    curve = Incidence(found.time, found.exposed, table.weight[EVENT], table.weight[COMPETING])
-    of_risk, of_area = curve.greenwood(ends.time[-1:])
-    gap = [curve.risk[-1], 180 - curve.area(ends.time[-1:])[0]] - exact(rows, 180)
-    assert (np.abs(gap) < 0.2 * np.sqrt([of_risk[-1], of_area[0]])).all()
+def test_times_that_are_not_whole_days_give_the_exact_curve_too():
+    rows = cohort(4, 3000, shape=0.6, censoring=200)
+    rows["t"] -= np.random.default_rng(4).random(len(rows))
+    found = fit(rows, GRID, {})
+    assert found["risk"]["Risk"].notna().all() and errors_off(found, rows) < 0.1
+
+
+def test_people_who_enter_one_by_one_give_the_exact_curve():
+    rng, n = np.random.default_rng(3), 40_000
+    entry, onset = np.floor(rng.exponential(40, n)), np.ceil(900 * rng.weibull(0.6, n))
+    end = entry + np.ceil(rng.exponential(300, n))
+    rows = pd.DataFrame({"x": np.arange(n) % 2, "entry": entry, "t": np.minimum(onset, end)})
+    rows = rows.assign(s=1 * (onset <= end)).query("t > entry")
+    found = fit(rows, GRID | {"entry_var": "entry"}, {})
+    assert found["risk"]["Risk"].notna().all() and errors_off(found, rows) < 0.25
+
+
+@pytest.mark.parametrize("deaths", [2, 9])
+def test_a_rare_competing_event_does_not_coarsen_the_events(deaths):
+    rows = cohort(13, 6000, shape=0.6, censoring=100).assign(dp_cd=lambda all: 1 + all["id"] % 3)
+    rows.loc[rows.query("s == 0 and t < 180").groupby("x").head(deaths).index, "s"] = 2
+    run = GRID | {"competing_lev": 2, "secure_sums": True}
+    found, daily = fit(rows, run, {}), fit(rows, run | {"secure_sums": False, "km_unit": 1})
+    assert set(found["km"]["t"]) == set(range(0, 181, 30)) | {50}
+    gap = (found["risk"]["Risk"] - daily["risk"]["Risk"]) / daily["risk"]["StdErr"]
+    assert (gap.abs() < 0.15).all()
+    assert ("counts them as censoring" in " ".join(found.warnings)) == (deaths == 2)
+
+
+def test_a_mean_that_hangs_on_a_few_hidden_days_is_not_given():
+    """Each site has four events in each group, all in the first days of the only step."""
+    rows = pd.DataFrame({"x": np.arange(1200) % 2, "dp_cd": np.arange(1200) // 200})
+    rows = rows.assign(s=1 * (rows.index % 200 < 8), t=np.where(rows.index % 200 < 8, 2, 90))
+    found = fit(rows, GRID, CURVES_ALLOWED, risk_times=30)
+    assert found["risk"]["Risk"][0] == pytest.approx(0.04) and found["risk"]["RMST"].isna().all()
+    assert "no restricted mean at 30" in " ".join(found.warnings)
+
+
+def test_a_risk_is_that_of_a_first_event():
+    """Of each group's 100 people, 10 have an event on day 20, and again on days 40 and 60."""
+    ends = {True: [(0, 20, 1), (20, 40, 1), (40, 60, 1), (60, 200, 0)], False: [(0, 200, 0)]}
+    rows = [(id_, id_ % 2, *row) for id_ in range(200) for row in ends[id_ < 20]]
+    rows = pd.DataFrame(rows, columns=["id", "x", "entry", "t", "s"])
+    for run in (RUN, GRID):
+        risk = fit(rows, run | {"entry_var": "entry", "id_var": "id"})["risk"]
+        treated = risk.query("Group == 'treated'")
+        assert_allclose(treated["Risk"], 0.1)
+        assert_allclose(treated["StdErr"], np.sqrt(0.1 * 0.9 / 100), rtol=1e-6)
+
+
+@pytest.mark.parametrize("run", [RUN, GRID])
+def test_those_at_risk_are_people_at_their_own_times(run):
+    rows = cohort(14).assign(t=lambda all: all["t"] - 0.5, k=2)
+    counted = fit(rows, run | {"Weight": "w", "Freq": "k"})["at_risk"]
+    assert len(counted) >= 10
+    for x, time, people in counted.itertuples(index=False):
+        assert people == 2 * len(rows.query(f"x == {x} and t >= {time}"))
 
 
 @pytest.mark.parametrize("keys", [{}, {"id_var": "id", "Weight": "w"}])
@@ -115,19 +162,11 @@ def test_numbers_at_risk_are_at_the_time_and_later_times_are_missing(run):
     assert result["km"]["t"].max() <= 140
 
 
-def test_a_step_that_holds_most_events_earns_a_warning():
-    runs = [GRID | {"RunID": f"by{unit}", "km_unit": unit, "risk_times": 360} for unit in (360, 30)]
-    wide, fine = api.rehearse(by_site(cohort(7)), runs, policy=NO_GUARDS).values()
-    assert "finer grid" in " ".join(wide.warnings) and not fine.warnings
-
-
-def test_each_step_that_is_too_wide_is_named():
-    """The first holds most events. In the last, censoring takes nearly all who are at risk."""
-    place = np.arange(200)
-    rows = pd.DataFrame({"t": 1.5 + place // 2 * 10, "x": place % 2, "dp_cd": 1})
-    rows["s"] = 1 * (place // 2 % np.where(rows["t"] < 300, 1, 12) == 0)
-    result = fit(rows, GRID, NO_GUARDS, km_unit=950, risk_times=[300, 400, 500, 950])
-    assert "finer grid before 300, 950." in " ".join(result.warnings)
+def test_a_step_that_holds_most_events_gives_no_risk():
+    runs = [GRID | {"RunID": f"by{unit}", "km_unit": unit, "risk_times": 720} for unit in (720, 30)]
+    wide, fine = api.rehearse(by_site(cohort(7, 6000)), runs, policy=NO_GUARDS).values()
+    assert wide["risk"]["Risk"].isna().all() and "Lower km_unit" in " ".join(wide.warnings)
+    assert fine["risk"]["Risk"].notna().all() and not fine.warnings
 
 
 def test_matched_curves_are_clustered_by_set():
@@ -161,7 +200,7 @@ def released(folder, rows, keys, least):
     folder.mkdir()
     sample = site_run(folder, rows, keys).after
     (piece,) = risk_drafts(sample, Parcel([Ask(describe=True)]))
-    return piece.at_floor(least, 0).record
+    return piece.at_floor(Thresholds(least, 0, 0, 0, 0, 0, judges_curves=False)).record
 
 
 @pytest.mark.parametrize(("least", "is_solved"), [(1, True), (6, False)])
@@ -174,16 +213,18 @@ def test_a_steps_weight_does_not_name_its_people(tmp_path, least, is_solved):
     table = released(tmp_path / "site", rows.assign(x=1, s=1), keys, least)
     guesses = np.array(list(itertools.combinations_with_replacement(range(16), 6)))
     sums = np.array([known[guesses].sum(axis=1), (known[guesses] ** 2).sum(axis=1)]).T
-    sent = np.array([table.weight[EVENT, 1:], table.weight_square[EVENT, 1:]]).T
+    sent = np.array([table.weight[EVENT, 0, 1:], table.weight_square[EVENT, 0, 1:]]).T
     best = [guesses[np.abs(sums - step).sum(axis=1).argmin()] for step in sent]
     assert list((best == np.sort(pattern)).all(axis=1)) == [is_solved] * 6
 
 
-def test_a_masked_total_of_weights_is_as_coarse():
-    rows = cohort(12, 300).assign(dp_cd=lambda all: 1 + all["id"] % 3)  # weights average 1.65
-    km = fit(rows, GRID | {"Weight": "w", "secure_sums": True}, CURVES_ALLOWED)["km"]
-    assert (km[["AtRisk", "Event"]] % 1 == 0).all(axis=None)
-    assert km["Event"].sum() == pytest.approx(rows.query("t <= 180").eval("s * w").sum(), abs=3)
+def test_rounding_at_many_sites_does_not_move_a_rare_outcomes_risk():
+    """Each site has one event in each group, and all of them weigh less than the mean."""
+    rows = pd.DataFrame({"x": np.arange(480) % 2, "dp_cd": np.arange(480) // 40, "entry": 0})
+    rows["s"] = 1 * (rows.index % 40 < 2)
+    rows = rows.assign(t=np.where(rows["s"], 20, 200), w=np.where(rows["s"], 0.37, 0.9))
+    found = fit(rows, GRID | {"Weight": "w", "secure_sums": True}, {})["risk"]
+    assert_allclose(found["Risk"][:2], 0.37 / (0.37 + 19 * 0.9), rtol=0.03)
 
 
 def test_a_time_that_rests_on_few_people_does_not_leave(tmp_path):
@@ -192,7 +233,7 @@ def test_a_time_that_rests_on_few_people_does_not_leave(tmp_path):
     def sent(day):
         few = many[:4].assign(x=1, t=day, s=[1, 1, 0, 0])
         table = released(tmp_path / str(day), pd.concat([many, few]), GRID, 6)
-        assert table.weight[[CENSORED, EVENT]][:, len(table.staying) // 2 + 1].tolist() == [2, 2]
+        assert table.weight[[CENSORED, EVENT], 1, 1].tolist() == [2, 2]
         return Parcel([table]).to_parquet()
 
     assert sent(3) == sent(17) == sent(30)

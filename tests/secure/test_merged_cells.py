@@ -8,10 +8,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from dra_center import api
+from dra_core.records.life_table import grid_of
 from dra_site.config import Policy
-from dra_site.release.cuts import agreed_cuts
+from dra_site.release.cuts import StepCounts, spans_of
 from dra_site.release.levels import rows_to_show
-from dra_site.release.steps import StepCounts
 from dra_site.release.thresholds import Thresholds
 from support.network import NO_GUARDS, by_site
 from support.site_run import plan_of, site_run
@@ -113,7 +113,9 @@ def test_one_site_with_few_events_keeps_every_sites_estimate_shut():
     rows.loc[rows.index[(rows["dp_cd"] == 3) & (rows["event"] == 1)][2:], "event"] = 0
     found = masked(rows, OWN_SCORE, ONCE)["ow"]
     assert "site_est" not in found and len(found["site_balance"]) == 3
-    assert any("estimates were held back by 1 site" in warning for warning in found.warnings)
+    assert any(
+        "estimates were held back by the policy of 1 site" in warning for warning in found.warnings
+    )
 
 
 def test_a_site_that_requires_secure_sums_sends_no_results_of_its_own():
@@ -137,15 +139,15 @@ def test_a_thin_span_loses_its_own_time_and_no_other(keys):
     run = COX | {"RunID": "m"} | CURVES | keys
     found = masked(rows, OWN_SCORE, run)["m"]
     exact = pooled(rows, OWN_SCORE, run | {"km_unit": 1})["m"]["risk"].query("Time > 20")
-    assert any("no risk at 20:" in warning for warning in found.warnings)
-    assert found["risk"]["Time"].tolist() == exact["Time"].tolist()
-    assert_allclose(found["risk"]["Risk"], exact["Risk"], atol=1e-3)
-    assert_allclose(found["risk"]["StdErr"], exact["StdErr"], rtol=0.03)
-    assert_allclose(found["risk"]["RMST"], exact["RMST"], atol=0.3)
+    assert any("no risk at 20 " in warning for warning in found.warnings)
+    later = found["risk"].query("Time > 20")
+    assert_allclose(later["Risk"], exact["Risk"], atol=1e-3)
+    assert_allclose(later["StdErr"], exact["StdErr"], rtol=0.03)
+    assert_allclose(later["RMST"], exact["RMST"], atol=0.3)
     if "ps_match" not in keys:
         events = rows.query("event == 1")
-        for _, own in events.groupby("treated"):
-            cuts = np.unique([-1, *found["km"].query("day > 0")["day"]])
+        for group, own in events.groupby(run["km_var"]):
+            cuts = np.unique([-1, *found["km"].query(f"{run['km_var']} == {group!r}")["day"]])
             counts = np.histogram(own["day"], cuts + 0.5)[0]
             assert ((counts == 0) | (counts >= 6)).all()
 
@@ -154,9 +156,9 @@ def test_two_grids_do_not_differ_by_a_few_events():
     rows = people(hazard=1 / 800)
     runs = [COX | CURVES | {"RunID": f"by{unit}", "km_unit": unit} for unit in (25, 26)]
     found = masked(rows, *runs)
-    each = [set(result["km"]["day"]) for result in found.values()]
-    assert len(each[0]) > 4
-    for _, own in rows.query("event == 1").groupby("treated"):
+    for group, own in rows.query("event == 1").groupby("treated"):
+        each = [set(run["km"].query(f"treated == {group}")["day"]) for run in found.values()]
+        assert len(each[0]) > 4
         counts = np.histogram(own["day"], np.array(sorted(set.union(*each))) + 0.5)[0]
         assert ((counts == 0) | (counts >= 6)).all()
 
@@ -184,19 +186,24 @@ def test_no_row_is_thin_nor_is_other_less_what_was_shown(by_level, shown):
         assert rows == levels
 
 
+def event_ends(keys, times, events, earlier=()):
+    moving = np.zeros((4, 1, len(times)), dtype=np.int64)
+    moving[1, 0, 1:] = events
+    counts = StepCounts(moving, 0 * moving, 100 + 0 * moving[0], 0 * moving[0])
+    plan = plan_of(COX | {"km_var": "treated"} | keys)
+    spans = spans_of(plan, np.array(times, dtype=float), counts, LEAST, earlier)
+    return tuple(grid_of(plan)[spans.is_end[1, 0]]) if spans else ()
+
+
 def ends_for(events, earlier=()):
-    plan = plan_of(COX | {"km_var": "treated", "km_unit": 1, "risk_times": "4 8"})
-    moving = np.zeros((4, 9), dtype=np.int64)
-    moving[1, 1:] = events
-    counts = StepCounts(moving, 0 * moving, np.full(9, 100), np.zeros(9, dtype=np.int64))
-    return agreed_cuts(plan, np.arange(9.0), counts, LEAST, earlier).ends
+    return event_ends({"km_unit": 1, "risk_times": "4 8"}, range(9), events, earlier)
 
 
 def test_spans_are_halved_and_never_end_where_the_count_is_reached():
     assert ends_for([6] * 8) == tuple(range(9))
-    assert ends_for([6, 1, 1, 1, 0, 0, 0, 7]) == (4, 5, 6, 7, 8)  # not 1, though that has six
-    assert ends_for([1, 0, 0, 0, 3, 3, 0, 0]) == (8,)
-    assert ends_for([6, 0, 0, 0, 1, 0, 0, 0])[-1] == 4
+    assert ends_for([6, 1, 1, 1, 0, 0, 0, 7]) == (0, 4, 5, 6, 7, 8)  # not 1, though that has six
+    assert ends_for([1, 0, 0, 0, 3, 3, 0, 0]) == (0, 8)
+    assert ends_for([6, 0, 0, 0, 1, 0, 0, 0]) == (0, 8)
     assert ends_for([1, 0, 0, 0, 1, 0, 0, 0]) == ()
     assert 2 in ends_for([5, 1, 6, 0, 0, 0, 0, 0])
     assert 2 not in ends_for([6, 1, 6, 0, 0, 0, 0, 0], earlier=[1, 4])
@@ -208,17 +215,14 @@ def test_person_time_less_the_mean_times_is_not_one_persons_day(tmp_path):
     keys = {"km_var": "treated", "km_unit": 10, "risk_times": 20, "max_time": 20, "one_round": True}
     run = site_run(tmp_path, pd.concat([rows, rows.assign(treated=0)]), COX | keys)
     (curves,) = (piece for piece in run.pieces() if piece.name == "curves")
-    table = curves.at_floor(6, 0, 0).record
+    table = curves.at_floor(LEAST).record
     untimed = (table.weight - table.at_end - table.timed).reshape(4, 2, -1).sum(axis=(0, 2))
     assert untimed.tolist() == [10, 10]
 
 
 def test_a_cut_beside_a_period_does_not_end_the_halving():
-    plan = plan_of(COX | {"km_var": "treated", "km_unit": 10, "risk_times": 50})
-    times, moving = np.array([0.0, 10, 20, 21, 30, 40, 50]), np.zeros((4, 7), dtype=np.int64)
-    moving[1] = [0, 9, 9, 1, 9, 9, 9]
-    counts = StepCounts(moving, 0 * moving, np.full(7, 100), np.zeros(7, dtype=np.int64))
-    assert agreed_cuts(plan, times, counts, LEAST, [21]).ends == (0, 10, 30, 40, 50)
+    keys, times = {"km_unit": 10, "risk_times": 50}, [0, 10, 20, 21, 30, 40, 50]
+    assert event_ends(keys, times, [9, 9, 1, 9, 9, 9], [21]) == (0, 10, 30, 40, 50)
 
 
 def test_a_design_that_has_opened_opens_again_after_a_close_one_was_held():
