@@ -4,7 +4,7 @@ import collections
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -110,6 +110,9 @@ class Pool:
 
         return Pool(of(self._parcels), of(self._as_sent))
 
+    def among(self, sites: Iterable[str]) -> "Pool":
+        return Pool({site: self._parcels[site] for site in sites})
+
     def changed(self, change: Callable[[str, Parcel], Parcel]) -> "Pool":
         parcels = {}
         for site, parcel in self._parcels.items():
@@ -154,13 +157,13 @@ class Pool:
         return senders.total(kind, recoding, **lengths) if senders._parcels else None
 
     @functools.cached_property
-    def _held(self) -> collections.Counter[str]:
+    def held_back(self) -> collections.Counter[str]:
         found = (parcel.get(study.HeldBack) for parcel in self._parcels.values())
         return collections.Counter(name for held in found if held for name in held.what)
 
     def holding_back(self, piece: str) -> int:
         """How many sites did."""
-        return self._held[piece]
+        return self.held_back[piece]
 
     def notices(self) -> Iterator[str]:
         for site, notices in self.by_site(sent.Notices).items():

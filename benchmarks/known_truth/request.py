@@ -69,6 +69,8 @@ def coefficient(kind: str, name: str, truth: float, row: Row) -> Estimate:
     limits = value + np.array([-1.96, 1.96]) * row["StdErr"]
     if "LowerCL" in row:
         limits = row["LowerCL"], row["UpperCL"]
+    if "HKLowerCL" in row:  # the report prints these
+        limits = row["HKLowerCL"], row["HKUpperCL"]
     for ratio in ("HR", "OR", "RR"):
         if f"{ratio}LowerCL" in row:
             with np.errstate(divide="ignore"):

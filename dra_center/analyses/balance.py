@@ -4,9 +4,10 @@ import numpy as np
 import pyarrow as pa
 
 from dra_center.tables import frames
-from dra_center.tables.diagnostics import LEAST_EFFECTIVE_SHARE, MOST_IMBALANCE
+from dra_center.tables.diagnostics import LEAST_EFFECTIVE_SHARE
 from dra_core.maths.arrays import Floats, Ints, Labels
 from dra_core.plan import Plan
+from dra_core.records.balance import MOST_IMBALANCE
 from dra_core.text import listing
 
 _GROUPS = ("Untreated", "Treated")

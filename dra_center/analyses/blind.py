@@ -1,7 +1,7 @@
 """What stands in for a blind run's fit: one total of its events."""
 
 from dra_center.findings.cohort import Enrolment
-from dra_center.findings.part import CenterPart, Finding, Measured, Status
+from dra_center.findings.part import CenterPart, Finding, Status
 from dra_core.plan import Family
 from dra_core.records.people import EventCount
 
@@ -17,7 +17,6 @@ class AllEvents(CenterPart):
         finding = Finding(status=Status(0, "The request is blind, so no model was fitted."))
         if self._has_events:
             finding.facts.append((EVENTS, self._events))
-            finding.measured["events"] = Measured(self._events)
         if self._has_events and not self._events:
             finding.warnings.append("There are no events at any site, so the fit will fail.")
         return finding

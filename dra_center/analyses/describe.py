@@ -7,10 +7,10 @@ import numpy as np
 import pyarrow as pa
 
 from dra_center.analyses.balance import imbalance_warnings, standardised
-from dra_center.findings.part import CenterPart, Finding
+from dra_center.findings.part import CenterPart, Finding, Measured
 from dra_center.pool import Pool
 from dra_center.tables import frames
-from dra_center.tables.diagnostics import moves_the_means
+from dra_center.tables.diagnostics import lack_of, moves_the_means
 from dra_core.maths.arrays import Floats, Ints
 from dra_core.plan import Plan
 from dra_core.records.shapes import NUMERIC, Terms
@@ -88,6 +88,7 @@ class Describe(CenterPart):
             finding.tables["table1"] = self._table1()
         if plan.score:
             finding.tables["balance"] = self._balance(plan.score, finding.warnings)
+            finding.measured["balance"] = self._measured()
         if held := [name for name, sites in self._held.items() if sites]:
             finding.warnings.append(
                 f"Table 1 and the balance lack {listing(held)}, which the guards held back even on "
@@ -98,6 +99,18 @@ class Describe(CenterPart):
                 "their rows."
             )
         return finding
+
+    def _measured(self) -> Measured:
+        """The largest SMD after the design, of every level too."""
+        found = _Items(self._sums, self._items(list(self._plan.compared)))
+        smd, is_constant = (
+            np.abs(found.smd[1]),
+            np.isclose(found.mean[1, 0], found.mean[1, 1], 1e-9, 1e-12),
+        )
+        unknown = itertools.compress(found.sums.variable, np.isnan(smd) & ~is_constant)
+        partial = [*(name for name, sites in self._held.items() if sites), *unknown]
+        largest = None if np.isnan(smd).all() else float(np.nanmax(smd))
+        return Measured(largest, lack_of(partial, "some or all people for "))
 
     def _table1(self) -> pa.Table:
         found = _Items(self._sums, self._items(self._plan.described))
@@ -117,6 +130,7 @@ class Describe(CenterPart):
             *by_arm("NMiss", sums.missing),
             ("SMD", found.smd[: len(stages)].ravel()),
             ("Note", self._notes(sums.variable) * len(stages)),
+            ("SitesLacking", [self._held[name] for name in sums.variable] * len(stages)),
         )
 
     def _balance(self, scored: Plan, warnings: list[str]) -> pa.Table:
@@ -142,4 +156,5 @@ class Describe(CenterPart):
             ("SMDBefore", found.smd[0]),
             ("SMDAfter", found.smd[1]),
             ("Note", frames.text(self._notes(sums.variable))),
+            ("SitesLacking", pa.array([self._held[name] for name in sums.variable], pa.int64())),
         )

@@ -9,7 +9,7 @@ from dra_center.analyses.effect import Effect
 from dra_center.analyses.families import fit_of
 from dra_center.analyses.site_balance import largest_smd
 from dra_center.findings.cohort import Cohort
-from dra_center.findings.part import CenterPart
+from dra_center.findings.part import CenterPart, Measured
 from dra_center.findings.people import all_heads
 from dra_center.pool import Pool
 from dra_core.errors import BadMessage, RunError
@@ -27,7 +27,7 @@ class Repeat:
         self.failure = ""
         self.people: int | None = None
         self.events: int | None = None
-        self.largest_smd = np.nan
+        self.largest_smd = Measured()
         with self._noting_failure():
             _require_answers(first)
             cohort = Cohort(plan, first)

@@ -17,11 +17,11 @@ from dra_center.analyses.site_effects import SiteEffects
 from dra_center.analyses.subgroups import Subgroups
 from dra_center.findings.cohort import Cohort, Enrolment
 from dra_center.findings.kinds import described_alike
-from dra_center.findings.part import CenterPart, Finding
+from dra_center.findings.part import CenterPart, Finding, Measured
 from dra_center.findings.people import all_heads
 from dra_center.pool import Pool
 from dra_center.tables import run as tables
-from dra_center.tables.diagnostics import diagnostics
+from dra_center.tables.diagnostics import diagnostics, heterogeneity_check
 from dra_center.tables.sensitivity import sensitivity
 from dra_core.plan import Family, Part, Plan
 from dra_core.records import tasks
@@ -137,17 +137,23 @@ class Analysis:
             whole.facts += finding.facts
             whole.warnings += finding.warnings
             whole.handover += finding.handover
-            whole.measured |= finding.measured
+            for check, measured in finding.measured.items():
+                whole.measured[check] = whole.measured.get(check, Measured()).joined(measured)
             whole.status = whole.status or finding.status
         assert whole.status is not None
         if self._plan.model.one_round and whole.handover:  # the row files need the scores too
             whole.handover += self._scores
         if self._plan.exposure:
-            whole.tables["diagnostics"] = diagnostics(self._plan, whole.tables, **whole.measured)
+            with_rows = [s for s, own in self._rows.counts.items() if own.used] or self._plan.sites
+            whole.measured["heterogeneity"] = heterogeneity_check(
+                self._plan, whole.tables, with_rows
+            )
+            whole.tables["diagnostics"] = diagnostics(self._plan, whole.measured)
         whole.tables["convrg_status"] = tables.convergence(self._plan, whole.status, self.rounds)
         has_ratio = Part.FIT in self._plan.parts and self._plan.model.family is not Family.LINEAR
         if self._plan.exposure and has_ratio:
-            share = self._rows.events / all_heads(self._rows).people
+            heads = all_heads(self._rows)
+            share = heads.with_event / heads.people
             whole.tables["sensitivity"] = sensitivity(self._plan, whole.tables, share)
         whole.tables["modelinfo"] = tables.model_info(self._plan, whole.facts, whole.warnings)
         return whole

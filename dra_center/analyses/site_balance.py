@@ -1,13 +1,18 @@
 """Balance within each site, and within a subgroup. The network's can hide either."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
-from dra_center.findings.part import CenterPart, Finding
+from dra_center.findings.part import CenterPart, Finding, Measured
 from dra_center.pool import Pool
 from dra_center.tables import frames
+from dra_center.tables.diagnostics import lack_of
 from dra_core.plan import Plan
-from dra_core.records.balance import SiteBalance
-from dra_core.records.study import Description
+from dra_core.records.balance import MOST_IMBALANCE, Imbalance, SiteBalance
+from dra_core.records.site_results import BALANCE
+from dra_core.records.study import GROUPS, Description, described
+from dra_core.text import counted, listing
 
 
 class SiteBalances(CenterPart):
@@ -15,7 +20,7 @@ class SiteBalances(CenterPart):
 
     def __init__(self, plan: Plan, first: Pool) -> None:
         self._has_codes = bool(plan.score and plan.score.model.code_covariates is not None)
-        self._found = first.by_site(SiteBalance)
+        self._plan, self._first, self._found = plan, first, first.by_site(SiteBalance)
 
     def finish(self) -> Finding:
         each = self._found.values()
@@ -27,15 +32,34 @@ class SiteBalances(CenterPart):
             ("Worst", [", ".join(own.worst) for own in each]),
             *[("CodesChosen", [own.codes_chosen for own in each])] * self._has_codes,
         )
-        return Finding({"site_balance": table} if each else {})
+        measured = {"balance": Measured(None, list(self._doubts()))}
+        return Finding({"site_balance": table} if each else {}, measured=measured)
+
+    def _doubts(self) -> Iterator[str]:
+        """Differences of opposite signs cancel in the network's."""
+        found = self._first.each(Imbalance)
+
+        def sites(counts: dict[str, int]) -> str:
+            if self._plan.secure_sums:
+                return counted(sum(counts.values()), "site")
+            return f"site {listing(site for site, count in counts.items() if count)}"
+
+        if any((uneven := {site: own.uneven for site, own in found.items()}).values()):
+            yield f"Some terms are over {MOST_IMBALANCE} within {sites(uneven)}."
+        if any((plain := {site: own.without_codes for site, own in found.items()}).values()):
+            yield f"The score at {sites(plain)} uses no code."
+        if self._first.holding_back(BALANCE):
+            yield "It lacks site_balance, which was held back."
 
 
-def largest_smd(first: Pool) -> float:
-    """After the design, over the variables that every site has described."""
-    if not first.has(Description):
-        return np.nan
-    total = first.total(Description, stage=2, arm=2)
-    own = (set(each.variable) for each in first.each(Description).values())
-    is_whole = np.isin(total.variable, list(set.intersection(*own)))
-    found = np.abs(total.differences()[1][is_whole])
-    return float(np.nanmax(found)) if not np.isnan(found).all() else np.nan
+def largest_smd(first: Pool) -> Measured:
+    """After the design: of the variables that every site has described, and each site's codes."""
+    found, lacks = [], [name for name in first.held_back if name != GROUPS]
+    if first.has(Description):
+        total = first.total(Description, stage=2, arm=2)
+        is_whole = [described(name) not in lacks for name in total.variable]
+        found += np.abs(total.differences()[1][is_whole]).tolist()
+    if first.has(Imbalance):
+        found += (np.flatnonzero(first.total(Imbalance).codes) / 100).tolist()
+    largest = max((smd for smd in found if not np.isnan(smd)), default=None)
+    return Measured(largest, lack_of(lacks))

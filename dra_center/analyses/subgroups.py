@@ -4,15 +4,18 @@ import numpy as np
 import pyarrow as pa
 
 from dra_center.analyses.repeats import Repeat, Repeats
-from dra_center.findings.part import Finding
+from dra_center.findings.part import Finding, Measured
 from dra_center.pool import Pool
 from dra_center.tables import frames
 from dra_center.tables.cox import RATIO
+from dra_center.tables.diagnostics import lack_of, meets
 from dra_center.tables.glm import RATIOS
 from dra_center.tables.site_estimates import heterogeneity
 from dra_core.plan import Family, Plan
+from dra_core.records.balance import MOST_IMBALANCE
 from dra_core.records.parcel import Parcel
 from dra_core.records.study import GROUPS, GroupTotals
+from dra_core.text import listing
 
 _BY_GROUP = ("NTreated", "NUntreated", "EventsTreated", "EventsUntreated")
 
@@ -75,10 +78,23 @@ class Subgroups(Repeats):
             ("ProbInteraction", frames.chi_square_tail(cochran, df)),
             ("Note", [note or str(more) for note, more in zip(notes, partial, strict=True)]),
             ("Parameter", terms),
-            ("MaxSMD", np.array([subgroup.largest_smd for subgroup in each])),
+            ("MaxSMD", pa.array([subgroup.largest_smd.value for subgroup in each], pa.float64())),
             *(
                 (name, pa.array([own[at] for own in self._groups], pa.int64()))
                 for at, name in enumerate(_BY_GROUP)
             ),
         )
-        return Finding({"subgroups": table})
+        return Finding({"subgroups": table}, measured={"balance": self._balance()})
+
+    def _balance(self) -> Measured:
+        fitted = {
+            f"{variable} = {level}": each.largest_smd
+            for (variable, level), each in zip(self._levels, self.each, strict=True)
+            if not each.failure
+        }
+        uneven = listing(
+            (n for n, smd in fitted.items() if not meets("balance", smd.value or 0)), 5
+        )
+        doubts = [f"Some terms are over {MOST_IMBALANCE} within {uneven}."] * bool(uneven)
+        partial = (name for name, smd in fitted.items() if smd.doubts)
+        return Measured(None, [*doubts, *lack_of(partial, "some variables within ")])

@@ -307,3 +307,8 @@ def _tell_apart(runs: Collection[Run]) -> None:
         for run in runs:
             if uses[run.label] > 1:
                 run.label = f"{run.short_label} ({suffix(run)})"
+
+
+def random_limits(meta: Row) -> list[float]:
+    """Hartung and Knapp's limits of a row of `meta`. Tables of 0.3 have only normal ones."""
+    return [meta.get(f"HK{side}") or meta[side] for side in ("LowerCL", "UpperCL")]

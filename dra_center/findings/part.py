@@ -24,6 +24,11 @@ class Measured(NamedTuple):
     value: float | None = None
     doubts: Sequence[str] = ()  # sentences, any of which stands in the way of a pass
 
+    def joined(self, other: "Measured") -> "Measured":
+        """One part gives the value, and others may have doubts of it."""
+        value = other.value if self.value is None else self.value
+        return Measured(value, [*self.doubts, *other.doubts])
+
 
 @dataclass
 class Finding:
@@ -34,7 +39,7 @@ class Finding:
     warnings: list[str] = field(default_factory=list)
     status: Status | None = None  # of the part that fits the model
     handover: list[Record] = field(default_factory=list)  # what a later message needs
-    measured: dict[str, Measured] = field(default_factory=dict)  # what no table shows, by name
+    measured: dict[str, Measured] = field(default_factory=dict)  # by check
 
 
 class CenterPart(Protocol):

@@ -17,7 +17,7 @@ def head_counts(rows: Enrolment) -> dict[str, HeadCounts]:
     sent = rows.first.each(HeadCounts) if rows.first.has(HeadCounts) else {}
     for site, counts in rows.first.each(RowCounts).items():
         excluded = np.array([counts.reasons.get(why, 0) for why in reasons], dtype=np.int64)
-        of_rows = HeadCounts(counts.read, excluded, counts.people, counts.events)
+        of_rows = HeadCounts(counts.read, excluded, counts.people, counts.events, counts.events)
         with blaming(site):
             found[site] = sent.get(site, of_rows).expect(criterion=len(reasons))
     return found

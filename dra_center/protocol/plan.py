@@ -23,7 +23,6 @@ from dra_core.exchange.message import Ending
 from dra_core.records.catalogue import TASKS
 from dra_core.records.parcel import Parcel
 from dra_core.records.tasks import InitialValues, Propensity
-from dra_core.spec import RunSpec
 from dra_core.text import counted, listing
 
 _FAILED = -1  # in place of a fit's status
@@ -37,8 +36,6 @@ def _failure(reason: str) -> Finding:
 
 def _ending_of(status: Status) -> Ending:
     return {0: Ending.CONVERGED, _FAILED: Ending.FAILED}.get(status.code, Ending.NOT_CONVERGED)
-
-
 
 
 class Planner:

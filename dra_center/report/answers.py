@@ -10,10 +10,13 @@ from dra_center.report.drawing import Gallery
 from dra_center.report.parts import Cell, Column, Grid, Part
 from dra_center.report.suppression import Suppression
 from dra_center.report.wording import LACKING
+from dra_center.tables.diagnostics import meets, moves_the_means
 from dra_core.text import listing
 
 MOST_TERMS = 20
 _CALIBRATED = "Calibrated by negative controls"
+
+_UNEVEN = "\N{SECTION SIGN}"
 
 
 def _scale(runs: Sequence[Run]) -> forest.Scale:
@@ -62,6 +65,11 @@ def _periods(run: Run) -> Iterator[tuple[str, Effect, Row]]:
         )
         name = f"{run.names.variable(run.spec.outcome)}: {span}"
         yield name, Effect.of(row, run.measure.columns), row
+
+
+def _marked(run: Run, label: str, smd: float | None) -> str:
+    is_uneven = moves_the_means(run.spec.plan) and not meets("balance", smd or 0)
+    return f"{_UNEVEN} {label}" if is_uneven else label
 
 
 def _untested(run: Run) -> set[str]:
@@ -184,12 +192,22 @@ def _exposures(
             lines += [forest.Line(outcome, None)] * has_headings
             for run in own:
                 tag = _tag(run, scale)
-                lines.append(forest.Line(wording.analysis(run), run.effect, "main", tag))
+                smd = next(
+                    (r["Value"] for r in run.rows("diagnostics") if r["Check"] == "balance"), None
+                )
+                lines.append(
+                    forest.Line(_marked(run, wording.analysis(run), smd), run.effect, "main", tag)
+                )
                 for effect, _ in controls.calibrated(run):
                     lines.append(forest.Line(_CALIBRATED, effect, "part", tag))
-                parts = (*_subgroups(run), *_periods(run))
-                lines += [forest.Line(n, effect, "part", tag) for n, effect, _ in parts]
-        yield from forest.plots(gallery, name + suffix, f"{caption}.", lines, scale)
+                for label, effect, row in (*_subgroups(run), *_periods(run)):
+                    lines.append(
+                        forest.Line(_marked(run, label, row.get("MaxSMD")), effect, "part", tag)
+                    )
+        key = f" {_UNEVEN} The groups are out of balance." * any(
+            _UNEVEN in line.label for line in lines
+        )
+        yield from forest.plots(gallery, name + suffix, f"{caption}.{key}", lines, scale)
 
 
 def _terms(run: Run) -> list[tuple[str, Term]]:

@@ -84,7 +84,8 @@ def details(run: Run, hiding: Suppression, gallery: Gallery) -> Iterator[Part]:
 def _plot(run: Run, gallery: Gallery) -> Iterator[Part]:
     caption = (
         f"Negative controls: {run.label}. An estimate below the solid lines has a plain p under "
-        f"{run.spec.alpha:g}; one in the shaded regions has a calibrated p under that."
+        f"{run.spec.alpha:g}; one in the shaded regions is beyond the bias too, if that is "
+        "as the controls estimate it."
     )
     if run.has("calibration"):
         yield from gallery.draw(f"{run.id}_controls", caption, _draw, run)

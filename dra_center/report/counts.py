@@ -84,6 +84,11 @@ def described(run: Run) -> dict[str, list[Row]]:
     return by_name
 
 
+def lacks_people(row: Row) -> bool:
+    """Whether a row of `table1` or `balance` lacks a site. Before 0.4 only such rows had a Note."""
+    return bool(row.get("SitesLacking", row.get("Note")))
+
+
 def is_counted(rows: Sequence[Row]) -> bool:
     """Whether a variable's means are shares, from which counts follow."""
     before = (Sample.of(row, g) for row in rows if row["Stage"] == "before" for g in GROUPS)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from statistics import NormalDist
 from typing import Any
 
-from dra_center.exports.runs import Effect, Row, Run, Term
+from dra_center.exports.runs import Effect, Row, Run, Term, random_limits
 from dra_center.report import (
     answers,
     controls,
@@ -130,6 +130,8 @@ class Details:
         if not row["StdErr"]:
             return Effect(note="no estimate")
         values = [row["Estimate"] + side * self._quantile * row["StdErr"] for side in (0, -1, 1)]
+        if "Tau2" in row:
+            values[1:] = random_limits(row)
         if self.run.measure.is_ratio:
             values = [math.exp(min(value, 700)) for value in values]
         return Effect(values[0], values[1], values[2])

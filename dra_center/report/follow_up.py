@@ -12,7 +12,9 @@ from dra_core.values.labels import canonical
 
 
 def _weight(run: Run, group: str, rate: Row) -> float | None:
-    """That of a group's people. Case weights are added up only beside scores."""
+    """That of a group's people. In tables of dra 0.3 and earlier, `rates` has none."""
+    if "Weight" in rate:
+        return float(rate["Weight"])
     for row in run.rows("weight_sum"):
         if row["Group"].lower() == group and row["MeanWeight"]:
             return float(row["N"] * row["MeanWeight"])

@@ -152,7 +152,7 @@ def _model(run: Run, plan: Plan) -> Iterator[str]:
     if model.fine_gray:
         yield (
             "Its ratios are subdistribution hazard ratios: people stay at risk after a competing "
-            "event, weighted by their own site's curve of censoring."
+            "event, weighted by the curve of censoring in their own group and site."
         )
     elif model.competing_values:
         yield "It censored competing events, so its hazards are cause-specific."
@@ -190,7 +190,7 @@ def _further(run: Run, plan: Plan) -> Iterator[str]:
     if any(row["DF"] for row in run.rows("site_het")):
         yield (
             "Sites' own estimates were compared by Cochran's test, and pooled with DerSimonian "
-            "and Laird's random effects."
+            "and Laird's random effects and Hartung and Knapp's limits."
         )
     if any(row["EValue"] for row in run.rows("sensitivity")):
         yield "E-values follow VanderWeele and Ding (2017)."

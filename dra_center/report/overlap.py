@@ -1,19 +1,30 @@
 """The propensity scores of the two groups, from the sites' histograms."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from dra_center.exports.runs import GROUPS, Run
+from dra_center.exports.runs import GROUPS, Row, Run
 from dra_center.report import drawing
 from dra_center.report.drawing import COLOURS, WIDTH, Gallery
 from dra_center.report.parts import Part
 from dra_center.report.suppression import Suppression
-from dra_center.tables.diagnostics import score_histograms
 from dra_core.maths.arrays import Floats
 from dra_core.records.study import SCORE_BINS
 from dra_core.text import listing
+
+
+def _histograms(bins: Iterable[Row], stage: str, column: str) -> dict[str, dict[str, Floats]]:
+    """`ps_dist` by site and group. Sites merge bins, so each is spread over the finest grid."""
+    sites: dict[str, dict[str, Floats]] = {}
+    for row in bins:
+        if row["Stage"] == stage and row["N"]:
+            own = sites.setdefault(str(row["dp_cd"]), {g: np.zeros(SCORE_BINS) for g in GROUPS})
+            low = min(round(row["Low"] * SCORE_BINS), SCORE_BINS - 1)
+            high = max(round(row["High"] * SCORE_BINS), low + 1)
+            own[row["Group"]][low:high] += row[column] / (high - low)
+    return sites
 
 
 def _coarsened(weight: Floats, people: Floats, least: int) -> Floats:
@@ -31,7 +42,7 @@ def _coarsened(weight: Floats, people: Floats, least: int) -> Floats:
 def _densities(run: Run, stage: str, hiding: Suppression) -> list[Floats]:
     """Of each group, or of neither."""
     bins = run.rows("ps_dist")
-    columns, densities = [score_histograms(bins, stage, c).values() for c in ("N", "Weight")], []
+    columns, densities = [_histograms(bins, stage, c).values() for c in ("N", "Weight")], []
     for group in GROUPS:
         people, weight = (sum((own[group] for own in c), np.zeros(SCORE_BINS)) for c in columns)
         if not weight.any() or hiding.is_small(people.sum()):
@@ -52,7 +63,7 @@ def overlap_plot(run: Run, hiding: Suppression, gallery: Gallery) -> Iterator[Pa
             f"Propensity scores: {run.label}. The sites' histograms are added; each group's area "
             "is 1. A site widens a bin that would hold too few people."
         )
-        drawn = score_histograms(run.rows("ps_dist"), "before", "N")
+        drawn = _histograms(run.rows("ps_dist"), "before", "N")
         if absent := [site for site in run.spec.sites if site not in drawn]:
             caption += f" It lacks site {listing(absent)}."
         yield from gallery.draw(f"{run.id}_overlap", caption, _draw, stages, names)

@@ -15,9 +15,9 @@ def unit(run: Run) -> str:
 
 
 def weighting(runs: Sequence[Run]) -> str:
-    """How the rates are weighted. A conditional fit has no weights, but its groups' rates do."""
-    by_sets = any(counts.is_weighted(run, "after") and not run.is_weighted for run in runs)
-    return "weighted as the fit is" + ", or for a conditional fit by its sets or strata" * by_sets
+    """How the rates are weighted. A fit within sites or sets needs less than pooled rates do."""
+    differ = any(run.spec.plan.standardised() is not run.spec.plan for run in runs)
+    return "weighted by the design" + ", with the same mix of sites in both groups" * differ
 
 
 def _sizes(run: Run, row: Row) -> list[counts.Headcount]:

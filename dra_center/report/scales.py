@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 
-from dra_center.exports.runs import GROUPS, Effect, Run
+from dra_center.exports.runs import GROUPS, Effect, Run, random_limits
 from dra_center.report import counts, curves, rates, wording
 from dra_center.report.parts import Cell, Column, Grid, Part
 from dra_center.report.suppression import Suppression
@@ -50,7 +50,7 @@ def _e_values(run: Run) -> str:
 def _random_effects(run: Run) -> str:
     for row in run.rows("meta"):
         if run.is_exposure(row["Parameter"]) and row["Tau2"] and run.compares_groups:
-            values = [row[name] for name in ("Estimate", "LowerCL", "UpperCL")]
+            values = [row["Estimate"], *random_limits(row)]
             is_ratio = run.measure.is_ratio
             value, low, high = (math.exp(min(v, 700)) if is_ratio else v for v in values)
             effect = Effect(value, low, high)

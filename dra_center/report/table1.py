@@ -8,12 +8,12 @@ from matplotlib.figure import Figure
 
 from dra_center.exports.runs import GROUPS, Row, Run
 from dra_center.report import counts, drawing, wording
-from dra_center.report.counts import Sample
+from dra_center.report.counts import Sample, lacks_people
 from dra_center.report.drawing import BAND, COLOURS, MUTED, NO_EFFECT, WIDTH, Gallery
 from dra_center.report.parts import Cell, Column, Grid, Part
 from dra_center.report.suppression import Suppression
 from dra_center.report.wording import HIDDEN, LACKING
-from dra_center.tables.diagnostics import MOST_IMBALANCE
+from dra_core.records.balance import MOST_IMBALANCE
 from dra_core.text import listing, one_line
 from dra_core.values.labels import OTHER
 
@@ -44,7 +44,7 @@ class _Variable:
         self.is_share = self.is_class or (
             self._is_counted and bool(means) and 0 <= min(means) <= max(means) <= 1
         )
-        self.is_partial = "held back" in self.note
+        self.is_partial = any(map(lacks_people, rows))
         # The sites that have the other value are those that held back, so 100% would be false.
         shares = means if self.is_share else []
         self.is_one_sided = self.is_partial and bool(shares) and set(shares) <= {0, 1}
@@ -189,8 +189,7 @@ def imbalances(run: Run, hiding: Suppression) -> list[Imbalance]:
     described = {variable.name.casefold() for variable in variables}
     return found + [
         Imbalance(
-            run.names.term(row["Parameter"], row["ClassVal0"])
-            + LACKING * ("held back" in (row.get("Note") or "")),
+            run.names.term(row["Parameter"], row["ClassVal0"]) + LACKING * lacks_people(row),
             *(row["SMDBefore"], row["SMDAfter"], hiding.is_on),
         )
         for row in run.rows("balance")

@@ -7,8 +7,7 @@ from dra_center.exports.runs import Row, Run
 from dra_center.report import counts, table1, wording
 from dra_center.report.parts import Cell, Column, Grid, Part
 from dra_center.report.suppression import Suppression
-from dra_center.tables.diagnostics import FAIL, PASS, SOURCES, THRESHOLDS, diagnostics, meets
-from dra_core.records.site_results import has_own_effect
+from dra_center.tables.diagnostics import FAIL, NOT_JUDGED, PASS, THRESHOLDS, meets
 from dra_core.text import listing, one_line
 
 _NOT_CHECKED = Cell("\N{EN DASH}", "absent")
@@ -25,7 +24,8 @@ _HEADS = {
     "systematic_error": ("Bias (EASE)", "< {:g}"),
 }
 _NOTE = (
-    "✓ meets the threshold, ✗ does not, ? meets it only in part, and \N{EN DASH} was not checked. "
+    "✓ meets the threshold, ✗ does not, ? lacks some or all of its evidence, as noted below, and "
+    "\N{EN DASH} was not asked for. "
     "Balance is the largest standardised mean difference after the design. Overlap is the area "
     "that the groups' histograms of the score share within sites, before the design. Equipoise is "
     "the share of people whose preference score is from 0.3 to 0.7. Effective size is (Σw)²/Σw² as "
@@ -36,14 +36,7 @@ _NOTE = (
 
 
 def _checks(run: Run) -> dict[str, Row]:
-    """Results of release 0.2 lack the table, and describe a conditional run's groups crudely."""
-    if run.has("diagnostics"):
-        return {row["Check"]: row for row in run.rows("diagnostics")}
-    tables = {name: run.table(name) for name in SOURCES if run.has(name)}
-    found = {row["Check"]: row for row in diagnostics(run.spec.plan, tables).to_pylist()}
-    if run.spec.plan.design.is_conditional and run.spec.ps_match != 1:
-        del found["balance"]
-    return found
+    return {row["Check"]: row for row in run.rows("diagnostics")}
 
 
 def number(check: str, value: float) -> str:
@@ -67,7 +60,9 @@ def _value(run: Run, check: str, value: float, hiding: Suppression) -> str:
         # No more digits than Table 1 has.
         is_astride = meets(check, round(value, 2)) != meets(check, value)
         return ">" * is_astride + wording.difference(value)
-    if check == "power" and not hiding.shows(counts.headcounts(run, "before")[counts.ALL].events):
+    if check == "power" and not hiding.shows(
+        counts.headcounts(run, "before" if run.spec.blind else run.last_stage)[counts.ALL].events
+    ):
         return wording.HIDDEN
     text = number(check, value)
     if check == "heterogeneity":
@@ -78,9 +73,7 @@ def _value(run: Run, check: str, value: float, hiding: Suppression) -> str:
 
 def _cell(run: Run, row: Row | None, hiding: Suppression) -> Cell:
     if not row or row["Value"] is None:
-        was_asked = has_own_effect(run.spec.plan)
-        is_held = row and row["Check"] == "heterogeneity" and was_asked and not run.has("site_est")
-        return Cell("held back", "absent") if is_held else _NOT_CHECKED
+        return Cell(f"? {NOT_JUDGED}", "unsure") if row and row["Note"] else _NOT_CHECKED
     mark, style = _MARKS.get(row["Verdict"], ("?", "unsure"))
     return Cell(f"{mark} {_value(run, row['Check'], row['Value'], hiding)}", style)
 
@@ -103,7 +96,7 @@ def verdicts(runs: Sequence[Run], hiding: Suppression) -> Iterator[Part]:
     doubts: dict[tuple[str, str], list[str]] = {}
     for run, own in checks.items():
         for check, row in own.items():
-            if row["Note"] and row["Value"] is not None:
+            if row["Note"]:
                 said = (_HEADS[check][0], one_line(wording.glossed(run, hiding.prose(row["Note"]))))
                 doubts.setdefault(said, []).append(run.label)
     columns = [Column(head, False) for head in ("Check", "Analyses", "Note")]

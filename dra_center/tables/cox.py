@@ -79,7 +79,7 @@ def _facts(cohort: Cohort) -> Iterator[tuple[str, object]]:
     if plan.model.competing_values:
         yield "Competing Value(s)", " ".join(plan.model.competing_values)
     if plan.model.fine_gray:
-        yield "Hazards", "Subdistribution (Fine and Gray), with each site's own censoring curve"
+        yield "Hazards", "Subdistribution (Fine and Gray), with censoring curves by site and group"
     if not plan.secure_sums:
         yield "Event Value(s)", " ".join(cohort.outcome_codes()[0])
     yield "Ties Handling", plan.model.ties.upper()

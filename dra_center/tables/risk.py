@@ -30,7 +30,9 @@ class Curve:
 
     @property
     def error(self) -> Floats:
-        return np.where(self.incidence.risk < 1, np.sqrt(np.maximum(self.variance, 0)), np.nan)
+        return np.where(
+            self.incidence.risk < 1 - 1e-12, np.sqrt(np.maximum(self.variance, 0)), np.nan
+        )
 
     def reaches(self, plan: Plan, times: Floats) -> Mask:
         """Whether someone is followed to each time."""

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pyarrow as pa
+import scipy
 
 from dra_center.findings.coefficients import Estimates, Layout
 from dra_center.tables import frames
@@ -107,18 +108,25 @@ def heterogeneity(values: Floats, variance: Floats) -> tuple[Floats, Ints]:
 
 
 def _meta(plan: Plan, values: Floats, variance: Floats) -> tuple[tuple[str, Floats], ...]:
-    """DerSimonian and Laird's random effects."""
+    """DerSimonian and Laird's random effects. With few sites their error is itself unsure, so the
+    report gives Hartung and Knapp's limits, which here are never the narrower.
+    """
     cochran, df = heterogeneity(values, variance)
     total, squares = (1 / variance).sum(axis=0), (variance**-2.0).sum(axis=0)
     between = np.where(df > 0, np.maximum((cochran - df) / (total - squares / total), 0), 0)
     weight = 1 / (variance + between)
     estimate = (weight * values).sum(axis=0) / weight.sum(axis=0)
     error = np.where(total > 0, weight.sum(axis=0) ** -0.5, np.nan)
+    scatter = (weight * (values - estimate) ** 2).sum(axis=0) / df
+    quantile = scipy.special.stdtrit(df, 1 - plan.model.alpha / 2)
     margin = frames.normal_quantile(plan.model.alpha) * error
+    wider = np.where(df > 0, quantile * error * np.sqrt(np.maximum(scatter, 1)), np.nan)
     return (
         ("Estimate", estimate),
         ("StdErr", error),
         ("LowerCL", estimate - margin),
         ("UpperCL", estimate + margin),
         ("Tau2", np.where(df > 0, between, np.nan)),
+        ("HKLowerCL", estimate - wider),
+        ("HKUpperCL", estimate + wider),
     )

@@ -9,6 +9,7 @@ from functools import cached_property
 
 import numpy as np
 from numpy.polynomial import Chebyshev
+from numpy.polynomial.chebyshev import chebvander
 
 from dra_core.maths.arrays import Floats
 
@@ -37,6 +38,10 @@ class Nodes:
 
     def through(self, values: Floats) -> Chebyshev:
         return Chebyshev(self._to_series @ values, domain=(-self.reach, self.reach))
+
+    def interpolation(self, points: Floats) -> Floats:
+        """The matrix that turns values at the nodes into those at these points."""
+        return np.asarray((chebvander(points / self.reach, self.count - 1) @ self._to_series).T)
 
 
 NEAR = Nodes(6.0, 81)  # hazard ratios from 1/403 to 403, for the sandwich, which costs most

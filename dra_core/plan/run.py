@@ -63,7 +63,7 @@ class Plan:
             Part.ENROLMENT: True,
             Part.FIT: True,
             Part.RISKS: study.km_var,
-            Part.GROUPS: (is_compared and (self.model.censoring or score or has_counts))
+            Part.GROUPS: (is_compared and (score or has_counts))
             or (self.exposure and self.rows.subgroup and has_counts),
             Part.DESCRIPTION: self.compared or (is_compared and score),
             Part.OVERLAP: is_compared and score,
@@ -178,13 +178,26 @@ class Plan:
         is_pooled = self.score and not self.score.model.by_site and self.exposure
         return self._with_design(Design()) if is_pooled else self
 
+    @property
+    def would_mix_sites(self) -> bool:
+        """Whether weights that keep each site's share treated would meet in a fit across sites."""
+        model, design = self.model, self.design
+        is_local = self.score and self.score.model.by_site and design.weighting == "stabilized"
+        within = (*model.strata, *filter(model.is_class, model.covariates))
+        is_within = model.by_site or is_among(SITE_VARIABLE, within)
+        return bool(design.weighs_rows and (design.strata or is_local) and not is_within)
+
     def standardised(self) -> Self:
-        """A conditional run's weighted form, which its curves, rates and balance describe."""
+        """The form that its curves, rates and balance describe, with both groups like the target.
+
+        A fit by site needs that only within each. Pooled tables need the same mix of sites too.
+        """
         design = self.design
-        if not design.is_conditional:
-            return self
-        weighting = "ate" if design.weighting == "none" else design.weighting
-        return self._with_design(replace(design, weighting=weighting, is_conditional=False))
+        is_unweighted = design.is_conditional and design.weighting == "none"
+        weighting = "ate" if is_unweighted or design.weighting == "stabilized" else design.weighting
+        form = replace(design, weighting=weighting, is_conditional=False)
+        form = replace(form, is_stabilised=not (design.strata and weighting != "none"))
+        return self if form == design else self._with_design(form)
 
     @property
     def key(self) -> str:

@@ -59,6 +59,7 @@ class Design:
     strata: int | None = None
     is_conditional: bool = False  # each set or stratum has a baseline of its own
     exact: tuple[str, ...] = ()  # the columns that a matched set must agree in
+    is_stabilised: bool = True  # the weights of strata keep the site's own share treated
 
     @property
     def has_sets(self) -> bool:

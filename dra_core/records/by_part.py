@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dra_core.plan import Family, Part, Plan
 from dra_core.records import replies as sent
 from dra_core.records import study
-from dra_core.records.balance import SiteBalance, TellingCode
+from dra_core.records.balance import Imbalance, SiteBalance, TellingCode
 from dra_core.records.controls import ControlProfiles
 from dra_core.records.kinds import ColumnKinds
 from dra_core.records.masked import AgreedLevels, MaskedSums, SealedCounts
@@ -41,6 +41,7 @@ _ALWAYS: dict[Part, Kinds] = {
 def _of_enrolment(plan: Plan) -> Iterator[Rule]:
     yield has_head_counts(plan), (HeadCounts,)
     yield tells_of_several_rows(plan), (SeveralRows,)
+    yield plan.score and plan.compared, (Imbalance,)
     yield plan.columns_judged, (ColumnKinds,)
     yield plan.rests_on_records, (RecordDoubts,)
     yield plan.pattern_lists, (PatternsFound,)
@@ -66,9 +67,11 @@ def _of_fit(plan: Plan) -> Iterator[Rule]:
     yield is_cox, (sent.Strata,)
     yield is_cox and not across, (sent.NullLikelihood, sent.Baseline)
     yield model.ph_test, (sent.MeanEventTime, sent.TimeTrend)
+    yield model.ph_test and plan.sandwich, (sent.TrendSandwich,)
     yield is_profiled, (sent.Profile,)
     yield is_profiled and plan.sandwich, (sent.ProfileSandwich,)
     yield is_profiled and model.ph_test, (sent.ProfileTrend,)
+    yield is_profiled and model.ph_test and plan.sandwich, (sent.ProfileTrendSandwich,)
     yield across, (sent.EventTimes, sent.RiskSums, sent.NullRiskSums)
     yield across, (sent.Curvature, sent.NullCurvature)
     yield across and model.efron, (sent.TiedSums, sent.NullTiedSums)

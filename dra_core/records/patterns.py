@@ -74,9 +74,3 @@ class RecordDoubts(Reply, combine="sum", grain="site"):
     """Which fixed warnings the records drew: on their ids, their days, and a score's codes."""
 
     sites: Annotated[Ints, "record_doubt"]
-
-
-class PatternsMet(Reply, combine="sum", grain="site"):
-    """Only in replies of dra 0.3: for each pattern, 1 if any code in the file fits it."""
-
-    met: Annotated[Ints, "pattern"]

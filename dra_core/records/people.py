@@ -10,10 +10,11 @@ from dra_core.records.record import Reply
 class HeadCounts(Reply, combine="sum", grain="site"):
     """How many people the rows belong to, and how many each reason leaves without a row."""
 
-    read: int
+    read: int  # these count each as often as Freq says
     excluded: Annotated[Ints, "criterion"]  # for each of the run's `exclusion_reasons`
-    people: int  # those who are left, each as often as Freq says
+    people: int  # those who are left
     treated: int  # of those, in a site's own propensity model; otherwise 0
+    with_event: int = 0  # of those, however many events each has
 
 
 class SeveralRows(Reply, combine="sum", grain="site"):
@@ -44,4 +45,4 @@ def as_clustered(plan: Plan, told: SeveralRows | None) -> Plan:
 
 
 def has_head_counts(plan: Plan) -> bool:
-    return bool(plan.rows.cluster and (plan.rows.entry or plan.model.by_site))
+    return bool(plan.rows.freq or (plan.rows.cluster and (plan.rows.entry or plan.model.by_site)))

@@ -215,6 +215,12 @@ class TimeTrend(Reply, combine="sum", grain="site"):
         )
 
 
+class TrendSandwich(Reply, combine="sum", grain="site"):
+    """Summed products of score residuals, for a robust test of whether an effect changes."""
+
+    meat: Annotated[Floats, "trend_term", "trend_term"]  # the terms, and then their trends
+
+
 class Baseline(Grid, Reply, combine="per_site", grain="group"):
     """One row per step of the baseline hazard curve: a time, and the hazard up to then."""
 
@@ -266,6 +272,13 @@ class ProfileTrend(Reply, combine="sum", grain="site"):
     score: Annotated[Floats, "node"]
     cross: Annotated[Floats, "node"]
     square: Annotated[Floats, "node"]
+
+
+class ProfileTrendSandwich(Reply, combine="sum", grain="site"):
+    """For each of a fixed list of hazard ratios: the same totals, for a robust test."""
+
+    cross: Annotated[Floats, "near_node"]
+    square: Annotated[Floats, "near_node"]
 
 
 class ScoreFit(Reply, combine="per_site", grain="site"):

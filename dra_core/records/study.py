@@ -99,7 +99,7 @@ class Description(Reply, combine="sum", grain="group"):
 
 
 class GroupTotals(Reply, combine="sum", grain="group"):
-    """Each group's number, weights, events and time at risk, and how many scores are middling."""
+    """Each group's number, weights, events and time at risk, and how far their scores overlap."""
 
     people: Annotated[Ints, "stage", "arm"]
     events: Annotated[Ints, "stage", "arm"]
@@ -112,6 +112,12 @@ class GroupTotals(Reply, combine="sum", grain="group"):
     # Of both groups before the design: those whose preference score is middling, and the others.
     in_equipoise: int = 0
     out_of_equipoise: int = 0
+    overlapping: float = 0.0  # their number times the area that the groups' scores share
+    # The product of the two groups' weights over their sum, after the design. Added over the sites
+    # it falls short of the network's as far as they differ in their share treated.
+    mixing: float = 0.0
+    # The weights of the fit and their squares, where it has others than those that describe it.
+    fit_weight: Annotated[Floats, "power", "arm"] = field(default_factory=lambda: np.zeros((2, 2)))
 
 
 class ScoreBins(Reply, combine="per_site", grain="group"):

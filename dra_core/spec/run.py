@@ -148,7 +148,7 @@ class RunSpec(
         score = self.propensity.plan if self.propensity else None
         kinds, conditions = kinds_by_name(self.column_kinds), self._conditions(score)
         records = self._records() or (score and score.rows.records)
-        return self._filled(
+        plan = self._filled(
             Plan,
             rows=self._filled(
                 Rows,
@@ -169,6 +169,7 @@ class RunSpec(
             study=self._filled(Study),
             digest=self.digest(),
         )
+        return plan.standardised() if plan.would_mix_sites else plan
 
     def _filled(self, kind: type[T], **values: object) -> T:
         """Each other field takes the key of its name."""

@@ -94,10 +94,16 @@ class GridErrors(Reply, combine="sum", grain="group"):
     of_area: Annotated[Floats, "area"]
 
 
+class PatternsMet(Reply, combine="sum", grain="site"):
+    """For each pattern, 1 if any code in the file fits it."""
+
+    met: Annotated[Ints, "pattern"]
+
+
 STORED_TASKS = (*TASKS, CurveRates, RelayedCounts)
 STORED_REPLIES = (
     *REPLIES,
     *(Balance, CurveAtRisk, CurveVariance),  # of format 1
     *(GridSteps, MaskedCounts),  # 2
-    *(LifeTable, GridErrors, AgreedSteps),  # 3
+    *(LifeTable, GridErrors, AgreedSteps, PatternsMet),  # 3
 )

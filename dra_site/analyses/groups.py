@@ -1,17 +1,22 @@
 """Totals for the treated and the untreated, and the histogram of their scores."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from dra_core.maths.arrays import Floats, Ints, column_sums
 from dra_core.records.study import GROUPS, SCORE_BINS, GroupTotals
 from dra_site.analyses.sandwich import sandwich_meat
 from dra_site.release.drafts import AllScoreBins, IfEnough
+from dra_site.rows.design import widest_gap
 from dra_site.rows.engine import total
 from dra_site.rows.sample import Block, Sample
 
 _OF_PEOPLE = [0, 2, 4, 5]  # in `_totals`: the rows, their repeats, their weights and squares
 # A preference score from 0.3 to 0.7, as a logit, with a margin for rounding.
 _EQUIPOISE = np.log(0.7 / 0.3) + 1e-11
+
+_AREA_DIGITS = 3
 
 
 def _arms(block: Block) -> tuple[Floats, Floats]:
@@ -85,16 +90,38 @@ def _equipoise(before: Sample) -> list[int]:
     return [round(people) for people in total(before.first_rows.map(_preferences, log_odds))]
 
 
-def group_totals(before: Sample, after: Sample) -> IfEnough:
+def _overlap(before: Sample) -> float:
+    """The area that the groups' histograms share, before any bars are merged.
+
+    Groups can lie apart within one bar. No true area is over 1 less the widest gap between them.
+    """
+    people = _histogram(before)[1]
+    if not people.any(axis=1).all():
+        return 0.0
+    shared = (people / people.sum(axis=1, keepdims=True)).min(axis=0).sum()
+    return round(min(float(shared), 1 - widest_gap(before)), _AREA_DIGITS)
+
+
+def group_totals(before: Sample, after: Sample, fitted: Sample) -> IfEnough:
+    """`after` has the weights that describe the groups, and `fitted` those of the fit."""
     is_timed, stages = before.roles.response.is_time, (before.at_true_times, after.at_true_times)
     sums = np.stack([_stage_totals(stage, is_timed) for stage in stages], axis=1)
     rows, events, people, event_people = np.rint(sums[:4]).astype(np.int64)
     meat = np.array([_rate_meat(stage, sums[8:, at], is_timed) for at, stage in enumerate(stages)])
-    # Only weighted rates have robust errors, and for an arm with one event this tells its day.
-    meat[[not before.plan.rows.weight, not (before.plan.rows.weight or before.plan.score)]] = 0
+    # Plain counts of people need no robust error, and for an arm with one event this tells its day.
+    is_plain = not (before.plan.rows.weight or before.plan.rows.cluster)
+    meat[[is_plain, is_plain and not before.plan.score]] = 0
     weight, square, event_weight, time = sums[4:8]
     sides = _equipoise(stages[0])
-    record = GroupTotals(people, event_people, weight, square, event_weight, time, meat, *sides)
+    record = GroupTotals(people, event_people, weight, square, event_weight, time, meat)
+    mixing = weight[1].prod() / (weight[1].sum() or 1)
+    record = replace(record, in_equipoise=sides[0], out_of_equipoise=sides[1], mixing=mixing)
+    if before.scores and not before.plan.is_repeat:
+        first = stages[0].first_rows
+        area = first.table.work.once((before.scores.name, first.groups_name), _overlap, first)
+        record = replace(record, overlapping=area * people[0].sum())
+    if fitted is not after and fitted.plan.design.weighs_rows:
+        record = replace(record, fit_weight=_stage_totals(fitted.at_true_times, is_timed)[4:6])
     dropped = rows[0] - rows[1]
     if after.plan.rows.subgroup:  # only counts: the run's sums less these could be one person's
         blank = np.zeros((2, 2))
@@ -121,11 +148,11 @@ def _binned(stage: Sample) -> Floats:
     return np.asarray(total(stage.map(_by_score)))
 
 
+def _histogram(stage: Sample) -> Floats:
+    assert stage.scores is not None
+    return stage.table.work.once((stage.scores.name, stage.groups_name), _binned, stage)
+
+
 def score_bins(before: Sample, after: Sample) -> AllScoreBins:
-    assert before.scores is not None
-    by_stage = [
-        stage.table.work.once((before.scores.name, stage.groups_name), _binned, stage)
-        for stage in (before, after)
-    ]
-    rows, people, weight = np.stack(by_stage, axis=1)
+    rows, people, weight = np.stack([_histogram(before), _histogram(after)], axis=1)
     return AllScoreBins(np.rint(rows).astype(np.int64), np.rint(people).astype(np.int64), weight)

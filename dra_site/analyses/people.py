@@ -4,33 +4,52 @@ import operator
 from collections.abc import Iterator
 
 import numpy as np
+import pyarrow as pa
 
+from dra_core.maths.arrays import Floats, run_starts
 from dra_core.plan.exclusions import ENTRY_IN_LAST_UNIT, exclusion_reasons
 from dra_core.records.people import HeadCounts
 from dra_core.values.notices import Notice, Words
 from dra_site.rows.engine import total
 from dra_site.rows.ids import persons_of
 from dra_site.rows.sample import Block, Sample
-from dra_site.rows.screening import steps_passed
+from dra_site.rows.screening import steps_passed, values
+from dra_site.rows.table import Form
 
 
 def _heads(block: Block) -> tuple[float, float]:
     freq = block.number("freq")
-    return float(freq.sum()), float(freq @ block.event)
+    return float(freq.sum()), float(freq @ (block.event * block.number("first_event")))
+
+
+def _repeats(columns: pa.RecordBatch, name: str | None) -> Floats:
+    """The people for whom each row of the file stands. One with no Freq is taken for one."""
+    if name is None:
+        return np.ones(columns.num_rows)
+    whole = np.trunc(values(columns[Form.NUMBER.of(name)]) * 1.0)
+    return np.asarray(np.nan_to_num(whole.clip(0), nan=1))
 
 
 def head_counts(sample: Sample) -> HeadCounts:
     """A person leaves at the step that takes their last row."""
-    plan, table, reasons = sample.plan, sample.table, exclusion_reasons(sample.plan)
-    people, events = map(round, total(sample.first_rows.map(_heads)))
-    read, excluded = table.rows, np.array([sample.left_out[why] for why in reasons], dtype=np.int64)
+    plan, table, scores = sample.plan, sample.table, sample.scores and sample.scores.chunks
+    people = round(total(sample.first_rows.map(_heads))[0])
+    with_event = round(total(sample.map(_heads))[1])
+    passed, repeats = (
+        np.concatenate(list(each))
+        for each in (
+            sample.engine.map(steps_passed, table.chunks, scores, sample.roles),
+            sample.engine.map(_repeats, table.chunks, plan.rows.freq),
+        )
+    )
     if sample.ids and sample.people is not None:
-        scores = sample.scores and sample.scores.chunks
-        passed = sample.engine.map(steps_passed, table.chunks, scores, sample.roles)
-        furthest = np.zeros(sample.ids.number.max() + 1, dtype=np.int64)
-        np.maximum.at(furthest, sample.ids.number, np.concatenate(list(passed)))
-        read, excluded = len(furthest), np.bincount(furthest, minlength=len(reasons) + 1)[:-1]
-    return HeadCounts(read, excluded, people, events if plan.model.by_site else 0)
+        # Each person's earliest row among those that got furthest.
+        order = np.lexsort((sample.ids.turn, -passed, sample.ids.number))
+        own = order[run_starts(sample.ids.number[order])]
+        passed, repeats = passed[own], repeats[own]
+    left = np.rint(np.bincount(passed, repeats, len(exclusion_reasons(plan)) + 1)).astype(np.int64)
+    treated = with_event if plan.model.by_site else 0
+    return HeadCounts(int(left.sum()), left[:-1], people, treated, with_event)
 
 
 def has_several_rows(sample: Sample) -> bool:

@@ -77,6 +77,7 @@ class _Grid:
     def __init__(self, sample: Sample, levels: Labels, cuts: Cuts | None) -> None:
         self._plan, self._cuts = sample.plan, cuts
         self.exact = exact_steps(sample, levels, grid_of(sample.plan))
+        self._asked = steps_at(self.exact.grid, sample.plan.study.risk_times)
         self._counted = exact_steps(sample, levels, cuts.counted).counts if cuts else None
 
     def _spans(self, least: Thresholds) -> Spans | None:
@@ -105,12 +106,12 @@ class _Grid:
 
     def is_cut_at_risk_times(self, spans: Spans) -> Mask:
         """By curve and time. Otherwise a total up to that time would set a few events apart."""
-        return spans.is_end[EVENT].take(steps_at(self.exact.grid, self._plan.study.risk_times), 1)
+        return np.asarray(spans.is_end[EVENT][:, self._asked])
 
     def piece_of_sets(self, products: Floats) -> IfEnough:
         def make(spans: Spans, least: Thresholds) -> Reply | None:
             is_cut = self.is_cut_at_risk_times(spans)
-            is_told = steps_at(self.exact.grid, self._plan.study.risk_times) <= spans.last
+            is_told = self._asked <= spans.last
             if not is_cut[:, is_told].all():
                 return None
             return study.SetProducts(*_coarse(products * is_told[:, None, None], least))

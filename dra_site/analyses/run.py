@@ -85,10 +85,9 @@ class SiteRun:
             self.after = _after(plan, table, scorer, lambda: self.before)
         else:
             self.before = self.after = Sample(table, roles_of(plan))
-        # A conditional fit has no weights, but what describes it is standardised over its sets.
         self.described = self.after
-        if plan.design.is_conditional:
-            form, scores = plan.standardised(), self._scorer.scores
+        if (form := plan.standardised()) is not plan:
+            scores = self._scorer.scores
             before = Sample(table, roles_of(form), scores)
             self.described = _after(form, table, self._scorer, lambda: before)
         own = self._own_scores and self._own_scores.model
@@ -127,7 +126,7 @@ class SiteRun:
                 tables = {name: by_run[run.key] for name, run in self.plan.compared.items()}
                 return descriptions(self.before.first_rows, self.described.first_rows, tables)
             case Part.GROUPS:
-                return [group_totals(*stages)]
+                return [group_totals(*stages, self.after)]
             case Part.OVERLAP:
                 return [score_bins(*(stage.first_rows for stage in stages))]
             case Part.CONTROLS:
@@ -179,10 +178,7 @@ class SiteRun:
     def _with_codes(self, found: Found) -> Found:
         if self._own_scores:
             return replace(found, telling_codes=self._own_scores.telling_codes)
-        has_balance = Part.OVERLAP in self.plan.parts and (
-            self.plan.site_results or not self.plan.secure_sums
-        )
-        if has_balance and (codes := self._scorer.codes):
+        if self.plan.score and self.plan.compared and (codes := self._scorer.codes):
             stages = self.before.first_rows, self.described.first_rows
             balance = replace(codes.balance(*stages), chosen=self._scorer.codes_chosen)
             return replace(found, code_balance=balance)

@@ -25,6 +25,8 @@ _FIXED_LABELS = {
     "read_as": tuple(way.name.lower().replace("_", " ") for way in ReadAs),
     "doubt": tuple(doubt.name.lower().replace("_", " ") for doubt in Doubt),
     "status": ("censored", "event", "competing"),
+    "move": ("censored", "event", "competing", "entered"),
+    "power": ("weight", "weight squared"),
     "rate_part": tuple(f"{part} {arm}" for part in ("events", "time") for arm in study.ARMS),
 }
 _AXIS_NAMES = {"node": "hazard ratio", "near_node": "hazard ratio", "coef": "term", "sum": "term"}
@@ -82,6 +84,7 @@ def _labels(axis: str, size: int, record: Reply, context: Context) -> Sequence[s
             ("predictor", "martingale", "deviance"),
         ],
         "stratum": [getattr(record, "labels", ())],
+        "level": [getattr(record, "levels", ())],
         "reason": [getattr(record, "reason", ())],
         "item": [[" ".join(item).strip() for item in getattr(record, "items", ())]],
     }

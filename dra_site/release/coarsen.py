@@ -14,6 +14,7 @@ from dra_core.maths.arrays import Floats, Ints, Mask, run_starts
 from dra_core.maths.cells import Cells
 from dra_core.plan import Family, Plan
 from dra_core.records import replies, study
+from dra_core.records.record import Reply
 from dra_site.release import drafts
 from dra_site.release.counts import Tally
 from dra_site.release.thresholds import few
@@ -258,10 +259,10 @@ def score_bins(
     )
 
 
-def profile_trend(found: replies.ProfileTrend) -> replies.ProfileTrend:
+def profile_trend(found: Reply) -> Reply:
     """Digits that the test does not need would tell the days of more events apart."""
-    fraction, power = np.frexp([found.score, found.cross, found.square])
-    return replies.ProfileTrend(*np.ldexp(np.round(fraction * 2**_TREND_BITS), power - _TREND_BITS))
+    fraction, power = np.frexp([getattr(found, column.field) for column in found.columns])
+    return type(found)(*np.ldexp(np.round(fraction * 2**_TREND_BITS), power - _TREND_BITS))
 
 
 def undated(totals: study.GroupTotals) -> study.GroupTotals:

@@ -1,5 +1,6 @@
 """Which negative controls may leave. Each is judged on its own counts, as a run's fit is."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +10,8 @@ from dra_core.records.controls import CONTROLS, ControlProfiles
 from dra_site.release.drafts import IfEnough
 from dra_site.release.thresholds import Thresholds, few
 
+_MARGIN = 3  # standard deviations
+
 
 def piece_of(record: ControlProfiles, people: Ints, events: Ints) -> IfEnough:
     """The counts are by control and group. A control with no events has none, as it is all 0."""
@@ -16,10 +19,17 @@ def piece_of(record: ControlProfiles, people: Ints, events: Ints) -> IfEnough:
 
 
 def _is_thin(people: list[int], events: list[int], least: Thresholds) -> bool:
-    """A profile's slope far from the estimate gives the weight of each group's events."""
+    """A profile's slope far from the estimate gives the weight of each group's events.
+
+    To leave out only those with a small count in a group would choose by the result. So a control
+    must have so many events in all that such a count is unlikely.
+    """
+    expected = sum(events) * min(filter(None, people), default=0) / max(sum(people), 1)
+    enough = least.events + _MARGIN * math.sqrt(least.events) if least.events > 1 else 0
     return (
         few([sum(events), sum(people) - sum(events), *people], least.term)
         or few([sum(events), *events], least.events)
+        or 0 < expected < enough
         or few([sum(people)], least.group)
     )
 

@@ -23,11 +23,13 @@ from dra_site.release.fewest import fewest_behind, fewest_in_piece
 from dra_site.release.guards import Refused
 from dra_site.release.judge import Decision
 from dra_site.release.notices import nameable_codes, require_fixed_words, with_code_warnings
-from dra_site.release.own_balance import own_balance
+from dra_site.release.own_balance import imbalance, own_balance
 
 # Expected events are spread more evenly than risk scores, so more rows are asked of them.
 _EXPECTED_EVENTS_MARGIN = 10
-TRENDS = (replies.TimeTrend, replies.ProfileTrend)
+_PROFILE_TRENDS = (replies.ProfileTrend, replies.ProfileTrendSandwich)
+
+TRENDS = (*_PROFILE_TRENDS, replies.TimeTrend, replies.TrendSandwich)
 
 
 @dataclass(frozen=True)
@@ -114,6 +116,7 @@ class Gate:
         codes = nameable_codes(telling, max(floor.rows, self._guards.least.term))
         passed = with_code_warnings(passed, telling, codes)
         records = [(record, fewest_behind(record, counts, self._plan, floor)) for record in passed]
+        records += ((each, floor.rows) for each in imbalance(self._decision.found, floor.rows))
         records += self._described()
         require_declared((record for record, _ in records), self._plan)
         require_fixed_words((record for record, _ in records), self._plan, codes)
@@ -123,7 +126,8 @@ class Gate:
 
     def to_be_masked(self) -> list[Reply]:
         """Of the fit: what adds, and that coefficients were declined."""
-        records = self._with_attrition(self.of_the_fit())
+        uneven = imbalance(self._decision.found, self._guards.floor.rows)
+        records = [*self._with_attrition(self.of_the_fit()), *uneven]
         return [r for r in records if r.can_be_masked() or isinstance(r, replies.Declined)]
 
     def _with_attrition(self, records: Iterable[Reply]) -> Iterable[Reply]:
@@ -186,7 +190,9 @@ class Gate:
                     pass  # those of two close designs would differ by a few people
                 case drafts.AllScoreBins():
                     yield coarsen.score_bins(draft, floor.rows, plan, guards.least.cell)
-                case replies.ProfileTrend() if floor.rows > 1 and not guards.allows_event_times:
+                case replies.ProfileTrend() | replies.ProfileTrendSandwich() if (
+                    floor.rows > 1 and not guards.allows_event_times
+                ):
                     yield coarsen.profile_trend(draft)
                 case _:
                     yield self._as_it_is(draft)

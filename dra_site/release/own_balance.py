@@ -1,16 +1,23 @@
 """Sum up the balance at this site, with no number that would give a rare term's count."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
 from dra_core.maths.arrays import Mask
 from dra_core.plan.names import folded
-from dra_core.records.balance import LARGEST_SMD, MOST_IMBALANCE, MOST_NAMED, SiteBalance
+from dra_core.records.balance import (
+    BANDS,
+    LARGEST_SMD,
+    MOST_IMBALANCE,
+    MOST_NAMED,
+    Imbalance,
+    SiteBalance,
+)
 from dra_core.records.shapes import NUMERIC
 from dra_core.records.study import Description
-from dra_site.release.drafts import CodeMeasures, IfEnough
+from dra_site.release.drafts import CodeMeasures, Found, IfEnough
 
 
 def _is_common(piece: IfEnough, record: Description, least: int) -> Mask:
@@ -49,3 +56,16 @@ def own_balance(
         worst=tuple(name for smd, name in common[:MOST_NAMED] if smd > limit),
         codes_chosen=codes.chosen,
     )
+
+
+def imbalance(found: Found, least: int) -> Iterator[Imbalance]:
+    """In the first round of a run or a subgroup that has scores."""
+    scored, codes = found.plan.score, found.code_balance
+    if not (scored and found.rows and found.plan.compared):
+        return
+    has_codes = scored.model.code_covariates is not None
+    every = own_balance(found.pieces, scored.model.covariates, codes, least)
+    band = round(100 * min(own_balance((), (), codes, least).largest, 1))
+    bands = (np.arange(BANDS * has_codes) == band).astype(np.int64)
+    is_plain = has_codes and found.counts.rows > 0 and not codes.chosen
+    yield Imbalance(int(every.over > 0), int(is_plain), bands)

@@ -29,8 +29,14 @@ def own_people(found: Found) -> Ints:
     groups = np.bitwise_count(np.array(found.rows[1:])).sum(axis=2)
     totals = (p.record for p in found.pieces if isinstance(p.record, GroupTotals))
     sides = next(([each.in_equipoise, each.out_of_equipoise] for each in totals), [0, 0])
-    kinds = () if found.plan.is_repeat else (RowCounts, HeadCounts)
-    steps = (totals_of(d, found.plan) for k in kinds for d in found.drafts if isinstance(d, k))
+    # The last must count as the guards do, which is whatever Freq says.
+    kinds = (HeadCounts, RowCounts) if found.plan.rows.freq else (RowCounts, HeadCounts)
+    steps = (
+        totals_of(d, found.plan)
+        for k in kinds * (not found.plan.is_repeat)
+        for d in found.drafts
+        if isinstance(d, k)
+    )
     return np.concatenate([groups.ravel(), sides, *steps])
 
 

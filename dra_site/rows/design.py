@@ -186,11 +186,12 @@ def strata(rows: Ranked, plan: Plan) -> tuple[Ints, Floats]:
     if plan.design.weighting == "none" or not has_both.any():
         return numbered, np.ones(len(treated))
     overall = with_treated[has_both].sum() / (with_treated + without)[has_both].sum()
+    one, other = (overall, 1 - overall) if plan.design.is_stabilised else (1, 1)
     shares = np.where(has_both, with_treated / np.maximum(with_treated + without, 1e-300), 0.5)
     here = shares[stratum]
     if plan.design.weighting == "att":
-        return numbered, np.where(treated, 1, here / (1 - here) * (1 - overall) / overall)
-    return numbered, np.where(treated, overall / here, (1 - overall) / (1 - here))
+        return numbered, np.where(treated, 1, here / (1 - here) * other / one)
+    return numbered, np.where(treated, one / here, other / (1 - here))
 
 
 def _strata_at_quantiles(logit: Floats, basis: Ranked, count: int) -> Ints:
@@ -214,11 +215,23 @@ def _strata_at_quantiles(logit: Floats, basis: Ranked, count: int) -> Ints:
     return np.searchsorted(cuts, logit, side="left")
 
 
-def concordance(sample: Sample) -> float:
-    """The c statistic of a design's scores."""
+def _by_score(sample: Sample) -> Floats:
+    """The shares of the treated and of the untreated who have each score, in its order."""
     logit, assigned, people, _ = sample.gather(_facts)
     order, logit = ranks(logit)
     by_group = people[order] * np.array([assigned[order], 1 - assigned[order]])
-    treated, untreated = np.add.reduceat(by_group, run_starts(logit), axis=1)
-    below = np.cumsum(untreated) - untreated / 2
-    return float(treated @ below / (treated.sum() * untreated.sum()))
+    return np.asarray(
+        np.add.reduceat(by_group, run_starts(logit), axis=1) / by_group.sum(1)[:, None]
+    )
+
+
+def concordance(sample: Sample) -> float:
+    """The c statistic of a design's scores."""
+    treated, untreated = _by_score(sample)
+    return float(treated @ (np.cumsum(untreated) - untreated / 2))
+
+
+def widest_gap(sample: Sample) -> float:
+    """Between the two groups' distributions of the score."""
+    treated, untreated = _by_score(sample)
+    return float(np.abs(np.cumsum(treated - untreated)).max())

@@ -81,7 +81,7 @@ def screen(columns: pa.RecordBatch, scores: pa.RecordBatch | None, roles: Roles)
     event = event & ~is_late
     if period := roles.plan.rows.period:  # the others leave as they did, and add no term to the fit
         start, end = period
-        event &= (start < numbers["response"]) & (numbers["response"] <= end)
+        event &= ((start or -1) < numbers["response"]) & (numbers["response"] <= end)  # day 0 too
     row = np.arange(len(used)) if used.all() else np.flatnonzero(used)
     if len(row) < len(used):
         event, is_late = event.take(row), is_late.take(row)

@@ -2,19 +2,20 @@
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 import pytest
 import scipy.stats
 from numpy.testing import assert_allclose
 
+from dra_center import api
 from dra_center.analyses.balance import weight_table
 from dra_center.exports.runs import Run, load_runs
+from dra_center.findings.part import Measured
 from dra_center.protocol.results import Results
 from dra_center.report import verdicts, wording
 from dra_center.tables.diagnostics import diagnostics
 from dra_center.tables.frames import chi_square_tail
 from dra_core.spec import RunSpec
-from support.network import NO_GUARDS, Network, assert_ends, fit
+from support.network import NO_GUARDS, Network, assert_ends, by_site, fit
 from support.page import grids, words
 
 COX = {"regr_type_cd": "cox", "dependent_vars": "days", "censoring_var": "died"}
@@ -41,54 +42,36 @@ def weighted(**keys):
     return RunSpec.parse(run, "m").scored_by(RunSpec.parse(SCORE | where, "ps")).plan
 
 
-def judged(check, **tables):
-    found = diagnostics(weighted(), {n: pa.Table.from_pylist(rows) for n, rows in tables.items()})
-    return next(row for row in found.to_pylist() if row["Check"] == check)
-
-
-def term(name, smd, note=""):
-    means = {"MeanTreatedAfter": smd, "MeanUntreatedAfter": smd and 0.0}
-    return {"Parameter": name, "SMDAfter": smd, "Note": note} | means
-
-
-EVEN = term("age", -0.04)
-SITES = [{"dp_cd": 1, "NOver": 0}, {"dp_cd": 2, "NOver": 29}]
-WOMEN = {"Variable": "sex", "Level": "F", "MaxSMD": 0.3}
-
-
 @pytest.mark.parametrize(
-    ("tables", "verdict", "said"),
+    ("value", "doubts", "verdict"),
     [
-        ({"balance": [EVEN, term("flat", 0.0) | {"SMDAfter": None}]}, "pass", ""),
-        ({"balance": [EVEN, term("gene", None)]}, "not judged", "gene"),
-        ({"balance": [EVEN, term("gene", 0.01, "held back by 1 of 2")]}, "not judged", "gene"),
-        ({"balance": [term("age", -0.2), term("gene", None)]}, "fail", "gene"),
-        ({"balance": [EVEN, term("route", np.inf)]}, "fail", ""),
-        ({"balance": [EVEN], "site_balance": SITES}, "not judged", "within site 2"),
-        ({"balance": [EVEN], "site_balance": SITES[:1]}, "not judged", "lacks site 2"),
-        ({"balance": [EVEN], "subgroups": [WOMEN]}, "not judged", "sex = F"),
+        *((0.04, [], "pass"), (0.04, ["It lacks gene."], "not judged")),
+        *((0.2, ["It lacks gene."], "fail"), (np.inf, [], "fail"), (None, [], "not judged")),
     ],
 )
-def test_balance_passes_only_where_nothing_is_lacking_or_uneven(tables, verdict, said):
-    row = judged("balance", **tables)
-    assert row["Verdict"] == verdict and said in row["Note"] and bool(said) == bool(row["Note"])
+def test_a_check_that_lacks_something_can_fail_but_cannot_pass(value, doubts, verdict):
+    row = diagnostics(weighted(), {"balance": Measured(value, doubts)}).to_pylist()[0]
+    assert (row["Check"], row["Verdict"], row["Note"]) == ("balance", verdict, "".join(doubts))
 
 
-def test_overlap_is_the_shared_area_and_names_a_site_that_it_lacks():
-    bars = [("treated", 0.4, 0.8), ("untreated", 0.3, 0.7)]  # they share 0.3 of 0.4
-    own = [{"Stage": "before", "Group": g, "Low": a, "High": b, "N": 50} for g, a, b in bars]
-    both = [row | {"dp_cd": site} for site in (1, 2) for row in own]
-    whole, part = judged("overlap", ps_dist=both), judged("overlap", ps_dist=both[:2])
-    assert_allclose([whole["Value"], part["Value"]], 0.75)
-    assert (whole["Verdict"], part["Verdict"]) == ("pass", "not judged") and "2" in part["Note"]
+def test_balance_does_not_pass_where_a_site_lacks_a_variable():
+    rows = ROWS.assign(gene=1 * ROWS.index.isin([0, 3, 6]))
+    main = COX | {"RunID": "m", "ps_runid": "ps", "one_round": True, "ps_weight": "overlap"}
+    found = api.rehearse(by_site(rows), [SCORE, main | {"describe_vars": "age gene"}])["m"]
+    check = found["diagnostics"].iloc[0]
+    assert check["Verdict"] == "not judged" and "gene" in check["Note"]
 
 
-def test_the_detectable_ratio_is_schoenfelds():
-    # With equal groups, a ratio of 2 takes 4 (1.95996 + 0.84162)² / log(2)² = 65.35 events.
-    rate = {"dp_cd": None, "Stage": "before", "N": 500, "NEvents": 65.3457 / 2, "Note": ""}
-    rates = [rate | {"Group": group} for group in ("treated", "untreated")]
-    assert_allclose(judged("power", rates=rates)["Value"], 2, 1e-5)
-    assert judged("power", rates=[row | {"NEvents": 0} for row in rates])["Verdict"] == "fail"
+def test_a_subgroup_that_is_out_of_balance_is_marked(tmp_path):
+    """The score is right for the cohort, and wrong within each ward."""
+    older = (ROWS["age"] > 0) == (ROWS["drug"] == 1)
+    rows = ROWS.assign(ward=np.where(older ^ (ROWS.index % 4 == 0), "A", "B"))
+    main = COX | {"RunID": "m", "ps_runid": "ps", "one_round": True, "subgroups": {"ward": "A B"}}
+    msoc, _ = reported(tmp_path, rows, [SCORE, main])
+    found = api.load_results(msoc)["m"]
+    assert (found["subgroups"]["MaxSMD"] > 0.1).all()
+    assert found["diagnostics"]["Verdict"][0] == "not judged"
+    assert "§" in next(msoc.glob("figures/*forest*.svg")).read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize(
@@ -210,8 +193,8 @@ def test_the_rates_of_a_conditional_fit_are_not_said_to_have_its_weights(tmp_pat
     scored = COX | {"one_round": True, "ps_runid": "ps"}
     strata = {"RunID": "strata", "ps_strata": 3, "ps_weight": "none", "strata_vars": "dp_cd ps_set"}
     msoc, _ = reported(tmp_path, ROWS, [SCORE, scored | {"RunID": "weighted"}, scored | strata])
-    assert words(msoc).count("Time and rates are weighted as the fit is.") == 1
-    assert words(msoc).count("Time and rates are weighted as the fit is, or for a conditional") == 1
+    assert words(msoc).count("Time and rates are weighted by the design.") == 1
+    assert words(msoc).count("Time and rates are weighted by the design, with the same mix") == 1
 
 
 def test_the_chi_square_tail_is_scipys():

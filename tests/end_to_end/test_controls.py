@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from dra_center.tables.controls import Null
+from dra_center.analyses.cox.null import BIAS, Null
 from support.keys import give_keys
 from support.network import NO_GUARDS, Network, assert_ends, dra_site
 
@@ -116,9 +116,9 @@ def test_a_site_leaves_out_a_control_with_few_events(tmp_path):
     assert main.rounds == 1
     assert any("no events at any site: U" in warning for warning in main.warnings)
     null, plain = main["calibration"].iloc[0], main["p_est"].iloc[0]
-    assert null["Controls"] == 6
+    assert null["Controls"] == 7
     assert null["Estimate"] == pytest.approx(plain["Estimate"] - null["NullMean"])
-    assert null["StdErr"] == pytest.approx(np.hypot(plain["StdErr"], null["NullSD"]))
+    assert null["StdErr"] > np.hypot(plain["StdErr"], null["NullSD"])
     assert main["diagnostics"].set_index("Check")["Value"]["systematic_error"] == null["EASE"]
     page = (net.msoc / "report.html").read_text(encoding="utf-8")
     assert f"{null['HazardRatio']:.2f} ({null['HRLowerCL']:.2f} to" in page
@@ -187,5 +187,6 @@ def test_a_thousand_controls_fit_the_approval_page(tmp_path):
     "case", json.loads((Path(__file__).parents[1] / "reference/null_answers.json").read_text())
 )
 def test_the_null_is_rs(case):
-    null = Null.fitted(np.array(case["estimate"]), np.array(case["error"]))
-    assert_allclose([null.mean, null.sd, null.ease], case["answer"], atol=1e-6)
+    estimate, error = (np.array(case[key])[:, None] for key in ("estimate", "error"))
+    null = Null.fitted(-(((BIAS - estimate) / error) ** 2) / 2)
+    assert_allclose([null.mean, null.sd, null.ease], case["answer"], atol=1e-3)

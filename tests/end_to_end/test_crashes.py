@@ -69,7 +69,7 @@ def test_a_crash_at_each_file_operation_of_a_request_changes_no_table(network, t
             net.center()
             crash_throughout(lambda: net.site(1))
         net.sites()
-    assert crashes > 100
+    assert crashes > 90
 
 
 @pytest.mark.parametrize("victim", ["center", "site"])

@@ -5,11 +5,6 @@ import pandas as pd
 import pytest
 
 from dra_center import api
-from dra_center.analyses.groups import Groups
-from dra_center.pool import Pool
-from dra_core.records.parcel import Parcel
-from dra_core.records.study import GroupTotals
-from dra_core.spec import RunSpec
 from support.network import by_site
 
 SCORES = {"RunID": "ps", "regr_type_cd": "logistic", "dependent_vars": "treated"}
@@ -40,13 +35,3 @@ def test_preference_is_against_each_sites_own_share_before_the_design(is_masked)
     checks = api.rehearse(by_site(cohort()), runs)["out"]["diagnostics"].set_index("Check")
     assert checks.loc["equipoise", "Value"] == pytest.approx(6 / 9)
     assert checks.loc["equipoise", "Verdict"] == "pass"
-
-
-def test_it_is_not_judged_if_a_site_of_an_older_release_says_nothing_of_it():
-    common = {"reg_ds_in": "rows", "dp_cd_list": [1, 2]}
-    scores, outcome = (RunSpec.parse(run | common, "") for run in (SCORES, OUTCOME))
-    sums = (*np.full((2, 2, 2), 50), *np.full((4, 2, 2), 50.0), np.zeros((2, 4, 4)))
-    pool = Pool({"1": Parcel([GroupTotals(*sums, 60, 40)]), "2": Parcel([GroupTotals(*sums)])})
-    value, (doubt,) = Groups(outcome.scored_by(scores).plan, pool).finish().measured["equipoise"]
-    assert value is None
-    assert "site 2" in doubt

@@ -82,7 +82,8 @@ def test_cutting_rows_in_two_changes_nothing(run, seed):
     share = np.random.RandomState(seed).uniform(0.1, 0.9, len(ROWS))
     cut = (ROWS["start"] + share * (ROWS["time"] - ROWS["start"])).round(1)
     halves = pd.concat([ROWS.assign(time=cut, event=0), ROWS.assign(start=cut)])
-    counts_rows = ("cens_sum", "resid_sum")
+    # These ids overlap in time, so only the halves are taken for people, whose first event counts.
+    counts_rows = ("cens_sum", "resid_sum", "km", "at_risk")
     assert_same_fit(fit(halves, run), fit(ROWS, run), but=OF_THE_SPLIT + counts_rows)
 
 

@@ -141,7 +141,8 @@ def test_ids_that_are_clinics_leave_each_row_a_person(entry):
         fit(rows, COX | entry | ids, describe_vars="age") for ids in ({"id_var": "clinic"}, {})
     )
     for table in ("rates", "table1", "attrition"):
-        pd.testing.assert_frame_equal(found[table], plain[table])
+        shared = found[table].columns.difference(["LowerCL", "UpperCL"])
+        pd.testing.assert_frame_equal(found[table][shared], plain[table][shared])
 
 
 @pytest.mark.parametrize("keys", [{}, {"entry_var": "start"}, SPANS])

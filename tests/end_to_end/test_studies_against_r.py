@@ -17,7 +17,7 @@ REPORTED = {
     "limits": lambda run: run["p_est"][["HRLowerPLCL", "HRUpperPLCL"]],
     "curve": lambda run: run["profile"].set_index("Estimate")["LogLike"][[-6, 0.5]],
     "sites": lambda run: run["site_est"][["Estimate", "StdErr"]],
-    "meta": lambda run: run["meta"][["Estimate", "StdErr", "LowerCL", "UpperCL", "Tau2"]],
+    "meta": lambda run: run["meta"].loc[:, "Estimate":"HKUpperCL"],
     "subgroups": lambda run: run["subgroups"][["N", "Estimate", "StdErr"]],
     "interaction": lambda run: run["subgroups"]["ProbInteraction"][0],
 }
@@ -45,7 +45,7 @@ def test_as_in_r(results, name):
 
 
 def test_the_saved_sites_disagree_enough_to_test_the_random_effects():
-    between = [found["meta"][-1] for found in study_answers().values() if "meta" in found]
+    between = [found["meta"][4] for found in study_answers().values() if "meta" in found]
     assert min(between) == 0 and max(between) > 0.01
 
 

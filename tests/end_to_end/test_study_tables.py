@@ -1,7 +1,6 @@
 """A study's own tables: against R, and held to the default policy."""
 
 import numpy as np
-import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -72,16 +71,6 @@ def test_streamed_rows_give_the_same_tables(results):
     assert_same_tables(streamed, fit(rows, run), 1e-7)
 
 
-def test_balance_is_that_of_a_run_with_released_keys():
-    weighted = {key: PLAIN[key] for key in list(PLAIN)[:5]} | {"ps_runid": "ps"}
-    weighted |= {"strata_vars": "dp_cd"}
-    runs = [SCORES, weighted | {"RunID": "old"}, weighted | {"exposure_var": "treated"}]
-    _, old, new = api.rehearse(by_site(table_rows()), runs, policy=NO_GUARDS).values()
-    assert "table1" not in old
-    pd.testing.assert_frame_equal(new["balance"].drop(columns="Note"), old["balance"])
-    pd.testing.assert_frame_equal(new["weight_sum"], old["weight_sum"])
-
-
 def sent_by(net, site, run_id):
     (path,) = net.outbox(site).glob(f"*_r0001_{run_id}_*.parquet")
     return Parcel.from_parquet(path.read_bytes(), REPLIES)
@@ -93,8 +82,7 @@ def test_under_the_default_policy_no_small_cell_leaves(network):
     rows.loc[some, "text"], rows.loc[some, "odd"] = "rare", [1.5, 2, 3, 4, 5]
     rows["rare"] = rows.index.isin(some) * 1
     run = PLAIN | {"ps_runid": "ps", "describe_vars": "age flag rare odd text", "km_unit": 1}
-    wide = run | {"RunID": "wide", "km_unit": 10, "risk_times": 10}
-    net = network(rows, [OWN_SCORES, run | {"RunID": "fine"}, wide])
+    net = network(rows, [OWN_SCORES, run | {"RunID": "fine"}])
     net.rehearse()
     fine = net.results()["fine"]
 
@@ -104,14 +92,12 @@ def test_under_the_default_policy_no_small_cell_leaves(network):
     notes = fine["table1"].groupby("Variable")["Note"].first()
     assert notes["rare"] == notes["text"] == "held back by 1 of 3 sites" and notes["age"] == ""
     assert "rare" not in set(fine["table1"]["Level"])
-    assert fine.ending == "converged" and "risk" not in fine and "km" not in fine
-    assert any("allow_curves" in warning for warning in fine.warnings)
+    assert fine.ending == "converged"
     for site, own in by_site(rows).items():
         bars = sent_by(net, site, "fine")[study.ScoreBins]
         assert bars.people.min() >= 6 and bars.people.sum() == 2 * len(own)
-        assert study.LifeTable not in sent_by(net, site, "fine")
-        events = own[(own["status"] == 1) & (own["time"] <= 10)].groupby("treated").size()
-        assert (study.LifeTable in sent_by(net, site, "wide")) == (events.min() >= 6)
+        events = sent_by(net, site, "fine")[study.CurveSpans].weight[study.EVENT]
+        assert events[events > 0].min() > 6
 
 
 @pytest.mark.parametrize(
@@ -123,7 +109,8 @@ def test_under_the_default_policy_no_small_cell_leaves(network):
     ],
 )
 def test_allow_curves_follows_allow_event_times(policy, has_curves):
-    assert ("risk" in fit(table_rows(), PLAIN, policy, km_unit=1)) == has_curves
+    events = fit(table_rows(), PLAIN, policy, km_unit=1)["km"]["Event"]
+    assert (events == 1).any() == has_curves
 
 
 def test_allow_curves_unlocks_nothing_else():

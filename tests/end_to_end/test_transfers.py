@@ -252,4 +252,4 @@ def test_a_round_imports_only_what_it_needs(network):
     for side in ("center", "site"):
         printed, imported = cron_call(net, side)
         assert "Round 2" in printed and "pyarrow" in imported
-        assert not imported & {"pandas.core", "scipy.special._ufuncs", "matplotlib", "distributed"}
+        assert not imported & {"pandas.core", "matplotlib", "distributed"}

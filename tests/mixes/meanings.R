@@ -102,7 +102,9 @@ stratified <- function(s, run) {
   s$ps_set <- paste(s$dp_cd, findInterval(s$e, sort(cuts), left.open = TRUE))
   s <- s[ave(s$z, s$ps_set) > 0 & ave(s$z, s$ps_set) < 1, ]; if (!nrow(s)) return(NULL)
   share_of <- function(who) ave(s$cw * (who & s$counts), s$ps_set, FUN = sum) / sum(s$cw * (who & s$counts))
-  s$dw <- share_of(!att | s$z == 1) / ifelse(s$z == 1, share_of(s$z == 1), share_of(s$z == 0)); s$counts <- NULL; s
+  s$dw <- share_of(!att | s$z == 1) / ifelse(s$z == 1, share_of(s$z == 1), share_of(s$z == 0))
+  if (isTRUE(run$across)) s$dw <- s$dw * sum(s$cw * (s$counts & (!att | s$z == 1))) / ave(s$cw * s$counts, s$z, FUN = sum)
+  s$counts <- NULL; s
 }
 designed <- function(d, run) if (is.null(run$ps_runid)) d else by_site(d, function(s) {
   if (!is.null(run$ps_trim)) {
@@ -112,7 +114,7 @@ designed <- function(d, run) if (is.null(run$ps_runid)) d else by_site(d, functi
   if (!is.null(run$ps_match)) return(matched(s, run))
   if (!is.null(run$ps_strata)) return(stratified(s, run))
   clip <- run$ps_truncate %or% 0; e <- pmin(pmax(s$e, clip), 1 - clip); own <- ifelse(s$z == 1, e, 1 - e)
-  s$dw <- switch(run$ps_weight, ate = 1 / own, att = e / own, overlap = 1 - own, none = 1, stabilized = ifelse(s$z == 1, s$share, 1 - s$share) / own); s
+  s$dw <- switch(run$ps_weight, ate = 1 / own, att = e / own, overlap = 1 - own, none = 1, stabilized = (if (isTRUE(run$across)) 1 else ifelse(s$z == 1, s$share, 1 - s$share)) / own); s
 })
 
 # The run's complete rows, with `time` and `state`: 0 censored, 1 the event, 2 competing.
@@ -131,8 +133,8 @@ followed <- function(d, run) {
 }
 rounded <- function(d, run) if (is.null(run$time_unit)) d else transform(d, time = ceiling(time / run$time_unit) * run$time_unit)
 # After a competing event a person has a row at each later event time, which weighs G(t-) / G(T-).
-stretched <- function(s) {
-  ends <- sort(unique(s$time[s$state == 0])); times <- sort(unique(s$time[s$state == 1]))
+stretched <- function(s, times) {
+  ends <- sort(unique(s$time[s$state == 0]))
   G <- c(1, cumprod(vapply(ends, function(t) { lost <- sum(s$time == t & s$state == 0); 1 - lost / (lost + sum(s$time > t)) }, 1)))
   before <- function(t) G[findInterval(t, ends, left.open = TRUE) + 1]
   more <- expand.grid(i = which(s$state == 2), t = times); more <- more[more$t > s$time[more$i], ]
@@ -152,8 +154,8 @@ fitted <- function(d, run, period = c(0, Inf), alone = FALSE) {
     return(c(fit, first = 2))
   }
   d <- rounded(d, run); d$stratum <- as.integer(factor(do.call(paste, c(list(rep("", nrow(d))), d[run$strata_vars]))))
-  d <- d[c("dp_cd", "from", "time", "state", "w", "row", "cluster", "stratum")]
-  if (isTRUE(run$fine_gray)) d <- by_site(d, stretched)
+  d <- d[c("dp_cd", "z", "from", "time", "state", "w", "row", "cluster", "stratum")]
+  if (isTRUE(run$fine_gray)) d <- by_site(d, function(s) do.call(rbind, lapply(split(s, s$z), stretched, unique(s$time[s$state == 1]))))
   X <- X[d$row, , drop = FALSE]; event <- d$state == 1 & d$time > period[1] & d$time <= period[2]; y <- Surv(d$from, d$time, event)
   cox <- function(...) coxph(y ~ X + strata(d$stratum), weights = d$w, ties = run$ties, robust = FALSE, x = TRUE, ...)
   report <- function(f) list(scores = as.matrix(residuals(f, "score")) * d$w, information = solve(f$var))
@@ -167,6 +169,7 @@ expected <- function(all, run, score) {
   say <- function(table, where, ..., within = NULL) found[[length(found) + 1]] <<- list(table = table, where = where, values = list(...), within = within)
   # A number that R cannot give, such as an infinite estimate, is not compared.
   perhaps <- function(code) try(code, silent = TRUE)
+  run$across <- !"dp_cd" %in% run$strata_vars && (isTRUE(score$by_site) || !is.null(run$ps_strata))
   before <- followed(all, run); after <- designed(before, run); cox <- run$regr_type_cd == "cox"
   sign <- if (isTRUE(score$event_lev %in% c("B", "0")) && !is.null(run$ps_runid)) -1 else 1
   effect <- function(table, where, f, sign) say(table, where, Estimate = sign * f$b[f$first], StdErr = f$se[f$first])
@@ -191,7 +194,8 @@ expected <- function(all, run, score) {
     effect("controls", list(Control = pattern), f, 1); say("controls", list(Control = pattern), Events = f$events)
   })
 
-  say("attrition", list(Step = "last"), N = length(unique(after$pid)))
+  say("attrition", list(Step = "last"), N = length(unique(after$person)))
+  after <- designed(before, modifyList(run, list(across = TRUE)))  # both groups with the same mix of sites
   stages <- if (is.null(run$ps_runid)) list(before = before) else list(before = before, after = after)
   for (moment in names(stages)) {
     d <- transform(stages[[moment]], w = cw * dw); people <- first_rows(d); start <- first_rows(before)

@@ -1,5 +1,6 @@
 # Fits each case of cases.json to pooled rows. make_answers.py runs this.
 suppressPackageStartupMessages({library(survival); library(sandwich); library(jsonlite)})
+source("ph_test.R")
 
 words <- function(text) if (is.null(text)) character() else strsplit(text, " ")[[1]]
 some <- function(count, most = 6) unique(round(seq(1, count, length.out = most)))
@@ -29,7 +30,8 @@ propensity_weights <- function(rows, scores, run) {
       ate = z / p + (1 - z) / (1 - p),
       att = z + (1 - z) * p / (1 - p),
       overlap = z * (1 - p) + (1 - z) * p,
-      stabilized = z * mean(z) / p + (1 - z) * (1 - mean(z)) / (1 - p))
+      stabilized = if (isTRUE(scores$by_site) && !"dp_cd" %in% words(run$strata_vars)) z / p + (1 - z) / (1 - p)
+                   else z * mean(z) / p + (1 - z) * (1 - mean(z)) / (1 - p))
   }
   weight
 }
@@ -87,7 +89,7 @@ cox <- function(rows, run, brief) {
     martingale_squares = sum(residuals(fit, "martingale")[!duplicated(rows$row)]^2)),
     if (!is.null(run$class_vars)) list(joint = unname(sapply(fit$assign, function(at)
       coef(fit)[at] %*% solve(vcov(fit)[at, at, drop = FALSE], coef(fit)[at])))),
-    if (!is.null(run$ph_test)) list(ph = unname(cox.zph(fit, run$ph_test, terms = FALSE)$table[, 1])),
+    if (!is.null(run$ph_test)) list(ph = ph_test(fit, run$ph_test, rows$stratum, rows$person)),
     if (!is.null(run$km_var)) list(km = curves(rows, run, outcome, robust)))
 }
 

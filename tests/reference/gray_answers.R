@@ -10,7 +10,15 @@ write.csv(d, "gray_rows.csv", row.names = FALSE)
 
 tight <- coxph.control(eps = 1e-12, toler.chol = 1e-13)
 answer <- function(f) list(Estimate = I(unname(coef(f))), StdErr = I(unname(sqrt(diag(vcov(f))))))
-stretched <- function(d) do.call(rbind, lapply(split(d, d$dp_cd), function(s) finegray(Surv(day, factor(status, 0:2)) ~ ., s, etype = "1")))
+# A censoring curve for each group at each site. finegray() on each group alone would keep people only at
+# that group's own event times, so the rows are made here. At a tie the events come first.
+stretched <- function(d) do.call(rbind, lapply(split(d, d[c("dp_cd", "treated")]), function(s) {
+  curve <- survfit(Surv(day - .2 * (status > 0), status == 0) ~ 1, s)
+  before <- function(t) c(1, curve$surv)[1 + findInterval(t - .5, curve$time)]
+  later <- merge(s[s$status == 2, ], data.frame(fgstop = unique(d$day[d$status == 1])))
+  later <- transform(later[later$fgstop > later$day, ], fgstart = fgstop - 1, fgstatus = 0, fgwt = before(fgstop) / before(day))
+  rbind(transform(s, fgstop = day, fgstart = 0, fgstatus = 1 * (status == 1), fgwt = 1), later[later$fgwt > 0, ])
+}))
 gray <- function(s, terms, ties = "efron", by = s$id, w = 1) {
   s$by <- by; s$mass <- s$fgwt * w
   answer(coxph(reformulate(terms, "Surv(fgstart, fgstop, fgstatus)"), s, weights = mass, cluster = by, ties = ties, control = tight))

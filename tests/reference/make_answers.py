@@ -7,6 +7,7 @@ Needs R with survival, sandwich, metafor and jsonlite (Debian: r-cran-survival a
 """
 
 import json
+import shutil
 import subprocess
 import tempfile
 from pathlib import Path
@@ -23,6 +24,7 @@ def ask_r(script, frames, **inputs):
             frame.to_csv(folder / f"{stem}.csv", index=False)
         for stem, value in inputs.items():
             (folder / f"{stem}.json").write_text(json.dumps(value))
+        shutil.copy(Path(__file__).with_name("ph_test.R"), folder)
         subprocess.run(["Rscript", Path(__file__).with_name(script)], cwd=folder, check=True)
         return json.loads((folder / "answers.json").read_text())
 

@@ -67,6 +67,9 @@ stratified <- function(site, run) {
   site$by_design <- as.numeric(Map(
     function(set, group) mean(target == set) / mean(site$set[site$treated == group] == set),
     site$set, site$treated))
+  # A fit across sites needs each group to weigh as much as the site's target.
+  if (!"dp_cd" %in% words(run$strata_vars))
+    site$by_design <- site$by_design * length(target) / ave(site$treated, site$treated, FUN = length)
   site
 }
 
@@ -100,11 +103,13 @@ is_weighted <- function(run) {
   !is.null(run$ps_runid) && !identical(run$ps_weight, "none") && !"ps_set" %in% words(run$strata_vars)
 }
 is_robust <- function(run) isTRUE(run$robust) || !is.null(run$id_var) || is_weighted(run)
+layer_of <- function(rows, run) do.call(paste, c(list(""), rows[words(run$strata_vars)]))
+source("ph_test.R")
 
 cox <- function(rows, run, control = exact, ...) {
   X <- terms_of(rows, run)[, -1, drop = FALSE]; shrunk <- penalty_of(X, run) > 0
   rows$y <- Surv(column(rows, run$entry_var, -1), rows$time, rows[[run$censoring_var]])
-  rows$layer <- do.call(paste, c(list(""), rows[words(run$strata_vars)]))
+  rows$layer <- layer_of(rows, run)
   rows$free <- X[, !shrunk, drop = FALSE]; rows$held <- X[, shrunk, drop = FALSE]
   parts <- c(if (!all(shrunk)) "free", if (any(shrunk)) sprintf("ridge(held, theta = %g, scale = FALSE)", run$ridge))
   model <- reformulate(c(parts, "strata(layer)", if (is_robust(run)) "cluster(who)"), "y")
@@ -137,7 +142,7 @@ fitted_to <- function(rows, run) {
   fit <- cox(rows, run)
   found <- list(estimate = coef(fit), error = sqrt(diag(vcov(fit))))
   if (is.null(run$ridge)) found$loglik <- fit$loglik
-  if (!is.null(run$ph_test)) found$ph <- cox.zph(fit, run$ph_test, terms = FALSE)$table[, 1]
+  if (!is.null(run$ph_test)) found$ph <- ph_test(fit, run$ph_test, layer_of(rows, run), rows$who)
   found
 }
 
@@ -153,8 +158,9 @@ profile_of <- function(rows, run) {
 
 pooled_sites <- function(rows, run) {
   own <- sapply(split(rows, rows$dp_cd), function(site) unlist(fitted_to(site, run)[1:2]))
-  with(rma(own[1, ], sei = own[2, ], method = "DL", level = 100 * (1 - or(run$alpha, 0.05))),
-       list(sites = c(own), meta = c(b, se, ci.lb, ci.ub, tau2)))
+  pooled <- function(...) rma(own[1, ], sei = own[2, ], method = "DL", level = 100 * (1 - or(run$alpha, 0.05)), ...)
+  limits <- with(pooled(test = "adhoc"), c(ci.lb, ci.ub))
+  with(pooled(), list(sites = c(own), meta = c(b, se, ci.lb, ci.ub, tau2, limits)))
 }
 
 in_subgroups <- function(rows, run) {

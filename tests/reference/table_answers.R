@@ -59,7 +59,7 @@ risks <- function(rows, run) {
 rates <- function(rows, run) {
   per <- 1000 * if (is.null(run$time_per_year)) 1 else run$time_per_year
   rows$years <- (rows$time - rows$from) / per; rows$event <- as.numeric(rows$status == 1)
-  if (is.null(run$Weight)) {
+  if (is.null(run$Weight) && is.null(run$id_var)) {
     tests <- lapply(1:0, function(g) with(rows[rows$treated == g, ], poisson.test(sum(event), sum(years))))
     limits <- sapply(tests, `[[`, "conf.int")
     return(list(Rate = unname(sapply(tests, `[[`, "estimate")), LowerCL = limits[1, ], UpperCL = limits[2, ]))

@@ -26,6 +26,8 @@ each_release = pytest.mark.parametrize("release", FORMATS, ids=lambda path: path
 def opened(release, moment, root):
     with zipfile.ZipFile(release / f"{moment}.zip") as archive:
         archive.extractall(root)
+    for key in root.rglob("*.key"):
+        key.chmod(0o600)
     return Network.existing(root, codes=[1, 2])
 
 
@@ -73,7 +75,7 @@ def test_a_finished_request_opens_and_stays_as_it_is(tmp_path, release):
 @each_release
 def test_a_finished_request_takes_one_more_weighted_run(tmp_path, release):
     net = opened(release, "finished", tmp_path)
-    before = contents(net.msoc)
+    before = {name: held for name, held in contents(net.msoc).items() if "estimates." not in name}
     runs = yaml.safe_load(net.request.read_text())["runs"]
     net.edit(runs=[*runs, runs[-1] | {"RunID": "again"}])
     assert_ends(net.finish(), 0)

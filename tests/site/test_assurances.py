@@ -43,7 +43,7 @@ def test_the_people_who_have_two_flags_count(network):
 @pytest.mark.parametrize(
     ("keys", "policy", "guard"),
     [
-        ({}, {"max_terms_per_row": 2.5 / len(SITE)}, "max_terms_per_row"),
+        ({}, {"max_terms_per_row": 1.5 / len(SITE)}, "max_terms_per_row"),
         ({"by_site": True}, {"min_count_per_term": 0}, None),
     ],
 )

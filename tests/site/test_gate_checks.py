@@ -65,6 +65,9 @@ def release(tmp_path_factory):
     return through
 
 
+ERRORS = study.RiskErrors(np.ones((2, 1, 1)), np.zeros((1, 1), int))
+
+
 def few_rows(rows, **more):
     return {"rows": rows, "events": 0, "terms": 0, **more}
 
@@ -72,7 +75,6 @@ def few_rows(rows, **more):
 # The guard; words of its refusal; what it refuses; and the nearest that it lets through.
 THRESHOLDS = [
     ("min_count_per_grp", "Leave it out", few_rows(5), few_rows(6)),
-    ("min_count_per_grp", "6 usable", few_rows(0), few_rows(0, keys={"exposure_var": "fin"})),
     (
         "min_count_per_grp",
         "6 usable",
@@ -222,7 +224,7 @@ def test_a_record_that_no_part_of_the_run_declares_does_not_leave(release):
 
 def test_a_piece_that_cannot_say_whom_it_rests_on_is_held_back(release):
     none = np.zeros(0, dtype=np.int64)
-    unjudged = drafts.IfEnough("age", study.GridErrors(np.ones(2), np.ones(2)), none, none, none)
+    unjudged = drafts.IfEnough("age", ERRORS, none, none, none)
     assert release([unjudged], keys=GRID) == [study.HeldBack(("age",))]
 
 
@@ -372,15 +374,10 @@ def piece(name, record, rows, events=0, is_sound=True):
         ("age", (6, 4), {}, False),
         ("age", (6, 5, False), {}, False),
         ("age", (5, 5), {"allow_curves": True}, False),
-        (study.CURVES, (6, 5), {}, True),
-        (study.CURVES, (5, 5), {}, False),
-        (study.CURVES, (1, 1), {"allow_curves": True}, True),
-        (study.CURVES, (1, 1), OPT_IN, True),
-        (study.CURVES, (1, 1), OPT_IN | {"allow_curves": False}, False),
     ],
 )
 def test_description_with_a_small_count_is_held_back(release, name, counts, policy, is_sent):
-    record = study.GridErrors(np.ones(2), np.ones(2))
+    record = ERRORS
     (sent,) = release([piece(name, record, *counts)], FIVE_EVENTS | policy, GRID | {"id_var": "id"})
     assert sent is record if is_sent else sent == study.HeldBack((name,))
 
@@ -389,7 +386,7 @@ def test_enough_rows_do_not_unlock_event_times_or_an_unknown_record(release):
     with pytest.raises(Refused, match="allow_event_times"):
         release([piece(study.CURVES, blank(study.EventSteps), 1)])
 
-    class UndeclaredGroups(study.GridErrors, combine="sum", grain="group"):
+    class UndeclaredGroups(study.RiskErrors, combine="sum", grain="group"):
         pass
 
     with pytest.raises(TypeError, match="may not leave"):

@@ -26,8 +26,9 @@ def test_check_gives_one_line_for_a_run_that_passes_and_names_the_others(network
 
 
 def test_check_says_what_would_be_held_back(network):
-    net = network(table_rows(), [TABLE_CASES["plain"] | {"RunID": "plain"}])
-    assert_ends(net.site(1, "check", net.request), 0, "held back for a small count: curves")
+    rows = table_rows().assign(rare=lambda rows: 1 * (rows.index < 6))
+    net = network(rows, [TABLE_CASES["plain"] | {"RunID": "plain", "describe_vars": "rare"}])
+    assert_ends(net.site(1, "check", net.request), 0, "held back for a small count: variable rare")
 
 
 def numbers_in(shown, table, label):

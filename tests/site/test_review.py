@@ -186,4 +186,4 @@ def test_show_counts_a_stratums_events_among_the_fewest(network):
 
 def test_a_column_that_is_all_missing_is_named(network):
     net = network(rossi().assign(age=None))
-    assert_ends(net.finish(), 1, "many are left out for missing age")
+    assert_ends(net.finish(), 1, "432 for missing age")

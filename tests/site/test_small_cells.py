@@ -19,7 +19,7 @@ from dra_site.config import Policy
 from dra_site.release.attrition import hidden_totals
 from dra_site.release.thresholds import Thresholds
 from support.keys import give_keys
-from support.network import Network, assert_ends, by_site
+from support.network import Network, by_site
 
 LEAST = 11
 POLICY = {"min_cell_size": LEAST, "allow_expressions": True}
@@ -175,12 +175,13 @@ def of_the_fit(parcel):
 
 
 def of_curves(parcel):
-    if table := parcel.get(study.LifeTable):
-        yield "steps", [table.weight, table.at_end, table.weight - table.at_end]
-        yield "staying", table.staying
+    if table := parcel.get(study.CurveSpans):
+        yield "spans", [table.weight, table.at_end, table.weight - table.at_end]
+        yield "staying", table.staying[0]
+        for people in table.at_risk:
+            yield "at risk", gaps(people)
         if groups := parcel.get(study.GroupTotals):
-            shown = table.weight[study.EVENT].reshape(2, -1).sum(axis=1)
-            yield "later events", groups.events[1] - shown
+            yield "later events", groups.events[1] - table.weight[study.EVENT].sum(axis=1)
 
 
 def of_the_rest(parcel):
@@ -288,14 +289,3 @@ def test_event_times_stay_whatever_else_allows_them():
         by_site(plain_rows()), [COX | {"km_var": "treated", "one_round": False}], policy=policy
     )
     assert "refused by min_cell_size" in result["fit"].reason
-
-
-def test_the_oldest_table_of_balance_is_refused_with_a_remedy_that_works(tmp_path):
-    score = SCORE | {"by_site": False, "one_round": False}
-    fit = {key: COX[key] for key in COX.keys() - {"exposure_var", "one_round"}}
-    net = Network(tmp_path, plain_rows(), [score, fit | {"ps_runid": "ps"}], policy=POLICY)
-    assert "Set exposure_var" in net.site(1, "check", net.request).text
-    net.edit(runs=[score, fit | {"ps_runid": "ps", "exposure_var": "treated"}])
-    assert_ends(net.site(1, "check", net.request), 0)
-    net.finish()
-    assert net.results()["fit"].ending == "converged"

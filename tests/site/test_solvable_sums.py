@@ -194,10 +194,10 @@ def days_from(profile, trend, count, size=120):
 def test_a_profiles_trend_dates_a_few_events(network, policy, count):
     rows = cohort(count, 40)
     records, _ = sent(network, rows, [TREND | {"one_round": True}], policy)
-    days = days_from(records[replies.Profile], records[replies.ProfileTrend], count)
-    true = np.sort(rows.query("dp_cd == 1 and event == 1")["day"])
-    assert (np.abs(days - true) < 0.5).sum() == (count if policy else 0)
-    assert (replies.MeanEventTime in records) == bool(policy)
+    assert (replies.MeanEventTime in records) == (replies.ProfileTrend in records) == bool(policy)
+    if policy:
+        days = days_from(records[replies.Profile], records[replies.ProfileTrend], count)
+        assert_allclose(days, np.sort(rows.query("dp_cd == 1 and event == 1")["day"]), atol=0.5)
 
 
 def with_one_treated_event():
@@ -211,8 +211,8 @@ def with_one_treated_event():
 def test_a_profiles_trend_dates_a_groups_one_event_among_many(network, policy):
     rows, day = with_one_treated_event()
     records, _ = sent(network, rows, [TREND | {"one_round": True}], policy)
-    trend, lowest = records[replies.ProfileTrend], WIDE.beta.argmin()
-    assert (round(trend.score[lowest] + trend.cross[lowest]) == day) == bool(policy)
+    trend, lowest = records.get(replies.ProfileTrend), WIDE.beta.argmin()
+    assert round(trend.score[lowest] + trend.cross[lowest]) == day if policy else trend is None
 
 
 @both_policies
@@ -220,15 +220,18 @@ def test_the_trend_of_an_ordinary_fit_and_the_mean_time_date_a_few_events(networ
     """Given each event's risk set, as a profile of the same rows gives it."""
     rows = cohort(3, 40)
     records, results = sent(network, rows, [TREND], policy)
-    own, trend = rows.query("dp_cd == 1"), records[replies.TimeTrend]
+    own, trend = rows.query("dp_cd == 1"), records.get(replies.TimeTrend)
+    if not policy:
+        assert trend is None
+        return
     events, ratio = own.query("event == 1"), results["m"]["p_est"]["HazardRatio"][0]
     share = np.array([own["treated"][own["day"] >= day].mean() for day in events["day"]])
     p = share * ratio / (1 - share + share * ratio)
     origin = rows.query("event == 1")["day"].mean()
-    mean = records[replies.MeanEventTime].mean - origin if policy else 0
+    mean = records[replies.MeanEventTime].mean - origin
     sums = [3 * mean, trend.score[0], trend.cross[0, 0]]
     days = origin + np.linalg.solve([np.ones(3), events["treated"] - p, p * (1 - p)], sums)
-    assert (np.abs(days - events["day"]) < 0.5).sum() == (3 if policy else 0)
+    assert (np.abs(days - events["day"]) < 0.5).sum() == 3
 
 
 @pytest.mark.parametrize("keys", [{"one_round": True}, {"independent_vars": "treated a"}])

@@ -4,11 +4,12 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from dra_center.analyses.cox.null import BIAS, Null
 from dra_center.analyses.cox.profile import ProfileCurve
 from dra_center.findings.coefficients import Estimates
 from dra_center.findings.part import CenterPart, Finding, Measured, Status
 from dra_center.pool import Pool
-from dra_center.tables.controls import FEWEST_CONTROLS, Null, calibration_table, controls_table
+from dra_center.tables.controls import FEWEST_CONTROLS, calibration_table, controls_table
 from dra_core.maths.profile import NEAR, WIDE
 from dra_core.plan import Plan
 from dra_core.plan.names import is_among
@@ -17,6 +18,8 @@ from dra_core.records.replies import Profile
 from dra_core.text import counted, listing
 
 _NO_EVENTS = "no events"
+
+_TOO_FEW = "Fewer than five negative controls have events, or all the events are in one group."
 
 
 class Controls(CenterPart):
@@ -53,6 +56,20 @@ class Controls(CenterPart):
             variance = variance**2 * curve.meat(curve.beta)
         return curve.beta, float(np.sqrt(variance)), ""
 
+    def _null(self) -> Null | None:
+        total = self._total
+        informs = total.information.any(axis=1) & (total.events > 0)
+        if informs.sum() < FEWEST_CONTROLS:
+            return None
+        logliks = total.gain[informs] @ WIDE.interpolation(BIAS)
+        if self._plan.sandwich:
+            # Weights are no counts, so each likelihood is scaled to the robust variance. All alike,
+            # since a control's own scale would depend on the group in which its few events fell.
+            pooled = np.clip(BIAS[logliks.sum(axis=0).argmax()], -NEAR.reach, NEAR.reach)
+            information = WIDE.through(total.information.sum(axis=0))(pooled)
+            logliks *= information / NEAR.through(total.meat.sum(axis=0))(pooled)
+        return Null.fitted(logliks)
+
     def _lack(self, sites: int) -> str:
         if self._plan.secure_sums:
             return "held back for a small count" * bool(sites)
@@ -79,25 +96,27 @@ class Controls(CenterPart):
             for count, lacking in zip(total.events.tolist(), total.left_out, strict=True)
         ]
         table = controls_table(self._patterns, events, estimate, error, notes, alpha)
-        finite = np.isfinite(estimate) & (error > 0)
-        finding = Finding({"controls": table}, warnings=list(self._about(faults, finite.sum())))
-        measured = Measured(None, [f"Fewer than {FEWEST_CONTROLS} controls have an estimate."])
-        if finite.sum() >= FEWEST_CONTROLS:
-            null = Null.fitted(estimate[finite], error[finite])
-            finding.tables["calibration"] = calibration_table(null, *self._own_estimate(), alpha)
-            measured = Measured(null.ease)
-        finding.measured["systematic_error"] = measured
+        null = self._null()
+        finding = Finding({"controls": table}, warnings=list(self._about(faults, null)))
+        lacking = int(np.count_nonzero(total.left_out))
+        doubts = [f"It lacks some or all events of {counted(lacking, 'control')}."] * bool(lacking)
+        if null:
+            calibrated = null.calibrated(*self._own_estimate(), alpha)
+            bias = (null.mean, null.sd, null.ease)
+            finding.tables["calibration"] = calibration_table(
+                null.controls, bias, calibrated, alpha
+            )
+        finding.measured["systematic_error"] = (
+            Measured(null.ease, doubts) if null else Measured(None, [_TOO_FEW, *doubts])
+        )
         return finding
 
-    def _about(self, faults: list[str], finite: int) -> Iterator[str]:
+    def _about(self, faults: list[str], null: Null | None) -> Iterator[str]:
         pairs = zip(self._patterns, faults, strict=True)
         if idle := listing((pattern for pattern, fault in pairs if fault == _NO_EVENTS), 20):
             yield (
                 f"These negative controls have no events at any site: {idle}. Check the spelling, "
                 "the dots and the letter case."
             )
-        if finite < FEWEST_CONTROLS:
-            yield (
-                "Fewer than five negative controls have an estimate, so there is no calibration. "
-                "Add more, or commoner ones."
-            )
+        if null is None:
+            yield f"{_TOO_FEW} So there is no calibration. Add more, or commoner ones."

@@ -10,16 +10,18 @@ from dra_center.analyses.fit import Fit
 from dra_center.analyses.likelihood import point_of
 from dra_center.analyses.newton import Newton
 from dra_center.findings.cohort import Cohort
-from dra_center.findings.part import Finding
+from dra_center.findings.part import Finding, Measured
 from dra_center.findings.solution import Solution
-from dra_center.pool import Pool
 from dra_center.tables import cox as tables
+from dra_center.tables.diagnostics import of_exposure
 from dra_center.tables.ph_test import ph_table
 from dra_core.maths.rank import independent_terms, whitener
 from dra_core.records import replies as sent
 from dra_core.records import tasks
 from dra_core.records.parcel import Parcel
 from dra_core.text import listing
+
+_HAZARDS = "proportional_hazards"
 
 
 class CoxFit(Fit):
@@ -92,19 +94,27 @@ class CoxFit(Fit):
                 "There is no ph_test: the sites held back the trend over time, since so few "
                 "events could be dated from it. Widen the outcome, or ask for allow_event_times."
             )
+            finding.measured[_HAZARDS] = Measured(None, ["The sites held its sums back."])
             return
         note = ""
         if lacking:
             note = f"It lacks site {listing(lacking, 1000)}, where events are too few."
-            parts = pool.each(kind), pool.each(sent.Profile if profile else sent.Likelihood)
-            pool = Pool({site: Parcel(part[site] for part in parts) for site in senders})
+            pool = pool.among(senders)
             total = profile.likelihood(pool) if profile else pool.total(sent.Likelihood)
             point = point_of(solution.beta, total)
             kept = independent_terms(point.information, self._risk.problem.scale) & estimates.kept
             white = whitener(point.information, kept)
             estimates = replace(estimates, kept=kept, model_covariance=white.T @ white)
         trend = profile.trend(pool) if profile else self._risk.trend(pool)
-        finding.tables["ph_test"] = ph_table(estimates, point, trend, note)
+        meat = None
+        if cohort.plan.sandwich and profile:
+            meat = profile.trend_meat(pool)
+        elif cohort.plan.sandwich:
+            meat = pool.total(sent.TrendSandwich, trend_term=2 * len(trend.score)).meat
+        finding.tables["ph_test"] = table = ph_table(estimates, point, trend, meat, note)
+        tests = [p for p in of_exposure(cohort.plan, table, "ProbChiSq") if p is not None]
+        doubts = [note] * bool(note) if tests else ["The test could not be made."]
+        finding.measured[_HAZARDS] = Measured(tests[0] if tests else None, doubts)
 
     def _add_strata(self, finding: Finding, strata: PooledStrata, solution: Solution) -> None:
         finding.tables["cens_sum"] = strata.censoring_summary()

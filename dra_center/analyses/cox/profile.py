@@ -184,6 +184,13 @@ class Profile:
         )
         return sent.TimeTrend(score, cross[None], square[None])
 
+    def trend_meat(self, first: Pool) -> Floats:
+        plain = first.total(sent.ProfileSandwich).meat
+        more = first.total(sent.ProfileTrendSandwich, near_node=NEAR.count)
+        at = np.clip(self._beta, -NEAR.reach, NEAR.reach)
+        meat, cross, square = (NEAR.through(each)(at) for each in (plain, more.cross, more.square))
+        return np.array([[meat, cross], [cross, square]])
+
     def limits(self) -> list[float]:
         """Where the objective has fallen by half the chi-square's quantile; NaN if out of reach."""
         if not self._kept[0] or (abs(self._beta) == _EDGE and not self._is_infinite):

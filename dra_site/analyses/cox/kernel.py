@@ -132,6 +132,24 @@ def trend_sums(
     return Z @ (block.mass * at_event), (Z * once) @ Z.T, (Z * twice) @ Z.T
 
 
+def _score_residuals(
+    block: Block,
+    placed: pa.RecordBatch,
+    encoding: Encoding,
+    beta: Floats,
+    tables: Floats,
+    event_means: Floats,
+    factor: Floats,
+) -> Floats:
+    """`tables` holds, by slot, the hazard and then the hazard times the risk sets' means."""
+    at = block.event_rows
+    Z, slots = block.matrix(encoding)[1:], row_slots(placed)
+    exposure = over_slots(tables, slots)
+    scores = np.exp(beta @ Z) * (exposure[1:] - Z * exposure[0])
+    scores[:, at] += (Z[:, at] - event_means[:, slots[0, at]]) * factor[slots[0, at]]
+    return np.asarray(scores)
+
+
 def score_residuals(
     block: Block,
     placed: pa.RecordBatch,
@@ -139,14 +157,13 @@ def score_residuals(
     beta: Floats,
     tables: Floats,
     event_means: Floats,
+    factors: Floats,
 ) -> Floats:
-    """`tables` holds, by slot, the hazard and then the hazard times the risk sets' means."""
-    at = block.event_rows
-    Z, slots = block.matrix(encoding)[1:], row_slots(placed)
-    exposure = over_slots(tables, slots)
-    scores = np.exp(beta @ Z) * (exposure[1:] - Z * exposure[0])
-    scores[:, at] += Z[:, at] - event_means[:, slots[0, at]]
-    return np.asarray(scores)
+    """Those of the terms, for each row of `factors`, by which each cell is multiplied."""
+    each = zip(tables, factors, strict=True)
+    return np.vstack(
+        [_score_residuals(block, placed, encoding, beta, t, event_means, f) for t, f in each]
+    )
 
 
 def residuals(

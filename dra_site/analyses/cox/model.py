@@ -219,6 +219,8 @@ class CoxSite(SiteModel):
             origin = task[tasks.TimeOrigin].origin
             centred = transformed_time(cells.time, self.plan.model.ph_test) - origin
             more.append(whole.passes.trend(increments, origin).less_means(whole.terms, centred))
+        if self.plan.model.ph_test and self.plan.sandwich:
+            more.append(whole.passes.trend_meat(increments, RiskMeans.of(whole.terms), origin))
         return [whole.evaluation.draft(*more)]
 
     def _on_pooled_times(self, task: Parcel, keep_rows: KeepRows) -> list[Draft]:
@@ -242,5 +244,8 @@ class CoxSite(SiteModel):
                 means = task[RiskMeans].expect(term=len(passes.beta))
                 more.append(replies.Sandwich(passes.meat(increments, means)))
             if self.plan.model.ph_test:
-                more.append(passes.trend(increments, task[tasks.TimeOrigin].origin))
+                origin = task[tasks.TimeOrigin].origin
+                more.append(passes.trend(increments, origin))
+            if self.plan.model.ph_test and self.plan.sandwich:
+                more.append(passes.trend_meat(increments, means, origin))
         return [*drafts, self._sums_draft(passes, more)]

@@ -11,7 +11,7 @@ import pyarrow as pa
 from dra_core.maths.arrays import Floats, Ints
 from dra_core.maths.cells import Cells, are_broken_ties
 from dra_core.maths.cox import CellSums, transformed_time
-from dra_core.records.replies import TimeTrend
+from dra_core.records.replies import TimeTrend, TrendSandwich
 from dra_core.records.tasks import Increments, RiskMeans
 from dra_site.analyses.cox import kernel
 from dra_site.analyses.cox.fine_gray import subdistribution_sets
@@ -85,21 +85,31 @@ class Passes:
         products, expected = total(parts)
         return products, expected
 
-    def _exposures(self, increments: Increments, means: RiskMeans) -> Floats:
-        """By slot, the hazard and then the hazard times the risk sets' means."""
-        return self.grid.sets.by_slot(
-            np.vstack([increments.at_risk, means.at_risk]),
-            np.vstack([increments.own_event, means.own_event]),
+    def _meat(self, increments: Increments, means: RiskMeans, factors: Floats) -> Floats:
+        at_risk = np.vstack([increments.at_risk, means.at_risk])
+        own_event = np.vstack([increments.own_event, means.own_event])
+        tables = np.array([self.grid.sets.by_slot(at_risk * f, own_event * f) for f in factors])
+        size, arguments = (
+            len(factors) * len(self.beta),
+            (*self._arguments, tables, means.mean, factors),
         )
+        return sandwich_meat(self.grid.sample, size, kernel.score_residuals, *arguments)
 
     def meat(self, increments: Increments, means: RiskMeans) -> Floats:
-        arguments = (*self._arguments, self._exposures(increments, means), means.mean)
-        return sandwich_meat(self.grid.sample, len(self.beta), kernel.score_residuals, *arguments)
+        return self._meat(increments, means, np.ones((1, len(self.grid.sets.cells))))
+
+    def trend_meat(self, increments: Increments, means: RiskMeans, origin: float) -> TrendSandwich:
+        centred = self._centred_times(origin)
+        return TrendSandwich(self._meat(increments, means, np.array([centred**0, centred])))
+
+    def _centred_times(self, origin: float) -> Floats:
+        transform = self.grid.sample.plan.model.ph_test
+        return transformed_time(self.grid.sets.cells.time, transform) - origin
 
     def trend(self, increments: Increments, origin: float) -> TimeTrend:
         """Plain sums as yet: whoever has the risk sets' means takes those off."""
         sample, sets = self.grid.sample, self.grid.sets
-        centred = transformed_time(sets.cells.time, sample.plan.model.ph_test) - origin
+        centred = self._centred_times(origin)
         powers = np.array([centred, centred**2])
         hazards = sets.by_slot(powers * increments.at_risk, powers * increments.own_event)
         arguments = (*self._arguments, hazards, sample.plan.model.ph_test, origin)

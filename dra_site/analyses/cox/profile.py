@@ -76,9 +76,20 @@ class _Groups:
 def profile_drafts(by_group: GroupSums, events: Events) -> list[Reply]:
     grid, plan = by_group.grid, by_group.grid.sample.plan
     groups = _Groups(*grid.sets.totals(by_group.weight), events, plan.model.efron)
-    profile, trend = _curves(groups, transformed_time(grid.sets.cells.time, plan.model.ph_test))
+    time = transformed_time(grid.sets.cells.time, plan.model.ph_test)
+    profile, trend = _curves(groups, time)
     drafts: list[Reply] = [profile, trend] if plan.model.ph_test else [profile]
-    return [*drafts, replies.ProfileSandwich(_meat(by_group, groups))] if plan.sandwich else drafts
+    if not plan.sandwich:
+        return drafts
+    meat = _meat(by_group, groups)
+    drafts.append(replies.ProfileSandwich(meat))
+    if plan.model.ph_test:
+        # A cross product is what the square of a sum has beyond its parts' squares.
+        unit = np.abs(time).max(initial=0) or 1
+        square, of_sum = (_meat(by_group, groups, more + time / unit) for more in (0, 1))
+        cross = (of_sum - meat - square) / 2
+        drafts.append(replies.ProfileTrendSandwich(cross * unit, square * unit**2))
+    return drafts
 
 
 def profile_of_slots(
@@ -113,8 +124,13 @@ def _curves(groups: _Groups, time: Floats) -> tuple[replies.Profile, replies.Pro
     )
 
 
-def _score_table(sets: RiskSets, groups: _Groups, beta: Floats) -> Floats:
-    """For each coefficient, what each group and slot adds to a row's score residual."""
+def _score_table(
+    sets: RiskSets, groups: _Groups, beta: Floats, factor: Floats | float = 1
+) -> Floats:
+    """For each coefficient, what each group and slot adds to a row's score residual.
+
+    Each cell counts `factor` times.
+    """
     at_risk, own_event = np.zeros((2, 2, len(sets.cells), len(beta)))
     risk = np.exp(beta)
     for draws in groups.draws():
@@ -126,14 +142,16 @@ def _score_table(sets: RiskSets, groups: _Groups, beta: Floats) -> Floats:
             at_risk[group, cells] -= draws.by_cell(expected, squared)
             own_event[group, cells] -= draws.by_cell(gap * share, r) * scale
             own_event[group, cells] -= draws.by_cell(expected * draws.fraction, squared)
-    return np.hstack([sets.by_slot(at_risk[group].T, own_event[group].T) for group in (0, 1)])
+    return np.hstack(
+        [sets.by_slot(at_risk[group].T * factor, own_event[group].T * factor) for group in (0, 1)]
+    )
 
 
-def _meat(by_group: GroupSums, groups: _Groups) -> Floats:
+def _meat(by_group: GroupSums, groups: _Groups, factor: Floats | float = 1) -> Floats:
     grid, sample, plan = by_group.grid, by_group.grid.sample, by_group.grid.sample.plan
     meat = []
     for beta in _batches(by_group.rows.size):
-        table = _score_table(grid.sets, groups, beta)
+        table = _score_table(grid.sets, groups, beta, factor)
         if not (plan.rows.entry or sample.has_clusters):  # each person has one slot
             meat.append(table**2 @ by_group.squared_weight.ravel())
             continue
