@@ -272,11 +272,11 @@ class RequestFolder:
         return self.sent.box(round_) if self.sent.get(round_) == message else self.outbox
 
     def task_of(self, message: Message, entry: Entry) -> "Parcel":
-        from dra_core.records.catalogue import TASKS
         from dra_core.records.parcel import Parcel
+        from dra_core.stored.records import STORED_TASKS
 
         content = self.source_of(message).read(entry.file) if entry.file else b""
-        return Parcel.from_parquet(content, TASKS)
+        return Parcel.from_parquet(content, STORED_TASKS)
 
     def publish(self, message: Message) -> None:
         self.outbox.put(self.source_of(message).contents(message))
