@@ -50,9 +50,9 @@ def codes(root: Path) -> Iterator[Row]:
 
 def codes_growth(root: Path) -> Iterator[Row]:
     small, large = (simulated(root, times * PEOPLE // 3, 1) for times in (1, 10))
-    base, long, streamed = ours(small), ours(large), ours(large, memory_limit="400MB")
+    base, long, streamed = ours(small), ours(large), ours(large, memory_limit="1300MB")
     work = "10 times the people at one site, in CPU time"
     yield ratio(work, long.cpu_seconds, base.cpu_seconds, "40,000 people", 12)
     peaks = f"Peak {megabytes(streamed.site_peak)}, against {megabytes(long.site_peak)} without"
     same = agreement(streamed.estimates, long.estimates, 1e-8)
-    yield "That site with `memory_limit: 400MB`", f"{peaks}. {same}", "", True
+    yield "That site with `memory_limit: 1300MB`", f"{peaks}. {same}", "", True

@@ -5,7 +5,7 @@ import os
 import pytest
 from hypothesis import HealthCheck, settings
 
-from support.network import CACHE_VARIABLE, Network
+from support.network import Network
 
 settings.register_profile(
     "quick",
@@ -22,14 +22,6 @@ settings.load_profile("quick")
 def no_waiting_for_the_disk(monkeypatch):
     """Only a power cut could show the difference, and thousands of syncs are slow."""
     monkeypatch.setattr(os, "fsync", lambda descriptor: None)
-
-
-@pytest.fixture(autouse=True, scope="session")
-def own_cache_folder(tmp_path_factory):
-    """For the notes of idle calls."""
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv(CACHE_VARIABLE, str(tmp_path_factory.mktemp("cache")))
-        yield
 
 
 @pytest.fixture

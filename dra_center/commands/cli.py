@@ -10,7 +10,6 @@ import click
 from dra_core import __version__
 from dra_core.console import command
 from dra_core.console.command import EXIT_CODES, PATH, Commands, show
-from dra_core.console.idle_note import IdleNote
 from dra_core.console.shipped import copy_example, write_template
 from dra_core.errors import ConfigError
 from dra_core.text import printable
@@ -44,13 +43,10 @@ def _folder(request: Path) -> "RequestFolder":
 @click.option("--retry", is_flag=True, help="Start the failed runs again; keep the finished ones.")
 def run(request: Path, once: bool, retry: bool) -> None:
     """Conduct the request until it ends, and print the estimates."""
-    note = IdleNote("dra-center", request) if once and not retry else None
-    if note and note.holds():
-        return
     from dra_center.commands.run import conduct_and_print
     from dra_core.spec.request import load_request
 
-    sys.exit(conduct_and_print(load_request(request), once, retry, note))
+    sys.exit(conduct_and_print(load_request(request), once, retry))
 
 
 @main.command(epilog=EXIT_CODES)

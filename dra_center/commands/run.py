@@ -4,11 +4,9 @@ import contextlib
 from collections.abc import Callable
 from functools import partial
 
-from dra_center.protocol.folder import RequestFolder, key_places
+from dra_center.protocol.folder import RequestFolder
 from dra_center.protocol.step import Stepper
-from dra_core import files
 from dra_core.console.command import show
-from dra_core.console.idle_note import IdleNote, Places
 from dra_core.console.journal import Journal
 from dra_core.console.waiting import FolderGone, Progress, run_once, run_to_end
 from dra_core.spec.request import Request
@@ -42,7 +40,6 @@ def conduct(
     retry: bool = False,
     quiet: bool = False,
     packs: bool = False,
-    note: IdleNote | None = None,
 ) -> Progress:
     folder = RequestFolder(request)
     journal = Journal(folder.log, quiet)
@@ -58,26 +55,13 @@ def conduct(
             with contextlib.suppress(FolderGone):
                 folder.create()  # so that it can be watched
             return run_to_end(step, folder.path, "msoc?*", request.settings, journal)
-        progress = run_once(step, journal, note)
+        progress = run_once(step, journal)
         if stepper.retries_pending():
             journal.say(
                 "A round is under way, so nothing was retried. Use --retry again when its replies"
                 " are in."
             )
         return progress
-
-
-def _places(request: Request) -> Places:
-    """An idle look opens no result table. Once the request has ended, names do for any table."""
-    folder, keys = RequestFolder(request), key_places(request)
-    listed = [folder.path, folder.msoc.folder]
-    if folder.msoc.marker():
-        listed += [folder.inbox(site).folder for site in request.sites]
-        listed += [folder.outbox.folder, folder.endings.folder, folder.sent.folder]
-        listed += [folder.sent.box(round_).folder for round_ in folder.sent.rounds()]
-    inside = (folder.path / name for name in files.names_in(folder.path))
-    whole = [path for path in inside if path not in listed]
-    return Places.of([request.path, keys.key_file, keys.known_keys, *whole], listed)
 
 
 def print_outcome(folder: RequestFolder) -> None:
@@ -91,12 +75,8 @@ def print_outcome(folder: RequestFolder) -> None:
         show("\n".join([f"\nMost files in {msoc.folder} are for programs. Open these:", *lines]))
 
 
-def conduct_and_print(
-    request: Request, once: bool = False, retry: bool = False, note: IdleNote | None = None
-) -> int:
-    if note and not request.settings.test_env_cd:  # the test sites have files of their own
-        note.look(lambda: _places(request))
-    progress = conduct(request, once, retry, note=note)
+def conduct_and_print(request: Request, once: bool = False, retry: bool = False) -> int:
+    progress = conduct(request, once, retry)
     if progress.awaiting is None and (progress.acted or not once):
         print_outcome(RequestFolder(request))
     return progress.code

@@ -1,12 +1,12 @@
 """Build result tables, and the tail probabilities that go in them."""
 
-import math
 from collections.abc import Iterable, Sequence
 from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
+import scipy
 
 from dra_core.maths.arrays import Floats
 from dra_core.values.labels import is_numeric
@@ -61,21 +61,9 @@ def typed(labels: Sequence[str]) -> pa.Array:
     return words.cast(pa.float64() if any("." in label for label in labels) else pa.int64())
 
 
-def _tail(statistic: float, df: float) -> float:
-    """A finite sum, for a whole number of degrees. Importing SciPy would cost more than a fit."""
-    half = max(statistic, 0) / 2
-    if not df > 0 or math.isnan(statistic):
-        return math.nan
-    if half in (0, math.inf):
-        return float(half == 0)
-    powers = np.arange(df / 2 - 1, -0.25, -1).tolist()
-    terms = (math.exp(power * math.log(half) - half - math.lgamma(power + 1)) for power in powers)
-    return min(math.fsum(terms) + df % 2 * math.erfc(math.sqrt(half)), 1)
-
-
 def chi_square_tail(statistic: Any, df: Any) -> Floats:
-    pairs = np.broadcast(statistic, df)
-    return np.array([_tail(float(x), float(n)) for x, n in pairs], dtype=float).reshape(pairs.shape)
+    """Missing where there is no degree of freedom."""
+    return np.where(np.greater(df, 0), scipy.special.chdtrc(df, np.maximum(statistic, 0)), np.nan)
 
 
 def normal_quantile(alpha: float) -> float:

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from dra_core.config.settings import Waits
-from dra_core.console.idle_note import IdleNote
 from dra_core.console.journal import Journal
 from dra_core.errors import DraError, ExitCode, TimedOut, explain
 from dra_core.exchange.lock import Busy
@@ -41,15 +40,11 @@ def attempt(step: Callable[[], Progress], journal: Journal) -> Progress:
         raise
 
 
-def run_once(
-    step: Callable[[], Progress], journal: Journal, note: IdleNote | None = None
-) -> Progress:
+def run_once(step: Callable[[], Progress], journal: Journal) -> Progress:
     """A step that found nothing to do reports nothing, whatever happened before it."""
     progress = attempt(step, journal)
     if progress.acted:
         return progress
-    if note and progress is not _BUSY:  # only a change to some file can now bring work
-        note.write()
     return Progress(awaiting=progress.awaiting)
 
 

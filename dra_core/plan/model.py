@@ -128,8 +128,7 @@ class Model:
     @property
     def made_columns(self) -> list[str]:
         """The names that splines, products and the flags of missing values take."""
-        regressors = self.regressors if self.splines or self.interactions else ()
-        shaped = (each.name for each in regressors if each.is_curved or each.is_product)
+        shaped = (each.name for each in self.regressors if each.is_curved or each.is_product)
         return [*shaped, *self.gap_flags]
 
     @property

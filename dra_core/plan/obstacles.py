@@ -69,8 +69,6 @@ def obstacle_to_masking(plan: Plan) -> str | None:
 
 def clash_of_names(plan: Plan) -> str | None:
     rows, model = plan.rows, plan.model
-    if not (model.made_columns or rows.column_kinds):  # a request may have 500 such runs
-        return None
     formulas = (*rows.derive, *rows.conditions)
     taken = (*plan.variables, *names_read(formulas), *dict(rows.derive))
     if both := folded(model.made_columns) & folded(taken):

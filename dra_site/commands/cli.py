@@ -12,7 +12,6 @@ import click
 from dra_core import __version__
 from dra_core.console import command
 from dra_core.console.command import EXIT_CODES, PATH, Commands, show
-from dra_core.console.idle_note import IdleNote
 from dra_core.console.shipped import write_template
 
 if TYPE_CHECKING:
@@ -85,12 +84,9 @@ def answer(site: Path, source: Path, target: Path) -> None:
 @click.option("--once", is_flag=True, help="Do what can be done now and never wait (for cron).")
 def run(site: Path, once: bool) -> None:
     """Answer the center until its request ends."""
-    note = IdleNote("dra-site", site) if once else None
-    if note and note.holds():
-        return
     from dra_site.commands.run import Service
 
-    sys.exit(Service(_config(site), once).run(note))
+    sys.exit(Service(_config(site), once).run())
 
 
 @main.command()

@@ -8,7 +8,6 @@ from pathlib import Path
 
 from dra_core import files
 from dra_core.config.settings import Transfer
-from dra_core.console.idle_note import IdleNote, Places
 from dra_core.console.journal import Journal
 from dra_core.console.waiting import FolderGone, Progress, run_once, run_to_end
 from dra_core.errors import ConfigError, DraError, ExitCode, TimedOut, explain
@@ -16,7 +15,7 @@ from dra_core.exchange.mailbox import INSTRUCTIONS
 from dra_core.exchange.message import sha256
 from dra_site.config import SiteConfig
 from dra_site.protocol.dplocal import Dplocal
-from dra_site.protocol.folder import RequestFolder, key_places
+from dra_site.protocol.folder import RequestFolder
 from dra_site.protocol.step import Stepper
 
 _RETRY_GRACE_SECONDS = 10
@@ -118,26 +117,11 @@ class Service:
             return Progress(awaiting="a moment, in case the center retries its failed runs")
         return progress
 
-    def _places(self, config_file: Path) -> Places:
-        """No other site's mailbox is among them. Of a request that has ended, names will do."""
-        config, keys = self._config, key_places(self._config)
-        whole = [config_file, keys.key_file, keys.known_keys, config.dplocal]
-        listed = [config.exchanged]
-        if root := config.request_root:
-            listed += [root / name / INSTRUCTIONS for name in files.names_in(root)]
-        ended = {visit.folder for visit in self._dplocal.visits() if root and visit.closed_by}
-        for folder in request_folders(config):
-            listed += [folder.path, folder.outbox.folder]
-            whole += [] if folder.place in ended else [folder.inbox.folder, folder.outbox.folder]
-        return Places.of(whole, listed)
-
-    def run(self, note: IdleNote | None = None) -> ExitCode:
+    def run(self) -> ExitCode:
         config = self._config
         with contextlib.closing(self):
             if self._once:
-                if note:
-                    note.look(lambda: self._places(note.config))
-                return run_once(self.step, self.journal, note).code
+                return run_once(self.step, self.journal).code
             # While it would only wait. A faulty installation then shows now, and not in round 1.
             importlib.import_module("dra_site.protocol.answers")
             if config.transfer is not Transfer.POPMEDNET:

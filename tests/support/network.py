@@ -27,7 +27,6 @@ EXAMPLE_2 = ROSSI | {"RunID": "dc2", "strata_vars": "dp_cd", "ties": "efron"}
 # The estimates in the paper's tables 3 and 6.
 PAPER = {"dc1": [-0.346444, -0.066921, 0.096528], "dc2": [-0.357741, -0.066485, 0.096662]}
 OPT_IN = {"allow_event_times": True}
-CACHE_VARIABLE = "LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME"
 
 
 def by_site(rows):
