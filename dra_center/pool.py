@@ -9,19 +9,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dra_core.catalogue import REPLIES
 from dra_core.errors import BadMessage, RunError
 from dra_core.limits import MAX_EVENT_TIMES
 from dra_core.maths.arrays import Floats, Ints, Labels, positions, sum_by
 from dra_core.maths.cells import Cells
 from dra_core.maths.cox import Events
 from dra_core.maths.rank import triangle
+from dra_core.parts.enrolment import SeveralRows, as_clustered
 from dra_core.plan import Plan
 from dra_core.records import replies as sent
 from dra_core.records import study
-from dra_core.records.catalogue import REPLIES
 from dra_core.records.masked import AgreedLevels, MaskedSums, Note, SealedCounts
 from dra_core.records.parcel import Parcel
-from dra_core.records.people import SeveralRows, as_clustered
 from dra_core.records.record import P, Reply
 from dra_core.records.shapes import Terms
 from dra_core.records.site_results import SITE_PIECES

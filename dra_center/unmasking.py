@@ -5,18 +5,20 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from dra_core.catalogue import REPLIES
 from dra_core.crypto.masks import opened
 from dra_core.crypto.slots import unlocked
 from dra_core.errors import RunError
+from dra_core.parts import variants_of
+from dra_core.parts.description import Description
 from dra_core.plan import Plan
-from dra_core.records.catalogue import REPLIES
+from dra_core.raw_sums import Fields, records_of, unpacked
 from dra_core.records.masked import HELD, AgreedLevels, MaskedSums, Name, as_bytes
 from dra_core.records.parcel import Parcel
-from dra_core.records.raw_sums import Fields, records_of, unpacked
 from dra_core.records.record import Reply
 from dra_core.records.replies import RowCounts
 from dra_core.records.site_results import KEYS, LockedResults
-from dra_core.records.study import Description, HeldBack
+from dra_core.records.study import HeldBack
 from dra_core.values.labels import in_order
 
 _KINDS = {kind.wire: kind for kind in REPLIES if kind.can_be_masked()}
@@ -25,10 +27,10 @@ _MISMATCH = (
     "that `check` prints, and the version of its dra. Then use --retry."
 )
 
-Piece = tuple[str, str]  # a section's tag, and a piece's name
+Place = tuple[str, str]  # a section's tag, and a piece's name
 
 
-def _totals(sent: Mapping[str, Parcel]) -> tuple[dict[Name, list[int]], dict[Piece, int]]:
+def _totals(sent: Mapping[str, Parcel]) -> tuple[dict[Name, list[int]], dict[Place, int]]:
     """Of what every site sent; and how many hold back each piece that some do."""
     by_site = [parcel[MaskedSums].by_name for parcel in sent.values()]
     totals, held = {}, {}
@@ -48,7 +50,7 @@ def _totals(sent: Mapping[str, Parcel]) -> tuple[dict[Name, list[int]], dict[Pie
 def unmasked(plan: Plan, sent: Mapping[str, Parcel]) -> tuple[Parcel, dict[str, Parcel]]:
     """The network's records, and each site's reply with those of its own results that open."""
     totals, held = _totals(sent)
-    pieces: dict[Piece, dict[type[Reply], Fields]] = collections.defaultdict(dict)
+    pieces: dict[Place, dict[type[Reply], Fields]] = collections.defaultdict(dict)
     by_site = dict(sent)
     for name, total in totals.items():
         if name.table == KEYS:
@@ -59,7 +61,7 @@ def unmasked(plan: Plan, sent: Mapping[str, Parcel]) -> tuple[Parcel, dict[str, 
         (column,) = (column for column in kind.columns if column.field == name.field)
         pieces[name[:2]].setdefault(kind, {})[name.field] = unpacked(total, column, name.shape)
     any_site, parcels = next(iter(sent.values())), {}
-    for tag, each in {"": plan, **dict(plan.repeats())}.items():
+    for tag, each in {"": plan, **dict(variants_of(plan))}.items():
         agreed = (any_site.sections.get(tag, Parcel()) if tag else any_site).get(AgreedLevels)
         levels = agreed.by_name if agreed else {}
         settled = each.with_levels(levels)

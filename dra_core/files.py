@@ -117,11 +117,11 @@ def claim(folder: Path, contents: Mapping[str, bytes]) -> None:
         shutil.rmtree(temporary, ignore_errors=True)
 
 
-class Model(BaseModel):
+class JsonObject(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
 
 
-class Stored(Model):
+class Stored(JsonObject):
     """A JSON file that says which format it is in. Each kind counts its own versions."""
 
     newest: ClassVar[int] = 1

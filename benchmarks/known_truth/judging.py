@@ -22,6 +22,7 @@ SUSPECT = 0.02  # the p that earns a second look
 CHANCE = 0.025  # of any false failure among the figures, and again among the kinds
 FEWEST_GIVEN = 5  # for a mean to be judged
 Z = stats.norm.isf(0.025)
+MOST_DECLINED = 0.1  # beyond that, the replicates that pass a guard are no fair sample
 
 
 @dataclass(frozen=True)
@@ -112,12 +113,22 @@ class Figure:
         return replace(self, replicates=count, given={**self.given, **more})
 
 
+def known_cause(figure: Figure, fault: str) -> str | None:
+    """Why a bias follows from what was asked for. docs/validity.md explains both."""
+    if fault != "biased":
+        return None
+    if figure.declined > MOST_DECLINED:
+        return "given only where its counts pass"
+    return "the lasso's shrinkage" if figure.case == "lasso/codes" else None
+
+
 @dataclass(frozen=True)
 class Verdict:
     """Every figure, and what is wrong with those that fail."""
 
     figures: list[Figure]
     failures: list[tuple[Figure, str]]
+    known: list[tuple[Figure, str]]  # biases, each with its cause
 
 
 def figures_of(replicates: Mapping[str, Sequence[Sequence[Reading]]]) -> list[Figure]:
@@ -198,4 +209,5 @@ def judge(first: Sequence[Figure], second: Sequence[Figure]) -> Verdict:
         if p < CHANCE / len(kinds):
             whole = Figure("all", kind, "together", 0, {})
             failures.append((whole, f"covers only {coverage:.1%}"))
-    return Verdict(figures, failures)
+    known = [(each, cause) for each, fault in failures if (cause := known_cause(each, fault))]
+    return Verdict(figures, [each for each in failures if not known_cause(*each)], known)

@@ -64,6 +64,10 @@ def tables(verdict: Verdict, with_figures: bool) -> dict[str, Table]:
             ["Case", "Kinds"],
             *([case, "; ".join(grouped(own, "kind"))] for case, own in withheld.items()),
         ],
+        "Known biases": [
+            [*BY_FIGURE, "Cause"],
+            *([*_figure_row(figure), cause] for figure, cause in verdict.known),
+        ],
         "Failures": [
             [*BY_FIGURE, "Fault"],
             *([*_figure_row(figure), fault] for figure, fault in verdict.failures),

@@ -3,11 +3,15 @@
 import numpy as np
 import pyarrow as pa
 
+from dra_center.findings.part import Measured
+from dra_center.pool import Pool
 from dra_center.tables import frames
-from dra_center.tables.diagnostics import LEAST_EFFECTIVE_SHARE
+from dra_center.tables.diagnostics import LEAST_EFFECTIVE_SHARE, lack_of
 from dra_core.maths.arrays import Floats, Ints, Labels
+from dra_core.parts.description import Description, Imbalance, described
+from dra_core.parts.overlap import MOST_IMBALANCE
 from dra_core.plan import Plan
-from dra_core.records.balance import MOST_IMBALANCE
+from dra_core.records.study import GROUPS
 from dra_core.text import listing
 
 _GROUPS = ("Untreated", "Treated")
@@ -59,3 +63,16 @@ def weight_table(
         ("StdDevWeight", np.sqrt(variance)),
         ("EffectiveN", effective),
     )
+
+
+def largest_smd(first: Pool) -> Measured:
+    """After the design: of the variables that every site has described, and each site's codes."""
+    found, lacks = [], [name for name in first.held_back if name != GROUPS]
+    if first.has(Description):
+        total = first.total(Description, stage=2, arm=2)
+        is_whole = [described(name) not in lacks for name in total.variable]
+        found += np.abs(total.differences()[1][is_whole]).tolist()
+    if first.has(Imbalance):
+        found += (np.flatnonzero(first.total(Imbalance).codes) / 100).tolist()
+    largest = max((smd for smd in found if not np.isnan(smd)), default=None)
+    return Measured(largest, lack_of(lacks))

@@ -3,10 +3,10 @@
 import numpy as np
 
 from dra_center.analyses.fit import Fit
-from dra_center.analyses.likelihood import Likelihood
+from dra_center.analyses.likelihood import PooledLikelihood
 from dra_center.analyses.newton import Newton
 from dra_center.findings.coefficients import Layout
-from dra_center.findings.cohort import Cohort, Enrolment
+from dra_center.findings.cohort import Enrolment, PooledTerms
 from dra_center.findings.part import Finding
 from dra_center.tables.glm import glm_finding
 from dra_core.errors import RunError
@@ -35,7 +35,7 @@ def require_two_outcomes(rows: Enrolment) -> None:
         )
 
 
-def _likelihood(cohort: Cohort) -> Likelihood:
+def _likelihood(cohort: PooledTerms) -> PooledLikelihood:
     """In the null model only the offset sets rows apart, so the first round gives all its terms."""
     intercept = not cohort.plan.model.no_intercept
     layout = Layout(cohort, intercept, centred=intercept)
@@ -59,11 +59,11 @@ def _likelihood(cohort: Cohort) -> Likelihood:
         (outcomes - fitted * sums.products[0])[-size:],
         variance * sums.products[-size:, -size:],
     )
-    return Likelihood(layout, problem, null)
+    return PooledLikelihood(layout, problem, null)
 
 
 class GlmFit(Fit):
-    def __init__(self, cohort: Cohort, task: Parcel) -> None:
+    def __init__(self, cohort: PooledTerms, task: Parcel) -> None:
         self._cohort = cohort
         self._is_binary = cohort.plan.model.family is Family.LOGISTIC
         if self._is_binary:

@@ -17,7 +17,7 @@ def point_of(beta: Floats, total: sent.Likelihood) -> Point:
     return Point(beta, total.loglik, total.gradient, total.information)
 
 
-class Likelihood:
+class PooledLikelihood:
     """A pooled likelihood that is the sum of the sites' own.
 
     All are, but that of risk sets which span sites.

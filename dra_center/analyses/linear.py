@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from dra_center.findings.coefficients import Estimates, Layout
-from dra_center.findings.cohort import Cohort
+from dra_center.findings.cohort import PooledTerms
 from dra_center.findings.part import CenterPart, Finding, Status
 from dra_center.pool import Pool
 from dra_center.tables.linear import Squares, linear_finding
@@ -21,7 +21,7 @@ _ROUNDING = 1e-14  # the share of its whole length that may be left of a depende
 class LinearFit(CenterPart):
     """The part that fits a linear model, from the sites' triangular factors."""
 
-    def __init__(self, cohort: Cohort, task: Parcel) -> None:
+    def __init__(self, cohort: PooledTerms, task: Parcel) -> None:
         first, intercept = cohort.first, not cohort.plan.model.no_intercept
         self._layout = layout = Layout(cohort, intercept, centred=intercept)
         centres = {site: own.outcome_centre for site, own in first.each(sent.Triangle).items()}

@@ -6,10 +6,10 @@ import numpy as np
 
 from dra_center.analyses.effect import Effect
 from dra_center.analyses.families import fit_of
-from dra_center.findings.cohort import Cohort
+from dra_center.findings.cohort import PooledTerms
 from dra_center.pool import Pool
 from dra_center.tables import frames
-from dra_core.plan import Part, Plan
+from dra_core.plan import Plan
 from dra_core.records.masked import FIT
 from dra_core.records.parcel import Parcel
 from dra_core.records.replies import Moments
@@ -26,9 +26,9 @@ _LACKING = {
 
 def early_estimate(plan: Plan, task: Parcel, first: Pool) -> str:
     """That of a one-round fit which has opened, while other pieces await the network's counts."""
-    if Part.FIT not in plan.parts or not plan.model.one_round or first.holding_back(FIT):
+    if not plan.is_fitted or not plan.model.one_round or first.holding_back(FIT):
         return ""
-    fit = fit_of(Cohort(plan, first), task)
+    fit = fit_of(PooledTerms(plan, first), task)
     if fit.ask() or (effect := Effect.of(fit.estimates()[0])).fault:
         return ""
     margin = frames.normal_quantile(plan.model.alpha) * effect.error

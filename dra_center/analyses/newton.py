@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dra_center.analyses.likelihood import Likelihood
+from dra_center.analyses.likelihood import PooledLikelihood
 from dra_center.findings.coefficients import Estimates
 from dra_center.findings.part import Status
 from dra_center.findings.solution import REMEDY, Solution, why_infinite
@@ -24,7 +24,9 @@ _INFINITE, _RUNNING_OFF = 1e4, 1e2
 class Newton:
     """The solver that takes one step of Newton's method in each round."""
 
-    def __init__(self, likelihood: Likelihood, task: Parcel, start: Floats | None = None) -> None:
+    def __init__(
+        self, likelihood: PooledLikelihood, task: Parcel, start: Floats | None = None
+    ) -> None:
         """`task` is the first. `start` is known to be near the optimum."""
         self._likelihood = likelihood
         self._layout = layout = likelihood.layout

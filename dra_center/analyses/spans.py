@@ -12,9 +12,7 @@ import numpy as np
 
 from dra_core.maths.arrays import Floats, Ints, Mask, run_starts
 from dra_core.maths.incidence import Incidence
-from dra_core.plan import Plan
-from dra_core.records.life_table import drawn_times, grid_of
-from dra_core.records.study import (
+from dra_core.parts.curves import (
     CENSORED,
     COMPETING,
     ENTERED,
@@ -22,7 +20,10 @@ from dra_core.records.study import (
     MOVES,
     CurveSpans,
     counted_steps,
+    drawn_times,
+    grid_of,
 )
+from dra_core.plan import Plan
 
 _MOST_IN_A_STEP, _MOST_MOMENTS = 64, 20_000
 _STEEPEST = 500.0  # a density's change across its span, as a logarithm
@@ -36,7 +37,7 @@ _MOST_JUDGED = 100
 
 
 @dataclass(frozen=True)
-class Moments:
+class Instants:
     """The times at which people are taken to move: each whole day, or evenly spaced points."""
 
     time: Floats
@@ -46,7 +47,7 @@ class Moments:
     tied: Floats  # the share of those who come or go there that do so after its events
 
     @classmethod
-    def of(cls, grid: Floats, tick: float | None) -> "Moments":
+    def of(cls, grid: Floats, tick: float | None) -> "Instants":
         """`tick` is the unit of which every time is a multiple, if there is one."""
         most = int(np.clip(_MOST_MOMENTS // len(grid), 1, _MOST_IN_A_STEP))
         parts = [np.array([[0.0], [0], [tick or 0], [1]])]
@@ -72,7 +73,7 @@ class Moments:
 class _Spread:
     """One move of one curve in one reply, with each span's people spread over its moments."""
 
-    def __init__(self, sums: CurveSpans, move: int, curve: int, grid: Floats, at: Moments) -> None:
+    def __init__(self, sums: CurveSpans, move: int, curve: int, grid: Floats, at: Instants) -> None:
         ends = np.flatnonzero(sums.is_end[move, curve])
         self.move, self._span = move, np.searchsorted(ends, at.step)
         self._firsts = run_starts(self._span)
@@ -138,7 +139,7 @@ class SpreadCurve:
         grid = grid_of(plan)
         last = min(np.flatnonzero(sums.is_end[EVENT, curve])[-1] for sums, curve in parts)
         is_continuous = any(sums.continuous for sums, _ in parts)
-        at = Moments.of(grid, None if is_continuous else plan.rows.time_unit or 1)
+        at = Instants.of(grid, None if is_continuous else plan.rows.time_unit or 1)
         self._spreads = [
             _Spread(sums, move, curve, grid, _up_to(at, sums, curve))
             for sums, curve in parts
@@ -204,7 +205,7 @@ class SpreadCurve:
         return np.asarray(np.hypot(_CHANCE * np.sqrt(found[0]), found[1])).reshape(2, len(times))
 
 
-def _up_to(at: Moments, sums: CurveSpans, curve: int) -> Moments:
+def _up_to(at: Instants, sums: CurveSpans, curve: int) -> Instants:
     """Those within a reply's spans."""
     count = np.count_nonzero(at.step <= np.flatnonzero(sums.is_end[EVENT, curve])[-1])
-    return Moments(*(each[:count] for each in astuple(at)))
+    return Instants(*(each[:count] for each in astuple(at)))

@@ -6,10 +6,12 @@ from collections.abc import Iterator
 from dra_center.analyses.effect import doubt_of_exposure
 from dra_center.exports.labels import idle_labels
 from dra_center.protocol.given_tables import given_records
+from dra_core.catalogue import kinds_made
 from dra_core.errors import ConfigError
 from dra_core.formats import RELEASE
-from dra_core.plan import Family, Part
+from dra_core.plan import Family
 from dra_core.plan.obstacles import obstacle_to_one_round
+from dra_core.records.study import HeldBack
 from dra_core.spec import RunSpec
 from dra_core.spec.request import Request
 from dra_core.text import counted, listing
@@ -18,7 +20,6 @@ _ONE_COLUMN_KEYS = (
     *("dependent_vars", "censoring_var", "entry_var"),
     *("Freq", "Weight", "id_var", "km_var"),
 )
-_HELD_IF_SMALL = {Part.DESCRIPTION, Part.GROUPS, Part.RISKS, Part.SUBGROUPS}
 
 Rounds = tuple[int, int]  # the fewest and the most that are usual
 
@@ -70,7 +71,7 @@ def _on_masks(request: Request) -> Iterator[str]:
             "of km_unit, however small, and the names of one another's common levels."
         )
         return
-    at_risk = [plan.run_id for plan in plans if _HELD_IF_SMALL.intersection(plan.parts)]
+    at_risk = [plan.run_id for plan in plans if HeldBack in kinds_made(plan)]
     if at_risk and len(request.sites) > 1:
         yield (
             "Advice: in the clear, a site with a small count holds back that piece of "

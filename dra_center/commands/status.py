@@ -5,7 +5,7 @@ from typing import Any
 from dra_center.protocol.folder import RequestFolder
 from dra_center.protocol.moves import Move, next_move
 from dra_center.protocol.popmednet import CANNOT_REOPEN, ends_for_good
-from dra_center.protocol.state import RequestState, Run, facts_of, look
+from dra_center.protocol.state import RequestState, RunState, facts_of, look
 from dra_center.protocol.step import WHILE_BLIND
 from dra_core.config.settings import Transfer
 from dra_core.console.command import STATUS_FORMAT
@@ -43,7 +43,7 @@ def _state(folder: RequestFolder, state: RequestState) -> tuple[str, str]:
     return "ready", run
 
 
-def _current_estimates(folder: RequestFolder, run: Run) -> dict[str, float]:
+def _current_estimates(folder: RequestFolder, run: RunState) -> dict[str, float]:
     """Those that the sites were last asked to try."""
     if not run.is_running or len(run.steps) < 2:
         return {}
@@ -57,7 +57,7 @@ def _code(site: str) -> int | str:
     return int(site) if site.isdigit() else site
 
 
-def _of_run(folder: RequestFolder, run: Run, state: RequestState) -> dict[str, Any]:
+def _of_run(folder: RequestFolder, run: RunState, state: RequestState) -> dict[str, Any]:
     entries = {
         site: reply.header.entry(run.spec.run_id) for site, reply in state.arrivals.replies.items()
     }

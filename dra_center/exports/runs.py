@@ -48,7 +48,7 @@ _MEASURES = {
 
 
 @dataclass(frozen=True)
-class Effect:
+class Interval:
     """An estimate as it is reported: a ratio where the model has one, and its limits."""
 
     value: float | None = None
@@ -57,7 +57,7 @@ class Effect:
     note: str = ""  # why there is no value
 
     @classmethod
-    def of(cls, row: Row, columns: Sequence[str]) -> "Effect":
+    def of(cls, row: Row, columns: Sequence[str]) -> "Interval":
         value, low, high = (row.get(column) for column in columns)
         note = row.get("Note") or ""
         if note in ("infinite", "aliased"):
@@ -66,7 +66,7 @@ class Effect:
             return cls(note="no estimate")
         return cls(note="not converged") if "converge" in note else cls(value, low, high)
 
-    def times(self, factor: float, is_ratio: bool) -> "Effect":
+    def times(self, factor: float, is_ratio: bool) -> "Interval":
         """The effect of the coefficient times `factor`. Below 0, the limits change places."""
 
         def scaled(value: float | None) -> float | None:
@@ -77,7 +77,7 @@ class Effect:
         if factor == 1:
             return self
         low, high = (self.low, self.high) if factor > 0 else (self.high, self.low)
-        return Effect(scaled(self.value), scaled(low), scaled(high), self.note)
+        return Interval(scaled(self.value), scaled(low), scaled(high), self.note)
 
 
 @dataclass(frozen=True)
@@ -87,7 +87,7 @@ class Term:
     variable: str
     level: str
     is_intercept: bool
-    effect: Effect
+    effect: Interval
     row: Row
 
     @property
@@ -190,7 +190,7 @@ class Run:
         terms = []
         for at, row in enumerate(self.rows("p_est")):
             is_intercept = not at and "Variable" in row and not self.spec.no_intercept
-            effect = Effect.of(row, COEFFICIENT.columns if is_intercept else columns)
+            effect = Interval.of(row, COEFFICIENT.columns if is_intercept else columns)
             variable = row.get("Variable") or row["Parameter"]
             terms.append(Term(variable, row["ClassVal0"] or "", is_intercept, effect, row))
         return sorted(terms, key=lambda term: not self.is_exposure(term.variable))
@@ -246,15 +246,15 @@ class Run:
         """Whether `effect` is that of treatment, and not only a term's."""
         return not self.modifiers and (self.sign is not None or not self.answer)
 
-    def upright(self, effect: Effect) -> Effect:
+    def upright(self, effect: Interval) -> Interval:
         """Treated against untreated, from an estimate in the model's own coding."""
         return effect.times(self.sign or 1, self.measure.is_ratio)
 
     @property
-    def effect(self) -> Effect:
+    def effect(self) -> Interval:
         """The exposure's effect. Where the iterations ran out, the last of them is no answer."""
         if not self.answer or any(row["Status"] == 2 for row in self.rows("convrg_status")):
-            return Effect(note=self.record.ending)
+            return Interval(note=self.record.ending)
         return self.upright(self.answer.effect)
 
     def _reference(self, term: Term) -> str:

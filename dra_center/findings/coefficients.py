@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dra_center.findings.cohort import Cohort
+from dra_center.findings.cohort import PooledTerms
 from dra_core.maths.arrays import Floats, Labels, Mask
 from dra_core.records.shapes import INTERCEPT, NUMERIC, Terms
 from dra_core.records.tasks import Coding
@@ -17,7 +17,7 @@ class Layout:
     The fit works on centred terms, for accuracy, wherever something absorbs the shift.
     """
 
-    cohort: Cohort
+    cohort: PooledTerms
     intercept: bool
     centred: bool
 

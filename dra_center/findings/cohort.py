@@ -6,15 +6,15 @@ import numpy as np
 
 from dra_center.findings.kinds import masked_warnings, require_one_kind
 from dra_center.findings.records import record_warnings
-from dra_center.findings.steps import Step, known_steps
+from dra_center.findings.steps import AttritionStep, known_steps
 from dra_center.pool import Pool, blaming
 from dra_core.errors import BadMessage, RunError
 from dra_core.limits import MAX_TERMS
 from dra_core.maths.arrays import Floats
+from dra_core.parts.enrolment import HiddenTotals, SeveralRows
 from dra_core.plan import Plan
-from dra_core.plan.exclusions import exclusion_reasons, intended_reasons
+from dra_core.plan.cohort import exclusion_reasons, intended_reasons
 from dra_core.records.parcel import Parcel
-from dra_core.records.people import HiddenTotals, SeveralRows
 from dra_core.records.replies import Moments, OutcomeValues, RowCounts
 from dra_core.records.shapes import NUMERIC, Terms
 from dra_core.records.tasks import InitialValues
@@ -64,7 +64,7 @@ class Enrolment:
         said = (problem, self._left_out(), *record_warnings(self.plan, self.first))
         return RunError(" ".join(filter(None, said)))
 
-    def steps(self, site: str | None = None) -> list[Step]:
+    def steps(self, site: str | None = None) -> list[AttritionStep]:
         """Those at which rows were left out: at one site, or at all."""
         counts = self.total if site is None else self.counts[site]
         hidden = self.hidden if site is None else self.first.by_site(HiddenTotals).get(site)
@@ -118,7 +118,7 @@ def _validate(counts: RowCounts) -> None:
         raise BadMessage("its counts do not add up")
 
 
-class Cohort(Enrolment):
+class PooledTerms(Enrolment):
     """The pooled rows of a run that fits a model: their counts, terms, means and covariance."""
 
     def __init__(self, plan: Plan, first: Pool) -> None:

@@ -5,11 +5,12 @@ from collections.abc import Iterator
 
 from dra_center.pool import Pool
 from dra_core.errors import RunError
+from dra_core.parts.description import Description, described
 from dra_core.plan import Plan
 from dra_core.records.kinds import ColumnKinds, Doubt, ReadAs
 from dra_core.records.parcel import Parcel
 from dra_core.records.shapes import NUMERIC
-from dra_core.records.study import Description, HeldBack, described
+from dra_core.records.study import HeldBack
 from dra_core.text import counted, listing
 from dra_core.values.labels import case_warning, differ_only_in_case
 

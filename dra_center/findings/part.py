@@ -7,8 +7,11 @@ from typing import NamedTuple, Protocol
 import pyarrow as pa
 
 from dra_center.pool import Pool
+from dra_core.plan import Plan
 from dra_core.records.parcel import Parcel
 from dra_core.records.record import Record
+from dra_core.records.study import STAGES
+from dra_core.text import counted
 
 
 @dataclass(frozen=True)
@@ -64,3 +67,14 @@ class CenterPart(Protocol):
         return []
 
     def finish(self) -> Finding: ...
+
+
+def stages_of(plan: Plan) -> Sequence[str]:
+    return STAGES if plan.score else STAGES[:1]
+
+
+def held_note(plan: Plan, held: int) -> str:
+    if not held:
+        return ""
+    note = f"held back by {held} of {counted(len(plan.sites), 'site')}"
+    return f"{note}, so it opens for none" if plan.secure_sums else note

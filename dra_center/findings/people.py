@@ -6,8 +6,8 @@ import numpy as np
 
 from dra_center.findings.cohort import Enrolment
 from dra_center.pool import blaming
-from dra_core.plan.exclusions import exclusion_reasons
-from dra_core.records.people import HeadCounts
+from dra_core.parts.enrolment import HeadCounts
+from dra_core.plan.cohort import exclusion_reasons
 from dra_core.records.replies import RowCounts
 
 

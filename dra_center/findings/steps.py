@@ -4,12 +4,12 @@ import itertools
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
+from dra_core.parts.enrolment import HiddenTotals
 from dra_core.plan import Plan
-from dra_core.plan.exclusions import exclusion_reasons
-from dra_core.records.people import HiddenTotals
+from dra_core.plan.cohort import exclusion_reasons
 
 
-class Step(NamedTuple):
+class AttritionStep(NamedTuple):
     """One reason for leaving rows out, or several in a row that are counted together."""
 
     reasons: tuple[str, ...]
@@ -23,12 +23,14 @@ class Step(NamedTuple):
         return f"{first}, {more[-1]} or a step between them"
 
 
-def known_steps(plan: Plan, lost: Mapping[str, int], hidden: HiddenTotals | None) -> Iterator[Step]:
+def known_steps(
+    plan: Plan, lost: Mapping[str, int], hidden: HiddenTotals | None
+) -> Iterator[AttritionStep]:
     reasons = exclusion_reasons(plan)
     if hidden is None:
-        yield from (Step((reason,), count) for reason, count in lost.items())
+        yield from (AttritionStep((reason,), count) for reason, count in lost.items())
         return
     shown = [at for at in range(1, len(reasons)) if not hidden.sites[at]]
     for start, end in itertools.pairwise([0, *shown, len(reasons)]):
         count = sum(lost.get(reason, 0) for reason in reasons[start:end])
-        yield Step(reasons[start:end], None if hidden.sites[start] else count)
+        yield AttritionStep(reasons[start:end], None if hidden.sites[start] else count)

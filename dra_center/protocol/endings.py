@@ -18,7 +18,7 @@ _RECORD, _HANDOVER, _TABLES = "outcome.json", "handover.parquet", "tables/"
 
 
 @dataclass(frozen=True)
-class Kept:
+class EndedRun:
     record: RunRecord
     tables: Mapping[str, bytes]  # as Parquet
     handover: bytes  # a parcel of what later messages need, if they need any
@@ -37,7 +37,7 @@ class Endings:
     def names(self) -> Collection[str]:
         return set(files.names_in(self.folder))
 
-    def keep(self, kept: Kept) -> None:
+    def keep(self, kept: EndedRun) -> None:
         buffer = io.BytesIO()
         with zipfile.ZipFile(buffer, "w") as archive:
             archive.writestr(_RECORD, kept.record.to_bytes())
@@ -49,14 +49,14 @@ class Endings:
             self.folder / self.name(kept.record.run_id, kept.record.attempt), buffer.getvalue()
         )
 
-    def get(self, run_id: str, attempt: int) -> Kept | None:
+    def get(self, run_id: str, attempt: int) -> EndedRun | None:
         path = self.folder / self.name(run_id, attempt)
         try:
             with zipfile.ZipFile(path) as archive:
                 files.check_version(RunRecord, archive.read(_RECORD), path)
                 record = RunRecord.model_validate_json(archive.read(_RECORD))
                 tables = {name: archive.read(_TABLES + name) for name in record.tables}
-                return Kept(record, tables, archive.read(_HANDOVER))
+                return EndedRun(record, tables, archive.read(_HANDOVER))
         except FileNotFoundError:
             return None
         except (zipfile.BadZipFile, KeyError, ValueError, EOFError) as error:

@@ -4,23 +4,23 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from dra_center.analyses.effect import doubt_of_exposure
-from dra_center.analyses.run import first_task
 from dra_center.findings.part import Finding, Status
 from dra_center.protocol import popmednet, unkept
+from dra_center.protocol.analysis import first_task
 from dra_center.protocol.blinding import StudyDesign
 from dra_center.protocol.compose import Task, compose
-from dra_center.protocol.endings import Kept
+from dra_center.protocol.endings import EndedRun
 from dra_center.protocol.folder import RequestFolder
 from dra_center.protocol.given_tables import given_records
 from dra_center.protocol.replay import Replay, analysing
 from dra_center.protocol.results import RunRecord, as_parquet
-from dra_center.protocol.state import RequestState, Run
+from dra_center.protocol.state import RequestState, RunState
 from dra_core import __version__
+from dra_core.catalogue import TASKS
 from dra_core.console.journal import Journal, now
 from dra_core.console.startup import spare_pandas
 from dra_core.errors import ConfigError, DraError, RunError
 from dra_core.exchange.message import Ending
-from dra_core.records.catalogue import TASKS
 from dra_core.records.parcel import Parcel
 from dra_core.records.tasks import InitialValues, Propensity
 from dra_core.text import counted, listing
@@ -101,20 +101,20 @@ class Planner:
             else:
                 unkept.restore(self._folder, self._replay, run, run.record, state)
 
-    def _first_task(self, run: Run) -> Parcel:
+    def _first_task(self, run: RunState) -> Parcel:
         if doubt := doubt_of_exposure(run.spec.plan):
             raise ConfigError(f"{self._folder.request.path}: run {run.spec.run_id}: {doubt}")
         return first_task(
             run.spec.plan, given_records(run.spec, self._folder.request.settings.infolder)
         )
 
-    def _handover(self, run: Run) -> Parcel | None:
+    def _handover(self, run: RunState) -> Parcel | None:
         kept = self._folder.endings.get(run.spec.run_id, run.attempt)
         if kept is None:
             return None
         return Parcel.from_parquet(kept.handover, TASKS) if kept.handover else Parcel()
 
-    def _start(self, run: Run, scored: Run | None, state: RequestState) -> Task | None:
+    def _start(self, run: RunState, scored: RunState | None, state: RequestState) -> Task | None:
         """None while the run's pooled propensity model is still being fitted."""
         task = self._first_task(run)
         if scored is None:
@@ -133,13 +133,13 @@ class Planner:
             )
         return Task(run.spec.scored_by(scoring), run.next_attempt, task.having(scores))
 
-    def _scores(self, scored: Run, state: RequestState) -> Propensity | None:
+    def _scores(self, scored: RunState, state: RequestState) -> Propensity | None:
         handover = self._handover(scored)
         if handover is None:
             return unkept.scores(self._folder, self._replay, scored, state)
         return handover.get(Propensity)
 
-    def _go_on(self, run: Run, scored: Run | None, state: RequestState) -> Task | Finding:
+    def _go_on(self, run: RunState, scored: RunState | None, state: RequestState) -> Task | Finding:
         arrivals, spec = state.arrivals, run.as_sent
         if told := state.told.get((spec.key, run.attempt)):
             return self._as_told(run, told, state)
@@ -161,7 +161,7 @@ class Planner:
                 self._journal.say(f"Run {spec.run_id}: Warning: {warning}")
         return Task(spec, run.attempt, task)
 
-    def _as_told(self, run: Run, told: Ending, state: RequestState) -> Finding:
+    def _as_told(self, run: RunState, told: Ending, state: RequestState) -> Finding:
         """It has ended, and its record has been deleted. Its replies may still give it again."""
         if told is Ending.FAILED and run.is_of_earlier_release:
             raise RunError(_STOPPED)
@@ -181,7 +181,7 @@ class Planner:
             status=Status(int(told is not Ending.CONVERGED), f"Its tables {unkept.LOST}")
         )
 
-    def _restart(self, run: Run) -> Task:
+    def _restart(self, run: RunState) -> Task:
         self._journal.say(
             f"Run {run.spec.run_id} was begun by an earlier release, so it starts again from its "
             "last coefficients."
@@ -191,7 +191,7 @@ class Planner:
         return Task(run.as_sent, run.next_attempt, first.having(reached) if reached else first)
 
     @staticmethod
-    def _about_scores(scored: Run | None) -> list[str]:
+    def _about_scores(scored: RunState | None) -> list[str]:
         if not scored or scored.ending is not Ending.NOT_CONVERGED or scored.as_sent.by_site:
             return []
         return [
@@ -218,7 +218,7 @@ class Planner:
                     f"is mended first.\n{refusals}"
                 )
 
-    def _end(self, run: Run, finding: Finding, state: RequestState) -> Run:
+    def _end(self, run: RunState, finding: Finding, state: RequestState) -> RunState:
         assert state.latest is not None and finding.status is not None
         traffic, spec = self._replay.traffic(run, state), run.as_sent
         record = RunRecord(
@@ -241,7 +241,7 @@ class Planner:
         tables = {name: as_parquet(table) for name, table in finding.tables.items()}
         if run.steps:
             handover = Parcel(finding.handover).to_parquet() if finding.handover else b""
-            self._folder.endings.keep(Kept(record, tables, handover))
+            self._folder.endings.keep(EndedRun(record, tables, handover))
         self._folder.msoc.write(record, tables)
         reason = "" if record.ending is Ending.CONVERGED else f"\n{record.reason}"
         rounds = counted(record.rounds, "round")

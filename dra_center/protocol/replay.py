@@ -8,10 +8,10 @@ from pathlib import Path
 
 import numpy as np
 
-from dra_center.analyses.run import Analysis
 from dra_center.pool import Pool, blaming
+from dra_center.protocol.analysis import Analysis
 from dra_center.protocol.folder import RequestFolder
-from dra_center.protocol.state import RequestState, Run
+from dra_center.protocol.state import RequestState, RunState
 from dra_core.errors import BadMessage, DraError, RunError
 from dra_core.exchange.message import CENTER, Entry, Message
 from dra_core.spec import RunSpec
@@ -47,7 +47,7 @@ class Replay:
         # Every run asks for the same replies, and listing a folder on a share is slow.
         self._taken: dict[tuple[str, str, str | None], Message] = {}
 
-    def analysis(self, run: Run, state: RequestState) -> tuple[Analysis, list[str]]:
+    def analysis(self, run: RunState, state: RequestState) -> tuple[Analysis, list[str]]:
         """Also the warnings that its last round has brought. Raises RunError if the run failed."""
         spec = run.as_sent
         rounds = (
@@ -101,7 +101,7 @@ class Replay:
                 contents[site] = self._folder.inbox(site).read(entry.file)
         return Pool.opened(spec.plan, contents)
 
-    def traffic(self, run: Run, state: RequestState) -> Traffic:
+    def traffic(self, run: RunState, state: RequestState) -> Traffic:
         sizes = {CENTER: sum(entry.file.size for _, entry in run.steps if entry.file)}
         versions: dict[str, str] = {}
         for site in run.as_sent.sites:

@@ -20,7 +20,7 @@ Steps = list[tuple[Message, Entry]]
 
 
 @dataclass(frozen=True)
-class Run:
+class RunState:
     """One run of the request: its keys, the tasks sent for it, and its record if it has ended."""
 
     spec: RunSpec  # as the request file has it now
@@ -91,10 +91,10 @@ class RequestState:
     """A whole request at one moment: its messages, its runs, and the replies that have come."""
 
     instructions: list[Message]
-    runs: dict[str, Run]
+    runs: dict[str, RunState]
     stale: list[RunRecord]  # of attempts and runs that are no more
     arrivals: Arrivals
-    damaged: list[Run]  # ended, but some of their files have gone from the results
+    damaged: list[RunState]  # ended, but some of their files have gone from the results
     is_designing: bool = False  # it is or was blind, and has yet to ask for a result
 
     @property
@@ -181,17 +181,17 @@ def look(folder: RequestFolder, retry: bool = False, thorough: bool = False) -> 
     kept = folder.endings.names()
     blind_rounds = _blind_rounds(request, instructions)
     is_designing = blind_rounds > len(instructions)
-    runs: dict[str, Run] = {}
+    runs: dict[str, RunState] = {}
     for spec in folder.request.runs:
-        run, found = Run(spec, steps.get(spec.key, []), None), records.get(spec.key)
+        run, found = RunState(spec, steps.get(spec.key, []), None), records.get(spec.key)
         if run.is_outdated and (is_designing or run.as_sent.blind):
-            run = Run(spec, [], None, replaced=run.steps)
+            run = RunState(spec, [], None, replaced=run.steps)
         if not found or found.attempt != run.attempt:
             is_kept = folder.endings.name(spec.run_id, run.attempt) in kept
             ending = folder.endings.get(spec.run_id, run.attempt) if is_kept else None
             found = ending.record if ending and ending.record.request_token == token else None
         holds = found and _still_holds(run, runs)
-        runs[spec.key] = Run(spec, run.steps, found, run.replaced) if holds else run
+        runs[spec.key] = RunState(spec, run.steps, found, run.replaced) if holds else run
     stale = [r for key, r in records.items() if key not in runs or runs[key].record != r]
     damaged = [
         run
@@ -261,14 +261,14 @@ def facts_of(folder: RequestFolder, state: RequestState, has_retries: bool) -> F
     )
 
 
-def _still_holds(run: Run, earlier: dict[str, Run]) -> bool:
+def _still_holds(run: RunState, earlier: dict[str, RunState]) -> bool:
     """A run that was never started has failed only for as long as its propensity run has."""
     scored = earlier.get((run.spec.ps_runid or "").casefold())
     return bool(run.steps) or (scored is not None and scored.ending not in (None, Ending.CONVERGED))
 
 
 def _arrivals(
-    folder: RequestFolder, instructions: list[Message], runs: dict[str, Run], thorough: bool
+    folder: RequestFolder, instructions: list[Message], runs: dict[str, RunState], thorough: bool
 ) -> Arrivals:
     asked = [
         run for run in runs.values() if run.is_running and run.steps[-1][0] == instructions[-1]
@@ -280,7 +280,7 @@ def _arrivals(
     specs = (run.spec if run.is_narrowed else run.as_sent for run in asked)
     sites = [site for spec in specs for site in spec.sites]
     for run in set_aside:
-        then = Run(run.spec, run.replaced, None).as_sent
+        then = RunState(run.spec, run.replaced, None).as_sent
         sites += [site for site in then.sites if site in run.spec.sites]
     sites = list(dict.fromkeys(sites))
     since = min((run.steps or run.replaced)[0][0].header.round for run in (*asked, *set_aside))

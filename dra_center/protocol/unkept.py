@@ -6,7 +6,7 @@ from dra_center.findings.part import Finding
 from dra_center.protocol.folder import RequestFolder
 from dra_center.protocol.replay import Replay, analysing
 from dra_center.protocol.results import RunRecord, as_parquet
-from dra_center.protocol.state import RequestState, Run
+from dra_center.protocol.state import RequestState, RunState
 from dra_core.errors import DraError
 from dra_core.records.replies import RowCounts
 from dra_core.records.tasks import Coding, Propensity
@@ -14,7 +14,7 @@ from dra_core.records.tasks import Coding, Propensity
 LOST = "cannot be made again from its messages. To have them, add the run under a new RunID."
 
 
-def replayed(replay: Replay, run: Run, state: RequestState) -> Finding | None:
+def replayed(replay: Replay, run: RunState, state: RequestState) -> Finding | None:
     """None if the replies are gone, or are not enough for today's code."""
     if run.is_of_earlier_release:
         return None
@@ -27,7 +27,7 @@ def replayed(replay: Replay, run: Run, state: RequestState) -> Finding | None:
 
 
 def restore(
-    folder: RequestFolder, replay: Replay, run: Run, record: RunRecord, state: RequestState
+    folder: RequestFolder, replay: Replay, run: RunState, record: RunRecord, state: RequestState
 ) -> None:
     lost = [name for name in record.tables if not folder.msoc.has_table(record.run_id, name)]
     finding = replayed(replay, run, state) if lost else None
@@ -40,7 +40,7 @@ def restore(
 
 
 def scores(
-    folder: RequestFolder, replay: Replay, run: Run, state: RequestState
+    folder: RequestFolder, replay: Replay, run: RunState, state: RequestState
 ) -> Propensity | None:
     """From the run's own table of estimates, so that they are the ones that it reported."""
     spec = run.as_sent

@@ -3,11 +3,11 @@
 import statistics
 from collections.abc import Iterator, Sequence
 
-from dra_center.exports.runs import GROUPS, Effect, Row, Run, Term
+from dra_center.exports.runs import GROUPS, Interval, Row, Run, Term
 from dra_center.report import controls, counts, forest, rates, wording
 from dra_center.report.counts import ALL
 from dra_center.report.drawing import Gallery
-from dra_center.report.parts import Cell, Column, Grid, Part
+from dra_center.report.elements import Cell, Element, Heading, Tabulation
 from dra_center.report.suppression import Suppression
 from dra_center.report.wording import LACKING
 from dra_center.tables.diagnostics import meets, moves_the_means
@@ -33,7 +33,7 @@ def _tag(run: Run, scale: forest.Scale) -> str:
     return " ".join(tags)
 
 
-def _estimate(run: Run, effect: Effect, scale: forest.Scale, style: str = "") -> Cell:
+def _estimate(run: Run, effect: Interval, scale: forest.Scale, style: str = "") -> Cell:
     text = wording.effect_text(effect, run.measure.is_ratio, _tag(run, scale))
     return Cell(text, "absent" if effect.value is None else style)
 
@@ -45,15 +45,15 @@ def _by_axis(runs: Sequence[Run]) -> Iterator[tuple[str, list[Run]]]:
             yield suffix, alike
 
 
-def _subgroups(run: Run) -> Iterator[tuple[str, Effect, Row]]:
+def _subgroups(run: Run) -> Iterator[tuple[str, Interval, Row]]:
     for row in run.rows("subgroups"):
         name = run.names.term(row["Variable"], row["Level"])
-        effect = Effect.of(row, run.measure.columns)
+        effect = Interval.of(row, run.measure.columns)
         # A table with no Parameter is of release 0.2, and follows the model's coding.
         yield name, effect if "Parameter" in row else run.upright(effect), row
 
 
-def _periods(run: Run) -> Iterator[tuple[str, Effect, Row]]:
+def _periods(run: Run) -> Iterator[tuple[str, Interval, Row]]:
     for row in run.rows("periods"):
         start, end = (row[side] and f"{row[side]:,.10g}" for side in ("From", "To"))
         span = (
@@ -64,7 +64,7 @@ def _periods(run: Run) -> Iterator[tuple[str, Effect, Row]]:
             else f"over {start}"
         )
         name = f"{run.names.variable(run.spec.outcome)}: {span}"
-        yield name, Effect.of(row, run.measure.columns), row
+        yield name, Interval.of(row, run.measure.columns), row
 
 
 def _marked(run: Run, label: str, smd: float | None) -> str:
@@ -150,7 +150,7 @@ def _by_outcome(runs: Sequence[Run]) -> dict[str, list[Run]]:
     return outcomes
 
 
-def exposures(runs: Sequence[Run], hiding: Suppression, gallery: Gallery) -> Iterator[Part]:
+def exposures(runs: Sequence[Run], hiding: Suppression, gallery: Gallery) -> Iterator[Element]:
     """The table and forest plot of the exposures. Runs that give only a term stand apart."""
     for name, compares in (("forest", True), ("forest-terms", False)):
         if alike := [run for run in runs if run.compares_groups == compares]:
@@ -159,19 +159,19 @@ def exposures(runs: Sequence[Run], hiding: Suppression, gallery: Gallery) -> Ite
 
 def _exposures(
     runs: Sequence[Run], hiding: Suppression, gallery: Gallery, name: str
-) -> Iterator[Part]:
+) -> Iterator[Element]:
     scale, outcomes = _scale(runs), _by_outcome(runs)
     has_headings = len(outcomes) > 1
     treated, untreated = wording.group_names(runs)
     columns = [
-        Column("Analysis", False),
-        *(Column(head, over="All") for head in (counts.unit(runs), "Events")),
+        Heading("Analysis", False),
+        *(Heading(head, over="All") for head in (counts.unit(runs), "Events")),
         *(
-            Column(h, over=g)
+            Heading(h, over=g)
             for g in (treated, untreated)
             for h in (counts.unit(runs), "Events", "Rate")
         ),
-        *(Column(f"{scale.measure} {wording.limits(scale.confidence)}"), Column("p")),
+        *(Heading(f"{scale.measure} {wording.limits(scale.confidence)}"), Heading("p")),
     ]
     rows: list[list[str | Cell]] = []
     for outcome, own in outcomes.items():
@@ -185,7 +185,7 @@ def _exposures(
         f"{treated} against {untreated}" if runs[0].compares_groups else "One term of each model"
     )
     caption = f"{claim}{exposure}, {subject}"
-    yield Grid.of(caption, columns, rows, " ".join(_notes(runs)), "Results")
+    yield Tabulation.of(caption, columns, rows, " ".join(_notes(runs)), "Results")
     for suffix, alike in _by_axis(runs):
         scale, lines = _scale(alike), list[forest.Line]()
         for outcome, own in _by_outcome(alike).items():
@@ -215,7 +215,7 @@ def _terms(run: Run) -> list[tuple[str, Term]]:
     return [(run.contrast(term), term) for term in slopes[:MOST_TERMS]]
 
 
-def models(runs: Sequence[Run], hiding: Suppression, gallery: Gallery) -> Iterator[Part]:
+def models(runs: Sequence[Run], hiding: Suppression, gallery: Gallery) -> Iterator[Element]:
     """The table and forest plot of the runs that have no exposure."""
     if not runs:
         return
@@ -229,14 +229,14 @@ def models(runs: Sequence[Run], hiding: Suppression, gallery: Gallery) -> Iterat
             estimate = _estimate(run, term.effect, scale, "answer")
             rows.append([Cell(label, "part"), "", "", "", estimate, wording.p_value(term.p)])
     columns = [
-        *(Column("Run and term", False), Column("Outcome", False)),
+        *(Heading("Run and term", False), Heading("Outcome", False)),
         *map(
-            Column, (counts.unit(runs), "Events", f"{scale.measure} ({scale.confidence} CI)", "p")
+            Heading, (counts.unit(runs), "Events", f"{scale.measure} ({scale.confidence} CI)", "p")
         ),
     ]
     is_cut = any(len(run.terms) - len(_terms(run)) > 1 for run in runs)
     note = f"At most {MOST_TERMS} terms of a run are shown here; its details have all." * is_cut
-    yield Grid.of("Estimates of each model", columns, rows, note, "Models")
+    yield Tabulation.of("Estimates of each model", columns, rows, note, "Models")
     for suffix, alike in _by_axis([run for run in runs if run.terms]):
         scale, lines = _scale(alike), []
         for run in alike:

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 from dra_center.exports.runs import Run
 from dra_center.report import counts
-from dra_center.report.parts import Cell, Column, Grid, Part
+from dra_center.report.elements import Cell, Element, Heading, Tabulation
 from dra_center.report.suppression import Suppression
 from dra_core.text import one_line
 
@@ -47,7 +47,7 @@ def reason(text: str, run: Run) -> str:
     return one_line(text[:1].upper() + text[1:])
 
 
-def attrition(runs: Sequence[Run], hiding: Suppression) -> Iterator[Part]:
+def attrition(runs: Sequence[Run], hiding: Suppression) -> Iterator[Element]:
     """A row for each run while the reasons fit across the page, and else a column."""
     known = {run: steps for run in runs if (steps := counts.attrition(run))}
     caption = f"{unit(known)} read, left out and analysed"
@@ -55,13 +55,13 @@ def attrition(runs: Sequence[Run], hiding: Suppression) -> Iterator[Part]:
         caption += ". Where those read are held back, so are the first who were left out"
     reasons = _in_order(list(known.values()))
     if len(reasons) <= _MOST_ACROSS:
-        left_out = (Column(reason(text, runs[0]), over="Left out") for text, _ in reasons)
-        columns = [Column("Analysis", False), Column("Read"), *left_out, Column("Analysed")]
+        left_out = (Heading(reason(text, runs[0]), over="Left out") for text, _ in reasons)
+        columns = [Heading("Analysis", False), Heading("Read"), *left_out, Heading("Analysed")]
         rows: list[list[str | Cell]] = [
             [Cell(run.label, run_id=run.id), *_cells(steps, reasons, hiding)]
             for run, steps in known.items()
         ]
-        yield Grid.of(caption, columns, rows, sheet="Attrition")
+        yield Tabulation.of(caption, columns, rows, sheet="Attrition")
         return
     for start in range(0, len(known), _MOST_ACROSS):
         some = list(known)[start : start + _MOST_ACROSS]
@@ -72,5 +72,7 @@ def attrition(runs: Sequence[Run], hiding: Suppression) -> Iterator[Part]:
             Cell("Analysed"),
         ]
         cells = (_cells(known[run], reasons, hiding) for run in some)
-        columns = [Column(unit(known), False), *(Column(run.label) for run in some)]
-        yield Grid.of(caption, columns, zip(steps_named, *cells, strict=True), sheet="Attrition")
+        columns = [Heading(unit(known), False), *(Heading(run.label) for run in some)]
+        yield Tabulation.of(
+            caption, columns, zip(steps_named, *cells, strict=True), sheet="Attrition"
+        )

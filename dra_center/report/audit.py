@@ -22,7 +22,7 @@ def _eliminated(vector: _Vector, pivot: int, row: _Vector) -> _Vector:
     return {at: weight for at, weight in result.items() if weight}
 
 
-class Audit:
+class CountAudit:
     """What a reader can work out from the counts shown so far, and what must stay secret."""
 
     def __init__(self, identities: Iterable[Combination], secrets: Iterable[Combination]) -> None:

@@ -5,11 +5,11 @@ from collections.abc import Iterator, Sequence
 from dra_center.exports.runs import GROUPS, Run
 from dra_center.protocol.blinding import StudyDesign
 from dra_center.report import counts, wording
-from dra_center.report.parts import Cell, Column, Grid, Part, Remark
+from dra_center.report.elements import Cell, Element, Heading, Remark, Tabulation
 from dra_center.report.suppression import Suppression
 
 
-def history(runs: Sequence[Run], fixed: StudyDesign | None) -> Iterator[Part]:
+def history(runs: Sequence[Run], fixed: StudyDesign | None) -> Iterator[Element]:
     """`fixed` is the runs as they stood when they were last blind."""
     if fixed is None:
         return
@@ -26,13 +26,13 @@ def history(runs: Sequence[Run], fixed: StudyDesign | None) -> Iterator[Part]:
         yield Remark(f"The runs were fixed blind to the results, and have not changed. {digest}")
 
 
-def designs(runs: Sequence[Run], hiding: Suppression) -> Iterator[Part]:
+def designs(runs: Sequence[Run], hiding: Suppression) -> Iterator[Element]:
     """In place of the estimates."""
     columns = [
-        *(Column(head, False) for head in ("Analysis", "Outcome")),
-        *(Column(head, over="Before the design") for head in (counts.unit(runs), "Events")),
+        *(Heading(head, False) for head in ("Analysis", "Outcome")),
+        *(Heading(head, over="Before the design") for head in (counts.unit(runs), "Events")),
         *(
-            Column(head, over="After it")
+            Heading(head, over="After it")
             for head in (counts.unit(runs), *wording.group_names(runs))
         ),
     ]
@@ -42,4 +42,4 @@ def designs(runs: Sequence[Run], hiding: Suppression) -> Iterator[Part]:
         sizes = (*before[counts.ALL], *(after[group].people for group in (counts.ALL, *GROUPS)))
         name = Cell(wording.analysis(run), run_id=run.id)
         rows.append([name, run.outcome, *map(hiding.text, sizes)])
-    yield Grid.of("The people and events of each design", columns, rows, sheet="Design")
+    yield Tabulation.of("The people and events of each design", columns, rows, sheet="Design")

@@ -6,10 +6,10 @@ from statistics import NormalDist
 import numpy as np
 from matplotlib.figure import Figure
 
-from dra_center.exports.runs import Effect, Row, Run
+from dra_center.exports.runs import Interval, Row, Run
 from dra_center.report import drawing, forest, wording
 from dra_center.report.drawing import COLOURS, INK, NO_EFFECT, Gallery
-from dra_center.report.parts import Cell, Column, Grid, Part, Remark
+from dra_center.report.elements import Cell, Element, Heading, Remark, Tabulation
 from dra_center.report.suppression import Suppression
 
 _MOST_PLOTS = 2
@@ -20,8 +20,8 @@ _NOTE = (
 )
 
 
-def _effect(run: Run, row: Row) -> Effect:
-    return Effect.of(row, run.measure.columns).times(_sign(run), is_ratio=True)
+def _effect(run: Run, row: Row) -> Interval:
+    return Interval.of(row, run.measure.columns).times(_sign(run), is_ratio=True)
 
 
 def _sign(run: Run) -> float:
@@ -30,18 +30,18 @@ def _sign(run: Run) -> float:
     return -1.0 if is_turned else 1.0
 
 
-def calibrated(run: Run) -> Iterator[tuple[Effect, float]]:
+def calibrated(run: Run) -> Iterator[tuple[Interval, float]]:
     """The estimate and its p, if there is one."""
     rows = (row for row in run.rows("calibration") if row["Estimate"] is not None)
     return ((_effect(run, row), row["ProbChiSq"]) for row in rows)
 
 
-def summary(runs: Sequence[Run], gallery: Gallery) -> Iterator[Part]:
+def summary(runs: Sequence[Run], gallery: Gallery) -> Iterator[Element]:
     runs = [run for run in runs if run.has("calibration")]
     columns = [
-        *(Column("Analysis", False), Column("Outcome", False), Column("Controls")),
-        *(Column(head, over="Bias") for head in ("Mean", "SD", "EASE")),
-        *(Column(head, over="Hazard ratio") for head in ("Plain", "Calibrated")),
+        *(Heading("Analysis", False), Heading("Outcome", False), Heading("Controls")),
+        *(Heading(head, over="Bias") for head in ("Mean", "SD", "EASE")),
+        *(Heading(head, over="Hazard ratio") for head in ("Plain", "Calibrated")),
     ]
     rows: list[list[str | Cell]] = []
     for run in runs:
@@ -55,19 +55,19 @@ def summary(runs: Sequence[Run], gallery: Gallery) -> Iterator[Part]:
                 *(wording.effect_text(effect, True) for effect in effects),
             ]
         )
-    yield Grid.of("The bias that the controls show", columns, rows, _NOTE, "Controls")
+    yield Tabulation.of("The bias that the controls show", columns, rows, _NOTE, "Controls")
     for run in runs[:_MOST_PLOTS]:
         yield from _plot(run, gallery)
     if len(runs) > _MOST_PLOTS:
         yield Remark("The details of each further analysis have its own plot.")
 
 
-def details(run: Run, hiding: Suppression, gallery: Gallery) -> Iterator[Part]:
+def details(run: Run, hiding: Suppression, gallery: Gallery) -> Iterator[Element]:
     """Under suppression no control's events are shown, as the audit of counts does not see them."""
     yield from _plot(run, gallery)
     columns = [
-        *(Column("Control", False), Column("Events")),
-        *(Column(f"{run.measure.name} {wording.limits(run.confidence)}"), Column("Note", False)),
+        *(Heading("Control", False), Heading("Events")),
+        *(Heading(f"{run.measure.name} {wording.limits(run.confidence)}"), Heading("Note", False)),
     ]
     rows = (
         [
@@ -78,10 +78,10 @@ def details(run: Run, hiding: Suppression, gallery: Gallery) -> Iterator[Part]:
         ]
         for row in run.rows("controls")
     )
-    yield Grid.of(f"Each negative control: {run.label}", columns, rows, sheet="Controls")
+    yield Tabulation.of(f"Each negative control: {run.label}", columns, rows, sheet="Controls")
 
 
-def _plot(run: Run, gallery: Gallery) -> Iterator[Part]:
+def _plot(run: Run, gallery: Gallery) -> Iterator[Element]:
     caption = (
         f"Negative controls: {run.label}. An estimate below the solid lines has a plain p under "
         f"{run.spec.alpha:g}; one in the shaded regions is beyond the bias too, if that is "

@@ -4,8 +4,8 @@ import functools
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from dra_center.analyses.blind import EVENTS
 from dra_center.exports.runs import GROUPS, Row, Run
+from dra_center.parts.event_count import EVENTS
 
 ALL = "all"
 
@@ -48,7 +48,7 @@ class Attrition(NamedTuple):
         return counts
 
 
-class Sample(NamedTuple):
+class Described(NamedTuple):
     """One group's values of one variable or level of `table1`, at one stage."""
 
     known: float
@@ -57,7 +57,7 @@ class Sample(NamedTuple):
     sd: float | None
 
     @classmethod
-    def of(cls, row: Row, group: str) -> "Sample":
+    def of(cls, row: Row, group: str) -> "Described":
         people, missing, mean, sd = (
             row[name + group.capitalize()] for name in ("N", "NMiss", "Mean", "SD")
         )
@@ -91,7 +91,7 @@ def lacks_people(row: Row) -> bool:
 
 def is_counted(rows: Sequence[Row]) -> bool:
     """Whether a variable's means are shares, from which counts follow."""
-    before = (Sample.of(row, g) for row in rows if row["Stage"] == "before" for g in GROUPS)
+    before = (Described.of(row, g) for row in rows if row["Stage"] == "before" for g in GROUPS)
     return any(row["Level"] for row in rows) or all(each.could_be_two_valued() for each in before)
 
 
@@ -104,7 +104,9 @@ def is_weighted(run: Run, stage: str) -> bool:
 
 def cells(rows: Sequence[Row], stage: str, group: str) -> dict[str, int]:
     """A variable's people in one group, by value, as an unweighted `table1` gives them."""
-    samples = {row["Level"] or "": Sample.of(row, group) for row in rows if row["Stage"] == stage}
+    samples = {
+        row["Level"] or "": Described.of(row, group) for row in rows if row["Stage"] == stage
+    }
     first = next(iter(samples.values()))
     if "" not in samples:
         found = {level: (each.mean or 0) * each.known for level, each in samples.items()}

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from dra_center.exports.runs import GROUPS, Run
 from dra_center.report import counts, drawing, wording
 from dra_center.report.drawing import COLOURS, MARKERS, MUTED, WIDTH, Gallery, evenly
-from dra_center.report.parts import Part, Remark
+from dra_center.report.elements import Element, Remark
 from dra_center.report.suppression import Suppression
 from dra_center.report.wording import HIDDEN
 from dra_core.maths.arrays import Floats
@@ -160,7 +160,7 @@ def _at_risk_text(value: float | None, is_shown: bool) -> str:
     return wording.fixed(value, 0) if is_shown or value is None else HIDDEN
 
 
-def curves_plot(run: Run, hiding: Suppression, gallery: Gallery) -> Iterator[Part]:
+def curves_plot(run: Run, hiding: Suppression, gallery: Gallery) -> Iterator[Element]:
     name = f"{run.id}_curves"
     if not (gallery.wants(name) and run.has("km") and (curves := _curves(run))):
         return

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from statistics import NormalDist
 from typing import Any
 
-from dra_center.exports.runs import Effect, Row, Run, Term, random_limits
+from dra_center.exports.runs import Interval, Row, Run, Term, random_limits
 from dra_center.report import (
     answers,
     controls,
@@ -21,7 +21,15 @@ from dra_center.report import (
     wording,
 )
 from dra_center.report.drawing import Gallery
-from dra_center.report.parts import Column, Grid, Part, Picture, Remark, Section, sections
+from dra_center.report.elements import (
+    Element,
+    Heading,
+    Picture,
+    Remark,
+    Section,
+    Tabulation,
+    sections,
+)
 from dra_center.report.plain_tables import HEADS, plain
 from dra_center.report.suppression import Suppression
 from dra_core.text import one_line
@@ -77,13 +85,13 @@ class Details:
     def _draw(self, name: str, caption: str, *drawing: Any) -> list[Picture]:
         return self._gallery.draw(f"{self.run.id}_{name}", caption, *drawing)
 
-    def _grids(self, *without: str, **captions: str) -> Iterator[Grid]:
+    def _grids(self, *without: str, **captions: str) -> Iterator[Tabulation]:
         hidden = (*without, *_COUNT_COLUMNS * self._hiding.is_on)
         for name, caption in captions.items():
             if self._shows(name):
                 yield plain(self.run, name, caption, hidden)
 
-    def _estimates(self) -> Iterator[Part]:
+    def _estimates(self) -> Iterator[Element]:
         run = self.run
         repeated = ("StdErrRatio", "HCTValue", "HCProbt")
         limits = ("LowerCL", "UpperCL") * run.measure.is_ratio
@@ -107,12 +115,12 @@ class Details:
             table["Estimate"] *= run.sign or 1
             yield from self._draw("profile", caption, figures.profile, table, cut)
 
-    def _forest(self, name: str, caption: str, lines: list[forest.Line]) -> Iterator[Part]:
+    def _forest(self, name: str, caption: str, lines: list[forest.Line]) -> Iterator[Element]:
         run = self.run
         scale = forest.Scale(run.measure.name, run.confidence, run.measure.is_ratio)
         yield from forest.plots(self._gallery, f"{run.id}_{name}", caption, lines, scale)
 
-    def _groups(self) -> Iterator[Part]:
+    def _groups(self) -> Iterator[Element]:
         run, hiding, gallery = self.run, self._hiding, self._gallery
         yield from flow.diagram(run, hiding, gallery) if run.exposure else ()
         yield table1.grid(run, hiding)
@@ -126,15 +134,15 @@ class Details:
         yield from self._grids(site_balance="Balance within each site, after the design")
         yield from curves.curves_plot(run, hiding, gallery)
 
-    def _wald(self, row: Row) -> Effect:
+    def _wald(self, row: Row) -> Interval:
         if not row["StdErr"]:
-            return Effect(note="no estimate")
+            return Interval(note="no estimate")
         values = [row["Estimate"] + side * self._quantile * row["StdErr"] for side in (0, -1, 1)]
         if "Tau2" in row:
             values[1:] = random_limits(row)
         if self.run.measure.is_ratio:
             values = [math.exp(min(value, 700)) for value in values]
-        return Effect(values[0], values[1], values[2])
+        return Interval(values[0], values[1], values[2])
 
     def _lines_by_site(self, term: Term) -> list[forest.Line]:
         def own(table: str) -> Iterator[Row]:
@@ -144,14 +152,14 @@ class Details:
 
         is_turned = term is self.run.answer and self.run.sign not in (None, 1)
 
-        def shown(effect: Effect) -> Effect:
+        def shown(effect: Interval) -> Interval:
             return self.run.upright(effect) if is_turned else effect
 
         fitted = {str(row["dp_cd"]): shown(self._wald(row)) for row in own("site_est")}
         if len(fitted) < 2:
             return []
         sites = [
-            forest.Line(f"Site {site}", fitted.get(site, Effect(note="no estimate")), "part")
+            forest.Line(f"Site {site}", fitted.get(site, Interval(note="no estimate")), "part")
             for site in self.run.spec.sites
         ]
         partial = f", {len(fitted)} of {len(sites)} sites" * (len(fitted) < len(sites))
@@ -161,7 +169,7 @@ class Details:
         heading = forest.Line(self.run.comparison if is_turned else self.run.contrast(term), None)
         return [heading, *sites, forest.Line("Pooled rows", shown(term.effect), "pooled"), *random]
 
-    def _sites(self) -> Iterator[Part]:
+    def _sites(self) -> Iterator[Element]:
         fitted = [term for term in self._slopes if not term.effect.note]
         terms = fitted[: 1 if self.run.answer else _MOST_TERMS_BY_SITE]
         more = " The tables have the other terms." * (len(fitted) > len(terms))
@@ -178,10 +186,12 @@ class Details:
         is_safe = description.startswith(_FACTS_WITHOUT_COUNTS)
         return one_line(value if is_safe else self._hiding.prose(value))
 
-    def _fit(self) -> Iterator[Part]:
+    def _fit(self) -> Iterator[Element]:
         facts = [name for name in self.run.facts if not name.startswith("Warning")]
-        columns = [Column("Description", False), Column("Value", False)]
-        yield Grid.of("Model information", columns, [(one_line(n), self._fact(n)) for n in facts])
+        columns = [Heading("Description", False), Heading("Value", False)]
+        yield Tabulation.of(
+            "Model information", columns, [(one_line(n), self._fact(n)) for n in facts]
+        )
         yield from self._grids(*["SumFreqsUsed"] * (not self.run.spec.freq), nobs="Rows")
         yield from self._grids(
             left_out="Rows left out",
@@ -206,7 +216,7 @@ class Details:
         # Each site may have one bin that holds both values.
         return len(set(means)) <= 2 + len(self.run.spec.sites)
 
-    def _residuals(self) -> Iterator[Part]:
+    def _residuals(self) -> Iterator[Element]:
         if self._draws("resid_sum_by_pct") and not self._has_two_predictions():
             bins = self.run.table("resid_sum_by_pct").to_pandas()
             for column in ("MeanMartingale", "MeanResidual", "MeanDeviance"):
@@ -222,7 +232,7 @@ class Details:
                 yield from self._draw(name, caption, figures.bubbles, bins, column, HEADS[column])
         yield from self._grids(resid_sum="Summary over all rows")
 
-    def _baseline(self) -> Iterator[Part]:
+    def _baseline(self) -> Iterator[Element]:
         run, most = self.run, curves.MOST_CURVES
         if not self._draws("baseln_survival") or not len(stored := run.table("baseln_survival")):
             return
@@ -241,7 +251,7 @@ class Details:
         titles = (run.names.variable(time), legend)
         yield from self._draw("baseline", caption, figures.baselines, groups, titles)
 
-    def _calibration(self) -> Iterator[Part]:
+    def _calibration(self) -> Iterator[Element]:
         run = self.run
         if self._draws("roc") and not self._has_two_predictions():
             caption = (
@@ -258,7 +268,7 @@ class Details:
             if self._shows(name) and len(table := run.table(name)):
                 yield plain(run, name, f"{caption} ({table['Note'][0]})", ["Note"])
 
-    def _convergence(self) -> Iterator[Part]:
+    def _convergence(self) -> Iterator[Element]:
         run = self.run
         yield from self._grids("xconv", convrg_status="Status")
         yield from self._grids(iter_parms_hist="Iteration history")

@@ -14,7 +14,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from dra_center.report.parts import Picture
+from dra_center.report.elements import Picture
 from dra_core.maths.arrays import Ints
 from dra_core.text import one_line
 

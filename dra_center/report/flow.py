@@ -11,7 +11,7 @@ from dra_center.exports.runs import GROUPS, Run
 from dra_center.report import attrition, counts, drawing
 from dra_center.report.counts import ALL, Count
 from dra_center.report.drawing import BAND, MUTED, WIDTH, Gallery
-from dra_center.report.parts import Part
+from dra_center.report.elements import Element
 from dra_center.report.suppression import Suppression
 from dra_center.report.wording import HIDDEN
 
@@ -19,7 +19,7 @@ _LINE, _PAD, _GAP, _BOX = 0.15, 0.12, 0.16, 2.5  # inches
 _LETTERS = 46  # to a line of a box
 
 
-class Stage(NamedTuple):
+class FlowBox(NamedTuple):
     """One row of the diagram."""
 
     boxes: list[list[str]]  # the lines of one box for everyone, or of one for each group
@@ -43,30 +43,30 @@ def _analysed(run: Run, group: str, people: Count, hiding: Suppression) -> list[
     return [f"Analysed: {hiding.text(people)}", *[f"Events: {hiding.text(events)}"] * bool(events)]
 
 
-def stages(run: Run, steps: counts.Attrition, hiding: Suppression) -> Iterator[Stage]:
+def stages(run: Run, steps: counts.Attrition, hiding: Suppression) -> Iterator[FlowBox]:
     """The groups stand apart only where they add up: a site may have held its own back."""
     unit, totals = attrition.unit([run]), [count.value for count in steps.remaining]
     read = f"{unit} read: {attrition.BLANK if steps.is_partial else hiding.text(steps.read)}"
     before, after = _sizes(run, "before"), _sizes(run, run.last_stage)
     first, last = (sum(size.value for size in sizes) for sizes in (before, after))
     if len(after) < len(GROUPS) or last != totals[-1]:
-        yield Stage([[read]])
+        yield FlowBox([[read]])
         everyone = _analysed(run, ALL, steps.remaining[-1], hiding)
-        yield Stage([everyone], _left_out(run, steps.excluded, hiding))
+        yield FlowBox([everyone], _left_out(run, steps.excluded, hiding))
         return
     if first not in totals or len(before) < len(GROUPS):
         before, first = after, last
     split = max(at for at, total in enumerate(totals) if total == first)
-    yield Stage([[read]])
+    yield FlowBox([[read]])
     if split:
         cohort = [f"Cohort: {hiding.text(steps.remaining[split])}"]
-        yield Stage([cohort], _left_out(run, steps.excluded[:split], hiding))
+        yield FlowBox([cohort], _left_out(run, steps.excluded[:split], hiding))
     names = [drawing.label(run.group_name(group), 30) for group in GROUPS]
     ends = [_analysed(run, g, size, hiding) for g, size in zip(GROUPS, after, strict=True)]
     if first == last:
-        yield Stage([[name, *end] for name, end in zip(names, ends, strict=True)])
+        yield FlowBox([[name, *end] for name, end in zip(names, ends, strict=True)])
         return
-    yield Stage(
+    yield FlowBox(
         [[f"{name}: {hiding.text(size)}"] for name, size in zip(names, before, strict=True)]
     )
     why = " or ".join(step.what for step in steps.excluded[split:] if step.value or hiding.is_on)
@@ -74,11 +74,11 @@ def stages(run: Run, steps: counts.Attrition, hiding: Suppression) -> Iterator[S
         f"{whole.value - kept.value:,}" if hiding.shows(whole, kept) else HIDDEN
         for whole, kept in zip(before, after, strict=True)
     )
-    yield Stage([textwrap.wrap(f"Left out ({why}): {size}", _LETTERS - 6) for size in lost])
-    yield Stage(ends)
+    yield FlowBox([textwrap.wrap(f"Left out ({why}): {size}", _LETTERS - 6) for size in lost])
+    yield FlowBox(ends)
 
 
-def diagram(run: Run, hiding: Suppression, gallery: Gallery) -> Iterator[Part]:
+def diagram(run: Run, hiding: Suppression, gallery: Gallery) -> Iterator[Element]:
     if run.has("attrition") and (steps := counts.attrition(run)):
         caption = f"Flow diagram: {run.label}. Counts are unweighted."
         if steps.is_partial:
@@ -90,7 +90,7 @@ def _height(lines: Sequence[str]) -> float:
     return _LINE * len(lines) + _PAD if lines else 0
 
 
-def _draw(figure: Figure, rows: Sequence[Stage]) -> None:
+def _draw(figure: Figure, rows: Sequence[FlowBox]) -> None:
     heights = [max(map(_height, row.boxes)) for row in rows]
     gaps = [1.5 * _GAP + _height(row.left_out) if at else 0.02 for at, row in enumerate(rows)]
     total = sum(heights) + sum(gaps) + 0.02

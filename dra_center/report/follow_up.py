@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 
 from dra_center.exports.runs import GROUPS, Row, Run
 from dra_center.report import counts, rates, wording
-from dra_center.report.parts import Cell, Column, Grid, Part
+from dra_center.report.elements import Cell, Element, Heading, Tabulation
 from dra_center.report.suppression import Suppression
 from dra_center.report.wording import HIDDEN, LACKING
 from dra_core.values.labels import canonical
@@ -56,7 +56,7 @@ def _cells(run: Run, group: str, rate: Row, hiding: Suppression) -> list[str]:
     return [*cells, *map(wording.percent, shares)]
 
 
-def follow_up(runs: Sequence[Run], hiding: Suppression) -> Iterator[Part]:
+def follow_up(runs: Sequence[Run], hiding: Suppression) -> Iterator[Element]:
     """Of the first run on each outcome; the details have each run's."""
     first: dict[str, Run] = {}
     for run in runs:
@@ -71,10 +71,10 @@ def follow_up(runs: Sequence[Run], hiding: Suppression) -> Iterator[Part]:
             rows.append([Cell("" if at else run.label, run_id=run.id), name, *cells])
     ends = ("Event", "Competing event", "Censoring", "Censoring or competing event")
     columns = [
-        *(Column("Analysis", False), Column("Group", False)),
-        *(Column("Time at risk"), Column("Mean follow-up")),
-        *(Column(head, over="Ended by") for head in ends),
-        Column("Followed to the limit"),
+        *(Heading("Analysis", False), Heading("Group", False)),
+        *(Heading("Time at risk"), Heading("Mean follow-up")),
+        *(Heading(head, over="Ended by") for head in ends),
+        Heading("Followed to the limit"),
     ]
     units = " or ".join(dict.fromkeys(map(rates.unit, shown)))
     times = " or ".join(dict.fromkeys(run.names.variable(run.spec.outcome) for run in shown))
@@ -82,4 +82,4 @@ def follow_up(runs: Sequence[Run], hiding: Suppression) -> Iterator[Part]:
         f"Time at risk is in {units}, and the mean in units of {times}. All are "
         f"{rates.weighting(shown)}. Censoring includes reaching any limit of follow-up."
     )
-    yield Grid.of("Follow-up", columns, rows, note, "Follow-up")
+    yield Tabulation.of("Follow-up", columns, rows, note, "Follow-up")

@@ -10,10 +10,10 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from dra_center.exports.runs import Effect
+from dra_center.exports.runs import Interval
 from dra_center.report import drawing
 from dra_center.report.drawing import BAND, COLOURS, INK, MUTED, NO_EFFECT, WIDTH, Gallery
-from dra_center.report.parts import Picture
+from dra_center.report.elements import Picture
 from dra_center.report.wording import effect_text
 
 _LINES_PER_PLOT = 40
@@ -30,7 +30,7 @@ _LOOKS = {
 
 class Line(NamedTuple):
     label: str
-    effect: Effect | None  # None for a heading
+    effect: Interval | None  # None for a heading
     kind: Literal["main", "part", "pooled"] = "main"
     measure: str = ""  # where the lines' measures differ
 
@@ -56,7 +56,7 @@ def plots(
         yield from gallery.draw(own, caption, _draw, some, scale, reach)
 
 
-def _ends(effects: Sequence[Effect], is_ratio: bool) -> Iterator[float]:
+def _ends(effects: Sequence[Interval], is_ratio: bool) -> Iterator[float]:
     """What the axis must hold. An interval far wider than the rest would squeeze them all."""
     place = (lambda end: math.log(max(end, 1e-300))) if is_ratio else float
     widths = [
@@ -71,7 +71,7 @@ def _ends(effects: Sequence[Effect], is_ratio: bool) -> Iterator[float]:
         yield from ends
 
 
-def _reach(effects: Sequence[Effect], is_ratio: bool) -> tuple[float, float]:
+def _reach(effects: Sequence[Interval], is_ratio: bool) -> tuple[float, float]:
     ends = [end for end in _ends(effects, is_ratio) if math.isfinite(end)]
     if not is_ratio:
         low, high = min([*ends, 0]), max([*ends, 0])
@@ -129,7 +129,7 @@ def _draw(figure: Figure, lines: Sequence[Line], scale: Scale, reach: tuple[floa
 
 
 def _intervals(
-    axes: Axes, effects: Mapping[int, Effect], kind: str, reach: tuple[float, float]
+    axes: Axes, effects: Mapping[int, Interval], kind: str, reach: tuple[float, float]
 ) -> None:
     """Draw the lines of one kind. An arrow stands for a limit that is off the axis, or unknown."""
     if not effects:

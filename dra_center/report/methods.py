@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 from dra_center.exports.runs import Run
 from dra_center.report import wording
-from dra_center.report.parts import Paragraph, Part
+from dra_center.report.elements import Element, Paragraph
 from dra_center.report.suppression import Suppression
 from dra_core.plan import Family, Plan
 from dra_core.plan.names import SET_VARIABLE, SITE_VARIABLE
@@ -227,7 +227,7 @@ def paragraph(run: Run, hiding: Suppression) -> Paragraph:
     return Paragraph(one_line(" ".join([*sentences, *_guards(run, plan, hiding)])))
 
 
-def of_the_first(runs: Sequence[Run], hiding: Suppression) -> Iterator[Part]:
+def of_the_first(runs: Sequence[Run], hiding: Suppression) -> Iterator[Element]:
     """The summary's: the primary analysis."""
     ended = [run for run in runs if run.record.tables]
     for run in ended[:1]:

@@ -8,10 +8,10 @@ from matplotlib.figure import Figure
 from dra_center.exports.runs import GROUPS, Row, Run
 from dra_center.report import drawing
 from dra_center.report.drawing import COLOURS, WIDTH, Gallery
-from dra_center.report.parts import Part
+from dra_center.report.elements import Element
 from dra_center.report.suppression import Suppression
 from dra_core.maths.arrays import Floats
-from dra_core.records.study import SCORE_BINS
+from dra_core.parts.overlap import SCORE_BINS
 from dra_core.text import listing
 
 
@@ -53,7 +53,7 @@ def _densities(run: Run, stage: str, hiding: Suppression) -> list[Floats]:
     return densities
 
 
-def overlap_plot(run: Run, hiding: Suppression, gallery: Gallery) -> Iterator[Part]:
+def overlap_plot(run: Run, hiding: Suppression, gallery: Gallery) -> Iterator[Element]:
     if not gallery.wants(f"{run.id}_overlap"):
         return
     stages = {s.capitalize(): _densities(run, s, hiding) for s in ("before", "after")}

@@ -12,7 +12,7 @@ from dra_center.protocol.results import REPORT, Results
 from dra_center.report import wording
 from dra_center.report.details import Details
 from dra_center.report.drawing import Gallery
-from dra_center.report.parts import Picture
+from dra_center.report.elements import Picture
 from dra_center.report.summary import summary
 from dra_center.report.suppression import Suppression
 from dra_center.report.workbook import WORKBOOK, workbook

@@ -6,7 +6,7 @@ from typing import Any
 import pyarrow as pa
 
 from dra_center.exports.runs import Run
-from dra_center.report.parts import Column, Grid
+from dra_center.report.elements import Heading, Tabulation
 from dra_center.report.wording import cell_text
 from dra_core.text import one_line
 
@@ -89,10 +89,12 @@ def _head(run: Run, column: str) -> str:
     return HEADS.get(column) or one_line(column)
 
 
-def plain(run: Run, name: str, caption: str, without: Collection[str] = (), note: str = "") -> Grid:
+def plain(
+    run: Run, name: str, caption: str, without: Collection[str] = (), note: str = ""
+) -> Tabulation:
     """A result table as a grid, which has no rows if the run lacks the table."""
     if not run.has(name):
-        return Grid(caption, [], [])
+        return Tabulation(caption, [], [])
     table, cut = run.table(name), []
     if len(table) > _MOST_ROWS and "ClassVal0" not in table.column_names:
         cut.append(f"{_MOST_ROWS} of {len(table):,} rows")
@@ -110,5 +112,5 @@ def plain(run: Run, name: str, caption: str, without: Collection[str] = (), note
         values = _labelled(run, values)
     whole = name in ("cens_sum", "association", "resid_sum")
     cells = ([_cell(c, value, whole and c != "PctCens") for value in values[c]] for c in shown)
-    columns = [Column(_head(run, c), table.schema.field(c).type != pa.string()) for c in shown]
-    return Grid.of(caption, columns, zip(*cells, strict=True), note)
+    columns = [Heading(_head(run, c), table.schema.field(c).type != pa.string()) for c in shown]
+    return Tabulation.of(caption, columns, zip(*cells, strict=True), note)

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 from dra_center.exports.runs import GROUPS, Row, Run
 from dra_center.report import counts, wording
-from dra_center.report.parts import Cell, Column, Grid
+from dra_center.report.elements import Cell, Heading, Tabulation
 from dra_center.report.suppression import Suppression
 from dra_center.report.wording import HIDDEN
 
@@ -65,10 +65,10 @@ def _rows(run: Run, hiding: Suppression) -> Iterator[list[str | Cell]]:
             yield [when, name, *map(hiding.text, sizes), time, rate]
 
 
-def grid(run: Run, hiding: Suppression) -> Grid:
+def grid(run: Run, hiding: Suppression) -> Tabulation:
     heads = (counts.unit([run]), "Events", "Time at risk", f"Rate ({run.confidence} CI)")
-    columns = [Column("Stage", False), Column("Group", False), *map(Column, heads)]
+    columns = [Heading("Stage", False), Heading("Group", False), *map(Heading, heads)]
     note = f"Rates are per 1,000 {unit(run)}. Time and rates are {weighting([run])}."
     if held := next((row["Note"] for row in run.rows("rates") if row["Note"]), ""):
         note += f" These totals lack some people: {hiding.prose(held)}."
-    return Grid.of(f"Rates: {run.label}", columns, _rows(run, hiding), note, "Rates")
+    return Tabulation.of(f"Rates: {run.label}", columns, _rows(run, hiding), note, "Rates")

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 from dra_center.exports.runs import GROUPS, Row, Run
 from dra_center.report import curves, wording
-from dra_center.report.parts import Cell, Column, Grid, Part
+from dra_center.report.elements import Cell, Element, Heading, Tabulation
 from dra_center.report.suppression import Suppression
 from dra_center.report.wording import HIDDEN
 
@@ -42,20 +42,20 @@ def _rows(run: Run, hiding: Suppression) -> Iterator[list[str]]:
             yield [when, run.names.term(run.spec.km_var or "", level), *cells]
 
 
-def risks(runs: Sequence[Run], hiding: Suppression) -> Iterator[Part]:
+def risks(runs: Sequence[Run], hiding: Suppression) -> Iterator[Element]:
     for compares in (True, False):
         alike = [run for run in runs if run.rows("risk") and _compares(run) == compares]
         limits = wording.limits(" or ".join(sorted({run.confidence for run in alike})))
         if compares:
             heads = (*wording.group_names(alike), "Difference")
-            columns = [Column(head, over=f"Risk, % {limits}") for head in heads]
-            columns += [Column(f"Risk ratio {limits}"), Column("RMST difference (SE)")]
+            columns = [Heading(head, over=f"Risk, % {limits}") for head in heads]
+            columns += [Heading(f"Risk ratio {limits}"), Heading("RMST difference (SE)")]
         else:
-            columns = [Column("Group", False), Column(f"Risk, % {limits}"), Column("RMST (SE)")]
+            columns = [Heading("Group", False), Heading(f"Risk, % {limits}"), Heading("RMST (SE)")]
         rows: list[list[str | Cell]] = [
             [Cell("" if at else run.label, run_id=run.id), *cells]
             for run in alike
             for at, cells in enumerate(_rows(run, hiding))
         ]
-        columns = [Column("Analysis", False), Column("Time"), *columns]
-        yield Grid.of("Absolute risks", columns, rows, _NOTE, "Risks")
+        columns = [Heading("Analysis", False), Heading("Time"), *columns]
+        yield Tabulation.of("Absolute risks", columns, rows, _NOTE, "Risks")

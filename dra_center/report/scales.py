@@ -3,9 +3,9 @@
 import math
 from collections.abc import Iterator, Sequence
 
-from dra_center.exports.runs import GROUPS, Effect, Run, random_limits
+from dra_center.exports.runs import GROUPS, Interval, Run, random_limits
 from dra_center.report import counts, curves, rates, wording
-from dra_center.report.parts import Cell, Column, Grid, Part
+from dra_center.report.elements import Cell, Element, Heading, Tabulation
 from dra_center.report.suppression import Suppression
 from dra_center.report.wording import HIDDEN, LACKING
 
@@ -53,7 +53,7 @@ def _random_effects(run: Run) -> str:
             values = [row["Estimate"], *random_limits(row)]
             is_ratio = run.measure.is_ratio
             value, low, high = (math.exp(min(v, 700)) if is_ratio else v for v in values)
-            effect = Effect(value, low, high)
+            effect = Interval(value, low, high)
             text = wording.effect_text(run.upright(effect), is_ratio, run.measure.short)
             return text + LACKING * bool(row.get("Note"))
     return ""
@@ -65,7 +65,7 @@ def _times_at_risk(run: Run, hiding: Suppression) -> Iterator[str]:
         yield rates.time_text(run, totals[group], hiding) if totals else ""
 
 
-def other_scales(runs: Sequence[Run], hiding: Suppression) -> Iterator[Part]:
+def other_scales(runs: Sequence[Run], hiding: Suppression) -> Iterator[Element]:
     limits = wording.limits(" or ".join(sorted({run.confidence for run in runs})))
     rows: list[list[str | Cell]] = []
     for run in runs:
@@ -94,10 +94,10 @@ def other_scales(runs: Sequence[Run], hiding: Suppression) -> Iterator[Part]:
     said = [note for at, note in notes.items() if any(row[at - 1] for row in texts)]
     said += [f"{LACKING} It lacks a site."] * any(LACKING in "".join(row) for row in texts)
     columns = [
-        Column("Analysis", False),
-        *(Column(name, over="Time at risk") for name in wording.group_names(runs)),
-        Column(f"Rate difference {limits}"),
-        *(Column(head, over="Number needed") for head in ("By time", f"People {limits}")),
-        *(Column("E-value (limit)"), Column(f"Random effects {limits}")),
+        Heading("Analysis", False),
+        *(Heading(name, over="Time at risk") for name in wording.group_names(runs)),
+        Heading(f"Rate difference {limits}"),
+        *(Heading(head, over="Number needed") for head in ("By time", f"People {limits}")),
+        *(Heading("E-value (limit)"), Heading(f"Random effects {limits}")),
     ]
-    yield Grid.of("The effect on other scales", columns, rows, " ".join(said), "Other scales")
+    yield Tabulation.of("The effect on other scales", columns, rows, " ".join(said), "Other scales")

@@ -22,14 +22,16 @@ from dra_center.report import (
     wording,
 )
 from dra_center.report.drawing import Gallery
-from dra_center.report.parts import Part, Remark, Section, sections
+from dra_center.report.elements import Element, Remark, Section, sections
 from dra_center.report.suppression import Suppression
 from dra_core.text import listing
 
 _MOST_CURVE_PLOTS = 2
 
 
-def _remarks(heading: str, said: Iterator[tuple[Run, str]], hiding: Suppression) -> Iterator[Part]:
+def _remarks(
+    heading: str, said: Iterator[tuple[Run, str]], hiding: Suppression
+) -> Iterator[Element]:
     """Messages of one kind, each given once for all the runs that say it."""
     by_text: dict[str, dict[str, None]] = {}
     for run, text in said:
@@ -38,18 +40,18 @@ def _remarks(heading: str, said: Iterator[tuple[Run, str]], hiding: Suppression)
         yield Remark(text, f"{heading}: {'; '.join(labels)}.")
 
 
-def _endings(runs: Sequence[Run], hiding: Suppression) -> Iterator[Part]:
+def _endings(runs: Sequence[Run], hiding: Suppression) -> Iterator[Element]:
     for ending in ("failed", "not converged"):
         ended = ((run, run.record.reason) for run in runs if run.record.ending == ending)
         yield from _remarks(ending.capitalize(), ended, hiding)
 
 
-def _warnings(runs: Sequence[Run], hiding: Suppression) -> Iterator[Part]:
+def _warnings(runs: Sequence[Run], hiding: Suppression) -> Iterator[Element]:
     said = ((run, warning) for run in runs for warning in run.record.warnings)
     yield from _remarks("Warning", said, hiding)
 
 
-def _main_groups(runs: Sequence[Run], hiding: Suppression, gallery: Gallery) -> Iterator[Part]:
+def _main_groups(runs: Sequence[Run], hiding: Suppression, gallery: Gallery) -> Iterator[Element]:
     """Table 1 and the plots of the first run that has scores."""
     described = [run for run in runs if run.has("table1") or run.has("balance")]
     if not described:
@@ -62,7 +64,7 @@ def _main_groups(runs: Sequence[Run], hiding: Suppression, gallery: Gallery) -> 
         yield Remark("The details of each analysis have its own Table 1 and figures.")
 
 
-def _curves(runs: Sequence[Run], hiding: Suppression, gallery: Gallery) -> Iterator[Part]:
+def _curves(runs: Sequence[Run], hiding: Suppression, gallery: Gallery) -> Iterator[Element]:
     yield from follow_up.follow_up(runs, hiding)
     yield from risks.risks(runs, hiding)
     with_curves = [run for run in runs if run.has("km")]

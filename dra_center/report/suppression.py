@@ -7,7 +7,7 @@ from collections.abc import Hashable, Iterable, Iterator, Sequence
 
 from dra_center.exports.runs import GROUPS, Run
 from dra_center.report import counts
-from dra_center.report.audit import Audit, Combination
+from dra_center.report.audit import Combination, CountAudit
 from dra_center.report.counts import ALL, Count, Headcount
 from dra_center.report.wording import HIDDEN
 from dra_core.text import printable
@@ -184,13 +184,13 @@ class Suppression:
         self._numbers = re.compile(f"(?P<kept>{'|'.join(kept)})|{_NUMBER}")
         if self.is_on:
             relations = _Relations(runs, least)
-            audit = Audit(relations.identities, relations.secrets)
+            audit = CountAudit(relations.identities, relations.secrets)
             wanted = dict.fromkeys(count for count in _by_importance(runs) if count)
             self._shown = {count for count in wanted if not count.value or audit.allows(count)}
             self._telling = set(self._telling_variables(runs, audit, set(wanted) - self._shown))
 
     def _telling_variables(
-        self, runs: Sequence[Run], audit: Audit, hidden: set[Count]
+        self, runs: Sequence[Run], audit: CountAudit, hidden: set[Count]
     ) -> Iterator[tuple[str, str, str]]:
         """Those of a Table 1 that would give away what another table hides, in any run."""
         hidden = hidden | {count._replace(what="people") for count in hidden}  # a flag of events

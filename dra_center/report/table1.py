@@ -8,12 +8,12 @@ from matplotlib.figure import Figure
 
 from dra_center.exports.runs import GROUPS, Row, Run
 from dra_center.report import counts, drawing, wording
-from dra_center.report.counts import Sample, lacks_people
+from dra_center.report.counts import Described, lacks_people
 from dra_center.report.drawing import BAND, COLOURS, MUTED, NO_EFFECT, WIDTH, Gallery
-from dra_center.report.parts import Cell, Column, Grid, Part
+from dra_center.report.elements import Cell, Element, Heading, Tabulation
 from dra_center.report.suppression import Suppression
 from dra_center.report.wording import HIDDEN, LACKING
-from dra_core.records.balance import MOST_IMBALANCE
+from dra_core.parts.overlap import MOST_IMBALANCE
 from dra_core.text import listing, one_line
 from dra_core.values.labels import OTHER
 
@@ -37,7 +37,7 @@ class _Variable:
         self.note = one_line(hiding.prose(next((r["Note"] for r in rows if r["Note"]), "")))
         self.levels = list(dict.fromkeys(row["Level"] or "" for row in rows))
         self.rows = {(row["Stage"], row["Level"] or ""): row for row in rows}
-        before = [Sample.of(r, g) for r in rows if r["Stage"] == "before" for g in GROUPS]
+        before = [Described.of(r, g) for r in rows if r["Stage"] == "before" for g in GROUPS]
         self.is_class = self.levels != [""]
         self._is_counted = counts.is_counted(rows)
         means = [sample.mean for sample in before if sample.mean is not None]
@@ -61,7 +61,7 @@ class _Variable:
         for group in GROUPS:
             size = counts.headcounts(run, stage)[group].people
             is_size_shown = hiding.shows(size)
-            for sample in (Sample.of(row, group) for row in rows):
+            for sample in (Described.of(row, group) for row in rows):
                 held_back = size.value - sample.known - sample.missing if size else 0
                 sides = sample.sides() if self._is_counted else ()
                 parts = (sample.missing, sample.known, held_back, *sides)
@@ -83,7 +83,10 @@ class _Variable:
         is_weighted, sizes = counts.is_weighted(run, stage), counts.headcounts(run, stage)
         values = (
             _value(
-                Sample.of(row, g), self.is_share, is_weighted, self._hiding.shows(sizes[g].people)
+                Described.of(row, g),
+                self.is_share,
+                is_weighted,
+                self._hiding.shows(sizes[g].people),
             )
             for g in GROUPS
         )
@@ -96,7 +99,7 @@ class _Variable:
         is_shown = only_missing or self._hiding.shows(*(sizes[g].people for g in GROUPS))
         if row is None or stage in self.hidden or not is_shown:
             return [HIDDEN if row else ""] * 2 + [""]
-        samples = (Sample.of(row, group) for group in GROUPS)
+        samples = (Described.of(row, group) for group in GROUPS)
         return [*(f"{s.missing + (0 if only_missing else s.known):,.0f}" for s in samples), ""]
 
     def lines(self, stages: Sequence[str]) -> Iterator[list[str | Cell]]:
@@ -122,7 +125,7 @@ def _variables(run: Run, hiding: Suppression) -> list[_Variable]:
     return [_Variable(run, rows, hiding) for rows in counts.described(run).values()]
 
 
-def _value(sample: Sample, is_share: bool, is_weighted: bool, is_size_shown: bool) -> str:
+def _value(sample: Described, is_share: bool, is_weighted: bool, is_size_shown: bool) -> str:
     if sample.mean is None:
         return ""
     if not is_share:
@@ -134,14 +137,14 @@ def _value(sample: Sample, is_share: bool, is_weighted: bool, is_size_shown: boo
     return f"{round(sample.mean * sample.known):,} ({wording.percent(sample.mean)})"
 
 
-def grid(run: Run, hiding: Suppression) -> Grid:
+def grid(run: Run, hiding: Suppression) -> Tabulation:
     stages = [s for s in ("before", "after") if any(r["Stage"] == s for r in run.rows("table1"))]
     variables = _variables(run, hiding)
     heads = (*map(run.group_name, GROUPS), "SMD")
     over = {"before": "Before" * (len(stages) > 1), "after": f"After: {wording.design(run)}"}
     columns = [
-        Column("Characteristic", False),
-        *(Column(head, over=over[stage]) for stage in stages for head in heads),
+        Heading("Characteristic", False),
+        *(Heading(head, over=over[stage]) for stage in stages for head in heads),
     ]
     note = (
         "Mean (SD), or people (%); weighted shares have no count. SMD is the standardised mean "
@@ -161,10 +164,10 @@ def grid(run: Run, hiding: Suppression) -> Grid:
         people += [*(hiding.text(counts.headcounts(run, stage)[g].people) for g in GROUPS), ""]
     lines = [line for variable in variables for line in variable.lines(stages)]
     caption = f"Table 1. Characteristics of the groups: {run.label}"
-    return Grid.of(caption, columns, [people, *lines] if lines else [], note, SHEET)
+    return Tabulation.of(caption, columns, [people, *lines] if lines else [], note, SHEET)
 
 
-class Imbalance(NamedTuple):
+class TermBalance(NamedTuple):
     """A term's standardised mean difference, before and after the design."""
 
     name: str
@@ -173,11 +176,11 @@ class Imbalance(NamedTuple):
     is_hidden: bool
 
 
-def imbalances(run: Run, hiding: Suppression) -> list[Imbalance]:
+def imbalances(run: Run, hiding: Suppression) -> list[TermBalance]:
     """Table 1's terms, and the score's others. `balance` cannot show that no count is small."""
     variables = _variables(run, hiding)
     found = [
-        Imbalance(
+        TermBalance(
             run.names.term(variable.name, level) + LACKING * variable.is_partial,
             variable.rows.get(("before", level), {}).get("SMD"),
             variable.rows.get((run.last_stage, level), {}).get("SMD"),
@@ -188,7 +191,7 @@ def imbalances(run: Run, hiding: Suppression) -> list[Imbalance]:
     ]
     described = {variable.name.casefold() for variable in variables}
     return found + [
-        Imbalance(
+        TermBalance(
             run.names.term(row["Parameter"], row["ClassVal0"]) + LACKING * lacks_people(row),
             *(row["SMDBefore"], row["SMDAfter"], hiding.is_on),
         )
@@ -197,7 +200,7 @@ def imbalances(run: Run, hiding: Suppression) -> list[Imbalance]:
     ]
 
 
-def balance_plot(run: Run, hiding: Suppression, gallery: Gallery) -> Iterator[Part]:
+def balance_plot(run: Run, hiding: Suppression, gallery: Gallery) -> Iterator[Element]:
     every = (
         imbalances(run, hiding) if run.spec.ps_runid and gallery.wants(f"{run.id}_balance") else []
     )

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 
 from dra_center.exports.runs import Row, Run
 from dra_center.report import counts, table1, wording
-from dra_center.report.parts import Cell, Column, Grid, Part
+from dra_center.report.elements import Cell, Element, Heading, Tabulation
 from dra_center.report.suppression import Suppression
 from dra_center.tables.diagnostics import FAIL, NOT_JUDGED, PASS, THRESHOLDS, meets
 from dra_core.text import listing, one_line
@@ -78,13 +78,13 @@ def _cell(run: Run, row: Row | None, hiding: Suppression) -> Cell:
     return Cell(f"{mark} {_value(run, row['Check'], row['Value'], hiding)}", style)
 
 
-def verdicts(runs: Sequence[Run], hiding: Suppression) -> Iterator[Part]:
+def verdicts(runs: Sequence[Run], hiding: Suppression) -> Iterator[Element]:
     checks = {run: _checks(run) for run in runs}
-    columns = [Column("Analysis", False), Column("Design", False)]
+    columns = [Heading("Analysis", False), Heading("Design", False)]
     has_controls = any(run.has("controls") for run in runs)
     heads = {c: head for c, head in _HEADS.items() if has_controls or c != "systematic_error"}
     for check, (name, rule) in heads.items():
-        columns.append(Column("\n".join([*name.split(), rule.format(THRESHOLDS[check])]), False))
+        columns.append(Heading("\n".join([*name.split(), rule.format(THRESHOLDS[check])]), False))
     rows: list[list[str | Cell]] = [
         [
             *(Cell(run.label, run_id=run.id), wording.design(run)),
@@ -92,13 +92,15 @@ def verdicts(runs: Sequence[Run], hiding: Suppression) -> Iterator[Part]:
         ]
         for run, own in checks.items()
     ]
-    yield Grid.of("Each analysis against the usual thresholds", columns, rows, _NOTE, "Checks")
+    yield Tabulation.of(
+        "Each analysis against the usual thresholds", columns, rows, _NOTE, "Checks"
+    )
     doubts: dict[tuple[str, str], list[str]] = {}
     for run, own in checks.items():
         for check, row in own.items():
             if row["Note"]:
                 said = (_HEADS[check][0], one_line(wording.glossed(run, hiding.prose(row["Note"]))))
                 doubts.setdefault(said, []).append(run.label)
-    columns = [Column(head, False) for head in ("Check", "Analyses", "Note")]
+    columns = [Heading(head, False) for head in ("Check", "Analyses", "Note")]
     rows = [[check, listing(labels, 6), note] for (check, note), labels in doubts.items()]
-    yield Grid.of("What the checks leave in doubt", columns, rows, sheet="Checks")
+    yield Tabulation.of("What the checks leave in doubt", columns, rows, sheet="Checks")

@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Sequence
 
-from dra_center.exports.runs import GROUPS, Effect, Run
+from dra_center.exports.runs import GROUPS, Interval, Run
 from dra_core.plan import Family
 from dra_core.text import counted, listing
 
@@ -53,7 +53,7 @@ def with_limits(values: Sequence[float | None], decimals: int) -> str:
     return f"{middle} ({low or '?'} to {high or '?'})" if middle and (low or high) else middle
 
 
-def effect_text(effect: Effect, is_ratio: bool, tag: str = "") -> str:
+def effect_text(effect: Interval, is_ratio: bool, tag: str = "") -> str:
     """An estimate and its limits, to two decimals or as many as tell them apart and from 0."""
     if effect.value is None:
         return "no finite estimate" if effect.note == "infinite" else effect.note

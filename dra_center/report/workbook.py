@@ -13,7 +13,7 @@ from openpyxl.worksheet.worksheet import Worksheet
 from dra_center.exports.estimates import estimates_table
 from dra_center.report import table1
 from dra_center.report.details import Details
-from dra_center.report.parts import Column, Grid, Section
+from dra_center.report.elements import Heading, Section, Tabulation
 from dra_core.text import printable
 
 WORKBOOK = "results.xlsx"
@@ -39,7 +39,9 @@ def _append(
     return cells
 
 
-def _add_heads(sheet: Worksheet, columns: Sequence[Column], texts: Sequence[Sequence[str]]) -> None:
+def _add_heads(
+    sheet: Worksheet, columns: Sequence[Heading], texts: Sequence[Sequence[str]]
+) -> None:
     """Add the heads of some columns, and widen each to hold its texts."""
     for cell, column in zip(_append(sheet, [c.head for c in columns], True), columns, strict=True):
         cell.border = _RULE
@@ -50,7 +52,7 @@ def _add_heads(sheet: Worksheet, columns: Sequence[Column], texts: Sequence[Sequ
         size.width = min(max(longest + 3, size.width), _WIDEST)
 
 
-def _add_grid(sheet: Worksheet, grid: Grid) -> None:
+def _add_grid(sheet: Worksheet, grid: Tabulation) -> None:
     sheet.append([])
     _append(sheet, [grid.caption], bold=True)
     if grid.spans:
@@ -72,7 +74,7 @@ def workbook(title: str, key: str, summary: Sequence[Section], details: Sequence
     book, added = Workbook(), set()
     book.remove(book.worksheets[0])
     for section in [*summary, *(section for run in details for section in run.sections)]:
-        for grid in (part for part in section.parts if isinstance(part, Grid) and part.sheet):
+        for grid in (part for part in section.parts if isinstance(part, Tabulation) and part.sheet):
             # The summary repeats one run's Table 1.
             if (contents := (grid.caption, *map(tuple, grid.rows))) in added:
                 continue
@@ -87,7 +89,7 @@ def workbook(title: str, key: str, summary: Sequence[Section], details: Sequence
             _add_grid(book[name], grid)
     table, sheet = estimates_table([own.run for own in details]), book.create_sheet("Estimates")
     rows = [list(row.values()) for row in table.to_pylist()]
-    columns = [Column(field.name, field.type != "string") for field in table.schema]
+    columns = [Heading(field.name, field.type != "string") for field in table.schema]
     _add_heads(sheet, columns, [[v if isinstance(v, str) else "" for v in row] for row in rows])
     for row in rows:
         _append(sheet, row)

@@ -8,7 +8,7 @@ from dra_center.findings.people import all_heads
 from dra_center.findings.steps import known_steps
 from dra_center.tables import frames
 from dra_core.plan import Plan
-from dra_core.plan.exclusions import TRIMMED, UNMATCHED, exclusion_reasons, failing
+from dra_core.plan.cohort import TRIMMED, UNMATCHED, exclusion_reasons, failing
 
 
 def has_attrition(plan: Plan) -> bool:

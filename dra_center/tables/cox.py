@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pyarrow as pa
 
-from dra_center.findings.cohort import Cohort
+from dra_center.findings.cohort import PooledTerms
 from dra_center.findings.part import Finding
 from dra_center.findings.solution import Solution
 from dra_center.tables import frames, regression
@@ -72,7 +72,7 @@ def profile_table(beta: Floats, loglik: Floats) -> pa.Table:
     return frames.table(("Estimate", beta), ("LogLike", loglik))
 
 
-def _facts(cohort: Cohort) -> Iterator[tuple[str, object]]:
+def _facts(cohort: PooledTerms) -> Iterator[tuple[str, object]]:
     plan = cohort.plan
     yield "Censoring Variable", plan.model.censoring
     yield "Censoring Value(s)", " ".join(plan.model.censored_values)

@@ -10,9 +10,9 @@ import pyarrow as pa
 
 from dra_center.findings.part import Measured
 from dra_center.tables import frames
+from dra_core.parts.overlap import MOST_IMBALANCE
 from dra_core.plan import Plan
 from dra_core.plan.names import is_among
-from dra_core.records.balance import MOST_IMBALANCE
 from dra_core.text import listing
 
 PASS, FAIL, NOT_JUDGED = "pass", "fail", "not judged"

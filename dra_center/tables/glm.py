@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from dra_center.findings.cohort import Cohort
+from dra_center.findings.cohort import PooledTerms
 from dra_center.findings.part import Finding
 from dra_center.findings.solution import Solution
 from dra_center.tables import frames, regression
@@ -49,7 +49,7 @@ def glm_finding(solution: Solution) -> Finding:
     return regression.finding(estimates, solution.status, tables, list(_facts(cohort)))
 
 
-def _masses(cohort: Cohort) -> dict[str, float]:
+def _masses(cohort: PooledTerms) -> dict[str, float]:
     """About the information that each site has on a term of variance 1."""
     is_binary = cohort.plan.model.family is Family.LOGISTIC
     return {
@@ -59,7 +59,7 @@ def _masses(cohort: Cohort) -> dict[str, float]:
     }
 
 
-def _facts(cohort: Cohort) -> Iterator[tuple[str, object]]:
+def _facts(cohort: PooledTerms) -> Iterator[tuple[str, object]]:
     plan = cohort.plan
     if plan.model.family is Family.POISSON:
         yield from [("Offset Variable", plan.model.offset)] if plan.model.offset else []

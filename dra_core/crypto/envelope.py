@@ -37,7 +37,7 @@ class Reader:
 
 
 @dataclass(frozen=True)
-class Part:
+class Enclosure:
     """Of the sealed bytes, which travel apart."""
 
     size: int
@@ -51,7 +51,7 @@ class Envelope:
     sender_key: bytes
     readers: Mapping[str, Reader]
     body: bytes
-    parts: tuple[Part, ...]
+    parts: tuple[Enclosure, ...]
     signature: bytes
 
     def signed_bytes(self) -> bytes:
@@ -100,7 +100,7 @@ def seal(
         public = keyring.known[party]
         wrapped = _HPKE.encrypt(key, public.sealing, _info(name, sender, party))
         readers[party] = Reader(public.fingerprint, wrapped)
-    parts = tuple(Part(len(part), hashlib.sha256(part).digest()) for part in others)
+    parts = tuple(Enclosure(len(part), hashlib.sha256(part).digest()) for part in others)
     unsigned = Envelope(name, sender, keyring.known[sender].raw, readers, body, parts, b"")
     return replace(unsigned, signature=keyring.sign(_LABEL, unsigned.signed_bytes())), others
 

@@ -17,7 +17,7 @@ from pydantic import Field, ValidationError, model_validator
 
 from dra_core.config.settings import FileName, SiteCode, problems
 from dra_core.errors import ConfigError, ExitCode, check_format
-from dra_core.files import Model, Stored, check_version
+from dra_core.files import JsonObject, Stored, check_version
 from dra_core.formats import FORMAT
 from dra_core.limits import MAX_FILE_BYTES, MAX_MESSAGE_BYTES, MAX_RUNS, MAX_SITES
 
@@ -64,7 +64,7 @@ class Ending(StrEnum):
     FAILED = "failed"
 
 
-class Outcome(Model):
+class Outcome(JsonObject):
     """How one attempt of a run ended. Not why: one site's refusal is no other's business."""
 
     run_id: FileName
@@ -79,7 +79,7 @@ def exit_code(outcomes: Iterable[Outcome]) -> ExitCode:
     return ExitCode.NOT_CONVERGED if Ending.NOT_CONVERGED in endings else ExitCode.DONE
 
 
-class Carried(Model):
+class Carried(JsonObject):
     """A message's file as it lies in a folder or a zip, sealed or not."""
 
     name: str
@@ -98,7 +98,7 @@ class Attachment(Carried):
     sha256: Digest
 
 
-class Entry(Model):
+class Entry(JsonObject):
     """One run's part of a message: a task from the center, or a site's answer or error."""
 
     run_id: FileName

@@ -10,7 +10,7 @@ from typing import Annotated, ClassVar, Self
 from pydantic import Field
 
 from dra_core import files
-from dra_core.crypto.envelope import KEY_BYTES, Envelope, Part, Reader, open_part, seal
+from dra_core.crypto.envelope import KEY_BYTES, Enclosure, Envelope, Reader, open_part, seal
 from dra_core.crypto.keys import PrivateKey
 from dra_core.errors import ConfigError
 from dra_core.exchange import key_files
@@ -70,7 +70,7 @@ class _File(files.Stored):
             sender_key=unhex(self.sender_key),
             readers={p: Reader(unhex(f), unhex(w)) for p, (f, w) in self.readers.items()},
             body=base64.b64decode(self.body),
-            parts=tuple(Part(size, unhex(digest)) for size, digest in self.parts),
+            parts=tuple(Enclosure(size, unhex(digest)) for size, digest in self.parts),
             signature=unhex(self.signature),
         )
 

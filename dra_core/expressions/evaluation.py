@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dra_core.expressions.program import RESPELLED, ROUNDED, Step
+from dra_core.expressions.program import RESPELLED, ROUNDED, Operation
 from dra_core.expressions.tree import COLUMN, Kind
 from dra_core.limits import MAX_MAGNITUDE
 from dra_core.reading.source import Mark
@@ -154,7 +154,7 @@ def _within_range(values: Any, kind: Kind) -> Any:
     return np.where(np.abs(numbers) <= MAX_MAGNITUDE, numbers + 0.0, np.nan)
 
 
-def _constant(step: Step) -> Any:
+def _constant(step: Operation) -> Any:
     if step.kind is Kind.TEXT:
         return pa.scalar(step.value, pa.string())
     return np.float64(np.nan if step.value is None else step.value)
@@ -177,7 +177,7 @@ def _as_column(values: Any, kind: Kind, rows: int) -> pa.Array:
 
 
 def evaluate(
-    steps: Mapping[int, Step],
+    steps: Mapping[int, Operation],
     results: Collection[int],
     read: Callable[[str, Kind], pa.Array],
     rows: int,

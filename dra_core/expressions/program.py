@@ -35,7 +35,7 @@ class Trait(Flag):
 
 
 @dataclass(frozen=True)
-class Step:
+class Operation:
     """One operation of a program, on the results of earlier steps."""
 
     operation: str
@@ -89,7 +89,7 @@ class Program:
         self.quoted: dict[int, list[str]] = {}  # what each step compares with
         # Each ordering against quoted digits, and the same in the other kind if that fits too.
         self.of_digits: dict[int, int | None] = {}
-        self._steps: list[Step] = []
+        self._steps: list[Operation] = []
         self._named: dict[str, Choices] = {}
 
     def define(self, name: str, expression: Expression) -> Choices:
@@ -103,7 +103,7 @@ class Program:
             raise WrongKind(expression, 0, "a condition must be true or false", [root])
         return choices[Kind.NUMBER]
 
-    def steps_for(self, results: Iterable[int]) -> dict[int, Step]:
+    def steps_for(self, results: Iterable[int]) -> dict[int, Operation]:
         """Only those that these results need, in order."""
         needed = set(results)
         for place in reversed(range(len(self._steps))):
@@ -118,7 +118,7 @@ class Program:
     def _have(self, trait: Trait, places: Iterable[int]) -> list[bool]:
         return [trait in self._traits_of(name) for name in self.columns_in(places)]
 
-    def _emit(self, step: Step) -> int:
+    def _emit(self, step: Operation) -> int:
         passed = step.operands[step.operation in ("ifn", "ifc") :] * (step.operation in _PASSING_ON)
         is_column = step.operation == tree.COLUMN
         self._columns.append({str(step.value)} if is_column else set(self.columns_in(passed)))
@@ -134,7 +134,7 @@ class Program:
                 choices = self._apply(expression, node, [found[at] for at in node.operands])
             else:
                 constants = _constants(node).items()
-                choices = {k: self._emit(Step("constant", k, value=v)) for k, v in constants}
+                choices = {k: self._emit(Operation("constant", k, value=v)) for k, v in constants}
             if not choices:
                 raise WrongKind(expression, node.at, "a column cannot be read", [place])
             found.append(choices)
@@ -143,7 +143,7 @@ class Program:
     def _column(self, name: str) -> Choices:
         if name.casefold() not in self._named:
             self._named[name.casefold()] = {
-                kind: self._emit(Step(tree.COLUMN, kind, value=name))
+                kind: self._emit(Operation(tree.COLUMN, kind, value=name))
                 for kind in self._kinds_of(name)
             }
         return self._named[name.casefold()]
@@ -164,7 +164,7 @@ class Program:
             pairs = list(zip(operands, signature.for_operands(len(operands)) or (), strict=True))
             if signature.gives not in choices and all(kind in given for given, kind in pairs):
                 places = tuple(given[kind] for given, kind in pairs)
-                step = Step(node.operation, signature.gives, self._prepared(node, places))
+                step = Operation(node.operation, signature.gives, self._prepared(node, places))
                 choices[signature.gives] = self._emit(step)
                 self.quoted[choices[signature.gives]] = quoted
         if not choices:
@@ -180,16 +180,16 @@ class Program:
         kind, is_equality = self._steps[places[0]].kind, node.operation in EQUALITIES
         compares = is_equality or node.operation in (*ORDERINGS, "cut")
         if kind is Kind.TEXT and is_equality and not any(self._have(Trait.VERBATIM, places)):
-            return tuple(self._emit_once(Step(RESPELLED, kind, (place,))) for place in places)
+            return tuple(self._emit_once(Operation(RESPELLED, kind, (place,))) for place in places)
         if kind is Kind.NUMBER and compares and any(self._have(Trait.SINGLE, places)):
-            return tuple(self._emit_once(Step(ROUNDED, kind, (place,))) for place in places)
+            return tuple(self._emit_once(Operation(ROUNDED, kind, (place,))) for place in places)
         return places
 
     def _against_digits(self, place: int, texts: tuple[int, ...]) -> int:
         """In "410" <= dx, digits are in the order of text if the file stores them as text."""
         step, other = self._steps[place], None
         if len(texts) == len(step.operands) and texts != step.operands and self.columns_in(texts):
-            other = self._emit(Step(step.operation, step.kind, texts))
+            other = self._emit(Operation(step.operation, step.kind, texts))
             if all(self._have(Trait.STORED_AS_TEXT, texts)):
                 place, other = other, place
         self.of_digits[place] = other

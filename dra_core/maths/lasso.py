@@ -24,7 +24,7 @@ _WORST_MARGIN = -11.5  # no held-out row counts as less likely than 1e-5
 
 
 @dataclass(frozen=True)
-class Solution:
+class LassoSolution:
     beta: Floats
     settled: bool
     separated: bool
@@ -177,16 +177,16 @@ class PenalisedLogistic:
             beta[: self._free] += _FURTHER_STEPS * step
         return beta[:, None], is_separated
 
-    def fit(self, lasso: float, ridge: float = 0, start: Floats | None = None) -> Solution:
+    def fit(self, lasso: float, ridge: float = 0, start: Floats | None = None) -> LassoSolution:
         """It maximises the mean log-likelihood, less lasso * sum|b| and ridge * sum(b^2) / 2."""
         beta, mass = self._start if start is None else start, self._mass[:, None]
         for _ in range(_MOST_SCALINGS):
             beta, settled = self._descend(mass, beta, lasso, ridge, _EXACT)
             if settled:
                 break
-        return Solution(beta[:, 0], settled, bool(self._is_separated.any()))
+        return LassoSolution(beta[:, 0], settled, bool(self._is_separated.any()))
 
-    def cross_validated(self, shares: Any) -> tuple[float, Solution]:
+    def cross_validated(self, shares: Any) -> tuple[float, LassoSolution]:
         """The penalty with the least held-out deviance, to three digits, and the fit at it.
 
         `shares` holds the part of each row that is in each fold. The penalty is halved until the

@@ -2,6 +2,6 @@
 
 from dra_core.plan.model import Family
 from dra_core.plan.names import SITE_VARIABLE
-from dra_core.plan.run import Part, Plan
+from dra_core.plan.run import Plan
 
-__all__ = ["SITE_VARIABLE", "Family", "Part", "Plan"]
+__all__ = ["SITE_VARIABLE", "Family", "Plan"]

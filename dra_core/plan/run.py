@@ -1,36 +1,17 @@
 """One run's plan, and what follows from several of its values at once."""
 
 import hashlib
-import itertools
-import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from enum import Enum, auto
 from functools import cached_property
 from typing import Any, Self
 
 from dra_core.plan.codes import CODED_STATUS, CONTROLS, PatternList, Records, patterns_in, spelt_out
 from dra_core.plan.formulas import Formula, names_read, needed
-from dra_core.plan.model import Family, Model
+from dra_core.plan.model import Model
 from dra_core.plan.names import SET_VARIABLE, SITE_VARIABLE, ByName, folded, is_among, once_each
-from dra_core.plan.values import Design, Rows, Study, Subgroup
+from dra_core.plan.values import Design, Rows, Study
 from dra_core.values.labels import OTHER, in_order
-
-
-class Part(Enum):
-    """A share of a run's work. The site makes its records, and the center makes its tables."""
-
-    ENROLMENT = auto()
-    OWN_SCORE = auto()
-    EVENT_COUNT = auto()
-    FIT = auto()
-    RISKS = auto()
-    GROUPS = auto()
-    DESCRIPTION = auto()
-    OVERLAP = auto()
-    SUBGROUPS = auto()
-    CONTROLS = auto()
-    PERIODS = auto()
 
 
 @dataclass(frozen=True)
@@ -50,62 +31,24 @@ class Plan:
     study: Study
     digest: str = field(compare=False, repr=False)  # of its keys. Sites store it, and sign it.
 
-    @cached_property
-    def parts(self) -> tuple[Part, ...]:
-        if self.model.keeps_scores_at_sites:
-            return Part.ENROLMENT, Part.OWN_SCORE
-        study, score = self.study, self.score
-        is_compared = self.exposure and not self.is_repeat
-        has_counts = self.model.family is not Family.LINEAR
-        if self.blind:
-            return self._parts_of_the_design()
-        wanted = {
-            Part.ENROLMENT: True,
-            Part.FIT: True,
-            Part.RISKS: study.km_var,
-            Part.GROUPS: (is_compared and (score or has_counts))
-            or (self.exposure and self.rows.subgroup and has_counts),
-            Part.DESCRIPTION: self.compared or (is_compared and score),
-            Part.OVERLAP: is_compared and score,
-            Part.SUBGROUPS: study.subgroups,
-            Part.CONTROLS: study.negative_controls,
-            Part.PERIODS: study.periods,
-        }
-        return tuple(part for part, is_wanted in wanted.items() if is_wanted)
+    @property
+    def is_fitted(self) -> bool:
+        """Whether the center fits its model."""
+        return not (self.blind or self.model.keeps_scores_at_sites)
 
-    def _parts_of_the_design(self) -> tuple[Part, ...]:
-        wanted = {
-            Part.ENROLMENT: True,
-            Part.EVENT_COUNT: True,
-            Part.GROUPS: self.exposure,
-            Part.DESCRIPTION: self.compared,
-            Part.OVERLAP: self.score,
-            Part.CONTROLS: self.study.negative_controls,
-        }
-        return tuple(part for part, is_wanted in wanted.items() if is_wanted)
+    @property
+    def compares_groups(self) -> bool:
+        return bool(self.exposure) and not self.model.keeps_scores_at_sites
 
-    def repeats(self) -> Iterator[tuple[str, Self]]:
-        """The fit again on other rows or times, each with the tag of its section in a message."""
-        return itertools.chain(self.in_subgroups(), self.in_periods())
-
-    def in_subgroups(self) -> Iterator[tuple[str, Self]]:
-        listed = (Subgroup(n, at) for n, levels in self.study.subgroups.items() for at in levels)
-        for number, subgroup in enumerate(() if self.blind else listed, 1):
-            yield f"subgroup{number}", self._fit_alone().on_rows(subgroup=subgroup)
-
-    def in_periods(self) -> Iterator[tuple[str, Self]]:
-        bounds = (0, *self.study.periods, math.inf) if self.study.periods and not self.blind else ()
-        for number, period in enumerate(itertools.pairwise(bounds), 1):
-            yield f"period{number}", self._fit_alone().on_rows(period=period)
-
-    def _fit_alone(self) -> Self:
+    def fit_alone(self) -> Self:
+        """What its variants start from."""
         study = replace(
             self.study, subgroups=ByName({}), periods=(), negative_controls=(), km_var=None
         )
         return replace(self, study=study, model=replace(self.model, ph_test=None))
 
     @property
-    def is_repeat(self) -> bool:
+    def is_variant(self) -> bool:
         return bool(self.rows.subgroup or self.rows.period)
 
     def with_outcome(self, pattern: str | None) -> Self:
@@ -118,7 +61,7 @@ class Plan:
             outcome_codes=(pattern,) if pattern else (),
             ph_test=None,
         )
-        return replace(self._fit_alone(), blind=False, model=model)
+        return replace(self.fit_alone(), blind=False, model=model)
 
     def filled_with(self, fills: Mapping[str, float] | None) -> Self:
         """With None, its missing values stay missing."""
@@ -252,7 +195,7 @@ class Plan:
     @cached_property
     def described(self) -> tuple[str, ...]:
         """The variables of `table1`."""
-        if not self.exposure or self.is_repeat:
+        if not self.exposure or self.is_variant:
             return ()
         listed = self.study.describe_vars or (*self._scored, *self.model.covariates)
         return once_each(listed, but=self.exposure)

@@ -279,15 +279,3 @@ class ProfileTrendSandwich(Reply, combine="sum", grain="site"):
 
     cross: Annotated[Floats, "near_node"]
     square: Annotated[Floats, "near_node"]
-
-
-class ScoreFit(Reply, combine="per_site", grain="site"):
-    """Of this site's own propensity model: its size, c statistic, penalty, and if it settled."""
-
-    terms: int
-    concordance: float
-    settled: bool
-    separated: bool
-    codes: int = 0  # among the terms
-    non_zero: int = 0  # terms that a lasso has kept
-    penalty: float = 0.0

@@ -2,8 +2,8 @@
 
 from typing import Annotated
 
+from dra_core.catalogue import REPLIES, TASKS
 from dra_core.maths.arrays import Bits, Floats, Ints, Labels
-from dra_core.records.catalogue import REPLIES, TASKS
 from dra_core.records.masked import MaskedSums
 from dra_core.records.record import Record, Reply
 

@@ -4,16 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from dra_core.parts.event_count import EventCount
 from dra_core.plan import Plan
 from dra_core.records.parcel import Parcel
-from dra_core.records.people import EventCount
-from dra_core.records.tasks import Ask
 from dra_site.analyses.model import KeepRows, SiteModel, require_sound_codes
+from dra_site.cohort.roles import Response
+from dra_site.cohort.sample import Block, Sample
 from dra_site.release.counts import Counts, Split
 from dra_site.release.drafts import Draft
 from dra_site.rows.engine import total
-from dra_site.rows.roles import Response
-from dra_site.rows.sample import Block, Sample
 
 
 class NoModel(SiteModel):
@@ -23,13 +22,10 @@ class NoModel(SiteModel):
     def response(plan: Plan) -> Response:
         return Response()
 
-    def answer(self, task: Parcel, keep_rows: KeepRows) -> list[Draft]:
-        return self._describe(task) if task[Ask].describe else []
-
     def _describe(self, task: Parcel) -> list[Draft]:
-        return self.enrolment()
+        return []
 
-    def _evaluate(self, task: Parcel, keep_rows: KeepRows) -> list[Draft]:
+    def evaluate(self, task: Parcel, keep_rows: KeepRows) -> list[Draft]:
         return []
 
 

@@ -15,11 +15,11 @@ from dra_site.analyses.model import KeepRows, SiteModel, design_and_predictor, g
 from dra_site.analyses.own_fit import Evaluation, LocalFit, fit_locally
 from dra_site.analyses.residuals import Residuals, summarise
 from dra_site.analyses.sandwich import sandwich_meat
+from dra_site.cohort.roles import Response
+from dra_site.cohort.sample import Block, Encoding, Sample
 from dra_site.release.counts import Concentration
 from dra_site.release.drafts import Draft
 from dra_site.rows.engine import total
-from dra_site.rows.roles import Response
-from dra_site.rows.sample import Block, Encoding, Sample
 
 
 def _outcome(block: Block) -> Floats:
@@ -134,7 +134,7 @@ class GlmSite(SiteModel):
             drafts.append(self._at(encoding, beta).draft())
         return drafts
 
-    def _evaluate(self, task: Parcel, keep_rows: KeepRows) -> list[Draft]:
+    def evaluate(self, task: Parcel, keep_rows: KeepRows) -> list[Draft]:
         terms, beta = task[tasks.Coding].terms, task[tasks.Coefficients].beta
         task.expect(coef=len(terms) + (not self.plan.model.no_intercept))
         encoding = self.sample.encoding(terms)

@@ -10,18 +10,18 @@ import scipy
 
 from dra_core.maths.arrays import Bits, Floats, Ints, Mask, run_starts
 from dra_core.maths.lasso import PenalisedLogistic
+from dra_core.parts.own_score import ScoreFit
 from dra_core.plan import Plan
 from dra_core.plan.model import Model
 from dra_core.plan.names import is_among
-from dra_core.records.replies import ScoreFit
 from dra_core.records.shapes import NUMERIC, Terms
 from dra_site.analyses.code_terms import CodeTerms, in_parts, records_in_window, rows_in_table
-from dra_site.rows.census import Census
+from dra_site.cohort.census import Census
+from dra_site.cohort.sample import Block, Encoding, Sample, Scores
+from dra_site.cohort.sparse import FEWEST_COLUMNS
 from dra_site.rows.engine import PerChunk
 from dra_site.rows.library import digest
 from dra_site.rows.lots import mixed
-from dra_site.rows.sample import Block, Encoding, Sample, Scores
-from dra_site.rows.sparse import FEWEST_COLUMNS
 from dra_site.rows.table import Form
 
 _FOLDS = 10

@@ -6,12 +6,12 @@ import numpy as np
 
 from dra_core.maths.arrays import Floats, Ints, Labels, positions, sum_by
 from dra_core.maths.cells import round_up
+from dra_core.parts.curves import CENSORED, COMPETING, ENTERED, EVENT, MOVES
 from dra_core.plan import Plan
-from dra_core.records.study import CENSORED, COMPETING, ENTERED, EVENT, MOVES
 from dra_site.analyses.model import has_fractions
+from dra_site.cohort.roles import CURVE, STATUS
+from dra_site.cohort.sample import Block, Sample
 from dra_site.release.steps import ExactSteps, Moves
-from dra_site.rows.roles import CURVE, STATUS
-from dra_site.rows.sample import Block, Sample
 
 
 def _snapped(time: Floats, unit: float) -> Floats:

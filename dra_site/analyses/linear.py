@@ -10,9 +10,9 @@ from dra_core.records.parcel import Parcel
 from dra_site.analyses.model import KeepRows, SiteModel, design_and_predictor
 from dra_site.analyses.residuals import Residuals, summarise
 from dra_site.analyses.sandwich import sandwich_meat
+from dra_site.cohort.roles import Response
+from dra_site.cohort.sample import Block, Encoding
 from dra_site.release.drafts import Draft
-from dra_site.rows.roles import Response
-from dra_site.rows.sample import Block, Encoding
 from dra_site.rows.table import Form
 
 
@@ -72,7 +72,7 @@ class LinearSite(SiteModel):
             factor = triangle(np.vstack([factor, part]))
         drafts: list[Draft] = [replies.Triangle(self._centre, _without_trace_of_rows(factor))]
         plan = self.plan
-        if plan.sandwich and len(factor) and not plan.model.no_intercept and not plan.is_repeat:
+        if plan.sandwich and len(factor) and not plan.model.no_intercept and not plan.is_variant:
             norms = np.linalg.norm(factor[:, :-1], axis=0)
             norms[norms == 0] = 1
             beta = np.linalg.lstsq(factor[:, :-1] / norms, factor[:, -1], rcond=1e-10)[0] / norms
@@ -86,7 +86,7 @@ class LinearSite(SiteModel):
             )
         return drafts
 
-    def _evaluate(self, task: Parcel, keep_rows: KeepRows) -> list[Draft]:
+    def evaluate(self, task: Parcel, keep_rows: KeepRows) -> list[Draft]:
         terms, beta = task[tasks.Coding].terms, task[tasks.Coefficients].beta
         task.expect(coef=len(terms) + (not self.plan.model.no_intercept))
         encoding = self.sample.encoding(terms)

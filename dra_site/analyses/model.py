@@ -12,20 +12,19 @@ from dra_core.errors import DataError, RunError
 from dra_core.limits import MAX_TERMS
 from dra_core.maths.arrays import Floats, Labels, positions
 from dra_core.plan import Plan
-from dra_core.plan.exclusions import UNMATCHED
+from dra_core.plan.cohort import UNMATCHED
 from dra_core.reading.source import fold
 from dra_core.records.kinds import ColumnKinds, Doubt, ReadAs
 from dra_core.records.parcel import Parcel
-from dra_core.records.replies import Moments, Notices, RowCounts
-from dra_core.records.tasks import Ask, Coefficients
+from dra_core.records.replies import Moments, RowCounts
 from dra_core.values.labels import is_numeric
 from dra_core.values.notices import Notice, Words
+from dra_site.cohort.census import Census
+from dra_site.cohort.roles import PAST_MAX_TIME, STATUS, Response
+from dra_site.cohort.sample import Block, Encoding, Sample
 from dra_site.release.drafts import AllCodes, Draft
-from dra_site.rows.census import Census
 from dra_site.rows.doubts import near_misses
 from dra_site.rows.engine import total
-from dra_site.rows.roles import PAST_MAX_TIME, STATUS, Response
-from dra_site.rows.sample import Block, Encoding, Sample
 from dra_site.rows.table import Form
 
 # Takes the site's own residual file, chunk by chunk.
@@ -71,15 +70,15 @@ class SiteModel(ABC):
         """The family's part of the first round, in the site's own terms."""
 
     @abstractmethod
-    def _evaluate(self, task: Parcel, keep_rows: KeepRows) -> list[Draft]:
+    def evaluate(self, task: Parcel, keep_rows: KeepRows) -> list[Draft]:
         """Any later round, in the center's terms."""
 
-    def answer(self, task: Parcel, keep_rows: KeepRows) -> list[Draft]:
-        if task[Ask].describe:
-            terms = self.census.terms
-            moments = Moments(terms.variable, terms.level, terms.centre, self.scatter)
-            return [*self.enrolment(), moments, *self._describe(task)]
-        return self._evaluate(task, keep_rows) if Coefficients in task else []
+    def describe(self, task: Parcel) -> list[Draft]:
+        terms = self.census.terms
+        return [
+            Moments(terms.variable, terms.level, terms.centre, self.scatter),
+            *self._describe(task),
+        ]
 
     @cached_property
     def scatter(self) -> Floats:
@@ -100,15 +99,13 @@ class SiteModel(ABC):
                 np.array(list(left_out.values()), dtype=np.int64),
             ),
         ]
-        if notices := tuple(self.notices()):
-            drafts.append(Notices(notices))
-        if (named := self.plan.columns_judged) and not self.plan.is_repeat:
+        if (named := self.plan.columns_judged) and not self.plan.is_variant:
             found, names = sample.table.findings, list(map(fold, named))
             read_as = [[found.read_as.get(name) is way for way in ReadAs] for name in names]
             doubts = [[(name, doubt) in self._doubts for doubt in Doubt] for name in names]
             drafts.append(ColumnKinds(named, *(np.array(x, np.int64) for x in (read_as, doubts))))
         response = sample.roles.response
-        if response.status and not self.plan.is_repeat:
+        if response.status and not self.plan.is_variant:
             labels = _codes(sample)
             is_event = [response.is_event(label) for label in labels]
             rows = census.tallies[STATUS].rows[positions(labels, sample.labels(STATUS))]

@@ -7,9 +7,9 @@ from dra_core.maths.arrays import Floats
 from dra_core.maths.newton import Point, Problem, Search, Stop
 from dra_core.records.record import Reply, is_finite
 from dra_core.records.replies import Declined, Likelihood, OwnFit, OwnSandwich, StartingPoint
+from dra_site.cohort.census import Census
 from dra_site.release.counts import Concentration
 from dra_site.release.drafts import AtCoefficients, Draft
-from dra_site.rows.census import Census
 
 _MOST_STEPS = 30
 # A fit that runs off has lost its information by the end. An early point still guides the center.
@@ -74,7 +74,7 @@ class LocalFit:
         # A penalty on all of a variable's levels is not that of the pooled terms, which lack one.
         if (
             self.settled
-            and not plan.is_repeat
+            and not plan.is_variant
             and not (plan.model.ridge and plan.model.class_terms)
         ):
             records: list[Reply] = [OwnFit(*last.share)]

@@ -14,8 +14,8 @@ from dra_core.reading.flags import unpacked, unpacked_type
 from dra_core.reading.source import Mark
 from dra_core.reading.values import as_numbers
 from dra_site.analyses.model import KeepRows, SiteModel
+from dra_site.cohort.sample import Block, Sample
 from dra_site.release.drafts import ByPrediction
-from dra_site.rows.sample import Block, Sample
 from dra_site.rows.table import Form
 
 # Predictors that agree in this many bits always share a bin. For few rows that only hides the
@@ -90,7 +90,7 @@ def summarise(
     *more: Any,
 ) -> list[ByPrediction]:
     """Nothing for a subgroup or a period, whose bins would overlap those of its run."""
-    if model.plan.is_repeat:
+    if model.plan.is_variant:
         return []
     few = model.census.people <= max(_FEW_PEOPLE, model.plan.model.max_groups)
     bits = _FINE_BITS if few else _COARSE_BITS

@@ -16,7 +16,7 @@ import numpy as np
 
 from dra_core.maths.arrays import Floats, Ints, Mask
 from dra_core.maths.cells import Cells
-from dra_site.rows.sample import Block
+from dra_site.cohort.sample import Block
 
 
 @dataclass(frozen=True)

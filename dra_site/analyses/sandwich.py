@@ -7,8 +7,8 @@ import numpy as np
 
 from dra_core.maths.arrays import Floats, Ints, column_sums
 from dra_site.analyses.model import gram
-from dra_site.rows.roles import CLUSTER
-from dra_site.rows.sample import Block, Sample
+from dra_site.cohort.roles import CLUSTER
+from dra_site.cohort.sample import Block, Sample
 
 
 def _meat(

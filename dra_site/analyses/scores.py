@@ -11,11 +11,10 @@ import pyarrow as pa
 from dra_core.errors import RunError
 from dra_core.maths.arrays import Floats
 from dra_core.maths.newton import Stop
+from dra_core.parts.own_score import ScoreFit, TellingCode
 from dra_core.plan import Plan
-from dra_core.records.balance import TellingCode
 from dra_core.records.parcel import Parcel
 from dra_core.records.patterns import RecordDoubt
-from dra_core.records.replies import ScoreFit
 from dra_core.records.shapes import Terms
 from dra_core.records.tasks import Propensity
 from dra_core.values.labels import in_order
@@ -24,12 +23,12 @@ from dra_site.analyses.code_terms import CodeTerms
 from dra_site.analyses.glm import GlmSite
 from dra_site.analyses.lasso_score import LassoScore, is_sparse, memory_needed
 from dra_site.analyses.model import design_and_predictor
+from dra_site.cohort.design import concordance
+from dra_site.cohort.gaps import site_means
+from dra_site.cohort.roles import Roles
+from dra_site.cohort.sample import Block, Encoding, Sample, Scores
 from dra_site.release.drafts import CodeMeasures
-from dra_site.rows.design import concordance
-from dra_site.rows.gaps import site_means
 from dra_site.rows.library import digest
-from dra_site.rows.roles import Roles
-from dra_site.rows.sample import Block, Encoding, Sample, Scores
 from dra_site.rows.table import Form, Table
 
 

@@ -8,9 +8,9 @@ import pyarrow as pa
 
 from dra_core.limits import MAX_LEVELS
 from dra_core.maths.arrays import Floats, Ints, column_sums
-from dra_site.rows.sample import Block
-from dra_site.rows.screening import codes_of, values
-from dra_site.rows.sparse import Flags
+from dra_site.cohort.sample import Block
+from dra_site.cohort.sparse import Flags
+from dra_site.rows.columns import codes_of, values
 from dra_site.rows.table import Form
 
 

@@ -6,28 +6,30 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from dra_core.catalogue import kinds_made
 from dra_core.console.command import show
 from dra_core.console.journal import Journal
 from dra_core.errors import ConfigError, ExitCode, RunError, explain
 from dra_core.exchange.message import Message
+from dra_core.parts import variants_of
+from dra_core.parts.description import Description, described
 from dra_core.plan import Plan
 from dra_core.plan.names import SITE_VARIABLE
 from dra_core.reading.source import fold
-from dra_core.records.by_part import kinds_made
 from dra_core.records.parcel import Parcel
-from dra_core.records.study import Description, described
 from dra_core.records.tasks import Ask
 from dra_core.spec import RunSpec
 from dra_core.spec.request import Request
 from dra_core.text import counted, listing
 from dra_site.analyses.run import SiteRun
 from dra_site.config import Policy, SiteConfig
+from dra_site.parts import Asked, drafts_of, pieces_of
 from dra_site.protocol.answers import Tables, spec_of
 from dra_site.protocol.approvals import Approvals
 from dra_site.protocol.folder import RequestFolder
 from dra_site.release.admission import Admission, awaits_approval
 from dra_site.release.disclosure import what_leaves
-from dra_site.release.drafts import IfEnough
+from dra_site.release.drafts import Piece
 from dra_site.release.fewest import fewest_in_piece
 from dra_site.release.footprints import Footprints
 from dra_site.release.gate import Gate
@@ -189,11 +191,11 @@ class _Checker:
     def _first_round(self, run: SiteRun, table: Table) -> dict[str, Decision]:
         """As the first round would decide, after the runs that come before this one."""
         task = Parcel([Ask(describe=True)])
-        runs = {"": run} | {tag: SiteRun(each, table, None) for tag, each in run.plan.repeats()}
+        runs = {"": run} | {tag: SiteRun(each, table, None) for tag, each in variants_of(run.plan)}
         plan = run.plan
         is_whole = self._counts_people and not (plan.awaits_scores or plan.secure_sums)
         found = {
-            tag: each.found(each.answer(task, lambda _: None) if is_whole else each.pieces(), task)
+            tag: each.found(drafts_of(each, Asked(task)) if is_whole else pieces_of(each), task)
             for tag, each in runs.items()
         }
         return self._admission.judge(1, found).decide()
@@ -218,7 +220,7 @@ class _Checker:
                 yield f"the period from {rows.period[0]:g} is withheld{unless}: {decision.refusal}"
 
 
-def _in_words(piece: IfEnough) -> str:
+def _in_words(piece: Piece) -> str:
     if isinstance(piece.record, Description):
         return f"Table 1, for {piece.name.removeprefix(described(''))}"
     return f"the {piece.name}"

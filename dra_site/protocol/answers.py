@@ -9,22 +9,28 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from dra_core import files
+from dra_core.catalogue import TASKS
 from dra_core.console.journal import Journal
 from dra_core.console.startup import spare_pandas
 from dra_core.errors import BadMessage, ConfigError, DataError, DraError, RunError, explain
 from dra_core.exchange.message import Attachment, Ending, Entry, Message, Outcome
+from dra_core.parts import variants_of
 from dra_core.plan import Family, Plan
 from dra_core.plan.obstacles import clash_with_score
-from dra_core.records.catalogue import TASKS
 from dra_core.records.masked import RelayedNotes
 from dra_core.records.parcel import Parcel
 from dra_core.records.replies import RowCounts
 from dra_core.records.tasks import Ask, Propensity
 from dra_core.spec import RunSpec
 from dra_site.analyses.model import KeepRows
-from dra_site.analyses.run import SiteRun, columns_of_run, dense_width, roles_of, write_rows
+from dra_site.analyses.run import SiteRun, dense_width, roles_of, write_rows
 from dra_site.analyses.scores import Scorer
+from dra_site.cohort.derived import table_with_columns
+from dra_site.cohort.differences import Differences
+from dra_site.cohort.hashing import signature
+from dra_site.cohort.sample import Sample
 from dra_site.config import Policy, SiteConfig
+from dra_site.parts import Asked, columns_of_run, drafts_of, pieces_of
 from dra_site.protocol.dplocal import Answered, Attempt, RequestFiles, RunNotes
 from dra_site.protocol.row_file import write_row_file
 from dra_site.release.admission import Admission
@@ -33,11 +39,7 @@ from dra_site.release.drafts import Found
 from dra_site.release.footprints import Footprints
 from dra_site.release.gate import Answer, Gate, answer_of, error_answer, withheld
 from dra_site.release.guards import Guards, Refused, refusal_of, refuse_if_any
-from dra_site.rows.derived import table_with_columns
-from dra_site.rows.differences import Differences
-from dra_site.rows.hashing import signature
 from dra_site.rows.library import Library, digest
-from dra_site.rows.sample import Sample
 from dra_site.rows.table import Table
 
 if TYPE_CHECKING:
@@ -254,14 +256,14 @@ class Responder:
             for notice in run.fit.notices():
                 self._journal.say(f"Run {plan.run_id}: Warning: {notice}")
         if masked and masked.agreed.awaits_levels:
-            return masked.answer({"": run.found(run.descriptions(), task)})
+            return masked.answer({"": run.found(pieces_of(run, to_name_levels=True), task)})
         found, failed = {"": self._found(run, task, cuts)}, {}
         if task[Ask].describe and self._has_changed(plan, header.outcomes):
             drafts = (
                 replace(d, changed=1) if isinstance(d, RowCounts) else d for d in found[""].drafts
             )
             found[""] = replace(found[""], drafts=list(drafts))
-        for tag, repeat in plan.repeats():
+        for tag, repeat in variants_of(plan):
             try:
                 if tag in task.sections:
                     found[tag] = self._found(prepared(repeat), task.sections[tag])
@@ -279,11 +281,11 @@ class Responder:
         self, plan: Plan, attempt: int, task: Parcel, instruction: Message
     ) -> "MaskedRound":
         from dra_site.release.masking import MaskedRound
-        from dra_site.release.network_counts import Occasion
+        from dra_site.release.network_counts import PadSource
 
         assert self._keyring is not None
         header = instruction.header
-        occasion = Occasion(
+        occasion = PadSource(
             self._keyring, header.request_token, header.round, instruction.digest, attempt
         )
         return MaskedRound(self._admission, occasion, plan, task)
@@ -292,7 +294,7 @@ class Responder:
         is_refused = refusal_of(self._admission.on_rows(run.plan, run.counts))
         if is_refused and not run.plan.secure_sums:  # so no work is spent on it
             return run.found([], task)
-        return run.found(run.answer(task, self._keeper(run.plan), cuts), task)
+        return run.found(drafts_of(run, Asked(task, self._keeper(run.plan), cuts)), task)
 
     def _remember(self, spec: RunSpec, run: SiteRun, table: Table, attempt: int) -> None:
         plan, is_logistic = run.plan, run.plan.model.family is Family.LOGISTIC

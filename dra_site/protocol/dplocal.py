@@ -63,7 +63,7 @@ class Answered(files.Stored):
     propensity_spec: dict[str, Any] | None
 
 
-class RunNotes(files.Model):
+class RunNotes(files.JsonObject):
     formulas: tuple[str, ...] = ()
     dataset: str = ""
     records: tuple[str, ...] = ()  # the data sets of coded records
@@ -76,7 +76,7 @@ class RunNotes(files.Model):
     kinds: tuple[str, ...] = ()  # of table, if the site reviews its replies
 
 
-class Network(files.Stored):
+class MaskedAmong(files.Stored):
     """The sites among which a request's sums are masked, as its first run had them."""
 
     sites: tuple[str, ...]
@@ -143,10 +143,10 @@ class RequestFiles:
     def network(self, asked: tuple[str, ...]) -> tuple[str, ...]:
         """The first that is asked for stands."""
         path = self.attempts / "network.json"
-        if known := files.load(Network, path):
+        if known := files.load(MaskedAmong, path):
             return known.sites
         path.parent.mkdir(exist_ok=True)
-        files.ensure(path, Network(sites=asked).to_bytes())
+        files.ensure(path, MaskedAmong(sites=asked).to_bytes())
         return asked
 
     def residuals(self, run_id: str) -> Path:

@@ -30,7 +30,7 @@ _NOTICES_OF_HOLDING = ("HeldBack", "Withheld")  # the records' names: importing 
 _TO_PROTECT_PEOPLE = re.compile(r"refused by (min_count|min_events|min_cell|max_terms|review)")
 
 
-class Approval(files.Model):
+class Approval(files.JsonObject):
     """The operator's consent to the formulas of some runs."""
 
     id: Token
@@ -38,7 +38,7 @@ class Approval(files.Model):
     runs: tuple[str, ...]  # a hash of each one's keys
 
 
-class LedgerRun(files.Model):
+class LedgerRun(files.JsonObject):
     formulas: tuple[str, ...] = ()
     run_id: str
     attempt: int

@@ -245,7 +245,7 @@ class Stepper:
         return self.folder.post.wrap(header, attachments) | {NOTES: local.to_bytes()}
 
     def _kinds(self, round_: int, task: Entry, content: bytes) -> tuple[str, ...]:
-        from dra_core.records.catalogue import REPLIES, TASKS
+        from dra_core.catalogue import REPLIES, TASKS
         from dra_core.records.parcel import Parcel
         from dra_site.release.admission import kinds_carried
 

@@ -7,17 +7,18 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from dra_core.errors import RunError
+from dra_core.parts.curves import grid_of, steps_at
+from dra_core.parts.description import described
 from dra_core.plan import Plan
 from dra_core.plan.names import ByName
-from dra_core.records.life_table import grid_of, steps_at
-from dra_core.records.study import CURVES, described
+from dra_core.records.study import CURVES
 from dra_core.values.labels import OTHER, in_order
 from dra_site.release.cells import CURVES_HELD, cell_name
 from dra_site.release.cuts import Cuts, StepCounts, every_step, spans_of
-from dra_site.release.drafts import Found, IfEnough
+from dra_site.release.drafts import Found, Piece
 from dra_site.release.footprints import Footprints, times_counted
 from dra_site.release.levels import by_level, levels_of, regrouped
-from dra_site.release.thresholds import Network
+from dra_site.release.thresholds import NetworkCounts
 
 
 class Agreement:
@@ -27,7 +28,7 @@ class Agreement:
     """
 
     def __init__(
-        self, plan: Plan, attempt: int, network: Network | None, footprints: Footprints
+        self, plan: Plan, attempt: int, network: NetworkCounts | None, footprints: Footprints
     ) -> None:
         self._network = network
         if network:
@@ -58,7 +59,7 @@ class Agreement:
         names = {described(name): name for name in self.plan.compared}
         drafts, waiting = [], []
         for draft in found.drafts:
-            if isinstance(draft, IfEnough) and levels_of(draft) is not None:
+            if isinstance(draft, Piece) and levels_of(draft) is not None:
                 name = names[draft.name]
                 if not self.plan.compared[name].model.declared_levels(name):
                     if name not in self._levels:
@@ -86,7 +87,7 @@ def common_levels(found: Found, least: int) -> dict[str, list[str]]:
     return {name.casefold(): levels for name, levels in named.items()}
 
 
-def _common(piece: IfEnough, least: int) -> list[str]:
+def _common(piece: Piece, least: int) -> list[str]:
     people = zip(levels_of(piece) or (), by_level(piece)[:2].sum(axis=0), strict=True)
     return [level for level, count in people if count >= least and piece.is_sound]
 

@@ -10,9 +10,9 @@ from dataclasses import replace
 import numpy as np
 
 from dra_core.maths.arrays import Ints, Mask
+from dra_core.parts.enrolment import HeadCounts, HiddenTotals
 from dra_core.plan import Plan
-from dra_core.plan.exclusions import exclusion_reasons
-from dra_core.records.people import HeadCounts, HiddenTotals
+from dra_core.plan.cohort import exclusion_reasons
 from dra_core.records.record import Reply
 from dra_core.records.replies import RowCounts
 from dra_site.release.thresholds import few

@@ -7,17 +7,18 @@ from dataclasses import replace
 import numpy as np
 
 from dra_core.maths.arrays import Ints
+from dra_core.parts.description import Description
 from dra_core.plan import Family
 from dra_core.records.masked import FIT
-from dra_core.records.study import CURVES, Description
+from dra_core.records.study import CURVES
 from dra_site.release.counts import Counts, Split
-from dra_site.release.drafts import Found, IfEnough
+from dra_site.release.drafts import Found, Piece
 from dra_site.release.small_counts import PEOPLE, own_people
 
 CURVES_HELD = "curves held"  # 1 from each site whose own counts held the curves back
 
 
-def cell_name(tag: str, piece: IfEnough | str = FIT) -> str:
+def cell_name(tag: str, piece: Piece | str = FIT) -> str:
     """A description in other levels has other cells. All the sums of the curves share theirs."""
     if isinstance(piece, str):
         return f"{tag}/{piece}"
@@ -33,7 +34,7 @@ def rest_name(variable: str) -> str:
     return f"rest of {variable.casefold()}"
 
 
-def _parts(piece: IfEnough) -> tuple[Sequence[int] | Ints, ...]:
+def _parts(piece: Piece) -> tuple[Sequence[int] | Ints, ...]:
     if piece.steps:
         return (piece.steps.flat,)
     return piece.rows, piece.events, piece.dropped, piece.dropped_cells
@@ -66,7 +67,7 @@ def own_cells(sections: Mapping[str, Found]) -> dict[str, Ints]:
     return {name: counts.astype(np.int64) for name, counts in cells.items()}
 
 
-def piece_with(piece: IfEnough, cells: Ints) -> IfEnough:
+def piece_with(piece: Piece, cells: Ints) -> Piece:
     if piece.steps:  # its spans were chosen on these
         return piece
     ends = np.cumsum([len(part) for part in _parts(piece)])

@@ -12,8 +12,10 @@ import numpy as np
 
 from dra_core.maths.arrays import Floats, Ints, Mask, run_starts
 from dra_core.maths.cells import Cells
+from dra_core.parts.groups import GroupTotals
+from dra_core.parts.overlap import ScoreBins
 from dra_core.plan import Family, Plan
-from dra_core.records import replies, study
+from dra_core.records import replies
 from dra_core.records.record import Reply
 from dra_site.release import drafts
 from dra_site.release.counts import Tally
@@ -231,9 +233,7 @@ def _shared_bars(by_stage: Ints, least: int) -> Ints:
     return np.array(starts)
 
 
-def score_bins(
-    found: drafts.AllScoreBins, least: int, plan: Plan, cell: int = 0
-) -> study.ScoreBins:
+def score_bins(found: drafts.AllScoreBins, least: int, plan: Plan, cell: int = 0) -> ScoreBins:
     """The outer bars reach 0 and 1, so that no edge tells of an extreme score."""
     bars = []
     sizes = found.rows.sum(axis=2)
@@ -254,9 +254,7 @@ def score_bins(
             sums[1][held] = _rounded_weights(*(x[held] for x in each))
         bars.append(np.array(np.broadcast_arrays(stage, arm, edges[:-1], edges[1:], *sums)))
     stages, arms, low, high, people, weight = np.hstack([np.zeros((6, 0)), *bars])
-    return study.ScoreBins(
-        stages.astype(int), arms.astype(int), low, high, people.astype(int), weight
-    )
+    return ScoreBins(stages.astype(int), arms.astype(int), low, high, people.astype(int), weight)
 
 
 def profile_trend(found: Reply) -> Reply:
@@ -265,7 +263,7 @@ def profile_trend(found: Reply) -> Reply:
     return type(found)(*np.ldexp(np.round(fraction * 2**_TREND_BITS), power - _TREND_BITS))
 
 
-def undated(totals: study.GroupTotals) -> study.GroupTotals:
+def undated(totals: GroupTotals) -> GroupTotals:
     """With each event put at its group's mean time at risk, in the products for a rate's error."""
     mean_time = totals.time / np.where(totals.weight > 0, totals.weight, 1)
     meat = totals.meat.copy()

@@ -6,16 +6,16 @@ from dataclasses import replace
 import numpy as np
 
 from dra_core.maths.arrays import Ints, Mask
-from dra_core.records.controls import CONTROLS, ControlProfiles
-from dra_site.release.drafts import IfEnough
+from dra_core.parts.controls import CONTROLS, ControlProfiles
+from dra_site.release.drafts import Piece
 from dra_site.release.thresholds import Thresholds, few
 
 _MARGIN = 3  # standard deviations
 
 
-def piece_of(record: ControlProfiles, people: Ints, events: Ints) -> IfEnough:
+def piece_of(record: ControlProfiles, people: Ints, events: Ints) -> Piece:
     """The counts are by control and group. A control with no events has none, as it is all 0."""
-    return IfEnough(CONTROLS, record, people.ravel(), events.ravel(), np.zeros(0, np.int64))
+    return Piece(CONTROLS, record, people.ravel(), events.ravel(), np.zeros(0, np.int64))
 
 
 def _is_thin(people: list[int], events: list[int], least: Thresholds) -> bool:
@@ -34,12 +34,12 @@ def _is_thin(people: list[int], events: list[int], least: Thresholds) -> bool:
     )
 
 
-def thin_controls(judged: IfEnough, least: Thresholds) -> Mask:
+def thin_controls(judged: Piece, least: Thresholds) -> Mask:
     people, events = (counts.reshape(-1, 2).tolist() for counts in (judged.rows, judged.events))
     return np.array([_is_thin(*own, least) for own in zip(people, events, strict=True)])
 
 
-def without(piece: IfEnough, thin: Mask) -> IfEnough:
+def without(piece: Piece, thin: Mask) -> Piece:
     assert isinstance(piece.record, ControlProfiles)
     kept = np.repeat(~thin, 2)
     record = piece.record.without(thin)

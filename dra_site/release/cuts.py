@@ -12,9 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from dra_core.maths.arrays import Floats, Ints, Mask
+from dra_core.parts.curves import CENSORED, COMPETING, ENTERED, EVENT, MOVES, grid_of, steps_at
 from dra_core.plan import Plan
-from dra_core.records.life_table import grid_of, steps_at
-from dra_core.records.study import CENSORED, COMPETING, ENTERED, EVENT, MOVES
 from dra_site.release.thresholds import Thresholds, few
 
 # Where a span is cut, in order of preference, as shares of its length.

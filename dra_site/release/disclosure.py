@@ -2,9 +2,10 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 
-from dra_core.plan import Part, Plan
-from dra_core.records.balance import MOST_NAMED
-from dra_core.records.by_part import kinds_made, kinds_of, kinds_sent
+from dra_core.catalogue import kinds_made, kinds_sent
+from dra_core.parts import parts_of
+from dra_core.parts.overlap import MOST_NAMED
+from dra_core.plan import Plan
 from dra_core.records.record import Reply
 from dra_core.text import listing
 from dra_site.config import Policy
@@ -15,20 +16,6 @@ _SEEN_BY_THE_SITES = (
     "km_unit, however small. They also see this site's thresholds, and the names of its common "
     "levels. The center learns those names, but not whose they are."
 )
-_CURVES = "Survival curves: for each step of time, how many were at risk, had the event or left."
-_TABLE_1 = "Table 1: each variable's mean and spread by group, and each level's name and share."
-_PARTS = {
-    Part.ENROLMENT: "Counts of the people who were used, were left out, and had the outcome.",
-    Part.OWN_SCORE: "How well this site's propensity model fits. Each person's score stays here.",
-    Part.FIT: "Sums over people from which a model is fitted, and averages in groups to check it.",
-    Part.RISKS: _CURVES,
-    Part.GROUPS: "For the treated and the untreated: their number, events and time at risk.",
-    Part.DESCRIPTION: _TABLE_1,
-    Part.OVERLAP: "A histogram of the propensity scores, and how alike the two groups are.",
-    Part.CONTROLS: "For each negative control: its events, and the sums that give its estimate.",
-    Part.SUBGROUPS: "The model's sums, Table 1 and each group's events, within each subgroup.",
-    Part.PERIODS: "The model's sums again, for the events in each period of follow-up.",
-}
 
 
 def masked_with(sites: Iterable[str]) -> str:
@@ -58,11 +45,7 @@ def what_leaves(plans: Sequence[Plan], policy: Policy) -> Iterator[str]:
 
 def in_plain_words(plans: Sequence[Plan], policy: Policy) -> Iterator[str]:
     """The same for one page: by part, and not table by table."""
-    parts = ((part, plan) for plan in plans for part in plan.parts)
-    yield from dict.fromkeys(
-        _PARTS.get(part) or " ".join(kind.words() for kind in kinds_of(part, plan))
-        for part, plan in parts
-    )
+    yield from dict.fromkeys(part.words for plan in plans for part in parts_of(plan))
     if masked := [plan for plan in plans if plan.secure_sums]:
         yield masked_with(masked[0].network)
         yield from _beside_the_masks(masked)
@@ -129,7 +112,7 @@ def _cautions(plan: Plan, policy: Policy) -> Iterator[str]:
             "Where it leaves out one, the difference can be that row's values: min_count_dropped "
             "is 0."
         )
-    if plan.model.one_round and plan.model.censoring and (Part.FIT in plan.parts or controls):
+    if plan.model.one_round and plan.model.censoring and (plan.is_fitted or controls):
         of_one = " Where a group has one event, it shows that person's weight." * has_small_counts
         yield (
             "With few events, a profile shows how many of each group were at risk at each event. "

@@ -65,7 +65,7 @@ class ByPrediction:
 
 
 @dataclass(frozen=True)
-class IfEnough:
+class Piece:
     """A piece of description, which is held back if any count in it is small but not 0."""
 
     name: str
@@ -77,7 +77,7 @@ class IfEnough:
     dropped_cells: Sequence[int] = ()  # the same within each level, if that key is set
     is_sound: bool = True  # not so for a column with a level or a text that it should not have
     # For sums of curves, whose spans follow from the thresholds: the piece as it may leave.
-    coarsen: Callable[[Thresholds], "IfEnough"] | None = None
+    coarsen: Callable[[Thresholds], "Piece"] | None = None
     steps: StepCounts | None = None  # under secure sums, the counts behind them
     spans: Spans | None = None
 
@@ -86,7 +86,7 @@ class IfEnough:
         """Whether it has counts to be judged by, unless it holds no number at all."""
         return bool(self.rows.size or self.events.size) or is_blank(self.record)
 
-    def at_floor(self, least: Thresholds) -> "IfEnough":
+    def at_floor(self, least: Thresholds) -> "Piece":
         return replace(self.coarsen(least), steps=self.steps) if self.coarsen else self
 
     @cached_property  # the outcomes of a study share their pieces
@@ -130,7 +130,7 @@ class PatternPeople:
 
 
 Coarsened: TypeAlias = AllStrata | AllCodes | FullBaseline | ByPrediction | AllScoreBins
-Draft: TypeAlias = Reply | AtCoefficients | IfEnough | PatternPeople | Coarsened
+Draft: TypeAlias = Reply | AtCoefficients | Piece | PatternPeople | Coarsened
 
 
 @dataclass(frozen=True)
@@ -149,9 +149,9 @@ class Found:
     events_up_to: Callable[[Floats], Ints] | None = None  # each of some times, if it has periods
 
     @property
-    def pieces(self) -> list[IfEnough]:
-        return [draft for draft in self.drafts if isinstance(draft, IfEnough)]
+    def pieces(self) -> list[Piece]:
+        return [draft for draft in self.drafts if isinstance(draft, Piece)]
 
     @property
     def of_the_fit(self) -> list[Draft]:
-        return [draft for draft in self.drafts if not isinstance(draft, IfEnough)]
+        return [draft for draft in self.drafts if not isinstance(draft, Piece)]

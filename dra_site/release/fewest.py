@@ -4,14 +4,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from dra_core.parts.event_count import EventCount
+from dra_core.parts.overlap import ScoreBins
 from dra_core.plan import Plan
-from dra_core.records import replies, study
+from dra_core.records import replies
 from dra_core.records.patterns import PatternsFound, RecordDoubts
-from dra_core.records.people import EventCount
 from dra_core.records.record import Reply
 from dra_site.release.coarsen import Floor
 from dra_site.release.counts import Counts
-from dra_site.release.drafts import IfEnough
+from dra_site.release.drafts import Piece
 
 _OF_TERMS = {"term", "coef", "sum", "column", "node", "near_node"}
 
@@ -46,7 +47,7 @@ def _of_its_groups(record: Reply, counts: Counts, plan: Plan, floor: Floor) -> I
             yield from counts.strata.rows
         case replies.Strata() | replies.ResidualBins():
             yield from [floor.rows] if repeated else record.people
-        case study.ScoreBins():
+        case ScoreBins():
             yield from [floor.rows] if repeated else record.people
         case replies.Baseline():
             yield max(floor.rows, floor.events) if record.thinned else 1
@@ -61,5 +62,5 @@ def _of_its_groups(record: Reply, counts: Counts, plan: Plan, floor: Floor) -> I
         yield from (record.merged_events, record.merged_people - record.merged_events)
 
 
-def fewest_in_piece(piece: IfEnough) -> int:
+def fewest_in_piece(piece: Piece) -> int:
     return int(min(filter(None, piece.fewest), default=0))

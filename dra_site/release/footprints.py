@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 
 from dra_core import files
 from dra_core.maths.arrays import Floats, Ints
+from dra_core.parts.curves import grid_of
 from dra_core.plan import Plan
-from dra_core.records.life_table import grid_of
 
 
 class Footprint(files.Stored):

@@ -8,12 +8,12 @@ only with the site's opt-in.
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
+from dra_core.catalogue import REPLIES, kinds_made
 from dra_core.errors import RunError
 from dra_core.maths.arrays import Mask
+from dra_core.parts.description import Description
 from dra_core.plan import Plan
 from dra_core.records import replies, study
-from dra_core.records.by_part import kinds_made
-from dra_core.records.catalogue import REPLIES
 from dra_core.records.parcel import Parcel, table_name
 from dra_core.records.record import Reply, is_finite
 from dra_site.config import Policy
@@ -147,17 +147,17 @@ class Gate:
         decision, variables, fewest = self._decision, [], []
         least, scored = self._guards.floor.rows, self._plan.score
         has_groups = any(piece.name == study.GROUPS for piece in decision.pieces)
-        if scored and has_groups and not self._plan.is_repeat:
+        if scored and has_groups and not self._plan.is_variant:
             codes = decision.found.code_balance
             yield own_balance(decision.pieces, scored.model.covariates, codes, least), least
         for piece in decision.passed:
-            if isinstance(piece.record, study.Description):
+            if isinstance(piece.record, Description):
                 variables.append(piece.record)
                 fewest.append(fewest_in_piece(piece))
             else:
                 yield self._once_judged(piece.record), fewest_in_piece(piece)
         if variables:
-            yield study.Description.joined(variables), min(filter(None, fewest), default=0)
+            yield Description.joined(variables), min(filter(None, fewest), default=0)
         kept = decision.held | decision.in_part
         if held := tuple(piece.name for piece in decision.pieces if piece.name in kept):
             yield study.HeldBack(held), 0
@@ -197,7 +197,7 @@ class Gate:
                 case _:
                     yield self._as_it_is(draft)
 
-    def _as_it_is(self, record: Reply | drafts.IfEnough) -> Reply:
+    def _as_it_is(self, record: Reply | drafts.Piece) -> Reply:
         if not isinstance(record, Reply) or type(record) not in REPLIES:
             raise TypeError(f"{type(record).__name__} may not leave as it is")
         grain = record.grain

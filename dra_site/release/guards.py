@@ -10,7 +10,7 @@ from dra_core.text import listing
 from dra_site.config import Policy
 from dra_site.release.coarsen import Floor
 from dra_site.release.counts import Concentration, Counts
-from dra_site.release.drafts import IfEnough
+from dra_site.release.drafts import Piece
 from dra_site.release.thresholds import Thresholds, few
 
 _KEEP_THE_SITE = "Dropping a site for its few events would bias the study"
@@ -200,7 +200,7 @@ class Guards:
         why = f"the model has more than {most:g} terms for each row"
         return _verdict("max_terms_per_row", too_many, why, "Use fewer terms")
 
-    def has_enough(self, piece: IfEnough) -> bool:
+    def has_enough(self, piece: Piece) -> bool:
         least = self.least
         if piece.name in (
             CURVES,

@@ -8,9 +8,11 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 
 from dra_core.maths.arrays import Ints
-from dra_core.records.controls import CONTROLS
-from dra_core.records.life_table import grid_of
-from dra_core.records.study import EVENT, GROUPS, Description, GroupTotals
+from dra_core.parts.controls import CONTROLS
+from dra_core.parts.curves import EVENT, grid_of
+from dra_core.parts.description import Description
+from dra_core.parts.groups import GroupTotals
+from dra_core.records.study import GROUPS
 from dra_site.config import Policy
 from dra_site.release import coarsen, controls
 from dra_site.release.cells import (
@@ -22,7 +24,7 @@ from dra_site.release.cells import (
     rest_name,
 )
 from dra_site.release.counts import Counts
-from dra_site.release.drafts import Found, IfEnough
+from dra_site.release.drafts import Found, Piece
 from dra_site.release.footprints import Footprint, Footprints, times_counted
 from dra_site.release.guards import Guards, Refused, Verdict, refusal_of, refuse_if_any
 from dra_site.release.levels import levels_of, regrouped
@@ -30,7 +32,7 @@ from dra_site.release.merging import in_rows, merged_levels, row_key
 from dra_site.release.nearness import Nearness, cells_apart, footprint_of, has_lost_a_site, nearness
 from dra_site.release.periods import EVENTS_BY_TIME, near_a_cut
 from dra_site.release.small_counts import PEOPLE, People
-from dra_site.release.thresholds import Network, few
+from dra_site.release.thresholds import NetworkCounts, few
 
 _OF_THE_NETWORK = "These counts are those of all the sites together."
 _AWAITS_COUNTS = "it awaits the counts of the network"
@@ -49,14 +51,14 @@ class Decision:
     guards: Guards
     refusal: str | None  # why nothing of it leaves, or not yet
     is_final: bool = True  # not so while the network's counts may yet change it
-    pieces: list[IfEnough] = field(default_factory=list)  # in the form in which they may leave
-    judged: dict[str, IfEnough] = field(default_factory=dict)  # with the counts that were judged
+    pieces: list[Piece] = field(default_factory=list)  # in the form in which they may leave
+    judged: dict[str, Piece] = field(default_factory=dict)  # with the counts that were judged
     held: set[str] = field(default_factory=set)  # the names of those that may not
     in_part: set[str] = field(default_factory=set)  # and of those of which only some may
     people: People | None = None  # under min_cell_size, in the first round
 
     @property
-    def passed(self) -> list[IfEnough]:
+    def passed(self) -> list[Piece]:
         return [piece for piece in self.pieces if piece.name not in self.held]
 
 
@@ -89,7 +91,7 @@ class Judge:
         own = self._footprint
         return nearness(own, self._footprints, cells, least) if own else Nearness()
 
-    def decide(self, network: Network | None = None) -> dict[str, Decision]:
+    def decide(self, network: NetworkCounts | None = None) -> dict[str, Decision]:
         """Raises `Refused` if nothing of the run may leave. Otherwise it notes what does."""
         cells = {**self.cells, **(network.cells if network else {})}
         decisions = {tag: self._of_fit(tag, cells, network) for tag in self._sections}
@@ -137,7 +139,9 @@ class Judge:
             self._footprints.keep(f"{self._attempt}.{tag}", each.model_copy(update=nothing))
         return decisions
 
-    def _of_fit(self, tag: str, cells: Mapping[str, Ints], network: Network | None) -> Decision:
+    def _of_fit(
+        self, tag: str, cells: Mapping[str, Ints], network: NetworkCounts | None
+    ) -> Decision:
         found, name = self._sections[tag], cell_name(tag)
         guards = Guards(self._policy, found.plan, network.thresholds if network else None)
         is_added = network is not None and name in network.cells
@@ -153,22 +157,22 @@ class Judge:
             decision.people = People.of(found, cells[cell_name(tag, PEOPLE)])
         return decision
 
-    def _awaits_counts(self, cell: int, name: str, network: Network | None) -> bool:
+    def _awaits_counts(self, cell: int, name: str, network: NetworkCounts | None) -> bool:
         """Another site may ask for less, so a site's own counts cannot vouch for the total."""
         return bool(cell and self.plan.secure_sums and not (network and name in network.cells))
 
     def _judge_piece(
         self,
         decision: Decision,
-        piece: IfEnough,
-        judged: IfEnough,
+        piece: Piece,
+        judged: Piece,
         near: Nearness,
     ) -> None:
         if piece.name == CONTROLS:
             _judge_controls(decision, piece, judged)
             return
         passes = decision.guards.has_enough(judged)
-        has_days = piece.name == GROUPS and not decision.found.plan.is_repeat
+        has_days = piece.name == GROUPS and not decision.found.plan.is_variant
         if has_days and self._tells_a_day(judged, decision.guards, near):
             assert isinstance(piece.record, GroupTotals)
             piece = replace(piece, record=coarsen.undated(piece.record))
@@ -182,7 +186,7 @@ class Judge:
         if not passes or piece.name in near.pieces:
             decision.held.add(piece.name)
 
-    def _tells_a_day(self, totals: IfEnough, guards: Guards, near: Nearness) -> bool:
+    def _tells_a_day(self, totals: Piece, guards: Guards, near: Nearness) -> bool:
         """A weighted rate's error needs the events' summed days, which may be one event's."""
         plan, least = self.plan, guards.least
         if not (plan.model.censoring and (plan.rows.weight or plan.score)) or least.group == 1:
@@ -195,7 +199,10 @@ class Judge:
 
     def _judge_periods(self, decisions: Mapping[str, Decision], so_far: Ints) -> None:
         whole, times = decisions[""], times_counted(self.plan, self._earlier)
-        least, periods = whole.guards.least, [decisions[tag] for tag, _ in self.plan.in_periods()]
+        least, periods = (
+            whole.guards.least,
+            [d for d in decisions.values() if d.found.plan.rows.period],
+        )
         own = self._cuts(whole.passed)
         cuts = [*own, *(cut for each in self._earlier for cut in each.cuts)]
         for each in periods if least.judges_curves else ():
@@ -214,7 +221,7 @@ class Judge:
                     f"{fewest} events. Use fewer periods."
                 )
 
-    def _cuts(self, pieces: Iterable[IfEnough]) -> tuple[float, ...]:
+    def _cuts(self, pieces: Iterable[Piece]) -> tuple[float, ...]:
         """The times at which the events of these curves, and the run's max_time, cut follow-up."""
         spans = next((piece.spans for piece in pieces if piece.spans), None)
         ends = grid_of(self.plan)[spans.is_end[EVENT].any(axis=0)].tolist() if spans else ()
@@ -224,7 +231,7 @@ class Judge:
         self,
         own: Footprint,
         decisions: Mapping[str, Decision],
-        network: Network | None,
+        network: NetworkCounts | None,
     ) -> Footprint:
         """With what has left, or may yet. Under masks that is the same at every site."""
         whole, sealed = decisions[""], network.sealed if network else frozenset()
@@ -244,7 +251,7 @@ class Judge:
         return own.model_copy(update=told)
 
 
-def _judge_controls(decision: Decision, piece: IfEnough, judged: IfEnough) -> None:
+def _judge_controls(decision: Decision, piece: Piece, judged: Piece) -> None:
     """Under masks all wait for the network's counts if one is thin, so that none lacks a site."""
     thin = controls.thin_controls(judged, decision.guards.least)
     if thin.any():
@@ -271,7 +278,7 @@ def _hold_what_subtracts(whole: Decision, family: list[Decision]) -> None:
                 each.held.add(name)
 
 
-def _leaves_few(piece: IfEnough, parts: list[IfEnough], whole: Decision) -> bool:
+def _leaves_few(piece: Piece, parts: list[Piece], whole: Decision) -> bool:
     """Under masks the subgroups have merged the most levels. In the clear they may lack some."""
     if piece.name == GROUPS:
         least, counts = whole.guards.least, 4 if _are_nested(whole) else 2

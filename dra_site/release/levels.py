@@ -6,25 +6,25 @@ from dataclasses import replace
 import numpy as np
 
 from dra_core.maths.arrays import Ints, Mask, positions, taken_or_zero
+from dra_core.parts.description import Description
 from dra_core.records.shapes import NUMERIC
-from dra_core.records.study import Description
 from dra_core.values.labels import OTHER
-from dra_site.release.drafts import IfEnough
+from dra_site.release.drafts import Piece
 from dra_site.release.thresholds import Thresholds, few
 
 
-def levels_of(piece: IfEnough) -> tuple[str, ...] | None:
+def levels_of(piece: Piece) -> tuple[str, ...] | None:
     """None unless it describes a class variable."""
     record = piece.record
     return record.level if isinstance(record, Description) and record.level != (NUMERIC,) else None
 
 
-def by_level(piece: IfEnough) -> Ints:
+def by_level(piece: Piece) -> Ints:
     """Its people, with a row for each stage and group."""
     return piece.rows.reshape(4, len(piece.rows) // 4)
 
 
-def regrouped(piece: IfEnough, levels: Sequence[str], variable: str = "") -> IfEnough:
+def regrouped(piece: Piece, levels: Sequence[str], variable: str = "") -> Piece:
     """Each of its own levels that is not among these joins `(other)`."""
     old = piece.record
     assert isinstance(old, Description)

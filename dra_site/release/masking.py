@@ -15,15 +15,16 @@ from dra_core.crypto.masks import filled
 from dra_core.crypto.slots import locked
 from dra_core.errors import RunError
 from dra_core.maths.arrays import Ints
+from dra_core.parts.description import Description
 from dra_core.plan import Plan
 from dra_core.plan.obstacles import obstacle_to_masking
+from dra_core.raw_sums import LEAST_VARIANCE, packed, raw_fields
 from dra_core.records import replies
 from dra_core.records.masked import FIT, HELD, AgreedLevels, MaskedSums, Name, RelayedNotes
 from dra_core.records.parcel import Parcel
-from dra_core.records.raw_sums import LEAST_VARIANCE, packed, raw_fields
 from dra_core.records.record import Record, Reply
 from dra_core.records.site_results import KEYS, LockedResults
-from dra_core.records.study import CURVES, Description, HeldBack
+from dra_core.records.study import CURVES, HeldBack
 from dra_core.records.tasks import Ask
 from dra_site.release.admission import Admission
 from dra_site.release.agreement import Agreement, common_levels
@@ -32,13 +33,13 @@ from dra_site.release.drafts import Found
 from dra_site.release.gate import TRENDS, Answer, Gate, require_declared
 from dra_site.release.judge import Decision, Judge
 from dra_site.release.levels import levels_of
-from dra_site.release.network_counts import Notes, Occasion, sealed_counts
+from dra_site.release.network_counts import OpenedNotes, PadSource, sealed_counts
 from dra_site.release.site_results import site_results
 from dra_site.release.thresholds import Thresholds
 
 
 @dataclass(frozen=True)
-class _Piece:
+class _Masked:
     name: str
     records: Sequence[Reply]
     passes: bool
@@ -48,12 +49,12 @@ class _Piece:
 class MaskedRound:
     """One round of one run: it reads the other sites' notes, and makes this site's reply."""
 
-    def __init__(self, admission: Admission, occasion: Occasion, plan: Plan, task: Parcel) -> None:
+    def __init__(self, admission: Admission, occasion: PadSource, plan: Plan, task: Parcel) -> None:
         self._admission, self._policy, self._occasion = admission, admission.policy, occasion
         self._is_first, self._pads = task[Ask].describe, occasion.pads(plan)
         self._least = Thresholds.of(self._policy, plan.min_count)
         relayed = task.get(RelayedNotes)
-        self._notes = Notes(relayed, occasion, plan) if relayed else None
+        self._notes = OpenedNotes(relayed, occasion, plan) if relayed else None
         self._network = self._notes.network if self._notes else None
         self.agreed = Agreement(plan, occasion.attempt, self._network, admission.footprints)
         self._words: dict[str, bytes] = {}
@@ -64,7 +65,7 @@ class MaskedRound:
         if obstacle := obstacle_to_masking(agreed.plan.with_levels(names)):
             raise RunError(f"under secure_sums, {obstacle}.")
         if agreed.awaits_levels:
-            self._mask("", whole.plan, _Piece(FIT, [], passes=False))
+            self._mask("", whole.plan, _Masked(FIT, [], passes=False))
             return self._reply([], {}, names, {"": Parcel()}, {"": Parcel([HeldBack((FIT,))])})
         shared = {tag: agreed.in_shared_levels(s, self._least.group) for tag, s in sections.items()}
         judge = self._admission.judge(
@@ -75,7 +76,7 @@ class MaskedRound:
         decisions = judge.decide(self._network)
         beside, under = {}, {}
         for tag, decision in decisions.items():
-            waiting = (_Piece(name, [], passes=False) for name in shared[tag][1])
+            waiting = (_Masked(name, [], passes=False) for name in shared[tag][1])
             pieces = [*self._pieces(decision), *waiting]
             beside[tag] = Parcel(self._masked(tag, decision.found.plan, pieces))
             under[tag] = pieces
@@ -103,20 +104,20 @@ class MaskedRound:
         unmasked = Parcel(plain.pop(""), plain).to_parquet()
         return Answer(content.to_parquet(), unmasked=unmasked)
 
-    def _pieces(self, decision: Decision) -> Iterator[_Piece]:
+    def _pieces(self, decision: Decision) -> Iterator[_Masked]:
         """The fit comes first."""
         records, plan = Gate(self._policy, decision).to_be_masked(), decision.found.plan
         if decision.is_final and decision.guards.holds_trend_back(decision.counts):
             records = [record for record in records if not isinstance(record, TRENDS)]
         _require_digits(records)
-        yield _Piece(FIT, records, not decision.refusal, plan.found_levels)
+        yield _Masked(FIT, records, not decision.refusal, plan.found_levels)
         for piece in decision.pieces:
             if not piece.record.can_be_masked():
                 raise TypeError(f"{piece.record.wire} may not leave under a mask")
             form = piece.spans.is_end.tobytes() if piece.spans else levels_of(piece)
-            yield _Piece(piece.name, [piece.record], piece.name not in decision.held, form)
+            yield _Masked(piece.name, [piece.record], piece.name not in decision.held, form)
 
-    def _masked(self, tag: str, plan: Plan, pieces: Sequence[_Piece]) -> Iterator[Reply]:
+    def _masked(self, tag: str, plan: Plan, pieces: Sequence[_Masked]) -> Iterator[Reply]:
         """Masks a section's pieces. It yields what goes beside them."""
         require_declared((record for piece in pieces for record in piece.records), self.agreed.plan)
         declined = [r for r in pieces[0].records if isinstance(r, replies.Declined)]
@@ -140,7 +141,7 @@ class MaskedRound:
         if self._is_first and (levels := {**plan.found_levels, **described}):
             yield AgreedLevels.of(levels)
 
-    def _mask(self, tag: str, plan: Plan, piece: _Piece) -> None:
+    def _mask(self, tag: str, plan: Plan, piece: _Masked) -> None:
         pads, form = self._pads, digest_of(piece.form)
         held = Name(tag, piece.name, form, HELD).text
         words = {held: pads.masked(held, [int(not piece.passes)])}
@@ -158,7 +159,7 @@ class MaskedRound:
             self._pads.masked(name, numbers) if passes else self._pads.withheld(name, len(numbers))
         )
 
-    def _locked(self, found: Found, judge: Judge, shown: list[_Piece]) -> Iterator[LockedResults]:
+    def _locked(self, found: Found, judge: Judge, shown: list[_Masked]) -> Iterator[LockedResults]:
         contents = {}
         for name, records, passes in site_results(self._policy, found, judge, self._network):
             require_declared(records, found.plan)
@@ -166,7 +167,7 @@ class MaskedRound:
             held, keys = (Name("", name, "", table).text for table in (HELD, KEYS))
             self._words[held] = self._pads.masked(held, [int(not passes)])
             self._words[keys] = self._words_for(keys, slots, passes)
-            shown.append(_Piece(name, records, passes))
+            shown.append(_Masked(name, records, passes))
         if contents:
             sizes = np.array([len(content) // 8 for content in contents.values()])
             words = np.frombuffer(b"".join(contents.values()), "<u8").astype(np.uint64)
@@ -191,7 +192,7 @@ def _require_digits(records: Sequence[Reply]) -> None:
             )
 
 
-def _under_the_masks(pieces: Sequence[_Piece]) -> Parcel:
+def _under_the_masks(pieces: Sequence[_Masked]) -> Parcel:
     passed = (record for piece in pieces if piece.passes for record in piece.records)
     sent = [record for record in passed if not isinstance(record, replies.Declined)]
     variables = [record for record in sent if isinstance(record, Description)]

@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from dra_core.maths.arrays import Ints
-from dra_core.records.study import described
+from dra_core.parts.description import described
 from dra_core.values.labels import OTHER
 from dra_site.release.cells import cell_name, families, piece_with
-from dra_site.release.drafts import Found, IfEnough
+from dra_site.release.drafts import Found, Piece
 from dra_site.release.levels import by_level, levels_of, regrouped, rows_to_show
 from dra_site.release.thresholds import Thresholds
 
@@ -64,7 +64,7 @@ def merged_levels(
     return rows
 
 
-def in_rows(piece: IfEnough, judged: IfEnough, rows: Sequence[str]) -> tuple[IfEnough, IfEnough]:
+def in_rows(piece: Piece, judged: Piece, rows: Sequence[str]) -> tuple[Piece, Piece]:
     """The site's own piece and the network's. With `(other)` alone, nothing is left to describe."""
     says_something = list(rows) != [OTHER]
     judged = replace(regrouped(judged, rows), is_sound=piece.is_sound and says_something)

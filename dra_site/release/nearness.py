@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from dra_core.maths.arrays import Ints
+from dra_core.parts.description import described
 from dra_core.plan import Family, Plan
-from dra_core.records.study import described
 from dra_site.release.drafts import Found
 from dra_site.release.footprints import Footprint, Footprints, outcome_of
 from dra_site.release.thresholds import few

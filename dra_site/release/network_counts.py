@@ -20,14 +20,14 @@ from dra_core.maths.arrays import Bits, Ints
 from dra_core.plan import Plan
 from dra_core.records.masked import Note, RelayedNotes, SealedCounts, as_bytes
 from dra_core.values.labels import in_order
-from dra_site.release.thresholds import Network, Thresholds
+from dra_site.release.thresholds import NetworkCounts, Thresholds
 
 _REMEDY = "Nothing was sent. Start the run again with --retry."
 _LEAST_HEAD = 2**14  # a note's head is padded to a power of 2, since its length would tell of it
 
 
 @dataclass(frozen=True)
-class Occasion:
+class PadSource:
     """One instruction, as it binds the pads of a run's attempt."""
 
     keyring: Keyring
@@ -44,7 +44,7 @@ class Occasion:
 
 
 def sealed_counts(
-    occasion: Occasion,
+    occasion: PadSource,
     pads: Pads,
     thresholds: Thresholds,
     cells: Mapping[str, Ints],
@@ -77,10 +77,10 @@ def _read(pads: Pads, site: str, note: Note) -> _Read:
     return _Read(Thresholds(**head["thresholds"]), cells, head["levels"])
 
 
-class Notes:
+class OpenedNotes:
     """The notes that the center has relayed. It is trusted for none of them."""
 
-    def __init__(self, relayed: RelayedNotes, occasion: Occasion, plan: Plan) -> None:
+    def __init__(self, relayed: RelayedNotes, occasion: PadSource, plan: Plan) -> None:
         self._own: dict[str, tuple[Pads, Bits]] = {}
         every: list[_Read] = []
         totals: dict[str, Ints] = {}
@@ -105,7 +105,7 @@ class Notes:
             for name in sorted({name for each in every for name in each.levels})
         }
         least = Thresholds.strictest(each.thresholds for each in every)
-        self.network = Network(least, totals, frozenset(self._own), levels)
+        self.network = NetworkCounts(least, totals, frozenset(self._own), levels)
 
     def require_unchanged(self, cells: Mapping[str, Ints]) -> None:
         """Or the network's counts would vouch for other rows than those that they were made of."""

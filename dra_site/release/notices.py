@@ -6,8 +6,8 @@ The one exception is a code that all but tells who was treated, if enough people
 import unicodedata
 from collections.abc import Iterable
 
+from dra_core.parts.overlap import MOST_NAMED
 from dra_core.plan import Plan
-from dra_core.records.balance import MOST_NAMED
 from dra_core.records.record import Reply
 from dra_core.records.replies import Notices
 from dra_core.values.notices import Notice, Words

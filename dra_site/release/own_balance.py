@@ -6,21 +6,14 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from dra_core.maths.arrays import Mask
+from dra_core.parts.description import BANDS, Description, Imbalance
+from dra_core.parts.overlap import LARGEST_SMD, MOST_IMBALANCE, MOST_NAMED, SiteBalance
 from dra_core.plan.names import folded
-from dra_core.records.balance import (
-    BANDS,
-    LARGEST_SMD,
-    MOST_IMBALANCE,
-    MOST_NAMED,
-    Imbalance,
-    SiteBalance,
-)
 from dra_core.records.shapes import NUMERIC
-from dra_core.records.study import Description
-from dra_site.release.drafts import CodeMeasures, Found, IfEnough
+from dra_site.release.drafts import CodeMeasures, Found, Piece
 
 
-def _is_common(piece: IfEnough, record: Description, least: int) -> Mask:
+def _is_common(piece: Piece, record: Description, least: int) -> Mask:
     """For each item: whether those with it and those without are enough, in each group."""
     cells = piece.rows.reshape(-1, len(record.level))
     if record.level != (NUMERIC,):
@@ -29,7 +22,7 @@ def _is_common(piece: IfEnough, record: Description, least: int) -> Mask:
 
 
 def own_balance(
-    pieces: Iterable[IfEnough], scored: tuple[str, ...], codes: CodeMeasures, least: int
+    pieces: Iterable[Piece], scored: tuple[str, ...], codes: CodeMeasures, least: int
 ) -> SiteBalance:
     """`scored` are the variables of the propensity model, and `codes` its other terms."""
     names = folded(scored)

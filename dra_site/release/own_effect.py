@@ -3,11 +3,11 @@
 import numpy as np
 
 from dra_core.maths.own_fit import SiteFit
+from dra_core.parts.fit import OwnEffect
 from dra_core.plan import Family, Plan
 from dra_core.plan.names import is_among
 from dra_core.records import replies
 from dra_core.records.parcel import Parcel
-from dra_core.records.site_results import OwnEffect
 
 
 def own_effect(plan: Plan, records: Parcel) -> OwnEffect:

@@ -7,12 +7,15 @@ back, so `masking.py` lets it open for all the sites or for none.
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from dra_core.plan import Part
+from dra_core.catalogue import kinds_of_site
+from dra_core.parts.enrolment import HeadCounts, SeveralRows, as_clustered
+from dra_core.parts.fit import OwnEffect
+from dra_core.parts.overlap import ScoreBins
+from dra_core.parts.own_score import OwnGroups, ScoreFit
 from dra_core.records import replies
 from dra_core.records.parcel import Parcel
-from dra_core.records.people import HeadCounts, SeveralRows, as_clustered
 from dra_core.records.record import Reply
-from dra_core.records.site_results import BALANCE, DESIGN, ESTIMATES, OwnGroups, has_own_effect
+from dra_core.records.site_results import BALANCE, DESIGN, ESTIMATES
 from dra_core.records.study import GROUPS
 from dra_site.config import Policy
 from dra_site.release import coarsen
@@ -22,11 +25,11 @@ from dra_site.release.guards import Guards, refusal_of
 from dra_site.release.judge import Decision, Judge
 from dra_site.release.own_balance import own_balance
 from dra_site.release.own_effect import own_effect
-from dra_site.release.thresholds import Network, Thresholds, few
+from dra_site.release.thresholds import NetworkCounts, Thresholds, few
 
 
 def site_results(
-    policy: Policy, found: Found, judge: Judge, network: Network | None
+    policy: Policy, found: Found, judge: Judge, network: NetworkCounts | None
 ) -> Iterator[tuple[str, Sequence[Reply], bool]]:
     """Each piece's name, its records, and whether they pass as they would in the clear."""
     plan, own = found.plan, Thresholds.of(policy, found.plan.min_count)
@@ -38,13 +41,14 @@ def site_results(
         refusal_of(guards.judge_rows(found.counts)) or near.fit_is_close_to
     )
     fit = Parcel(Gate(policy, Decision(found, found.counts, guards, None)).of_the_fit())
-    if Part.OWN_SCORE in plan.parts:
+    kinds = kinds_of_site(plan)
+    if ScoreFit in kinds:
         rows, heads = fit[replies.RowCounts], fit.get(HeadCounts)
         sizes = OwnGroups(*((heads.people, heads.treated) if heads else (rows.people, rows.events)))
-        yield DESIGN, [fit[replies.ScoreFit], sizes], may_fit
-    if has_own_effect(plan):
+        yield DESIGN, [fit[ScoreFit], sizes], may_fit
+    if OwnEffect in kinds:
         yield ESTIMATES, [own_effect(as_clustered(plan, fit.get(SeveralRows)), fit)], may_fit
-    if plan.score and Part.OVERLAP in plan.parts:
+    if plan.score and ScoreBins in kinds:
         (bins,) = (draft for draft in found.drafts if isinstance(draft, AllScoreBins))
         (groups,) = (piece for piece in found.pieces if piece.name == GROUPS)
         bars = coarsen.score_bins(bins, guards.floor.rows, plan, guards.least.cell)

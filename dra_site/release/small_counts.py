@@ -9,14 +9,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dra_core.maths.arrays import Ints, Mask
-from dra_core.plan.exclusions import exclusion_reasons
+from dra_core.parts.description import Description
+from dra_core.parts.enrolment import HeadCounts
+from dra_core.parts.groups import GroupTotals
+from dra_core.plan.cohort import exclusion_reasons
 from dra_core.plan.names import is_among
-from dra_core.records.people import HeadCounts
 from dra_core.records.replies import RowCounts
-from dra_core.records.study import CURVES, Description, GroupTotals
+from dra_core.records.study import CURVES
 from dra_site.release.attrition import hidden_totals, totals_of
 from dra_site.release.counts import Counts
-from dra_site.release.drafts import Found, IfEnough
+from dra_site.release.drafts import Found, Piece
 from dra_site.release.levels import by_level, levels_of
 from dra_site.release.thresholds import few
 
@@ -33,7 +35,7 @@ def own_people(found: Found) -> Ints:
     kinds = (HeadCounts, RowCounts) if found.plan.rows.freq else (RowCounts, HeadCounts)
     steps = (
         totals_of(d, found.plan)
-        for k in kinds * (not found.plan.is_repeat)
+        for k in kinds * (not found.plan.is_variant)
         for d in found.drafts
         if isinstance(d, k)
     )
@@ -61,13 +63,13 @@ class People:
             return np.append(np.ones(self.totals.shape[1] - 1, dtype=bool), False)
         return hidden_totals(self.totals, int(self.stages[0].sum()), least)
 
-    def with_no_few(self, piece: IfEnough, is_subgroup: bool, least: int) -> IfEnough:
+    def with_no_few(self, piece: Piece, is_subgroup: bool, least: int) -> Piece:
         """The groups' totals can do without the count of those in equipoise."""
         if isinstance(piece.record, GroupTotals) and (is_subgroup or few(self.equipoise, least)):
             return replace(piece, record=replace(piece.record, in_equipoise=0, out_of_equipoise=0))
         return piece
 
-    def following(self, piece: IfEnough, counts: Counts, km_var: str | None) -> Ints:
+    def following(self, piece: Piece, counts: Counts, km_var: str | None) -> Ints:
         """What the piece tells beside the run's other counts. Before the design comes first."""
         if isinstance(piece.record, Description):
             cells = by_level(piece)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dra_core.maths.arrays import Floats, Ints, Labels, Mask
-from dra_core.records.study import (
+from dra_core.parts.curves import (
     CENSORED,
     COMPETING,
     ENTERED,

@@ -52,7 +52,7 @@ class Thresholds:
 
 
 @dataclass(frozen=True)
-class Network:
+class NetworkCounts:
     """What all the sites' notes add up to. It is the same at every site."""
 
     thresholds: Thresholds

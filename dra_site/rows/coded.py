@@ -20,12 +20,12 @@ from dra_core.plan import Plan
 from dra_core.plan.codes import ANY, Records, split_patterns
 from dra_core.reading.values import Flaw
 from dra_core.records.patterns import RecordDoubt
+from dra_site.rows.columns import codes_of
 from dra_site.rows.doubts import is_far
 from dra_site.rows.engine import PerChunk, batches_of
 from dra_site.rows.kinds import Readable, readable
 from dra_site.rows.library import digest
 from dra_site.rows.person_index import PersonIndex, may_be_rounded
-from dra_site.rows.screening import codes_of
 from dra_site.rows.table import Form, Table
 
 _LIKE_DATES = 7300  # if every record is over twenty years after its index date

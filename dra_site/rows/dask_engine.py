@@ -5,16 +5,18 @@ It never starts a cluster: even one within this process listens on ports, and as
 """
 
 import contextlib
+import ctypes
 import functools
 import importlib
 import itertools
+import platform
+import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import pyarrow as pa
 
-from dra_core.console.startup import reuse_freed_memory
 from dra_core.errors import ConfigError, DraError, TimedOut
 from dra_core.reading.source import Source
 from dra_site.rows.engine import (
@@ -168,3 +170,17 @@ class DaskEngine(Engine):
 
     def close(self) -> None:
         self._client.close()
+
+
+# For mallopt: M_ARENA_MAX, and the sizes M_MMAP_THRESHOLD and M_TRIM_THRESHOLD.
+_GLIBC_SETTINGS = (-8, 1), (-3, 2**25), (-1, 2**27)
+
+
+def reuse_freed_memory() -> None:
+    """Have glibc keep freed arrays, in one pool for all threads.
+
+    Otherwise it hands them back to the system, and each pass over the rows pays for fresh pages.
+    """
+    if sys.platform == "linux" and platform.libc_ver()[0] == "glibc":
+        for setting in _GLIBC_SETTINGS:
+            ctypes.CDLL(None).mallopt(*setting)

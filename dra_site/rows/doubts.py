@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from dra_core.errors import DataError
 from dra_core.expressions.evaluation import evaluate
-from dra_core.expressions.program import EQUALITIES, Program, Step, Trait
+from dra_core.expressions.program import EQUALITIES, Operation, Program, Trait
 from dra_core.expressions.tree import COLUMN, Kind
 from dra_core.maths.arrays import Floats, Mask
 from dra_core.reading.source import fold
@@ -26,7 +26,7 @@ _ROWS_TO_TELL = 11
 
 def evaluated(
     chunk: pa.RecordBatch,
-    steps: Mapping[int, Step],
+    steps: Mapping[int, Operation],
     results: Collection[int],
     inputs: Mapping[str, Readable],
     first_day: Callable[[str, Any], Any] | None = lambda patterns, start: np.inf,
@@ -39,7 +39,7 @@ def evaluated(
 
 def _differ(
     chunk: pa.RecordBatch,
-    steps: dict[int, Step],
+    steps: dict[int, Operation],
     pair: tuple[int, int],
     inputs: dict[str, Readable],
 ) -> bool:
@@ -85,7 +85,7 @@ def near_misses(
 
 
 def examined(
-    table: Table, program: Program, steps: Mapping[int, Step], inputs: dict[str, Readable]
+    table: Table, program: Program, steps: Mapping[int, Operation], inputs: dict[str, Readable]
 ) -> Findings:
     found = Findings()
     compared_with: dict[str, list[str]] = collections.defaultdict(list)

@@ -7,8 +7,8 @@ import pyarrow as pa
 
 from dra_core.maths.arrays import Floats, Ints
 from dra_core.plan import Plan
+from dra_site.rows.columns import codes_of, values
 from dra_site.rows.engine import PerChunk
-from dra_site.rows.screening import codes_of, values
 from dra_site.rows.table import Form, Table
 
 

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from dra_core.maths.arrays import Ints, Mask
 from dra_core.reading.source import Mark
 from dra_core.reading.values import as_labels, is_text, plain
-from dra_site.rows.screening import codes_of
+from dra_site.rows.columns import codes_of
 
 _DIGITS_IN_A_SPREADSHEET = 15
 # As programs write a float: 1.2345678901234568e+16, or 12345678901234568.0

@@ -15,7 +15,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from dra_center.exports.files import write_exports
-from dra_center.exports.runs import Effect
+from dra_center.exports.runs import Interval
 from dra_center.exports.sas import as_xpt
 from dra_center.protocol.results import Results
 from dra_center.report import wording
@@ -166,12 +166,12 @@ def test_labels_of_no_known_shape(labels, words):
 @pytest.mark.parametrize(
     ("effect", "is_ratio", "text"),
     [
-        (Effect(0.7634, 0.648, 0.8985), True, "0.76 (0.65 to 0.90)"),
-        (Effect(1.00296, 1.0023, 1.0036), True, "1.0030 (1.0023 to 1.0036)"),
-        (Effect(0.0684, 0.00052, None), True, "0.07 (0.0005 to ?)"),
-        (Effect(3.0, 1e-9, 2e9), True, "3.00 (1.0e-09 to 2.0e+09)"),
-        (Effect(-1234.56, -2000.2, -468.9), False, "-1,235 (-2,000 to -469)"),
-        (Effect(note="infinite"), True, "no finite estimate"),
+        (Interval(0.7634, 0.648, 0.8985), True, "0.76 (0.65 to 0.90)"),
+        (Interval(1.00296, 1.0023, 1.0036), True, "1.0030 (1.0023 to 1.0036)"),
+        (Interval(0.0684, 0.00052, None), True, "0.07 (0.0005 to ?)"),
+        (Interval(3.0, 1e-9, 2e9), True, "3.00 (1.0e-09 to 2.0e+09)"),
+        (Interval(-1234.56, -2000.2, -468.9), False, "-1,235 (-2,000 to -469)"),
+        (Interval(note="infinite"), True, "no finite estimate"),
     ],
 )
 def test_an_estimate_has_the_digits_that_its_limits_need(effect, is_ratio, text):

@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dra_center.report.audit import Audit
+from dra_center.report.audit import CountAudit
 from dra_center.report.suppression import Suppression
 from support.network import NO_GUARDS, Network, assert_ends
 from support.page import grids
@@ -29,7 +29,7 @@ def test_the_audit_of_a_table_with_margins_against_matrix_rank(secrets, order):
     cells = np.eye(12).reshape(3, 4, 12)
     vectors = [*cells.reshape(12, 12), *cells.sum(axis=0), *cells.sum(axis=1)]
     margins = [{at: -1} | dict.fromkeys(np.flatnonzero(vectors[at]), 1) for at in range(12, 19)]
-    audit, shown = Audit(margins, [{secret: 1} for secret in secrets]), []
+    audit, shown = CountAudit(margins, [{secret: 1} for secret in secrets]), []
     for at in order:
         tells = any(follows(vectors[secret], [*shown, vectors[at]]) for secret in secrets)
         assert audit.allows(at) != tells

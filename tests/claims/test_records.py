@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 from dra_center import api
 from dra_core.errors import ConfigError, DataError
-from dra_site.rows.sample import Block
+from dra_site.cohort.sample import Block
 from support import formats
 from support.site_run import coded_run, plan_of
 

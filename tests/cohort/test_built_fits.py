@@ -9,10 +9,11 @@ import pytest
 from distributed import LocalCluster
 
 from dra_center import api
-from dra_core.plan.exclusions import exclusion_reasons
+from dra_core.parts import variants_of
+from dra_core.plan.cohort import exclusion_reasons
 from dra_core.spec.request import parse_request
-from dra_site.rows.derived import spline_basis
-from dra_site.rows.sample import Sample
+from dra_site.cohort.derived import spline_basis
+from dra_site.cohort.sample import Sample
 from support.built_cohort import BUILT, COX, DATES, DERIVE, OPEN, RAW, REFERENCE
 from support.formats import sas7bdat, text, xlsx
 from support.network import Network, assert_ends, assert_same_tables, by_site, fit
@@ -200,7 +201,7 @@ def test_the_listed_reasons_are_those_that_screening_tries(monkeypatch):
     api.rehearse([BUILT.assign(one=1)], runs, policy=OPEN)
     keys = {"request_id": "q", "dp_cd_list": 1, "reg_ds_in": "rows", "runs": runs}
     plans = [spec.plan for spec in parse_request(keys, Path("q.yaml")).runs]
-    for plan in (*plans, *dict(plans[3].repeats()).values()):
+    for plan in (*plans, *dict(variants_of(plans[3])).values()):
         assert tried[plan.run_id, plan.rows.subgroup] == exclusion_reasons(plan)
 
 

@@ -13,8 +13,9 @@ from dra_center import api
 from dra_core.console.journal import Journal
 from dra_core.errors import ConfigError, DataError
 from dra_core.spec.request import parse_request
-from dra_site.analyses.run import SiteRun, columns_of_run
+from dra_site.analyses.run import SiteRun
 from dra_site.config import SiteConfig
+from dra_site.parts import columns_of_run
 from dra_site.rows.library import Library
 from support.formats import text, xlsx, xpt
 from support.keys import give_keys

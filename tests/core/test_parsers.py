@@ -9,13 +9,13 @@ import pyarrow.parquet as pq
 import pyreadstat
 import pytest
 
+from dra_core.catalogue import REPLIES
 from dra_core.errors import BadMessage, ConfigError, DataError
 from dra_core.exchange.bundle import open_bundle
 from dra_core.exchange.message import Entry, Header, Message, attach
 from dra_core.reading.locate import open_dataset
 from dra_core.reading.source import Reading
 from dra_core.records import parquet_form
-from dra_core.records.catalogue import REPLIES
 from dra_core.records.parcel import Parcel
 from dra_core.records.replies import Notices
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from dra_core.errors import RunError
+from dra_core.parts import parts_of
 from dra_core.records.tasks import Propensity
 from support.cases import COX, LOGISTIC
 from support.cohorts import mixed
@@ -78,5 +79,5 @@ def test_a_slight_ridge_changes_no_verdict(site):
 
 def test_a_slight_ridge_changes_nothing_else_in_the_plan():
     plain, ridged = weighted(), weighted(ridge=1e-9)
-    assert (plain.exposure, plain.parts) == ("treated", ridged.parts)
+    assert (plain.exposure, parts_of(plain)) == ("treated", parts_of(ridged))
     assert replace(ridged, score=plain.score) == plain

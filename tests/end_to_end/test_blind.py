@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from dra_core.catalogue import REPLIES
 from dra_core.errors import ConfigError
-from dra_core.records.catalogue import REPLIES
 from dra_core.records.parcel import Parcel
 from dra_core.spec.request import parse_request
 from support.faults import Crash, failing_from

@@ -9,10 +9,10 @@ from numpy.testing import assert_allclose
 
 from dra_center import api
 from dra_core.errors import ConfigError
+from dra_core.parts.curves import CENSORED, EVENT
 from dra_core.records.parcel import Parcel
-from dra_core.records.study import CENSORED, EVENT
 from dra_core.records.tasks import Ask
-from dra_site.analyses.risks import risk_drafts
+from dra_site.parts.curves import risk_drafts
 from dra_site.release.thresholds import Thresholds
 from support.network import NO_GUARDS, by_site, fit
 from support.site_run import site_run, spec_of

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from dra_site.rows.design import Ranked, strata
+from dra_site.cohort.design import Ranked, strata
 from support.cases import COX, LOGISTIC
 from support.network import NO_GUARDS, assert_ends, assert_same_tables, fit
 from support.site_run import plan_of

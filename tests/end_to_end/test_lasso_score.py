@@ -11,13 +11,13 @@ from numpy.testing import assert_allclose, assert_array_equal
 from dra_core.console.journal import Journal
 from dra_core.errors import ConfigError, RunError
 from dra_core.maths.lasso import PenalisedLogistic
-from dra_site.analyses.run import columns_of_run
 from dra_site.analyses.scores import Scorer
+from dra_site.cohort.sample import Block, Sample
 from dra_site.config import SiteConfig
+from dra_site.parts import columns_of_run
 from dra_site.release.disclosure import in_plain_words, what_leaves
 from dra_site.rows import engine
 from dra_site.rows.library import Library
-from dra_site.rows.sample import Block, Sample
 from support.keys import give_keys
 from support.network import Network
 from support.site_run import coded_run, plan_of

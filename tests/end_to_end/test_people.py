@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from dra_center import api
+from dra_site.cohort.fixed_counts import fixed_counts
 from dra_site.rows import engine
-from dra_site.rows.fixed_counts import fixed_counts
 from support.network import NO_GUARDS, assert_same_tables, by_site, fit
 from support.site_run import site_run
 

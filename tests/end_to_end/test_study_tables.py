@@ -5,9 +5,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 from dra_center import api
+from dra_core.catalogue import REPLIES
 from dra_core.errors import ConfigError
-from dra_core.records import study
-from dra_core.records.catalogue import REPLIES
+from dra_core.parts.curves import EVENT, CurveSpans
+from dra_core.parts.description import Description
+from dra_core.parts.overlap import ScoreBins
 from dra_core.records.parcel import Parcel
 from support.network import NO_GUARDS, assert_same_tables, by_site, fit
 from support.studies import ONE_ROUND, fit_all, study_rows
@@ -87,16 +89,16 @@ def test_under_the_default_policy_no_small_cell_leaves(network):
     fine = net.results()["fine"]
 
     first = sent_by(net, 1, "fine")
-    assert {"age", "flag"} <= set(first[study.Description].variable)
-    assert not {"rare", "odd", "text"} & set(first[study.Description].variable)
+    assert {"age", "flag"} <= set(first[Description].variable)
+    assert not {"rare", "odd", "text"} & set(first[Description].variable)
     notes = fine["table1"].groupby("Variable")["Note"].first()
     assert notes["rare"] == notes["text"] == "held back by 1 of 3 sites" and notes["age"] == ""
     assert "rare" not in set(fine["table1"]["Level"])
     assert fine.ending == "converged"
     for site, own in by_site(rows).items():
-        bars = sent_by(net, site, "fine")[study.ScoreBins]
+        bars = sent_by(net, site, "fine")[ScoreBins]
         assert bars.people.min() >= 6 and bars.people.sum() == 2 * len(own)
-        events = sent_by(net, site, "fine")[study.CurveSpans].weight[study.EVENT]
+        events = sent_by(net, site, "fine")[CurveSpans].weight[EVENT]
         assert events[events > 0].min() > 6
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from dra_core.crypto.envelope import Part, open_part, seal
+from dra_core.crypto.envelope import Enclosure, open_part, seal
 from dra_core.crypto.keys import Keyring, PrivateKey, PublicKey
 from dra_core.exchange.message import Unopened
 from dra_core.exchange.sealed import read_envelope
@@ -64,8 +64,8 @@ def test_the_signature_covers_every_field():
         {"readers": {**true.readers, "site1": replace(site, wrapped=bytes(80))}},
         {"body": true.body[::-1]},
         {"parts": ()},
-        {"parts": (Part(part.size + 1, part.sha256),)},
-        {"parts": (Part(part.size, bytes(32)),)},
+        {"parts": (Enclosure(part.size + 1, part.sha256),)},
+        {"parts": (Enclosure(part.size, bytes(32)),)},
     ]
     assert [change for change in changes if replace(true, **change).is_whole()] == []
 

@@ -8,18 +8,17 @@ import pandas as pd
 import pytest
 
 from dra_center.protocol.folder import RequestFolder
+from dra_core.catalogue import REPLIES, kinds_sent
 from dra_core.crypto.masks import Pads, opened
 from dra_core.errors import RunError
 from dra_core.exchange.message import CENTER, attach
-from dra_core.records.by_part import kinds_sent
-from dra_core.records.catalogue import REPLIES
 from dra_core.records.masked import HELD, MaskedSums, Name, RelayedNotes, SealedCounts
 from dra_core.records.parcel import Parcel
 from dra_core.records.site_results import KEYS, LockedResults
 from dra_core.spec.request import load_request
 from dra_site.config import load_site
 from dra_site.protocol.folder import RequestFolder as RequestFolderOfSite
-from dra_site.release.network_counts import Notes, Occasion
+from dra_site.release.network_counts import OpenedNotes, PadSource
 from support.cases import COX, LINEAR
 from support.keys import give_keys
 from support.network import assert_ends, contents
@@ -128,14 +127,14 @@ def test_the_counts_open_to_the_sites_and_not_to_the_center(masked):
     first = center.instructions()[0]
     notes = [note for reply in first_replies(net).values() for note in reply[SealedCounts].notes]
     site = RequestFolderOfSite(load_site(net.config(1)), net.exchange)
-    occasion = Occasion(site.post.keyring, first.header.request_token, 1, first.digest, 1)
+    occasion = PadSource(site.post.keyring, first.header.request_token, 1, first.digest, 1)
     rows = pd.concat(net.rows.values())
-    found = Notes(RelayedNotes.of(notes), occasion, plan).network
+    found = OpenedNotes(RelayedNotes.of(notes), occasion, plan).network
     assert found.cells["/fit"][:2].tolist() == [len(rows), rows["event"].sum()]
     # The center knows all but a site's private key.
     posing = dataclasses.replace(center.post.keyring, party="site1")
     with pytest.raises(RunError):
-        Notes(RelayedNotes.of(notes), dataclasses.replace(occasion, keyring=posing), plan)
+        OpenedNotes(RelayedNotes.of(notes), dataclasses.replace(occasion, keyring=posing), plan)
     assert len({len(note.content) for note in notes}) == 1
 
 

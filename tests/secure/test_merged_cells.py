@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from dra_center import api
-from dra_core.records.life_table import grid_of
+from dra_core.parts.curves import grid_of
 from dra_site.config import Policy
 from dra_site.release.cuts import StepCounts, spans_of
 from dra_site.release.levels import rows_to_show

@@ -6,8 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from dra_core.records.by_part import kinds_sent
-from dra_core.records.catalogue import REPLIES
+from dra_core.catalogue import REPLIES, kinds_sent
 from dra_core.spec.request import load_request
 from support.cases import COX, LINEAR, LOGISTIC
 from support.forging import records_in

@@ -5,10 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from dra_core.catalogue import REPLIES
 from dra_core.errors import RunError
 from dra_core.maths.cells import Cells
+from dra_core.parts.curves import EventSteps, RiskErrors
 from dra_core.records import replies, study, tasks
-from dra_core.records.catalogue import REPLIES
 from dra_core.records.record import Reply
 from dra_site.config import Policy
 from dra_site.release import coarsen, drafts
@@ -65,7 +66,7 @@ def release(tmp_path_factory):
     return through
 
 
-ERRORS = study.RiskErrors(np.ones((2, 1, 1)), np.zeros((1, 1), int))
+ERRORS = RiskErrors(np.ones((2, 1, 1)), np.zeros((1, 1), int))
 
 
 def few_rows(rows, **more):
@@ -224,7 +225,7 @@ def test_a_record_that_no_part_of_the_run_declares_does_not_leave(release):
 
 def test_a_piece_that_cannot_say_whom_it_rests_on_is_held_back(release):
     none = np.zeros(0, dtype=np.int64)
-    unjudged = drafts.IfEnough("age", ERRORS, none, none, none)
+    unjudged = drafts.Piece("age", ERRORS, none, none, none)
     assert release([unjudged], keys=GRID) == [study.HeldBack(("age",))]
 
 
@@ -363,7 +364,7 @@ def test_two_runs_that_differ_by_a_few_rows_are_refused():
 
 def piece(name, record, rows, events=0, is_sound=True):
     counts = (np.array([0, 100, count]) for count in (rows, events, 0))
-    return drafts.IfEnough(name, record, *counts, is_sound=is_sound)
+    return drafts.Piece(name, record, *counts, is_sound=is_sound)
 
 
 @pytest.mark.parametrize(
@@ -384,9 +385,9 @@ def test_description_with_a_small_count_is_held_back(release, name, counts, poli
 
 def test_enough_rows_do_not_unlock_event_times_or_an_unknown_record(release):
     with pytest.raises(Refused, match="allow_event_times"):
-        release([piece(study.CURVES, blank(study.EventSteps), 1)])
+        release([piece(study.CURVES, blank(EventSteps), 1)])
 
-    class UndeclaredGroups(study.RiskErrors, combine="sum", grain="group"):
+    class UndeclaredGroups(RiskErrors, combine="sum", grain="group"):
         pass
 
     with pytest.raises(TypeError, match="may not leave"):

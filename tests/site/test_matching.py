@@ -6,7 +6,7 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dra_site.rows.matching import matched_sets
+from dra_site.cohort.matching import matched_sets
 
 
 def by_brute_force(score, treated, most, caliper):

@@ -2,7 +2,7 @@
 
 import re
 
-from dra_core.records.catalogue import REPLIES
+from dra_core.catalogue import REPLIES
 from support.cohorts import PROJECT
 from support.manual import section
 

@@ -10,11 +10,15 @@ import pytest
 from dra_center import api
 from dra_center.pool import Pool
 from dra_center.unmasking import unmasked
-from dra_core.records import replies, study
-from dra_core.records.catalogue import REPLIES
+from dra_core.catalogue import REPLIES
+from dra_core.parts.curves import EVENT, CurveSpans
+from dra_core.parts.description import Description
+from dra_core.parts.enrolment import HeadCounts
+from dra_core.parts.groups import GroupTotals
+from dra_core.parts.overlap import ScoreBins
+from dra_core.parts.own_score import OwnGroups
+from dra_core.records import replies
 from dra_core.records.parcel import Parcel
-from dra_core.records.people import HeadCounts
-from dra_core.records.site_results import OwnGroups
 from dra_site.config import Policy
 from dra_site.release.attrition import hidden_totals
 from dra_site.release.thresholds import Thresholds
@@ -129,7 +133,7 @@ def by_stage(name, counts):
 
 def of_attrition(parcel):
     rows, heads = parcel.get(replies.RowCounts), parcel.get(HeadCounts)
-    groups = parcel.get(study.GroupTotals)
+    groups = parcel.get(GroupTotals)
     if rows:
         yield "rows", gaps([rows.used, *(rows.read - np.cumsum([0, *rows.left_out]))])
         yield "events", [rows.events, rows.people - rows.events]
@@ -142,19 +146,19 @@ def of_attrition(parcel):
 def of_groups(parcel):
     if own := parcel.get(OwnGroups):
         yield "own groups", gaps([own.people, own.treated])
-    if groups := parcel.get(study.GroupTotals):
+    if groups := parcel.get(GroupTotals):
         yield from by_stage("groups", groups.people)
         yield from by_stage("groups' events", groups.events)
         yield from by_stage("groups' non-events", groups.people - groups.events)
         yield "equipoise", [groups.in_equipoise, groups.out_of_equipoise]
-    if table := parcel.get(study.Description):
+    if table := parcel.get(Description):
         yield from by_stage("described", table.people)
         yield from by_stage("missing", table.missing)
         shares = np.array(table.variable) != "lab"
         shares &= np.array(table.variable) != "age"
         for side in (table.mean, 1 - table.mean):
             yield from by_stage("levels", (side * table.people)[..., shares])
-    if bars := parcel.get(study.ScoreBins):
+    if bars := parcel.get(ScoreBins):
         for arm in (0, 1):
             each = [bars.people * (bars.arm == arm) * (bars.stage == at) for at in (0, 1)]
             yield "score bins", each
@@ -175,13 +179,13 @@ def of_the_fit(parcel):
 
 
 def of_curves(parcel):
-    if table := parcel.get(study.CurveSpans):
+    if table := parcel.get(CurveSpans):
         yield "spans", [table.weight, table.at_end, table.weight - table.at_end]
         yield "staying", table.staying[0]
         for people in table.at_risk:
             yield "at risk", gaps(people)
-        if groups := parcel.get(study.GroupTotals):
-            yield "later events", groups.events[1] - table.weight[study.EVENT].sum(axis=1)
+        if groups := parcel.get(GroupTotals):
+            yield "later events", groups.events[1] - table.weight[EVENT].sum(axis=1)
 
 
 def of_the_rest(parcel):
@@ -191,11 +195,11 @@ def of_the_rest(parcel):
         parts = [count(each[kind]) for each in parcel.sections.values() if kind in each]
         return [count(parcel[kind]) - sum(parts)] if kind in parcel and parts else []
 
-    groups = parcel.get(study.GroupTotals)
+    groups = parcel.get(GroupTotals)
     if not (groups and (groups.people[0] != groups.people[1]).any()):
         counted = rest(replies.RowCounts, lambda r: np.array([r.people, r.events]))
         yield from (("rest", [*each, each[0] - each[1]]) for each in counted)
-    counted = rest(study.GroupTotals, lambda g: np.array([g.people[0], g.events[0]]))
+    counted = rest(GroupTotals, lambda g: np.array([g.people[0], g.events[0]]))
     yield from (("rest by group", [*each, each[0] - each[1]]) for each in counted)
 
 

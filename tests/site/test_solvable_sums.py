@@ -10,7 +10,9 @@ from scipy.optimize import least_squares
 from scipy.special import expit
 
 from dra_core.maths.profile import WIDE
-from dra_core.records import replies, study, tasks
+from dra_core.parts.groups import GroupTotals
+from dra_core.parts.overlap import ScoreBins
+from dra_core.records import replies, tasks
 from dra_site.release import coarsen, drafts
 from support.forging import records_in
 from support.keys import give_keys
@@ -163,7 +165,7 @@ def test_the_weight_of_a_bar_or_a_stratum_names_its_rows(network, policy):
     risk, treated = scores(results), rows.query("dp_cd == 1 and treated == 1")
     in_ward = pattern_of(treated.query("ward == 1"))
     assert names(records[replies.Strata].weight[1], 1 / risk, in_ward) == bool(policy)
-    bars, own = records[study.ScoreBins], pattern_of(treated)
+    bars, own = records[ScoreBins], pattern_of(treated)
     chosen = np.flatnonzero((bars.stage == 1) & (bars.arm == 1) & (bars.people <= 6))
     members = [own[(bars.low[at] <= risk[own]) & (risk[own] < bars.high[at])] for at in chosen]
     found = [names(bars.weight[at], 1 / risk, m) for at, m in zip(chosen, members, strict=True)]
@@ -298,7 +300,7 @@ def test_a_profiles_trend_dates_fewer_of_many_events_but_still_some(network):
 def test_the_totals_of_a_weighted_rate_date_a_groups_one_event(network, policy):
     rows, day = with_one_treated_event()
     records, _ = sent(network, rows, [SCORE, COX | {"one_round": True, "ps_runid": "ps"}], policy)
-    before, after = records[study.GroupTotals].meat
+    before, after = records[GroupTotals].meat
     assert not before.any()
     assert (round(after[1, 3] / after[1, 1]) == day) == bool(policy)
 

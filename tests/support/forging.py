@@ -3,8 +3,8 @@
 import dataclasses
 import json
 
+from dra_core.catalogue import REPLIES, TASKS
 from dra_core.exchange.message import attach, sha256
-from dra_core.records.catalogue import REPLIES, TASKS
 from dra_core.records.parcel import Parcel
 
 

@@ -6,12 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
-from dra_center.analyses.run import Analysis, first_task
 from dra_center.pool import Pool
+from dra_center.protocol.analysis import Analysis, first_task
 from dra_core.console.journal import Journal
 from dra_core.records.parcel import Parcel
-from dra_site.analyses.run import SiteRun, columns_of_run
+from dra_site.analyses.run import SiteRun
 from dra_site.config import SiteConfig
+from dra_site.parts import Asked, columns_of_run, drafts_of
 from dra_site.release.admission import Admission
 from dra_site.release.footprints import Footprints
 from dra_site.release.gate import Gate
@@ -37,7 +38,7 @@ class Site:
         refuse_if_any(self._admission.on_rows(plan, self._run.counts))
 
     def answer(self, task):
-        found = self._run.found(self._run.answer(task, keep_rows=list), task)
+        found = self._run.found(drafts_of(self._run, Asked(task, keep_rows=list)), task)
         (decision,) = self._admission.judge(1, {"": found}).decide().values()
         return Parcel(record for record, _ in Gate(self._config, decision).release().records)
 

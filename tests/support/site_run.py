@@ -2,8 +2,9 @@
 
 from dra_core.console.journal import Journal
 from dra_core.spec import RunSpec
-from dra_site.analyses.run import SiteRun, columns_of_run
+from dra_site.analyses.run import SiteRun
 from dra_site.config import SiteConfig
+from dra_site.parts import columns_of_run
 from dra_site.rows.library import Library
 
 

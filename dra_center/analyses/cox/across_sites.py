@@ -6,8 +6,8 @@ import numpy as np
 
 from dra_center.analyses.cox.strata import PooledStrata
 from dra_center.analyses.cox.within_sites import cox_problem, time_origin
-from dra_center.analyses.likelihood import LIKELY_LAST_STEP, Likelihood
-from dra_center.findings.cohort import Cohort
+from dra_center.analyses.likelihood import LIKELY_LAST_STEP, PooledLikelihood
+from dra_center.findings.cohort import PooledTerms
 from dra_center.pool import Pool, blaming
 from dra_core.errors import RunError
 from dra_core.limits import MAX_VALUES_PER_FILE
@@ -35,10 +35,10 @@ def _agree(used: tasks.Increments, terms: CoxTerms, tolerance: float) -> bool:
     return bool((errors <= tolerance * own.at_risk).all())
 
 
-class AcrossSites(Likelihood):
+class AcrossSites(PooledLikelihood):
     """The Cox likelihood of case (b), built from the sites' sums at each pooled event time."""
 
-    def __init__(self, cohort: Cohort) -> None:
+    def __init__(self, cohort: PooledTerms) -> None:
         super().__init__(*cox_problem(cohort), null=None)
         first, recoding = cohort.first, self.layout.recoding
         self._cohort = cohort

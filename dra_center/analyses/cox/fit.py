@@ -3,13 +3,13 @@
 from dataclasses import replace
 
 from dra_center.analyses.cox.across_sites import AcrossSites
-from dra_center.analyses.cox.profile import Profile
+from dra_center.analyses.cox.profile import ProfileFit
 from dra_center.analyses.cox.strata import PooledStrata
 from dra_center.analyses.cox.within_sites import WithinSites
 from dra_center.analyses.fit import Fit
 from dra_center.analyses.likelihood import point_of
 from dra_center.analyses.newton import Newton
-from dra_center.findings.cohort import Cohort
+from dra_center.findings.cohort import PooledTerms
 from dra_center.findings.part import Finding, Measured
 from dra_center.findings.solution import Solution
 from dra_center.tables import cox as tables
@@ -27,7 +27,7 @@ _HAZARDS = "proportional_hazards"
 class CoxFit(Fit):
     """The part that fits a Cox model, and makes its tables, baselines and test of hazards."""
 
-    def __init__(self, cohort: Cohort, task: Parcel) -> None:
+    def __init__(self, cohort: PooledTerms, task: Parcel) -> None:
         plan, first = cohort.plan, cohort.first
         self._cohort = cohort
         self._risk = risk = (
@@ -35,7 +35,7 @@ class CoxFit(Fit):
         )
         self._profile = None
         if plan.model.one_round and isinstance(risk, WithinSites):
-            self._profile = Profile(risk, task)
+            self._profile = ProfileFit(risk, task)
         self._strata = PooledStrata(cohort, first) if first.has(sent.Strata) else None
         super().__init__(self._profile or Newton(risk, task))
 

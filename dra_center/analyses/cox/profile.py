@@ -86,7 +86,7 @@ class ProfileCurve:
         return abs(beta) < reach and all(0 <= error < _PINNED for error in errors)
 
 
-class Profile:
+class ProfileFit:
     """The solver of a one-round Cox run, which reads the estimate off the pooled profile.
 
     Where the curve does not pin the estimate down, it goes on in ordinary rounds.

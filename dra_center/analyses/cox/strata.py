@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 import pyarrow as pa
 
-from dra_center.findings.cohort import Cohort
+from dra_center.findings.cohort import PooledTerms
 from dra_center.pool import Pool, blaming
 from dra_center.tables import frames
 from dra_center.tables.cox import censoring_summary
@@ -22,7 +22,7 @@ _TINY_STRATUM = 6  # people at one site
 class PooledStrata:
     """The strata of all the sites, with their sizes, events and covariate means."""
 
-    def __init__(self, cohort: Cohort, first: Pool) -> None:
+    def __init__(self, cohort: PooledTerms, first: Pool) -> None:
         self._cohort = cohort
         self._plan = plan = cohort.plan
         self._by_site = first.each(Strata)

@@ -3,9 +3,9 @@
 import numpy as np
 
 from dra_center.analyses.cox.strata import PooledStrata
-from dra_center.analyses.likelihood import Likelihood, point_of
+from dra_center.analyses.likelihood import PooledLikelihood, point_of
 from dra_center.findings.coefficients import Layout
-from dra_center.findings.cohort import Cohort
+from dra_center.findings.cohort import PooledTerms
 from dra_center.pool import Pool
 from dra_core.maths.arrays import Floats, Ints, positions
 from dra_core.maths.newton import Problem
@@ -14,13 +14,13 @@ from dra_core.records import tasks
 from dra_core.records.record import Record
 
 
-def cox_problem(cohort: Cohort) -> tuple[Layout, Problem]:
+def cox_problem(cohort: PooledTerms) -> tuple[Layout, Problem]:
     cohort.require_events("Check censoring_var and censoring_lev.")
     problem = Problem.of(cohort.terms.centre, cohort.covariance, cohort.event_weight)
     return Layout(cohort, intercept=False, centred=True), problem
 
 
-def time_origin(cohort: Cohort) -> list[Record]:
+def time_origin(cohort: PooledTerms) -> list[Record]:
     """For the test of proportional hazards: the mean event time, which only saves it digits."""
     if not cohort.plan.model.ph_test:
         return []
@@ -30,8 +30,8 @@ def time_origin(cohort: Cohort) -> list[Record]:
     return [tasks.TimeOrigin(total / (sum(events.values()) or 1))]
 
 
-class WithinSites(Likelihood):
-    def __init__(self, cohort: Cohort) -> None:
+class WithinSites(PooledLikelihood):
+    def __init__(self, cohort: PooledTerms) -> None:
         layout, problem = cox_problem(cohort)
         null = cohort.first.total(sent.NullLikelihood, layout.recoding)
         super().__init__(layout, problem, point_of(problem.origin, null))

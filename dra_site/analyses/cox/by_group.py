@@ -9,8 +9,8 @@ import pyarrow as pa
 from dra_core.maths.arrays import Floats, Ints
 from dra_site.analyses.cox.kernel import row_slots
 from dra_site.analyses.cox.passes import Placement
+from dra_site.cohort.sample import Block
 from dra_site.rows.engine import total
-from dra_site.rows.sample import Block
 from dra_site.rows.table import Form
 
 

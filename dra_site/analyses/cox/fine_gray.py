@@ -14,8 +14,8 @@ import numpy as np
 from dra_core.maths.arrays import Floats, Ints, Mask, column_sums
 from dra_core.maths.cells import Cells
 from dra_site.analyses.risk_sets import RiskSets
-from dra_site.rows.roles import PAST_MAX_TIME, STATUS, STRATUM, covariate_form
-from dra_site.rows.sample import Block, Sample
+from dra_site.cohort.roles import PAST_MAX_TIME, STATUS, STRATUM, covariate_form
+from dra_site.cohort.sample import Block, Sample
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,9 @@ from dra_core.maths.cox import transformed_time
 from dra_site.analyses.model import gram
 from dra_site.analyses.residuals import Residuals
 from dra_site.analyses.risk_sets import RiskSets, over_slots
+from dra_site.cohort.roles import STRATUM
+from dra_site.cohort.sample import Block, Encoding, Sample
 from dra_site.release.counts import Concentration
-from dra_site.rows.roles import STRATUM
-from dra_site.rows.sample import Block, Encoding, Sample
 
 
 @dataclass(frozen=True)

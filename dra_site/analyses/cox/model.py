@@ -25,10 +25,10 @@ from dra_site.analyses.cox.passes import Passes, Placement, grid_name
 from dra_site.analyses.cox.profile import profile_drafts
 from dra_site.analyses.model import KeepRows, SiteModel, event_total
 from dra_site.analyses.own_fit import Evaluation, fit_locally
+from dra_site.cohort.roles import STRATUM, Response
+from dra_site.cohort.sample import Encoding, Sample
 from dra_site.release.drafts import AllStrata, AtCoefficients, Draft, FullBaseline
 from dra_site.rows.engine import total
-from dra_site.rows.roles import STRATUM, Response
-from dra_site.rows.sample import Encoding, Sample
 
 _MOST_GIVEN_CELLS = 200_000  # beyond that the saved round is not worth the size of the reply
 
@@ -110,7 +110,7 @@ class CoxSite(SiteModel):
         problem = problem.with_ridge(plan.model.ridge, census.terms.variable, plan.exposure)
         fit = fit_locally(problem, lambda beta: whole(beta).evaluation, possible=census.events > 0)
         drafts = fit.drafts(census, lambda beta: whole(beta).meat())
-        drafts += [] if plan.is_repeat else [self._strata(encoding)]
+        drafts += [] if plan.is_variant else [self._strata(encoding)]
         if plan.model.one_round:
             drafts += profile_drafts(
                 GroupSums.of(self._own_grid), Events(events.count, events.weight)
@@ -192,7 +192,7 @@ class CoxSite(SiteModel):
         drafts = [replies.RiskSums(sums.at_risk), *tied, *more]
         return AtCoefficients(drafts, concentration, [replies.Declined(overflow=False)])
 
-    def _evaluate(self, task: Parcel, keep_rows: KeepRows) -> list[Draft]:
+    def evaluate(self, task: Parcel, keep_rows: KeepRows) -> list[Draft]:
         count = len(task[tasks.Coding].terms)
         task.expect(coef=count)
         evaluate = self._on_pooled_times if self.plan.model.pools_risk_sets else self._on_own_times
@@ -211,7 +211,7 @@ class CoxSite(SiteModel):
         increments, cells = Increments.of(whole.terms), self._events.cells
         hazard = cells.running.forward(increments.at_risk)
         more: list[Draft] = [*whole.passes.residuals(self, increments, keep_rows)]
-        if not self.plan.is_repeat:
+        if not self.plan.is_variant:
             more.append(FullBaseline(self.sample.labels(STRATUM), cells, hazard, self._events.rows))
         if self.plan.sandwich:
             more.append(replies.Sandwich(whole.meat()))

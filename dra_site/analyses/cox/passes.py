@@ -19,11 +19,11 @@ from dra_site.analyses.model import KeepRows, SiteModel
 from dra_site.analyses.residuals import file_rows, summarise
 from dra_site.analyses.risk_sets import RiskSets
 from dra_site.analyses.sandwich import sandwich_meat
+from dra_site.cohort.roles import STRATUM
+from dra_site.cohort.sample import Encoding, Sample
 from dra_site.release.counts import Concentration
 from dra_site.release.drafts import ByPrediction
 from dra_site.rows.engine import total
-from dra_site.rows.roles import STRATUM
-from dra_site.rows.sample import Encoding, Sample
 
 
 def grid_name(cells: Cells, group_of: Ints) -> str:

@@ -21,8 +21,8 @@ from dra_core.records import replies
 from dra_core.records.record import Reply
 from dra_site.analyses.cox.by_group import GroupSums, places_of
 from dra_site.analyses.risk_sets import RiskSets
-from dra_site.rows.roles import CLUSTER
-from dra_site.rows.sample import Block
+from dra_site.cohort.roles import CLUSTER
+from dra_site.cohort.sample import Block
 
 _EVENTS_AT_ONCE = 2**11
 _IDS_AT_ONCE = 2**12

@@ -1,0 +1,26 @@
+"""The tables of who is in a run, and why the others are not."""
+
+from collections.abc import Iterator
+
+from dra_center.findings.cohort import Enrolment
+from dra_center.findings.part import CenterPart, Finding
+from dra_center.parts import FirstRound
+from dra_center.tables.run import row_counts
+
+
+class RowTables(CenterPart):
+    """The part that makes `nobs`, `left_out` and `attrition`."""
+
+    def __init__(self, rows: Enrolment) -> None:
+        self._rows = rows
+
+    def warnings(self) -> list[str]:
+        return list(self._rows.warnings())
+
+    def finish(self) -> Finding:
+        facts = [("Rows for Each Person", "Several, for some")] * self._rows.repeats_people
+        return Finding(row_counts(self._rows), [*facts])
+
+
+def begin(first: FirstRound) -> Iterator[CenterPart]:
+    yield RowTables(first.rows)
