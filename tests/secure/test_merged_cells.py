@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from dra_center import api
 from dra_core.parts.curves import grid_of
 from dra_site.config import Policy
+from dra_site.parts import pieces_of
 from dra_site.release.cuts import StepCounts, spans_of
 from dra_site.release.levels import rows_to_show
 from dra_site.release.thresholds import Thresholds
@@ -214,7 +215,7 @@ def test_person_time_less_the_mean_times_is_not_one_persons_day(tmp_path):
     rows = pd.DataFrame({"day": days, "event": [1] * 18 + [0] * 21, "treated": 1})
     keys = {"km_var": "treated", "km_unit": 10, "risk_times": 20, "max_time": 20, "one_round": True}
     run = site_run(tmp_path, pd.concat([rows, rows.assign(treated=0)]), COX | keys)
-    (curves,) = (piece for piece in run.pieces() if piece.name == "curves")
+    (curves,) = (piece for piece in pieces_of(run) if piece.name == "curves")
     table = curves.at_floor(LEAST).record
     untimed = (table.weight - table.at_end - table.timed).reshape(4, 2, -1).sum(axis=(0, 2))
     assert untimed.tolist() == [10, 10]

@@ -55,7 +55,7 @@ def test_the_sums_at_any_coefficients(tmp_path, keys):
     run, beta = site_run(tmp_path, ROWS, keys), np.array([-0.8, 0.05, 0.4])
     coding = tasks.Coding(("treated", "age", "dose"), ("", "", ""), np.array([0.5, 50, 1]))
     task = Parcel([tasks.Ask(summary=True), coding, tasks.Coefficients(beta)])
-    (guarded,) = run.answer(task, keep_rows=list)
+    (guarded,) = run.fit.evaluate(task, keep_rows=list)
     found = {type(draft): draft for draft in guarded.drafts}
     point, meat = found[replies.Likelihood], found[replies.Sandwich].meat
     sums = (point.loglik, point.gradient, point.information, meat)
@@ -69,7 +69,7 @@ def test_the_profile_between_its_nodes(tmp_path, monkeypatch, keys):
     monkeypatch.setattr(profile, "_EVENTS_AT_ONCE", 7)
     monkeypatch.setattr(profile, "_VALUES_AT_ONCE", 4000)
     keys = keys | {"independent_vars": "treated", "one_round": True}
-    drafts = site_run(tmp_path, ROWS, keys).answer(Parcel([tasks.Ask(describe=True)]), list)
+    drafts = site_run(tmp_path, ROWS, keys).fit.describe(Parcel([tasks.Ask(describe=True)]))
     found = {type(draft): draft for draft in drafts}
     sent, null = found[replies.Profile], found[replies.NullLikelihood].loglik
     curves = [*map(WIDE.through, (null + sent.gain, sent.gradient, sent.information))]

@@ -5,10 +5,10 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 from distributed import LocalCluster
-from scipy import sparse
 
 from dra_core.reading import flags, parquet
 from dra_site.analyses import lasso_score
+from dra_site.cohort import sparse
 from dra_site.rows import engine
 from support.network import NO_GUARDS, Network, assert_ends, assert_same_tables
 
