@@ -7,6 +7,9 @@ request_dir: exchange       # the folder through which messages pass
 # request_ids: [my_study]   # with request_root: serve only the subfolders of these names
 transfer: shared            # shared | manual | popmednet
 data_in: data               # holds NAME.parquet, .csv, .tsv, .sas7bdat, .xpt or .xlsx
+# data_model: omop          # or sentinel, if data_in holds that model's own tables
+# database: postgresql://reader@host/name  # holds them instead
+# database_schema: cdm
 dplocal: dplocal            # key, residuals, ledger and log; never leaves
 
 # known_keys: network.keys  # every party's line from `keygen`: messages are signed and sealed

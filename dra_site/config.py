@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, TypeAdapter, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, SecretStr, TypeAdapter, model_validator
 
 from dra_core.config.settings import (
     Keys,
@@ -96,6 +96,9 @@ class SiteConfig(Policy, Keys, Waits):
     request_ids: Annotated[tuple[Text, ...] | None, Words] = None
     transfer: Annotated[Transfer, Keyword] = Transfer.SHARED
     data_in: Location = Field("data", validate_default=True)
+    data_model: Annotated[Literal["omop", "sentinel"] | None, Keyword] = None
+    database: SecretStr | None = None
+    database_schema: Text | None = None
     dplocal: Location = Field("dplocal", validate_default=True)
     exceptions: dict[str, dict[str, Any]] = Field(default_factory=dict)
     row_files: bool = True
@@ -122,6 +125,12 @@ class SiteConfig(Policy, Keys, Waits):
                     f"{key} ({private}) is inside the folder that is exchanged ({self.exchanged}),"
                     " so rows could leave. Move it outside"
                 )
+        if self.database and not self.data_model:
+            raise ValueError("database needs data_model: omop or sentinel. Add it")
+        if self.database and self.database.get_secret_value().count("@") > 1:
+            raise ValueError("in database, write any @ of the user or the password as %40")
+        if self.database_schema and not self.database:
+            raise ValueError("database_schema needs database. Add it")
         if self.dask_scheduler and self.engine != "dask":
             raise ValueError("dask_scheduler needs engine: dask. Add it")
         return self

@@ -39,8 +39,8 @@ def _where(plan: Plan, site: str, count: int) -> str:
 
 
 def _on_patterns(plan: Plan, first: Pool) -> Iterator[str]:
-    """A site may well lack a rare code of a list, so only the main ones are missed there."""
-    patterns = [pattern for _, listed in plan.pattern_lists for pattern in listed]
+    """A site may well lack a rare code of a list, so only sets and main codes are missed."""
+    patterns, sets = plan.patterns, dict(plan.rows.code_sets)
     # The table of controls already says which have no events.
     is_needed = [key != CONTROLS for key, listed in plan.pattern_lists for _ in listed]
     total = first.total(PatternsFound, pattern=len(patterns), spelling=len(Spelling))
@@ -59,9 +59,10 @@ def _on_patterns(plan: Plan, first: Pool) -> Iterator[str]:
         for where, named in places.items():
             yield f"{where}: {words(listing(named, _MOST_NAMED), next(iter(named)))}"
 
+    is_missed = ((total.is_main > 0) | [each in sets for each in patterns]) & is_needed & ~is_unmet
     for site, own in first.each(PatternsFound).items():
         lacking = (len(plan.sites) if plan.secure_sums else 1) - own.enough[:, Spelling.AS_ASKED]
-        yield from said(site, lacking * ((total.is_main > 0) & is_needed), _absent)
+        yield from said(site, lacking * is_missed, _absent)
         for spelling in OTHER_SPELLINGS:
             yield from said(site, own.enough[:, spelling], spelling.warning)
 

@@ -170,7 +170,7 @@ def curves_plot(run: Run, hiding: Suppression, gallery: Gallery) -> Iterator[Ele
     if hides_a_size or not (times := _shown_times(run, curves, hiding)):
         yield Remark(f"The curves of {run.label} are left out: they would show small counts.")
         return
-    is_competing = bool(run.spec.competing_values)
+    is_competing = bool(run.plan.model.competing_values)
     method = "Aalen-Johansen cumulative incidence" if is_competing else "Kaplan-Meier estimates"
     weighted = ", weighted as the fit is" * run.is_weighted
     caption = f"Cumulative risk: {run.label}. {method}{weighted}."

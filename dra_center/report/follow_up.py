@@ -47,7 +47,7 @@ def _cells(run: Run, group: str, rate: Row, hiding: Suppression) -> list[str]:
         return cells
     # The audit of counts does not see those of a curve.
     curve = [] if hiding.is_on else _whole_curve(run, group)
-    event, competes = rate["Events"] / weight, bool(run.spec.competing_values)
+    event, competes = rate["Events"] / weight, bool(run.plan.model.competing_values)
     competing = sum(row["Competing"] for row in curve) / weight if curve and competes else None
     is_apart = competing is not None or not competes
     rest = max(1 - event - (competing or 0), 0)

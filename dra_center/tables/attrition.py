@@ -21,6 +21,8 @@ def attrition(rows: Enrolment) -> pa.Table:
     read = "Rows read" if total.read == rows.total.read else "People read"
     labels = {failing(label): label for label, _ in plan.rows.conditions}
     asked = {*labels, TRIMMED, UNMATCHED}
+    if cohort := plan.rows.cohort:
+        read, asked = cohort.everyone, asked | set(cohort.reasons)
     counts = dict(zip(exclusion_reasons(plan), total.excluded.tolist(), strict=True))
     steps = [
         step._replace(reasons=tuple(labels.get(reason, reason) for reason in step.reasons))

@@ -43,6 +43,7 @@ _COMPLAINTS = {
 _EXAMPLES = {
     "class_levels": "{stage: I II III}",
     "class_ref": "{region: north}",
+    "code_sets": "{bleed: DX10:K92* DX:192671+}",
     "column_kinds": "{dx: text}",
     "exceptions": "{study_12: {allow_curves: true}}",
     "splines": "{age: 40 55 70}",

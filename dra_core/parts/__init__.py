@@ -50,7 +50,8 @@ class Part:
 def every_part() -> tuple[Part, ...]:
     for module in pkgutil.iter_modules(__path__):
         importlib.import_module(f"{__name__}.{module.name}")
-    return tuple(sorted((kind() for kind in Part.__subclasses__()), key=lambda part: part.place))
+    kinds = sorted(Part.__subclasses__(), key=lambda kind: (kind.place, kind.__module__))
+    return tuple(kind() for kind in kinds)
 
 
 def parts_of(plan: Plan) -> list[Part]:

@@ -1,8 +1,9 @@
 """What would show an analyst the result while a request is blind."""
 
+import itertools
 from collections.abc import Iterable, Iterator, Sequence
 
-from dra_core.plan.codes import overlap, patterns_in
+from dra_core.plan.codes import first_overlap, patterns_in
 from dra_core.plan.formulas import names_read, needed
 from dra_core.plan.model import Family
 from dra_core.plan.names import folded
@@ -52,14 +53,19 @@ def _controls(plan: Plan) -> Iterator[tuple[str, Sequence[str | None]]]:
 
 def _outcomes_among_controls(plans: Sequence[Plan]) -> Iterator[tuple[Plan, str]]:
     """A negative control's estimate is returned while the request is blind."""
+    outcomes = {}
     for run in (plan for plan in plans if plan.blind):
         formulas = needed(run.derivations, [run.model.censoring or run.model.outcome])
         derived = (pattern for _, patterns in patterns_in(formulas) for pattern in patterns)
-        for outcome in (*run.model.outcome_codes, *derived):
-            for plan in plans:
-                for control in (c for c in plan.study.negative_controls if overlap(c, outcome)):
-                    why = f'negative_controls has "{control}", which overlaps the outcome of run'
-                    yield plan, f"{why} {run.run_id}, and would show its result. Remove it."
+        outcomes[run.run_id] = run.members((*run.model.outcome_codes, *derived))
+    every = {pattern for patterns in outcomes.values() for pattern in patterns}
+    for plan in plans:
+        controls = plan.study.negative_controls
+        is_shown = controls and first_overlap([every, plan.members(controls)])
+        for run_id, control in itertools.product(outcomes, controls) if is_shown else ():
+            if first_overlap([outcomes[run_id], plan.members([control])]):
+                why = f'negative_controls has "{control}", which overlaps the outcome of run'
+                yield plan, f"{why} {run_id}, and would show its result. Remove it."
 
 
 def obstacles_to_blinding(plans: Sequence[Plan]) -> Iterator[tuple[Plan, str]]:

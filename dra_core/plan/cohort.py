@@ -49,7 +49,9 @@ def _needed(plan: Plan) -> list[str]:
 def steps_of(plan: Plan) -> list[Step]:
     rows, model, design = plan.rows, plan.model, plan.design
     entry, is_coded = rows.entry, model.outcome_codes
+    of_raw_tables = rows.cohort.reasons if rows.cohort else ()
     every: list[tuple[object, Step]] = [
+        *((True, Step("qualify", reason, is_intended=True)) for reason in of_raw_tables),
         (rows.subgroup, Step("subgroup", OUTSIDE_SUBGROUP)),
         *((True, Step("where", failing(label), label, True)) for label, _ in rows.conditions),
         (is_coded, Step("prior_outcome", PRIOR_OUTCOME, is_intended=True)),

@@ -35,6 +35,7 @@ class Model:
     censored_values: tuple[str, ...]
     competing_values: tuple[str, ...]
     outcome_codes: Patterns
+    competing_codes: Patterns
     covariates: tuple[str, ...]
     class_vars: tuple[str, ...]
     class_ref: ByName[str]

@@ -4,11 +4,14 @@ from dataclasses import replace
 
 from dra_core.expressions.tree import Kind
 from dra_core.limits import MAX_MASKED_STEPS
+from dra_core.plan.codes import CODED_STATUS
 from dra_core.plan.formulas import comparable, names_read
 from dra_core.plan.model import Family
 from dra_core.plan.names import SITE_VARIABLE, folded, is_among
+from dra_core.plan.raw import NewUsers
 from dra_core.plan.run import Plan
 from dra_core.plan.values import Design
+from dra_core.text import did_you_mean, listing
 
 
 def obstacle_to_one_round(plan: Plan) -> str | None:
@@ -36,7 +39,7 @@ def obstacle_to_one_round(plan: Plan) -> str | None:
 
 def obstacle_to_fine_gray(plan: Plan) -> str | None:
     if not plan.model.competing_values:
-        return "needs competing events. Add competing_lev"
+        return "needs competing events. Add competing_lev or competing_codes"
     if plan.model.pools_risk_sets:
         return "uses each site's own censoring curve. Add dp_cd to strata_vars"
     if plan.rows.entry:
@@ -86,11 +89,40 @@ def clash_of_names(plan: Plan) -> str | None:
     return None
 
 
+def _people_of(plan: Plan) -> object:
+    """What says who is in a cohort of raw tables. How long they are followed changes no score."""
+    return plan.rows.cohort and replace(plan.rows.cohort, refill_gap=0, stockpile=True)
+
+
+def lack_of_column(plan: Plan) -> str | None:
+    """New users have the same columns at every site, so the center can tell."""
+    cohort = plan.rows.cohort
+    if not isinstance(cohort, NewUsers):
+        return None
+    known = (*cohort.columns, *dict(plan.derivations), SITE_VARIABLE, CODED_STATUS)
+    for name in (*plan.variables, *names_read((*plan.derivations, *plan.rows.conditions))):
+        if not is_among(name, known):
+            hint = did_you_mean(name, known) or " Correct it, or derive it."
+            return f'new users have the columns {listing(cohort.columns)}, and no "{name}".{hint}'
+    return None
+
+
 def clash_with_score(plan: Plan) -> str | None:
     """A name must mean one column in both runs."""
     scored = plan.score
     if scored is None:
         return None
+    if _people_of(plan) != _people_of(scored):
+        return (
+            "treated_codes, untreated_codes, washout and enrolment_gap must be those of the "
+            f"propensity run {scored.run_id}. Give them once, above the runs."
+        )
+    for name, members in scored.rows.code_sets:
+        if plan.members([name]) != members:
+            return (
+                f'the code set "{name}" is one thing here and another in the propensity run '
+                f"{scored.run_id}. Give code_sets once, above the runs."
+            )
     if len(plan.records_read) > 1:
         return (
             f"records_in and its columns must be those of the propensity run {scored.run_id}. Give "
@@ -113,4 +145,4 @@ def clash_with_score(plan: Plan) -> str | None:
                 f'"{name}" is one thing here and another in the propensity run {scored.run_id}.'
                 " Derive it alike in both, or rename it."
             )
-    return None
+    return lack_of_column(plan)

@@ -1,12 +1,22 @@
 """One run's plan, and what follows from several of its values at once."""
 
 import hashlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
 
-from dra_core.plan.codes import CODED_STATUS, CONTROLS, PatternList, Records, patterns_in, spelt_out
+from dra_core.plan.codes import (
+    CODED_STATUS,
+    COMPETING,
+    CONTROLS,
+    PatternList,
+    Patterns,
+    Records,
+    patterns_in,
+    setting_of,
+    spelt_out,
+)
 from dra_core.plan.formulas import Formula, names_read, needed
 from dra_core.plan.model import Model
 from dra_core.plan.names import SET_VARIABLE, SITE_VARIABLE, ByName, folded, is_among, once_each
@@ -57,7 +67,7 @@ class Plan:
             self.model,
             censoring=pattern and CODED_STATUS,
             censored_values=("0",),
-            competing_values=(),
+            competing_values=(COMPETING,) * bool(self.model.competing_codes),
             outcome_codes=(pattern,) if pattern else (),
             ph_test=None,
         )
@@ -256,12 +266,27 @@ class Plan:
     def pattern_lists(self) -> tuple[PatternList, ...]:
         """Those that choose its rows, its columns, its outcome and its controls."""
         found = [
+            *(self.rows.cohort.pattern_lists if self.rows.cohort else ()),
             *patterns_in((*self.derivations, *self.rows.conditions)),
             ("outcome_codes", self.model.outcome_codes),
+            ("competing_codes", self.model.competing_codes),
             ("exclude_codes", self.model.exclude_codes),
             (CONTROLS, self.study.negative_controls),
         ]
         return tuple(dict.fromkeys((key, patterns) for key, patterns in found if patterns))
+
+    @property
+    def patterns(self) -> Patterns:
+        return tuple(pattern for _, listed in self.pattern_lists for pattern in listed)
+
+    def members(self, patterns: Iterable[str]) -> Patterns:
+        """With each code set written out."""
+        sets = dict(self.rows.code_sets)
+        return tuple(member for each in patterns for member in sets.get(each, (each,)))
+
+    @cached_property
+    def has_settings(self) -> bool:
+        return any(setting_of(each)[0] for _, members in self.rows.code_sets for each in members)
 
     @property
     def reads_records(self) -> bool:
@@ -289,7 +314,9 @@ class Plan:
     def formulas(self) -> tuple[str, ...]:
         """In words, each formula or threshold that the center chose. They need a site's consent."""
         rows = self.rows
-        lines = [f"derive {name} = {text}" for name, text in (*self.derivations, *rows.derive)]
+        lines = [f"code_sets {name} = {spelt_out(members)}" for name, members in rows.code_sets]
+        lines += rows.cohort.in_words if rows.cohort else ()
+        lines += [f"derive {name} = {text}" for name, text in (*self.derivations, *rows.derive)]
         lines += [f"where {f'{n}: ' * (n != text)}{text}" for n, text in rows.conditions]
         for plan in filter(None, (self.score, self)):
             for name, knots in plan.model.splines.items():
@@ -308,5 +335,7 @@ class Plan:
             yield f"code_covariates from the {model.code_covariates:g} days before{but}"
         if model.outcome_codes:
             yield f"outcome_codes {spelt_out(model.outcome_codes)}"
+        if model.competing_codes:
+            yield f"competing_codes {spelt_out(model.competing_codes)}"
         if controls:
             yield f"negative_controls {spelt_out(controls)}"

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 from dra_core.expressions.tree import Kind
-from dra_core.plan.codes import Patterns, Records
+from dra_core.plan.codes import CodeSets, Patterns, Records
 from dra_core.plan.formulas import Formula
 from dra_core.plan.names import ByName
+from dra_core.plan.raw import RawCohort
 
 Weighting = Literal["ate", "att", "overlap", "stabilized", "none"]
 
@@ -36,6 +37,8 @@ class Rows:
     period: tuple[float, float] | None = None  # in one of its periods: other events do not count
     # Without id_var: person_var, by which errors are clustered if anyone has several rows.
     person: str | None = None
+    code_sets: CodeSets = ()  # those that the run names, and its propensity run
+    cohort: RawCohort | None = None  # if the site makes the rows from its own tables
 
     @property
     def cluster(self) -> str | None:
@@ -44,7 +47,7 @@ class Rows:
     @property
     def may_repeat_people(self) -> bool:
         """Whether person_var alone can tell that two rows are one person's."""
-        return bool(self.records and not self.id_var)
+        return bool(self.records and not (self.id_var or self.cohort))
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from dra_core.maths.arrays import Floats, Mask
 from dra_core.reading.values import (
     NO_VALUE,
     Converted,
@@ -21,6 +22,12 @@ _TIME_OF_DAY = r"(?i)[T :]\d\d?:\d\d(:\d\d([.,]\d+)?)? ?([AP]M|Z|UTC|[-+]\d\d(:?
 # 20200131, as in Medicare's files, and what stands for no date among those.
 IN_DIGITS = r"^(1[89]\d\d|2[01]\d\d|9999)(0[1-9]|1[0-2])([0-2]\d|3[01])(\d{6})?(\.0+)?$"
 NO_DATE_IN_DIGITS = r"^(0+|9{8})(\.0+)?$"
+_EARLIEST, _LATEST = np.array(["1900-01-02", "2199-12-31"], "datetime64[D]").astype(np.int64)
+
+
+def is_far(days: Floats) -> Mask:
+    """Whether each date is one that may stand for none, such as 1900-01-01 or 9999-12-31."""
+    return np.asarray((days < _EARLIEST) | (days > _LATEST))
 
 
 def as_cells(column: pa.Array) -> pa.Array:

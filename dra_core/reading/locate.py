@@ -68,6 +68,17 @@ def _is_parquet(file: Path) -> bool:
         return opened.read(4) == b"PAR1"
 
 
+def file_facts(path: Path) -> list[tuple[str, int, int, int]]:
+    """What differs once a file, or any part of a folder, has been written to."""
+    stats = ((part, part.stat()) for part in parquet_parts(path))
+    return [(str(part), each.st_size, each.st_mtime_ns, each.st_ctime_ns) for part, each in stats]
+
+
+def files_named(folder: Path, name: str) -> list[Path]:
+    spellings = {name.lower() + end for end in ("", *_READERS)}
+    return [p for p in sorted(folder.iterdir()) if p.name.lower() in spellings and _ending(p)]
+
+
 def find_dataset(folder: Path, name: str) -> Path:
     """The one file or Parquet folder with this name, in any letter case."""
     if not folder.is_dir():
@@ -76,15 +87,13 @@ def find_dataset(folder: Path, name: str) -> Path:
             f'the folder that should hold the data set "{name}" does not exist',
             "Correct data_in at a site, or infolder at the center.",
         )
-    entries = sorted(folder.iterdir())
-    spellings = {name.lower() + end for end in ("", *_READERS)}
-    found = [path for path in entries if path.name.lower() in spellings and _ending(path)]
+    found = files_named(folder, name)
     if not found:
         raise DataError(
             folder,
             f'there is no data set "{name}"',
             f"Save it under that name, ending in one of {', '.join(_READERS)}.",
-            did_you_mean(name, (path.name for path in entries)).strip(),
+            did_you_mean(name, (path.name for path in sorted(folder.iterdir()))).strip(),
         )
     if len(found) > 1:
         raise DataError(

@@ -58,6 +58,8 @@ class RecordDoubt(Enum):
     NO_CODES = Words.NO_CODES
     NO_CODE_CHOSEN = Words.NO_CODE_CHOSEN
     SEPARATED = Words.CODES_SEPARATE
+    NEGATIVE_SUPPLY = Words.NEGATIVE_SUPPLY
+    STRANGERS = Words.STRANGERS
 
     def warning(self, layout: Records) -> str:
         return self.value.format(layout.person if self is RecordDoubt.FEW_LINKED else layout.day)

@@ -1,26 +1,19 @@
 """The keys of coded records, of the lasso, and of negative controls."""
 
-import itertools
-import unicodedata
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from dra_core.config.settings import FileName, Settings, Variable, Words
-from dra_core.limits import MAX_CONTROLS, MAX_PATTERNS
+from dra_core.limits import MAX_CONTROLS
 from dra_core.plan import Plan
-from dra_core.plan.codes import ANY, Records, overlap
+from dra_core.plan.codes import COMPETING, Records, first_overlap
 from dra_core.plan.names import is_among
+from dra_core.spec.code_sets import Pattern, PatternKey, SetsByName
 from dra_core.spec.rows import Variables
 
 LAYOUT = ("records_in", "person_var", "code_var", "day_var", "index_var")
 OF_A_SCORE = ("lasso", "force_vars", "code_covariates", "exclude_codes")
-
-
-def _pattern(text: str) -> str:
-    if ANY in text[:-1]:
-        raise ValueError(f"a pattern is a code, or the start of one and {ANY}, as in E11{ANY}")
-    return unicodedata.normalize("NFC", text)
 
 
 def _penalty(value: Any) -> Any:
@@ -34,10 +27,6 @@ def _penalty(value: Any) -> Any:
     raise ValueError("give cv, or a penalty above 0 such as 0.001")
 
 
-_Pattern = Annotated[Variable, AfterValidator(_pattern)]
-_Patterns = Annotated[tuple[_Pattern, ...], Words, Field(max_length=MAX_PATTERNS)]
-
-
 class ClaimsKeys(Settings):
     """The keys that name a file of coded records, and say what a run takes from it."""
 
@@ -46,12 +35,14 @@ class ClaimsKeys(Settings):
     code_var: Variable | None = None
     day_var: Variable | None = None
     index_var: Variable | None = None
-    outcome_codes: _Patterns = ()
+    code_sets: SetsByName = Field(default_factory=dict)
+    outcome_codes: PatternKey = ()
+    competing_codes: PatternKey = ()
     code_covariates: float | None = Field(None, ge=0)
-    exclude_codes: _Patterns = ()
+    exclude_codes: PatternKey = ()
     lasso: Annotated[float | Literal["cv"] | None, BeforeValidator(_penalty)] = None
     force_vars: Variables = ()
-    negative_controls: Annotated[tuple[_Pattern, ...], Words, Field(max_length=MAX_CONTROLS)] = ()
+    negative_controls: Annotated[tuple[Pattern, ...], Words, Field(max_length=MAX_CONTROLS)] = ()
 
     @model_validator(mode="after")
     def _claims_agree(self) -> Self:
@@ -63,15 +54,8 @@ class ClaimsKeys(Settings):
             raise ValueError("exclude_codes needs code_covariates. Add it")
         if self.force_vars and not self.lasso:
             raise ValueError("force_vars needs lasso. Add it")
-        # In sorted order, a pattern that overlaps any other overlaps the next.
-        controls = sorted(self.negative_controls, key=lambda p: (p.removesuffix(ANY), p[-1] != ANY))
-        own = itertools.product(self.outcome_codes, controls)
-        for one, other in itertools.chain(itertools.pairwise(controls), own):
-            if overlap(one, other):
-                raise ValueError(
-                    f'negative_controls has "{other}", which overlaps "{one}". Each control must '
-                    "be an outcome of its own, so remove one"
-                )
+        if self.competing_codes and not self.outcome_codes:
+            raise ValueError("competing_codes needs outcome_codes. Add it, or use competing_lev")
         return self
 
     def _records(self) -> Records | None:
@@ -95,11 +79,18 @@ def obstacle_to_claims(plan: Plan) -> str | None:
         return "code_covariates needs a penalty, as rare codes separate the groups. Add lasso: cv"
     if (model.lasso or model.code_covariates is not None) and model.no_intercept:
         return "lasso and code_covariates need an intercept. Remove NOINT"
-    if model.outcome_codes and (model.competing_values or model.censored_values != ("0",)):
+    levels = (*model.censored_values, *model.competing_values)
+    if model.outcome_codes and levels != ("0", *[COMPETING] * bool(model.competing_codes)):
         return "outcome_codes conflicts with censoring_lev and competing_lev. Remove those"
     for name in model.force_vars:
         if not is_among(name, model.covariates):
             return f'force_vars has "{name}". List it under independent_vars too'
+    outcomes = (model.outcome_codes, *([control] for control in plan.study.negative_controls))
+    if both := first_overlap(map(plan.members, outcomes)):
+        return (
+            f'negative_controls has "{both[1]}", which overlaps "{both[0]}". Each control must be '
+            "an outcome of its own, so remove one"
+        )
     if plan.study.negative_controls and not model.one_round:
         return "a negative control sends only a profile. Add one_round: true"
     return None

@@ -30,7 +30,7 @@ FAMILY_KEYS = {
             *("censoring_lev", "strata_vars", "ties", "tbl_events_time_set"),
             *("entry_var", "ph_test", "km_var", "time_unit", "firth", "max_time"),
             *("km_unit", "risk_times", "competing_lev", "time_per_year"),
-            *("outcome_codes", "negative_controls", "periods", "fine_gray"),
+            *("outcome_codes", "competing_codes", "negative_controls", "periods", "fine_gray"),
         ),
         required=("censoring_var",),
     ),

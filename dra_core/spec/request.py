@@ -28,9 +28,11 @@ from dra_core.plan.formulas import names_read, needed
 from dra_core.plan.names import SET_VARIABLE, SITE_VARIABLE, is_among
 from dra_core.plan.obstacles import clash_with_score
 from dra_core.spec.claims import LAYOUT
+from dra_core.spec.code_sets import sets_named
 from dra_core.spec.cohort import CohortKeys, pairs_of
 from dra_core.spec.families import FAMILY_KEYS, family_named
 from dra_core.spec.presentation import Presentation, RunPresentation
+from dra_core.spec.raw import OF_A_PREPARED_FILE, RawKeys
 from dra_core.spec.rows import Sites
 from dra_core.spec.run import RunSpec
 from dra_core.spec.scores import NEED_SCORES
@@ -173,7 +175,11 @@ def _with_defaults(keys: dict[str, Any], defaults: dict[str, Any]) -> dict[str, 
     if keys.get("outcome_codes"):
         idle |= {"censoring_var", "censoring_lev", "competing_lev"}
     elif keys.get("censoring_var"):
-        idle |= {"outcome_codes"}
+        idle |= {"outcome_codes", "competing_codes"}
+    if keys.get("treated_codes"):
+        idle |= {"reg_ds_in", *OF_A_PREPARED_FILE}
+    elif keys.get("reg_ds_in"):
+        idle |= set(RawKeys.spellings())
     if not merged.get("km_var"):
         idle |= {"km_unit", "risk_times"}
     is_profiled = "censoring_var" not in idle and _is_true(merged.get("one_round"))
@@ -234,6 +240,9 @@ def _without_idle_defaults(run: RunSpec, keys: dict[str, Any]) -> RunSpec:
         own = [str(name).strip() for name, _ in _formulas(keys, "derive")]
         used = needed(run.derive, [*own, *run.plan.variables, *names_read(run.where)])
         run = run.model_copy(update={"derive": used})
+    if run.code_sets:
+        named = sorted(sets_named(run.code_sets, run.patterns))
+        run = run.model_copy(update={"code_sets": {name: run.code_sets[name] for name in named}})
     if run.plan.reads_records or patterns_in(run.derive) or not run.keys_given() & set(LAYOUT):
         return run
     return run.model_copy(update=dict.fromkeys(LAYOUT))

@@ -10,21 +10,24 @@ from pydantic import BeforeValidator, Field, PrivateAttr, model_validator
 
 from dra_core.config.settings import FileName
 from dra_core.plan import Family, Plan
-from dra_core.plan.codes import CODED_STATUS
+from dra_core.plan.codes import CODED_STATUS, COMPETING, patterns_in
 from dra_core.plan.formulas import Formula, comparable
 from dra_core.plan.model import Model
 from dra_core.plan.names import SET_VARIABLE, ByName, is_among
 from dra_core.plan.obstacles import (
     clash_of_names,
+    lack_of_column,
     obstacle_to_fine_gray,
     obstacle_to_masking,
     obstacle_to_one_round,
 )
 from dra_core.plan.values import Design, Rows, Study
 from dra_core.spec.claims import ClaimsKeys, obstacle_to_claims
+from dra_core.spec.code_sets import written_out
 from dra_core.spec.cohort import CohortKeys, kinds_by_name
 from dra_core.spec.families import FAMILY_KEYS, family_named
 from dra_core.spec.fitting import FitKeys
+from dra_core.spec.raw import RawKeys, obstacle_to_raw_tables
 from dra_core.spec.rows import RowKeys, require_distinct
 from dra_core.spec.scores import ScoreKeys
 from dra_core.spec.study import StudyKeys
@@ -37,6 +40,7 @@ T = TypeVar("T")
 _LITERAL = (
     *("censoring_lev", "competing_lev", "event_lev"),
     *("outcome_codes", "exclude_codes", "negative_controls"),
+    *("competing_codes", "treated_codes", "untreated_codes"),
 )
 _LITERAL_BY_NAME = ("class_ref", "class_levels", "subgroups", "splines")
 
@@ -47,7 +51,15 @@ class _Identity(RowKeys):
 
 
 class RunSpec(
-    ClaimsKeys, CohortKeys, StudyKeys, ScoreKeys, FitKeys, SurvivalKeys, TermKeys, _Identity
+    RawKeys,
+    ClaimsKeys,
+    CohortKeys,
+    StudyKeys,
+    ScoreKeys,
+    FitKeys,
+    SurvivalKeys,
+    TermKeys,
+    _Identity,
 ):
     """One run's keys, as the analyst wrote them and as each site receives them."""
 
@@ -116,8 +128,14 @@ class RunSpec(
             raise ValueError(f"{key} needs groups to compare. Add exposure_var")
         if self.one_round and (obstacle := obstacle_to_one_round(plan)):
             raise ValueError(f"one_round cannot be kept: {obstacle}, or remove one_round")
-        if clash := clash_of_names(plan) or obstacle_to_claims(plan):
+        if (
+            clash := clash_of_names(plan)
+            or obstacle_to_raw_tables(plan)
+            or obstacle_to_claims(plan)
+        ):
             raise ValueError(clash)
+        if not self.ps_runid and (lack := lack_of_column(plan)):  # its score may derive more
+            raise ValueError(lack[:-1])
         return self
 
     @property
@@ -147,7 +165,10 @@ class RunSpec(
         """The one place where keys become the values that both sides work from."""
         score = self.propensity.plan if self.propensity else None
         kinds, conditions = kinds_by_name(self.column_kinds), self._conditions(score)
-        records = self._records() or (score and score.rows.records)
+        cohort = self._cohort()
+        records = cohort.records if cohort else self._records() or (score and score.rows.records)
+        of_score = score.rows.code_sets if score else ()
+        sets = dict((*of_score, *written_out(self.code_sets, self.patterns)))
         plan = self._filled(
             Plan,
             rows=self._filled(
@@ -158,6 +179,8 @@ class RunSpec(
                 subgroup=None,
                 period=None,
                 person=records.person if records and self._can_cluster() else None,
+                code_sets=tuple(sets.items()),
+                cohort=cohort,
             ),
             score=score,
             design=self._design() if self.ps_runid else Design(),
@@ -165,11 +188,23 @@ class RunSpec(
                 Model,
                 fills=self._fills(),
                 censoring=CODED_STATUS if self.outcome_codes else self.censoring,
+                competing_values=(
+                    *self.competing_values,
+                    *[COMPETING] * bool(self.competing_codes),
+                ),
             ),
             study=self._filled(Study),
             digest=self.digest(),
         )
         return plan.standardised() if plan.would_mix_sites else plan
+
+    @property
+    def patterns(self) -> list[str]:
+        """Of every key and formula."""
+        in_formulas = (patterns for _, patterns in patterns_in((*self.derive, *self.where)))
+        drugs = self.treated_codes, self.untreated_codes, self.exclude_codes
+        outcomes = self.outcome_codes, self.competing_codes, self.negative_controls
+        return [pattern for each in (*in_formulas, *drugs, *outcomes) for pattern in each]
 
     def _filled(self, kind: type[T], **values: object) -> T:
         """Each other field takes the key of its name."""
@@ -180,7 +215,14 @@ class RunSpec(
 
     def _can_cluster(self) -> bool:
         """Whether errors can be clustered by a person whom id_var does not name."""
-        others = (self.id_var, self.freq, self.ps_match, self.firth, self.by_site)
+        others = (
+            self.id_var,
+            self.freq,
+            self.ps_match,
+            self.firth,
+            self.by_site,
+            self.treated_codes,
+        )
         return not any(others) and self.robust is not False
 
     def _fills(self) -> ByName[float] | None:
@@ -225,4 +267,6 @@ def _compared(key: str, value: Any) -> object:
         return [(n if key == "where" else n.casefold(), comparable(text)) for n, text in value]
     if key in (*_LITERAL_BY_NAME, "column_kinds"):
         return sorted((name.casefold(), literal) for name, literal in value.items())
+    if key == "code_sets":
+        return sorted(value.items())
     return value if key in _LITERAL else str(value).casefold()

@@ -82,6 +82,14 @@ class Words(StrEnum):
         'Some records have a day in "{}", or an index date, such as 9999-12-31 or 1900-01-01, '
         "which counts as a true date. If it stands for no date, make it missing."
     )
+    NEGATIVE_SUPPLY = (
+        "Some fills have a negative supply, and were passed over. If they undo earlier fills, take "
+        "both out of the table."
+    )
+    STRANGERS = (
+        "Most of those who have the study's codes are not in the table of people, and were passed "
+        "over. Check that it is whole, and that every table writes an id alike."
+    )
     NO_CODES = (
         "No code is a term of the score, so it allows for the named covariates alone. Check that "
         "the records reach back before the index date, and that exclude_codes is not too wide."

@@ -12,6 +12,7 @@ import scipy
 from dra_core.maths.arrays import Floats, Ints
 from dra_core.parts.description import Description
 from dra_core.parts.overlap import TELLING_CORRELATION
+from dra_core.plan.codes import ANY, Setting, in_setting
 from dra_core.records.shapes import NUMERIC
 from dra_site.cohort.sample import Block, Sample
 from dra_site.release.drafts import CodeMeasures
@@ -34,9 +35,13 @@ def _sizes(block: Block) -> Floats:
 
 def _in_window(sample: Sample) -> Iterator[tuple[Ints, Ints]]:
     """The row and the code of each record that may make a term, a part at a time."""
-    model, records = sample.plan.model, records_of(sample.table, sample.plan)
+    plan, model = sample.plan, sample.plan.model
+    records, excluded = records_of(sample.table, plan), [*model.exclude_codes]
+    if plan.rows.cohort:  # the drugs themselves, and the copies of records in a setting
+        excluded += (each for _, drug in plan.rows.cohort.pattern_lists for each in drug)
+        excluded += (in_setting(ANY, setting) for setting in Setting)
     assert model.code_covariates is not None
-    for row, code, day in records.scan(~records.matching(model.exclude_codes)):
+    for row, code, day in records.scan(~records.matching(excluded)):
         inside = (day >= -model.code_covariates) & (day <= 0)
         yield row[inside], code[inside]
 

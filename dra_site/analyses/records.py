@@ -27,15 +27,17 @@ class RecordsSurvey:
         reader = plan if plan.reads_records or not plan.score else plan.score
         self._records = records = records_of(table, reader)
         self._doubts = records.doubts | set(scorer.doubts_on_codes() if scorer else ())
+        self._raw = table.raw
+        self._doubts |= table.raw.cohort(plan).doubts if table.raw else set()
         # A file of nothing but the cohort's outcomes has no record of most people.
-        sought = [pattern for _, patterns in plan.pattern_lists for pattern in patterns]
-        if not records.has_strangers and records.matching(sought).all():
+        if not records.has_strangers and records.matching(plan.patterns).all():
             self._doubts.discard(RecordDoubt.FEW_LINKED)
 
     def _people(self, patterns: Patterns) -> tuple[Ints, int]:
         records, once = self._records, self._work.once
         vocabulary = once(records.name, Vocabulary, records)
-        return once((records.name, patterns), pattern_people, records, vocabulary, patterns)
+        meant = tuple(map(records.meant, patterns))
+        return once((records.name, meant), pattern_people, records, vocabulary, patterns)
 
     def drafts(self) -> Iterator[Draft]:
         yield RecordDoubts(np.array([doubt in self._doubts for doubt in RecordDoubt], np.int64))
@@ -47,7 +49,8 @@ class RecordsSurvey:
         records = self._records
         everyone = counted(records.people, "person", "people")
         reached, dataset = records.people_with_records, self._layout.dataset
-        yield f"{reached:,} of {everyone} have a record in {dataset}."
+        of_file = [f"{reached:,} of {everyone} have a record in {dataset}."]
+        yield from self._raw.lines(self._plan) if self._raw else of_file
         for key, patterns in self._plan.pattern_lists:
             by_pattern, people = self._people(patterns)
             unmet = [p for p, own in zip(patterns, by_pattern, strict=True) if not own[0]]

@@ -15,7 +15,7 @@ from dra_core.expressions.program import Choices, Operation, Program, WrongKind
 from dra_core.expressions.tree import COLUMN, Kind
 from dra_core.maths.arrays import Floats
 from dra_core.plan import Plan
-from dra_core.plan.codes import CODED_STATUS, Patterns
+from dra_core.plan.codes import CODED_STATUS, COMPETING, Patterns
 from dra_core.plan.effects import Regressor, basis_names, cell_label
 from dra_core.plan.formulas import names_read, parsed
 from dra_core.plan.model import gap_flag
@@ -33,6 +33,8 @@ from dra_site.rows.kinds import Readable, as_plain_numbers, readable, wrong_kind
 from dra_site.rows.library import digest
 from dra_site.rows.table import Form, Origin, Table, convert
 
+_AFTER_0 = float(np.finfo(float).tiny)
+
 
 @dataclass(frozen=True)
 class _Recipe:
@@ -46,7 +48,8 @@ class _Recipe:
     levels: dict[str, tuple[str, ...]]  # of the columns whose other values become `(other)`
     fills: dict[str, float | str]  # what takes the place of each column's missing values
     records: str = ""  # names those that it looks in
-    outcome: tuple[str, Patterns] | None = None  # the column of follow-up, and outcome_codes
+    # The column of follow-up, outcome_codes and competing_codes.
+    outcome: tuple[str, Patterns, Patterns] | None = None
 
     @property
     def words(self) -> list[str]:
@@ -83,9 +86,9 @@ def table_with_columns(table: Table, roles: Roles) -> Table:
     program, recipe = _recipe(table, roles, numbers)
     records = records_of(table, plan) if has_codes else None
     if records:
-        codes = plan.model.outcome_codes
-        outcome = (plan.model.outcome, codes) if codes else None
-        recipe = replace(recipe, records=records.name, outcome=outcome)
+        codes = plan.model.outcome_codes, plan.model.competing_codes
+        outcome = (plan.model.outcome, *codes) if any(codes) else None
+        recipe = replace(recipe, records=digest(records.name, records.meanings), outcome=outcome)
     name = digest("columns", recipe)
     built = table.work.once(name, _built, table, name, program, recipe, records)
     orders = [each.date_order or "" for each in recipe.inputs.values()]
@@ -232,10 +235,9 @@ def _build(chunk: pa.RecordBatch, recipe: _Recipe, records: ChunkRecords | None)
     if records:
         columns[UNPLACED] = pa.array(np.isnan(records.first_day((), 0)))
     if recipe.outcome and records:
-        follow_up, patterns = recipe.outcome
-        columns |= _coded_outcome(
-            follow_up, numbers(follow_up), records.first_day(patterns, -np.inf)
-        )
+        follow_up, patterns, competing = recipe.outcome
+        first, rival = records.first_day(patterns, -np.inf), records.first_day(competing, _AFTER_0)
+        columns |= _coded_outcome(follow_up, numbers(follow_up), first, rival)
     with np.errstate(all="ignore"):
         for name, knots in recipe.splines.items():
             basis = zip(basis_names(name, knots), spline_basis(numbers(name), knots), strict=True)
@@ -250,13 +252,19 @@ def _build(chunk: pa.RecordBatch, recipe: _Recipe, records: ChunkRecords | None)
     return pa.record_batch(columns, metadata=built.schema.metadata)
 
 
-def _coded_outcome(name: str, follow_up: Floats, first: Floats) -> dict[str, pa.Array]:
-    """The first such record ends follow-up, unless it came before follow-up began."""
-    is_event = (first > 0) & (first <= follow_up)
-    status = pa.array(is_event.astype(np.int32), mask=np.isnan(first))
+def _coded_outcome(
+    name: str, follow_up: Floats, first: Floats, rival: Floats
+) -> dict[str, pa.Array]:
+    """The first such record ends follow-up, unless it came before that began. It wins a tie."""
+    competes = rival <= follow_up
+    end = np.where(competes, rival, follow_up)
+    is_event = (first > 0) & (first <= end)
+    status = pa.array(
+        np.select([is_event, competes], [1, 2]).astype(np.int32), mask=np.isnan(first)
+    )
     return {
-        Form.NUMBER.of(name): pa.array(np.where(is_event, first, follow_up)),
-        Form.LABEL.of(CODED_STATUS): pa.DictionaryArray.from_arrays(status, pa.array(["0", "1"])),
+        Form.NUMBER.of(name): pa.array(np.where(is_event, first, end)),
+        Form.LABEL.of(CODED_STATUS): pa.DictionaryArray.from_arrays(status, ["0", "1", COMPETING]),
         Form.STORED.of(CODED_STATUS): status,
         PRIOR_OUTCOME: pa.array(first <= 0),
     }

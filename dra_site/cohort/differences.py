@@ -53,6 +53,8 @@ class Differences:
                 conditions or other.rows.conditions
             ):
                 continue
+            if other.rows.cohort != plan.rows.cohort:
+                continue
             own = self._groups(plan)
             try:
                 theirs = self._groups(other)

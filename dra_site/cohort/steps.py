@@ -10,6 +10,7 @@ from dra_core.maths.arrays import Floats, Ints, Mask
 from dra_core.maths.cells import round_up
 from dra_core.plan.codes import CODED_STATUS
 from dra_core.plan.cohort import DESIGN_REASONS, Step, exclusion_reasons, steps_of
+from dra_core.plan.raw import PASSED
 from dra_site.cohort.roles import PRIOR_OUTCOME, UNPLACED, Roles, condition_key
 from dra_site.rows.columns import is_in, missing, values
 from dra_site.rows.table import Form
@@ -73,6 +74,13 @@ def _action(function: Action) -> Action:
 
 
 @_action
+def qualify(rows: Candidates, step: Step) -> Mask:
+    """These steps need a person's whole history, so `rows/raw` has settled them."""
+    assert rows.plan.rows.cohort
+    return np.asarray(rows.number(PASSED) == rows.plan.rows.cohort.reasons.index(step.reason))
+
+
+@_action
 def subgroup(rows: Candidates, step: Step) -> Mask:
     assert rows.plan.rows.subgroup
     variable, level = rows.plan.rows.subgroup
@@ -124,8 +132,8 @@ def entered(rows: Candidates, step: Step) -> Mask:
 
 @_action
 def unended(rows: Candidates, step: Step) -> Mask:
-    """A record of the outcome ends a person's follow-up, in their later rows too."""
-    has_event = values(rows.columns[Form.STORED.of(CODED_STATUS)]) == 1
+    """A record of the outcome, or a competing one, ends a person's later rows too."""
+    has_event = values(rows.columns[Form.STORED.of(CODED_STATUS)]) > 0
     return np.asarray(has_event & (rows.numbers["entry"] >= rows.numbers["response"]))
 
 

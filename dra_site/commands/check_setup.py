@@ -25,7 +25,7 @@ def _ignored(config: SiteConfig) -> list[str]:
 
 def check_site(site: Path, request: Path | None, request_id: str | None, details: bool) -> ExitCode:
     config = load_site(site)
-    if not config.data_in.is_dir():
+    if not (config.database or config.data_in.is_dir()):
         raise ConfigError(
             f"{site}: data_in is {config.data_in}, which is not a folder. Create it, or correct the"
             " key."

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from dra_core.errors import DataError
 from dra_core.maths.arrays import Floats, Ints, sum_by
@@ -98,12 +99,12 @@ def _repeated(sample: Sample) -> _Control:
 
 def _first_days(records: CodedRecords, patterns: tuple[str, ...]) -> Iterator[tuple[Ints, Floats]]:
     """For each pattern, the rows that have such a record, and their first day. It is one scan."""
-    control_of, size = np.full(len(records.codes), -1), len(records.is_placed)
-    for at, pattern in enumerate(patterns):  # they do not overlap
-        control_of[records.matching([pattern])] = at
+    fits = (scipy.sparse.csr_array(records.matching([pattern])[None]) for pattern in patterns)
+    controls, size = scipy.sparse.vstack(list(fits)).T.tocsr(), len(records.is_placed)
     parts = [(np.zeros(0, np.int64), np.zeros(0))]
-    for row, code, day in records.scan(control_of >= 0):
-        parts.append(_least_by(control_of[code] * size + row, day))
+    for row, code, day in records.scan(np.diff(controls.indptr) > 0):
+        at, control = controls[code].nonzero()  # two concepts may share a descendant
+        parts.append(_least_by(control.astype(np.int64) * size + row[at], day[at]))
     key, day = _least_by(*map(np.concatenate, zip(*parts, strict=True)))
     starts = np.searchsorted(key, size * np.arange(1, len(patterns)))
     return zip(np.split(key % size, starts), np.split(day, starts), strict=True)

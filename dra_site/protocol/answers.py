@@ -90,6 +90,7 @@ class Tables:
 
     def __init__(self, plans: Sequence[Plan], library: Library, policy: Policy) -> None:
         self._plans, self._library, self._policy = plans, library, policy
+        library.begin(plans, policy)
         self.differences = Differences(self.of, roles_of)
 
     def of(self, plan: Plan) -> Table:
@@ -103,7 +104,7 @@ class Tables:
             and not refusal_of(Guards(self._policy, other).judge_access())
         )
         widths = map(dense_width, (plan, *self._plans))
-        return self._library.table(dataset, columns_of_run(plan), others, widths)
+        return self._library.table_of(plan, columns_of_run(plan), others, widths)
 
 
 def _datasets_read(plan: Plan) -> list[str]:
@@ -313,7 +314,7 @@ class Responder:
         self._admission.answered.append(plan)
 
     def _datasets(self, plan: Plan) -> dict[str, str]:
-        return {name.casefold(): self._library.fingerprint(name) for name in _datasets_read(plan)}
+        return self._library.fingerprints(plan)
 
     def _fingerprint(self, plan: Plan) -> str:
         """With date_order, but only if the run's columns depend on it."""
@@ -331,7 +332,8 @@ class Responder:
     def _table(self, plan: Plan, attempt: int, first: bool) -> Table:
         """The run's table, if it is still the one that the attempt and its scores began with."""
         before = files.load(Attempt, self._request.attempt(plan.run_id, attempt))
-        if before and not self._config.data_in.is_dir():
+        is_in_database = plan.rows.cohort and self._config.database
+        if before and not (is_in_database or self._config.data_in.is_dir()):
             raise DraError(
                 f"{self._config.data_in} is out of reach. Reconnect it, then run this again."
             )

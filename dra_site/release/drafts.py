@@ -80,6 +80,8 @@ class Piece:
     coarsen: Callable[[Thresholds], "Piece"] | None = None
     steps: StepCounts | None = None  # under secure sums, the counts behind them
     spans: Spans | None = None
+    # If small counts are merged: the record, given the `rows` that were judged and min_cell_size.
+    merged: Callable[[Ints, int], Reply] | None = None
 
     @property
     def says_whom(self) -> bool:

@@ -51,6 +51,17 @@ def _quoted(names: Iterable[str]) -> str:
     return listing((f'"{name}"' for name in dict.fromkeys(names)), most=2000)
 
 
+def judge_names(policy: Policy, read: Iterable[str], asked: Iterable[str]) -> list[Verdict]:
+    """Of data sets, and of columns."""
+    datasets = _outside(read, policy.allowed_datasets)
+    variables = _outside(asked, policy.allowed_vars)
+    no_dataset, no_variable = (f"{_quoted(n)} may not be used" for n in (datasets, variables))
+    return [
+        _verdict("allowed_datasets", datasets, no_dataset, "Name another data set"),
+        _verdict("allowed_vars", variables, no_variable, "Take it out of the run"),
+    ]
+
+
 class Guards:
     """A policy, applied to one run. `network` are the strictest thresholds among all the sites."""
 
@@ -66,15 +77,10 @@ class Guards:
         policy = self._policy
         plans = [plan for plan in (self._plan, self._plan.score) if plan]
         asked = (name for name in self._plan.columns_read if name.casefold() != SITE_VARIABLE)
-        variables = _outside(asked, policy.allowed_vars)
         read = [plan.rows.dataset for plan in plans] + [r.dataset for r in self._plan.records_read]
-        datasets = _outside(read, policy.allowed_datasets)
-        no_dataset, no_variable = (f"{_quoted(n)} may not be used" for n in (datasets, variables))
-        return [
-            _verdict("allowed_datasets", datasets, no_dataset, "Name another data set"),
-            _verdict("allowed_vars", variables, no_variable, "Take it out of the run"),
-            *self._judge_masking(),
-        ]
+        # Raw tables are judged by their own names, as each is opened.
+        named = () if self._plan.rows.cohort else judge_names(policy, read, asked)
+        return [*named, *self._judge_masking()]
 
     def _judge_masking(self) -> Iterator[Verdict]:
         plan, least = self._plan, self._policy.min_sites

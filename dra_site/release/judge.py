@@ -171,6 +171,11 @@ class Judge:
         if piece.name == CONTROLS:
             _judge_controls(decision, piece, judged)
             return
+        if piece.merged:  # it divides the groups' people, so it goes only with their totals
+            record = piece.merged(judged.rows, decision.guards.least.cell)
+            decision.pieces.append(replace(piece, record=record))
+            decision.held |= {piece.name} if GROUPS in decision.held else set()
+            return
         passes = decision.guards.has_enough(judged)
         has_days = piece.name == GROUPS and not decision.found.plan.is_variant
         if has_days and self._tells_a_day(judged, decision.guards, near):

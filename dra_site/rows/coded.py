@@ -4,8 +4,9 @@ Each linked record is three numbers: a row of the cohort, a code, and a day coun
 index date. They stay in that form, in chunks that `memory_limit` may put on disk.
 """
 
+import copy
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,11 +18,11 @@ from dra_core.expressions.tree import Kind
 from dra_core.limits import MAX_CODES, MAX_RECORDS
 from dra_core.maths.arrays import Floats, Ints, Mask
 from dra_core.plan import Plan
-from dra_core.plan.codes import ANY, Records, split_patterns
+from dra_core.plan.codes import Patterns, Records, split_patterns
+from dra_core.reading.dates import is_far
 from dra_core.reading.values import Flaw
 from dra_core.records.patterns import RecordDoubt
-from dra_site.rows.columns import codes_of
-from dra_site.rows.doubts import is_far
+from dra_site.rows.columns import codes_of, fitting
 from dra_site.rows.engine import PerChunk, batches_of
 from dra_site.rows.kinds import Readable, readable
 from dra_site.rows.library import digest
@@ -125,6 +126,7 @@ class CodedRecords:
         layout = plan.rows.records
         assert layout
         self.name = name
+        self.meanings: Mapping[str, Patterns] = {}  # of the patterns that stand for others
         if file.rows > MAX_RECORDS:
             problem = f"there are over {MAX_RECORDS:,} records, the limit"
             raise DataError(file.path, problem, "Keep only the cohort's records.")
@@ -146,7 +148,8 @@ class CodedRecords:
         self._chunks = file.engine.keep(f"linked-{name}", _linked, *arguments)
         self.notices = file.notices(_keys_of_records(layout))
         self.person: Ints = people.person
-        self._require_linked(cohort, file, layout)
+        if not plan.rows.cohort:
+            self._require_linked(cohort, file, layout)
         self.has_strangers = bool(self._total("strangers"))
         is_declared = plan.rows.column_kinds.get(layout.day) is not None
         self.doubts = {*self._count_people(people), *self._doubts_on_days(days, is_declared)}
@@ -207,11 +210,10 @@ class CodedRecords:
 
     def matching(self, patterns: Sequence[str]) -> Mask:
         """For each of `codes`."""
-        exact = pa.array([each for each in patterns if not each.endswith(ANY)], pa.string())
-        found = np.array(pc.is_in(self.codes, exact))
-        for pattern in (each for each in patterns if each.endswith(ANY)):
-            found |= np.asarray(pc.starts_with(self.codes, pattern[:-1]))
-        return found
+        return fitting(self.codes, [each for pattern in patterns for each in self.meant(pattern)])
+
+    def meant(self, pattern: str) -> Patterns:
+        return self.meanings.get(pattern, (pattern,))
 
     def scan(self, wanted: Mask, rows: range | None = None) -> Iterator[tuple[Ints, Ints, Floats]]:
         """The row, the code and the day of the records with these codes, a part at a time."""
@@ -254,11 +256,13 @@ def records_of(table: Table, plan: Plan) -> CodedRecords:
     assert layout
     kinds = [plan.rows.column_kinds.get(name) for name in layout.columns]
     try:
-        file = cohort.beside(layout.dataset, _keys_of_records(layout))
+        file = cohort.beside(plan, _keys_of_records(layout))
         name = digest(cohort.fingerprint, file.fingerprint, layout, kinds, cohort.habits)
-        return cohort.work.once(name, CodedRecords, cohort, file, plan, name)
+        records = copy.copy(cohort.work.once(name, CodedRecords, cohort, file, plan, name))
     except DataError as error:
-        if error.path == cohort.path:
+        if error.path == cohort.path or cohort.raw:
             raise
         path, problem, *rest = error.args  # the center is told no path, so the data set is named
         raise DataError(path, f'in the records "{layout.dataset}", {problem}', *rest) from error
+    records.meanings = cohort.raw.meanings(plan) if cohort.raw else dict(plan.rows.code_sets)
+    return records

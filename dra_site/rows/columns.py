@@ -1,5 +1,6 @@
 """A chunk's columns as NumPy arrays."""
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -7,6 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dra_core.maths.arrays import Floats, Ints, Mask
+from dra_core.plan.codes import ANY
 from dra_core.reading.flags import is_packed, ones, unpacked
 
 _FIRST_ROWS = 2000  # they mostly hold every label, which spares a look at the rest
@@ -42,6 +44,16 @@ def is_in(column: pa.Array, labels: Sequence[str]) -> Mask:
     codes = _narrow_codes(column)
     # With so few to look for, this kind compares with each in turn, which is quickest.
     return np.isin(codes, np.flatnonzero(listed).astype(codes.dtype), kind="sort")
+
+
+def fitting(codes: pa.Array, patterns: Sequence[str]) -> Mask:
+    """Which of some codes fit a pattern. Those of one length are looked for together."""
+    found = np.array(pc.is_in(codes, pa.array([p for p in patterns if p[-1] != ANY], pa.string())))
+    starts = sorted((pattern[:-1] for pattern in patterns if pattern[-1] == ANY), key=len)
+    for length, alike in itertools.groupby(starts, key=len):
+        heads = pc.utf8_slice_codeunits(codes, 0, length)
+        found |= np.asarray(pc.is_in(heads, pa.array(alike, pa.string())))
+    return found
 
 
 def compacted(column: pa.Array) -> pa.Array:

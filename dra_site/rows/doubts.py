@@ -11,7 +11,7 @@ from dra_core.errors import DataError
 from dra_core.expressions.evaluation import evaluate
 from dra_core.expressions.program import EQUALITIES, Operation, Program, Trait
 from dra_core.expressions.tree import COLUMN, Kind
-from dra_core.maths.arrays import Floats, Mask
+from dra_core.reading.dates import is_far
 from dra_core.reading.source import fold
 from dra_core.records.kinds import Doubt, ReadAs
 from dra_core.text import listing
@@ -19,7 +19,6 @@ from dra_core.values.labels import canonical, differ_only_in_case, is_numeric
 from dra_site.rows.kinds import Readable
 from dra_site.rows.table import Findings, Form, Table
 
-_EARLIEST, _LATEST = np.array(["1900-01-02", "2199-12-31"], "datetime64[D]").astype(np.int64)
 # A request may quote any value, so a warning must not tell it that one person has that value.
 _ROWS_TO_TELL = 11
 
@@ -45,11 +44,6 @@ def _differ(
 ) -> bool:
     one, other = evaluated(chunk, steps, pair, inputs).values()
     return not np.array_equal(one, other, equal_nan=True)
-
-
-def is_far(days: Floats) -> Mask:
-    """Whether each date is one that may stand for none, such as 1900-01-01 or 9999-12-31."""
-    return np.asarray((days < _EARLIEST) | (days > _LATEST))
 
 
 def _has_far_dates(chunk: pa.RecordBatch, name: str, how: Readable) -> bool:

@@ -3,24 +3,27 @@
 import functools
 import hashlib
 import shutil
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
 
 from dra_core import __version__, files
 from dra_core.console.journal import Journal
 from dra_core.errors import DataError, RunError
 from dra_core.maths.arrays import Bits
-from dra_core.plan import SITE_VARIABLE
-from dra_core.reading.locate import find_dataset, open_dataset, parquet_parts
+from dra_core.plan import SITE_VARIABLE, Plan
+from dra_core.plan.raw import PASSED
+from dra_core.reading.locate import file_facts, find_dataset, open_dataset, parquet_parts
 from dra_core.reading.source import Mark, Reading, Source, fold
 from dra_core.text import counted
-from dra_site.config import SiteConfig
+from dra_site.config import Policy, SiteConfig
 from dra_site.rows.engine import Allowance, Engine, LocalEngine
 from dra_site.rows.lots import row_hashes
-from dra_site.rows.table import LAYOUT, Habits, Table, read_columns
+from dra_site.rows.raw.cohorts import Cohorts, Made
+from dra_site.rows.table import LAYOUT, Form, Habits, Table, read_columns
 
 # Decimal points are read beside decimal commas, as a sheet's own numbers always have them.
 _MARKS: dict[str | None, Mark] = {"point": Mark.ONLY_POINT, "comma": Mark.COMMA}
+_NO_CLUSTER = "the site's Dask cluster cannot read {}. Ask it to remove dask_scheduler."
 
 
 def digest(*parts: object) -> str:
@@ -42,26 +45,26 @@ class Library:
         self._contents: dict[str, str] = {}
         self._hashes: dict[str, Bits] = {}
         self._tables: dict[str, list[Table]] = {}
+        self._cohorts: Cohorts | None = None
 
     def close(self) -> None:
+        self._cohorts = None
         self._tables.clear()
         if self._cluster:
             self._cluster.close()
         if not self._lasting:
             shutil.rmtree(self._cache, ignore_errors=True)
 
-    def fingerprint(self, dataset: str) -> str:
+    def fingerprint(self, dataset: str | Made) -> str:
         """Of the file's bytes and of how they are read. It is hashed again only once touched."""
+        if isinstance(dataset, Made):
+            return dataset.fingerprint
         path = find_dataset(self._config.data_in, dataset)
         try:
-            parts = parquet_parts(path)
-            facts = [
-                (str(p), s.st_size, s.st_mtime_ns, s.st_ctime_ns) for p in parts for s in [p.stat()]
-            ]
-            stamp = digest(facts)
+            stamp = digest(file_facts(path))
             if stamp not in self._contents:
                 noted = files.read(self._cache / f"{stamp}.stamp", 16)
-                self._contents[stamp] = noted.decode() if noted else self._hash(path, parts)
+                self._contents[stamp] = noted.decode() if noted else self._hash(path)
         except OSError as error:
             raise DataError(
                 path,
@@ -75,33 +78,75 @@ class Library:
         return digest(self._contents[stamp], self._config.encoding, self._config.decimal_mark)
 
     @staticmethod
-    def _hash(path: Path, parts: list[Path]) -> str:
+    def _hash(path: Path) -> str:
         hashes = []
-        for part in parts:
+        for part in parquet_parts(path):
             with part.open("rb") as file:
                 name = part.relative_to(path).as_posix()
                 hashes.append((name, hashlib.file_digest(file, "sha256").hexdigest()))
         return digest(hashes)
 
+    def begin(self, plans: Sequence[Plan], policy: Policy) -> None:
+        """For each message, with its runs."""
+        if self._config.data_model and any(plan.rows.cohort for plan in plans):
+            self._cohorts = self._cohorts or Cohorts(self._config, self._cache)
+            self._cohorts.begin(plans, policy)
+
+    @property
+    def _raw(self) -> Cohorts:
+        if self._cohorts is None:
+            raise RunError("treated_codes needs the site's own tables. Ask it to set data_model.")
+        if self._config.dask_scheduler:
+            raise RunError(_NO_CLUSTER.format("raw tables"))
+        return self._cohorts
+
+    def fingerprints(self, plan: Plan) -> dict[str, str]:
+        """Of all that a run reads, each under a name that means the same in any run."""
+        if not plan.rows.cohort:
+            records = plan.records_read if plan.rests_on_records else ()
+            names = (plan.rows.dataset, *(each.dataset for each in records))
+            return {name.casefold(): self.fingerprint(name) for name in names}
+        rules = plan.rows.cohort, [plan.members(each) for _, each in plan.rows.cohort.pattern_lists]
+        return {
+            digest(rules, plan.has_settings): self._raw.records(plan).fingerprint,
+            digest(plan.members(plan.patterns)): digest(self._raw.meanings(plan)),
+        }
+
+    def table_of(
+        self,
+        plan: Plan,
+        keys: Collection[str],
+        others: Iterable[Collection[str]],
+        widths: Iterable[int],
+    ) -> Table:
+        """A run's rows: those of its data set, or those that it makes from the raw tables."""
+        if not plan.rows.cohort:
+            return self.table(plan.rows.dataset, keys, others, widths)
+        table = self.table(
+            self._raw.cohort(plan).rows, {*keys, Form.NUMBER.of(PASSED)}, others, widths
+        )
+        table.raw = self._raw
+        return table
+
     def table(
         self,
-        dataset: str,
+        dataset: str | Made,
         keys: Collection[str],
         others: Iterable[Collection[str]],
         widths: Iterable[int] = (),
         of_people: bool = True,
     ) -> Table:
         """A table with these keys. If it must be read, the other runs' keys are read along."""
-        fingerprint = self.fingerprint(dataset)
-        path = find_dataset(self._config.data_in, dataset)
-        config = self._config
+        fingerprint, config = self.fingerprint(dataset), self._config
+        found = dataset if isinstance(dataset, Made) else find_dataset(config.data_in, dataset)
+        path = found.path if isinstance(found, Made) else found
         shelf = digest(fingerprint, __version__, LAYOUT, config.keep_vars, config.dp_cd)
         if shelf not in self._tables:
             self._tables[shelf] = self._left_by_earlier_calls(shelf, path)
         table = next((table for table in self._tables[shelf] if table.has(keys)), None)
         if table is None:
             more = {key for of_run in others for key in of_run}
-            table = self._read(shelf, path, keys, more, max(widths, default=None), of_people)
+            table = self._read(shelf, found, keys, more, max(widths, default=None), of_people)
             if self.fingerprint(dataset) != fingerprint:
                 shutil.rmtree(self._cache / shelf, ignore_errors=True)
                 raise DataError(
@@ -109,23 +154,25 @@ class Library:
                 )
             self._tables[shelf].append(table)
             self._journal.say(f"Read {path.name}: {counted(table.rows, 'row')}.")
-        table.row_hashes = functools.partial(self._row_hashes, shelf, path, keys)
+        table.row_hashes = functools.partial(self._row_hashes, shelf, found, keys)
         table.beside, table.fingerprint = self._records, fingerprint
         return table
 
-    def _records(self, dataset: str, keys: Collection[str]) -> Table:
+    def _records(self, plan: Plan, keys: Collection[str]) -> Table:
+        assert plan.rows.records
         if self._config.dask_scheduler:
-            raise RunError(
-                "the site's Dask cluster cannot read records_in. Ask it to remove dask_scheduler."
-            )
+            raise RunError(_NO_CLUSTER.format("records_in"))
+        dataset = self._raw.records(plan) if plan.rows.cohort else plan.rows.records.dataset
         return self.table(dataset, keys, (), of_people=False)
 
-    def _row_hashes(self, shelf: str, path: Path, keys: Collection[str]) -> Bits:
+    def _row_hashes(self, shelf: str, found: Path | Made, keys: Collection[str]) -> Bits:
         if shelf not in self._hashes:
-            self._hashes[shelf] = row_hashes(self._open(path, keys))
+            self._hashes[shelf] = row_hashes(self._open(found, keys))
         return self._hashes[shelf]
 
-    def _open(self, path: Path, keys: Iterable[str], of_people: bool = True) -> Source:
+    def _open(self, found: Path | Made, keys: Iterable[str], of_people: bool = True) -> Source:
+        if isinstance(found, Made):
+            return found
         config = self._config
         reading = Reading(
             wanted=[key[1:] for key in keys],
@@ -134,7 +181,7 @@ class Library:
             streaming=config.memory_limit is not None,
             of_people=of_people,
         )
-        return open_dataset(path, reading)
+        return open_dataset(found, reading)
 
     def _left_by_earlier_calls(self, shelf: str, path: Path) -> list[Table]:
         engines = [
@@ -149,13 +196,13 @@ class Library:
     def _read(
         self,
         shelf: str,
-        path: Path,
+        found: Path | Made,
         keys: Collection[str],
         more: set[str],
         width: int | None,
         of_people: bool,
     ) -> Table:
-        config, source = self._config, self._open(path, (*keys, *more), of_people)
+        config, source = self._config, self._open(found, (*keys, *more), of_people)
         everything = [fold(name) for name in config.keep_vars] == ["all"]
         further = map(fold, source.columns if everything else config.keep_vars)
         kept = [name for name in further if of_people and _holds(source, name)]
@@ -164,7 +211,7 @@ class Library:
             self._cache / shelf / digest(sorted(wanted), config.memory_limit, width)
         )
         chunks = read_columns(engine, source, wanted, kept, config.dp_cd, width)
-        return Table(path, engine, chunks, self._habits)
+        return Table(source.path, engine, chunks, self._habits)
 
     def _engine(self, folder: Path) -> Engine:
         config = self._config

@@ -59,8 +59,9 @@ def pattern_people(
     is_listed, size = records.matching(patterns), len(patterns) * len(Spelling)
     pairs = [(code, size) for code in np.flatnonzero(is_listed).tolist()]
     for at, pattern in enumerate(patterns):
-        for code in vocabulary.near(pattern):
-            ways = [Spelling.AS_ASKED] if is_listed[code] else vocabulary.differences(pattern, code)
+        near = ((each, code) for each in records.meant(pattern) for code in vocabulary.near(each))
+        for meant, code in near:
+            ways = [Spelling.AS_ASKED] if is_listed[code] else vocabulary.differences(meant, code)
             pairs += [(code, at * len(Spelling) + way) for way in ways]
     codes, counts = np.array(pairs, dtype=np.int64).reshape(-1, 2).T
     counted_in = _marked(codes, counts, (len(is_listed), size + 1))

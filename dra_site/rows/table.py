@@ -12,7 +12,7 @@ from typing import Any
 import pyarrow as pa
 
 from dra_core.maths.arrays import Bits
-from dra_core.plan import SITE_VARIABLE
+from dra_core.plan import SITE_VARIABLE, Plan
 from dra_core.reading.flags import flag_labels, is_packed, packed, unpacked
 from dra_core.reading.source import Mark, Source, fold
 from dra_core.reading.values import (
@@ -28,6 +28,7 @@ from dra_core.text import counted
 from dra_core.values.days import DateOrder
 from dra_core.values.notices import Notice, Words
 from dra_site.rows.engine import Engine, PerChunk
+from dra_site.rows.raw.cohorts import Cohorts
 from dra_site.rows.work import Work
 
 LAYOUT = 7  # of the chunks and their notes: those kept in another are read again
@@ -155,7 +156,8 @@ class Table:
 
     def __init__(self, path: Path, engine: Engine, chunks: PerChunk, habits: Habits) -> None:
         self.row_hashes: Callable[[], Bits]  # reads the whole file, so only once it is needed
-        self.beside: Callable[[str, Collection[str]], Table]  # opens a data set of records
+        self.beside: Callable[[Plan, Collection[str]], Table]  # opens a run's records
+        self.raw: Cohorts | None = None  # what made its rows, if they are from the raw tables
         self.fingerprint = ""  # of the file
         self.habits = habits
         self.whole: Table | None = None  # the file's own table, if this one adds columns to it

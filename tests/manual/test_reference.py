@@ -20,6 +20,7 @@ from support.network import NO_GUARDS, assert_ends, command
 from support.studies import ONE_ROUND, SCORES
 
 PROGRAMS = {"dra-center": center_main, "dra-site": site_main}
+_OF_RAW_TABLES = {"follow_up"}  # tests/raw holds their columns to the page
 
 
 def first_cells(text):
@@ -58,7 +59,7 @@ def test_every_table_and_column_is_in_the_reference(network):
         listed.setdefault(name, set()).update(re.findall(r"\w+", rest))
     variables = ("Intercept", *(name for name in mixed() if len(name) > 1))
     results = net.results()
-    assert {name for result in results.values() for name in result} == set(listed)
+    assert {name for result in results.values() for name in result} == set(listed) - _OF_RAW_TABLES
     for run_id, result in results.items():
         for name, table in result.items():
             assert {c for c in table if not c.startswith(variables)} <= listed[name], name

@@ -1,0 +1,70 @@
+"""Where a site keeps its raw tables. Here they are files; `database.py` has the other place."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol
+
+import pyarrow as pa
+
+from dra_core.maths.arrays import Mask
+from dra_core.reading.locate import file_facts, files_named, find_dataset, open_dataset
+from dra_core.reading.source import Reading, Source
+from dra_site.config import SiteConfig
+
+
+class Having(NamedTuple):
+    """The rows of a table that have one of some values in a column, or with None all its rows."""
+
+    table: str
+    column: str
+    values: Sequence[object] | None
+
+
+class Needed(NamedTuple):
+    """The rows that are of any use. A store may give others too, so its reader chooses again."""
+
+    rows: Having | None = None
+    person: str = ""
+    people: Sequence[Having] = ()  # only the rows of those who have one of these
+
+
+class Store(Protocol):
+    def has(self, table: str) -> bool: ...
+
+    def open(self, table: str, columns: Sequence[str], needed: Needed) -> Source: ...
+
+    def having(
+        self, table: str, columns: Sequence[str], fits: Callable[[pa.RecordBatch], Mask]
+    ) -> Having:
+        """The values of the first column that a row may have if it fits."""
+
+    def state(self, table: str) -> object:
+        """It differs once the table has been added to or replaced."""
+
+    def look_again(self) -> bool:
+        """For a new message: whether tables may have changed, though their state is the same."""
+
+
+class Files:
+    """Each table is a data set in `data_in`, which is read from end to end."""
+
+    def __init__(self, config: SiteConfig) -> None:
+        self._config = config
+
+    def has(self, table: str) -> bool:
+        return not self._config.data_in.is_dir() or bool(files_named(self._config.data_in, table))
+
+    def open(self, table: str, columns: Sequence[str], needed: Needed) -> Source:
+        config = self._config
+        reading = Reading(columns, config.encoding, streaming=True)
+        return open_dataset(find_dataset(config.data_in, table), reading)
+
+    def having(
+        self, table: str, columns: Sequence[str], fits: Callable[[pa.RecordBatch], Mask]
+    ) -> Having:
+        return Having(table, columns[0], None)
+
+    def state(self, table: str) -> object:
+        return self.has(table) and file_facts(find_dataset(self._config.data_in, table))
+
+    def look_again(self) -> bool:
+        return False
