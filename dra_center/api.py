@@ -62,6 +62,9 @@ class RunResult(Mapping[str, pd.DataFrame]):
         return f"<RunResult {self.run_id}: {self.ending}, {len(self)} tables>"
 
 
+_SiteData = pd.DataFrame | Mapping[str, pd.DataFrame]
+
+
 def _results(msoc: Results) -> dict[str, RunResult]:
     return {
         record.run_id: RunResult(
@@ -114,7 +117,7 @@ def _storable(frame: pd.DataFrame, wanted: set[str]) -> pd.DataFrame:
 
 
 def rehearse(
-    sites: Sequence[pd.DataFrame] | Mapping[Any, pd.DataFrame],
+    sites: Sequence[_SiteData] | Mapping[Any, _SiteData],
     runs: Mapping[str, Any] | Sequence[Mapping[str, Any]],
     *,
     policy: Mapping[str, Any] | None = None,
@@ -126,19 +129,19 @@ def rehearse(
     or a list of them; RunID defaults to run1, run2 and so on, and reg_ds_in is not needed.
     `policy` holds keys of SITE.yaml for every site. Without it the default guards apply, as they
     would at a real site. `records` holds each site's table for records_in, as `sites` does.
+    For runs with treated_codes a site is a dict of its tables, and `policy` gives data_model.
     """
     frames = dict(sites) if isinstance(sites, Mapping) else dict(enumerate(sites, 1))
     coded = dict(records) if isinstance(records, Mapping) else dict(enumerate(records or (), 1))
     if coded and coded.keys() != frames.keys():
         raise ConfigError("records must have a DataFrame for each of the sites, in the same form.")
-    if not all(isinstance(frame, pd.DataFrame) for frame in frames.values()):
+    if not all(isinstance(frame, pd.DataFrame | Mapping) for frame in frames.values()):
         raise ConfigError(
             "sites must be a list of DataFrames, one for each site, or a dict of them."
         )
     idle = [*Presentation.spellings(), *OF_A_RUN]
     blocks = [
-        {"RunID": f"run{number}", "reg_ds_in": "rows"}
-        | RunSpec.spell(_listed(run), f"run {number}", also=idle)
+        {"RunID": f"run{number}"} | RunSpec.spell(_listed(run), f"run {number}", also=idle)
         for number, run in enumerate([runs] if isinstance(runs, Mapping) else runs, 1)
     ]
     # A rehearsal returns the tables, which none of these keys changes.
@@ -151,6 +154,7 @@ def rehearse(
             "dp_cd_list": [str(code) for code in frames],
             "report": False,
         }
+        keys |= {"reg_ds_in": "rows"}
         keys |= {"test_env_cd": True, "test_sites": configs, "wait_time_max": 0, "runs": blocks}
         is_masked = any(block.get("secure_sums") for block in blocks)
         keyed = {"known_keys": str(folder / "network.keys")} if is_masked else {}
@@ -161,6 +165,10 @@ def rehearse(
             config.write_text(
                 yaml.safe_dump({**(policy or {}), **keyed, "dp_cd": str(code)}), encoding="utf-8"
             )
+            if isinstance(frame, Mapping):
+                for table, rows in frame.items():
+                    rows.to_parquet(config.parent / "data" / f"{table}.parquet", index=False)
+                continue
             # Ties among matches are drawn from the whole row.
             is_matched = any(run.ps_match for run in request.runs)
             rows = _storable(frame, {fold(str(n)) for n in frame} if is_matched else wanted)

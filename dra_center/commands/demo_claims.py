@@ -17,26 +17,27 @@ from dra_core.console.shipped import shipped
 from dra_core.spec.request import Request, load_request
 
 _NOTICE = (
-    f"Simulated claims of 30,000 people at three sites. The new drug's true hazard ratio for "
-    f"bleeding is {TRUE_RATIO}.\nBut 60% of its users are frail, against 20% of the others, and no "
-    "code says who. Frailty about triples\nevery hazard, so a ratio comes out about 1.6 times too "
-    "high, even for the 40 negative controls."
+    "Simulated claims of 30,000 people. Two sites hold OMOP's tables, and one Sentinel's.\n"
+    f"The new drug's true hazard ratio for bleeding is {TRUE_RATIO}. But 60% of its users are\n"
+    "frail, against 20% of the others, and no code says who. Frailty about triples every hazard,\n"
+    "so a ratio comes out about 1.6 times too high, even for the 40 negative controls."
 )
 _SEED = 1
+_SITES = (14_000, "omop"), (10_000, "sentinel"), (6_000, "omop")
 
 
 def _lay_out(folder: Path) -> Request:
-    """The center's folder with its request, and each site's with its two files."""
+    """The center's folder with its request, and each site's with its tables."""
     clear_for_demo(folder)
     source = shipped("requests/claims")
     template = (source / "site.yaml").read_text(encoding="utf-8")
     population = Population(np.random.RandomState(_SEED), codes=500, records_each=15, controls=40)
-    for site, size in enumerate((14_000, 10_000, 6_000), 1):
+    for site, (size, model) in enumerate(_SITES, 1):
         data = folder / f"site{site}" / "data"
         data.mkdir(parents=True)
-        for name, table in zip(("cohort", "claims"), population.site(size), strict=True):
+        for name, table in population.lives(size).tables(model).items():
             pyarrow.csv.write_csv(table, data / f"{name}.csv")
-        config = template.replace("dp_cd: 1", f"dp_cd: {site}")
+        config = template.replace("dp_cd: 1", f"dp_cd: {site}").replace(": omop", f": {model}")
         data.with_name("site.yaml").write_text(config, encoding="utf-8")
     shutil.copyfile(source / "request.yaml", folder / "center" / "request.yaml")
     return load_request(folder / "center" / "request.yaml")

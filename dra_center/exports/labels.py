@@ -17,7 +17,7 @@ def _names(plan: Plan) -> Iterator[str]:
     yield from (*plan.variables, *plan.columns_read, *dict(plan.derivations))
     yield from (SITE_VARIABLE, SET_VARIABLE, "Intercept", *map(gap_flag, model.covariates))
     yield from (*model.interactions, *(regressor.name for regressor in model.regressors))
-    yield from (*model.outcome_codes, *plan.study.negative_controls)
+    yield from plan.patterns
     if model.outcome_codes:
         yield from (CODED_STATUS, codes_key(model.outcome_codes))
 

@@ -117,10 +117,13 @@ class Names:
     def code(self, pattern: str) -> str:
         return one_line(self._given(pattern.casefold().__eq__) or pattern)
 
+    def codes(self, patterns: Sequence[str]) -> str:
+        return listing(dict.fromkeys(map(self.code, patterns)), 4)
+
     def coded_outcome(self, patterns: Sequence[str]) -> str:
         """By a label for outcome_codes itself or for its whole list, or else code by code."""
         whole = self._given(lambda name: codes_key([name]) in (CODED_STATUS, codes_key(patterns)))
-        return one_line(whole or listing(dict.fromkeys(map(self.code, patterns)), 4))
+        return one_line(whole or self.codes(patterns))
 
     def level(self, name: str, level: object, otherwise: str | None = None) -> str:
         spelt = canonical(str(level))

@@ -147,8 +147,8 @@ def _largest(described: list[Row], group: str) -> int | None:
 
 
 def joins_rows(run: Run) -> bool:
-    """Whether its people have several rows each."""
-    return any(row["Criterion"] == "People read" for row in run.rows("attrition")[:1])
+    """Whether its attrition counts people, who may have several rows each."""
+    return any(row["Criterion"] != "Rows read" for row in run.rows("attrition")[:1])
 
 
 def unit(runs: Iterable[Run]) -> str:

@@ -10,6 +10,7 @@ from dra_center.report import (
     answers,
     controls,
     curves,
+    design,
     figures,
     flow,
     follow_up,
@@ -46,6 +47,7 @@ _COUNT_COLUMNS = ("N", "NTreated", "NUntreated")
 _FACTS_WITHOUT_COUNTS = (
     *("Data", "Censoring", "Event Value", "Competing", "Reference Level", "Alpha", "Ridge"),
     *("Matching", "Trimming", "Strata of the Score", "Time Unit", "Rates", "Ratios", "Curves"),
+    "Days Without Supply",
 )
 
 
@@ -64,7 +66,13 @@ class Details:
     def _sections(self) -> list[Section]:
         return sections(
             ("Estimates", self._estimates()),
-            ("Methods", [methods.paragraph(self.run, self._hiding)]),
+            (
+                "Methods",
+                [
+                    methods.paragraph(self.run, self._hiding),
+                    *design.time_line(self.run, self._gallery),
+                ],
+            ),
             ("The groups", self._groups()),
             ("Negative controls", controls.details(self.run, self._hiding, self._gallery)),
             ("Estimates by site", self._sites()),

@@ -46,7 +46,8 @@ def _analysed(run: Run, group: str, people: Count, hiding: Suppression) -> list[
 def stages(run: Run, steps: counts.Attrition, hiding: Suppression) -> Iterator[FlowBox]:
     """The groups stand apart only where they add up: a site may have held its own back."""
     unit, totals = attrition.unit([run]), [count.value for count in steps.remaining]
-    read = f"{unit} read: {attrition.BLANK if steps.is_partial else hiding.text(steps.read)}"
+    who = made.everyone if (made := run.plan.rows.cohort) else f"{unit} read"
+    read = f"{who}: {attrition.BLANK if steps.is_partial else hiding.text(steps.read)}"
     before, after = _sizes(run, "before"), _sizes(run, run.last_stage)
     first, last = (sum(size.value for size in sizes) for sizes in (before, after))
     if len(after) < len(GROUPS) or last != totals[-1]:

@@ -1,14 +1,26 @@
 """The report's table of follow-up: how long it was in each group, and how it ended."""
 
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 
 from dra_center.exports.runs import GROUPS, Row, Run
+from dra_center.parts.follow_up import UNCOVERED
 from dra_center.report import counts, rates, wording
 from dra_center.report.elements import Cell, Element, Heading, Tabulation
 from dra_center.report.suppression import Suppression
 from dra_center.report.wording import HIDDEN, LACKING
 from dra_core.values.labels import canonical
+
+_REASONS = {
+    "event": "Event",
+    "died": "Died",
+    "competing": "Competing event",
+    "switched": "Switched",
+    "stopped": "Stopped",
+    "left": "Left",
+    "max_time": "Reached the limit",
+}
 
 
 def _weight(run: Run, group: str, rate: Row) -> float | None:
@@ -83,3 +95,24 @@ def follow_up(runs: Sequence[Run], hiding: Suppression) -> Iterator[Element]:
         f"{rates.weighting(shown)}. Censoring includes reaching any limit of follow-up."
     )
     yield Tabulation.of("Follow-up", columns, rows, note, "Follow-up")
+    yield from _reasons([run for run in runs if run.has("follow_up")], hiding)
+
+
+def _reasons(runs: Sequence[Run], hiding: Suppression) -> Iterator[Element]:
+    """Under suppression only the shares are shown, as the audit of counts does not see these."""
+    found = dict.fromkeys(row["Reason"] for run in runs for row in run.rows("follow_up"))
+    reasons = [] if hiding.is_on else sorted(found, key=lambda why: [*_REASONS, why].index(why))
+    rows: list[list[str | Cell]] = []
+    for run, (at, group) in itertools.product(runs, enumerate(GROUPS)):
+        own = {r["Reason"]: f"{r['N']:,}" for r in run.rows("follow_up") if r["Group"] == group}
+        lacks = LACKING * any("held back" in (r["Note"] or "") for r in run.rows("follow_up"))
+        share = run.facts.get(UNCOVERED.format(group.title()), "")
+        names = Cell("" if at else run.label, run_id=run.id), run.group_name(group) + lacks
+        rows += [[*names, *(own.get(why, "") for why in reasons), share]] * bool(reasons or share)
+    columns = [
+        *(Heading("Analysis", False), Heading("Group", False)),
+        *(Heading(_REASONS.get(why, why.capitalize()), over="People") for why in reasons),
+        Heading("Days without supply"),
+    ]
+    note = f"Counts are after the design, and unweighted. {LACKING} marks those that lack a site."
+    yield Tabulation.of("How follow-up ended", columns, rows, note, "Follow-up")

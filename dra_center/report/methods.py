@@ -4,6 +4,8 @@ from collections.abc import Iterable, Iterator, Sequence
 
 from dra_center.exports.runs import Run
 from dra_center.report import wording
+from dra_center.report.design import cohort_sentences, time_line
+from dra_center.report.drawing import Gallery
 from dra_center.report.elements import Element, Paragraph
 from dra_center.report.suppression import Suppression
 from dra_core.plan import Family, Plan
@@ -33,7 +35,10 @@ def _named(run: Run, variables: Sequence[str], noun: str = "variable") -> str:
 def _cohort(run: Run, plan: Plan) -> Iterator[str]:
     rows, model, name = plan.rows, plan.model, run.names.variable
     sites = counted(len(plan.sites), "site")
-    yield f"The cohort was drawn from the data set “{rows.dataset}” at {sites}."
+    if rows.cohort:
+        yield from cohort_sentences(run, plan)
+    else:
+        yield f"The cohort was drawn from the data set “{rows.dataset}” at {sites}."
     if rows.conditions:
         each = (text if label == text else f"{label} ({text})" for label, text in rows.conditions)
         yield f"Rows had to meet {counted(len(rows.conditions), 'condition')}: {'; '.join(each)}."
@@ -43,6 +48,8 @@ def _cohort(run: Run, plan: Plan) -> Iterator[str]:
             f"The event was the first record coded {listing(model.outcome_codes)}, and anyone "
             "with such a record on or before day 0 was left out."
         )
+    if model.competing_codes:
+        yield f"A record coded {listing(model.competing_codes)} after day 0 was a competing event."
     if rows.entry:
         several = ", and a person could have several rows" * bool(rows.id_var)
         yield f"Each row was at risk from {name(rows.entry)} to {name(model.outcome)}{several}."
@@ -90,7 +97,8 @@ def _predictors(run: Run, plan: Plan) -> str:
         *([_named(run, others, "covariate")] if others else []),
     ]
     if model.code_covariates is not None:
-        but = f" (except {listing(model.exclude_codes)})" * bool(model.exclude_codes)
+        excluded = [*["the two drugs"] * bool(plan.rows.cohort), *model.exclude_codes]
+        but = f" (except {listing(excluded)})" * bool(excluded)
         days = f"{model.code_covariates:g} days up to the index date"
         parts.append(f"each common code recorded in the {days}{but}")
     return " and on ".join(parts)
@@ -227,9 +235,10 @@ def paragraph(run: Run, hiding: Suppression) -> Paragraph:
     return Paragraph(one_line(" ".join([*sentences, *_guards(run, plan, hiding)])))
 
 
-def of_the_first(runs: Sequence[Run], hiding: Suppression) -> Iterator[Element]:
+def of_the_first(runs: Sequence[Run], hiding: Suppression, gallery: Gallery) -> Iterator[Element]:
     """The summary's: the primary analysis."""
     ended = [run for run in runs if run.record.tables]
     for run in ended[:1]:
         others = " The details of each other analysis have its own methods." * (len(ended) > 1)
         yield Paragraph(paragraph(run, hiding).prose + others, f"{run.label}." * (len(runs) > 1))
+        yield from time_line(run, gallery)

@@ -98,7 +98,7 @@ def summary(
     return sections(
         (title, [*opening, *blinding.history(runs, fixed), *_endings(runs, hiding)]),
         ("Checks", [*verdicts.verdicts(fitted, hiding), *_warnings(runs, hiding)]),
-        ("Methods", methods.of_the_first([*studied, *others], hiding)),
+        ("Methods", methods.of_the_first([*studied, *others], hiding, gallery)),
         ("Negative controls", controls.summary(runs, gallery)),
         ("Attrition", [*flows, *attrition.attrition([*studied, *others], hiding)]),
         ("The groups", _main_groups(runs, hiding, gallery)),

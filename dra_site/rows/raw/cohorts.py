@@ -17,7 +17,6 @@ from dra_core.plan.codes import CONTROLS, Patterns, first_overlap, in_setting, s
 from dra_core.plan.raw import INDEX, PASSED, PERSON, NewUsers
 from dra_core.reading.source import Reading, Source
 from dra_core.records.patterns import RecordDoubt
-from dra_core.text import listing
 from dra_site.config import Policy, SiteConfig
 from dra_site.rows.lots import mixed
 from dra_site.rows.raw.cells import undotted
@@ -51,7 +50,9 @@ class Made(Source):
 
     def batches(self, columns: Sequence[str], rows: int) -> Iterator[pa.RecordBatch]:
         for part in self._parts():
-            yield from (part.select(columns).slice(at, rows) for at in range(0, len(part), rows))
+            yield from (
+                part.select(columns).slice(at, rows) for at in range(0, len(part) or 1, rows)
+            )
 
 
 @dataclass
@@ -189,12 +190,9 @@ class Cohorts:
             t.name for t in (*self._model.records, self._model.death) if t not in read.tables
         ]:
             yield f"There is no table {' or '.join(absent)}, so no one has such a record."
-        if not self._model.ancestors and (
-            idle := [p for p in plan.members(plan.patterns) if p.endswith("+")]
-        ):
-            yield f"This data model has no concepts, so nothing fits {listing(idle, 4)}."
+        if not self._model.ancestors and any(p.endswith("+") for p in plan.members(plan.patterns)):
+            yield "A pattern with + fits nothing in this data model."
         everyone, *left = self.cohort(plan).steps
-        steps = (
-            f'{count:,} after "{reason}"' for count, reason in zip(left, rules.reasons, strict=True)
-        )
-        yield f"{rules.everyone}: {everyone:,}. Left: {'; '.join(steps)}."
+        yield f"{rules.everyone}: {everyone:,}."
+        for count, reason in zip(left, rules.reasons, strict=True):
+            yield f'Left after "{reason}": {count:,}.'

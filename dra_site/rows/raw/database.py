@@ -27,7 +27,8 @@ _LONGEST_LIST = 1000  # in one IN, as Oracle has it
 def _is_among(column: sa.ColumnClause[Any], values: Sequence[object]) -> sa.ColumnElement[bool]:
     """The library writes them out, since every engine limits a query's parameters."""
     lists = (values[at : at + _LONGEST_LIST] for at in range(0, len(values), _LONGEST_LIST))
-    tests = (column.in_(sa.bindparam(None, each, literal_execute=True)) for each in lists)
+    kind = sa.literal(values[0] if values else None).type
+    tests = (column.in_(sa.bindparam(None, each, kind, literal_execute=True)) for each in lists)
     return sa.or_(sa.false(), *tests)
 
 

@@ -1,14 +1,16 @@
 """A list of ids, which finds them again however another table stores them."""
 
 from collections.abc import Iterable
+from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dra_core.maths.arrays import Ints
+from dra_core.maths.arrays import Ints, Mask
 
 _WHOLE = r"^-?[0-9]{1,18}$"
+_NO_ID = np.iinfo(np.int64).min
 
 
 def _as_numbers(ids: pa.Array) -> pa.Array:
@@ -40,10 +42,21 @@ class IdList:
     def __len__(self) -> int:
         return len(self.ids)
 
+    @cached_property
+    def _endings(self) -> Mask:
+        """Which last bits some id has. Most rows are other people's, and so need no search."""
+        endings = np.zeros(16 << len(self).bit_length(), dtype=bool)
+        endings[self.ids.to_numpy() & (len(endings) - 1)] = True
+        return endings
+
     def places(self, column: pa.Array) -> Ints:
         """Of each in the list, or -1."""
-        is_numeric = pa.types.is_integer(self.ids.type)
-        found = pc.index_in(
-            _as_numbers(column) if is_numeric else column.cast(pa.string()), self.ids
-        )
-        return np.asarray(found.fill_null(-1), dtype=np.int64)
+        if not pa.types.is_integer(self.ids.type):
+            return np.asarray(
+                pc.index_in(column.cast(pa.string()), self.ids).fill_null(-1), np.int64
+            )
+        ids, sought = self.ids.to_numpy(), _as_numbers(column).fill_null(_NO_ID).to_numpy()
+        rows = np.flatnonzero(self._endings[sought & (len(self._endings) - 1)])
+        at, places = np.searchsorted(ids[:-1], sought[rows]), np.full(len(sought), -1)
+        places[rows] = np.where(ids[at] == sought[rows], at, -1)
+        return places

@@ -35,8 +35,8 @@ def new_users(
     people: Histories, treated: Stretches, untreated: Stretches, rules: NewUsers
 ) -> pa.RecordBatch:
     """A row for each person with a fill. Only those who pass every step have more than an id."""
-    drugs = [supplied(fills, stockpile=False) for fills in (untreated, treated)]
-    fills = Stretches(*map(np.concatenate, zip(untreated, treated, strict=True)))
+    drugs = [own.only(np.argsort(own.first)) for own in (untreated, treated)]
+    fills = Stretches(*map(np.concatenate, zip(*drugs, strict=True)))
     day, until = supplied(fills, stockpile=False)
     passed = _steps_passed(day, until, drugs, people.observed, rules.washout)
     order = np.lexsort((day, -passed, person_at(day)))

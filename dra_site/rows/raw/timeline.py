@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dra_core.maths.arrays import Floats, Ints, Mask
+from dra_core.maths.arrays import Floats, Ints, Mask, run_starts
 
 _LIFE = 2**32
 NEVER = np.iinfo(np.int64).max // 2  # later than any moment
@@ -66,9 +66,9 @@ def observed(spans: Stretches, death: Ints, gap: int) -> Stretches:
 
 def supplied(fills: Stretches, stockpile: bool) -> Stretches:
     """From each day with a fill to the last that is covered by then. A day's longest counts."""
-    first, last = fills.only(np.lexsort((fills.last, fills.first)))
-    is_longest = first != np.append(first[1:], NEVER)
-    first, last = first[is_longest], last[is_longest]
+    first, last = fills.only(np.argsort(fills.first, kind="stable"))
+    days = run_starts(first)
+    first, last = first[days], np.maximum.reduceat(last, days)
     if not stockpile:
         return Stretches(first, np.maximum.accumulate(last))
     # As in a queue: the supply so far, counted from the fill at which the stock last ran out.
