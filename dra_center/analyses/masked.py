@@ -35,6 +35,7 @@ def early_estimate(plan: Plan, task: Parcel, first: Pool) -> str:
     ratio, low, high = np.exp(effect.value + np.array([0, -margin, margin]))
     limits = f"{1 - plan.model.alpha:.0%} limits {low:.3g} to {high:.3g}"
     name = "subdistribution " * plan.model.fine_gray + "hazard ratio"
+    name = "rate ratio" if plan.rows.are_split else name
     return f"the {name} for {effect.name} is {ratio:.3g} ({limits}). Its tables will follow."
 
 

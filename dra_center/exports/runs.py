@@ -45,6 +45,7 @@ _MEASURES = {
     Family.POISSON: Measure("Rate ratio", "RR", ("RateRatio", "RRLowerCL", "RRUpperCL")),
     Family.LINEAR: COEFFICIENT,
 }
+_MEASURES[Family.SCCS] = _MEASURES[Family.POISSON]
 
 
 @dataclass(frozen=True)
@@ -234,7 +235,7 @@ class Run:
         if answer.level:
             return {answer.level: 1.0, self._reference(answer): -1.0}.get(self.treated_level)
         # Only in these runs do the sites insist on 0 and 1. Elsewhere the untreated may be 2.
-        is_flag = spec.exposure_var or (spec.one_round and spec.plan.model.censoring)
+        is_flag = spec.plan.study.exposure_var or (spec.one_round and spec.plan.model.censoring)
         return {"1": 1.0, "0": -1.0}.get(self.treated_level) if is_flag else None
 
     @property

@@ -107,7 +107,7 @@ class Analysis:
             whole.tables["diagnostics"] = diagnostics(self._plan, whole.measured)
         whole.tables["convrg_status"] = tables.convergence(self._plan, whole.status, self.rounds)
         has_ratio = self._plan.is_fitted and self._plan.model.family is not Family.LINEAR
-        if self._plan.exposure and has_ratio:
+        if self._plan.compares_groups and has_ratio:
             heads = all_heads(self._rows)
             share = heads.with_event / heads.people
             whole.tables["sensitivity"] = sensitivity(self._plan, whole.tables, share)

@@ -12,7 +12,16 @@ from dra_center.report.elements import Element
 from dra_core.parts.follow_up import ends_of, is_on_treatment
 from dra_core.plan import Plan
 from dra_core.plan.names import is_among
-from dra_core.plan.raw import DAYS_OBSERVED, DAYS_TREATED, NewUsers, RawCohort
+from dra_core.plan.raw import (
+    AGE_BAND,
+    DAYS_OBSERVED,
+    DAYS_TREATED,
+    MONTH,
+    YEAR,
+    CaseSeries,
+    NewUsers,
+    RawCohort,
+)
 from dra_core.text import counted
 
 _ENDS = {
@@ -73,6 +82,38 @@ def cohort_sentences(run: Run, plan: Plan) -> Iterator[str]:
         yield f"Follow-up ran to the first of {', '.join(ends[:-1])} and {ends[-1]}."
 
 
+def series_sentences(run: Run, plan: Plan, series: CaseSeries) -> Iterator[str]:
+    drug, sites = run.names.codes(series.treated_codes), counted(len(plan.sites), "site")
+    yield f"This was a self-controlled case series of {run.outcome} and {drug}, at {sites}."
+    yield _observation(series)
+    if series.washout:
+        yield f"The first {counted(series.washout, 'day')} of each unbroken stretch did not count."
+    event = (
+        "A person's first record of the outcome"
+        if series.first_only
+        else "Each day with a record of the outcome"
+    )
+    yield f"{event} was an event, if it fell on a day that counted."
+    yield "Cases who never took the drug were included."
+    yield _episodes(series)
+    windows = "; ".join(f"{run.names.variable(w.name)}, {w.days}" for w in series.windows)
+    yield f"The windows, in days from the start of each episode, were: {windows}."
+    if len(series.windows) > 1:
+        yield "A day in several belonged to the first."
+    ages = ", ".join(f"{age:.4g}" for age in series.age_bands)
+    terms = {
+        AGE_BAND: f"age (cut at {ages} years)",
+        MONTH: "month of the year",
+        YEAR: "calendar year",
+    }
+    adjusted = " and for ".join(terms[name] for name in series.levels)
+    yield (
+        f"The {'planned ' * plan.blind}model was a Poisson regression, conditional on each case's "
+        f"number of events{f', and adjusted for {adjusted}' * bool(adjusted)}. Standard errors "
+        f"were model-based, and confidence limits are {run.confidence}."
+    )
+
+
 def _bars(run: Run, plan: Plan, cohort: NewUsers) -> Iterator[Bar]:
     yield Bar("Observed", -cohort.washout, 1)
     yield Bar("No supply of either drug", -cohort.washout, -1)
@@ -86,8 +127,11 @@ def _bars(run: Run, plan: Plan, cohort: NewUsers) -> Iterator[Bar]:
 
 def time_line(run: Run, gallery: Gallery) -> Iterator[Element]:
     plan = run.spec.plan
-    if isinstance(cohort := plan.rows.cohort, NewUsers):
-        caption = f"The design: {run.label}. An arrow runs as far as a person's own history does."
+    caption = f"The design: {run.label}. An arrow runs as far as a person's own history does."
+    if isinstance(cohort := plan.rows.cohort, CaseSeries):
+        bars = [Bar(run.names.variable(w.name), w.start, w.end) for w in cohort.windows]
+        yield from gallery.draw(f"{run.id}_design", caption, _draw, bars, "an episode's start")
+    elif isinstance(cohort, NewUsers):
         bars = [bar for bar in _bars(run, plan, cohort) if bar.end is None or bar.start <= bar.end]
         yield from gallery.draw(f"{run.id}_design", caption, _draw, bars, "the index date")
 

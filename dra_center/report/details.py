@@ -19,6 +19,7 @@ from dra_center.report import (
     overlap,
     rates,
     table1,
+    windows,
     wording,
 )
 from dra_center.report.drawing import Gallery
@@ -104,6 +105,7 @@ class Details:
         repeated = ("StdErrRatio", "HCTValue", "HCProbt")
         limits = ("LowerCL", "UpperCL") * run.measure.is_ratio
         errors = "robust (sandwich)" if run.plan.sandwich else "model-based"
+        yield from windows.windows([run], self._hiding, self._gallery)
         yield from self._grids(
             *repeated, *limits, p_est=f"Parameter estimates, with {errors} errors"
         )

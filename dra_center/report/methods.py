@@ -4,12 +4,13 @@ from collections.abc import Iterable, Iterator, Sequence
 
 from dra_center.exports.runs import Run
 from dra_center.report import wording
-from dra_center.report.design import cohort_sentences, time_line
+from dra_center.report.design import cohort_sentences, series_sentences, time_line
 from dra_center.report.drawing import Gallery
 from dra_center.report.elements import Element, Paragraph
 from dra_center.report.suppression import Suppression
 from dra_core.plan import Family, Plan
 from dra_core.plan.names import SET_VARIABLE, SITE_VARIABLE
+from dra_core.plan.raw import CaseSeries
 from dra_core.text import counted, listing, one_line
 
 _MOST_NAMED = 8
@@ -226,19 +227,24 @@ def _guards(run: Run, plan: Plan, hiding: Suppression) -> Iterator[str]:
 
 def paragraph(run: Run, hiding: Suppression) -> Paragraph:
     plan = run.spec.plan
-    sentences = [*_cohort(run, plan)]
-    if plan.model.keeps_scores_at_sites:
-        sentences += _score(run, plan)
+    if isinstance(series := plan.rows.cohort, CaseSeries):
+        sentences = [*series_sentences(run, plan, series), *_further(run, plan)]
+    elif plan.model.keeps_scores_at_sites:
+        sentences = [*_cohort(run, plan), *_score(run, plan)]
     else:
+        sentences = [*_cohort(run, plan)]
         sentences += [*_score(run, plan.score), *_design(run, plan)] if plan.score else []
         sentences += [*_model(run, plan), *_further(run, plan)]
     return Paragraph(one_line(" ".join([*sentences, *_guards(run, plan, hiding)])))
 
 
 def of_the_first(runs: Sequence[Run], hiding: Suppression, gallery: Gallery) -> Iterator[Element]:
-    """The summary's: the primary analysis."""
+    """The summary's: the primary analysis, and the first of another design."""
     ended = [run for run in runs if run.record.tables]
-    for run in ended[:1]:
-        others = " The details of each other analysis have its own methods." * (len(ended) > 1)
+    unlike = [run for run in ended if run.plan.rows.are_split != ended[0].plan.rows.are_split]
+    firsts = [*ended[:1], *unlike[:1]]
+    for run in firsts:
+        has_others = len(ended) > len(firsts) and run is firsts[-1]
+        others = " The details of each other analysis have its own methods." * has_others
         yield Paragraph(paragraph(run, hiding).prose + others, f"{run.label}." * (len(runs) > 1))
         yield from time_line(run, gallery)

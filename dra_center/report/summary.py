@@ -19,6 +19,7 @@ from dra_center.report import (
     scales,
     table1,
     verdicts,
+    windows,
     wording,
 )
 from dra_center.report.drawing import Gallery
@@ -94,6 +95,7 @@ def summary(
     elif studied:
         exposures = answers.exposures(studied, hiding, gallery)
         title, opening = "Results", itertools.chain(exposures, scales.other_scales(studied, hiding))
+    opening = itertools.chain(opening, windows.windows(studied, hiding, gallery))
     flows = (part for run in fitted[:1] for part in flow.diagram(run, hiding, gallery))
     return sections(
         (title, [*opening, *blinding.history(runs, fixed), *_endings(runs, hiding)]),

@@ -7,7 +7,7 @@ from dra_center.exports.runs import Row, Run
 from dra_center.report import counts, table1, wording
 from dra_center.report.elements import Cell, Element, Heading, Tabulation
 from dra_center.report.suppression import Suppression
-from dra_center.tables.diagnostics import FAIL, NOT_JUDGED, PASS, THRESHOLDS, meets
+from dra_center.tables.diagnostics import FAIL, NOT_JUDGED, PASS, THRESHOLDS, checks_of, meets
 from dra_core.text import listing, one_line
 
 _NOT_CHECKED = Cell("\N{EN DASH}", "absent")
@@ -22,16 +22,27 @@ _HEADS = {
     "heterogeneity": ("Heterogeneity", "p ≥ {:g}"),
     "power": ("Detectable ratio", "< {:g}"),
     "systematic_error": ("Bias (EASE)", "< {:g}"),
+    "pre_exposure": ("Before exposure", "≤ {:g}"),
+    "observation_end": ("Observation's end", "≤ {:g}"),
+    "time_trend": ("Time trend", "≤ {:g}"),
+    "common_outcome": ("Common outcome", "≤ {:.0%}"),
 }
-_NOTE = (
+_KEY = (
     "✓ meets the threshold, ✗ does not, ? lacks some or all of its evidence, as noted below, and "
-    "\N{EN DASH} was not asked for. "
+    "\N{EN DASH} was not asked for. {} The thresholds are conventions, not proofs."
+)
+_OF_A_SERIES = (
+    "The first three are the least factor, by their 95% limits, by which a rate is raised or "
+    "lowered: in the 30 days before an episode, in the last 30 days of observation, and from month "
+    "to month beyond the model. Common outcome is the share of the sites' people who have it."
+)
+_OF_GROUPS = (
     "Balance is the largest standardised mean difference after the design. Overlap is the area "
     "that the groups' histograms of the score share within sites, before the design. Equipoise is "
     "the share of people whose preference score is from 0.3 to 0.7. Effective size is (Σw)²/Σw² as "
     "a share of the people, in the group where that is less. Heterogeneity is Cochran's test "
     "across sites. The detectable ratio is the least that the events would show with a power of "
-    "80%. The thresholds are conventions, not proofs."
+    "80%."
 )
 
 
@@ -78,11 +89,10 @@ def _cell(run: Run, row: Row | None, hiding: Suppression) -> Cell:
     return Cell(f"{mark} {_value(run, row['Check'], row['Value'], hiding)}", style)
 
 
-def verdicts(runs: Sequence[Run], hiding: Suppression) -> Iterator[Element]:
+def _table(runs: Sequence[Run], hiding: Suppression, caption: str, note: str) -> Tabulation:
     checks = {run: _checks(run) for run in runs}
     columns = [Heading("Analysis", False), Heading("Design", False)]
-    has_controls = any(run.has("controls") for run in runs)
-    heads = {c: head for c, head in _HEADS.items() if has_controls or c != "systematic_error"}
+    heads = {check: _HEADS[check] for run in runs for check in checks_of(run.plan)}
     for check, (name, rule) in heads.items():
         columns.append(Heading("\n".join([*name.split(), rule.format(THRESHOLDS[check])]), False))
     rows: list[list[str | Cell]] = [
@@ -92,12 +102,18 @@ def verdicts(runs: Sequence[Run], hiding: Suppression) -> Iterator[Element]:
         ]
         for run, own in checks.items()
     ]
-    yield Tabulation.of(
-        "Each analysis against the usual thresholds", columns, rows, _NOTE, "Checks"
+    return Tabulation.of(
+        f"{caption} against the usual thresholds", columns, rows, _KEY.format(note), "Checks"
     )
+
+
+def verdicts(runs: Sequence[Run], hiding: Suppression) -> Iterator[Element]:
+    series = [run for run in runs if run.plan.rows.are_split]
+    yield _table([run for run in runs if run not in series], hiding, "Each analysis", _OF_GROUPS)
+    yield _table(series, hiding, "Each case series", _OF_A_SERIES)
     doubts: dict[tuple[str, str], list[str]] = {}
-    for run, own in checks.items():
-        for check, row in own.items():
+    for run in runs:
+        for check, row in _checks(run).items():
             if row["Note"]:
                 said = (_HEADS[check][0], one_line(wording.glossed(run, hiding.prose(row["Note"]))))
                 doubts.setdefault(said, []).append(run.label)

@@ -67,8 +67,8 @@ def effect_text(effect: Interval, is_ratio: bool, tag: str = "") -> str:
 
 
 def _ratio(value: float | None, decimals: int) -> str:
-    if value is None:
-        return "?"
+    if not value:
+        return "?" if value is None else "0"
     return fixed(value, decimals_for(value, 1, decimals)) if 1e-4 <= value < 1e5 else f"{value:.1e}"
 
 
@@ -123,6 +123,8 @@ def group_names(runs: Sequence[Run]) -> list[str]:
 def design(run: Run) -> str:
     """How the groups were made alike."""
     spec, steps = run.spec, []
+    if spec.family is Family.SCCS:
+        return "Self-controlled case series"
     if spec.ps_trim:
         steps.append("trimmed" if spec.ps_trim == "overlap" else f"trimmed at {spec.ps_trim:g}")
     if spec.ps_match:
@@ -153,6 +155,8 @@ def model(run: Run) -> str:
     spec = run.spec
     if spec.plan.model.keeps_scores_at_sites:
         return f"Each site's own logistic model of {run.outcome} in {spec.dataset}"
+    if spec.family is Family.SCCS:
+        return f"{design(run)} of {run.outcome}"
     time = f" by {run.names.variable(spec.outcome)}" if spec.family is Family.COX else ""
     strata = ["site" if name.casefold() == "dp_cd" else name for name in spec.strata]
     within = f", stratified by {', '.join(map(run.names.variable, strata))}" if strata else ""

@@ -9,9 +9,11 @@ from dra_center.findings.cohort import PooledTerms
 from dra_center.findings.part import Finding
 from dra_center.findings.solution import Solution
 from dra_center.tables import frames, regression
+from dra_center.tables.glm import RATIOS
 from dra_center.tables.site_estimates import own_fits, site_tables
 from dra_core.maths.arrays import Floats
 from dra_core.maths.profile import WIDE
+from dra_core.plan import Family
 
 RATIO = ("HazardRatio", "HRLowerCL", "HRUpperCL")
 _PROFILE_LIMITS = ("HRLowerPLCL", "HRUpperPLCL")
@@ -24,17 +26,19 @@ def cox_finding(solution: Solution, limits: Sequence[float] | None) -> Finding:
     fitted = regression.criteria(loglik, int(estimates.kept.sum()), cohort.events)
     without = regression.criteria(solution.null.loglik, 0, cohort.events)
     ties, converged = ("_TIES_", cohort.plan.model.ties.upper()), not solution.status.code
+    is_series = cohort.plan.rows.are_split
+    ratio = RATIOS[Family.POISSON] if is_series else RATIO
     tables = regression.likelihood_tables(solution) | {
         "p_est": frames.table(
             *regression.estimate_columns(estimates, "Parameter"),
-            *regression.wald_columns(estimates, "ChiSq", RATIO),
+            *regression.wald_columns(estimates, "ChiSq", ratio),
             *(zip(_PROFILE_LIMITS, np.exp([limits]).T, strict=True) if limits else ()),
             regression.note_column(estimates),
         ),
         "modelfit": regression.model_fit(without, fitted),
         "model_coeff": regression.coefficients(estimates, ties, converged, ("_LNLIKE_", loglik)),
     }
-    if cohort.plan.secure_sums:  # no strata are named, so only the total is left
+    if cohort.plan.secure_sums and not is_series:  # no strata are named, so only the total is left
         tables["cens_sum"] = censoring_summary([], [cohort.people], [cohort.events], ["Total"])
     masses = {site: counts.event_weight for site, counts in cohort.counts.items()}
     tables |= site_tables(estimates, own_fits(estimates.layout, masses))
@@ -42,7 +46,8 @@ def cox_finding(solution: Solution, limits: Sequence[float] | None) -> Finding:
         totals = {"Events": cohort.events, "Log Likelihood": loglik, **fitted}
         measures = ("MeanXBeta", "MeanMartingale", "MeanDeviance")
         tables |= regression.residual_tables(solution.last, measures, totals)
-    finding = regression.finding(estimates, solution.status, tables, list(_facts(cohort)))
+    facts = [] if is_series else list(_facts(cohort))
+    finding = regression.finding(estimates, solution.status, tables, facts)
     if limits and np.isnan(limits).any() and estimates.usable.all():
         finding.warnings.append(
             "A profile-likelihood limit is missing: the sites' profile, which reaches hazard "

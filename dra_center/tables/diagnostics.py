@@ -17,7 +17,7 @@ from dra_core.text import listing
 
 PASS, FAIL, NOT_JUDGED = "pass", "fail", "not judged"
 LEAST_EFFECTIVE_SHARE = 0.25
-THRESHOLDS = {
+_OF_GROUPS = {
     "balance": MOST_IMBALANCE,
     "overlap": 0.5,
     "equipoise": 0.2,
@@ -27,7 +27,11 @@ THRESHOLDS = {
     "power": 10.0,
     "systematic_error": 0.25,
 }
-_OF_THE_RESULT = ("proportional_hazards", "heterogeneity")
+# Those of OHDSI's SelfControlledCaseSeries.
+OF_A_SERIES = {"pre_exposure": 1.25, "observation_end": 2, "time_trend": 1.1, "common_outcome": 0.1}
+THRESHOLDS = _OF_GROUPS | OF_A_SERIES
+_OF_ANY = ("heterogeneity", "systematic_error")
+_OF_THE_RESULT = ("proportional_hazards", "heterogeneity", *list(OF_A_SERIES)[:3])
 _ROUNDING = 1e-12
 _MOST_NAMES = 5
 
@@ -36,7 +40,8 @@ def meets(check: str, value: float) -> bool:
     threshold = THRESHOLDS[check]
     if check in ("power", "systematic_error"):
         return value < threshold
-    return value <= threshold + _ROUNDING if check == "balance" else value >= threshold - _ROUNDING
+    is_most = check == "balance" or check in OF_A_SERIES
+    return value <= threshold + _ROUNDING if is_most else value >= threshold - _ROUNDING
 
 
 def moves_the_means(plan: Plan) -> bool:
@@ -55,17 +60,22 @@ def _verdict(check: str, measured: Measured) -> str:
     return NOT_JUDGED if measured.doubts or measured.value is None else PASS
 
 
+def checks_of(plan: Plan) -> list[str]:
+    checks = (*OF_A_SERIES, *_OF_ANY) if plan.rows.are_split else _OF_GROUPS
+    return [c for c in checks if c != "systematic_error" or plan.study.negative_controls]
+
+
 def diagnostics(plan: Plan, measured: Mapping[str, Measured]) -> pa.Table:
-    checks = [c for c in THRESHOLDS if c != "systematic_error" or plan.study.negative_controls]
-    found = {check: measured.get(check, Measured()) for check in checks}
+    checks, known = checks_of(plan), dict(measured)
     if not moves_the_means(plan):
-        found["balance"] = Measured()
+        known["balance"] = Measured()
     if plan.blind:
-        found |= dict.fromkeys(_OF_THE_RESULT, Measured(None, ["The request is blind."]))
+        known |= dict.fromkeys(_OF_THE_RESULT, Measured(None, ["The request is blind."]))
+    found = {check: known.get(check, Measured()) for check in checks}
     return frames.table(
         ("Check", checks),
         ("Value", pa.array([each.value for each in found.values()], pa.float64())),
-        ("Threshold", [THRESHOLDS[check] for check in checks]),
+        ("Threshold", [float(THRESHOLDS[check]) for check in checks]),
         ("Verdict", [_verdict(check, each) for check, each in found.items()]),
         ("Note", [" ".join(each.doubts) for each in found.values()]),
     )

@@ -16,6 +16,7 @@ _TITLES = {
     Family.LOGISTIC: "Binary logit",
     Family.POISSON: "Poisson, with a log link",
     Family.LINEAR: "Linear",
+    Family.SCCS: "Self-controlled case series: Poisson, conditional on each case's events",
 }
 _FINE_GRAY = "Fine-Gray proportional subdistribution hazards"
 _MASKED = (
@@ -41,8 +42,9 @@ def model_info(
         "Ridge": plan.model.ridge,
         "Lasso": plan.model.lasso,
     }
+    family = Family.SCCS if plan.rows.are_split else plan.model.family
     rows = [
-        ("Model", _FINE_GRAY if plan.model.fine_gray else _TITLES[plan.model.family]),
+        ("Model", _FINE_GRAY if plan.model.fine_gray else _TITLES[family]),
         ("Data Set", plan.rows.dataset),
         ("Data Partners", " ".join(plan.sites)),
         ("Dependent Variable", plan.model.outcome),

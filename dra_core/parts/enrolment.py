@@ -43,7 +43,7 @@ def as_clustered(plan: Plan, told: SeveralRows | None) -> Plan:
 
 
 def has_head_counts(plan: Plan) -> bool:
-    return bool(plan.rows.freq or (plan.rows.cluster and (plan.rows.entry or plan.model.by_site)))
+    return bool(plan.rows.freq) or plan.tells_people_apart
 
 
 class EnrolmentPart(Part):

@@ -35,7 +35,9 @@ class FitPart(Part):
         model, family = plan.model, plan.model.family
         is_cox, across = family is Family.COX, model.pools_risk_sets
         has_likelihood, is_profiled = family is not Family.LINEAR, is_cox and model.one_round
-        yield True, (sent.Moments, sent.ResidualBins)
+        has_groups = not plan.rows.are_split  # whose strata and bins would be single people
+        yield True, (sent.Moments,)
+        yield has_groups, (sent.ResidualBins,)
         yield not has_likelihood, (sent.Triangle,)
         yield has_likelihood, (sent.StartingPoint, sent.OwnFit, sent.Declined)
         yield has_likelihood and not across, (sent.Likelihood,)
@@ -44,8 +46,9 @@ class FitPart(Part):
         yield family is Family.POISSON, (sent.OffsetSums,)
         yield plan.sandwich or not is_cox, (sent.Sandwich,)
         yield plan.sandwich, (sent.OwnSandwich,)
-        yield is_cox, (sent.Strata,)
-        yield is_cox and not across, (sent.NullLikelihood, sent.Baseline)
+        yield is_cox and has_groups, (sent.Strata,)
+        yield is_cox and not across, (sent.NullLikelihood,)
+        yield is_cox and has_groups and not across, (sent.Baseline,)
         yield model.ph_test, (sent.MeanEventTime, sent.TimeTrend)
         yield model.ph_test and plan.sandwich, (sent.TrendSandwich,)
         yield is_profiled, (sent.Profile,)

@@ -48,7 +48,7 @@ def _needed(plan: Plan) -> list[str]:
 
 def steps_of(plan: Plan) -> list[Step]:
     rows, model, design = plan.rows, plan.model, plan.design
-    entry, is_coded = rows.entry, model.outcome_codes
+    entry, is_coded = rows.entry, model.outcome_codes and plan.reads_records
     of_raw_tables = rows.cohort.reasons if rows.cohort else ()
     every: list[tuple[object, Step]] = [
         *((True, Step("qualify", reason, is_intended=True)) for reason in of_raw_tables),

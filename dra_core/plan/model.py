@@ -22,6 +22,7 @@ class Family(StrEnum):
     LOGISTIC = "logistic"
     POISSON = "poisson"
     COX = "cox"
+    SCCS = "sccs"  # only as it is asked for: its plan is a Cox model's
 
 
 @dataclass(frozen=True)

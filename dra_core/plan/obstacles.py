@@ -26,6 +26,8 @@ def obstacle_to_one_round(plan: Plan) -> str | None:
         return f"a {model.family} model needs a second round for its errors. Use a Cox model"
     if model.pools_risk_sets:
         return "its risk sets span sites. Add dp_cd to strata_vars"
+    if len(model.regressors) > 1 and rows.are_split:
+        return "it must have one window, and no age_bands, season or calendar. Drop the others"
     if len(model.regressors) > 1 or model.class_terms:
         return "it must have one term, a 0/1 number. Adjust through ps_runid"
     if study.km_var and not study.km_unit:

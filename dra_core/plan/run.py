@@ -48,7 +48,7 @@ class Plan:
 
     @property
     def compares_groups(self) -> bool:
-        return bool(self.exposure) and not self.model.keeps_scores_at_sites
+        return bool(self.exposure) and not (self.model.keeps_scores_at_sites or self.rows.are_split)
 
     def fit_alone(self) -> Self:
         """What its variants start from."""
@@ -169,8 +169,14 @@ class Plan:
 
     @property
     def sandwich(self) -> bool:
-        model = self.model
-        return bool(model.robust or model.fine_gray or self.rows.cluster or self.design.weighs_rows)
+        model, is_clustered = self.model, self.rows.cluster and not self.rows.are_split
+        return bool(model.robust or model.fine_gray or is_clustered or self.design.weighs_rows)
+
+    @property
+    def tells_people_apart(self) -> bool:
+        """With no times, nothing but a score's columns can tell a person's id from a clinic's."""
+        rows = self.rows
+        return bool(rows.cluster and (rows.entry or rows.are_split or self.model.by_site))
 
     @property
     def exposure(self) -> str | None:
@@ -205,7 +211,7 @@ class Plan:
     @cached_property
     def described(self) -> tuple[str, ...]:
         """The variables of `table1`."""
-        if not self.exposure or self.is_variant:
+        if not self.exposure or self.is_variant or self.rows.are_split:
             return ()
         listed = self.study.describe_vars or (*self._scored, *self.model.covariates)
         return once_each(listed, but=self.exposure)
@@ -213,7 +219,7 @@ class Plan:
     @cached_property
     def compared(self) -> dict[str, "Plan"]:
         """Those and the score's, for `balance`, each with the run that says what it is."""
-        if not self.exposure or self.rows.period:
+        if not self.exposure or self.rows.period or self.rows.are_split:
             return {}
         theirs = folded(self._scored) - folded((*self.model.covariates, *self.model.class_vars))
         names = once_each((*self._scored, *self.described))
@@ -290,12 +296,16 @@ class Plan:
 
     @property
     def reads_records(self) -> bool:
-        return bool(self.pattern_lists) or self.model.code_covariates is not None
+        """Whether they are linked to its rows. Split rows are made with their events in them."""
+        has_codes = bool(self.pattern_lists) or self.model.code_covariates is not None
+        return has_codes and not self.rows.are_split
 
     @property
     def rests_on_records(self) -> bool:
-        """Whether it reads them, or its propensity run does."""
-        return self.reads_records or bool(self.score and self.score.reads_records)
+        """Whether it reads them, its propensity run does, or its rows are made from them."""
+        return self.reads_records or bool(
+            self.rows.cohort or (self.score and self.score.reads_records)
+        )
 
     @property
     def records_read(self) -> tuple[Records, ...]:

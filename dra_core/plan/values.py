@@ -8,7 +8,7 @@ from dra_core.expressions.tree import Kind
 from dra_core.plan.codes import CodeSets, Patterns, Records
 from dra_core.plan.formulas import Formula
 from dra_core.plan.names import ByName
-from dra_core.plan.raw import RawCohort
+from dra_core.plan.raw import CaseSeries, RawCohort
 
 Weighting = Literal["ate", "att", "overlap", "stabilized", "none"]
 
@@ -43,6 +43,11 @@ class Rows:
     @property
     def cluster(self) -> str | None:
         return self.id_var or self.person
+
+    @property
+    def are_split(self) -> bool:
+        """Whether each person is a stratum, whose rows share out their days."""
+        return isinstance(self.cohort, CaseSeries)
 
     @property
     def may_repeat_people(self) -> bool:

@@ -11,9 +11,11 @@ class FamilyKeys:
     code: str  # the SAS macro's, if it has the family
     optional: tuple[str, ...]
     required: tuple[str, ...] = ()
+    common: tuple[str, ...] | None = None  # if it does not take all the keys that no family owns
 
     def takes(self, key: str) -> bool:
-        return key not in _OF_SOME or key in self.optional or key in self.required
+        is_common = key not in _OF_SOME if self.common is None else key in self.common
+        return is_common or key in self.optional or key in self.required
 
 
 _OF_A_LIKELIHOOD = ("tbl_intial_est", "ridge")
@@ -33,6 +35,16 @@ FAMILY_KEYS = {
             *("outcome_codes", "competing_codes", "negative_controls", "periods", "fine_gray"),
         ),
         required=("censoring_var",),
+    ),
+    Family.SCCS: FamilyKeys(
+        "",
+        ("windows", "age_bands", "season", "calendar", "first_only"),
+        common=(
+            *("RunID", "regr_type_cd", "dp_cd_list", "secure_sums", "site_results", "blind"),
+            *("code_sets", "treated_codes", "outcome_codes", "negative_controls"),
+            *("washout", "refill_gap", "stockpile", "enrolment_gap"),
+            *("one_round", "alpha", "xconv", "max_iter_nb", "min_count_per_grp_glob"),
+        ),
     ),
 }
 _OF_SOME = {key for keys in FAMILY_KEYS.values() for key in keys.optional + keys.required}

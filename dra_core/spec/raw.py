@@ -5,14 +5,14 @@ from typing import Annotated, Any, Self
 
 from pydantic import Field, model_validator
 
-from dra_core.config.settings import Settings
 from dra_core.limits import MAX_DAYS
 from dra_core.plan import Plan
 from dra_core.plan.codes import ANY, Setting, first_overlap, setting_of
 from dra_core.plan.names import is_among
-from dra_core.plan.raw import DEATH, RAW_TABLES, NewUsers, RawCohort
+from dra_core.plan.raw import DEATH, RAW_TABLES, CaseSeries, NewUsers, RawCohort
 from dra_core.spec.claims import LAYOUT
 from dra_core.spec.code_sets import PatternKey
+from dra_core.spec.series import SeriesKeys
 
 _RAW_PATTERN = re.compile(rf"{DEATH}|[DPR]X(:\d+\+|(\w\w)?:[^\s+]+)|[DPR]X(\w\w)?{re.escape(ANY)}")
 _KINDS_IN_SETTING = {Setting.INPATIENT: ("DX", "PX"), Setting.PRINCIPAL: ("DX",)}
@@ -22,7 +22,7 @@ _Days = Annotated[int, Field(ge=0, le=MAX_DAYS)]
 OF_A_PREPARED_FILE = (*LAYOUT, "Freq", "Weight", "id_var")
 
 
-class RawKeys(Settings):
+class RawKeys(SeriesKeys):
     treated_codes: PatternKey = ()
     untreated_codes: PatternKey = ()
     washout: _Days | None = None
@@ -48,7 +48,8 @@ class RawKeys(Settings):
 
     @model_validator(mode="after")
     def _has_its_rules(self) -> Self:
-        for key in ("untreated_codes", "washout", "refill_gap") if self.treated_codes else ():
+        rules = (*["untreated_codes"] * (not self.windows), "washout", "refill_gap")
+        for key in rules if self.treated_codes else ():
             if getattr(self, key) in (None, ()):
                 raise ValueError(f'the key "{key}" is missing. treated_codes needs it')
         return self
@@ -57,6 +58,8 @@ class RawKeys(Settings):
         if self.washout is None or self.refill_gap is None:
             return None
         rules = self.washout, self.refill_gap, self.stockpile, self.enrolment_gap
+        if self.windows:
+            return CaseSeries(self.treated_codes, *rules, **self._of_the_series())
         return NewUsers(self.treated_codes, *rules, self.untreated_codes)
 
 

@@ -21,6 +21,7 @@ from dra_core.plan.obstacles import (
     obstacle_to_masking,
     obstacle_to_one_round,
 )
+from dra_core.plan.raw import CaseSeries
 from dra_core.plan.values import Design, Rows, Study
 from dra_core.spec.claims import ClaimsKeys, obstacle_to_claims
 from dra_core.spec.code_sets import written_out
@@ -30,6 +31,7 @@ from dra_core.spec.fitting import FitKeys
 from dra_core.spec.raw import RawKeys, obstacle_to_raw_tables
 from dra_core.spec.rows import RowKeys, require_distinct
 from dra_core.spec.scores import ScoreKeys
+from dra_core.spec.series import IMPLIED, as_cox_model
 from dra_core.spec.study import StudyKeys
 from dra_core.spec.survival import SurvivalKeys
 from dra_core.spec.terms import TermKeys
@@ -76,7 +78,7 @@ class RunSpec(
             if key not in given and not self.outcome_codes:
                 raise ValueError(f'the key "{key}" is missing. A {self.family} run needs it')
         for key in given:
-            if not keys.takes(key):
+            if not (keys.takes(key) or key in IMPLIED):
                 raise ValueError(f"{key} does not apply to a {self.family} run. Remove it")
         if self.outcome_codes and self.censoring:
             raise ValueError("outcome_codes is in place of censoring_var. Keep one")
@@ -196,6 +198,8 @@ class RunSpec(
             study=self._filled(Study),
             digest=self.digest(),
         )
+        if isinstance(cohort, CaseSeries):
+            return as_cox_model(plan, cohort)
         return plan.standardised() if plan.would_mix_sites else plan
 
     @property

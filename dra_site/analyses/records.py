@@ -7,7 +7,7 @@ import numpy as np
 from dra_core.maths.arrays import Ints
 from dra_core.plan import Plan
 from dra_core.plan.codes import CONTROLS, Patterns
-from dra_core.records.patterns import OTHER_SPELLINGS, RecordDoubt, RecordDoubts
+from dra_core.records.patterns import OTHER_SPELLINGS, RecordDoubt, RecordDoubts, Spelling
 from dra_core.text import counted, listing
 from dra_site.analyses.scores import Scorer
 from dra_site.release.drafts import Draft, PatternPeople
@@ -24,16 +24,23 @@ class RecordsSurvey:
     def __init__(self, plan: Plan, table: Table, scorer: Scorer | None) -> None:
         assert plan.rows.records
         self._plan, self._layout, self._work = plan, plan.rows.records, table.work
+        self._raw = raw = (table.whole or table).raw
+        self._doubts = set(raw.cohort(plan).doubts if raw else ())
+        if plan.rows.are_split:
+            return
         reader = plan if plan.reads_records or not plan.score else plan.score
         self._records = records = records_of(table, reader)
-        self._doubts = records.doubts | set(scorer.doubts_on_codes() if scorer else ())
-        self._raw = table.raw
-        self._doubts |= table.raw.cohort(plan).doubts if table.raw else set()
+        self._doubts |= records.doubts | set(scorer.doubts_on_codes() if scorer else ())
         # A file of nothing but the cohort's outcomes has no record of most people.
         if not records.has_strangers and records.matching(plan.patterns).all():
             self._doubts.discard(RecordDoubt.FEW_LINKED)
 
     def _people(self, patterns: Patterns) -> tuple[Ints, int]:
+        if self._raw and self._plan.rows.are_split:
+            cases = self._raw.series(self._plan, self._plan.model.outcome_codes).cases
+            by_pattern = np.zeros((len(patterns), len(Spelling)), np.int64)
+            by_pattern[:, Spelling.AS_ASKED] = [cases.count([each]) for each in patterns]
+            return by_pattern, cases.count(patterns)
         records, once = self._records, self._work.once
         vocabulary = once(records.name, Vocabulary, records)
         meant = tuple(map(records.meant, patterns))
@@ -46,11 +53,12 @@ class RecordsSurvey:
 
     def lines(self) -> Iterator[str]:
         """For the site's own eyes."""
-        records = self._records
-        everyone = counted(records.people, "person", "people")
-        reached, dataset = records.people_with_records, self._layout.dataset
-        of_file = [f"{reached:,} of {everyone} have a record in {dataset}."]
-        yield from self._raw.lines(self._plan) if self._raw else of_file
+        if self._raw:
+            yield from self._raw.lines(self._plan)
+        else:
+            everyone = counted(self._records.people, "person", "people")
+            reached, dataset = self._records.people_with_records, self._layout.dataset
+            yield f"{reached:,} of {everyone} have a record in {dataset}."
         for key, patterns in self._plan.pattern_lists:
             by_pattern, people = self._people(patterns)
             unmet = [p for p, own in zip(patterns, by_pattern, strict=True) if not own[0]]

@@ -254,8 +254,7 @@ class Sample:
         self.ids: Ids | None = None
         self.people: People | None = None
         self.changing: str | None = None  # a column of a site's own score that varies within an id
-        # With no times, nothing but a score's columns can tell a person from a clinic.
-        if self.plan.rows.cluster and (self.plan.rows.entry or self.plan.model.by_site):
+        if self.plan.tells_people_apart:
             self._find_people()
 
     def _find_people(self) -> None:

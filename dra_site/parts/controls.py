@@ -29,6 +29,7 @@ from dra_site.release.controls import piece_of
 from dra_site.release.drafts import Draft, Piece
 from dra_site.rows.coded import CodedRecords, records_of
 from dra_site.rows.ids import ids_of
+from dra_site.rows.raw.series import Series
 from dra_site.rows.table import Form, Table
 
 
@@ -44,8 +45,10 @@ _NO_EVENTS = _Control(np.zeros((2, 2), np.int64), 0, Parcel())
 def control_profiles(run: SiteRun) -> Piece:
     plan, table, rows_of = run.plan, run.before.table, run.rows_of
     table, patterns = table.whole or table, plan.study.negative_controls
-    records = records_of(table, plan)
-    if _rows_stand_alone(plan, table):
+    if table.raw and plan.rows.are_split:
+        controls = [_of_series(table.raw.series(plan, (each,)), plan) for each in patterns]
+    elif _rows_stand_alone(plan, table):
+        records = records_of(table, plan)
         follow_up = plan.with_outcome(None).on_rows(max_time=None, time_unit=None)
         cohort = _SortedCohort(rows_of(follow_up, table), records, plan)
         controls = [cohort.control(*own) for own in _first_days(records, patterns)]
@@ -95,6 +98,24 @@ def _repeated(sample: Sample) -> _Control:
     by_group = GroupSums.of(Placement.own(sample, events.cells))
     drafts = profile_drafts(by_group, Events(events.count, events.weight))
     return _Control(counts, float(events.count.sum()), Parcel(drafts))
+
+
+def _of_series(series: Series, plan: Plan) -> _Control:
+    """Each case is a risk set, with their days outside the one window and inside it."""
+    cuts = series.cuts()
+    if not (size := len(np.unique(cuts.person))):
+        return _NO_EVENTS
+    case = np.unique(cuts.person, return_inverse=True)[1]
+    slot = (2 * series.windows_of(cuts) + ~cuts.is_event) * size + case
+    days = sum_by(slot, cuts.days.astype(np.float64), 4 * size).reshape(2, 2, size)
+    of_events = days[:, 0].sum(axis=0)
+    events, by_slot = Events(of_events.astype(np.int64), of_events), days.reshape(2, -1)
+    sets = RiskSets(Cells(np.arange(size), np.ones(size)), late_entry=False)
+    by_slot = np.pad(by_slot, ((0, 0), (0, 1)))
+    counts = np.count_nonzero([days.sum(axis=1), days[:, 0]], axis=2)
+    return _Control(
+        counts, of_events.sum(), Parcel(profile_of_slots(sets, events, by_slot, by_slot, plan))
+    )
 
 
 def _first_days(records: CodedRecords, patterns: tuple[str, ...]) -> Iterator[tuple[Ints, Floats]]:

@@ -100,6 +100,7 @@ def doubts(sample: Sample) -> Iterator[Notice]:
     if (
         people is not None
         and plan.exposure
+        and not plan.rows.are_split
         and not people.is_steady(sample.gather(Block.number, "treated"))
     ):
         yield Notice(Words.SWITCHING, plan.exposure)

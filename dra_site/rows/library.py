@@ -106,9 +106,9 @@ class Library:
             records = plan.records_read if plan.rests_on_records else ()
             names = (plan.rows.dataset, *(each.dataset for each in records))
             return {name.casefold(): self.fingerprint(name) for name in names}
-        rules = plan.rows.cohort, [plan.members(each) for _, each in plan.rows.cohort.pattern_lists]
+        rules, fingerprint = self._raw.fingerprint(plan)
         return {
-            digest(rules, plan.has_settings): self._raw.records(plan).fingerprint,
+            digest(rules): fingerprint,
             digest(plan.members(plan.patterns)): digest(self._raw.meanings(plan)),
         }
 

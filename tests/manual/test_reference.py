@@ -20,7 +20,7 @@ from support.network import NO_GUARDS, assert_ends, command
 from support.studies import ONE_ROUND, SCORES
 
 PROGRAMS = {"dra-center": center_main, "dra-site": site_main}
-_OF_RAW_TABLES = {"follow_up"}  # tests/raw holds their columns to the page
+_OF_RAW_TABLES = {"follow_up", "windows"}  # tests/raw holds their columns to the page
 
 
 def first_cells(text):

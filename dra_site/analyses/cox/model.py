@@ -110,7 +110,7 @@ class CoxSite(SiteModel):
         problem = problem.with_ridge(plan.model.ridge, census.terms.variable, plan.exposure)
         fit = fit_locally(problem, lambda beta: whole(beta).evaluation, possible=census.events > 0)
         drafts = fit.drafts(census, lambda beta: whole(beta).meat())
-        drafts += [] if plan.is_variant else [self._strata(encoding)]
+        drafts += [] if plan.is_variant or plan.rows.are_split else [self._strata(encoding)]
         if plan.model.one_round:
             drafts += profile_drafts(
                 GroupSums.of(self._own_grid), Events(events.count, events.weight)
@@ -211,7 +211,9 @@ class CoxSite(SiteModel):
         increments, cells = Increments.of(whole.terms), self._events.cells
         hazard = cells.running.forward(increments.at_risk)
         more: list[Draft] = [*whole.passes.residuals(self, increments, keep_rows)]
-        if not self.plan.is_variant:
+        if self.plan.rows.are_split:  # the site has its file of rows, but a bin may be one case
+            more = []
+        elif not self.plan.is_variant:
             more.append(FullBaseline(self.sample.labels(STRATUM), cells, hazard, self._events.rows))
         if self.plan.sandwich:
             more.append(replies.Sandwich(whole.meat()))

@@ -4,17 +4,18 @@ import hashlib
 import re
 import tempfile
 import zlib
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 
 from dra_core.errors import ConfigError, RunError
+from dra_core.maths.arrays import Ints
 from dra_core.plan import Plan
 from dra_core.plan.codes import CONTROLS, Patterns, first_overlap, in_setting, setting_of
-from dra_core.plan.raw import INDEX, PASSED, PERSON, NewUsers
+from dra_core.plan.raw import INDEX, PASSED, PERSON, CaseSeries, NewUsers
 from dra_core.reading.source import Reading, Source
 from dra_core.records.patterns import RecordDoubt
 from dra_site.config import Policy, SiteConfig
@@ -24,6 +25,7 @@ from dra_site.rows.raw.ids import IdList
 from dra_site.rows.raw.models import MODELS
 from dra_site.rows.raw.new_users import new_users
 from dra_site.rows.raw.reader import Chosen, Reader
+from dra_site.rows.raw.series import Cases, Series
 from dra_site.rows.raw.store import Files, Store
 from dra_site.rows.work import Work
 
@@ -61,8 +63,8 @@ class Cohort:
 
     rows: Made
     followed: Chosen  # those whose records are of use
-    steps: list[int]  # the people who are left at each line of attrition
-    doubts: set[RecordDoubt] = field(default_factory=set)
+    passed: Ints  # how many lines of attrition each person gets past
+    doubts: set[RecordDoubt]
 
 
 class Cohorts:
@@ -131,7 +133,9 @@ class Cohorts:
 
     def cohort(self, plan: Plan) -> Cohort:
         rules = plan.rows.cohort
-        assert isinstance(rules, NewUsers)
+        if not isinstance(rules, NewUsers):
+            series = self.series(plan, plan.model.outcome_codes)
+            return self._work.once(series, self._split, plan.rows.dataset, series)
         drugs = tuple(self.spelled(plan, patterns) for _, patterns in rules.pattern_lists)
         return self._work.once((rules, drugs), self._new_users, plan.rows.dataset, rules, drugs)
 
@@ -143,9 +147,42 @@ class Cohorts:
         rows = new_users(people, treated, untreated, rules)
         read.require_unchanged()
         followed = people.chosen._replace(ids=IdList(rows[PERSON].filter(rows[INDEX].is_valid())))
-        passed = rows[PASSED].to_numpy()
-        steps = [int(np.count_nonzero(passed >= at)) for at in range(len(rules.reasons) + 1)]
-        return Cohort(Made.of(name, rows), followed, steps, read.doubts)
+        return Cohort(Made.of(name, rows), followed, rows[PASSED].to_numpy(), read.doubts)
+
+    def series(self, plan: Plan, outcome: Patterns) -> Series:
+        """Of a run's outcome, or of one of its negative controls."""
+        rules, meanings = plan.rows.cohort, self.meanings(plan)
+        assert isinstance(rules, CaseSeries)
+        outcomes = self.spelled(plan, (*plan.model.outcome_codes, *plan.study.negative_controls))
+        asked = outcomes, tuple(meanings.items()), rules.enrolment_gap, bool(rules.age_bands)
+        cases = self._work.once(asked, self._cases, *asked)
+        if outcome != plan.model.outcome_codes:
+            return Series(cases, rules, outcome)
+        return self._work.once((cases, rules, outcome), Series, cases, rules, outcome)
+
+    def _cases(
+        self, outcomes: Patterns, meanings: Iterable[tuple[str, Patterns]], gap: int, aged: bool
+    ) -> Cases:
+        read, (patterns, lists) = self._read, zip(*meanings, strict=True)
+        read.doubts = set()
+        people = read.histories(read.people_with(outcomes), gap, aged)
+        records = dict(zip(patterns, read.stretches(people.chosen, lists), strict=True))
+        cases = Cases(people, records, read.population, read.doubts)
+        read.require_unchanged()
+        return cases
+
+    def _split(self, name: str, series: Series) -> Cohort:
+        rows, passed, cases = Made.of(name, series.rows()), series.passed, series.cases
+        return Cohort(rows, cases.people.chosen, passed[passed >= 0], cases.doubts)
+
+    def fingerprint(self, plan: Plan) -> tuple[object, str]:
+        """Of what a run reads, with all that decides what that is."""
+        rules = plan.rows.cohort
+        assert rules
+        if plan.reads_records:
+            drugs = [plan.members(patterns) for _, patterns in rules.pattern_lists]
+            return (rules, drugs, plan.has_settings), self.records(plan).fingerprint
+        return (rules, plan.members(plan.patterns)), self.cohort(plan).rows.fingerprint
 
     def records(self, plan: Plan) -> Made:
         cohort = self.cohort(plan)
@@ -192,7 +229,7 @@ class Cohorts:
             yield f"There is no table {' or '.join(absent)}, so no one has such a record."
         if not self._model.ancestors and any(p.endswith("+") for p in plan.members(plan.patterns)):
             yield "A pattern with + fits nothing in this data model."
-        everyone, *left = self.cohort(plan).steps
-        yield f"{rules.everyone}: {everyone:,}."
-        for count, reason in zip(left, rules.reasons, strict=True):
-            yield f'Left after "{reason}": {count:,}.'
+        passed = self.cohort(plan).passed
+        yield f"{rules.everyone}: {len(passed):,}."
+        for at, reason in enumerate(rules.reasons):
+            yield f'Left after "{reason}": {np.count_nonzero(passed > at):,}.'

@@ -138,6 +138,9 @@ class Database:
         values = (value for part in listed for value in part.filter(fits(part))[0].to_pylist())
         return Having(table, columns[0], sorted(set(values)))
 
+    def count(self, table: str, column: str) -> int:
+        return self.state(table)
+
     def state(self, table: str) -> int:
         if not self.has(table):
             return -1

@@ -123,6 +123,10 @@ class Reader:
                 found.append(table)
         return found
 
+    @functools.cached_property
+    def population(self) -> int:
+        return self._store.count(self.model.people, self.model.person)
+
     @contextlib.contextmanager
     def _rows(
         self, table: str, columns: Sequence[str], needed: Needed, optional: Sequence[str] = ()

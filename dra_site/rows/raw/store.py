@@ -37,6 +37,9 @@ class Store(Protocol):
     ) -> Having:
         """The values of the first column that a row may have if it fits."""
 
+    def count(self, table: str, column: str) -> int:
+        """Its rows."""
+
     def state(self, table: str) -> object:
         """It differs once the table has been added to or replaced."""
 
@@ -62,6 +65,10 @@ class Files:
         self, table: str, columns: Sequence[str], fits: Callable[[pa.RecordBatch], Mask]
     ) -> Having:
         return Having(table, columns[0], None)
+
+    def count(self, table: str, column: str) -> int:
+        source = self.open(table, [column], Needed())
+        return sum(map(len, source.batches([source.column(column)], 2**18)))
 
     def state(self, table: str) -> object:
         return self.has(table) and file_facts(find_dataset(self._config.data_in, table))
