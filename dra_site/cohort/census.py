@@ -243,7 +243,8 @@ class Census:
             score_weights=Concentration(),
             fewest_in_pairs=self.rows,
         )
-        if plan.rows.weight or plan.rows.freq or (plan.model.offset and not plan.blind):
+        is_weighted = plan.rows.weight and not plan.rows.are_split  # a case's days add no weight
+        if is_weighted or plan.rows.freq or (plan.model.offset and not plan.blind):
             role = "base_weight" if plan.score else "weight"
             given = self._concentration(Concentration.of, _given_weights, role)
             counts = replace(counts, given_weights=given)

@@ -1,6 +1,7 @@
 """A case series is what the manual's rules give, a case and a day at a time."""
 
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -188,10 +189,12 @@ def test_one_window_takes_one_round_with_its_controls(network):
     assert result["diagnostics"].set_index("Check")["Verdict"]["common_outcome"] == "not judged"
 
 
-def test_blind_and_then_in_full_under_masks_with_a_tiny_site(network):
+def test_blind_and_then_in_full_under_masks_with_sites_of_one_case_and_of_none(network):
     persons, keys = people(), ADJUSTED | {"season": False, "calendar": True}
     net = raw_network(network, [keys], ["omop"] * 3, policy=GUARDED, secure_sums=True, blind=True)
-    for code, own in enumerate((persons[:300], persons[300:590], persons[590:]), 1):
+    alone = lives.Person(1, 0, 1, spans=[(15_300, 15_500)], visits=[(BLEED[0], 15_400)])
+    persons = [*persons, alone]
+    for code, own in enumerate((persons[:-1], [alone], [replace(alone, visits=[])]), 1):
         save(net.data(code), tables(own, "omop"))
     give_keys(net)
     assert_ends(net.rehearse(), 0)

@@ -27,6 +27,7 @@ from dra_site.analyses.model import KeepRows, SiteModel, event_total
 from dra_site.analyses.own_fit import Evaluation, fit_locally
 from dra_site.cohort.roles import STRATUM, Response
 from dra_site.cohort.sample import Encoding, Sample
+from dra_site.release.counts import Concentration
 from dra_site.release.drafts import AllStrata, AtCoefficients, Draft, FullBaseline
 from dra_site.rows.engine import total
 
@@ -96,6 +97,8 @@ class CoxSite(SiteModel):
         products, expected = passes.products(Increments.of(terms))
         information = terms.information(products)
         point = Point(beta, terms.loglik(beta, totals), terms.gradient(totals), information)
+        if self.plan.rows.are_split and self.plan.secure_sums:
+            concentration = Concentration()  # no coefficient makes one case outweigh another site's
         return _Whole(Evaluation(point, concentration, expected), passes, terms)
 
     def _describe(self, task: Parcel) -> list[Draft]:
