@@ -1,15 +1,16 @@
-"""Studies from a site's own OMOP tables, beside the same from files that DuckDB has prepared."""
+"""Studies from a site's own OMOP tables, beside the same from rows that were prepared."""
 
+import json
 import sys
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
 from codes import CONTROLS, study
-from figures import MILLION, Row, agreement, megabytes, ratio, remarked
+from figures import MILLION, Row, agreement, in_turn, megabytes, ratio, remarked
 from harness import HERE, Cohort, Fitted, Keys, Request, simulate_once, together
 
-PEOPLE = 2 * MILLION
+PEOPLE, CASES, DAYS = 2 * MILLION, 100_000, 1826
 
 
 def simulated(root: Path, people: int) -> Cohort:
@@ -52,3 +53,30 @@ def raw_tables(root: Path) -> Iterator[Row]:
     yield ratio(
         "10 times the people, in CPU time", ours.cpu_seconds, base.cpu_seconds, "200,000", 12
     )
+
+
+def _series(root: Path, cases: int, days: int, season: bool, *split: str) -> Fitted:
+    simulate_once(
+        "simulate_series.py", folder := root / f"series{cases}x{days}", cases, days, *split
+    )
+    run = {"regr_type_cd": "sccs", "treated_codes": "RX:1101", "outcome_codes": "DX:2101"}
+    run |= {"windows": {"treated": "0 end", "before": "-30 -1"}, "washout": 0, "refill_gap": 30}
+    keys = {"runs": [run | {"age_bands": "60 70 80", "season": season}]}
+    return Request(Cohort(folder, 0, 3), keys, allow_expressions=True, data_model="omop").run()
+
+
+def case_series(root: Path) -> Iterator[Row]:
+    (ours,) = in_turn(lambda: _series(root, CASES, DAYS, True, "split"))
+    peer = together(["Rscript", HERE / "series.R", root / f"series{CASES}x{DAYS}"])
+    seconds, *estimates = json.loads(peer.output)
+    row = ratio("100,000 cases, with age and season", ours.seconds, seconds, "`clogit`", 1 / 3)
+    yield remarked(row, agreement(ours.estimates[:2], estimates, 1e-6))
+    yield ratio("In CPU time", ours.cpu_seconds, seconds, "that")
+    yield "A site's peak memory", megabytes(ours.site_peak), "", True
+    few = _series(root, CASES // 10, DAYS, True)
+    yield ratio("10 times the cases, in CPU time", ours.cpu_seconds, few.cpu_seconds, "10,000", 10)
+    short, long = (_series(root, CASES, days, False) for days in (DAYS, 10 * DAYS))
+    row = ratio(
+        "10 times the days, without season", long.cpu_seconds, short.cpu_seconds, "5 years", 2
+    )
+    yield remarked(row, f"Peaks of {megabytes(long.site_peak)} and {megabytes(short.site_peak)}")

@@ -45,7 +45,7 @@ def windows(runs: Sequence[Run], hiding: Suppression, gallery: Gallery) -> Itera
         *(Heading("Days"), Heading(f"Rate ratio {wording.limits(confidence)}")),
     ]
     caption = "The rate in each window, against the same cases' other days"
-    note = f"A window with no events has an exact upper limit. {wording.LACKING} It lacks a site."
+    note = f"{wording.LACKING} marks a total that lacks a site."
     yield Tabulation.of(caption, columns, rows, note, "Windows")
     name = "windows" if len(runs) != 1 else f"{runs[0].id}_windows"
     yield from forest.plots(

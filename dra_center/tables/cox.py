@@ -27,7 +27,7 @@ def cox_finding(solution: Solution, limits: Sequence[float] | None) -> Finding:
     without = regression.criteria(solution.null.loglik, 0, cohort.events)
     ties, converged = ("_TIES_", cohort.plan.model.ties.upper()), not solution.status.code
     is_series = cohort.plan.rows.are_split
-    ratio = RATIOS[Family.POISSON] if is_series else RATIO
+    ratio, limits = (RATIOS[Family.POISSON], None) if is_series else (RATIO, limits)
     tables = regression.likelihood_tables(solution) | {
         "p_est": frames.table(
             *regression.estimate_columns(estimates, "Parameter"),

@@ -12,6 +12,12 @@ Mask: TypeAlias = NDArray[np.bool_]
 Labels: TypeAlias = tuple[str, ...]
 
 
+def distinct(values: Ints) -> Ints:
+    """In order. NumPy's `unique` hashes them, which takes several times as long."""
+    ordered = np.sort(values)
+    return ordered[run_starts(ordered)]
+
+
 def run_starts(keys: Ints | Floats) -> Ints:
     """Where each run of equal keys begins."""
     changes = np.ones(len(keys), dtype=bool)

@@ -59,7 +59,8 @@ class LocalFit:
             return self.path[: _EARLY_STEP + 1][-1]
         null, fit = self.path[0], self.path[-1]
         gain = 2 * (fit.point.loglik - null.point.loglik)
-        by_chance = len(census.terms) * census.weight / max(census.people, 1)
+        is_split = census.sample.plan.rows.are_split  # then no day adds to the likelihood's scale
+        by_chance = len(census.terms) * (1 if is_split else census.weight / max(census.people, 1))
         if by_chance <= _SLIGHT_OVERFIT * gain or len(census.sample.plan.sites) == 1:
             return fit
         if gain <= by_chance:

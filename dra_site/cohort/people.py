@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dra_core.maths.arrays import Floats, Ints, Mask
+from dra_core.maths.arrays import Floats, Ints, Mask, distinct
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,8 @@ class People:
 
     def count_by(self, codes: Ints, size: int) -> Ints:
         """The people who have a row with each code. A code of -1 is not counted."""
-        return np.bincount(codes[self.within(codes).first] + 1, minlength=size + 1)[1:]
+        pairs = distinct(self.person * (size + 1) + codes + 1)
+        return np.bincount(pairs % (size + 1), minlength=size + 1)[1:]
 
     def greatest(self, values: Floats | Mask) -> Floats:
         """For each person."""

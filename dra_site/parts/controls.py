@@ -103,9 +103,9 @@ def _repeated(sample: Sample) -> _Control:
 def _of_series(series: Series, plan: Plan) -> _Control:
     """Each case is a risk set, with their days outside the one window and inside it."""
     cuts = series.cuts()
-    if not (size := len(np.unique(cuts.person))):
+    cases, case = np.unique(cuts.person, return_inverse=True)
+    if not (size := len(cases)):
         return _NO_EVENTS
-    case = np.unique(cuts.person, return_inverse=True)[1]
     slot = (2 * series.windows_of(cuts) + ~cuts.is_event) * size + case
     days = sum_by(slot, cuts.days.astype(np.float64), 4 * size).reshape(2, 2, size)
     of_events = days[:, 0].sum(axis=0)

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from dra_core.maths.arrays import Floats, Ints, Mask, sum_by
+from dra_core.maths.arrays import Floats, Ints, Mask, distinct, sum_by
 from dra_core.maths.profile import WIDE
 from dra_core.parts.windows import (
     PROBE_DAYS,
@@ -34,7 +34,7 @@ _DECIMALS = 2
 
 
 def _cases_by(person: Ints, kind: Ints, size: int) -> Ints:
-    return np.bincount(np.unique(person * size + kind) % size, minlength=size)
+    return np.bincount(distinct(person * size + kind) % size, minlength=size)
 
 
 class _Days:
@@ -61,7 +61,7 @@ class _Days:
         cuts, passed, shown = self.cuts, self.series.passed, int(not is_blind)
         days = np.bincount(self.window, cuts.days, self.size).astype(np.int64)
         events = np.bincount(self.window[cuts.is_event], minlength=self.size) * shown
-        cases, everyone = len(np.unique(cuts.person)), max(self.series.cases.population, 1)
+        cases, everyone = len(distinct(cuts.person)), max(self.series.cases.population, 1)
         share = math.ceil(100 * np.count_nonzero(passed >= 0) / everyone) / 100
         record = WindowTotals(days, events, cases, cases * share)
         return Piece(WINDOWS, record, self.cases, self.with_event * shown, events)
@@ -87,8 +87,8 @@ class _Days:
         by_window = np.hstack([1, *(self._ratios(task, w.name, [NUMERIC]) for w in rules.windows)])
         surprise = [self._surprise(at, weight, by_window) for at in range(1, self.size)]
         record = SeriesChecks(*(np.round(each, _DECIMALS) for each in (probes, trend, surprise)))
-        cases = [len(np.unique(cuts.person[probe])) for probe in self._probes]
-        events = [len(np.unique(cuts.person[probe & cuts.is_event])) for probe in self._probes]
+        cases = [len(distinct(cuts.person[probe])) for probe in self._probes]
+        events = [len(distinct(cuts.person[probe & cuts.is_event])) for probe in self._probes]
         people = np.append(self.cases, cases)
         return Piece(SERIES_CHECKS, record, people, np.array(events), people[:0])
 

@@ -145,7 +145,7 @@ def _cautions_on_results(plan: Plan, policy: Policy, has_small_counts: bool) -> 
     classes = () if plan.model.keeps_scores_at_sites else plan.model.class_vars
     if named := (
         *classes,
-        *plan.model.local_strata,
+        *(() if plan.rows.are_split else plan.model.local_strata),
         *([plan.study.km_var] if plan.study.km_var else []),
     ):
         yield f"Also the values of {listing(named)}, as names of groups."

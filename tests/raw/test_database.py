@@ -12,7 +12,7 @@ import pytest
 import sqlalchemy as sa
 
 from dra_site.rows.raw import database
-from support.lives import ON_TREATMENT, SETS, USERS, people, raw_network, tables
+from support.lives import ON_TREATMENT, RULES, SETS, USERS, people, raw_network, tables
 from support.network import assert_ends, assert_same_tables, contents, dra_site
 
 PASSWORD = "s3cret-w0rd"
@@ -106,6 +106,16 @@ def test_a_database_gives_what_files_do(network, postgresql, tmp_path, monkeypat
     assert any("'1101'" in query for query in queries) and not any(";" in q for q in queries)
     written = [raw for name, raw in contents(net.root).items() if not name.endswith("site.yaml")]
     assert not any(PASSWORD.encode() in raw for raw in written)
+
+
+def test_a_case_series_in_a_database(network, postgresql):
+    run = RULES | {"RunID": "s", "regr_type_cd": "sccs", "outcome_codes": "bleed"}
+    runs = [run | {"windows": {"risk": "1 60"}, "age_bands": 65}]
+    files, net = (raw_network(network, runs, ["omop"]) for _ in range(2))
+    move_into(postgresql, net, 1, "omop", schema="series")
+    for each in (files, net):
+        assert_ends(each.rehearse(), 0)
+    assert_same_tables(net.results()["s"], files.results()["s"], tolerance=1e-9)
 
 
 def test_an_update_between_rounds_stops_the_run(network, postgresql):

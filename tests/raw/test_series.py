@@ -127,10 +127,12 @@ def test_both_designs_over_both_models(network):
     runs = [ON_TREATMENT, ADJUSTED]
     net = raw_network(network, runs, persons=persons, report=True)
     assert_ends(dra_center("check", net.request), 0, "sccs model")
-    assert_ends(net.site(1, "check", net.request), 0, "People with a record of the outcome")
+    checked = net.site(1, "check", net.request)
+    assert_ends(checked, 0, "People with a record of the", "values of age_band, month, as names")
     assert_ends(net.rehearse(), 0)
     result, days = net.results()["s"], days_of(persons, ADJUSTED)
     assert_right(result["windows"], days, WINDOWS)
+    assert result["convrg_status"]["Rounds"][0] <= 6  # though one ratio is over 20
     assert result["effect"]["Estimate"][0] == result["windows"]["Estimate"][0]
     documented = re.search(r"`windows` \| (.*?) \|", manual_page("tables.md"))[1]
     assert documented == ", ".join(result["windows"])

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import scipy
 
-from dra_core.maths.arrays import Ints, Mask, run_starts
+from dra_core.maths.arrays import Ints, Mask, distinct, run_starts
 from dra_core.plan import raw
 from dra_core.plan.codes import Patterns
 from dra_core.plan.raw import CaseSeries, Window
@@ -35,7 +35,7 @@ class Cases:
         return Stretches(*map(np.concatenate, zip(*found, strict=True)))
 
     def count(self, patterns: Iterable[str]) -> int:
-        return len(np.unique(person_at(self.of(patterns).first)))
+        return len(distinct(person_at(self.of(patterns).first)))
 
 
 class Cuts(NamedTuple):
@@ -65,7 +65,7 @@ class Series:
 
     def __init__(self, cases: Cases, rules: CaseSeries, outcome: Patterns) -> None:
         self.cases, self.rules, people = cases, rules, cases.people
-        records = np.unique(cases.of(outcome).first)
+        records = distinct(cases.of(outcome).first)
         records = records[run_starts(person_at(records))] if rules.first_only else records
         seen = people.observed
         counted = Stretches(seen.first + rules.washout, seen.last).joined(0)
@@ -89,7 +89,7 @@ class Series:
     @cached_property
     def _birthdays(self) -> Ints:
         """For each case in turn, the first moment of each of their bands but the youngest."""
-        cases = np.unique(person_at(self._events))[:, None]
+        cases = distinct(person_at(self._events))[:, None]
         days = np.ceil(np.round(np.multiply(self.rules.age_bands, _DAYS_IN_A_YEAR), 6))
         return moments(cases, self.cases.people.birth[cases] + days).ravel()
 
@@ -97,9 +97,7 @@ class Series:
         """Cut also where any of `more` begins or ends."""
         each = (self.counted, *map(self.days_in, self.rules.windows), *more)
         starts = (edge for first, last in each for edge in (first, last + 1))
-        edges = np.unique(
-            np.concatenate([*starts, self._birthdays, self._events, self._events + 1])
-        )
+        edges = distinct(np.concatenate([*starts, self._birthdays, self._events, self._events + 1]))
         first, last = Stretches(edges[:-1], edges[1:] - 1).only(self.counted.hold(edges[:-1]))
         born = np.searchsorted(self._birthdays, first, side="right")
         band = born - np.searchsorted(person_at(self._birthdays), person_at(first))
