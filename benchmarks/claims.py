@@ -2,6 +2,7 @@
 
 import json
 import sys
+import tempfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
@@ -46,6 +47,41 @@ def growth(root: Path) -> Iterator[Row]:
     yield ratio("10 times the rows", long.seconds, base.seconds, "the study", 12)
     yield ratio("10 times the outcomes", wide.seconds, base.seconds, "the study", 10)
     yield ratio("From 2 outcomes to the study's 20", base.seconds, narrow.seconds, "2 outcomes", 10)
+
+
+def rule(root: Path) -> Iterator[Row]:
+    cohort = Cohort.of_claims(root, ROWS)
+    keys = study(cohort, OUTCOMES, **WEIGHTED)
+    on, off = in_turn(
+        lambda: Request(cohort, keys).run(),
+        lambda: Request(cohort, keys, min_count_dropped=0).run(),
+    )
+    yield ratio("The study, with the one rule", on.seconds, off.seconds, "without", 1.25)
+
+
+def hundredth(root: Path) -> Iterator[Row]:
+    """Each request has other people, so that each adds to what the site must compare."""
+    cohort, limit = Cohort.of_claims(root, ROWS // 3, sites=1), 1000
+
+    def answer(number: int, dplocal: str) -> Measured:
+        keys = study(cohort, 4, **WEIGHTED) | {
+            "where": f"days5 < {3 * number} or days5 > {3 * number + 10}"
+        }
+        site = {"dplocal": dplocal, "memory_limit": f"{limit}MB", "allow_expressions": True}
+        request = Request(cohort, keys | {"request_id": f"number{number}"}, **site)
+        request.once(-1)
+        return request.once(0)
+
+    with tempfile.TemporaryDirectory(dir=root) as used:
+        for number in range(97):
+            answer(number, used)
+        numbers = iter(range(97, 100))
+        last, first = in_turn(lambda: answer(next(numbers), used), lambda: answer(99, "new"))
+    yield ratio(
+        "A site's hundredth request on a data set", last.seconds, first.seconds, "its first", 2
+    )
+    peak = max(last.peak_bytes)
+    yield "Its peak memory", megabytes(peak), f"{limit} MB", peak <= limit * MILLION
 
 
 def score(root: Path) -> Iterator[Row]:

@@ -7,14 +7,14 @@ import sys
 import tempfile
 from pathlib import Path
 
-from claims import claims, claims_on_dask, growth, score
+from claims import claims, claims_on_dask, growth, hundredth, rule, score
 from codes import codes, codes_growth
 from dense import breadth, dask, fine_gray, keys, large_site, memory, scaling, size, speed
 from idle import idling
 from masks import masked_reply, masked_study
 from raw import case_series, raw_tables
 
-_OF_CLAIMS = (claims, growth, score, claims_on_dask, masked_study, masked_reply)
+_OF_CLAIMS = (claims, growth, rule, hundredth, score, claims_on_dask, masked_study, masked_reply)
 _OF_RECORDS = (codes, codes_growth, raw_tables, case_series)
 _OF_DENSE_ROWS = (speed, keys, fine_gray, scaling, memory, large_site, dask, size, breadth)
 PARTS = {part.__name__: part for part in (*_OF_CLAIMS, *_OF_RECORDS, *_OF_DENSE_ROWS, idling)}

@@ -1,6 +1,7 @@
 import functools
 import itertools
 import os
+import secrets
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -22,6 +23,12 @@ settings.load_profile("quick")
 def no_waiting_for_the_disk(monkeypatch):
     """Only a power cut could show the difference, and thousands of syncs are slow."""
     monkeypatch.setattr(os, "fsync", lambda descriptor: None)
+
+
+@pytest.fixture(autouse=True)
+def same_secret(monkeypatch):
+    """It decides whom a description leaves out."""
+    monkeypatch.setattr(secrets, "randbits", lambda bits: 20240229)
 
 
 @pytest.fixture

@@ -7,6 +7,7 @@ import numpy as np
 from dra_center.analyses.effect import Effect
 from dra_center.analyses.families import fit_of
 from dra_center.findings.cohort import PooledTerms
+from dra_center.findings.held import Held, How
 from dra_center.pool import Pool
 from dra_center.tables import frames
 from dra_core.plan import Plan
@@ -39,19 +40,21 @@ def early_estimate(plan: Plan, task: Parcel, first: Pool) -> str:
     return f"the {name} for {effect.name} is {ratio:.3g} ({limits}). Its tables will follow."
 
 
-def about_merging(settled: Plan, first: Pool) -> Iterator[str]:
+def about_merging(settled: Plan, first: Pool) -> Iterator[Held]:
     for piece in SITE_PIECES:
         if held := first.holding_back(piece):
-            yield (
+            note = (
                 f"{piece.capitalize()} were held back by the policy of {counted(held, 'site')}, so "
                 f"they open for none. The fit stands, but the run lacks {_LACKING[piece]}."
             )
+            yield Held(piece.capitalize(), How.HELD, note, held)
     for moments in first.each(Moments).values() if first.has(Moments) else ():
         terms = zip(moments.variable, moments.level, strict=True)
         if merged := [
             name for name, level in terms if level == OTHER and name in settled.found_levels
         ]:
-            yield (
+            note = (
                 f"The levels of {listing(merged)} that are rare at every site are fitted as one, "
                 f"{OTHER}. To keep them apart, list them under class_levels."
             )
+            yield Held(f"Levels of {listing(merged)}", How.COARSE, note)

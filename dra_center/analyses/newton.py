@@ -49,7 +49,7 @@ class Newton:
         """The sites' own fits, weighted by their information."""
         problem, first = self._search.problem, self._layout.cohort.first
         shares = first.total_of_those_sent(sent.StartingPoint, self._layout.recoding)
-        if shares is None:
+        if shares is None or not shares.information.any():
             return problem.origin
         pull = shares.target - shares.information @ problem.origin
         ridge = 0 if problem.ridge is None else np.diag(problem.ridge)

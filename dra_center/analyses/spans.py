@@ -30,7 +30,7 @@ _STEEPEST = 500.0  # a density's change across its span, as a logarithm
 # How far the true density may stray from the one that is taken, in standard deviations of what
 # depends on it: without a mean time, and with one. It is for a span that begins at time 0, where a
 # hazard can have any shape, and falls with the square of a span's width over its end.
-_STRAYING = np.array([1.5, 0.5])
+_STRAYING = np.array([1.5, 0.4])
 _CHANCE = 2.5  # standard deviations of what the order within spans can do
 
 _MOST_JUDGED = 100

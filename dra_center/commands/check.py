@@ -78,10 +78,6 @@ def _on_masks(request: Request) -> Iterator[str]:
             f"{listing(at_risk)}, such as a variable of Table 1 or the curves. To lose nothing, "
             "set up keys, and put secure_sums: true and site_results: true above the runs."
         )
-        yield (
-            "  Choose before anything is sent. To repeat the study under masks later would reveal "
-            "a site that held back, as the total less the other sites' numbers."
-        )
 
 
 def _doubts(spec: RunSpec) -> Iterator[str]:

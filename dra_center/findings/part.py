@@ -6,12 +6,12 @@ from typing import NamedTuple, Protocol
 
 import pyarrow as pa
 
+from dra_center.findings.held import Held
 from dra_center.pool import Pool
 from dra_core.plan import Plan
 from dra_core.records.parcel import Parcel
 from dra_core.records.record import Record
 from dra_core.records.study import STAGES
-from dra_core.text import counted
 
 
 @dataclass(frozen=True)
@@ -43,6 +43,7 @@ class Finding:
     status: Status | None = None  # of the part that fits the model
     handover: list[Record] = field(default_factory=list)  # what a later message needs
     measured: dict[str, Measured] = field(default_factory=dict)  # by check
+    held: list[Held] = field(default_factory=list)  # rows of `held_back`
 
 
 class CenterPart(Protocol):
@@ -71,10 +72,3 @@ class CenterPart(Protocol):
 
 def stages_of(plan: Plan) -> Sequence[str]:
     return STAGES if plan.score else STAGES[:1]
-
-
-def held_note(plan: Plan, held: int) -> str:
-    if not held:
-        return ""
-    note = f"held back by {held} of {counted(len(plan.sites), 'site')}"
-    return f"{note}, so it opens for none" if plan.secure_sums else note

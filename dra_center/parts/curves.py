@@ -6,7 +6,8 @@ from dataclasses import astuple, dataclass
 import numpy as np
 
 from dra_center.analyses.spans import SpreadCurve
-from dra_center.findings.part import CenterPart, Finding, held_note
+from dra_center.findings.held import Held, How, held_note
+from dra_center.findings.part import CenterPart, Finding
 from dra_center.parts import FirstRound
 from dra_center.pool import Pool
 from dra_center.tables.risk import (
@@ -138,17 +139,17 @@ class Risks(CenterPart):
             )
 
     def warnings(self) -> list[str]:
-        if self._held:
-            return [
-                f"There are no curves or risks: they were {held_note(self._plan, self._held)}, "
-                "since a group has too few events or people in all (min_count_per_grp). "
-                + ("Ask" if self._plan.secure_sums else "Use secure_sums, or ask")
-                + " for allow_curves."
-            ]
         return self._warnings
 
     def finish(self) -> Finding:
         plan = self._plan
+        if self._held:
+            note = (
+                f"There are no curves or risks: they were {held_note(plan, self._held)}, since a "
+                "group has too few events or people in all (min_count_per_grp). "
+                f"{'Ask' if plan.secure_sums else 'Use secure_sums, or ask'} for allow_curves."
+            )
+            return Finding(held=[Held("Curves and risks", How.HELD, note, self._held)])
         if not (self._levels and self._steps):
             return Finding()
         curves, correlation = self._curves()

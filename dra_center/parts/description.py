@@ -7,7 +7,8 @@ import numpy as np
 import pyarrow as pa
 
 from dra_center.analyses.balance import imbalance_warnings, standardised
-from dra_center.findings.part import CenterPart, Finding, Measured, held_note, stages_of
+from dra_center.findings.held import Held, How, held_note, reduced_note
+from dra_center.findings.part import CenterPart, Finding, Measured, stages_of
 from dra_center.parts import FirstRound
 from dra_center.pool import Pool
 from dra_center.tables import frames
@@ -16,6 +17,7 @@ from dra_core.maths.arrays import Floats, Ints
 from dra_core.parts.description import Description, described
 from dra_core.plan import Plan
 from dra_core.records.shapes import NUMERIC, Terms
+from dra_core.records.study import Change
 from dra_core.text import listing
 from dra_core.values.labels import MISSING, OTHER, in_order
 
@@ -45,6 +47,7 @@ class Describe(CenterPart):
         self._sources = {name.casefold(): source for name, source in plan.compared.items()}
         self._sums = first.total_of_those_sent(Description, stage=2, arm=2) or _NOTHING
         self._held = {name: first.holding_back(described(name)) for name in plan.compared}
+        self._reduced = reduced_note(Change.REDUCED, first)
         self._levels: dict[str, list[str]] = {}
         # An empty site takes text for numbers.
         is_held = np.ravel(self._sums.people.sum(axis=(0, 1)))
@@ -68,9 +71,9 @@ class Describe(CenterPart):
         return [*(level for level in named if level != OTHER), *[OTHER] * (OTHER in found)]
 
     def _notes(self, variables: Sequence[str]) -> list[str]:
-        if self._plan.secure_sums:
-            return [_TOO_RARE * bool(self._held[name]) for name in variables]
-        return [held_note(self._plan, self._held[name]) for name in variables]
+        plan, held = self._plan, (self._held[name] for name in variables)
+        notes = (_TOO_RARE * bool(n) if plan.secure_sums else held_note(plan, n) for n in held)
+        return ["; ".join(filter(None, (note, self._reduced))) for note in notes]
 
     def finish(self) -> Finding:
         plan, finding = self._plan, Finding()
@@ -80,13 +83,16 @@ class Describe(CenterPart):
             finding.tables["balance"] = self._balance(plan.score, finding.warnings)
             finding.measured["balance"] = self._measured()
         if held := [name for name, sites in self._held.items() if sites]:
-            finding.warnings.append(
+            note = (
                 f"Table 1 and the balance lack {listing(held)}, which the guards held back even on "
                 "the counts of all the sites."
                 if plan.secure_sums
                 else f"Some sites held back the description of {listing(held)}, since a value is "
                 "rare in a group there. The Note of each says how many did. The fit has all "
                 "their rows."
+            )
+            finding.held.append(
+                Held("Table 1 and balance", How.HELD, note, max(self._held.values()))
             )
         return finding
 

@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator
 
-from dra_center.findings.part import CenterPart, Finding, held_note
+from dra_center.findings.held import Held, How, held_note
+from dra_center.findings.part import CenterPart, Finding
 from dra_center.parts import FirstRound
 from dra_center.pool import Pool
 from dra_center.tables import frames
@@ -24,7 +25,9 @@ class FollowUp(CenterPart):
     def finish(self) -> Finding:
         total = self._total
         if total is None:
-            return Finding(warnings=[f"The table follow_up was {self._held}."])
+            return Finding(
+                held=[Held("Follow-up", How.HELD, f"The table follow_up was {self._held}.")]
+            )
         # A reason that one site has merged would lack that site's people.
         merged = total.merged > 0
         rows = [

@@ -9,7 +9,8 @@ import pyarrow as pa
 import scipy
 
 from dra_center.analyses.balance import weight_table
-from dra_center.findings.part import CenterPart, Finding, Measured, held_note, stages_of
+from dra_center.findings.held import Held, How, held_note, reduced_note, was_made
+from dra_center.findings.part import CenterPart, Finding, Measured, stages_of
 from dra_center.parts import FirstRound
 from dra_center.pool import Pool
 from dra_center.tables import frames
@@ -18,7 +19,7 @@ from dra_core.parts.event_count import EventCount
 from dra_core.parts.groups import GroupTotals
 from dra_core.parts.overlap import MOST_IMBALANCE, ScoreBins
 from dra_core.plan import Family, Plan
-from dra_core.records.study import ARMS, GROUPS, STAGES
+from dra_core.records.study import ARMS, GROUPS, STAGES, Change
 from dra_core.text import listing
 
 _PER = 1000
@@ -45,18 +46,22 @@ class Groups(CenterPart):
         self._plan = plan
         self._total = first.total_of_those_sent(GroupTotals, stage=2, arm=2, rate_part=4)
         self._by_site = first.by_site(GroupTotals)
-        self._held = held_note(plan, first.holding_back(GROUPS))
+        self._lacking = first.holding_back(GROUPS)
+        self._held = held_note(plan, self._lacking)
+        rounded = "person-time is rounded" * was_made(Change.ROUNDED, first)
+        notes = self._held, reduced_note(Change.UNCOUNTED, first), rounded
+        self._note = "; ".join(filter(None, notes))
         self._bins = first.by_site(ScoreBins)
         self._all_events = first.total(EventCount).events if plan.blind else None
 
     def finish(self) -> Finding:
         plan, total, finding = self._plan, self._total, Finding()
         if self._held:
-            finding.warnings.append(
+            note = (
                 f"The totals of the two groups were {self._held}, since a group is too small "
-                "there, or differs by too few people from another (min_count_dropped). The "
-                "rates and the summary of weights lack those rows; the fit has them."
+                "there. The rates and the summary of weights lack those rows; the fit has them."
             )
+            finding.held.append(Held("Groups' totals", How.HELD, note, self._lacking))
         if total and plan.model.censoring and not plan.blind:
             finding.tables["rates"] = self._rates(total)
             unit = f"years of {plan.study.time_per_year:g}" if plan.study.time_per_year else "units"
@@ -117,7 +122,8 @@ class Groups(CenterPart):
             ("Group", ARMS[::-1] * len(stages)),
             ("N", total.people[: len(stages), ::-1].ravel()),
             ("NEvents", pa.nulls(len(events), pa.int64()) if self._plan.blind else events),
-            ("Note", [self._held] * 2 * len(stages)),
+            ("Note", [self._note] * 2 * len(stages)),
+            ("SitesLacking", [self._lacking] * 2 * len(stages)),
         )
 
     def _rates(self, total: GroupTotals) -> pa.Table:
@@ -128,7 +134,8 @@ class Groups(CenterPart):
         return frames.table(
             ("dp_cd", frames.typed(list(self._by_site)).take(pa.array(sites, pa.int64()))),
             *zip(_RATE_COLUMNS, typed, strict=True),
-            ("Note", [self._held if site is None else "" for site in sites]),
+            ("Note", [self._note if site is None else "" for site in sites]),
+            ("SitesLacking", [self._lacking if site is None else 0 for site in sites]),
         )
 
     def _score_table(self) -> pa.Table:

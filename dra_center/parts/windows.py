@@ -8,7 +8,8 @@ import pyarrow as pa
 import scipy
 
 from dra_center.findings.coefficients import Estimates
-from dra_center.findings.part import CenterPart, Finding, Measured, held_note
+from dra_center.findings.held import held_note
+from dra_center.findings.part import CenterPart, Finding, Measured
 from dra_center.parts import FirstRound
 from dra_center.pool import Pool
 from dra_center.tables import frames

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 
 from dra_center.analyses.masked import about_merging, early_estimate
+from dra_center.findings.held import made_inexact
 from dra_center.findings.kinds import described_alike
 from dra_center.findings.part import CenterPart, Finding, Measured
 from dra_center.findings.people import all_heads
@@ -52,7 +53,7 @@ class Analysis:
             self._has_estimate |= bool(self.early_estimate)
             return
         self._plan, self.early_estimate = plan, ""
-        self._of_merging = list(about_merging(plan, first))
+        self._held = [*made_inexact(first), *about_merging(plan, first)]
         first, self._notices = described_alike(first)
         begun = FirstRound(plan, task, first)
         self._rows, self._parts = begun.rows, begun.parts()
@@ -83,15 +84,15 @@ class Analysis:
         if not self._parts:
             return []
         of_parts = (warning for part in self._parts for warning in part.warnings())
-        found = (*of_parts, *self._notices, *self._of_merging)
-        return list(dict.fromkeys(found))
+        return list(dict.fromkeys((*of_parts, *self._notices)))
 
     def finish(self, more_warnings: Iterable[str] = ()) -> Finding:
-        whole = Finding(warnings=[*self.warnings(), *more_warnings])
+        whole = Finding(warnings=[*self.warnings(), *more_warnings], held=list(self._held))
         for finding in (part.finish() for part in self._parts):
             whole.tables |= finding.tables
             whole.facts += finding.facts
             whole.warnings += finding.warnings
+            whole.held += finding.held
             whole.handover += finding.handover
             for check, measured in finding.measured.items():
                 whole.measured[check] = whole.measured.get(check, Measured()).joined(measured)
@@ -111,5 +112,8 @@ class Analysis:
             heads = all_heads(self._rows)
             share = heads.with_event / heads.people
             whole.tables["sensitivity"] = sensitivity(self._plan, whole.tables, share)
+        if whole.held:
+            whole.tables["held_back"] = tables.held_table(whole.held)
+            whole.warnings += [each.note for each in whole.held]
         whole.tables["modelinfo"] = tables.model_info(self._plan, whole.facts, whole.warnings)
         return whole

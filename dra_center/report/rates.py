@@ -70,5 +70,6 @@ def grid(run: Run, hiding: Suppression) -> Tabulation:
     columns = [Heading("Stage", False), Heading("Group", False), *map(Heading, heads)]
     note = f"Rates are per 1,000 {unit(run)}. Time and rates are {weighting([run])}."
     if held := next((row["Note"] for row in run.rows("rates") if row["Note"]), ""):
-        note += f" These totals lack some people: {hiding.prose(held)}."
+        how = "lack some people" if counts.lacks_sites(run) else "are not exact"
+        note += f" These totals {how}: {hiding.prose(held)}."
     return Tabulation.of(f"Rates: {run.label}", columns, _rows(run, hiding), note, "Rates")

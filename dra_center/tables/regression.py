@@ -6,6 +6,7 @@ import numpy as np
 import pyarrow as pa
 
 from dra_center.findings.coefficients import Estimates, Layout
+from dra_center.findings.held import was_made
 from dra_center.findings.part import Finding, Status
 from dra_center.findings.solution import Solution
 from dra_center.pool import Pool
@@ -13,6 +14,7 @@ from dra_center.tables import frames
 from dra_core.maths.arrays import Floats, Mask
 from dra_core.maths.rank import quadratic_form
 from dra_core.records.replies import ResidualBins
+from dra_core.records.study import Change
 from dra_core.text import listing
 
 Column = tuple[str, object]
@@ -72,9 +74,9 @@ def wald_columns(estimates: Estimates, statistic: str, ratio: tuple[str, str, st
 
 
 def note_column(estimates: Estimates) -> Column:
-    return "Note", np.select(
-        [estimates.infinite, ~estimates.kept], ["infinite", "aliased"], ""
-    ).tolist()
+    usual = "HCStdErr is held back" * was_made(Change.NO_SANDWICH, estimates.layout.cohort.first)
+    faults = [estimates.infinite, ~estimates.kept]
+    return "Note", np.select(faults, ["infinite", "aliased"], usual).tolist()
 
 
 def _covariances(estimates: Estimates) -> pa.Table:
@@ -119,6 +121,8 @@ def _global_tests(solution: Solution) -> pa.Table:
     slopes = np.arange(estimates.layout.size) >= estimates.layout.intercept
     df = int((estimates.kept & slopes).sum())
     score = float(null.gradient @ solution.null_covariance @ null.gradient)
+    if was_made(Change.BLURRED, estimates.layout.cohort.first):
+        score = np.nan
     statistics, dfs = zip(
         (2 * (loglik - null.loglik), df), (score, df), wald(estimates, slopes), strict=True
     )

@@ -6,6 +6,7 @@ import numpy as np
 import pyarrow as pa
 
 from dra_center.findings.cohort import Enrolment
+from dra_center.findings.held import Held
 from dra_center.findings.part import Status
 from dra_center.tables import frames
 from dra_center.tables.attrition import attrition, has_attrition
@@ -114,3 +115,14 @@ def convergence(plan: Plan, status: Status, rounds: int) -> pa.Table:
         "xconv": plan.model.xconv,
     }
     return frames.table(*((name, [value]) for name, value in row.items()))
+
+
+def held_table(rows: Sequence[Held]) -> pa.Table:
+    what, how, note, sites, people = zip(*rows, strict=True)
+    return frames.table(
+        ("What", what),
+        ("How", [each.value for each in how]),
+        ("Sites", pa.array(sites, pa.int64())),
+        ("People", pa.array(people, pa.int64())),
+        ("Note", note),
+    )

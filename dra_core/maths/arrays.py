@@ -57,3 +57,10 @@ def positions(wanted: Labels, among: Labels) -> Ints:
     """Each wanted label's position among the others, or -1."""
     position = {label: at for at, label in enumerate(among)}
     return np.array([position.get(label, -1) for label in wanted], dtype=np.int64)
+
+
+def mixed(bits: Bits) -> Bits:
+    """SplitMix64's last step, after which every bit depends on every other."""
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return bits ^ (bits >> np.uint64(31))

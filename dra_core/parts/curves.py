@@ -95,9 +95,12 @@ def drawn_times(plan: Plan) -> Floats:
 
 
 def grid_of(plan: Plan) -> Floats:
-    """Where people enter late, few are at risk at first, so the first unit is halved and halved."""
-    halves = (plan.study.km_unit or 1) * 0.5 ** np.arange(1, _EARLY_HALVINGS + 1)
-    return np.union1d(drawn_times(plan), halves if plan.rows.entry else [])
+    """Periods end steps too. Where people enter late, few are at risk at first, so the first unit
+    is halved and halved.
+    """
+    drawn, unit = drawn_times(plan), plan.study.km_unit or 1
+    halves = unit * 0.5 ** np.arange(1, _EARLY_HALVINGS + 1) if plan.rows.entry else drawn[:0]
+    return np.union1d(drawn, [*halves, *(end for end in plan.study.periods if end < drawn[-1])])
 
 
 def steps_at(grid: Floats, times: tuple[float, ...] | Floats) -> Ints:

@@ -9,6 +9,7 @@ from dra_core.records import replies as sent
 from dra_core.records.kinds import ColumnKinds
 from dra_core.records.patterns import PatternsFound, RecordDoubts
 from dra_core.records.record import Reply
+from dra_core.records.study import Inexact
 
 
 class HeadCounts(Reply, combine="sum", grain="site"):
@@ -55,7 +56,7 @@ class EnrolmentPart(Part):
 
     def sends(self, plan: Plan) -> Sent:
         has_status = plan.model.family in (Family.COX, Family.LOGISTIC) and not plan.blind
-        yield True, (sent.RowCounts, sent.Notices, HiddenTotals)
+        yield True, (sent.RowCounts, sent.Notices, HiddenTotals, Inexact)
         yield has_head_counts(plan), (HeadCounts,)
         yield tells_of_several_rows(plan), (SeveralRows,)
         yield plan.columns_judged, (ColumnKinds,)

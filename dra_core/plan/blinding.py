@@ -1,7 +1,7 @@
 """What would show an analyst the result while a request is blind."""
 
 import itertools
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 from dra_core.plan.codes import first_overlap, patterns_in
 from dra_core.plan.formulas import names_read, needed
@@ -25,15 +25,9 @@ def propensity_runs(plans: Sequence[Plan]) -> frozenset[str]:
     )
 
 
-def _sources(plan: Plan, names: Iterable[str | None]) -> frozenset[str]:
-    """These columns, and all that their formulas read."""
-    named = list(filter(None, names))
-    return folded((*named, *names_read(needed(plan.derivations, named))))
-
-
 def _standing_for(plan: Plan, name: str) -> frozenset[str]:
     """A column, and any that it only recodes. Where it has several, one may be the index date."""
-    sources = _sources(plan, [name])
+    sources = plan.sources([name])
     return sources if len(sources - folded(dict(plan.derivations))) == 1 else folded([name])
 
 
@@ -83,10 +77,10 @@ def obstacles_to_blinding(plans: Sequence[Plan]) -> Iterator[tuple[Plan, str]]:
     for plan in plans:
         dataset = plan.rows.dataset.casefold()
         for key, names in _controls(plan):
-            for name in sorted(_sources(plan, names)):
+            for name in sorted(plan.sources(names)):
                 if run_id := outcomes.get((dataset, name)):
                     why = f'{key} reads "{name}", the outcome of run {run_id}, and would show it'
                     yield plan, f"{why} by group. Remove it until blind is lifted."
-        for name in sorted(_sources(plan, names_read(plan.rows.conditions)) & exposures[dataset]):
+        for name in sorted(plan.sources(names_read(plan.rows.conditions)) & exposures[dataset]):
             why = f'where reads the exposure "{name}", so the events might be one group\'s'
             yield plan, f"{why}. Choose the rows by other columns, or remove blind."

@@ -255,6 +255,11 @@ class Plan:
         own = (formula for formula in self.rows.derive if not is_among(formula[0], dict(first)))
         return needed((*first, *own), self._names_used())
 
+    def sources(self, names: Iterable[str | None]) -> frozenset[str]:
+        """These columns, and all that their formulas read."""
+        named = list(filter(None, names))
+        return folded((*named, *names_read(needed(self.derivations, named))))
+
     def _of_the_file(self, names: tuple[str, ...]) -> tuple[str, ...]:
         derived = folded(
             (*dict(self.derivations), *[CODED_STATUS] * bool(self.model.outcome_codes))

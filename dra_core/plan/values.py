@@ -74,6 +74,10 @@ class Design:
         return bool(self.match or self.strata)
 
     @property
+    def drops_rows(self) -> bool:
+        return bool(self.trim or self.has_sets)
+
+    @property
     def weighs_rows(self) -> bool:
         return not self.is_conditional if self.match else self.weighting != "none"
 

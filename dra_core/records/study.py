@@ -4,9 +4,10 @@ Axes: a `stage` is before or after the design on the score; an `arm` is the untr
 treated.
 """
 
+from enum import Enum, auto
 from typing import Annotated
 
-from dra_core.maths.arrays import Labels
+from dra_core.maths.arrays import Ints, Labels
 from dra_core.records.record import Reply
 
 STAGES, ARMS = ("before", "after"), ("untreated", "treated")
@@ -18,3 +19,26 @@ class HeldBack(Reply, combine="union", grain="site"):
     """The names of what was held back, because a count in it is too small."""
 
     what: Annotated[Labels, "piece"]
+
+
+class Change(Enum):
+    """How a run's tables were made less exact, so that they set nobody apart."""
+
+    REDUCED = auto()  # a description leaves out a few more people
+    UNCOUNTED = auto()  # so do the counts, though the fit has them
+    ROUNDED = auto()  # person-time
+    UNCHECKED = auto()  # there is no trend over time, baseline or residual bin
+    BLURRED = auto()  # the first round's products
+    NO_SANDWICH = auto()
+    COARSE_CELLS = auto()  # of the information
+
+
+class Inexact(Reply, combine="sum", grain="site"):
+    """Which tables were made less exact, and the most people by whom a description can differ."""
+
+    sites: Annotated[Ints, "change"]
+    people: int
+
+    def made(self, change: Change) -> int:
+        """How many sites did."""
+        return int(self.sites[list(Change).index(change)])

@@ -109,7 +109,10 @@ class Words(StrEnum):
         "Some times differ only by rounding, and count as distinct. Set time_unit to tie them."
     )
     # The center knows a trend that was held back by these words.
-    NO_TREND = "Events are too few here to send their trend over time, so ph_test lacks this site."
+    NO_TREND = (
+        "Events are too few here, or too near another run's, to send their trend over time. So "
+        "ph_test lacks this site."
+    )
     EVENTS_LOST = (
         "The fit lacks the events of rows that begin and end within one time_unit. Remove "
         "time_unit, or make it no longer than the shortest row."

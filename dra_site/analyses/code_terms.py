@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from dra_core.maths.arrays import Floats, Ints
+from dra_core.maths.arrays import Floats, Ints, mixed
 from dra_core.parts.description import Description
 from dra_core.parts.overlap import TELLING_CORRELATION
 from dra_core.plan.codes import ANY, Setting, in_setting
@@ -18,7 +18,6 @@ from dra_site.cohort.sample import Block, Sample
 from dra_site.release.drafts import CodeMeasures
 from dra_site.rows.coded import records_of
 from dra_site.rows.engine import total
-from dra_site.rows.lots import mixed
 
 _PEOPLE_PER_HOLDER = 1000  # a rarer code is no term
 _ROWS_AT_ONCE = 8192

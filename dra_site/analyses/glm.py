@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dra_core.maths.arrays import Floats
+from dra_core.maths.arrays import Floats, Ints
 from dra_core.maths.glm import FAMILIES, Glm, null_rows
 from dra_core.maths.newton import Point, Problem
 from dra_core.plan import Family, Plan
@@ -15,11 +15,16 @@ from dra_site.analyses.model import KeepRows, SiteModel, design_and_predictor, g
 from dra_site.analyses.own_fit import Evaluation, LocalFit, fit_locally
 from dra_site.analyses.residuals import Residuals, summarise
 from dra_site.analyses.sandwich import sandwich_meat
+from dra_site.cohort.flags import in_cells
 from dra_site.cohort.roles import Response
 from dra_site.cohort.sample import Block, Encoding, Sample
 from dra_site.release.counts import Concentration
 from dra_site.release.drafts import Draft
 from dra_site.rows.engine import total
+
+Thin = tuple[
+    Encoding, Ints
+]  # a model's flags, and those of their cells that hold one or two people
 
 
 def _outcome(block: Block) -> Floats:
@@ -44,20 +49,31 @@ def _offset_products(block: Block, encoding: Encoding) -> Floats:
     return gram(block.matrix(encoding), block.mass * np.exp(_offset(block)))
 
 
+def _coarse(block: Block, values: Floats, thin: Thin) -> Floats:
+    """To a power of the root of 2 for those in thin cells, whom an exact value would name."""
+    if not len(thin[1]):
+        return values
+    rounded = np.sign(values) * np.exp2(np.round(2 * np.log2(np.abs(values))) / 2)
+    return np.where(in_cells(block, *thin), rounded, values)
+
+
 def _likelihood(
-    block: Block, glm: Glm, encoding: Encoding, beta: Floats
+    block: Block, glm: Glm, encoding: Encoding, beta: Floats, thin: Thin
 ) -> tuple[float, Floats, Floats, Concentration]:
     X, predictor = design_and_predictor(block, encoding, beta)
     loglik, residual, log_variance = glm.rows(_outcome(block), predictor)
     gradient = X @ (block.mass * residual)
-    information = gram(X, block.mass * np.exp(log_variance))
+    information = gram(X, _coarse(block, block.mass * np.exp(log_variance), thin))
     # Here a row's share in the sums is its variance.
     return float(block.mass @ loglik), gradient, information, Concentration.of(log_variance)
 
 
-def _scores(block: Block, glm: Glm, encoding: Encoding, beta: Floats) -> Floats:
+def _scores(block: Block, glm: Glm, encoding: Encoding, beta: Floats, thin: Thin) -> Floats:
     X, predictor = design_and_predictor(block, encoding, beta)
-    return X * glm.rows(_outcome(block), predictor)[1]
+    residual = glm.rows(_outcome(block), predictor)[1]
+    return X * (
+        _coarse(block, block.mass * residual, thin) / block.mass if len(thin[1]) else residual
+    )
 
 
 def _residuals(block: Block, glm: Glm, encoding: Encoding, beta: Floats) -> Residuals:
@@ -93,15 +109,19 @@ class GlmSite(SiteModel):
     def _totals(self) -> list[float]:
         return list(total(self.sample.map(_totals, self._glm)))
 
+    @property
+    def _thin(self) -> Thin:
+        return self.census.flags.encoding if len(self.thin_cells) else Encoding([]), self.thin_cells
+
     def _at(self, encoding: Encoding, beta: Floats) -> Evaluation:
         loglik, gradient, information, concentration = total(
-            self.sample.map(_likelihood, self._glm, encoding, beta)
+            self.sample.map(_likelihood, self._glm, encoding, beta, self._thin)
         )
         point = Point(beta, loglik + self._totals[2], gradient, information)
         return Evaluation(point, concentration)
 
     def _meat(self, encoding: Encoding, beta: Floats) -> Floats:
-        return sandwich_meat(self.sample, len(beta), _scores, self._glm, encoding, beta)
+        return sandwich_meat(self.sample, len(beta), _scores, self._glm, encoding, beta, self._thin)
 
     def fit_alone(self, terms: Terms) -> tuple[Encoding, LocalFit]:
         """The site's own fit. Without an intercept to take it up, the terms are not centred."""

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import scipy
 
-from dra_core.maths.arrays import Bits, Floats, Ints, Mask, run_starts
+from dra_core.maths.arrays import Bits, Floats, Ints, Mask, mixed, run_starts
 from dra_core.maths.lasso import PenalisedLogistic
 from dra_core.parts.own_score import ScoreFit
 from dra_core.plan import Plan
@@ -21,7 +21,6 @@ from dra_site.cohort.sample import Block, Encoding, Sample, Scores
 from dra_site.cohort.sparse import FEWEST_COLUMNS
 from dra_site.rows.engine import PerChunk
 from dra_site.rows.library import digest
-from dra_site.rows.lots import mixed
 from dra_site.rows.table import Form
 
 _FOLDS = 10

@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from dra_core.errors import DataError, RunError
 from dra_core.limits import MAX_TERMS
-from dra_core.maths.arrays import Floats, Labels, positions
+from dra_core.maths.arrays import Floats, Ints, Labels, positions
 from dra_core.plan import Plan
 from dra_core.plan.cohort import UNMATCHED
 from dra_core.reading.source import fold
@@ -57,6 +57,7 @@ class SiteModel(ABC):
         self.sample = sample
         self.plan = sample.plan
         self.census = Census(sample)
+        self.thin_cells: Ints = np.zeros((0, 4), dtype=np.int64)  # of its flags, by the guards
         if len(self.census.terms) > MAX_TERMS:
             raise RunError(f"the model is over the limit of {MAX_TERMS:,} terms. Use fewer levels.")
         require_sound_codes(sample)
@@ -89,7 +90,7 @@ class SiteModel(ABC):
         left_out = {reason: count for reason, count in sample.left_out.items() if count}
         drafts: list[Draft] = [
             RowCounts(
-                sample.table.rows,
+                census.rows + sum(left_out.values()),
                 census.rows,
                 census.people,
                 census.event_people,

@@ -1,12 +1,14 @@
 """One run at this site: its rows, and the analyses that share them."""
 
-from collections.abc import Callable
+import copy
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, TypeVar, cast
 
 import numpy as np
 
+from dra_core.maths.arrays import Ints
 from dra_core.plan import Family, Plan
 from dra_core.records.parcel import Parcel
 from dra_core.records.tasks import Ask, Propensity
@@ -21,10 +23,11 @@ from dra_site.analyses.scores import Scorer
 from dra_site.cohort.design import apply_design, plain_weights
 from dra_site.cohort.fixed_counts import fixed_counts, people_by_level
 from dra_site.cohort.roles import Roles
-from dra_site.cohort.row_sets import row_sets
-from dra_site.cohort.sample import Sample
+from dra_site.cohort.sample import Block, Sample
+from dra_site.cohort.survey import Surveyor
 from dra_site.release.counts import Counts
-from dra_site.release.drafts import Draft, Found
+from dra_site.release.drafts import Allowed, Draft, Found
+from dra_site.rows.engine import total
 from dra_site.rows.table import Table
 
 T = TypeVar("T")
@@ -46,6 +49,12 @@ def dense_width(plan: Plan) -> int:
     stays_sparse = model.keeps_scores_at_sites and is_sparse(plan)
     own = len(model.class_vars if stays_sparse else model.covariates) + len(model.interactions)
     return own + (dense_width(plan.score) if plan.score else 1)
+
+
+def _heads(block: Block) -> Ints:
+    """The people of each group, and those of them with an event."""
+    arm = block.number("treated").astype(np.int64) * block.has("treated")
+    return np.rint([np.bincount(arm, each, 2) for each in block.counts()[:2]]).astype(np.int64)
 
 
 class SiteRun:
@@ -72,6 +81,20 @@ class SiteRun:
         family = NoModel if plan.blind else _FAMILIES[plan.model.family]
         is_own = plan.model.keeps_scores_at_sites and self.scorer.model.sample is self.after
         self.fit = self.scorer.model if is_own else family(self.after)
+        self.counted = self.fit  # the model whose counts leave
+        if plan.rows.subgroup and plan.design.drops_rows:
+            # Or its two stages would show the subgroup of the few whom the design drops.
+            self.before = self.before.without(np.flatnonzero(~self.after.used))
+        self.stages = self.before, self.described  # as they are, whoever else is left out
+
+    def without(self, before: Sequence[int], after: Sequence[int], by: Surveyor) -> "SiteRun":
+        """As it is described and counted with a few members left out. The fit keeps them."""
+        view = copy.copy(self)
+        view.before, view.after = by.without(self.before, before), by.without(self.after, after)
+        view.described = by.without(self.described, after)
+        if after and (self.counts.is_exposure_alone or not self.plan.is_fitted):
+            view.counted = type(self.fit)(view.after)
+        return view
 
     def rows_of(self, plan: Plan, table: Table) -> Sample:
         """Those that a variant of this run fits, with its scores."""
@@ -89,7 +112,7 @@ class SiteRun:
 
     @property
     def counts(self) -> Counts:
-        return self._with_events(self.fit.census.counts)
+        return self._with_events(self.counted.census.counts)
 
     def _with_events(self, counts: Counts) -> Counts:
         return self.all_events.among(counts) if self.plan.blind else counts
@@ -102,14 +125,19 @@ class SiteRun:
         scorer = self.scorer if plan.score or plan.model.keeps_scores_at_sites else None
         return RecordsSurvey(plan, self.before.table, scorer)
 
-    def found(self, drafts: list[Draft], task: Parcel) -> Found:
+    def found(self, drafts: list[Draft], task: Parcel, allowed: Allowed) -> Found:
         """The drafts, with what the guards need to know of the rows."""
-        fixed = self._with_events(fixed_counts(self.fit.census)) if self.plan.secure_sums else None
-        rows = row_sets(self.before, self.after) if task[Ask].describe else None
-        found = Found(self.plan, self.counts, drafts, fixed, rows, people_by_level(self.fit.census))
-        if isinstance(self.fit, CoxSite) and self.plan.study.periods:
-            found = replace(found, events_up_to=self.fit.events_up_to)
-        return self._with_codes(found) if task[Ask].describe else found
+        found = Found(self.plan, self.counts, drafts, self.fixed, allowed=allowed)
+        found = replace(found, levels=people_by_level(self.fit.census))
+        if not task[Ask].describe:
+            return found
+        before, after = (total(stage.map(_heads)) for stage in (self.before, self.after))
+        return self._with_codes(replace(found, heads=np.append(before[0], after)))
+
+    @cached_property
+    def fixed(self) -> Counts | None:
+        """Under secure sums: its counts in cells that add across sites."""
+        return self._with_events(fixed_counts(self.fit.census)) if self.plan.secure_sums else None
 
     def _with_codes(self, found: Found) -> Found:
         if self.plan.model.keeps_scores_at_sites:
@@ -122,7 +150,7 @@ class SiteRun:
 
 
 def _after(plan: Plan, table: Table, scorer: Scorer, before: Callable[[], Sample]) -> Sample:
-    if plan.design.trim or plan.design.has_sets:
+    if plan.design.drops_rows:
         weighted = apply_design(before().at_true_times, scorer.treated_share)
     else:
         weighted = plain_weights(table, scorer.scores, plan, scorer.treated_share)

@@ -20,7 +20,7 @@ def _meat(
         meat = gram(scores, block.number("weight") ** 2 * block.number("freq"))
         return meat, np.zeros(0, dtype=np.int64), scores[:, :0].copy()
     local = block.local_codes(CLUSTER)
-    spanning = np.empty(local.max(initial=-1) + 1, dtype=np.int64)
+    spanning = np.full(local.max(initial=-1) + 1, -1)
     sums = column_sums(local, scores * block.mass, len(spanning))
     spanning[local] = block.codes(CLUSTER)
     within, across = sums.compress(spanning < 0, axis=1), np.flatnonzero(spanning >= 0)

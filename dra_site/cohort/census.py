@@ -1,19 +1,21 @@
 """Count a run's rows, for the guards and for the centres of its terms."""
 
 import collections
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
-from numpy.typing import NDArray
 
 from dra_core.errors import DataError
 from dra_core.limits import MAX_EVENTS, MAX_LEVELS, MAX_STATUS_CODES, MAX_STRATA
 from dra_core.maths.arrays import Floats, Ints, Mask, sum_by
+from dra_core.plan import Family
+from dra_core.plan.names import is_among
 from dra_core.records.shapes import NUMERIC, Terms
+from dra_site.cohort.flags import ModelFlags
 from dra_site.cohort.roles import CLUSTER, CURVE, STATUS, STRATUM, regressor_form
 from dra_site.cohort.sample import Block, Sample
 from dra_site.cohort.spans import likely_commonest, spans_and_cells
@@ -21,8 +23,6 @@ from dra_site.cohort.sparse import Flags, rare_flags
 from dra_site.release.counts import Concentration, Counts, Split, Tally
 from dra_site.rows.engine import total
 from dra_site.rows.table import Form
-
-_MOST_BITS = 2**29
 
 
 def _tally(block: Block, codes: Ints, size: int) -> Floats:
@@ -91,15 +91,6 @@ def _level_totals(block: Block, role: str, multiplier: str, size: int) -> Floats
     return sum_by(block.codes(role), block.mass * block.column(multiplier), size)
 
 
-def _as_bits(block: Block, sides: list[tuple[str, int | None, float]]) -> NDArray[np.uint8]:
-    codes = {key: block.codes(key) for key in {k for k, code, _ in sides if code is not None}}
-    held = (
-        block.column(key) == value if code is None else codes[key] == code
-        for key, code, value in sides
-    )
-    return np.array([np.packbits(rows) for rows in (block.event, *held)])
-
-
 def _given_weights(block: Block, role: str) -> Floats:
     weight = block.number(role)
     offset = block.number("offset") if block.has("offset") else 0
@@ -117,25 +108,9 @@ def _concentration(
     return measure(of(block, *more))
 
 
-def _packed(block: Block, chosen: Mask) -> NDArray[np.uint8]:
-    return np.packbits(chosen)
-
-
 def _is_zero_or_one(block: Block, key: str) -> bool:
     column = block.column(key)
     return bool(((column == 0) | (column == 1)).all())
-
-
-def _ones(bits: NDArray[np.uint8]) -> Ints:
-    return np.asarray(np.bitwise_count(bits).sum(axis=1, dtype=np.int64))
-
-
-def _pairs(bits: NDArray[np.uint8], rows: int) -> Iterator[Ints]:
-    """For each column, the four cells of its table with each later one."""
-    counts = _ones(bits)
-    for at in range(len(bits) - 1):
-        both, own, others = _ones(bits[at] & bits[at + 1 :]), counts[at], counts[at + 1 :]
-        yield np.array([both, own - both, others - both, rows - own - others + both])
 
 
 class Census:
@@ -241,7 +216,8 @@ class Census:
             terms=0,
             given_weights=Concentration(),
             score_weights=Concentration(),
-            fewest_in_pairs=self.rows,
+            competing=sum(codes.get(at, 0) for at in plan.model.competing_values)
+            * plan.model.fine_gray,
         )
         is_weighted = plan.rows.weight and not plan.rows.are_split  # a case's days add no weight
         if is_weighted or plan.rows.freq or (plan.model.offset and not plan.blind):
@@ -263,8 +239,19 @@ class Census:
                 max(sample.label_count(form.of(name)) - 1, 0) if form is Form.LABEL else 1
                 for form, name in sample.roles.covariates
             ),
-            fewest_in_pairs=self._fewest_in_pairs(),
+            pairs=self.flags.pairs,
+            is_exposure_alone=self._is_exposure_alone,
         )
+
+    @property
+    def _is_exposure_alone(self) -> bool:
+        plan = self.sample.plan
+        name, *others = (each.name for each in plan.model.regressors)
+        has_two_values = Form.NUMBER.of(name) in self.sides or not self.rows
+        if plan.model.is_class(name):
+            has_two_values = bool(plan.score)
+        is_alone = not others and has_two_values and is_among(name, [plan.exposure or name])
+        return is_alone and plan.model.family in (Family.COX, Family.LOGISTIC)
 
     def _unusual(self, names: list[str]) -> dict[str, int]:
         if (people := self.sample.people) is not None:
@@ -346,32 +333,9 @@ class Census:
             tuple(f[0] for f in found), tuple(f[1] for f in found), np.array([f[2] for f in found])
         )
 
+    @cached_property
+    def flags(self) -> ModelFlags:
+        return ModelFlags(self.sample, self.terms, self.sides, self.rows)
+
     def own_centre(self, terms: Terms) -> Terms:
         return terms.centred_on(terms.uncentred.recoding(self.terms)[1:, 0])
-
-    def _fewest_in_pairs(self) -> int:
-        """The fewest rows in a cell of the table of any two yes/no columns, the event among them.
-
-        Sums of products give each such table exactly. A person counts at one row, that of their
-        event if any, so with several rows each this is a lower bound.
-        """
-        sides: list[tuple[str, int | None, float]] = []
-        sides += [(key, None, value) for key, value in self._upper_sides.items()]
-        for form, name in self.sample.roles.covariates:
-            if form is Form.LABEL:
-                key = form.of(name)
-                sides += [(key, code, 0.0) for code in range(self.sample.label_count(key))]
-        if len(sides) * self.rows > _MOST_BITS:
-            return 1
-        bits = np.hstack(list(self.sample.map(_as_bits, sides)))
-        fewest, tables = self.rows, _pairs(bits, self.rows)
-        if (people := self.sample.people) is not None:
-            has_event = people.greatest(self._event)[people.person] > 0
-            chosen = self.sample.scatter(people.earliest(self._event | ~has_event))
-            heads = _pairs(bits & np.hstack(list(self.sample.map(_packed, chosen))), len(people))
-            tables = (np.maximum(h, rows > 0) for h, rows in zip(heads, tables, strict=True))
-        for cells in tables:
-            fewest = int(cells[cells > 0].min(initial=fewest))
-            if fewest == 1:
-                break
-        return int(fewest)

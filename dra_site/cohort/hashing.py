@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 import pyarrow as pa
 
+from dra_core.maths.arrays import mixed
 from dra_site.cohort.sample import Block, Sample
 from dra_site.rows.columns import codes_of
-from dra_site.rows.lots import mixed
 
 
 def _of_text(text: str) -> np.uint64:

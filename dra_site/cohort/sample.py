@@ -294,6 +294,11 @@ class Sample:
         is_term = form.of(name) in self._labels
         return not is_term or people.is_steady(self.gather(Block.codes, form.of(name)))
 
+    @property
+    def used(self) -> Mask:
+        """For each row of the table."""
+        return np.asarray(self.gather(operator.attrgetter("used")))
+
     def events(self) -> Mask:
         return np.asarray(self.gather(operator.attrgetter("event")))
 
@@ -304,6 +309,23 @@ class Sample:
             vars(view).pop(remembered, None)
         view._name, view.people = f"{self._name}-{name}", None
         view._rows = self.engine.keep(view._name, _chosen, self._rows, self.scatter(chosen))
+        return view
+
+    def without(self, rows: Ints) -> "Sample":
+        """Less these rows of the table, which are all of some people's."""
+        if not len(rows):
+            return self
+        kept = np.ones(self.table.rows, dtype=bool)
+        kept[rows] = False
+        kept = kept[self.used]
+        view = self.only(digest(rows.tobytes()), kept)
+        view.people = (
+            None
+            if self.people is None
+            else People.of(self.people.person[kept], self.people.turn[kept])
+        )
+        if self.plan.rows.time_unit:
+            vars(view)["_unrounded"] = self._unrounded.without(rows)
         return view
 
     def for_plan(self, plan: Plan) -> "Sample":

@@ -13,7 +13,6 @@ from dra_core.text import counted, listing, one_line
 from dra_site.commands.check import Checked, checked_runs
 from dra_site.config import SiteConfig
 from dra_site.protocol.approvals import unblinded
-from dra_site.protocol.ledger import Ledger
 from dra_site.release.disclosure import in_plain_words
 
 _WIDTH = 100
@@ -37,7 +36,7 @@ def page(config: SiteConfig, request_id: str, origin: str, runs: Sequence[RunSpe
         ),
         "THE FEWEST PEOPLE BEHIND A NUMBER, in this site's data": map(_fewest, checks),
         "WHAT WOULD BE HELD BACK OR REFUSED": held or ["Nothing."],
-        "WARNINGS": [*_earlier_holding(config, plans), *_once(checks, lambda c: c.warnings)],
+        "WARNINGS": _once(checks, lambda c: c.warnings),
     }
     lines = [f"Request {request_id}, for the approval of site {config.dp_cd}"]
     for title, paragraphs in sections.items():
@@ -112,20 +111,3 @@ def _once(checks: Iterable[Checked], texts_of: Callable[[Checked], list[str]]) -
             runs[text].append(checked.plan.run_id)
     for text, names in runs.items():
         yield f"Run{'s' * (len(names) > 1)} {listing(names)}: {' '.join(text.splitlines())}"
-
-
-def _earlier_holding(config: SiteConfig, plans: Sequence[Plan]) -> Iterator[str]:
-    datasets = {plan.rows.dataset.casefold() for plan in plans}
-    found = [
-        (entry.request_id, run.dataset)
-        for entry in Ledger(config.dplocal).audit().entries
-        for run in entry.runs
-        if entry.event != "held" and run.kept_something and run.dataset.casefold() in datasets
-    ]
-    if found:
-        requests, names = (listing(dict.fromkeys(each)) for each in zip(*found, strict=True))
-        yield (
-            f"The ledger shows that this site held something back from {names}, in request "
-            f"{requests}. If that is asked again under secure sums, the total less the other "
-            "sites' earlier numbers reveals what was held back."
-        )

@@ -1,6 +1,7 @@
 """For `check` and `approve`: read the data and apply the policy to a request, and send nothing."""
 
 import contextlib
+import functools
 import tempfile
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -24,17 +25,20 @@ from dra_core.text import counted, listing
 from dra_site.analyses.run import SiteRun
 from dra_site.config import Policy, SiteConfig
 from dra_site.parts import Asked, drafts_of, pieces_of
-from dra_site.protocol.answers import Tables, spec_of
+from dra_site.protocol.answers import spec_of
 from dra_site.protocol.approvals import Approvals
 from dra_site.protocol.folder import RequestFolder
+from dra_site.protocol.sections import findings
+from dra_site.protocol.tables import Tables
 from dra_site.release.admission import Admission, awaits_approval
 from dra_site.release.disclosure import what_leaves
-from dra_site.release.drafts import Piece
+from dra_site.release.drafts import Found, Piece
 from dra_site.release.fewest import fewest_in_piece
-from dra_site.release.footprints import Footprints
 from dra_site.release.gate import Gate
 from dra_site.release.guards import Guards, Verdict, refusal_of
-from dra_site.release.judge import Decision
+from dra_site.release.judge import Decision, Judge
+from dra_site.release.memory import memories
+from dra_site.release.rule import Asker
 from dra_site.rows.library import Library
 from dra_site.rows.table import Table
 
@@ -95,11 +99,10 @@ def checked_runs(
             Library(config, Path(cache) / "cache", lasting=False, journal=silent)
         ) as library,
     ):
-        tables = Tables(plans, library, policy)
-        footprints, has_keys = Footprints(Path(cache) / "rows"), config.known_keys is not None
-        rows_apart = tables.differences.rows_apart
-        admission = Admission(policy, has_keys, footprints, rows_apart, approved=approved)
-        yield from map(_Checker(config, tables, admission, counts_people).check, plans)
+        memory_of, has_keys = memories(config.dplocal, keeps=False), config.known_keys is not None
+        admission = Admission(policy, has_keys, memory_of, approved=approved)
+        tables = Tables(plans, library, admission)
+        yield from map(_Checker(config, request_id, tables, admission, counts_people).check, plans)
 
 
 def check_runs(
@@ -127,14 +130,15 @@ def check_runs(
     return ExitCode.FAILED if failing else ExitCode.DONE
 
 
+@dataclass
 class _Checker:
     """A dry run of a request's runs, in their order, through the site's own admission."""
 
-    def __init__(
-        self, config: SiteConfig, tables: Tables, admission: Admission, counts_people: bool
-    ) -> None:
-        self._counts_people = counts_people
-        self._config, self._tables, self._admission = config, tables, admission
+    _config: SiteConfig
+    _request_id: str
+    _tables: Tables
+    _admission: Admission
+    _counts_people: bool
 
     def check(self, plan: Plan) -> Checked:
         checked, verdicts = Checked(plan), self._admission.before_reading(plan)
@@ -148,8 +152,6 @@ class _Checker:
         checked.refusals += [f"{verdict.guard}: REFUSED: {verdict.refusal}" for verdict in refused]
         passed = {v.guard: None for v in verdicts if all(v.guard != r.guard for r in refused)}
         checked.details += [f"{guard}: passes" for guard in passed]
-        if not checked.refusals:
-            self._admission.answered.append(plan)
         return checked
 
     def _judge_rows(self, plan: Plan, checked: Checked) -> list[Verdict]:
@@ -158,13 +160,18 @@ class _Checker:
         sample, census = run.after, run.fit.census
         events = f", {counted(census.events, 'event')}" if sample.roles.response.status else ""
         checked.summary = f", {census.rows:,} of {counted(table.rows, 'row')}{events}"
-        alone = Guards(admission.policy, plan).judge_rows(run.counts)
+        guards = Guards(admission.policy, plan)
+        alone = guards.judge_rows(run.counts)
         checked.warnings += run.fit.notices()
         if run.records:
             checked.records += run.records.lines()
             checked.warnings += run.records.warnings()
-        if plan.secure_sums or not refusal_of(alone):
-            decisions = self._first_round(run, table)
+        verdicts = admission.on_rows(plan, run.counts)
+        found = {} if refusal_of(verdicts) else self._first_round(plan, run, table)
+        near = found[""].allowed.fit_is_near if found else ""
+        (alone if plan.secure_sums else verdicts).append(guards.judge_near(near))
+        if not refusal_of(verdicts):
+            decisions = Judge(admission.policy, found).decide()
             checked.held_back += self._held_back(run, decisions)
             counted_in = (d for d in decisions.values() if plan.secure_sums or not d.refusal)
             for decision in counted_in if self._counts_people else ():
@@ -186,19 +193,21 @@ class _Checker:
                 f"this site's own counts do not pass {listing(dict.fromkeys(guarding))}. It sends "
                 "its sums only if the network's counts do, a round later."
             )
-        return [*admission.on_rows(plan, run.counts), admission.beside_other_runs(plan)]
+        return verdicts
 
-    def _first_round(self, run: SiteRun, table: Table) -> dict[str, Decision]:
-        """As the first round would decide, after the runs that come before this one."""
-        task = Parcel([Ask(describe=True)])
+    def _first_round(self, plan: Plan, run: SiteRun, table: Table) -> dict[str, Found]:
+        """As it would be after the runs that come before this one, and all that has left."""
+        asked, admission = Asked(Parcel([Ask(describe=True)])), self._admission
         runs = {"": run} | {tag: SiteRun(each, table, None) for tag, each in variants_of(run.plan)}
-        plan = run.plan
         is_whole = self._counts_people and not (plan.awaits_scores or plan.secure_sums)
-        found = {
-            tag: each.found(drafts_of(each, Asked(task)) if is_whole else pieces_of(each), task)
-            for tag, each in runs.items()
-        }
-        return self._admission.judge(1, found).decide()
+        is_foreseen = not (plan.awaits_scores and plan.design.drops_rows)
+        return findings(
+            admission,
+            Asker(self._request_id, "check", plan, 1, table.fingerprint),
+            {tag: (each, asked) for tag, each in runs.items()},
+            functools.partial(self._tables.surveyor, plan) if is_foreseen else None,
+            work=drafts_of if is_whole else pieces_of,
+        )
 
     @staticmethod
     def _held_back(run: SiteRun, decisions: dict[str, Decision]) -> Iterator[str]:
@@ -206,6 +215,8 @@ class _Checker:
         if decisions[""].guards.holds_trend_back(run.counts):
             yield f"events are too few to send the sums for ph_test{unless}."
         whole = decisions[""]
+        if whole.found.allowed.ruling.left_out:
+            yield "a description is near another, so a few more people are left out of it."
         in_part = [f"some {name}" for name in sorted(whole.in_part)]
         if held := [p.name for p in whole.pieces if p.name in whole.held] + in_part:
             yield f"held back for a small count{unless}: {listing(held, 60)}. The fit goes on."
@@ -233,7 +244,7 @@ def _fewest(policy: Policy, decision: Decision) -> Iterator[tuple[str, int]]:
     totals = [counts.rows, counts.events, counts.rows - counts.events]
     if not plan.model.keeps_scores_at_sites:
         totals += (*of_terms, *counts.unusual.values())
-        yield "a pair of the model's terms", counts.fewest_in_pairs
+        yield "a pair of the model's terms", counts.pairs.fewest
     yield from (("the model's totals", people) for people in totals)
     if any(kind.grain == "event_time" for kind in kinds_made(plan)):
         yield "the sums for one event time", 1

@@ -22,6 +22,7 @@ _NO_TERMS = Terms((), (), np.zeros(0))
 _FIXED_LABELS = {
     "stage": study.STAGES,
     "arm": study.ARMS,
+    "change": tuple(change.name.lower().replace("_", " ") for change in study.Change),
     "read_as": tuple(way.name.lower().replace("_", " ") for way in ReadAs),
     "doubt": tuple(doubt.name.lower().replace("_", " ") for doubt in Doubt),
     "status": ("censored", "event", "competing"),

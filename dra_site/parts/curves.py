@@ -45,7 +45,7 @@ from dra_site.rows.engine import total
 _OFF_THE_GRID = "the message asks for curves at each event time, and the run has km_unit"
 _VARIANCE_PARTS = 1000  # enough for an error, and too few to tell a weight
 
-_NO_THRESHOLDS = Thresholds(1, 0, 0, 0, 0, 0, judges_curves=False)
+_NO_THRESHOLDS = Thresholds(1, 0, 0, 0, 0, judges_curves=False)
 
 
 def risk_drafts(sample: Sample, task: Parcel, cuts: Cuts | None = None) -> list[Draft]:
@@ -93,26 +93,28 @@ class _Grid:
         self._plan, self._cuts = sample.plan, cuts
         self.exact = exact_steps(sample, levels, grid_of(sample.plan))
         self._asked = steps_at(self.exact.grid, sample.plan.study.risk_times)
-        self._counted = exact_steps(sample, levels, cuts.counted).counts if cuts else None
+        self._counted = self.exact.counts if cuts else None
 
     def _spans(self, least: Thresholds) -> Spans | None:
         if self._cuts and self._cuts.is_agreed:
             return self._cuts.spans
         exact = self.exact
-        spans = spans_of(self._plan, exact.grid, exact.counts, least)
+        spans = spans_of(self._plan, exact.counts, least)
         # Until the network's counts are known, all the sites can share only the grid itself.
         is_merged = spans and (spans.is_folded.any() or not spans.is_end.all())
         return None if self._cuts and is_merged else spans
 
-    def piece(self, name: str, make: Callable[[Spans, Thresholds], Reply | None]) -> Piece:
+    def piece(self, name: str, make: Callable[[Spans, Thresholds, bool], Reply | None]) -> Piece:
         """Until the gate gives it thresholds, it is not sound, and so cannot leave."""
         whole, none = every_step(self.exact.counts), np.zeros(0, dtype=np.int64)
-        record = make(whole, _NO_THRESHOLDS)
+        record = make(whole, _NO_THRESHOLDS, False)
         assert record
         held = Piece(name, record, none, none, none, is_sound=False, spans=whole)
 
-        def coarsened(least: Thresholds) -> Piece:
-            if not (spans := self._spans(least)) or not (coarse := make(spans, least)):
+        def coarsened(least: Thresholds, known_weights: bool) -> Piece:
+            if not (spans := self._spans(least)) or not (
+                coarse := make(spans, least, known_weights)
+            ):
                 return held
             rows = np.rint(spans.added(self.exact.counts.moving)).astype(np.int64)
             return Piece(name, coarse, rows.ravel(), none, none, spans=spans)
@@ -124,7 +126,7 @@ class _Grid:
         return np.asarray(spans.is_end[EVENT][:, self._asked])
 
     def piece_of_sets(self, products: Floats) -> Piece:
-        def make(spans: Spans, least: Thresholds) -> Reply | None:
+        def make(spans: Spans, least: Thresholds, _: bool) -> Reply | None:
             is_cut = self.is_cut_at_risk_times(spans)
             is_told = self._asked <= spans.last
             if not is_cut[:, is_told].all():
@@ -294,7 +296,7 @@ def _errors_on_the_grid(sample: Sample, grid: _Grid, pooled: tasks.PooledSteps) 
     steps = [pooled.cells.up_to(curve + 0 * times, times * (1 + 1e-12)) - 1 for curve in curves]
     variances = np.array([np.concatenate(of_risk)[steps], of_area])
 
-    def make(spans: Spans, least: Thresholds) -> Reply:
+    def make(spans: Spans, least: Thresholds, _: bool) -> Reply:
         is_cut = grid.is_cut_at_risk_times(spans)
         return RiskErrors(_coarse(variances * is_cut, least), (~is_cut).astype(np.int64))
 

@@ -1,10 +1,12 @@
 """Each variable's size, mean and spread in the two groups, for `table1` and `balance`."""
 
+import hashlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
 from dra_core.expressions.tree import Kind
 from dra_core.limits import MAX_LEVELS
@@ -13,17 +15,23 @@ from dra_core.parts.description import Description, described
 from dra_core.plan import Plan
 from dra_core.plan.names import folded
 from dra_core.records.shapes import NUMERIC
+from dra_core.records.study import STAGES
 from dra_core.values.labels import OTHER, in_order
 from dra_site.analyses.run import SiteRun, roles_of
 from dra_site.analyses.summaries import Levels, summaries
 from dra_site.cohort.derived import table_with_columns
 from dra_site.cohort.sample import Sample
 from dra_site.cohort.sparse import rare_flags
-from dra_site.parts import Asked, SitePart
+from dra_site.cohort.survey import Question
+from dra_site.parts import Asked, Declaring, SitePart
 from dra_site.release.drafts import Draft, Piece
+from dra_site.release.totals import IfNear, Total, group_names
+from dra_site.rows.columns import missing
 from dra_site.rows.engine import total
 from dra_site.rows.library import digest
 from dra_site.rows.table import Form, Table
+
+_NAME = "table1"
 
 
 def _pieces_of(
@@ -40,16 +48,7 @@ def _pieces_of(
     for at, name in enumerate(names):
         sums = (each[at] for each in (known, missing, weight, mean, scatter))
         record = Description((name,) * len(levels), tuple(levels), *sums)
-        by_arm = dropped[at].reshape(2, -1)
-        with_a_value = by_arm[:, 0] if list(levels) == [NUMERIC] else by_arm.sum(axis=1)
-        counts = (
-            rows[at],
-            rows[at, :0],
-            unguarded[at],
-            with_a_value.tolist(),
-            dropped[at].tolist(),
-        )
-        yield Piece(described(name), record, *counts)
+        yield Piece(described(name), record, rows[at], rows[at, :0], unguarded[at])
 
 
 def _of_levels(
@@ -100,7 +99,7 @@ def _pieces(stages: tuple[Sample, Sample], table: Table, names: Sequence[str]) -
     ]
     asked = names, keys, declared
     name = digest([stage.groups_name for stage in stages], table.name, *asked)
-    return list(table.work.latest(name, _described, stages, table, *asked))
+    return list(table.work.once(name, _described, stages, table, *asked))
 
 
 def _described(
@@ -131,13 +130,42 @@ def _described(
     return pieces
 
 
-def descriptions(before: Sample, after: Sample, tables: Mapping[str, Table]) -> list[Piece]:
-    """`tables` holds the one in which each compared variable is found."""
-    pieces: dict[str, Piece] = {}
-    for table in {id(table): table for table in tables.values()}.values():
-        names = [name for name in tables if tables[name] is table]
-        pieces.update(zip(names, _pieces((before, after), table, names), strict=True))
-    return [pieces[name] for name in tables]
+def _gaps(chunk: pa.RecordBatch, keys: Sequence[str]) -> list[bytes]:
+    """For each column, a name for the rows that lack it."""
+    found = (missing(chunk[key]) for key in keys)
+    return [
+        hashlib.sha256(np.packbits(rows).data).digest() if rows.any() else b"" for rows in found
+    ]
+
+
+def _patterns(table: Table, keys: Sequence[str]) -> list[bytes]:
+    by_column = zip(*table.engine.map(_gaps, table.chunks, keys), strict=True)
+    return [b"|".join(each) if any(each) else b"" for each in by_column]
+
+
+class _Alike(NamedTuple):
+    """Variables of one table that the same people have, so that their sums are over one set."""
+
+    names: list[str]
+    table: Table
+    key: str  # of one of them, if anyone lacks them
+    pattern: int  # 0 if nobody does
+
+
+def _alike(run: SiteRun) -> list[_Alike]:
+    """A propensity run may have derived columns of its own. No gap is filled in these."""
+    plan, forms, found = run.plan, forms_of(run.plan), list[_Alike]()
+    for source in filter(None, (plan, plan.score)):
+        names = [name for name, own in plan.compared.items() if own.key == source.key]
+        table = table_with_columns(run.before.table, roles_of(source.filled_with(None)))
+        keys = {name: _key(name, forms[name], table) for name in names}
+        gaps = table.work.once((table.name, *keys.values()), _patterns, table, [*keys.values()])
+        for pattern in dict.fromkeys(gaps):
+            own = [name for name, gap in zip(names, gaps, strict=True) if gap == pattern]
+            found.append(
+                _Alike(own, table, keys[own[0]] * bool(pattern), (1 + len(found)) * bool(pattern))
+            )
+    return found
 
 
 def _key(name: str, forms: Sequence[Form], table: Table) -> str:
@@ -150,14 +178,33 @@ class SiteDescription(SitePart):
     def columns(self, plan: Plan) -> Iterable[str]:
         return (form.of(name) for name, forms in forms_of(plan).items() for form in forms)
 
+    def totals(self, run: SiteRun, declaring: Declaring) -> Iterable[Total]:
+        plan, alike = run.plan, run.once(_alike)
+
+        def measures(names: Iterable[str]) -> frozenset[str]:
+            return declaring.counts.union(*(plan.compared[name].sources([name]) for name in names))
+
+        whole = measures(name for each in alike if not each.pattern for name in each.names)
+        like = Total(_NAME, whole, IfNear.REDUCE, has_gaps=any(each.pattern for each in alike))
+        yield from declaring.by_group(run, like, Question())
+        for each in (each for each in alike if each.pattern):
+            own = replace(
+                like, measures=measures(each.names) - declaring.counts, pattern=each.pattern
+            )
+            yield from declaring.by_group(run, own, Question(among=each.key), each.table)
+
     def pieces(self, run: SiteRun, asked: Asked) -> Iterable[Draft]:
-        # A propensity run may have derived columns of its own. No gap is filled in these.
-        by_run = {
-            source.key: table_with_columns(run.before.table, roles_of(source.filled_with(None)))
-            for source in filter(None, (run.plan, run.plan.score))
-        }
-        tables = {name: by_run[source.key] for name, source in run.plan.compared.items()}
-        return descriptions(run.before.first_rows, run.described.first_rows, tables)
+        found: dict[str, Piece] = {}
+        for each in run.once(_alike):
+            before, after = (
+                (asked.surveyor.without(sample, left_out) if asked.surveyor else sample).first_rows
+                for sample, stage in zip(run.stages, STAGES, strict=True)
+                for left_out in [asked.allowed.left_out(group_names(_NAME, stage), each.pattern)]
+            )
+            over = [(name, each.pattern) for name in group_names(_NAME)]
+            pieces = _pieces((before, after), each.table, each.names)
+            found.update(zip(each.names, (replace(p, over=over) for p in pieces), strict=True))
+        return [found[name] for name in run.plan.compared]
 
 
 PART = SiteDescription()

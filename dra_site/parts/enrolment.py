@@ -14,8 +14,10 @@ from dra_core.values.notices import Notice, Words
 from dra_site.analyses.run import SiteRun
 from dra_site.cohort.sample import Block, Sample
 from dra_site.cohort.steps import steps_passed
-from dra_site.parts import Asked, SitePart
+from dra_site.cohort.survey import Question
+from dra_site.parts import Asked, Declaring, SitePart
 from dra_site.release.drafts import Draft
+from dra_site.release.totals import FOLLOW_UP, IfNear, Total
 from dra_site.rows.columns import values
 from dra_site.rows.engine import total
 from dra_site.rows.ids import persons_of
@@ -54,7 +56,7 @@ def head_counts(sample: Sample) -> HeadCounts:
         passed, repeats = passed[own], repeats[own]
     left = np.rint(np.bincount(passed, repeats, len(exclusion_reasons(plan)) + 1)).astype(np.int64)
     treated = with_event if plan.model.by_site else 0
-    return HeadCounts(int(left.sum()), left[:-1], people, treated, with_event)
+    return HeadCounts(int(left[:-1].sum()) + people, left[:-1], people, treated, with_event)
 
 
 def has_several_rows(sample: Sample) -> bool:
@@ -118,15 +120,25 @@ def _notices(run: SiteRun) -> Iterator[str]:
 
 
 class SiteEnrolment(SitePart):
+    def totals(self, run: SiteRun, declaring: Declaring) -> Iterable[Total]:
+        """The time at risk of each group, and where they must be hidden its counts and weights."""
+        plan, is_timed = run.plan, run.after.roles.response.is_time
+        if plan.is_variant and not declaring.counts:
+            return ()
+        hidden = declaring.counts | (declaring.weights if plan.blind else set())  # with no fit
+        measures = hidden | ({FOLLOW_UP} if is_timed else set())
+        like = Total(FOLLOW_UP, measures, IfNear.REDUCE if hidden else IfNear.ROUND)
+        return declaring.by_group(run, like, Question(outcome=is_timed))
+
     def first(self, run: SiteRun, asked: Asked) -> Iterable[Draft]:
-        yield from run.fit.enrolment()
+        yield from run.counted.enrolment()
         if texts := tuple(_notices(run)):
             yield Notices(texts)
         if tells_of_several_rows(run.plan):
             yield SeveralRows(int(has_several_rows(run.before)))
         yield from run.records.drafts() if run.records else ()
         if has_head_counts(run.plan):
-            yield head_counts(run.after)
+            yield head_counts(run.counted.sample if run.counted is not run.fit else run.after)
 
 
 PART = SiteEnrolment()

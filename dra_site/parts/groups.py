@@ -15,6 +15,7 @@ from dra_site.cohort.histogram import histogram
 from dra_site.cohort.sample import Block, Sample
 from dra_site.parts import Asked, SitePart
 from dra_site.release.drafts import Draft, Piece
+from dra_site.release.totals import FOLLOW_UP, group_names
 from dra_site.rows.engine import total
 
 _OF_PEOPLE = [0, 2, 4, 5]  # in `_totals`: the rows, their repeats, their weights and squares
@@ -127,17 +128,12 @@ def group_totals(before: Sample, after: Sample, fitted: Sample) -> Piece:
         record = replace(record, overlapping=area * people[0].sum())
     if fitted is not after and fitted.plan.design.weighs_rows:
         record = replace(record, fit_weight=_stage_totals(fitted.at_true_times, is_timed)[4:6])
-    dropped = rows[0] - rows[1]
     if after.plan.rows.subgroup:  # only counts: the run's sums less these could be one person's
         blank = np.zeros((2, 2))
         counts = GroupTotals(people, event_people, blank, blank, blank, blank, np.zeros_like(meat))
-        return Piece(GROUPS, counts, rows.ravel(), events.ravel(), np.append(dropped, [0, 0]))
-    apart = dropped.tolist()
-    if (after.plan.rows.weight or after.plan.score) and after.plan.rows.entry:
-        # Table 1 lacks those who join a group later, and the difference would be their weights.
-        described = total(after.first_rows.map(_totals, is_timed))[0]
-        apart += np.rint(rows[1] - described).astype(np.int64).tolist()
-    return Piece(GROUPS, record, rows.ravel(), events.ravel(), np.append(dropped, sides), apart)
+        return Piece(GROUPS, counts, rows.ravel(), events.ravel(), rows[0] - rows[1])
+    shown, over = np.append(rows[0] - rows[1], sides), [(n, 0) for n in group_names(FOLLOW_UP)]
+    return Piece(GROUPS, record, rows.ravel(), events.ravel(), shown, over)
 
 
 class SiteGroups(SitePart):

@@ -26,6 +26,7 @@ from dra_core.values.labels import OTHER
 from dra_site.analyses.run import SiteRun
 from dra_site.parts import Asked, SitePart
 from dra_site.release.drafts import Draft, Piece
+from dra_site.release.totals import FOLLOW_UP, group_names
 from dra_site.rows.raw.series import Series, months_of
 from dra_site.rows.raw.timeline import Stretches, day_at
 
@@ -64,7 +65,14 @@ class _Days:
         cases, everyone = len(distinct(cuts.person)), max(self.series.cases.population, 1)
         share = math.ceil(100 * np.count_nonzero(passed >= 0) / everyone) / 100
         record = WindowTotals(days, events, cases, cases * share)
-        return Piece(WINDOWS, record, self.cases, self.with_event * shown, events)
+        return Piece(
+            WINDOWS,
+            record,
+            self.cases,
+            self.with_event * shown,
+            events,
+            [(n, 0) for n in group_names(FOLLOW_UP)],
+        )
 
     def checks(self, task: Parcel) -> Piece:
         """At the task's coefficients, or else at none."""

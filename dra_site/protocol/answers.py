@@ -2,6 +2,7 @@
 
 import base64
 import functools
+import itertools
 import json
 import traceback
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
@@ -23,22 +24,23 @@ from dra_core.records.replies import RowCounts
 from dra_core.records.tasks import Ask, Propensity
 from dra_core.spec import RunSpec
 from dra_site.analyses.model import KeepRows
-from dra_site.analyses.run import SiteRun, dense_width, roles_of, write_rows
+from dra_site.analyses.run import SiteRun, roles_of, write_rows
 from dra_site.analyses.scores import Scorer
 from dra_site.cohort.derived import table_with_columns
-from dra_site.cohort.differences import Differences
 from dra_site.cohort.hashing import signature
 from dra_site.cohort.sample import Sample
 from dra_site.config import Policy, SiteConfig
-from dra_site.parts import Asked, columns_of_run, drafts_of, pieces_of
-from dra_site.protocol.dplocal import Answered, Attempt, RequestFiles, RunNotes
+from dra_site.parts import Asked, pieces_of
+from dra_site.protocol.dplocal import Attempt, RequestFiles, RunNotes
 from dra_site.protocol.row_file import write_row_file
+from dra_site.protocol.sections import findings
+from dra_site.protocol.tables import Tables
 from dra_site.release.admission import Admission
-from dra_site.release.cuts import Cuts
-from dra_site.release.drafts import Found
-from dra_site.release.footprints import Footprints
 from dra_site.release.gate import Answer, Gate, answer_of, error_answer, withheld
 from dra_site.release.guards import Guards, Refused, refusal_of, refuse_if_any
+from dra_site.release.judge import Judge
+from dra_site.release.memory import memories
+from dra_site.release.rule import Asker
 from dra_site.rows.library import Library, digest
 from dra_site.rows.table import Table
 
@@ -85,28 +87,6 @@ def notes_on(plan: Plan) -> RunNotes:
     )
 
 
-class Tables:
-    """Finds the table of each of a message's runs, and reads the others' columns along with it."""
-
-    def __init__(self, plans: Sequence[Plan], library: Library, policy: Policy) -> None:
-        self._plans, self._library, self._policy = plans, library, policy
-        library.begin(plans, policy)
-        self.differences = Differences(self.of, roles_of)
-
-    def of(self, plan: Plan) -> Table:
-        """Columns that the policy forbids are never read."""
-        refuse_if_any(Guards(self._policy, plan).judge_access())
-        dataset = plan.rows.dataset
-        others = (
-            columns_of_run(other)
-            for other in self._plans
-            if other.rows.dataset.casefold() == dataset.casefold()
-            and not refusal_of(Guards(self._policy, other).judge_access())
-        )
-        widths = map(dense_width, (plan, *self._plans))
-        return self._library.table_of(plan, columns_of_run(plan), others, widths)
-
-
 def _datasets_read(plan: Plan) -> list[str]:
     records = plan.records_read if plan.rests_on_records else ()
     return [plan.rows.dataset, *(each.dataset for each in records)]
@@ -136,6 +116,7 @@ class Responder:
         self._journal = journal
         self._library = Library(config, request.cache, lasting, journal)
         self._runs: dict[Hashable, SiteRun] = {}  # kept for the next round
+        self._earlier: dict[Hashable, SiteRun] = {}
         self.approved: Sequence[Plan] = ()  # among the runs of the message in hand
 
     def close(self) -> None:
@@ -146,13 +127,27 @@ class Responder:
         self, instruction: Message, entries: Sequence[Entry], aside: Sequence[Entry], read: Read
     ) -> Iterator[tuple[Answer, RunNotes]]:
         """For each entry, and then for each run that is only to be judged."""
-        earlier, self._runs = self._runs, {}
+        self._earlier, self._runs = self._runs, {}
 
         def answer(spec: RunSpec, entry: Entry) -> Answer:
-            return self._answer(spec, entry.attempt, _task(entry, read), earlier, instruction)
+            return self._answer(spec.plan, entry.attempt, _task(entry, read), instruction)
 
-        actions = [*((entry, answer) for entry in entries), *((e, self._judge) for e in aside)]
-        return self._each(actions)
+        # What those would need must be known before their scores' first round is answered.
+        answers = self._each([*((e, self._judge) for e in aside), *((e, answer) for e in entries)])
+        judged = list(itertools.islice(answers, len(aside)))
+        yield from answers
+        self._earlier = {}
+        yield from judged
+
+    def recall(self, instruction: Message, entries: Sequence[Entry], read: Read) -> None:
+        """After a restore: remember whom a reply that has left was about. Nothing is sent."""
+
+        def judge(spec: RunSpec, entry: Entry) -> Answer:
+            if (task := _task(entry, read))[Ask].describe:
+                self._answer(spec.plan, entry.attempt, task, instruction, has_left=True)
+            return Answer()
+
+        list(self._each([(entry, judge) for entry in entries]))
 
     def write_rows(self, entries: Sequence[Entry], read: Read) -> None:
         """At the closing message. Nothing leaves, so a fault is only logged."""
@@ -171,16 +166,14 @@ class Responder:
     ) -> Iterator[tuple[Answer, RunNotes]]:
         parsed = [_parsed(entry) for entry, _ in actions]
         plans = [spec.plan for spec in parsed if isinstance(spec, RunSpec)]
-        self._tables = Tables(plans, self._library, self._policy)
         self._admission = Admission(
             self._policy,
             has_keys=self._keyring is not None,
-            footprints=Footprints(self._request.footprints),
-            rows_apart=self._tables.differences.rows_apart,
+            memory_of=memories(self._config.dplocal, keeps=True),
             first_network=self._request.network,
             approved=self.approved,
-            earlier=functools.cache(lambda: list(map(_plan_answered, self._request.answered()))),
         )
+        self._tables = Tables(plans, self._library, self._admission)
         for (entry, action), spec in zip(actions, parsed, strict=True):
             try:
                 if isinstance(spec, RunError):
@@ -208,8 +201,7 @@ class Responder:
         plan, admission = spec.plan, self._admission
         refuse_if_any(admission.before_reading(plan))
         counts = SiteRun(plan.unweighted(), self._tables.of(plan), None).counts
-        refuse_if_any(admission.on_rows(plan, counts))
-        refuse_if_any([admission.beside_other_runs(plan)])
+        admission.foresee(plan, counts)
         return Answer()
 
     def _keeper(self, plan: Plan) -> KeepRows:
@@ -219,64 +211,61 @@ class Responder:
         return functools.partial(write_row_file, path, plan.model.one_round)
 
     def _answer(
-        self,
-        spec: RunSpec,
-        attempt: int,
-        task: Parcel,
-        earlier: dict[Hashable, SiteRun],
-        instruction: Message,
+        self, plan: Plan, attempt: int, task: Parcel, instruction: Message, has_left: bool = False
     ) -> Answer:
         header, admission = instruction.header, self._admission
-        plan = spec.plan
         refuse_if_any(admission.before_reading(plan))
         first = task[Ask].describe and RelayedNotes not in task
         fitted = task[Propensity] if plan.awaits_scores else None
         masked = self._masked(plan, attempt, task, instruction) if plan.secure_sums else None
         plan, cuts = (masked.agreed.plan, masked.agreed.cuts) if masked else (plan, None)
-
-        def prepared(each: Plan) -> SiteRun:
-            key = each, id(table), fitted and Parcel([fitted]).to_parquet()
-            run = earlier.pop(key, None) or SiteRun(each, table, fitted)
-            if each.secure_sums or not each.model.one_round:
-                self._runs[key] = run
-            return run
-
         try:
-            table = self._table(plan, attempt, first)
-            run = prepared(plan)
+            table = self._tables.of(plan) if has_left else self._table(plan, attempt, first)
+            run = self._prepared(plan, table, fitted)
         except DataError as error:
             if refusal := refusal_of([Guards(self._policy, plan).judge_event_times()]):
                 self._tell(plan.run_id, error)
                 raise Refused(f"{error}\n{refusal}") from error
             raise
         refuse_if_any(admission.on_rows(plan, run.counts))
-        if first:
-            refuse_if_any([admission.beside_other_runs(plan)])
-            self._remember(spec, run, table, attempt)
-        if masked and first:
-            for notice in run.fit.notices():
-                self._journal.say(f"Run {plan.run_id}: Warning: {notice}")
+        if first and not has_left:
+            self._note_attempt(run, table, attempt)
+        for notice in run.fit.notices() if masked and first else ():
+            self._journal.say(f"Run {plan.run_id}: Warning: {notice}")
+        asked = Asked(task, None if has_left else self._keeper(plan), cuts)
         if masked and masked.agreed.awaits_levels:
-            return masked.answer({"": run.found(pieces_of(run, to_name_levels=True), task)})
-        found, failed = {"": self._found(run, task, cuts)}, {}
+            named = pieces_of(run, asked, to_name_levels=True)
+            return masked.answer({"": run.found(named, task, asked.allowed)})
+        sections, failed = {"": (run, asked)}, {}
+        for tag, variant in variants_of(plan):
+            try:
+                if tag in task.sections:
+                    own = Asked(task.sections[tag], None if has_left else self._keeper(variant))
+                    sections[tag] = self._prepared(variant, table, fitted), own
+            except RunError as error:
+                if plan.secure_sums:
+                    raise
+                failed[tag] = withheld(error)
+        asker = Asker(header.request_id, header.request_token, plan, attempt, table.fingerprint)
+        surveyor = functools.partial(self._tables.surveyor, plan)
+        found = findings(admission, asker, sections, surveyor, masked.network if masked else None)
         if task[Ask].describe and self._has_changed(plan, header.outcomes):
             drafts = (
                 replace(d, changed=1) if isinstance(d, RowCounts) else d for d in found[""].drafts
             )
             found[""] = replace(found[""], drafts=list(drafts))
-        for tag, repeat in variants_of(plan):
-            try:
-                if tag in task.sections:
-                    found[tag] = self._found(prepared(repeat), task.sections[tag])
-            except RunError as error:
-                if plan.secure_sums:
-                    raise
-                failed[tag] = withheld(error)
         if masked:
             return masked.answer(found)
-        decided = admission.judge(attempt, found).decide().items()
+        decided = Judge(self._policy, found).decide().items()
         released = {tag: Gate(self._policy, decision).release() for tag, decision in decided}
         return answer_of(released | failed)
+
+    def _prepared(self, plan: Plan, table: Table, fitted: Propensity | None) -> SiteRun:
+        key = plan, id(table), fitted and Parcel([fitted]).to_parquet()
+        run = self._earlier.pop(key, None) or SiteRun(plan, table, fitted)
+        if plan.secure_sums or not plan.model.one_round:
+            self._runs[key] = run
+        return run
 
     def _masked(
         self, plan: Plan, attempt: int, task: Parcel, instruction: Message
@@ -289,15 +278,9 @@ class Responder:
         occasion = PadSource(
             self._keyring, header.request_token, header.round, instruction.digest, attempt
         )
-        return MaskedRound(self._admission, occasion, plan, task)
+        return MaskedRound(self._policy, occasion, plan, task, self._request.levels)
 
-    def _found(self, run: SiteRun, task: Parcel, cuts: Cuts | None = None) -> Found:
-        is_refused = refusal_of(self._admission.on_rows(run.plan, run.counts))
-        if is_refused and not run.plan.secure_sums:  # so no work is spent on it
-            return run.found([], task)
-        return run.found(drafts_of(run, Asked(task, self._keeper(run.plan), cuts)), task)
-
-    def _remember(self, spec: RunSpec, run: SiteRun, table: Table, attempt: int) -> None:
+    def _note_attempt(self, run: SiteRun, table: Table, attempt: int) -> None:
         plan, is_logistic = run.plan, run.plan.model.family is Family.LOGISTIC
         record = Attempt(
             spec=_identity(plan),
@@ -308,10 +291,6 @@ class Responder:
         path = self._request.attempt(plan.run_id, attempt)
         path.parent.mkdir(exist_ok=True)
         files.ensure(path, record.to_bytes())
-        scored = spec.propensity.as_keys() if spec.propensity else None
-        answered = Answered(spec=spec.as_keys(), propensity_spec=scored)
-        self._request.note_answered(_identity(plan), answered)
-        self._admission.answered.append(plan)
 
     def _datasets(self, plan: Plan) -> dict[str, str]:
         return self._library.fingerprints(plan)
@@ -388,12 +367,6 @@ def _parsed(entry: Entry) -> RunSpec | RunError:
         return spec_of(entry)
     except RunError as error:
         return error
-
-
-def _plan_answered(run: Answered) -> Plan:
-    where = "the site's record of an earlier run"
-    scored = RunSpec.parse(run.propensity_spec, where) if run.propensity_spec else None
-    return RunSpec.parse(run.spec, where).scored_by(scored).plan
 
 
 def _task(entry: Entry, read: Read) -> Parcel:

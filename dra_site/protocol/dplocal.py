@@ -3,6 +3,7 @@
 dplocal/ledger.jsonl, dra-site.log
 dplocal/.state/            the site's random id, the lock, a small file for each request, and the
                            fingerprints of its runs, which a run added later may need
+dplocal/.memory/           for each data set, whom the totals that have left were over
 dplocal/<request_id>/      residual files; and under a request's token its replies and its cache.
                            May go once it has ended.
 """
@@ -10,7 +11,7 @@ dplocal/<request_id>/      residual files; and under a request's token its repli
 import secrets
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 from dra_core import files
 from dra_core.errors import ConfigError, ExitCode
@@ -54,13 +55,6 @@ class Attempt(files.Stored):
     def differs(self, now: dict[str, str]) -> set[str]:
         """Those of these data sets that it read from another file."""
         return {name for name in now if self.datasets.get(name, now[name]) != now[name]}
-
-
-class Answered(files.Stored):
-    """A run that passed the guards. Later ones are compared with it."""
-
-    spec: dict[str, Any]
-    propensity_spec: dict[str, Any] | None
 
 
 class RunNotes(files.JsonObject):
@@ -120,7 +114,7 @@ class RequestFiles:
         return self.work / "cache"
 
     @property
-    def footprints(self) -> Path:
+    def levels(self) -> Path:
         return self.attempts / "footprints"
 
     def attempt(self, run_id: str, attempt: int) -> Path:
@@ -130,15 +124,6 @@ class RequestFiles:
         parts = (name.rsplit(".", 2) for name in files.names_in(self.attempts))
         numbers = [int(p[1]) for p in parts if len(p) == 3 and p[0] == run_id.casefold()]
         return files.load(Attempt, self.attempt(run_id, max(numbers))) if numbers else None
-
-    def note_answered(self, name: str, run: Answered) -> None:
-        (self.attempts / "answered").mkdir(parents=True, exist_ok=True)
-        files.ensure(self.attempts / "answered" / f"{name}.json", run.to_bytes())
-
-    def answered(self) -> list[Answered]:
-        folder = self.attempts / "answered"
-        names = (name for name in files.names_in(folder) if name.endswith(".json"))
-        return [run for name in names if (run := files.load(Answered, folder / name))]
 
     def network(self, asked: tuple[str, ...]) -> tuple[str, ...]:
         """The first that is asked for stands."""

@@ -5,6 +5,8 @@ shows a gap. It is recorded as found; and if it is this site's own it is adopted
 so that its instruction never gets a second, different reply.
 """
 
+from collections.abc import Callable
+
 from dra_core.console.journal import Journal
 from dra_core.errors import ConfigError, RunError
 from dra_core.exchange.message import Message
@@ -26,8 +28,11 @@ def unrecorded_replies(folder: RequestFolder) -> list[Message]:
     return [r for r in replies if r.name in missing and r.header.sender == folder.sender]
 
 
-def record_gap(folder: RequestFolder, journal: Journal) -> None:
+def record_gap(folder: RequestFolder, journal: Journal, recall: Callable[[Message], None]) -> None:
+    """`recall` is given the instruction of each reply that the site's memory may lack."""
     for reply in unrecorded_replies(folder):
+        for instruction in _answered(folder, reply) if folder.is_own(reply) else ():
+            recall(instruction)
         if folder.is_own(reply) and reply.header.answers and not folder.outbox.lacking(reply):
             adopt(folder, reply)
         Ledger(folder.config.dplocal).record("found", reply, _notes_for(folder, reply))
@@ -46,13 +51,17 @@ def adopt(folder: RequestFolder, reply: Message) -> Kept:
     return folder.sent(header).keep(header.round, header.answers[0], contents)
 
 
+def _answered(folder: RequestFolder, reply: Message) -> list[Message]:
+    instructions = folder.inbox.list_headers().messages
+    return [message for message in instructions if message.digest in reply.header.answers]
+
+
 def _notes_for(folder: RequestFolder, reply: Message) -> Notes:
     """As much as the instruction can tell, if it is still in the inbox."""
     from dra_site.protocol.answers import notes_on, spec_of
 
     runs = {entry.run_id: RunNotes() for entry in (*reply.header.runs, *reply.header.aside)}
-    instructions = folder.inbox.list_headers().messages
-    answered = [message for message in instructions if message.digest in reply.header.answers]
+    answered = _answered(folder, reply)
     for task in folder.tasks(answered[0]) if answered else []:
         try:
             runs[task.run_id] = notes_on(spec_of(task).plan)

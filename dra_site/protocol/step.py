@@ -91,7 +91,7 @@ class Stepper:
             self.folder.inbox.folder.mkdir(parents=True, exist_ok=True)
         if unrecorded_replies(self.folder):
             with self.exclusive():
-                record_gap(self.folder, self.journal)
+                record_gap(self.folder, self.journal, self._recall)
         if self.folder.turns:
             return self._take_turn(self.folder.turns)
         situation = self.folder.look()
@@ -176,7 +176,6 @@ class Stepper:
         return visit
 
     def _answers(self, instruction: Message, visit: Visit) -> Iterable[tuple["Answer", RunNotes]]:
-        from dra_site.protocol.approvals import Approvals
         from dra_site.release.gate import error_answer
 
         header, tasks = instruction.header, self.folder.tasks(instruction)
@@ -188,10 +187,22 @@ class Stepper:
             f"Round {header.round} of {header.request_id}: working on"
             f" {listing(t.run_id for t in tasks)}."
         )
-        responder = self._responder(header)
+        return self._approving(instruction).respond(
+            instruction, tasks, aside, self.folder.inbox.read
+        )
+
+    def _recall(self, instruction: Message) -> None:
+        if not self.folder.inbox.lacking(instruction):
+            tasks = self.folder.tasks(instruction)
+            self._approving(instruction).recall(instruction, tasks, self.folder.inbox.read)
+
+    def _approving(self, instruction: Message) -> "Responder":
+        from dra_site.protocol.approvals import Approvals
+
+        header, responder = instruction.header, self._responder(instruction.header)
         approvals = Approvals(self._config, header.request_id, header.request_token)
-        responder.approved = approvals.take((*tasks, *aside))
-        return responder.respond(instruction, tasks, aside, self.folder.inbox.read)
+        responder.approved = approvals.take(self.folder.entries(instruction))
+        return responder
 
     def _responder(self, header: Header) -> "Responder":
         from dra_site.protocol.answers import Responder
@@ -304,7 +315,7 @@ class Stepper:
     def release(self, refuse: bool, is_named: bool = False) -> None:
         """`is_named` is whether the operator has said which request is meant."""
         with self.exclusive(patience=60):
-            record_gap(self.folder, self.journal)
+            record_gap(self.folder, self.journal, self._recall)
             situation = self.folder.look()
             instruction, reply = situation.instruction, situation.reply
             if instruction and situation.unapproved:

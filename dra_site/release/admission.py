@@ -4,19 +4,24 @@
 pieces of one round's findings in `judge.py`.
 """
 
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+import functools
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 
-from dra_core.plan import Plan
+from dra_core.plan import Family, Plan
 from dra_core.records.masked import MaskedSums, Name, RelayedNotes
 from dra_core.records.parcel import Parcel, table_name
 from dra_core.records.tasks import Ask
 from dra_site.config import Policy
+from dra_site.release.cells import digest_of
+from dra_site.release.coarsen import has_known_weights
 from dra_site.release.counts import Counts
-from dra_site.release.drafts import Found
-from dra_site.release.footprints import Footprints
-from dra_site.release.guards import Guards, Verdict
-from dra_site.release.judge import Judge
+from dra_site.release.drafts import Allowed
+from dra_site.release.guards import Guards, Refused, Verdict, refusal_of
+from dra_site.release.memory import Memory
+from dra_site.release.rule import Asker, Rule
+from dra_site.release.thresholds import NetworkCounts, Thresholds
+from dra_site.release.totals import Total
 
 _ONE_NETWORK = (
     "that key and the list of sites hold for the whole request, since two totals that differ by a "
@@ -25,18 +30,18 @@ _ONE_NETWORK = (
 _NO_KEYS = "the site has no known_keys. Set up the keys."
 
 
+_TOLD, _SECRET = "told", "secret"
+
+
 @dataclass
 class Admission:
-    """A site's policy, with what the site has already answered in this request."""
+    """A site's policy, with its memory of what it has sent."""
 
     policy: Policy
     has_keys: bool
-    footprints: Footprints
-    rows_apart: Callable[[Plan, Iterable[Plan]], Mapping[str, int]]  # through `where`
+    memory_of: Callable[[str], Memory]  # a data set
     # Given a run's network, the one that the request's first run had.
     first_network: Callable[[tuple[str, ...]], tuple[str, ...]] = tuple
-    earlier: Callable[[], Iterable[Plan]] = tuple  # answered before this message
-    answered: list[Plan] = field(default_factory=list)  # in this one
     approved: Collection[Plan] = ()  # by the operator, so that their formulas may be used
 
     def before_reading(self, plan: Plan) -> list[Verdict]:
@@ -56,16 +61,66 @@ class Admission:
 
     def on_rows(self, plan: Plan, counts: Counts) -> list[Verdict]:
         """Under secure sums, counts that are too small only hold the site's sums back."""
-        guards = Guards(self.policy, plan)
+        guards = Guards(self.policy, plan, known_weights=self.knows_weights(plan))
         of_counts = guards.judge_weights(counts) if plan.secure_sums else guards.judge_rows(counts)
         return [guards.judge_event_times(), *of_counts]
 
-    def beside_other_runs(self, plan: Plan) -> Verdict:
-        apart = self.rows_apart(plan, [*self.earlier(), *self.answered])
-        return Guards(self.policy, plan).judge_differences(apart)
+    def foresee(self, plan: Plan, counts: Counts) -> None:
+        """Of a run that waits for pooled scores. If it is refused, `by_site` must stay a remedy."""
+        if refusal := refusal_of(self.on_rows(plan, counts)):
+            if plan.score and self.knows_weights(plan):
+                self.keeps_secret(plan.score)
+            raise Refused(refusal)
 
-    def judge(self, attempt: int, sections: Mapping[str, Found]) -> Judge:
-        return Judge(self.policy, self.footprints, attempt, sections)
+    def memory(self, plan: Plan) -> Memory | None:
+        """None where the one rule is off."""
+        is_on = Thresholds.of(self.policy, plan.min_count).apart > 1
+        return self.memory_of(plan.rows.dataset.casefold()) if is_on else None
+
+    def knows_weights(self, plan: Plan) -> bool:
+        """A score that stays here is known too, once this site's fit of its terms has been sent."""
+        memory, is_weighted = (
+            self.memory(plan),
+            plan.design.weighs_rows and not plan.design.has_sets,
+        )
+        if not (memory and plan.score and is_weighted):
+            return False
+        return has_known_weights(plan) or memory.index.models.get(_model(plan.score)) == _TOLD
+
+    def keeps_secret(self, model: Plan, wish: str = _SECRET) -> bool:
+        """Whether this site's own fit of a logistic model must stay here. The first wish stands."""
+        if not (memory := self.memory(model)):
+            return False
+        if _model(model) not in memory.index.models:
+            memory.note(models=memory.index.models | {_model(model): wish})
+        return memory.index.models[_model(model)] == _SECRET
+
+    def allowed(
+        self,
+        asker: Asker,
+        tags: Iterable[str],
+        totals: Callable[[], Mapping[str, Sequence[Total]]] | None,
+        network: NetworkCounts | None,
+    ) -> dict[str, Allowed]:
+        """The one rule's word on a run and its variants. Only a first round has `totals`."""
+        plan, memory = asker.plan, self.memory(asker.plan)
+        if not memory or not (totals or asker.key in memory.index.rulings):
+            return {tag: Allowed(tag=tag) for tag in tags}
+        rule = Rule(memory, asker, Thresholds.of(self.policy, plan.min_count).apart)
+        ruling = rule.apply(totals, network) if totals else memory.rulings[asker.key]
+        is_known = self.knows_weights(plan)
+        if plan.score and plan.score.model.keeps_scores_at_sites and plan.design.weighs_rows:
+            self.keeps_secret(plan.score)
+        is_told = plan.model.family is Family.LOGISTIC and plan.is_fitted and not plan.secure_sums
+        hides = is_told and self.keeps_secret(plan, _TOLD)
+        overlaps = functools.partial(rule.cells, ruling)
+        return {tag: Allowed(ruling, tag, is_known, hides, overlaps) for tag in tags}
+
+
+def _model(plan: Plan) -> str:
+    """Names a propensity model by its terms. A code is a term of no pooled model."""
+    terms = sorted(regressor.name.casefold() for regressor in plan.model.regressors)
+    return digest_of((plan.model.outcome.casefold(), terms, plan.model.code_covariates))
 
 
 def _is_among(plan: Plan, approved: Iterable[Plan]) -> bool:

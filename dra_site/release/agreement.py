@@ -5,9 +5,11 @@ That is the levels of the class variables that the request does not list, and th
 
 from collections.abc import Mapping
 from dataclasses import replace
+from pathlib import Path
 
+from dra_core import files
 from dra_core.errors import RunError
-from dra_core.parts.curves import grid_of, steps_at
+from dra_core.parts.curves import grid_of
 from dra_core.parts.description import described
 from dra_core.plan import Plan
 from dra_core.plan.names import ByName
@@ -16,43 +18,44 @@ from dra_core.values.labels import OTHER, in_order
 from dra_site.release.cells import CURVES_HELD, cell_name
 from dra_site.release.cuts import Cuts, StepCounts, every_step, spans_of
 from dra_site.release.drafts import Found, Piece
-from dra_site.release.footprints import Footprints, times_counted
 from dra_site.release.levels import by_level, levels_of, regrouped
 from dra_site.release.thresholds import NetworkCounts
+
+
+class FoundLevels(files.Stored):
+    """The levels that the sites named for a run."""
+
+    levels: dict[str, tuple[str, ...]]
 
 
 class Agreement:
     """The levels and steps that the sites share, in one round of one attempt.
 
-    `network` is None until their notes have been relayed.
+    `network` is None until their notes have been relayed. `folder` keeps each run's levels.
     """
 
-    def __init__(
-        self, plan: Plan, attempt: int, network: NetworkCounts | None, footprints: Footprints
-    ) -> None:
-        self._network = network
+    def __init__(self, plan: Plan, network: NetworkCounts | None, folder: Path) -> None:
+        self._network, path = network, folder / f"{plan.key}.levels"
         if network:
-            footprints.keep_levels(plan.key, network.levels)
+            folder.mkdir(parents=True, exist_ok=True)
+            files.ensure(path, FoundLevels(levels=dict(network.levels)).to_bytes())
         # An earlier attempt's levels spare a description the round in which they are named.
-        self._levels = ByName(network.levels if network else footprints.levels(plan.key) or {})
+        self._levels = ByName(kept.levels if (kept := files.load(FoundLevels, path)) else {})
         self.awaits_levels = bool(plan.levels_to_fit) and not network
         if plan.score and plan.score.levels_to_fit:
-            plan = replace(plan, score=plan.score.with_levels(_of_fit(plan.score, footprints)))
+            plan = replace(plan, score=plan.score.with_levels(_of_fit(plan.score, folder)))
         self.plan = plan.with_levels(self._levels) if network else plan
-        self.cuts = self._cuts(f"{plan.key}.{attempt}", footprints) if plan.study.km_unit else None
+        self.cuts = self._cuts() if plan.study.km_unit else None
 
-    def _cuts(self, attempt: str, footprints: Footprints) -> Cuts:
-        plan, network = self.plan, self._network
-        earlier = footprints.on_outcome(plan, attempt)
-        counted, name = times_counted(plan, earlier), cell_name("", CURVES)
+    def _cuts(self) -> Cuts:
+        plan, network, name = self.plan, self._network, cell_name("", CURVES)
         if not (network and name in network.cells):
-            return Cuts(counted)
-        counts = StepCounts.of_flat(network.cells[name], len(counted))
+            return Cuts()
+        counts = StepCounts.of_flat(network.cells[name], len(grid_of(plan)))
         if not network.cells[CURVES_HELD].any():
             # They have opened. In another form, the difference would be the sites that have few.
-            return Cuts(counted, True, every_step(counts.at(steps_at(counted, grid_of(plan)))))
-        opened = [*plan.study.periods, *(end for each in earlier for end in each.cuts)]
-        return Cuts(counted, True, spans_of(plan, counted, counts, network.thresholds, opened))
+            return Cuts(True, every_step(counts))
+        return Cuts(True, spans_of(plan, counts, network.thresholds))
 
     def in_shared_levels(self, found: Found, least: int) -> tuple[Found, list[str]]:
         """With its descriptions in the network's levels. Also the names of those that must wait."""
@@ -92,11 +95,11 @@ def _common(piece: Piece, least: int) -> list[str]:
     return [level for level, count in people if count >= least and piece.is_sound]
 
 
-def _of_fit(score: Plan, footprints: Footprints) -> Mapping[str, tuple[str, ...]]:
+def _of_fit(score: Plan, folder: Path) -> Mapping[str, tuple[str, ...]]:
     """Rows get their scores in the levels in which the model was fitted."""
-    if (levels := footprints.levels(score.key)) is None:
+    if (kept := files.load(FoundLevels, folder / f"{score.key}.levels")) is None:
         raise RunError(
             f"the site has no record of the levels of the propensity run {score.run_id}. Add that "
             "model again under a new RunID, name it in ps_runid, and use --retry."
         )
-    return levels
+    return kept.levels

@@ -14,8 +14,10 @@ from dra_core.maths.arrays import Floats, Ints, Mask, run_starts
 from dra_core.maths.cells import Cells
 from dra_core.parts.groups import GroupTotals
 from dra_core.parts.overlap import ScoreBins
+from dra_core.parts.windows import WindowTotals
 from dra_core.plan import Family, Plan
 from dra_core.records import replies
+from dra_core.records.parcel import Parcel
 from dra_core.records.record import Reply
 from dra_site.release import drafts
 from dra_site.release.counts import Tally
@@ -24,6 +26,8 @@ from dra_site.release.thresholds import few
 _LARGE = 5  # times the least rows of a group
 _TIED_STEP = 2.0**-10
 _TREND_BITS = 30
+_HAZARD_BITS = 8
+_LONGEST = 4  # about the longest time at risk, over the mean
 
 
 @dataclass(frozen=True)
@@ -73,7 +77,7 @@ def named_strata(tally: Tally, floor: Floor) -> Mask:
     return named
 
 
-def strata(found: drafts.AllStrata, named: Mask, floor: Floor, plan: Plan) -> replies.Strata:
+def strata(found: drafts.AllStrata, named: Mask, floor: Floor, rounds: bool) -> replies.Strata:
     tally = found.tally
     rest = ~named & (tally.rows > 0)
     named = named & (tally.rows > 0)
@@ -81,8 +85,7 @@ def strata(found: drafts.AllStrata, named: Mask, floor: Floor, plan: Plan) -> re
     means = found.sums[:, named] / weight
     sizes = [size for size in (*rows, tally.rows[rest].sum()) if size]
     # All or none, since the site's totals less the other strata's would give a small one's.
-    is_solvable = len(sizes) > 1 and min(sizes) < _LARGE * floor.rows and has_known_weights(plan)
-    if is_solvable and floor.rows > 1:
+    if len(sizes) > 1 and rounds:
         weight = _rounded_weights(weight, tally.people[named], rows)
         means = _rounded(means, found.spread[:, None], rows)
     return replies.Strata(
@@ -108,8 +111,11 @@ def codes(found: drafts.AllCodes, least: int) -> replies.OutcomeValues:
     )
 
 
-def baseline(found: drafts.FullBaseline, named: Mask, step: int) -> replies.Baseline:
-    """Keep each time by which `step` further events have happened in its stratum."""
+def baseline(found: drafts.FullBaseline, named: Mask, step: int, rounds: bool) -> replies.Baseline:
+    """Keep each time by which `step` further events have happened in its stratum.
+
+    An exact step could be solved for its events' covariates, so it `rounds` them.
+    """
     group, count = found.cells.group, len(found.cells)
     so_far = np.cumsum(found.event_rows)
 
@@ -127,7 +133,8 @@ def baseline(found: drafts.FullBaseline, named: Mask, step: int) -> replies.Base
         jump = jump[jump]
     kept = kept[:count] & named[group]
     cells = Cells(group[kept], found.cells.time[kept])
-    return replies.Baseline.of(found.labels, cells, hazard=found.hazard[kept], thinned=step > 1)
+    hazard = to_bits(found.hazard[kept], _HAZARD_BITS) if rounds else found.hazard[kept]
+    return replies.Baseline.of(found.labels, cells, hazard=hazard, thinned=step > 1)
 
 
 def _percentiles(people: Ints, groups: int) -> Ints:
@@ -257,16 +264,85 @@ def score_bins(found: drafts.AllScoreBins, least: int, plan: Plan, cell: int = 0
     return ScoreBins(stages.astype(int), arms.astype(int), low, high, people.astype(int), weight)
 
 
+def to_bits(values: Floats, bits: int) -> Floats:
+    fraction, power = np.frexp(values)
+    return np.asarray(np.ldexp(np.round(fraction * 2**bits), power - bits))
+
+
 def profile_trend(found: Reply) -> Reply:
     """Digits that the test does not need would tell the days of more events apart."""
-    fraction, power = np.frexp([getattr(found, column.field) for column in found.columns])
-    return type(found)(*np.ldexp(np.round(fraction * 2**_TREND_BITS), power - _TREND_BITS))
+    return type(found)(*(to_bits(getattr(found, c.field), _TREND_BITS) for c in found.columns))
 
 
-def undated(totals: GroupTotals) -> GroupTotals:
-    """With each event put at its group's mean time at risk, in the products for a rate's error."""
-    mean_time = totals.time / np.where(totals.weight > 0, totals.weight, 1)
-    meat = totals.meat.copy()
+def undated(totals: GroupTotals, rounds: bool) -> GroupTotals:
+    """With each event at its group's mean time at risk, in the products for a rate's error.
+
+    If it `rounds`, the time at risk is given to about the most that one person adds to it.
+    """
+    time, meat, people = totals.time, totals.meat.copy(), np.maximum(totals.people, 1)
+    if rounds:
+        time = _rounded(time, _LONGEST * time, people)
+        meat[:, 2:, 2:] = _rounded(
+            meat[:, 2:, 2:], _LONGEST**2 * np.abs(meat[:, 2:, 2:]), people[..., None]
+        )
+    mean_time = time / np.where(totals.weight > 0, totals.weight, 1)
     meat[:, :2, 2:] = meat[:, :2, :2] * mean_time[:, None, :] * np.eye(2)
     meat[:, 2:, :2] = meat[:, :2, 2:]
-    return replace(totals, meat=meat)
+    return replace(totals, time=time, meat=meat)
+
+
+def rough_days(totals: WindowTotals) -> WindowTotals:
+    """To about the most that one case adds to them."""
+    days = totals.days.astype(np.float64)
+    days = _rounded(days, _LONGEST * days, np.maximum(totals.cases, [1]))
+    return replace(totals, days=days.astype(np.int64))
+
+
+def _correlations(products: Floats) -> Floats:
+    spread = np.sqrt(np.maximum(np.diag(products), 0))
+    scale = np.outer(spread, spread)
+    return np.where(np.eye(len(scale)), 1, products / np.where(scale > 0, scale, np.inf))
+
+
+def blurred(moments: replies.Moments, information: Floats | None) -> replies.Moments:
+    """Without exact products of two columns, unless one follows from others.
+
+    The center needs only their rough size. The information has that, and leaves in any case.
+    """
+    own, spread = _correlations(moments.scatter), np.sqrt(np.diag(moments.scatter))
+    sizes, axes = np.linalg.eigh(own)
+    depends = (np.abs(axes[:, sizes < 1e-11]) > 1e-6).any(axis=1)
+    rough = np.eye(len(own))
+    if information is not None:
+        rough = 0.01 * rough + 0.99 * _correlations(information)
+    told = np.where(depends[:, None] | depends, own * np.outer(depends, depends), rough)
+    return replace(moments, scatter=told * np.outer(spread, spread))
+
+
+def blurred_glm(records: Parcel) -> list[Reply]:
+    """The first round of a logistic or Poisson model, with its own fit for its exact products."""
+    own, start, moments = (
+        records.get(replies.OwnFit),
+        records[replies.StartingPoint],
+        records[replies.Moments],
+    )
+    information = own.information if own else None
+    if information is not None and len(information) > len(moments.variable):
+        information = (
+            information[1:, 1:]
+            - np.outer(information[0, 1:], information[0, 1:]) / information[0, 0]
+        )
+    moments = blurred(moments, information)
+    start = replies.StartingPoint(own.information, own.target) if own else abstaining(start)
+    if not (sums := records.get(replies.OffsetSums)):
+        return [moments, start]
+    first, weight = sums.products[0], records[replies.RowCounts].weight or 1
+    products = (
+        np.outer(first, first) / (first[0] or 1)
+        + np.pad(moments.scatter, (1, 0)) * first[0] / weight
+    )
+    return [moments, start, replace(sums, products=products)]
+
+
+def abstaining(start: replies.StartingPoint) -> replies.StartingPoint:
+    return replies.StartingPoint(0 * start.information, 0 * start.target)

@@ -5,14 +5,14 @@ Where `id_var` names people, all of one person's rows in a group count as one ro
 events there as one event.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from dra_core.maths.arrays import Floats, Ints
+from dra_site.release.thresholds import few
 
 
 @dataclass(frozen=True)
@@ -73,6 +73,48 @@ class Split(NamedTuple):
     events: Ints
 
 
+class FlagPairs(NamedTuple):
+    """The people with each two of a model's 0/1 columns. First is everyone; last, the events."""
+
+    names: Sequence[str] = ("", "")
+    both: Ints = np.zeros((2, 2), dtype=np.int64)
+    held: Callable[[], Iterable[Floats]] = tuple  # by this site's people, a column for each
+
+    @property
+    def cells(self) -> Ints:
+        """By the side of one column, that of another, and those two."""
+        each, both = np.diag(self.both), self.both
+        lacking = both[0, 0] - each[:, None] - each + both
+        return np.array([[lacking, each - both], [each[:, None] - both, both]])
+
+    @property
+    def fewest(self) -> int:
+        return int(min(self.cells[self.cells > 0], default=0))
+
+    def thin_cells(self, least: int) -> Ints:
+        """Those of two terms that hold a few people: the two, and the side of each."""
+        cells = self.cells[..., :-1, :-1]
+        return np.argwhere(np.triu((cells > 0) & (cells < least), 1))[:, [2, 3, 0, 1]]
+
+    def isolating(self, most: float, ridge: float, with_events: bool, least: int) -> list[str]:
+        """The columns that together give one of this site's people more leverage than that.
+
+        Those with under `least` on one side do so alone, and are another guard's concern.
+        """
+        each = np.diag(self.both)[: None if with_events else -1]
+        at = np.flatnonzero([not few([n, each[0] - n], least) for n in each])
+        spread, axes = np.linalg.eigh(self.both[np.ix_(at, at)] + ridge * np.eye(len(at)))
+        if len(at) < most * spread[spread > 2 * ridge].min(initial=np.inf):
+            return []
+        whitening = (axes / np.sqrt(np.maximum(spread, ridge))).T
+        for part in self.held():
+            leverage = np.sum((whitening @ part[at]) ** 2, axis=0)
+            if leverage.max(initial=0) > most:
+                mix = np.abs(whitening.T @ whitening @ part[at, leverage.argmax()])
+                return [self.names[n] for n in at[mix > mix.max() / 2].tolist() if self.names[n]]
+        return []
+
+
 @dataclass(frozen=True)
 class Counts:
     """A run's people and events, overall and by each value of its columns."""
@@ -88,16 +130,6 @@ class Counts:
     terms: int
     given_weights: Concentration  # of Weight, Freq and the offset together
     score_weights: Concentration
-    fewest_in_pairs: int  # in any cell of the table of two yes/no columns
-
-
-class RowSets(NamedTuple):
-    """A bit for each row of the file, packed: the untreated's, and then the treated's.
-
-    A person with several rows is at the first of them.
-    """
-
-    size: int
-    before: NDArray[np.uint8]
-    after: NDArray[np.uint8]
-    events: NDArray[np.uint8]  # after the design
+    pairs: FlagPairs = FlagPairs()  # noqa: RUF009
+    competing: int = 0  # the people with a competing event, under fine_gray
+    is_exposure_alone: bool = False  # a Cox or logistic model of one flag, which sums no covariate

@@ -6,7 +6,7 @@ enough would end on an event's day. Under secure sums the counts are the network
 """
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -38,12 +38,6 @@ class StepCounts:
         parts = flat.reshape(2 * len(MOVES) + 2, -1, steps)
         return cls(parts[: len(MOVES)], parts[len(MOVES) : -2], *parts[-2:])
 
-    def at(self, places: Ints) -> "StepCounts":
-        """On some of its own ends."""
-        moving = np.diff(self.moving.cumsum(axis=-1)[..., places], prepend=0)
-        rest = (self.at_end, self.staying, self.events_later)
-        return StepCounts(moving, *(each[..., places] for each in rest))
-
 
 @dataclass(frozen=True)
 class Spans:
@@ -72,9 +66,8 @@ class Spans:
 
 @dataclass(frozen=True)
 class Cuts:
-    """Under secure sums: the times at which the curves are counted, and the spans that follow."""
+    """Under secure sums: the spans that follow from the network's counts."""
 
-    counted: Floats  # the run's grid, with those of earlier runs on the same outcome
     is_agreed: bool = False
     spans: Spans | None = None  # None, once agreed, if no span will do
 
@@ -100,7 +93,7 @@ class _Cutter:
         return int(abs(self._so_far[one] - self._so_far[other]))
 
     def _may_cut(self, start: int, at: int, end: int) -> bool:
-        """Less an earlier run's span, a new one must not leave a thin one either."""
+        """Less a period's events, a span must not leave a thin one either."""
         sides = [start, end]
         if at not in self._earlier:
             sides += self._earlier[self._earlier < at][-1:].tolist()
@@ -141,17 +134,16 @@ def _may_end(counts: StepCounts, at: int, least: Thresholds) -> bool:
     )
 
 
-def spans_of(
-    plan: Plan, times: Floats, counts: StepCounts, least: Thresholds, earlier: Sequence[float] = ()
-) -> Spans | None:
-    """None if no span will do. `earlier` are the ends that earlier runs have opened."""
-    grid, fewest = steps_at(times, grid_of(plan)), least_by_move(least)
-    asked, opened = steps_at(times, plan.study.risk_times), np.flatnonzero(np.isin(times, earlier))
+def spans_of(plan: Plan, counts: StepCounts, least: Thresholds) -> Spans | None:
+    """None if no span will do."""
+    times, fewest = grid_of(plan), least_by_move(least)
+    grid, asked = np.arange(len(times)), steps_at(times, plan.study.risk_times)
+    opened = np.flatnonzero(np.isin(times, plan.study.periods))
     people = counts.moving[:ENTERED].sum(axis=(0, 2)) + counts.staying[:, -1]
     last = next((at for at in asked[::-1].tolist() if _may_end(counts, at, least)), None)
     if last is None or (least.judges_curves and few(people, least.group)):
         return None
-    spans = every_step(counts.at(grid))
+    spans = every_step(counts)
     for curve, by_move in enumerate(counts.moving.swapaxes(0, 1)):
         moving, enough = by_move.copy(), fewest.copy()
         for move in (EVENT, COMPETING, CENSORED, ENTERED):

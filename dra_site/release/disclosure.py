@@ -9,7 +9,7 @@ from dra_core.plan import Plan
 from dra_core.records.record import Reply
 from dra_core.text import listing
 from dra_site.config import Policy
-from dra_site.release.coarsen import has_known_weights
+from dra_site.release.thresholds import Thresholds
 
 _SEEN_BY_THE_SITES = (
     "The other sites, but not the center, see the network's counts for each level and each step of "
@@ -101,17 +101,8 @@ def _cautions(plan: Plan, policy: Policy) -> Iterator[str]:
             "more, if enough people have each and lack it."
         )
     yield from _codes_out_of_balance(plan)
-    if (
-        plan.exposure
-        and (plan.design.trim or plan.design.has_sets)
-        and policy.min_count_dropped == 0
-        and has_small_counts
-    ):
-        yield (
-            "Totals before and after the design can differ by the few rows that it leaves out. "
-            "Where it leaves out one, the difference can be that row's values: min_count_dropped "
-            "is 0."
-        )
+    if Thresholds.of(policy, plan.min_count).apart <= 1:
+        yield "min_count_dropped turns the one rule off, so two totals can differ by one person."
     if plan.model.one_round and plan.model.censoring and (plan.is_fitted or controls):
         of_one = " Where a group has one event, it shows that person's weight." * has_small_counts
         yield (
@@ -127,16 +118,8 @@ def _cautions(plan: Plan, policy: Policy) -> Iterator[str]:
 
 
 def _cautions_on_results(plan: Plan, policy: Policy, has_small_counts: bool) -> Iterator[str]:
-    if plan.model.outcome_codes:
-        yield "Two outcomes whose events differ by one person show about what that person is like."
-
     if plan.study.periods:
         yield "Each period's events are counted, or said to be few, so a short period dates them."
-    if plan.model.fine_gray:
-        yield (
-            "If only one person has a competing event, the sums with and without fine_gray differ "
-            "by about that person's covariates."
-        )
     if plan.model.interactions:
         yield f"Totals are also taken within the cells of {listing(plan.model.interactions, 100)}."
     if plan.study.subgroups:
@@ -173,5 +156,3 @@ def _cautions_on_results(plan: Plan, policy: Policy, has_small_counts: bool) -> 
     if plan.model.ph_test:
         dated = " An event whose risk set is unlike the others' can be dated from them."
         yield f"Sums of event times leave, unless events are few.{dated * plan.model.one_round}"
-    if has_known_weights(plan):
-        yield "The total weight of a few events can be solved for their covariates."

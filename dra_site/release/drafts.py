@@ -1,6 +1,6 @@
 """Findings too fine to leave as they are. They have no Parquet form; the gate coarsens them."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TypeAlias
@@ -10,11 +10,15 @@ import numpy as np
 from dra_core.maths.arrays import Floats, Ints, Labels
 from dra_core.maths.cells import Cells
 from dra_core.plan import Plan
+from dra_core.records.masked import FIT
 from dra_core.records.patterns import PatternsFound, Spelling
 from dra_core.records.record import Reply, is_blank
-from dra_site.release.counts import Concentration, Counts, RowSets, Tally
+from dra_core.records.study import STAGES
+from dra_site.release.counts import Concentration, Counts, Tally
 from dra_site.release.cuts import Spans, StepCounts
+from dra_site.release.memory import Ruling
 from dra_site.release.thresholds import Thresholds
+from dra_site.release.totals import FOLLOW_UP, group_names, name_in
 
 
 @dataclass(frozen=True)
@@ -73,11 +77,10 @@ class Piece:
     rows: Ints  # each is held to min_count_per_grp
     events: Ints  # each to min_events_per_cell
     unguarded: Ints  # other counts that it shows
-    dropped: Sequence[int] = ()  # by the design, from each group: each to min_count_dropped
-    dropped_cells: Sequence[int] = ()  # the same within each level, if that key is set
+    over: Sequence[tuple[str, int]] = ()  # the name and pattern of each total in it, beside counts
     is_sound: bool = True  # not so for a column with a level or a text that it should not have
     # For sums of curves, whose spans follow from the thresholds: the piece as it may leave.
-    coarsen: Callable[[Thresholds], "Piece"] | None = None
+    coarsen: Callable[[Thresholds, bool], "Piece"] | None = None
     steps: StepCounts | None = None  # under secure sums, the counts behind them
     spans: Spans | None = None
     # If small counts are merged: the record, given the `rows` that were judged and min_cell_size.
@@ -88,8 +91,10 @@ class Piece:
         """Whether it has counts to be judged by, unless it holds no number at all."""
         return bool(self.rows.size or self.events.size) or is_blank(self.record)
 
-    def at_floor(self, least: Thresholds) -> "Piece":
-        return replace(self.coarsen(least), steps=self.steps) if self.coarsen else self
+    def at_floor(self, least: Thresholds, known_weights: bool = False) -> "Piece":
+        return (
+            replace(self.coarsen(least, known_weights), steps=self.steps) if self.coarsen else self
+        )
 
     @cached_property  # the outcomes of a study share their pieces
     def fewest(self) -> list[int]:
@@ -136,6 +141,37 @@ Draft: TypeAlias = Reply | AtCoefficients | Piece | PatternPeople | Coarsened
 
 
 @dataclass(frozen=True)
+class Allowed:
+    """What the one rule allows a run, or one of its variants. By default, everything."""
+
+    ruling: Ruling = field(default_factory=lambda: Ruling(key="", request=""))
+    tag: str = ""
+    weights_are_known: bool = False  # the center could work out anyone's from their covariates
+    hides_own_fit: bool = False  # it would make them so
+    overlaps: Callable[[], Mapping[str, Ints]] = dict  # for the other sites
+
+    def near(self, name: str, pattern: int = 0) -> str:
+        """The run that a total is still near, if any."""
+        return self.ruling.near.get(name_in(self.tag, name, pattern), "")
+
+    def left_out(self, names: Iterable[str], pattern: int = 0) -> list[int]:
+        each = (self.ruling.left_out.get(name_in(self.tag, name, pattern), ()) for name in names)
+        return [member for members in each for member in members]
+
+    @property
+    def fit_is_near(self) -> str:
+        own = (
+            run for name, run in self.ruling.near.items() if name.startswith(f"{self.tag}/{FIT}")
+        )
+        return next(own, "")
+
+    @property
+    def follow_up_is_near(self) -> bool:
+        names = group_names(FOLLOW_UP, STAGES[1])
+        return any(map(self.near, names)) or bool(self.left_out(names))
+
+
+@dataclass(frozen=True)
 class Found:
     """All that a run, or one of its subgroups, has worked out in one round."""
 
@@ -143,12 +179,12 @@ class Found:
     counts: Counts
     drafts: Sequence[Draft]
     fixed: Counts | None = None  # under secure sums: the counts in cells that add across sites
-    rows: RowSets | None = None  # in the first round
+    heads: Ints | None = None  # in the first round, by group: those before, after, and with events
+    allowed: Allowed = field(default_factory=Allowed)
     # Under secure sums: the people with each level of those variables that the fit waits for.
     levels: Mapping[str, Mapping[str, int]] = field(default_factory=dict)
     telling_codes: CodeMeasures = field(default_factory=CodeMeasures)  # by their correlations
     code_balance: CodeMeasures = field(default_factory=CodeMeasures)  # SMDs after the design
-    events_up_to: Callable[[Floats], Ints] | None = None  # each of some times, if it has periods
 
     @property
     def pieces(self) -> list[Piece]:

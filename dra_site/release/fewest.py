@@ -29,7 +29,7 @@ def fewest_behind(record: Reply, counts: Counts, plan: Plan, floor: Floor) -> in
         found += [rows for split in counts.splits for rows in split.rows.tolist()]
         found += counts.unusual.values()
     if is_of_terms:
-        found.append(counts.fewest_in_pairs)
+        found.append(counts.pairs.fewest)
     return min((int(rows) for rows in found if rows), default=0)
 
 

@@ -5,17 +5,21 @@ totals over the site as they are, groups only as the gate has merged them, and s
 only with the site's opt-in.
 """
 
+import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+
+import numpy as np
 
 from dra_core.catalogue import REPLIES, kinds_made
 from dra_core.errors import RunError
 from dra_core.maths.arrays import Mask
 from dra_core.parts.description import Description
-from dra_core.plan import Plan
+from dra_core.plan import Family, Plan
 from dra_core.records import replies, study
 from dra_core.records.parcel import Parcel, table_name
 from dra_core.records.record import Reply, is_finite
+from dra_core.records.study import Change, Inexact
 from dra_site.config import Policy
 from dra_site.release import coarsen, drafts
 from dra_site.release.attrition import without_totals
@@ -24,12 +28,13 @@ from dra_site.release.guards import Refused
 from dra_site.release.judge import Decision
 from dra_site.release.notices import nameable_codes, require_fixed_words, with_code_warnings
 from dra_site.release.own_balance import imbalance, own_balance
+from dra_site.release.totals import FOLLOW_UP, group_names
 
 # Expected events are spread more evenly than risk scores, so more rows are asked of them.
 _EXPECTED_EVENTS_MARGIN = 10
 _PROFILE_TRENDS = (replies.ProfileTrend, replies.ProfileTrendSandwich)
 
-TRENDS = (*_PROFILE_TRENDS, replies.TimeTrend, replies.TrendSandwich)
+_TRENDS = (*_PROFILE_TRENDS, replies.TimeTrend, replies.TrendSandwich)
 
 
 @dataclass(frozen=True)
@@ -85,10 +90,10 @@ def require_declared(records: Iterable[Reply], plan: Plan) -> None:
 
 def _without_trend(records: Sequence[Reply]) -> Iterator[Reply]:
     """A notice stands in."""
-    left_out = (*TRENDS, replies.MeanEventTime, replies.Notices)
+    left_out = (*_TRENDS, replies.MeanEventTime, replies.Notices)
     yield from (record for record in records if not isinstance(record, left_out))
     texts = [text for r in records if isinstance(r, replies.Notices) for text in r.text]
-    if texts or any(isinstance(record, (replies.RowCounts, *TRENDS)) for record in records):
+    if texts or any(isinstance(record, (replies.RowCounts, *_TRENDS)) for record in records):
         yield replies.Notices((*texts, replies.NO_TREND))
 
 
@@ -104,19 +109,18 @@ class Gate:
     def release(self) -> Released:
         if self._decision.refusal:
             return withheld(RunError(self._decision.refusal))
-        counts = self._decision.found.counts
-        floor = self._guards.floor
-        named = coarsen.named_strata(counts.strata, floor)
+        found, floor = self._decision.found, self._guards.floor
+        named = coarsen.named_strata(found.counts.strata, floor)
         if self._guards.least.cell and self._plan.rows.subgroup and len(named) > 1:
             named[:] = False  # a stratum of the run, less the same of its subgroups, may be a few
-        passed = list(self._with_attrition(self._passed(self._decision.found.of_the_fit, named)))
-        if self._guards.holds_trend_back(counts):
-            passed = list(_without_trend(passed))
-        telling = self._decision.found.telling_codes
-        codes = nameable_codes(telling, max(floor.rows, self._guards.least.term))
-        passed = with_code_warnings(passed, telling, codes)
-        records = [(record, fewest_behind(record, counts, self._plan, floor)) for record in passed]
-        records += ((each, floor.rows) for each in imbalance(self._decision.found, floor.rows))
+        if self._is_unchecked:
+            named[:] = False
+        passed = self._of_the_fit(found.of_the_fit, named)
+        codes = nameable_codes(found.telling_codes, max(floor.rows, self._guards.least.term))
+        passed = with_code_warnings(passed, found.telling_codes, codes)
+        records = [(each, fewest_behind(each, found.counts, self._plan, floor)) for each in passed]
+        records += ((each, floor.rows) for each in imbalance(found, floor.rows))
+        records += ((each, 0) for each in self._inexact() if each.sites.any())
         records += self._described()
         require_declared((record for record, _ in records), self._plan)
         require_fixed_words((record for record, _ in records), self._plan, codes)
@@ -127,20 +131,83 @@ class Gate:
     def to_be_masked(self) -> list[Reply]:
         """Of the fit: what adds, and that coefficients were declined."""
         uneven = imbalance(self._decision.found, self._guards.floor.rows)
-        records = [*self._with_attrition(self.of_the_fit()), *uneven]
+        records = [*self.of_the_fit(), *uneven, *self._inexact()]
         return [r for r in records if r.can_be_masked() or isinstance(r, replies.Declined)]
 
-    def _with_attrition(self, records: Iterable[Reply]) -> Iterable[Reply]:
-        people, least = self._decision.people, self._guards.least.cell
-        if people and (hidden := people.hidden_totals(least)).any():
-            return without_totals(records, hidden, self._plan)
-        return records
-
-    def of_the_fit(self) -> Iterator[Reply]:
+    def of_the_fit(self) -> list[Reply]:
         """Its totals over the whole site. Under secure sums no bins or strata leave."""
         found = self._decision.found
         kept = (draft for draft in found.of_the_fit if not isinstance(draft, drafts.Coarsened))
-        return self._passed(kept, coarsen.named_strata(found.counts.strata, self._guards.floor))
+        return self._of_the_fit(kept, coarsen.named_strata(found.counts.strata, self._guards.floor))
+
+    def _of_the_fit(self, found: Iterable[drafts.Draft], named: Mask) -> list[Reply]:
+        """Less whatever the fit can do without, and could set someone apart."""
+        decision, guards, plan = self._decision, self._guards, self._plan
+        records = list(self._passed(found, named))
+        if decision.people and (hidden := decision.people.hidden_totals(guards.least.cell)).any():
+            records = list(without_totals(records, hidden, plan))
+        has_trend = not (guards.holds_trend_back(decision.counts) or self._is_unchecked)
+        if plan.model.ph_test and not has_trend and decision.is_final:
+            records = list(_without_trend(records))
+        if guards.lone_events(decision.counts) and decision.is_final:
+            records = [each for each in records if not isinstance(each, replies.Sandwich)]
+        parcel = Parcel(records)
+        if decision.found.allowed.hides_own_fit and (start := parcel.get(replies.StartingPoint)):
+            others = (
+                each
+                for each in records
+                if not isinstance(each, replies.OwnFit | replies.OwnSandwich)
+            )
+            parcel = Parcel([*others, coarsen.abstaining(start)])
+        if self._is_blurred and replies.StartingPoint in parcel:
+            parcel = parcel.having(*coarsen.blurred_glm(parcel))
+        if self._sums_covariates and (null := parcel.get(replies.NullLikelihood)):
+            parcel = parcel.having(coarsen.blurred(parcel[replies.Moments], null.information))
+        return [each for each in parcel if isinstance(each, Reply)]
+
+    @property
+    def _sums_covariates(self) -> bool:
+        """Whether the one rule is on, and the fit is of more than the exposure."""
+        return self._guards.least.apart > 1 and not self._decision.counts.is_exposure_alone
+
+    @property
+    def _is_unchecked(self) -> bool:
+        """A fit of the exposure alone goes though it is near, but what would check it does not."""
+        is_cox = self._plan.model.family is Family.COX and not self._plan.model.pools_risk_sets
+        is_alone = self._decision.counts.is_exposure_alone and self._plan.is_fitted
+        return is_cox and is_alone and self._decision.found.allowed.follow_up_is_near
+
+    @property
+    def _is_blurred(self) -> bool:
+        """In exact products, a thin cell is one person's weight or offset."""
+        plan, allowed = self._plan, self._decision.found.allowed
+        has_weights = plan.rows.weight or plan.model.offset or plan.design.weighs_rows
+        is_thin = has_weights and len(self._guards.thin_cells(self._decision.counts))
+        return bool(is_thin) or allowed.tag in allowed.ruling.blurred
+
+    def _inexact(self) -> Iterator[Inexact]:
+        """In a run's first round."""
+        decision, guards, plan = self._decision, self._guards, self._plan
+        allowed, follow_up = decision.found.allowed, group_names(FOLLOW_UP)
+        if decision.found.heads is None or plan.is_variant:
+            return
+        left_out = {k: v for k, v in allowed.ruling.left_out.items() if k.startswith("/")}
+        reduced = {name.split()[0] for name in left_out}
+        made = {
+            Change.REDUCED: reduced - {f"/{FOLLOW_UP}"},
+            Change.UNCOUNTED: allowed.left_out(follow_up),
+            Change.ROUNDED: (plan.exposure or plan.rows.are_split)
+            and any(map(allowed.near, follow_up)),
+            Change.UNCHECKED: self._is_unchecked
+            and (plan.model.ph_test or not plan.model.one_round),
+            Change.BLURRED: self._is_blurred,
+            Change.NO_SANDWICH: guards.lone_events(decision.counts),
+            Change.COARSE_CELLS: len(guards.thin_cells(decision.counts)),
+        }
+        sites = np.array([bool(made[change]) for change in Change], dtype=np.int64)
+        # For two groups, in steps that keep the size of a block secret.
+        step, most = 2 * guards.least.apart or 1, max(map(len, left_out.values()), default=0)
+        yield Inexact(sites, 2 * step * math.ceil(most / step))
 
     def _described(self) -> Iterator[tuple[Reply, int]]:
         """Description withholds; it does not refuse."""
@@ -176,18 +243,20 @@ class Gate:
                     records = list(self._passed(draft.drafts, named))
                     yield from records if all(map(is_finite, records)) else [replies.Declined(True)]
                 case drafts.AllStrata():
-                    yield coarsen.strata(draft, named | plan.model.pools_risk_sets, floor, plan)
+                    rounds = self._sums_covariates or guards.weights_are_known
+                    is_open = plan.model.pools_risk_sets
+                    yield coarsen.strata(draft, named | is_open, floor, rounds and not is_open)
                 case drafts.AllCodes():
                     yield coarsen.codes(draft, guards.least.term)
                 case drafts.PatternPeople():
                     yield draft.told(max(floor.rows, guards.least.term, 1))
                 case drafts.FullBaseline():
                     step = 1 if guards.allows_event_times else max(floor.rows, floor.events)
-                    yield coarsen.baseline(draft, named, step)
+                    rounds = self._sums_covariates and guards.least.judges_curves
+                    yield coarsen.baseline(draft, named, step, rounds)
                 case drafts.ByPrediction():
-                    yield from coarsen.bins(draft, plan, floor)
-                case drafts.AllScoreBins() if plan.blind and study.GROUPS in self._decision.held:
-                    pass  # those of two close designs would differ by a few people
+                    whole = replace(floor, rows=int(draft.rows.sum()) or 1)
+                    yield from coarsen.bins(draft, plan, whole if self._is_unchecked else floor)
                 case drafts.AllScoreBins():
                     yield coarsen.score_bins(draft, floor.rows, plan, guards.least.cell)
                 case replies.ProfileTrend() | replies.ProfileTrendSandwich() if (

@@ -1,16 +1,19 @@
 """Whether a run may be answered at all: by what it asks for, and by the counts in its rows."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 from dra_core.errors import RunError
+from dra_core.maths.arrays import Ints
 from dra_core.plan import SITE_VARIABLE, Family, Plan
+from dra_core.plan.names import is_among
 from dra_core.records.study import CURVES, SETS
 from dra_core.text import listing
 from dra_site.config import Policy
-from dra_site.release.coarsen import Floor
+from dra_site.release.coarsen import Floor, has_known_weights
 from dra_site.release.counts import Concentration, Counts
 from dra_site.release.drafts import Piece
+from dra_site.release.nearness import FEWEST, MOST_LEVERAGE, RIDGE
 from dra_site.release.thresholds import Thresholds, few
 
 _KEEP_THE_SITE = "Dropping a site for its few events would bias the study"
@@ -65,12 +68,21 @@ def judge_names(policy: Policy, read: Iterable[str], asked: Iterable[str]) -> li
 class Guards:
     """A policy, applied to one run. `network` are the strictest thresholds among all the sites."""
 
-    def __init__(self, policy: Policy, plan: Plan, network: Thresholds | None = None) -> None:
+    def __init__(
+        self,
+        policy: Policy,
+        plan: Plan,
+        network: Thresholds | None = None,
+        known_weights: bool = False,
+    ) -> None:
         self._policy = policy
         self._plan = plan
         self.least = network or Thresholds.of(policy, plan.min_count)
         self.floor = Floor(self.least.group, self.least.events, self.least.cell)
         self.allows_event_times = policy.allow_event_times and not self.least.cell
+        self.weights_are_known = self.least.apart > 1 and (known_weights or has_known_weights(plan))
+        # A site that lets one or two people have a value cannot ask more of two values together.
+        self._judges_pairs = self.least.apart > 1 and self.least.term >= FEWEST
 
     def judge_access(self) -> list[Verdict]:
         """Before the data are even opened."""
@@ -98,13 +110,6 @@ class Guards:
             instead = "Have the site run `dra-site approve` and retry, use the file's own columns"
             yield _verdict("allow_expressions", refused, why, instead)
 
-    def judge_differences(self, rows_apart: Mapping[str, int]) -> Verdict:
-        """By each other run's name, the rows that `where` keeps in it or in this, not in both."""
-        least = self.floor.rows
-        close = [name for name, rows in rows_apart.items() if few([rows], least)]
-        why = f"through where, fewer than {least} rows tell this run from {listing(close)}"
-        return _verdict("min_count_per_grp", close, why, "Give them the same where")
-
     def judge_event_times(self) -> Verdict:
         plan = self._plan
         needs = [
@@ -128,7 +133,70 @@ class Guards:
             self._judge_events(counts),
             self._judge_size(counts),
             *self._judge_non_events(counts),
+            *self._judge_solvable(counts),
         ]
+
+    def _judge_solvable(self, counts: Counts) -> Iterator[Verdict]:
+        """The one rule, within a model: none of its sums may rest on one or two people."""
+        plan, guard, least = self._plan, "min_count_dropped", self.least.group
+        groups = (split for split in counts.splits if is_among(split.variable, [plan.treatment]))
+        if self.weights_are_known and any(few(split.events, least) for split in groups):
+            why = (
+                f"a group has events, but fewer than {least}, and their weights would name them, "
+                "since the center knows the score's coefficients"
+            )
+            is_pooled = has_known_weights(plan)
+            instead = (
+                "Give the score by_site and one_round" if is_pooled else "Change the score's terms"
+            )
+            yield _verdict(guard, True, why, instead)
+        # The terms of a case series are of days, and not of people.
+        if (
+            counts.is_exposure_alone
+            or plan.rows.are_split
+            or not (self._judges_pairs and plan.is_fitted)
+        ):
+            return
+        why = "one or two people have a competing event, and fine_gray would set them apart"
+        yield _verdict(guard, few([counts.competing], FEWEST), why, "Remove fine_gray")
+        has_events = plan.model.family is not Family.COX
+        apart = counts.pairs.isolating(MOST_LEVERAGE, RIDGE, has_events, FEWEST)
+        why = f"{_quoted(apart)} set one or two people apart, with the model's other 0/1 columns"
+        yield _verdict(guard, apart, why, "Drop or merge one, adjust by a by_site score")
+        rare = self.lone_events(counts)
+        why = f"a value of {_quoted(rare)} has one or two events, whom robust errors would show"
+        yield _verdict(guard, rare and plan.sandwich, why, "Drop the term or merge its levels")
+
+    def _judges_glm(self, counts: Counts) -> bool:
+        is_glm = self._plan.model.family in (Family.LOGISTIC, Family.POISSON)
+        return self._judges_pairs and is_glm and not counts.is_exposure_alone
+
+    def lone_events(self, counts: Counts) -> list[str]:
+        """Their row of a sandwich would be all but the row of a person."""
+        is_binary = self._plan.model.family is Family.LOGISTIC
+        return [
+            split.variable
+            for split in (counts.splits if self._judges_glm(counts) else ())
+            if few([*split.events, *(split.rows - split.events) * is_binary], FEWEST)
+        ]
+
+    def thin_cells(self, counts: Counts) -> Ints:
+        """In the information, each would hold a person's prediction, which names them."""
+        return counts.pairs.thin_cells(FEWEST * self._judges_glm(counts))
+
+    def judge_near(self, other: str) -> Verdict:
+        """`other` is the run that a fit is near, if any."""
+        why = f"with those of {other}, this model's totals would set a few people apart"
+        instead = f"leave out at least {2 * self.least.apart} more people with where"
+        if self._plan.model.family in (Family.COX, Family.LOGISTIC):
+            instead = f"fit the exposure alone with a by_site, one_round score, {instead}"
+        return _verdict("min_count_dropped", other, why, f"Fit it to that run's people, {instead}")
+
+    def has_enough(self, piece: Piece) -> bool:
+        if piece.name in (CURVES, SETS):  # their spans have been chosen, or the site has opted in
+            return piece.is_sound
+        is_thin = few(piece.rows, self.least.group) or few(piece.events, self.least.events)
+        return piece.says_whom and piece.is_sound and not is_thin
 
     def _judge_non_events(self, counts: Counts) -> Iterator[Verdict]:
         """A logistic model's totals give each value's events, and so those without."""
@@ -205,33 +273,6 @@ class Guards:
         too_many = 0 < counts.rows < counts.terms / most
         why = f"the model has more than {most:g} terms for each row"
         return _verdict("max_terms_per_row", too_many, why, "Use fewer terms")
-
-    def has_enough(self, piece: Piece) -> bool:
-        least = self.least
-        if piece.name in (
-            CURVES,
-            SETS,
-        ):  # its spans have been chosen, or allow_event_times admits it
-            return piece.is_sound
-        if not piece.says_whom:
-            return False
-        if few(piece.dropped, least.apart) or few(piece.dropped_cells, least.apart_in_cells):
-            return False
-        return piece.is_sound and not (
-            few(piece.rows, least.group) or few(piece.events, least.events)
-        )
-
-    def judge_overlap(self, close: Sequence[str], through_prior_cases: bool) -> Verdict:
-        """`close` are the runs whose rows differ from this fit's by too few."""
-        means, instead = "the design", "Give them the same design"
-        if through_prior_cases:
-            means = "the prior cases of outcome_codes or the design"
-            instead += " and one where, which leaves out the prior cases of both outcomes"
-        why = (
-            f"through {means}, fewer than {self.least.apart} people tell this model's totals "
-            f"from those of {listing(close)}"
-        )
-        return _verdict("min_count_dropped", close, why, instead)
 
     def holds_trend_back(self, counts: Counts) -> bool:
         """Its sums can be solved for the times of a few events, or of a few in one group."""

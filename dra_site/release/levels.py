@@ -1,6 +1,6 @@
 """A class variable's description, with its levels put together in another way."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -39,44 +39,52 @@ def regrouped(piece: Piece, levels: Sequence[str], variable: str = "") -> Piece:
     scatter = np.maximum(weight * share * (1 - share), 0)
     names = (variable or "".join(old.variable[:1]),) * len(levels)
     record = Description(names, tuple(levels), people, missing, weight, share, scatter)
-    rows = by_level(piece) @ joins
-    return replace(
-        piece,
-        record=record,
-        rows=rows.ravel(),
-        dropped_cells=(rows[:2] - rows[2:]).ravel().tolist(),
-    )
+    return replace(piece, record=record, rows=(by_level(piece) @ joins).ravel())
 
 
 def rows_to_show(
-    levels: Sequence[str],
-    people: Ints,
-    least: Thresholds,
-    may_show: Collection[str],
-    shown_before: Sequence[Collection[str]],
+    levels: Sequence[str], people: Ints, least: Thresholds, may_show: Collection[str]
 ) -> tuple[str, ...]:
     """The levels that stand alone, and then `(other)` if any do not.
 
-    `people` is by set of people, stage, group and level. `shown_before` are the levels that each
-    earlier run has shown: `(other)` less those is known too.
+    `people` is by set of people, stage, group and level.
     """
 
     def is_thin(chosen: Mask) -> bool:
         cells = people[..., chosen].sum(axis=-1)
-        return few(cells, least.group) or few(cells[:, 0] - cells[:, 1], least.apart_in_cells)
+        return few(cells, least.group) or few(cells[:, 0] - cells[:, 1], least.cell)
 
     sizes, alone = people[:, 0].sum(axis=(0, 1)), np.eye(len(levels), dtype=bool)
     joins = np.array([name == OTHER or name not in may_show for name in levels])
     joins |= np.array([is_thin(level) for level in alone])
-    unseen = [
-        np.array([n == OTHER or n not in each for n in levels]) for each in ((), *shown_before)
-    ]
-    unseen.append(np.logical_and.reduce(unseen))
-    while short := [
-        among
-        for part in unseen
-        if is_thin(joins & part) and (among := part & ~joins & (sizes > 0)).any()
-    ]:
-        joins[np.argmin(np.where(short[0], sizes, np.inf))] = True
+    while is_thin(joins) and (among := ~joins & (sizes > 0)).any():
+        joins[np.argmin(np.where(among, sizes, np.inf))] = True
     apart = (name for name, is_joined in zip(levels, joins, strict=True) if not is_joined)
     return (*apart, *[OTHER] * bool(joins.any()))
+
+
+def merged_levels(
+    judged: Mapping[tuple[str, str], Piece], families: Iterable[Sequence[str]], least: Thresholds
+) -> dict[tuple[str, str], tuple[str, ...]]:
+    """Under masks: by tag and piece, the rows of each class variable that the network has counted.
+
+    The subgroups of one variable share their rows, or the run less one would show another's.
+    """
+    people = {key: by_level(p).reshape(2, 2, -1) for key, p in judged.items() if levels_of(p)}
+    rows: dict[tuple[str, str], tuple[str, ...]] = {}
+    for (tag, name), whole in people.items():
+        if not tag:
+            levels = levels_of(judged[tag, name]) or ()
+            own = rows[tag, name] = rows_to_show(levels, whole[None], least, levels)
+            for keys in ([(each, name) for each in tags] for tags in families):
+                if all(key in people for key in keys):
+                    parts = np.array([people[key] for key in keys])
+                    rows |= dict.fromkeys(keys, rows_to_show(levels, parts, least, own))
+    return rows
+
+
+def in_rows(piece: Piece, judged: Piece, rows: Sequence[str]) -> tuple[Piece, Piece]:
+    """The site's own piece and the network's. With `(other)` alone, nothing is left to describe."""
+    says_something = list(rows) != [OTHER]
+    judged = replace(regrouped(judged, rows), is_sound=piece.is_sound and says_something)
+    return regrouped(piece, rows), judged

@@ -8,6 +8,7 @@ pass go random words, and a masked 1. What goes beside the masks is the same fro
 import functools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
@@ -26,16 +27,16 @@ from dra_core.records.record import Record, Reply
 from dra_core.records.site_results import KEYS, LockedResults
 from dra_core.records.study import CURVES, HeldBack
 from dra_core.records.tasks import Ask
-from dra_site.release.admission import Admission
+from dra_site.config import Policy
 from dra_site.release.agreement import Agreement, common_levels
 from dra_site.release.cells import CURVES_HELD, cell_name, digest_of
 from dra_site.release.drafts import Found
-from dra_site.release.gate import TRENDS, Answer, Gate, require_declared
+from dra_site.release.gate import Answer, Gate, require_declared
 from dra_site.release.judge import Decision, Judge
 from dra_site.release.levels import levels_of
 from dra_site.release.network_counts import OpenedNotes, PadSource, sealed_counts
 from dra_site.release.site_results import site_results
-from dra_site.release.thresholds import Thresholds
+from dra_site.release.thresholds import FAILING, Thresholds
 
 
 @dataclass(frozen=True)
@@ -49,31 +50,31 @@ class _Masked:
 class MaskedRound:
     """One round of one run: it reads the other sites' notes, and makes this site's reply."""
 
-    def __init__(self, admission: Admission, occasion: PadSource, plan: Plan, task: Parcel) -> None:
-        self._admission, self._policy, self._occasion = admission, admission.policy, occasion
+    def __init__(
+        self, policy: Policy, occasion: PadSource, plan: Plan, task: Parcel, levels: Path
+    ) -> None:
+        self._policy, self._occasion = policy, occasion
         self._is_first, self._pads = task[Ask].describe, occasion.pads(plan)
         self._least = Thresholds.of(self._policy, plan.min_count)
         relayed = task.get(RelayedNotes)
         self._notes = OpenedNotes(relayed, occasion, plan) if relayed else None
-        self._network = self._notes.network if self._notes else None
-        self.agreed = Agreement(plan, occasion.attempt, self._network, admission.footprints)
+        self.network = self._notes.network if self._notes else None
+        self.agreed = Agreement(plan, self.network, levels)
         self._words: dict[str, bytes] = {}
 
     def answer(self, sections: Mapping[str, Found]) -> Answer:
         whole, agreed = sections[""], self.agreed
-        names = {} if self._network else common_levels(whole, self._least.group)
+        names = {} if self.network else common_levels(whole, self._least.group)
         if obstacle := obstacle_to_masking(agreed.plan.with_levels(names)):
             raise RunError(f"under secure_sums, {obstacle}.")
         if agreed.awaits_levels:
             self._mask("", whole.plan, _Masked(FIT, [], passes=False))
             return self._reply([], {}, names, {"": Parcel()}, {"": Parcel([HeldBack((FIT,))])})
         shared = {tag: agreed.in_shared_levels(s, self._least.group) for tag, s in sections.items()}
-        judge = self._admission.judge(
-            self._occasion.attempt, {t: s for t, (s, _) in shared.items()}
-        )
-        if self._notes:
+        judge = Judge(self._policy, {t: s for t, (s, _) in shared.items()}, self.network)
+        if self._notes and not whole.allowed.ruling.left_out:
             self._notes.require_unchanged(judge.cells)
-        decisions = judge.decide(self._network)
+        decisions = judge.decide()
         beside, under = {}, {}
         for tag, decision in decisions.items():
             waiting = (_Masked(name, [], passes=False) for name in shared[tag][1])
@@ -82,11 +83,15 @@ class MaskedRound:
             under[tag] = pieces
         records: list[Record] = []
         if whole.plan.site_results and self._is_first:
-            records += self._locked(whole, judge, under[""])
-        sealed = self._network.sealed if self._network else frozenset()
+            records += self._locked(whole, under[""])
+        sealed = self.network.sealed if self.network else frozenset()
         cells = {name: counts for name, counts in judge.cells.items() if name not in sealed}
         if cell_name("", CURVES) in cells:
             cells[CURVES_HELD] = np.array([CURVES in decisions[""].held], dtype=np.int64)
+        if FAILING not in sealed and self._is_first:
+            is_refused = any(each.refusal for each in decisions.values())
+            fails = np.array([is_refused, bool(whole.allowed.ruling.near)], dtype=np.int64)
+            cells |= {FAILING: fails, **whole.allowed.overlaps()}
         plain = {tag: _under_the_masks(pieces) for tag, pieces in under.items()}
         return self._reply(records, cells, names, beside, plain)
 
@@ -107,8 +112,6 @@ class MaskedRound:
     def _pieces(self, decision: Decision) -> Iterator[_Masked]:
         """The fit comes first."""
         records, plan = Gate(self._policy, decision).to_be_masked(), decision.found.plan
-        if decision.is_final and decision.guards.holds_trend_back(decision.counts):
-            records = [record for record in records if not isinstance(record, TRENDS)]
         _require_digits(records)
         yield _Masked(FIT, records, not decision.refusal, plan.found_levels)
         for piece in decision.pieces:
@@ -159,9 +162,9 @@ class MaskedRound:
             self._pads.masked(name, numbers) if passes else self._pads.withheld(name, len(numbers))
         )
 
-    def _locked(self, found: Found, judge: Judge, shown: list[_Masked]) -> Iterator[LockedResults]:
+    def _locked(self, found: Found, shown: list[_Masked]) -> Iterator[LockedResults]:
         contents = {}
-        for name, records, passes in site_results(self._policy, found, judge, self._network):
+        for name, records, passes in site_results(self._policy, found, self.network):
             require_declared(records, found.plan)
             slots, contents[name] = locked(self._pads, Parcel(records).to_parquet())
             held, keys = (Name("", name, "", table).text for table in (HELD, KEYS))

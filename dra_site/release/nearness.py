@@ -1,134 +1,186 @@
-"""Two totals over nearly the same people differ by the few. This counts those, and judges them."""
+"""Whether a total is near those that have left: whether, with them, it would set someone apart."""
 
-import itertools
-from collections.abc import Iterator, Mapping
+import functools
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from dra_core.maths.arrays import Ints
-from dra_core.parts.description import described
-from dra_core.plan import Family, Plan
-from dra_site.release.drafts import Found
-from dra_site.release.footprints import Footprint, Footprints, outcome_of
+from dra_core.maths.arrays import Floats, Ints
+from dra_site.release.memory import Memory, Told
 from dra_site.release.thresholds import few
+from dra_site.release.totals import BUCKETS, HAS, LACKS, Members, count
 
-_APART = "apart from "
+# A person's leverage is the greatest share that they can have in any combination of the sets. One
+# of two people has a half. The ridge lets sets depend on each other, and costs a little of that.
+MOST_LEVERAGE, RIDGE = 0.49, 1e-3
+_LEAST_GAIN = 0.05  # less is what any large set adds to someone's leverage
+FEWEST = 3  # people with one side of a 0/1 column, or in a set whose own size is judged elsewhere
+_BYTES_AT_ONCE = 2**14
 
 
-@dataclass
+@dataclass(frozen=True)
+class Cover:
+    """What the other sites' people add, under masks: their overlaps, and their sketches' gaps."""
+
+    columns: Mapping[str, int] = field(default_factory=dict)
+    overlaps: Floats = field(default_factory=lambda: np.zeros((0, 0)))
+    gaps: Mapping[tuple[str, str], Ints] = field(default_factory=dict)
+
+    def among(self, totals: Sequence[Told]) -> Floats:
+        at = [self.columns.get(total.column, -1) for total in totals]
+        return np.pad(self.overlaps, (0, 1))[np.ix_(at, at)]
+
+
+@functools.lru_cache(maxsize=1024)
+def measures_of(text: str) -> frozenset[str]:
+    return frozenset(text.splitlines())
+
+
+def sketch_pairs(new: Told, old: Told) -> list[tuple[str, str]]:
+    """Those of one name, and each 0/1 column of one alone with each of the other alone."""
+    only = [
+        [name for name in one.sketches if name.startswith(HAS) and name not in other.sketches]
+        for one, other in ((new, old), (old, new))
+    ]
+    shared = [(name, name) for name in new.sketches if name in old.sketches]
+    return [*shared, *((ours, theirs) for ours in only[0] for theirs in only[1])]
+
+
+def sketch_gaps(new: Told, old: Told) -> Ints:
+    pairs = sketch_pairs(new, old)
+    gaps = (np.count_nonzero(new.sketch(ours) != old.sketch(theirs)) for ours, theirs in pairs)
+    return np.fromiter(gaps, np.int64, len(pairs))
+
+
+def is_flag(sketch: str) -> bool:
+    return sketch.startswith((HAS, LACKS))
+
+
+def flags_are_near(new: Told, old: Told, others: Ints | int = 0) -> bool:
+    """Whether, of those by whom two models differ, one or two have some 0/1 column, or lack it."""
+    own = sketch_gaps(new, old)
+    is_shared = np.array([is_flag(a) and a == b for a, b in sketch_pairs(new, old)], dtype=bool)
+    return old.has_products and few((own + others)[is_shared & (own > 0)], FEWEST)
+
+
 class Nearness:
-    """What a run must not send, because of the runs before it."""
+    """The judge of new totals, beside those that have been `sent`."""
 
-    pieces: set[str] = field(default_factory=set)
-    fit_is_close_to: list[str] = field(default_factory=list)
-    through_prior_cases: bool = False  # the fit, to that of a run with other outcome_codes
-    events_are_close: bool = False
-    scores_are_close: bool = False  # the groups, to those of another run with a score
+    def __init__(self, memory: Memory, least: int, sent: list[Told], cover: Cover) -> None:
+        self._memory, self._least, self._sent, self._cover = memory, least, sent, cover
 
+    def near(self, new: Told) -> Told | None:
+        """The total that it is nearest to, if it is near."""
+        for earlier in self.comparable(new) if new.size else ():
+            same = [old for old in earlier if old.members == new.members]
+            has_left = any(self._is_again(new, old) for old in same)
+            if has_left and not any(old.is_covered for old in earlier):
+                continue
+            lent = (old for old in same if old.is_cover and old.network != new.network)
+            close = (old for old in earlier if old.size and self._are_close(new, old))
+            found = next(lent, None) or next(close, None) or self._isolating(new, earlier)
+            if found := found or self._reweighting(new, earlier):
+                return found
+        return None
 
-def _modelled(plan: Plan) -> tuple[str, ...]:
-    if plan.model.keeps_scores_at_sites or plan.blind:
-        return ()
-    names = (
-        *plan.model.covariates,
-        *([plan.model.outcome] if plan.model.family is Family.LINEAR else []),
-    )
-    return tuple(described(n) for n in names if n.casefold() != (plan.exposure or "").casefold())
+    def comparable(self, new: Told) -> Iterator[list[Told]]:
+        """For each of its measures, the totals that have it. Most measures have the same ones."""
+        lists = {old.measures for old in self._sent}
+        holders = {
+            frozenset(text for text in lists if measure in measures_of(text))
+            for measure in measures_of(new.measures)
+        }
+        for texts in sorted(holders, key=sorted):
+            yield [old for old in self._sent if old.measures in texts]
 
-
-def _weights(plan: Plan) -> str:
-    """Matching leaves most weights at 1."""
-    by_score = plan.design.weighs_rows and not plan.design.match
-    of_score = (
-        (
-            plan.score and plan.score.run_id,
-            plan.design.weighting,
-            plan.design.truncate,
-            plan.design.strata,
+    def has_left_unmasked(self, new: Told) -> bool:
+        return all(
+            any(old.members == new.members and not old.network for old in earlier)
+            for earlier in self.comparable(new)
         )
-        if by_score
-        else ()
-    )
-    return " ".join(map(str, filter(None, (plan.rows.weight, *of_score)))).casefold()
+
+    @staticmethod
+    def _is_again(new: Told, old: Told) -> bool:
+        return old.network in ("", new.network) and old.sketches == new.sketches
+
+    def _are_close(self, new: Told, old: Told) -> bool:
+        """Whether they differ by a few people, some of whom are this site's."""
+        if new.sketches and old.sketches and self._sketches_are_close(new, old):
+            return True
+        if new.members == old.members or abs(new.size - old.size) >= self._least:
+            return False
+        apart = count(self._memory.members(new.members) ^ self._memory.members(old.members))
+        others = np.array([1, -1]) @ self._cover.among([new, old]) @ [1, -1]
+        return bool(apart + others < self._least - 0.5)
+
+    def _sketches_are_close(self, new: Told, old: Told) -> bool:
+        has_flags = any(map(is_flag, new.sketches))
+        if not has_flags and abs(new.size - old.size) >= self._least:
+            return False
+        others = self._cover.gaps.get((new.column, old.column), 0)
+        if new.has_products and flags_are_near(new, old, others):
+            return True
+        limits = [
+            FEWEST * (ours != theirs) if is_flag(ours) else min(self._least, BUCKETS // 2)
+            for ours, theirs in sketch_pairs(new, old)
+        ]
+        own = sketch_gaps(new, old)
+        return bool(((own > 0) & (own + others < limits)).any())
+
+    def _reweighting(self, new: Told, earlier: list[Told]) -> Told | None:
+        """One of several totals that make up its people, if a few of those now weigh otherwise."""
+        for weights in dict.fromkeys(old.weights for old in earlier if old.weights != new.weights):
+            alike = {old.members: old for old in reversed(earlier) if old.weights == weights}
+            if new.members in alike:  # so the two have been compared
+                continue
+            own = (old for old in reversed(earlier) if old.weights == new.weights)
+            alike = {old.members: old for old in own if old.members != new.members} | alike
+            span = [*alike.values()][: self._memory.most_sets]
+            overlaps = self._memory.overlaps([each.members for each in (*span, new)])
+            is_new = np.diag(np.linalg.cholesky(overlaps + RIDGE * np.eye(len(overlaps)))) > 0.5
+            if is_new[-1]:
+                continue
+            mix = np.linalg.solve(overlaps[np.ix_(is_new, is_new)], overlaps[is_new, -1]).round()
+            parts = [
+                (int(n), span[at]) for n, at in zip(mix, np.flatnonzero(is_new), strict=True) if n
+            ]
+            for name in new.sketches:
+                if not is_flag(name) and all(name in old.sketches for _, old in parts):
+                    whole = sum(times * old.sketch(name).astype(np.int64) for times, old in parts)
+                    if few(
+                        [int(np.count_nonzero((whole - new.sketch(name)) % 2**16))], self._least
+                    ):
+                        return parts[0][1]
+        return None
+
+    def _isolating(self, new: Told, earlier: list[Told]) -> Told | None:
+        """The set that does most to cancel the new one, if what is left rests on one or two."""
+        columns = self._cover.columns
+        distinct = {(old.members, columns.get(old.column)): old for old in reversed(earlier)}
+        span = [*distinct.values()][: self._memory.most_sets]
+        overlaps = self._memory.overlaps([each.members for each in (*span, new)])
+        overlaps += self._cover.among([*span, new]) + RIDGE * np.eye(len(overlaps))
+        if not span or overlaps[-1, -1] < FEWEST:
+            return None
+        mix = np.append(-np.linalg.solve(overlaps[:-1, :-1], overlaps[:-1, -1]), 1)
+        rest = max(float(overlaps[-1] @ mix), RIDGE)
+        if np.abs(mix).sum() ** 2 < _LEAST_GAIN * rest:
+            return None
+        sets = [self._memory.members(each.members) for each in (*span, new)]
+        for patterns in _patterns(sets, mix, np.sqrt(_LEAST_GAIN * rest)):
+            if (
+                np.sum(patterns * np.linalg.solve(overlaps, patterns), axis=0) > MOST_LEVERAGE
+            ).any():
+                return span[int(np.abs(mix[:-1]).argmax())]
+        return None
 
 
-def footprint_of(found: Found, earlier: Footprints, attempt: str) -> Footprint:
-    """An attempt that is answered again keeps its place."""
-    plan, rows, known = found.plan, found.rows, earlier.by_attempt.get(attempt)
-    assert rows is not None
-    # A subgroup is compared with the same subgroup of other runs.
-    within = f" where {' = '.join(plan.rows.subgroup)}" if plan.rows.subgroup else ""
-    return Footprint(
-        place=known.place if known else len(earlier.by_attempt),
-        run_id=plan.run_id,
-        dataset=f"{plan.rows.dataset}{within}".casefold(),
-        rows=rows.size,
-        is_empty=not rows.before.any(),
-        before=earlier.named(rows.before),
-        after=earlier.named(rows.after),
-        events=() if plan.blind else earlier.named(rows.events),
-        described=tuple(piece.name for piece in found.pieces),
-        modelled=_modelled(plan),
-        weights=_weights(plan),
-        outcome=outcome_of(plan),
-        outcome_codes=tuple(sorted(plan.model.outcome_codes)),
-        has_score=bool(plan.score),
-        drops_rows=bool(plan.design.trim or plan.design.has_sets),
-    )
-
-
-def _earlier(own: Footprint, footprints: Footprints) -> Iterator[tuple[str, Footprint]]:
-    for attempt, other in footprints.by_attempt.items():
-        if other.place < own.place and other.dataset == own.dataset:
-            yield _APART + attempt, other
-
-
-def cells_apart(own: Footprint, footprints: Footprints) -> dict[str, Ints]:
-    """From each earlier run: by our stage, its stage and the group; then by the groups' events."""
-    cells = {}
-    for name, other in _earlier(own, footprints):
-        stages = itertools.product((own.before, own.after), (other.before, other.after))
-        events = (own.events, other.events)
-        pairs = [*stages, events if all(events) else (own.after, own.after)]  # blind runs have none
-        if other.rows != own.rows:  # the file has changed, so its rows cannot be paired
-            pairs = [(ours, ours) for ours, _ in pairs]
-        cells[name] = np.concatenate([footprints.apart(*pair) for pair in pairs])
-    return cells
-
-
-def nearness(
-    own: Footprint, footprints: Footprints, cells: Mapping[str, Ints], least: int
-) -> Nearness:
-    found = Nearness()
-    # The first run with a score on these very rows was judged, and every later one against it.
-    twins = (
-        other.place
-        for _, other in _earlier(own, footprints)
-        if other.has_score and (other.before, other.after) == (own.before, own.after)
-    )
-    first = min(twins, default=own.place)
-    for name, other in _earlier(own, footprints):
-        apart, events = cells[name][:-3].reshape(2, 2, 3), cells[name][-3:]
-        if few(apart, least):
-            found.pieces.update(other.described)
-            found.scores_are_close |= other.has_score and other.place < first
-        if few(apart[:, 1], least):
-            found.pieces.update(other.modelled)
-        if other.described and own.weights == other.weights:  # other weights do not subtract
-            found.events_are_close |= few(events, least)
-        # A fit's totals are over both groups, and after the design.
-        before, after = (few([people], least) for people in apart[1, :, 2])
-        theirs = {*other.described} if before and not own.weights else set()
-        if after and own.weights == other.weights:
-            theirs |= {*other.described, *other.modelled}
-        by_codes = own.outcome_codes != other.outcome_codes
-        if (by_codes or own.drops_rows or other.drops_rows) and theirs & {*own.modelled}:
-            found.fit_is_close_to.append(other.run_id)
-            found.through_prior_cases |= by_codes
-    return found
-
-
-def has_lost_a_site(own: Footprint, footprints: Footprints) -> bool:
-    """Whether this site has rows in this run and none in an earlier one, or the reverse."""
-    return any(other.is_empty != own.is_empty for _, other in _earlier(own, footprints))
+def _patterns(sets: Sequence[Members], mix: Floats, least: float) -> Iterator[Floats]:
+    """Which sets each person is in, for those who count at least so much in this mix of them."""
+    matter = np.flatnonzero(np.abs(mix) > least / 10 / len(mix))
+    for start in range(0, len(sets[0]), _BYTES_AT_ONCE):
+        part = np.array([members[start : start + _BYTES_AT_ONCE] for members in sets])
+        share = sum(np.float32(mix[at]) * np.unpackbits(part[at]) for at in matter)
+        if len(people := np.flatnonzero(np.abs(share) >= least)):
+            yield (part[:, people // 8] >> (7 - people % 8) & 1).astype(np.float64)

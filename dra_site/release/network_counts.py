@@ -20,7 +20,7 @@ from dra_core.maths.arrays import Bits, Ints
 from dra_core.plan import Plan
 from dra_core.records.masked import Note, RelayedNotes, SealedCounts, as_bytes
 from dra_core.values.labels import in_order
-from dra_site.release.thresholds import NetworkCounts, Thresholds
+from dra_site.release.thresholds import FAILING, OVERLAPS, NetworkCounts, Thresholds
 
 _REMEDY = "Nothing was sent. Start the run again with --retry."
 _LEAST_HEAD = 2**14  # a note's head is padded to a power of 2, since its length would tell of it
@@ -98,18 +98,29 @@ class OpenedNotes:
                 parts = [theirs.cells.get(name, ours[:0]) for theirs in read.values()]
                 if all(len(part) == len(ours) for part in parts):
                     totals[name] = np.add.reduce(np.array(parts)).astype(np.int64)
+            is_near = FAILING in read[occasion.keyring.party].cells and totals[FAILING][1]
+            if is_near and any(each.thresholds.cell for each in every):
+                # Some people will be left out, so min_cell_size must judge new counts.
+                for name in [n for n in self._own if not n.startswith((FAILING, OVERLAPS))]:
+                    del self._own[name]
+                    totals.pop(name, None)
         if not every or any((total < 0).any() for total in totals.values()):
             raise RunError(f"the masks of the relayed counts do not cancel. {_REMEDY}")
         levels = {
             name: tuple(in_order(level for each in every for level in each.levels.get(name, ())))
             for name in sorted({name for each in every for name in each.levels})
         }
+        others = {name: total - self._unmasked(name) for name, total in totals.items()}
         least = Thresholds.strictest(each.thresholds for each in every)
-        self.network = NetworkCounts(least, totals, frozenset(self._own), levels)
+        self.network = NetworkCounts(least, totals, others, frozenset(self._own), levels)
+
+    def _unmasked(self, name: str) -> Ints:
+        """This site's own counts, as it sealed them."""
+        pads, ours = self._own[name]
+        return (ours - pads.masked_counts(name, np.zeros(len(ours), np.int64))).astype(np.int64)
 
     def require_unchanged(self, cells: Mapping[str, Ints]) -> None:
         """Or the network's counts would vouch for other rows than those that they were made of."""
         for name in cells.keys() & self._own.keys():
-            pads, ours = self._own[name]
-            if not np.array_equal(pads.masked_counts(name, cells[name]), ours):
+            if not np.array_equal(self._unmasked(name), cells[name]):
                 raise RunError(f"the site's counts are no longer those relayed. {_REMEDY}")

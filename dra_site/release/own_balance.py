@@ -54,7 +54,7 @@ def own_balance(
 def imbalance(found: Found, least: int) -> Iterator[Imbalance]:
     """In the first round of a run or a subgroup that has scores."""
     scored, codes = found.plan.score, found.code_balance
-    if not (scored and found.rows and found.plan.compared):
+    if not (scored and found.heads is not None and found.plan.compared):
         return
     has_codes = scored.model.code_covariates is not None
     every = own_balance(found.pieces, scored.model.covariates, codes, least)

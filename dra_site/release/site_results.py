@@ -22,24 +22,21 @@ from dra_site.release import coarsen
 from dra_site.release.drafts import AllScoreBins, Found
 from dra_site.release.gate import Gate
 from dra_site.release.guards import Guards, refusal_of
-from dra_site.release.judge import Decision, Judge
+from dra_site.release.judge import Decision
 from dra_site.release.own_balance import own_balance
 from dra_site.release.own_effect import own_effect
 from dra_site.release.thresholds import NetworkCounts, Thresholds, few
 
 
 def site_results(
-    policy: Policy, found: Found, judge: Judge, network: NetworkCounts | None
+    policy: Policy, found: Found, network: NetworkCounts | None
 ) -> Iterator[tuple[str, Sequence[Reply], bool]]:
     """Each piece's name, its records, and whether they pass as they would in the clear."""
     plan, own = found.plan, Thresholds.of(policy, found.plan.min_count)
     guards = Guards(policy, plan, own.raised_to(network.thresholds.cell) if network else own)
-    near = judge.nearness(judge.cells, guards.least.apart)
     # The other sites apply this one's min_cell_size only once its note has reached them.
     is_willing = not policy.require_secure_sums and bool(network or not own.cell)
-    may_fit = is_willing and not (
-        refusal_of(guards.judge_rows(found.counts)) or near.fit_is_close_to
-    )
+    may_fit = is_willing and not refusal_of(guards.judge_rows(found.counts))
     fit = Parcel(Gate(policy, Decision(found, found.counts, guards, None)).of_the_fit())
     kinds = kinds_of_site(plan)
     if ScoreFit in kinds:
@@ -53,8 +50,7 @@ def site_results(
         (groups,) = (piece for piece in found.pieces if piece.name == GROUPS)
         bars = coarsen.score_bins(bins, guards.floor.rows, plan, guards.least.cell)
         has_enough = guards.has_enough(replace(groups, events=groups.events[:0]))
-        yield DESIGN, [bars], is_willing and has_enough and not near.scores_are_close
-        # Rounded differences are in no total, so they may go where two designs are too close.
+        yield DESIGN, [bars], is_willing and has_enough
         scored = plan.score.model.covariates
         balance = own_balance(found.pieces, scored, found.code_balance, guards.floor.rows)
         yield BALANCE, [balance], is_willing and not few(groups.rows, guards.floor.rows)

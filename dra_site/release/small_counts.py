@@ -26,9 +26,8 @@ PEOPLE = "people"  # the name of a section's cells
 
 
 def own_people(found: Found) -> Ints:
-    """In the order in which `People.of` reads them."""
-    assert found.rows
-    groups = np.bitwise_count(np.array(found.rows[1:])).sum(axis=2)
+    """In the order in which `Heads.of` reads them."""
+    assert found.heads is not None
     totals = (p.record for p in found.pieces if isinstance(p.record, GroupTotals))
     sides = next(([each.in_equipoise, each.out_of_equipoise] for each in totals), [0, 0])
     # The last must count as the guards do, which is whatever Freq says.
@@ -39,11 +38,11 @@ def own_people(found: Found) -> Ints:
         for d in found.drafts
         if isinstance(d, k)
     )
-    return np.concatenate([groups.ravel(), sides, *steps])
+    return np.concatenate([found.heads, sides, *steps])
 
 
 @dataclass(frozen=True)
-class People:
+class Heads:
     """The head counts of a run or a subgroup in the first round, at each stage and by group."""
 
     stages: Ints  # before and after the design, by group
@@ -52,15 +51,15 @@ class People:
     totals: Ints  # of attrition
 
     @classmethod
-    def of(cls, found: Found, cells: Ints) -> "People":
+    def of(cls, found: Found, cells: Ints) -> "Heads":
         stages, events, equipoise, totals = np.split(cells, [4, 6, 8])
         steps = len(exclusion_reasons(found.plan)) + 1
         return cls(stages.reshape(2, 2), events, equipoise, totals.reshape(-1, steps))
 
     def hidden_totals(self, least: int) -> Mask:
         """A subgroup's are all hidden but the last: the run's less those would tell of a few."""
-        if not self.totals.size:
-            return np.append(np.ones(self.totals.shape[1] - 1, dtype=bool), False)
+        if not (least and self.totals.size):
+            return np.append(np.full(self.totals.shape[1] - 1, bool(least)), False)
         return hidden_totals(self.totals, int(self.stages[0].sum()), least)
 
     def with_no_few(self, piece: Piece, is_subgroup: bool, least: int) -> Piece:
@@ -74,7 +73,9 @@ class People:
         if isinstance(piece.record, Description):
             cells = by_level(piece)
             known = cells[:, 0] if levels_of(piece) is None else cells.sum(axis=1)
-            return _with_dropped(self.stages - known.reshape(2, 2))
+            missing = piece.record.missing.max(axis=2, initial=0)
+            lacking = np.hstack([self.stages - known.reshape(2, 2), missing])
+            return np.append(_with_dropped(lacking), cells[:2] - cells[2:])
         if isinstance(piece.record, GroupTotals):
             rows, events = piece.rows.reshape(2, 2), piece.events.reshape(2, 2)
             beside_fit = _outside(counts, rows[1], events[1])
@@ -84,12 +85,10 @@ class People:
             return _outside(counts, split.rows, split.events)
         return np.zeros(0, dtype=np.int64)
 
-    def leaves_few(self, parts: Sequence["People"], are_nested: bool, least: int) -> bool:
-        """Whether these subgroups do. One with a design of its own is nested only before that."""
-        stages = self.stages - sum(part.stages for part in parts)
-        events = self.events - sum(part.events for part in parts)
-        rest = [*_with_dropped(stages), *events, *(stages[1] - events)]
-        return few(rest if are_nested else stages[0], least)
+    def less(self, parts: Sequence["Heads"]) -> tuple[Ints, Ints]:
+        """The people after the design, and their events, who are in none of these subgroups."""
+        people = self.stages[1] - sum(part.stages[1] for part in parts)
+        return people, self.events - sum(part.events for part in parts)
 
 
 def _with_dropped(by_stage: Ints) -> Ints:

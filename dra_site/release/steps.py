@@ -26,6 +26,7 @@ from dra_site.release.thresholds import Thresholds
 # Parts of the mean weight to which each move's weights are rounded. The censored and the entrants
 # may be single people. Events are many, and only they would move the estimate.
 _FINENESS = np.array([1, 32, 32, 1])[:, None, None]
+_KNOWN_FINENESS = 4  # where the center can work out the weight that any covariates would get
 
 
 class Moves(NamedTuple):
@@ -48,6 +49,11 @@ def _after(by_step: Floats) -> Floats:
 def _staying(by_move: Floats) -> Floats:
     """After each step's end."""
     return _after(by_move[:ENTERED].sum(axis=0) - by_move[ENTERED])
+
+
+def _of_all(by_move: Floats) -> Floats:
+    """For each curve, of all who leave it."""
+    return np.asarray(by_move[:ENTERED].sum(axis=(0, 2)))
 
 
 def _whole(counts: Floats) -> Ints:
@@ -77,7 +83,7 @@ class ExactSteps:
         )
         return StepCounts(*map(_whole, each))
 
-    def coarsened(self, spans: Spans, least: Thresholds) -> CurveSpans:
+    def coarsened(self, spans: Spans, least: Thresholds, known_weights: bool = False) -> CurveSpans:
         moves = self.moves
         is_apart, is_timed = self._told(spans, least)
         weight, square, time = (
@@ -88,12 +94,17 @@ class ExactSteps:
         inside = _share(time - at_end * self.grid - (weight - at_end) * starts, weight - at_end)
         mean_time = _share(inside, self.grid - starts).clip(0, 1)
         # Whoever is in no span was followed throughout, as far as the center is told.
-        staying = moves.weight[:ENTERED].sum(axis=(0, 2)) - weight[:ENTERED].sum(axis=(0, 2))
+        staying = _of_all(moves.weight) - _of_all(weight)
         staying -= moves.weight[ENTERED, :, spans.last + 1 :].sum(axis=1)
         staying *= self._at_risk(spans, moves.rows)[:, spans.last] > 0
-        squares = moves.weight_square[:ENTERED].sum(axis=(0, 2)) - square[:ENTERED].sum(axis=(0, 2))
+        squares = _of_all(moves.weight_square) - _of_all(square)
         unit = self._unit(least)
-        grain = unit[:, None] / _FINENESS
+        grain = unit[:, None] / np.minimum(_FINENESS, _KNOWN_FINENESS if known_weights else np.inf)
+        # Two runs' steps may differ by one person, whose day an exact mean time would then give.
+        mean_weight = _power_of_two(
+            _share(*(_of_all(each) for each in (moves.weight, moves.people)))
+        )
+        of_time = mean_weight[:, None] / 4 * (least.group > 1)
         coarse = _carried(weight, grain)
         at_end = _rounded(coarse * _share(at_end, weight), grain).clip(max=coarse)
         timed = (coarse - at_end) * is_timed
@@ -105,7 +116,7 @@ class ExactSteps:
             _carried(square, grain * unit[:, None]),
             at_end,
             timed,
-            _rounded(timed * mean_time, grain / 4).clip(max=timed),
+            _rounded(timed * mean_time, of_time).clip(max=timed),
             np.array([staying, _rounded(squares.clip(0), unit**2)]),
             self._people(spans, is_apart),
             spans.is_folded * (least_by_move(least)[EVENT] - 1),
@@ -120,10 +131,8 @@ class ExactSteps:
 
     def _unit(self, least: Thresholds) -> Floats:
         """About each curve's mean weight; 0 where the weights say nothing of anyone."""
-        people, weight, square = (
-            each[:ENTERED].sum(axis=(0, 2))
-            for each in (self.moves.people, self.moves.weight, self.moves.weight_square)
-        )
+        moves = self.moves
+        people, weight, square = map(_of_all, (moves.people, moves.weight, moves.weight_square))
         is_telling = self.has_telling_weights and least.group > 1
         return _power_of_two(is_telling * (square != weight) * _share(weight, people))
 

@@ -8,6 +8,8 @@ from dra_core.maths.arrays import Ints
 from dra_site.config import Policy
 
 _USUAL_GROUP = 6
+# Names of counts. The first is of the sites whose own rows do not pass, and of those that are near.
+FAILING, OVERLAPS = "failing", "overlaps"
 
 
 @dataclass(frozen=True)
@@ -17,8 +19,7 @@ class Thresholds:
     group: int  # people in a bin, a stratum, or a cell of a description
     term: int  # people with each value of a model's column
     events: int  # in any cell
-    apart: int  # people by whom two descriptions differ
-    apart_in_cells: int  # the same, within each level
+    apart: int  # people by whom two totals differ. At 0 or 1 the one rule is off.
     rows_per_term: float
     judges_curves: bool
     cell: int = 0  # people in any count that leaves, or in the difference of two
@@ -35,7 +36,6 @@ class Thresholds:
             term=policy.min_count_per_term,
             events=policy.min_events_per_cell,
             apart=group if dropped is None else dropped,
-            apart_in_cells=dropped or 0,
             rows_per_term=1 / policy.max_terms_per_row,
             judges_curves=not policy.allows_curves,
         ).raised_to(policy.min_cell_size)
@@ -44,7 +44,7 @@ class Thresholds:
         """As `min_cell_size` raises them. No count is under 1 and above 0."""
         if cell <= 1:
             return self
-        return self.strictest([self, type(self)(cell, cell, cell, cell, cell, 0, True, cell)])
+        return self.strictest([self, type(self)(cell, cell, cell, cell, 0, True, cell)])
 
     @classmethod
     def strictest(cls, each: Iterable[Self]) -> Self:
@@ -57,6 +57,7 @@ class NetworkCounts:
 
     thresholds: Thresholds
     cells: Mapping[str, Ints]
+    others: Mapping[str, Ints]  # the same, less this site's own
     sealed: frozenset[str]  # the names of the cells that this site has sent, added up or not
     levels: Mapping[str, tuple[str, ...]]  # that any site named, by the variable's folded name
 

@@ -5,13 +5,14 @@ So no key of a request changes it, nor the rows' order, a column's name or how i
 
 import functools
 import hashlib
+from collections.abc import Mapping
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dra_core.maths.arrays import Bits, Floats, Ints, run_starts
-from dra_core.reading.flags import unpacked
+from dra_core.maths.arrays import Bits, Floats, Ints, mixed, run_starts
+from dra_core.reading.flags import is_packed, ones, unpacked
 from dra_core.reading.source import Source
 from dra_core.reading.values import is_text, plain, tidy_cells
 from dra_core.values.days import day_number
@@ -19,13 +20,6 @@ from dra_core.values.labels import canonical, is_numeric
 
 _CELLS_AT_ONCE, _COLUMNS_AT_ONCE = 2**21, 32
 _PLAIN_NUMBER = r"^-?[0-9]{1,15}(\.[0-9]+)?$"
-
-
-def mixed(bits: Bits) -> Bits:
-    """SplitMix64's last step, after which every bit depends on every other."""
-    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return bits ^ (bits >> np.uint64(31))
 
 
 def _number_for(text: str) -> float:
@@ -65,16 +59,24 @@ def row_hashes(source: Source) -> Bits:
 
 
 def _hashes(source: Source, columns: list[str], salts: dict[str, np.uint64]) -> Bits:
-    parts = [np.zeros(0, dtype=np.uint64)]
-    for batch in source.batches(columns, max(256, _CELLS_AT_ONCE // len(columns))):
-        parts.append(np.zeros(batch.num_rows, dtype=np.uint64))
-        for name in columns:
-            cells = _as_numbers(batch[name])
-            at = np.flatnonzero(cells != 0)  # most flags are 0, which then costs nothing
-            cells = np.nan_to_num(cells[at], nan=np.inf).clip(-1e38, 1e38)
-            cells = np.where(cells == np.rint(cells), cells, cells.astype(np.float32))
-            parts[-1][at] += mixed(cells.view(np.uint64) ^ salts[name])
-    return np.concatenate(parts)
+    batches = source.batches(columns, max(256, _CELLS_AT_ONCE // len(columns)))
+    parts = (cell_hashes(batch, {name: salts[name] for name in columns}) for batch in batches)
+    return np.concatenate([np.zeros(0, dtype=np.uint64), *parts])
+
+
+def cell_hashes(batch: pa.RecordBatch, salts: Mapping[str, np.uint64]) -> Bits:
+    """For each row, a sum with one part for each of these columns."""
+    hashes = np.zeros(batch.num_rows, dtype=np.uint64)
+    for name, salt in salts.items():
+        if is_packed(column := batch[name]) and not column.null_count:
+            hashes[np.flatnonzero(ones(column))] += mixed(np.ones(1).view(np.uint64) ^ salt)
+            continue
+        cells = _as_numbers(column)
+        at = np.flatnonzero(cells != 0)  # most flags are 0, which then costs nothing
+        cells = np.nan_to_num(cells[at], nan=np.inf).clip(-1e38, 1e38)
+        cells = np.where(cells == np.rint(cells), cells, cells.astype(np.float32))
+        hashes[at] += mixed(cells.view(np.uint64) ^ salt)
+    return hashes
 
 
 def lots(hashes: Bits, tie: Ints) -> Bits:

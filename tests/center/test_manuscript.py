@@ -167,13 +167,3 @@ def test_each_table_1_has_a_sheet(msoc):
     for sheet, run in (("Table 1", "pairs"), ("Table 1 (2)", "crude")):
         (caption,) = (row[0] for row in book[sheet].values if str(row[0]).startswith("Table 1"))
         assert caption.endswith(run)
-
-
-def test_a_subgroups_events_by_group_stay_where_the_rest_would_be_a_few(tmp_path):
-    rows = ROWS.assign(sex=ROWS["sex"].where(ROWS.index >= 80, "X"))
-    rows.loc[(rows["sex"] == "X") & (rows["drug"] == 1) & (rows.index >= 12), "sex"] = "F"
-    run = COX | {"RunID": "m", "one_round": True, "subgroups": {"sex": "F M"}}
-    net = Network(tmp_path, rows, [run], policy={})
-    assert_ends(net.rehearse(), 0)
-    table = pd.read_csv(net.msoc / "m_subgroups.csv")
-    assert table["Estimate"].notna().all() and table["EventsTreated"].isna().all()

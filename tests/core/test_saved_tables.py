@@ -230,7 +230,7 @@ def test_a_columns_warning_reaches_only_the_runs_that_use_it(network):
     rows = rossi().astype({"wexp": object})
     rows.loc[::40, "wexp"] = "#REF!"
     runs = [EXAMPLE_2, EXAMPLE_2 | {"RunID": "more", "independent_vars": "fin wexp"}]
-    net = network(runs=runs)
+    net = network(runs=runs, policy={"min_count_dropped": 0})
     text()(rows, net.empty_data(2))
     assert_ends(net.rehearse(), 0)
     results = net.results()

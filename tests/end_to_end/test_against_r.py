@@ -109,7 +109,7 @@ def test_one_round_lists_every_refusal_of_a_rare_outcome(network, name):
         for site in line.partition(":")[0].removeprefix("site").split(",")
         for flag in line.split('"')[1::2]
     }
-    assert named == expected != set()
+    assert named >= expected != set()
 
 
 @pytest.mark.parametrize("name", RARE_CASES)

@@ -151,7 +151,7 @@ def test_an_edit_waits_for_the_round_under_way_and_a_failed_score_can_be_mended(
     assert "att from run ps" in settle(net)["out"]["modelinfo"]["Value"].tolist()
 
 
-def test_a_design_close_to_one_that_it_replaced_returns_only_rounded_differences(network):
+def test_a_design_close_to_one_that_it_replaced_is_described_with_a_few_more_left_out(network):
     rows = cohort(sites=1, size=900)
     net = network(rows, [OWN, COX | {"ps_match": 1, "ps_caliper": 0.2}], blind=True)
     before = settle(net)["out"]
@@ -162,8 +162,12 @@ def test_a_design_close_to_one_that_it_replaced_returns_only_rounded_differences
         if gap := after["attrition"]["N"].iloc[-1] - before["attrition"]["N"].iloc[-1]:
             break
     assert 0 < gap <= 4
-    assert after["table1"]["MeanTreated"].isna().all()
-    assert not {"ps_dist", "weight_sum", "group_counts"} & set(after)
+    sizes = [
+        each["table1"].query("Stage == 'after'")["NTreated"].iloc[0] for each in (before, after)
+    ]
+    assert sizes[1] == sizes[0] or abs(sizes[1] - sizes[0]) >= 3
+    assert {"ps_dist", "weight_sum", "group_counts"} <= set(after)
+    assert after["held_back"]["How"].tolist()[0] == "reduced"
     (largest,) = after["site_balance"]["MaxSMD"]
     assert largest == round(largest, 2)
 

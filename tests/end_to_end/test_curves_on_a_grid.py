@@ -200,7 +200,7 @@ def released(folder, rows, keys, least):
     folder.mkdir()
     sample = site_run(folder, rows, keys).after
     (piece,) = risk_drafts(sample, Parcel([Ask(describe=True)]))
-    return piece.at_floor(Thresholds(least, 0, 0, 0, 0, 0, judges_curves=False)).record
+    return piece.at_floor(Thresholds(least, 0, 0, 0, 0, judges_curves=False)).record
 
 
 @pytest.mark.parametrize(("least", "is_solved"), [(1, True), (6, False)])

@@ -105,14 +105,6 @@ def test_a_period_with_few_events_is_withheld_and_so_is_its_complement():
     assert "min_count_per_term" in notes[2] and sum("run less its periods" in n for n in notes) == 1
 
 
-def test_a_period_may_not_end_a_few_events_from_another_runs():
-    events = ROWS.query("status == 1")["day"]
-    rows = ROWS.drop(events.index[events == 11][1:])
-    second = rehearsed(ONCE | {"periods": 10}, ONCE | {"periods": 11}, rows=rows)["periods"]
-    assert second["Estimate"].isna().all() and "another run's period" in second["Note"][0]
-    assert rehearsed(ONCE | {"periods": 11}, rows=rows)["periods"]["Estimate"].notna().all()
-
-
 def test_periods_need_the_sites_consent():
     assert "allow_expressions" in rehearsed(ONCE | {"periods": 5}, policy={}).reason
 

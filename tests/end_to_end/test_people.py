@@ -192,7 +192,7 @@ def test_the_counts_for_secure_sums_and_for_show_are_those_of_uncut_rows(tmp_pat
         (tmp_path / name).mkdir()
         counts = fixed_counts(site_run(tmp_path / name, rows, keys).fit.census)
         cells = [(s.variable, s.rows.tolist(), s.events.tolist()) for s in counts.splits]
-        found.append((counts.rows, counts.events, counts.fewest_in_pairs, cells))
+        found.append((counts.rows, counts.events, counts.pairs.fewest, cells))
     assert found[0] == found[1]
     assert found[0][0] == len(cohort())
 

@@ -137,14 +137,15 @@ def test_one_unmatched_row_shows_in_the_difference_only_if_the_site_allows_it(ne
     scores = OWN_SCORES | {"independent_vars": "age", "class_vars": None}
     matched = PLAIN | {"RunID": "matched", "ps_runid": "ps", "ps_match": 1, "ps_caliper": 2}
     net = network(rows, [scores, matched], policy={"min_count_dropped": 0})
-    assert "can be that row's values" in net.site(1, "check", net.request).out
+    assert "turns the one rule off" in net.site(1, "check", net.request).out
     net.rehearse()
     table = net.results()["matched"]["table1"]
     before, after = table["NTreated"] * table["MeanTreated"]
     assert before - after == pytest.approx(400)
 
     strict = api.rehearse([rows], [scores, matched], policy={})["matched"]
-    assert strict["table1"]["MeanTreated"].isna().all() and "rates" not in strict
+    before, after = strict["table1"]["NTreated"] * strict["table1"]["MeanTreated"]
+    assert before == after and strict["rates"]["N"].tolist()[0] == rows["treated"].sum()
     assert strict.ending == "converged"
 
 

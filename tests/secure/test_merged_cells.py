@@ -9,8 +9,10 @@ from numpy.testing import assert_allclose
 
 from dra_center import api
 from dra_core.parts.curves import grid_of
+from dra_core.records.parcel import Parcel
+from dra_core.records.tasks import Ask
 from dra_site.config import Policy
-from dra_site.parts import pieces_of
+from dra_site.parts import Asked, pieces_of
 from dra_site.release.cuts import StepCounts, spans_of
 from dra_site.release.levels import rows_to_show
 from dra_site.release.thresholds import Thresholds
@@ -153,51 +155,32 @@ def test_a_thin_span_loses_its_own_time_and_no_other(keys):
             assert ((counts == 0) | (counts >= 6)).all()
 
 
-def test_two_grids_do_not_differ_by_a_few_events():
-    rows = people(hazard=1 / 800)
-    runs = [COX | CURVES | {"RunID": f"by{unit}", "km_unit": unit} for unit in (25, 26)]
-    found = masked(rows, *runs)
-    for group, own in rows.query("event == 1").groupby("treated"):
-        each = [set(run["km"].query(f"treated == {group}")["day"]) for run in found.values()]
-        assert len(each[0]) > 4
-        counts = np.histogram(own["day"], np.array(sorted(set.union(*each))) + 0.5)[0]
-        assert ((counts == 0) | (counts >= 6)).all()
-
-
 COUNTS = st.sampled_from([0, 0, 1, 2, 5, 6, 9, 40])
 
 
 @settings(max_examples=200, derandomize=True, deadline=None)
-@given(st.lists(st.tuples(COUNTS, COUNTS), min_size=2, max_size=7), st.sets(st.sampled_from("abc")))
-def test_no_row_is_thin_nor_is_other_less_what_was_shown(by_level, shown):
+@given(st.lists(st.tuples(COUNTS, COUNTS), min_size=2, max_size=7))
+def test_no_row_is_thin(by_level):
     levels, counts = tuple("abcdefg"[: len(by_level)]), np.array(by_level).T
-    rows = rows_to_show(levels, np.array([[counts, counts]]), LEAST, levels, [shown])
+    rows = rows_to_show(levels, np.array([[counts, counts]]), LEAST, levels)
     alone = np.isin(levels, rows)
-    unseen = ~np.isin(levels, list(shown))
 
     def is_thin(cells):
         return ((cells > 0) & (cells < 6)).any()
 
     assert not is_thin(counts[:, alone])
     assert not is_thin(counts[:, ~alone].sum(axis=1)) or not counts[:, alone].any()
-    assert (
-        not is_thin(counts[:, ~alone & unseen].sum(axis=1)) or not counts[:, alone & unseen].any()
-    )
     if not is_thin(counts):
         assert rows == levels
 
 
-def event_ends(keys, times, events, earlier=()):
-    moving = np.zeros((4, 1, len(times)), dtype=np.int64)
+def ends_for(events):
+    moving = np.zeros((4, 1, 9), dtype=np.int64)
     moving[1, 0, 1:] = events
     counts = StepCounts(moving, 0 * moving, 100 + 0 * moving[0], 0 * moving[0])
-    plan = plan_of(COX | {"km_var": "treated"} | keys)
-    spans = spans_of(plan, np.array(times, dtype=float), counts, LEAST, earlier)
+    plan = plan_of(COX | {"km_var": "treated", "km_unit": 1, "risk_times": "4 8"})
+    spans = spans_of(plan, counts, LEAST)
     return tuple(grid_of(plan)[spans.is_end[1, 0]]) if spans else ()
-
-
-def ends_for(events, earlier=()):
-    return event_ends({"km_unit": 1, "risk_times": "4 8"}, range(9), events, earlier)
 
 
 def test_spans_are_halved_and_never_end_where_the_count_is_reached():
@@ -207,7 +190,6 @@ def test_spans_are_halved_and_never_end_where_the_count_is_reached():
     assert ends_for([6, 0, 0, 0, 1, 0, 0, 0]) == (0, 8)
     assert ends_for([1, 0, 0, 0, 1, 0, 0, 0]) == ()
     assert 2 in ends_for([5, 1, 6, 0, 0, 0, 0, 0])
-    assert 2 not in ends_for([6, 1, 6, 0, 0, 0, 0, 0], earlier=[1, 4])
 
 
 def test_person_time_less_the_mean_times_is_not_one_persons_day(tmp_path):
@@ -215,20 +197,9 @@ def test_person_time_less_the_mean_times_is_not_one_persons_day(tmp_path):
     rows = pd.DataFrame({"day": days, "event": [1] * 18 + [0] * 21, "treated": 1})
     keys = {"km_var": "treated", "km_unit": 10, "risk_times": 20, "max_time": 20, "one_round": True}
     run = site_run(tmp_path, pd.concat([rows, rows.assign(treated=0)]), COX | keys)
-    (curves,) = (piece for piece in pieces_of(run) if piece.name == "curves")
+    (curves,) = (
+        piece for piece in pieces_of(run, Asked(Parcel([Ask()]))) if piece.name == "curves"
+    )
     table = curves.at_floor(LEAST).record
     untimed = (table.weight - table.at_end - table.timed).reshape(4, 2, -1).sum(axis=(0, 2))
     assert untimed.tolist() == [10, 10]
-
-
-def test_a_cut_beside_a_period_does_not_end_the_halving():
-    keys, times = {"km_unit": 10, "risk_times": 50}, [0, 10, 20, 21, 30, 40, 50]
-    assert event_ends(keys, times, [9, 9, 1, 9, 9, 9], [21]) == (0, 10, 30, 40, 50)
-
-
-def test_a_design_that_has_opened_opens_again_after_a_close_one_was_held():
-    rows = people()
-    rows.loc[rows.query("dp_cd == 3").index[:2], "day"] = np.nan
-    whole = ONCE | {"dependent_vars": "age"}
-    found = masked(rows, OWN_SCORE, whole | {"RunID": "a"}, ONCE, whole | {"RunID": "b"})
-    assert ["ps_dist" in found[run] for run in ("a", "ow", "b")] == [True, False, True]

@@ -210,10 +210,8 @@ def test_the_page_on_a_study_in_the_clear(network):
     assert max(map(len, page.out.splitlines())) <= 100
     assert_ends(page, 0, "covariate48", "derive had = status = 2", "Table 1", "Nothing is masked")
     assert "Runs o0, o1, o2: held back for a small count: variable rare" in prose(page)
-    assert "ledger shows" not in page.out
-    assert_ends(net.center("check"), 0, "secure_sums: true and site_results: true", "would reveal")
+    assert_ends(net.center("check"), 0, "secure_sums: true and site_results: true")
     net.round()
-    assert "held something back from rows, in request req" in prose(net.site(1, "approve", "--yes"))
     assert_ends(net.site(1, "show", "--ledger"), 0, "was held back", "intact")
 
 

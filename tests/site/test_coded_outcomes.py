@@ -42,7 +42,7 @@ def second_outcome(run, prior_cases):
 @pytest.mark.parametrize("prior_cases", [1, 5])
 def test_two_models_may_not_differ_by_a_few_prior_cases(prior_cases):
     reason = second_outcome(ADJUSTED, prior_cases).reason
-    assert "refused by min_count_dropped: through the prior cases" in reason
+    assert "refused by min_count_dropped: with those of run run1" in reason
 
 
 @pytest.mark.parametrize(
@@ -69,7 +69,8 @@ def test_one_subgroup_may_not_differ_by_one_prior_case_between_two_outcomes():
         runs = [score, run, run | {"outcome_codes": "B"}]
         _, *results = rehearse([cohort], runs, records=[claims], policy=POLICY).values()
         first, second = (each["subgroups"].iloc[0] for each in results)
-        assert first[["Estimate", "MaxSMD"]].notna().all() and pd.isna(second["MaxSMD"])
+        assert first[["Estimate", "MaxSMD"]].notna().all()
+        assert pd.notna(second["MaxSMD"]) == is_fitted and second["MaxSMD"] != first["MaxSMD"]
         assert pd.notna(second["Estimate"]) == is_fitted
 
 

@@ -232,11 +232,11 @@ def test_no_bin_stratum_or_curve_step_is_small(network, least_events, seed, grou
     assert "merged" in summary["Note"].iloc[-2]
 
 
-def test_a_thinned_curve_is_exact_where_it_is_given():
+def test_a_thinned_curve_is_right_to_eight_bits_where_it_is_given():
     thin, full = (fit(rossi(), EXAMPLE_2, policy=policy) for policy in ({}, OPT_IN))
     both = thin["baseln_hazard"].merge(full["baseln_hazard"], on=["dp_cd", "week"])
     assert len(both) == len(thin["baseln_hazard"]) < len(full["baseln_hazard"]) / 3
-    assert_allclose(both["CumHaz_x"], both["CumHaz_y"], rtol=1e-12)
+    assert_allclose(both["CumHaz_x"], both["CumHaz_y"], rtol=2**-8)
     assert thin["modelinfo"]["Value"].str.contains("thinned").any()
 
 

@@ -1,6 +1,7 @@
 """Each of the gate's checks by itself, on either side of its threshold."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -17,7 +18,9 @@ from dra_site.release.admission import Admission
 from dra_site.release.coarsen import Floor
 from dra_site.release.counts import Concentration, Split, Tally
 from dra_site.release.gate import Gate, error_answer
-from dra_site.release.guards import Guards, Refused, refuse_if_any
+from dra_site.release.guards import Refused, refuse_if_any
+from dra_site.release.judge import Judge
+from dra_site.release.memory import memories
 from support.cohorts import rossi
 from support.network import EXAMPLE_2, OPT_IN
 from support.site_run import site_run, spec_of
@@ -46,9 +49,9 @@ def even_over(rows):
 
 
 def gate_for(policy, spec, counts, found):
-    plan, admission = spec.plan, Admission(policy, has_keys=True, footprints=None, rows_apart=None)
+    plan, admission = spec.plan, Admission(policy, True, memories(Path("nowhere"), keeps=False))
     refuse_if_any([*admission.before_reading(plan), *admission.on_rows(plan, counts)])
-    return Gate(policy, admission.judge(1, {"": drafts.Found(plan, counts, found)}).decide()[""])
+    return Gate(policy, Judge(policy, {"": drafts.Found(plan, counts, found)}).decide()[""])
 
 
 @pytest.fixture(scope="module")
@@ -354,12 +357,6 @@ def test_fine_bins_leave_only_for_a_model_that_needs_them(release):
     rows = np.full(20, 6)
     draft = drafts.ByPrediction(rows, 0 * rows, rows, 0 * rows, np.ones((2, 20)), np.ones(2), False)
     assert [type(record) for record in release([draft])] == [replies.ResidualBins]
-
-
-def test_two_runs_that_differ_by_a_few_rows_are_refused():
-    guards = Guards(Policy(), spec_of(EXAMPLE_2).plan)
-    assert "tell this run from near." in guards.judge_differences({"same": 0, "near": 5}).refusal
-    assert guards.judge_differences({"same": 0, "far": 6}).refusal is None
 
 
 def piece(name, record, rows, events=0, is_sound=True):

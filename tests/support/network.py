@@ -192,6 +192,15 @@ class Network:
         self.edit(test_env_cd=1, test_sites=[str(self.config(code)) for code in self.codes])
         return dra_center("run", self.request)
 
+    def renew(self, name, **keys):
+        """A new request on the share, to sites that keep their dplocal."""
+        self.exchange = self.root / name
+        self.msoc = self.exchange / "msoc"
+        self.edit(request_id=name, request_dir=f"../{name}", **keys)
+        for code in self.codes:
+            self.edit_site(code, request_dir=f"../{name}")
+        return self
+
     def assert_gives_the_papers_estimates(self):
         results = self.results()
         assert results

@@ -14,9 +14,11 @@ from dra_site.analyses.run import SiteRun
 from dra_site.config import SiteConfig
 from dra_site.parts import Asked, columns_of_run, drafts_of
 from dra_site.release.admission import Admission
-from dra_site.release.footprints import Footprints
+from dra_site.release.drafts import Allowed
 from dra_site.release.gate import Gate
 from dra_site.release.guards import refuse_if_any
+from dra_site.release.judge import Judge
+from dra_site.release.memory import memories
 from dra_site.rows.library import Library
 from support.network import NO_GUARDS, by_site
 from support.site_run import plan_of
@@ -32,14 +34,14 @@ class Site:
         self._config = config = SiteConfig.parse(keys, "the site", folder)
         library = Library(config, folder / "cache", False, Journal(folder / "log", quiet=True))
         self.close = library.close
-        self._admission = Admission(config, False, Footprints(folder / "footprints"), None)
+        self._admission = Admission(config, False, memories(folder, keeps=False))
         refuse_if_any(self._admission.before_reading(plan))
         self._run = SiteRun(plan, library.table("rows", columns_of_run(plan), []), fitted)
         refuse_if_any(self._admission.on_rows(plan, self._run.counts))
 
     def answer(self, task):
-        found = self._run.found(drafts_of(self._run, Asked(task, keep_rows=list)), task)
-        (decision,) = self._admission.judge(1, {"": found}).decide().values()
+        found = self._run.found(drafts_of(self._run, Asked(task, keep_rows=list)), task, Allowed())
+        (decision,) = Judge(self._config, {"": found}).decide().values()
         return Parcel(record for record, _ in Gate(self._config, decision).release().records)
 
 

@@ -10,6 +10,7 @@ from dra_center.analyses.fit import Fit
 from dra_center.analyses.likelihood import point_of
 from dra_center.analyses.newton import Newton
 from dra_center.findings.cohort import PooledTerms
+from dra_center.findings.held import Held, How
 from dra_center.findings.part import Finding, Measured
 from dra_center.findings.solution import Solution
 from dra_center.tables import cox as tables
@@ -90,15 +91,16 @@ class CoxFit(Fit):
         senders = [site for site in counts if counts[site].events and site not in lacking]
         kind = sent.ProfileTrend if profile else sent.TimeTrend
         if not senders or (cohort.plan.secure_sums and not pool.has(kind)):
-            finding.warnings.append(
-                "There is no ph_test: the sites held back the trend over time, since so few "
-                "events could be dated from it. Widen the outcome, or ask for allow_event_times."
+            note = (
+                "There is no ph_test: the sites held back the trend over time, since a few events "
+                "could be dated from it. Widen the outcome, or ask for allow_event_times."
             )
+            finding.held.append(Held("ph_test", How.HELD, note))
             finding.measured[_HAZARDS] = Measured(None, ["The sites held its sums back."])
             return
         note = ""
         if lacking:
-            note = f"It lacks site {listing(lacking, 1000)}, where events are too few."
+            note = f"It lacks site {listing(lacking, 1000)}, where a few events could be dated."
             pool = pool.among(senders)
             total = profile.likelihood(pool) if profile else pool.total(sent.Likelihood)
             point = point_of(solution.beta, total)

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from dra_core.errors import BadMessage, DataError
 from dra_core.limits import MAX_EVENT_TIMES
-from dra_core.maths.arrays import Floats, Ints, positions
+from dra_core.maths.arrays import Floats, positions
 from dra_core.maths.cells import Cells
 from dra_core.maths.cox import CoxTerms, Events, transformed_time
 from dra_core.maths.newton import Point, Problem
@@ -128,10 +128,6 @@ class CoxSite(SiteModel):
         null = fit.path[0].point
         drafts.append(replies.NullLikelihood(null.loglik, null.gradient, null.information))
         return drafts + ([] if beta is None else [whole(beta).evaluation.draft()])
-
-    def events_up_to(self, times: Floats) -> Ints:
-        place = np.searchsorted(times, self._events.cells.time)
-        return np.bincount(place, self._events.rows, len(times) + 1)[:-1].cumsum().astype(np.int64)
 
     def notices(self) -> Iterator[str]:
         yield from super().notices()

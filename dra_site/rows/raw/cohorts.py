@@ -12,14 +12,13 @@ import numpy as np
 import pyarrow as pa
 
 from dra_core.errors import ConfigError, RunError
-from dra_core.maths.arrays import Ints
+from dra_core.maths.arrays import Ints, mixed
 from dra_core.plan import Plan
 from dra_core.plan.codes import CONTROLS, Patterns, first_overlap, in_setting, setting_of
 from dra_core.plan.raw import INDEX, PASSED, PERSON, CaseSeries, NewUsers
 from dra_core.reading.source import Reading, Source
 from dra_core.records.patterns import RecordDoubt
 from dra_site.config import Policy, SiteConfig
-from dra_site.rows.lots import mixed
 from dra_site.rows.raw.cells import undotted
 from dra_site.rows.raw.ids import IdList
 from dra_site.rows.raw.models import MODELS

@@ -1,6 +1,5 @@
 """Totals over nearly the same people: each subtraction works with the guard off, and only so."""
 
-import numpy as np
 import pandas as pd
 import pytest
 
@@ -23,8 +22,6 @@ def totals(result, stage):
 
 
 def days(result, stage):
-    if "rates" not in result:
-        return np.nan
     rates = result["rates"].query("dp_cd.isna() and Stage == @stage and Group == 'untreated'")
     return rates["PersonTime"].item()
 
@@ -34,17 +31,21 @@ def test_before_less_after_is_the_person_who_was_trimmed():
     assert totals(found, "before") - totals(found, "after") == pytest.approx(12.345)
     assert days(found, "before") - days(found, "after") == pytest.approx(17)
     guarded = fit_all(ROWS, {"own": SCORE, "t": TRIMMED}, {})["t"]
-    assert np.isnan([totals(guarded, "before"), days(guarded, "before")]).all()
+    assert totals(guarded, "before") == totals(guarded, "after")
+    assert days(guarded, "before") - days(guarded, "after") != pytest.approx(17, abs=3)
     pd.testing.assert_frame_equal(guarded["p_est"], found["p_est"])
 
 
-def test_a_run_that_lacks_one_person_is_not_described_beside_the_whole():
+def test_a_run_that_lacks_one_person_is_described_without_a_few_more():
     rows = ROWS.assign(other=ROWS["time"].mask(ROWS.index == 0))
     runs = {"own": SCORE, "all": WHOLE, "less": WHOLE | {"dependent_vars": "other"}, "again": WHOLE}
     found = fit_all(rows, runs, OFF)
     assert totals(found["all"], "after") - totals(found["less"], "after") == pytest.approx(12.345)
     guarded = fit_all(rows, runs, {})
-    assert np.isnan([totals(guarded["less"], "after"), days(guarded["less"], "after")]).all()
+    sizes = [guarded[run]["table1"]["NUntreated"].iloc[-1] for run in ("all", "less")]
+    assert 6 <= sizes[0] - sizes[1] <= guarded["less"]["held_back"]["People"].max() == 24
+    assert "may leave out up to 24 people" in guarded["less"]["table1"]["Note"].iloc[0]
+    assert days(guarded["less"], "after") == pytest.approx(days(found["less"], "after"), rel=0.02)
     assert totals(guarded["all"], "after") == totals(guarded["again"], "after") > 0
 
 
@@ -62,20 +63,20 @@ def test_a_model_is_refused_if_only_trimming_one_row_sets_it_apart():
 
 
 @pytest.mark.parametrize("level", ["U", None], ids=["withheld", "missing"])
-def test_the_run_less_its_subgroups_is_no_one_person(level):
+def test_a_model_less_its_subgroups_is_no_one_person(level):
     rows = ROWS.assign(sex=ROWS["sex"].mask(ROWS.index == 0, level))
-    runs = {"m": ONE_ROUND | {"subgroups": {"sex": "F M U"}}}
+    run = LINEAR | {"independent_vars": "treated dose", "exposure_var": "treated"}
+    runs = {"m": run | {"subgroups": {"sex": "F M U"}}}
 
     def rest(policy):
-        table = fit_all(rows, runs, policy)["m"]["subgroups"]
-        return len(rows) - table["N"].sum(), rows["event"].sum() - table["Events"].sum()
+        return len(rows) - fit_all(rows, runs, policy)["m"]["subgroups"]["N"].sum()
 
-    assert rest(OFF) == (1, 1)
-    assert rest({})[0] == 1 + rows["sex"].value_counts()[["F", "M"]].min()
+    assert rest(OFF) == 1
+    assert rest({}) - 1 in rows["sex"].value_counts()[["F", "M"]].tolist()
 
 
-@pytest.mark.parametrize(("trimmed", "is_described"), [(1, False), (2, True)])
-def test_under_masks_the_networks_difference_is_judged(trimmed, is_described):
+@pytest.mark.parametrize(("trimmed", "is_exact"), [(1, False), (2, True)])
+def test_under_masks_the_networks_difference_is_judged(trimmed, is_exact):
     """Each site trims so many of the untreated."""
     rows = ALL.copy()
     rows.loc[rows.query("treated == 0").groupby("dp_cd").head(trimmed).index, "age"] = -150
@@ -84,7 +85,9 @@ def test_under_masks_the_networks_difference_is_judged(trimmed, is_described):
         "t"
     ]
     assert found["attrition"]["Excluded"].sum() == 3 * trimmed
-    assert np.isfinite(totals(found, "before")) == is_described
+    assert (
+        totals(found, "before") == pytest.approx(rows.query("treated == 0")["score"].sum())
+    ) == is_exact
 
 
 def test_the_error_of_a_weighted_rate_does_not_tell_the_day_of_a_groups_one_event():

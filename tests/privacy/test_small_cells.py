@@ -8,9 +8,6 @@ import pandas as pd
 import pytest
 
 from dra_center import api
-from dra_center.pool import Pool
-from dra_center.unmasking import unmasked
-from dra_core.catalogue import REPLIES
 from dra_core.parts.curves import EVENT, CurveSpans
 from dra_core.parts.description import Description
 from dra_core.parts.enrolment import HeadCounts
@@ -18,7 +15,6 @@ from dra_core.parts.groups import GroupTotals
 from dra_core.parts.overlap import ScoreBins
 from dra_core.parts.own_score import OwnGroups
 from dra_core.records import replies
-from dra_core.records.parcel import Parcel
 from dra_site.config import Policy
 from dra_site.release.attrition import hidden_totals
 from dra_site.release.thresholds import Thresholds
@@ -103,23 +99,6 @@ def random_study(seed):
         return rows, [run | shared]
     design = {"ps_match": 1} if kind == 4 else {"ps_trim": 0.3, "ps_weight": "none"}
     return rows, [SCORE | shared, run | shared | design | {"ps_runid": "ps"}]
-
-
-@pytest.fixture
-def received(monkeypatch):
-    """All that the center can read: each reply as it was sent, and each total that opens."""
-    parcels, opened = [], Pool.opened
-
-    def noting(plan, contents):
-        sent = {site: Parcel.from_parquet(content, REPLIES) for site, content in contents.items()}
-        if plan.secure_sums:
-            total, sent = unmasked(plan, sent)
-            parcels.append(total)
-        parcels.extend(sent.values())
-        return opened(plan, contents)
-
-    monkeypatch.setattr(Pool, "opened", noting)
-    return parcels
 
 
 def gaps(totals):

@@ -92,7 +92,7 @@ def test_two_runs_may_not_differ_by_a_few_rows_through_where(first, second, is_r
     rows = ROWS.assign(lab=ROWS["lab"].mask(ROWS["id"] == 0, 1))
     results = api.rehearse([rows], [LINEAR | first, LINEAR | second], policy=OPTED_IN)
     assert results["run1"].tables
-    assert ("tell this run from run1" in results["run2"].reason) == is_refused
+    assert ("those of run run1" in results["run2"].reason) == is_refused
     assert bool(results["run2"].tables) != is_refused
 
 
@@ -103,28 +103,25 @@ def test_a_run_that_is_added_later_is_compared_with_those_that_have_ended(networ
     net.edit(runs=[first, first | {"RunID": "less", "where": "id > 0"}])
     net.round()
     net.center()
-    assert "tell this run from all" in net.results()["less"].reason
+    assert "those of run all of request req" in net.results()["less"].reason
 
 
-def test_what_the_guards_cannot_stop():
-    """docs/privacy.md admits each of these."""
-    derive = {"a": "age", "b": "age + secret * (id = 0)", "less": "ifn(id = 0, ., secret)"}
+def test_a_formula_that_changes_or_drops_one_person_is_near():
+    derive = {"a": "age", "b": "age + secret * (id = 0)", "less": "ifn(id = 0, ., age)"}
     runs = [
-        LINEAR | {"derive": derive, "dependent_vars": y, "independent_vars": "fu"} for y in "ab"
+        LINEAR | {"derive": derive, "dependent_vars": y, "independent_vars": "fu"} for y in derive
     ]
-    runs.append(LINEAR | {"derive": derive, "dependent_vars": "less"})
-    runs.append(LINEAR | {"where": {"Her": "id > 0 or secret ne 1234", "Half": "id > 200"}})
-    runs += [COX | {"max_time": time, "one_round": True} for time in (1e4, ROWS["fu"].max() - 1)]
-    a, b, less, asked, *capped = api.rehearse([ROWS], runs, policy=OPTED_IN).values()
+    a, b, _ = api.rehearse([ROWS], runs, policy=OPTED_IN | {"min_count_dropped": 0}).values()
+    totals = [each["p_est"]["Estimate"] @ [450, ROWS["fu"].sum()] for each in (a, b)]
+    assert totals[1] - totals[0] == pytest.approx(1234)
+    _, *near = api.rehearse([ROWS], runs, policy=OPTED_IN).values()
+    assert all("refused by min_count_dropped" in each.reason for each in near)
 
-    def total(result):
-        return result["p_est"]["Estimate"] @ [450, ROWS["fu"].sum()]
 
-    assert total(b) - total(a) == pytest.approx(1234)
-    assert less["nobs"]["NObsUsed"].tolist() == [449]
+def test_a_condition_can_ask_after_one_person_which_is_why_formulas_need_approval():
+    run = LINEAR | {"where": {"Her": "id > 0 or secret ne 1234", "Half": "id > 200"}}
+    (asked,) = api.rehearse([ROWS], [run], policy=OPTED_IN).values()
     assert asked["attrition"]["Excluded"].tolist() == [0, 1, 200]
-    times = [result["rates"].query("dp_cd.isna()")["PersonTime"].sum() for result in capped]
-    assert times[0] - times[1] == (ROWS["fu"] == ROWS["fu"].max()).sum() == 1
 
 
 def test_check_and_the_ledger_hold_the_formulas(network):

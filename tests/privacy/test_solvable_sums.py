@@ -267,16 +267,14 @@ def test_under_masks_the_networks_events_decide(network, keys, events, is_tested
         assert_allclose(result["ph_test"]["ChiSq"], exact["ChiSq"], rtol=1e-5)
 
 
-def test_the_weights_of_a_few_events_name_them_unless_events_are_guarded(network):
-    """The fit needs such sums whole. The privacy page says so, and gives this remedy."""
+def test_the_weights_of_a_few_events_would_name_them(network):
     rows, runs = cohort(3, 40), [SCORE, COX | {"ps_runid": "ps"}]
-    records, results = sent(network, rows, runs, {})
+    records, results = sent(network, rows, runs, {"min_count_dropped": 0})
     events, risk = rows.query("dp_cd == 1 and event == 1"), scores(results)
     members = pattern_of(events) + len(risk) * events["treated"].to_numpy()
     weights = 1 / np.append(1 - risk, risk)
     assert names(records[replies.RowCounts].event_weight, weights, members)
-    guarded = network(rows, runs, policy={"min_events_per_cell": 6})
-    assert_ends(guarded.rehearse(), 1, "refused by min_events_per_cell")
+    assert_ends(network(rows, runs, policy={}).rehearse(), 1, "their weights would name them")
 
 
 def test_a_profiles_trend_dates_fewer_of_many_events_but_still_some(network):
@@ -299,7 +297,11 @@ def test_a_profiles_trend_dates_fewer_of_many_events_but_still_some(network):
 @both_policies
 def test_the_totals_of_a_weighted_rate_date_a_groups_one_event(network, policy):
     rows, day = with_one_treated_event()
-    records, _ = sent(network, rows, [SCORE, COX | {"one_round": True, "ps_runid": "ps"}], policy)
+    runs = [
+        SCORE | {"by_site": True, "one_round": True},
+        COX | {"one_round": True, "ps_runid": "ps"},
+    ]
+    records, _ = sent(network, rows, runs, policy)
     before, after = records[GroupTotals].meat
     assert not before.any()
     assert (round(after[1, 3] / after[1, 1]) == day) == bool(policy)

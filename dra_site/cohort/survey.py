@@ -1,0 +1,136 @@
+"""Whom a run's totals are over: its rows as members of the roster, and sketches of their parts."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from dra_core.maths.arrays import Bits, Floats, Ints, Mask, mixed
+from dra_core.plan import Plan
+from dra_site.cohort.flags import held
+from dra_site.cohort.roles import STATUS
+from dra_site.cohort.sample import Block, Encoding, Sample
+from dra_site.release.totals import HAS, LACKS, Members, Sketch, sketch_of
+from dra_site.rows.columns import missing
+from dra_site.rows.engine import PerChunk
+from dra_site.rows.ids import persons_of
+from dra_site.rows.roster import Roster
+from dra_site.rows.table import Table
+
+Surveyed = tuple[Members, dict[str, Sketch]]
+
+
+@dataclass(frozen=True)
+class Question:
+    """Which of a sample's people to take, and which of their parts to sketch."""
+
+    by_group: bool = False
+    among: str = ""  # `event`, or else the key of a column in which they have a value
+    statuses: tuple[int, ...] | None = None  # the codes of which they have one
+    outcome: bool = False
+    terms: Encoding | None = None
+    flags: Mapping[str, int] = field(default_factory=dict)  # by name, each one's row in `held`
+    flag_columns: Encoding | None = None
+
+
+def _hash(columns: Iterable[Floats | Mask]) -> Bits:
+    """Exact, so that equal values have equal hashes however they are added up."""
+    found: Any = np.uint64(0)
+    for place, column in enumerate(columns):
+        bits = (column + 0.0).astype(np.float64).view(np.uint64)
+        found = found + (bits ^ bits >> np.uint64(32)) * (
+            mixed(np.array([place + 1], np.uint64)) | np.uint64(1)
+        )
+    return np.asarray(found)
+
+
+def _parts(block: Block, question: Question, plan: Plan) -> dict[str, Bits]:
+    """A score's weights differ for all or for none, but for those that are clipped."""
+    design, is_weighed = plan.design, block.has("base_weight" if plan.rows.weight else "weight")
+    given = block.number("base_weight" if is_weighed and not design.match else "weight")
+    weights = [given, block.number("freq")]
+    parts = {"people": _hash(weights)}
+    if is_weighed and design.weighs_rows and not design.has_sets and plan.score:
+        edge = np.log(1 / design.truncate - 1) if design.truncate else np.inf
+        parts[f"clipped {plan.score.digest[:8]}"] = _hash([np.abs(block.number("logit")) > edge])
+    if question.outcome:
+        roles = (block.number(role) for role in ("response", "entry", "offset"))
+        parts["outcome"] = _hash([*weights, block.event, *roles])
+    if question.terms:
+        parts["terms"] = _hash(block.matrix(question.terms))
+    return parts
+
+
+def _survey(
+    block: Block, columns: pa.RecordBatch, places: Ints | int, question: Question, plan: Plan
+) -> list[tuple[Ints, dict[str, Sketch]]]:
+    member, person = [places + block.row] * 2 if isinstance(places, int) else places[:, block.row]
+    chosen = np.ones(len(block), dtype=bool)
+    if question.among:
+        chosen = (
+            block.event
+            if question.among == "event"
+            else ~missing(columns[question.among])[block.row]
+        )
+    if question.statuses is not None:
+        chosen = np.isin(block.codes(STATUS), question.statuses)
+    groups = [chosen]
+    if question.by_group:
+        treated = block.number("treated") == 1 if block.has("treated") else block.event
+        groups = [chosen & ~treated, chosen & treated]
+    parts, found = _parts(block, question, plan), []
+    for rows in map(np.flatnonzero, groups):
+        own = person[rows]
+        sketches = {name: sketch_of(own, each[rows]) for name, each in parts.items()}
+        if question.flag_columns:
+            flags, everyone = held(block, question.flag_columns)[:, rows], sketch_of(own, 0)
+            for name, at in question.flags.items():
+                sketches[HAS + name] = sketch_of(own[flags[at]], 0)
+                sketches[LACKS + name] = everyone - sketches[HAS + name]
+        found.append((member[rows], sketches))
+    return found
+
+
+class Surveyor:
+    """What turns a table's rows into members of its roster, and back."""
+
+    def __init__(self, roster: Roster) -> None:
+        self._roster = roster
+
+    def _places(self, sample: Sample) -> Ints | None:
+        """All of a person's rows stand for the first."""
+        numbers = persons_of(sample.table, sample.plan) if sample.plan.rows.records else None
+        if sample.ids and not sample.ids.are_clusters and not sample.changing:
+            numbers = sample.ids.number
+        places = self._roster.places
+        if numbers is None:
+            return places
+        _, first, person = np.unique(numbers, return_index=True, return_inverse=True)
+        return np.tile(first[person], (2, 1)) if places is None else places[:, first[person]]
+
+    def survey(
+        self, sample: Sample, question: Question, table: Table | None = None
+    ) -> list[Surveyed]:
+        """For everyone, or for the untreated and the treated. `table` has the column `among`."""
+        ends = np.cumsum(list(sample.engine.map(len, sample.table.chunks))).tolist()
+        places = self._places(sample)
+        by_chunk = [0, *ends[:-1]] if places is None else np.split(places, ends[:-1], axis=1)
+        marks = np.zeros(self._roster.size, dtype=np.uint8)
+        sums: list[dict[str, Sketch]] = [{} for _ in range(1 + question.by_group)]
+        chunks = (table or sample.table).chunks
+        for part in sample.map(_survey, chunks, PerChunk(by_chunk), question, sample.plan):
+            for at, (members, sketches) in enumerate(part):
+                marks[members] |= 1 << at
+                sums[at] = {
+                    name: np.add(each, sums[at].get(name, 0)) for name, each in sketches.items()
+                }
+        return [(np.packbits(marks & 1 << at), each) for at, each in enumerate(sums)]
+
+    def without(self, sample: Sample, members: Sequence[int]) -> Sample:
+        if not members:
+            return sample
+        places = self._places(sample)
+        rows = np.sort(members) if places is None else np.flatnonzero(np.isin(places[0], members))
+        return sample.without(rows)

@@ -1,0 +1,62 @@
+"""A run and its variants, from their rows to their findings, by way of the one rule."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+
+from dra_core.records.study import STAGES
+from dra_core.records.tasks import Ask
+from dra_site.analyses.run import SiteRun
+from dra_site.cohort.survey import Surveyor
+from dra_site.parts import Asked, Declaring, drafts_of, totals_of
+from dra_site.release.admission import Admission
+from dra_site.release.cells import counts_with
+from dra_site.release.drafts import Draft, Found
+from dra_site.release.guards import Guards, refusal_of
+from dra_site.release.rule import Asker
+from dra_site.release.thresholds import NetworkCounts
+from dra_site.release.totals import COUNT, FOLLOW_UP, Total, group_names
+
+
+def findings(
+    admission: Admission,
+    asker: Asker,
+    sections: Mapping[str, tuple[SiteRun, Asked]],
+    surveyor: Callable[[], Surveyor] | None,
+    network: NetworkCounts | None = None,
+    work: Callable[[SiteRun, Asked], list[Draft]] = drafts_of,
+) -> dict[str, Found]:
+    """The run's own section has the tag "". No work is spent on one that is refused.
+
+    Without a `surveyor` nothing is declared to the rule.
+    """
+    plan, is_first = asker.plan, sections[""][1].task[Ask].describe
+    admitted = {
+        tag: run
+        for tag, (run, _) in sections.items()
+        if plan.secure_sums or not refusal_of(admission.on_rows(run.plan, run.counts))
+    }
+
+    def totals() -> dict[str, list[Total]]:
+        counts = frozenset([COUNT] if admission.policy.min_cell_size > 1 else [])
+        assert surveyor
+        score = plan.score if admission.knows_weights(plan) else None
+        weights = score.sources(score.model.covariates) if score else frozenset()
+        declaring = Declaring(surveyor(), weights, counts)
+        return {tag: totals_of(run, declaring) for tag, run in admitted.items()}
+
+    found = {}
+    for tag, allowed in admission.allowed(
+        asker, sections, totals if is_first and surveyor else None, network
+    ).items():
+        run, asked = sections[tag]
+        asked = replace(asked, allowed=allowed)
+        if is_first and surveyor and allowed.ruling.left_out:
+            asked = replace(asked, surveyor=(by := surveyor()))
+            before, after = (allowed.left_out(group_names(FOLLOW_UP, stage)) for stage in STAGES)
+            run = run.without(before, after, by)
+        guards = Guards(admission.policy, run.plan, network.thresholds if network else None)
+        counts = counts_with(run.fixed or run.counts, run.plan, tag, network)
+        run.fit.thin_cells = guards.thin_cells(counts)
+        is_worked = tag in admitted and (plan.secure_sums or not allowed.fit_is_near)
+        found[tag] = run.found(work(run, asked) if is_worked else [], asked.task, allowed)
+    return found

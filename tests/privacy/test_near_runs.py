@@ -1,0 +1,120 @@
+"""What an analyst gets for a run that is near another, and what the rule cannot stop."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from dra_center import api
+from support.network import assert_ends, by_site
+from support.people import (
+    COX,
+    CRUDE,
+    LOGISTIC,
+    OFF,
+    ON,
+    OWN,
+    POOLED,
+    TRAITS,
+    described,
+    is_sought,
+    people,
+)
+
+ROWS = people()
+LESS = {"RunID": "less", "where": "not first"}
+CURVES = {"km_var": "treated", "km_unit": 50, "risk_times": 300, "ph_test": "log"}
+
+
+@pytest.mark.parametrize("secure_sums", [False, True])
+def test_a_run_one_person_from_another_keeps_its_estimate_counts_and_tables(secure_sums):
+    run = CRUDE | CURVES | {"ps_runid": "ps"}
+    runs = [each | {"secure_sums": secure_sums} for each in (OWN, run, run | LESS)]
+    exact, near = (api.rehearse(by_site(people(3)), runs, policy=p)["less"] for p in (OFF, ON))
+    pd.testing.assert_frame_equal(near["p_est"], exact["p_est"], rtol=1e-9)
+    pd.testing.assert_frame_equal(near["rates"][["N", "NEvents"]], exact["rates"][["N", "NEvents"]])
+    assert exact.tables.keys() - near.tables.keys() <= {"ph_test"}
+    assert np.allclose(near["table1"]["SMD"], exact["table1"]["SMD"], atol=0.03)
+    assert np.allclose(near["risk"]["Risk"], exact["risk"]["Risk"], atol=0.002)
+    assert {"Table 1 and balance", "Person-time"} <= set(near["held_back"]["What"])
+    assert "held_back" not in exact.tables
+
+
+def test_a_description_that_is_near_nothing_is_exact():
+    runs = [CRUDE, CRUDE | {"RunID": "old", "where": "age > 60"}]
+    found = described(api.rehearse([ROWS], runs, policy=ON)["old"])
+    assert found == pytest.approx(ROWS.query("age > 60 and treated == 0")[TRAITS].sum().tolist())
+
+
+def test_asking_again_gives_nothing_to_average(network):
+    net = network(ROWS, [CRUDE, CRUDE | LESS], policy=ON)
+    answers = set()
+    for number in range(3):
+        assert_ends(net.renew(f"request{number}").rehearse(), 0)
+        answers.add(tuple(described(net.results()["less"])))
+    assert len(answers) == 1
+
+
+def test_a_refusal_is_foreseen_names_the_other_run_and_its_remedies_work(network):
+    net = network(ROWS, [COX], policy=ON)
+    assert_ends(net.rehearse(), 0)
+    net.renew("later", runs=[COX | LESS])
+    said = "with those of run m of request req"
+    assert_ends(net.site(1, "check", net.request), 1, said)
+    assert_ends(net.site(1, "approve", net.request, "--yes"), 0, "min_count_dropped: REFUSED")
+    assert_ends(net.rehearse(), 1, said)
+    remedies = [OWN, CRUDE | LESS | {"ps_runid": "ps"}, COX | {"where": "not first and age > 42"}]
+    assert_ends(net.renew("mended", runs=remedies).rehearse(), 0)
+
+
+def test_a_group_with_a_few_events_can_still_be_weighted_by_a_sites_own_score(network):
+    rows = ROWS.assign(event=ROWS["event"] * ((ROWS["treated"] == 0) | (ROWS.index < 25)))
+    assert 0 < rows.query("treated == 1")["event"].sum() < 6
+    run = CRUDE | {"ps_runid": "ps"}
+    net = network(rows, [POOLED, run], policy=ON)
+    assert_ends(net.rehearse(), 1, "Give the score by_site and one_round")
+    assert_ends(net.renew("mended", runs=[OWN, run]).rehearse(), 0)
+
+
+def test_a_score_that_stays_counts_as_known_once_the_sites_own_fit_has_left(network):
+    rows = ROWS.assign(event=ROWS["event"] * ((ROWS["treated"] == 0) | (ROWS.index < 25)))
+    net = network(rows, [POOLED], policy=ON)
+    assert_ends(net.rehearse(), 0)
+    net.renew("later", runs=[OWN, CRUDE | {"ps_runid": "ps"}])
+    assert_ends(net.rehearse(), 1, "their weights would name them")
+
+
+def test_without_a_sandwich_the_fit_stands_unless_it_is_robust():
+    rows = ROWS.assign(
+        rare=ROWS["event"].eq(0) & (ROWS.index < 60) | (ROWS.index == ROWS["event"].idxmax())
+    )
+    run = LOGISTIC | {"independent_vars": "age rare"}
+    plain, robust = api.rehearse([rows], [run, run | {"RunID": "r", "robust": True}]).values()
+    assert plain["p_est"]["HCStdErr"].isna().all() and "HCStdErr" in plain["p_est"]["Note"][0]
+    assert "whom robust errors would show" in robust.reason
+
+
+def test_under_masks_the_other_sites_people_hide_a_sites_few():
+    rows = people(3).assign(first=lambda rows: (rows.index % 100 == 0) * 1)
+    rows["event"] *= 1 - rows["first"]
+    for secure_sums in (False, True):
+        runs = [run | {"secure_sums": secure_sums} for run in (COX, COX | LESS)]
+        assert bool(api.rehearse(by_site(rows), runs, policy=ON)["less"].tables) == secure_sums
+
+
+def test_limit_the_same_people_under_another_name_are_not_compared(network):
+    net = network(ROWS, [CRUDE, CRUDE | {"RunID": "less", "reg_ds_in": "copy"}], policy=ON)
+    ROWS[1:].to_parquet(net.data(1) / "copy.parquet")
+    assert_ends(net.rehearse(), 0)
+    assert is_sought(np.subtract(*map(described, net.results().values())), ROWS)
+
+
+def test_limit_two_fits_of_the_exposure_show_one_persons_group_and_event():
+    whole, less = api.rehearse([ROWS], [CRUDE, CRUDE | LESS], policy=ON).values()
+    gap = (whole["rates"][["N", "NEvents"]] - less["rates"][["N", "NEvents"]])[:2]
+    assert gap.to_numpy().tolist() == [[0, 0], [1, 0]]
+
+
+def test_limit_a_group_that_shares_a_value_shows_it():
+    rows = ROWS.assign(smokes=ROWS["smokes"] | (1 - ROWS["treated"]))
+    table = api.rehearse([rows], CRUDE)["m"]["table1"].set_index("Variable")
+    assert table["MeanUntreated"]["smokes"] == 1
