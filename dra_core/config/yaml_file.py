@@ -61,6 +61,7 @@ def _with_quotes_as_pasted(text: str, pasted: str) -> str:
     characters = list(text)
     for token in yaml.scan(text, Loader=_Loader):
         if isinstance(token, yaml.ScalarToken) and token.style in ("'", '"'):
+            assert token.start_mark and token.end_mark
             quoted = slice(token.start_mark.index, token.end_mark.index)
             characters[quoted] = pasted[quoted]
     return "".join(characters)
