@@ -65,7 +65,7 @@ Count = Annotated[int, Field(ge=0)]
 
 
 class Policy(Settings):
-    """The site's say over what leaves. docs/privacy.md explains each key."""
+    """The site's say over what leaves. docs/audit.md explains each key."""
 
     min_cell_size: Count = 0
     min_count_per_grp: Annotated[int, Field(ge=1)] | None = None

@@ -108,6 +108,6 @@ def test_the_lines_for_cron_and_task_scheduler(network):
 
 def test_the_example_of_an_exception(tmp_path):
     assert_ends(dra_site("init", tmp_path), 0)
-    path, ((_, exception),) = tmp_path / "site.yaml", blocks(page("privacy.md"), "yaml")
+    path, ((_, exception),) = tmp_path / "site.yaml", blocks(page("audit.md"), "yaml")
     path.write_text(path.read_text() + exception)
     assert load_site(path).policy_for("bleeding").allow_event_times

@@ -34,7 +34,7 @@ def test_every_key_is_in_the_reference_and_no_other():
 
 
 def test_every_guard_is_explained_to_the_privacy_officer():
-    guards = section("privacy.md", "The guards")
+    guards = section("audit.md", "The guards")
     assert [key for key in Policy.spellings() if f"`{key}`" not in guards] == []
 
 

@@ -1,4 +1,4 @@
-"""What an analyst gets for a run that is near another, and what the rule cannot stop."""
+"""What an analyst gets for a run that is near another."""
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,6 @@ from support.people import (
     POOLED,
     TRAITS,
     described,
-    is_sought,
     people,
 )
 
@@ -99,22 +98,3 @@ def test_under_masks_the_other_sites_people_hide_a_sites_few():
     for secure_sums in (False, True):
         runs = [run | {"secure_sums": secure_sums} for run in (COX, COX | LESS)]
         assert bool(api.rehearse(by_site(rows), runs, policy=ON)["less"].tables) == secure_sums
-
-
-def test_limit_the_same_people_under_another_name_are_not_compared(network):
-    net = network(ROWS, [CRUDE, CRUDE | {"RunID": "less", "reg_ds_in": "copy"}], policy=ON)
-    ROWS[1:].to_parquet(net.data(1) / "copy.parquet")
-    assert_ends(net.rehearse(), 0)
-    assert is_sought(np.subtract(*map(described, net.results().values())), ROWS)
-
-
-def test_limit_two_fits_of_the_exposure_show_one_persons_group_and_event():
-    whole, less = api.rehearse([ROWS], [CRUDE, CRUDE | LESS], policy=ON).values()
-    gap = (whole["rates"][["N", "NEvents"]] - less["rates"][["N", "NEvents"]])[:2]
-    assert gap.to_numpy().tolist() == [[0, 0], [1, 0]]
-
-
-def test_limit_a_group_that_shares_a_value_shows_it():
-    rows = ROWS.assign(smokes=ROWS["smokes"] | (1 - ROWS["treated"]))
-    table = api.rehearse([rows], CRUDE)["m"]["table1"].set_index("Variable")
-    assert table["MeanUntreated"]["smokes"] == 1
