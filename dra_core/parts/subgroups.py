@@ -2,7 +2,7 @@
 
 from dra_core.parts import Part, Sent, Variants
 from dra_core.plan import Plan
-from dra_core.plan.values import Subgroup
+from dra_core.plan.cohort import Subgroup
 from dra_core.records import replies as sent
 
 

@@ -17,10 +17,11 @@ from dra_core.plan.codes import (
     setting_of,
     spelt_out,
 )
+from dra_core.plan.cohort import Rows
 from dra_core.plan.formulas import Formula, names_read, needed
 from dra_core.plan.model import Model
 from dra_core.plan.names import SET_VARIABLE, SITE_VARIABLE, ByName, folded, is_among, once_each
-from dra_core.plan.values import Design, Rows, Study
+from dra_core.plan.values import Design, Study
 from dra_core.values.labels import OTHER, in_order
 
 

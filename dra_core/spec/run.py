@@ -11,6 +11,7 @@ from pydantic import BeforeValidator, Field, PrivateAttr, model_validator
 from dra_core.config.settings import FileName
 from dra_core.plan import Family, Plan
 from dra_core.plan.codes import CODED_STATUS, COMPETING, patterns_in
+from dra_core.plan.cohort import Rows
 from dra_core.plan.formulas import Formula, comparable
 from dra_core.plan.model import Model
 from dra_core.plan.names import SET_VARIABLE, ByName, is_among
@@ -22,7 +23,7 @@ from dra_core.plan.obstacles import (
     obstacle_to_one_round,
 )
 from dra_core.plan.raw import CaseSeries
-from dra_core.plan.values import Design, Rows, Study
+from dra_core.plan.values import Design, Study
 from dra_core.spec.claims import ClaimsKeys, obstacle_to_claims
 from dra_core.spec.code_sets import written_out
 from dra_core.spec.cohort import CohortKeys, kinds_by_name
