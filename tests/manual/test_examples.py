@@ -20,7 +20,7 @@ CRON = "From cron or Task Scheduler"
 
 def test_the_readmes_demo(tmp_path):
     readme = (PROJECT / "README.md").read_text(encoding="utf-8")
-    demo, _ = (body.strip().split(" && ")[-1] for _, body in blocks(readme, "sh"))
+    demo, _ = (body.splitlines()[-1] for _, body in blocks(readme, "sh"))
     assert "-0.346444" in run_command(demo, tmp_path)
 
 

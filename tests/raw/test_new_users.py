@@ -120,7 +120,7 @@ def test_min_cell_size_merges_small_reasons(network, masked):
 
 def test_the_manuals_request_blind_and_then_in_full(network):
     net = raw_network(network, [], ["omop", "sentinel", "omop"], people(2400))
-    text = blocks(manual_page("raw-tables.md"), "yaml")[0][1]
+    text = blocks(manual_page("../README.md"), "yaml")[0][1].replace("transfer: manual\n", "")
     for old, new in {"00011": "11", "00022": "12", "K92": "K21", "365": "90"}.items():
         text = text.replace(old, new)
     text = text.replace(", setting: inpatient", "") + "request_dir: ../exchange\nreport: false\n"
