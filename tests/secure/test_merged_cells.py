@@ -198,7 +198,9 @@ def test_person_time_less_the_mean_times_is_not_one_persons_day(tmp_path):
     keys = {"km_var": "treated", "km_unit": 10, "risk_times": 20, "max_time": 20, "one_round": True}
     run = site_run(tmp_path, pd.concat([rows, rows.assign(treated=0)]), COX | keys)
     (curves,) = (
-        piece for piece in pieces_of(run, Asked(Parcel([Ask()]))) if piece.name == "curves"
+        piece
+        for piece in pieces_of(run, Asked(Parcel([Ask(describe=True)])))
+        if piece.name == "curves"
     )
     table = curves.at_floor(LEAST).record
     untimed = (table.weight - table.at_end - table.timed).reshape(4, 2, -1).sum(axis=(0, 2))
