@@ -23,6 +23,7 @@ from dra_core.spec import RunSpec
 from dra_core.spec.request import Request
 from dra_core.text import counted, listing
 from dra_site.analyses.run import SiteRun
+from dra_site.commands.held_back import HeldBack, awaiting_the_network, held_back
 from dra_site.config import Policy, SiteConfig
 from dra_site.parts import Asked, drafts_of, pieces_of
 from dra_site.protocol.answers import spec_of
@@ -59,26 +60,48 @@ def runs_in_messages(folder: RequestFolder, latest: Message) -> list[RunSpec]:
     return [spec_of(entry) for entry in entries.values()]
 
 
+def model_of(plan: Plan, subject: str) -> str:
+    kind = "self-controlled case series" if plan.rows.are_split else f"{plan.model.family} model"
+    return f"{kind} of {subject}"
+
+
 @dataclass
 class Checked:
     """What the site's policy would make of one run."""
 
     plan: Plan
-    summary: str = ""
+    sizes: dict[str, int] = field(default_factory=dict)  # rows "used" and "read", and "events"
     refusals: list[str] = field(default_factory=list)
-    held_back: list[str] = field(default_factory=list)
+    held_back: list[HeldBack] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     records: list[str] = field(default_factory=list)  # whom the coded records reach
+    raw_columns: dict[str, list[str]] = field(default_factory=dict)  # read, by the site's table
     details: list[str] = field(default_factory=list)
     fewest: dict[str, int] = field(default_factory=dict)  # people behind a number, by where
 
     def lines(self, in_full: bool) -> Iterator[str]:
         plan, verdict = self.plan, "WOULD FAIL" if self.refusals else "passes"
-        model = f"{plan.model.family} model of {plan.rows.dataset}"
-        yield f"Run {plan.run_id}: {verdict}. {model}{self.summary}."
-        yield from (f"  {line}" for line in (*self.refusals, *self.records))
-        yield from (f"  Warning: {line}" for line in (*self.warnings, *self.held_back))
+        model = model_of(plan, "the site's own tables" if plan.rows.cohort else plan.rows.dataset)
+        yield f"Run {plan.run_id}: {verdict}. {model}{in_numbers([self])}."
+        read = (f"Read from {table}: {', '.join(own)}." for table, own in self.raw_columns.items())
+        yield from (f"  {line}" for line in (*self.refusals, *read, *self.records))
+        held = (each.sentence for each in self.held_back)
+        yield from (f"  Warning: {line}" for line in (*self.warnings, *held))
         yield from (f"  {line}" for line in self.details if in_full or self.refusals)
+
+
+def in_numbers(checks: Sequence[Checked]) -> str:
+    """The rows and events of one run, or their range over several."""
+
+    def span(key: str, noun: str = "") -> str:
+        sizes = sorted({checked.sizes[key] for checked in checks if key in checked.sizes})
+        if not sizes:
+            return ""
+        most = counted(sizes[-1], noun) if noun else f"{sizes[-1]:,}"
+        return f"{sizes[0]:,} to {most}" if len(sizes) > 1 else most
+
+    rows = span("used") and f"{span('used')} of {span('read', 'row')}"
+    return "".join(f", {part}" for part in (rows, span("events", "event")) if part)
 
 
 def checked_runs(
@@ -158,8 +181,9 @@ class _Checker:
         admission, table = self._admission, self._tables.of(plan)
         run = SiteRun(plan.unweighted(), table, None)
         sample, census = run.after, run.fit.census
-        events = f", {counted(census.events, 'event')}" if sample.roles.response.status else ""
-        checked.summary = f", {census.rows:,} of {counted(table.rows, 'row')}{events}"
+        checked.sizes = {"used": census.rows, "read": table.rows}
+        if sample.roles.response.status:
+            checked.sizes["events"] = census.events
         guards = Guards(admission.policy, plan)
         alone = guards.judge_rows(run.counts)
         checked.warnings += run.fit.notices()
@@ -172,12 +196,14 @@ class _Checker:
         (alone if plan.secure_sums else verdicts).append(guards.judge_near(near))
         if not refusal_of(verdicts):
             decisions = Judge(admission.policy, found).decide()
-            checked.held_back += self._held_back(run, decisions)
+            checked.held_back += held_back(run, decisions)
             counted_in = (d for d in decisions.values() if plan.secure_sums or not d.refusal)
             for decision in counted_in if self._counts_people else ():
                 for where, people in _fewest(admission.policy, decision):
                     if 0 < people < checked.fewest.get(where, people + 1):
                         checked.fewest[where] = int(people)
+        if raw := (table.whole or table).raw:
+            checked.raw_columns = raw.columns_read
         if plan.model.censoring and 0 < census.events == census.rows:
             checked.warnings.append("no row is censored. Check censoring_lev.")
         if self._config.keep_vars and not self._config.row_files:
@@ -189,10 +215,7 @@ class _Checker:
         checked.details += [f"File: {table.path}", f"Missing values: {', '.join(missing)}"]
         checked.details += [f"Left out, {why}: {n:,}" for why, n in sample.left_out.items() if n]
         if plan.secure_sums and (guarding := [v.guard for v in alone if v.refusal]):
-            checked.held_back.append(
-                f"this site's own counts do not pass {listing(dict.fromkeys(guarding))}. It sends "
-                "its sums only if the network's counts do, a round later."
-            )
+            checked.held_back.append(awaiting_the_network(guarding))
         return verdicts
 
     def _first_round(self, plan: Plan, run: SiteRun, table: Table) -> dict[str, Found]:
@@ -208,27 +231,6 @@ class _Checker:
             functools.partial(self._tables.surveyor, plan) if is_foreseen else None,
             work=drafts_of if is_whole else pieces_of,
         )
-
-    @staticmethod
-    def _held_back(run: SiteRun, decisions: dict[str, Decision]) -> Iterator[str]:
-        unless = ", unless the network's counts pass" if run.plan.secure_sums else ""
-        if decisions[""].guards.holds_trend_back(run.counts):
-            yield f"events are too few to send the sums for ph_test{unless}."
-        whole = decisions[""]
-        if whole.found.allowed.ruling.left_out:
-            yield "a description is near another, so a few more people are left out of it."
-        in_part = [f"some {name}" for name in sorted(whole.in_part)]
-        if held := [p.name for p in whole.pieces if p.name in whole.held] + in_part:
-            yield f"held back for a small count{unless}: {listing(held, 60)}. The fit goes on."
-        for decision in decisions.values():
-            rows = decision.found.plan.rows
-            if decision.refusal and rows.subgroup:
-                yield (
-                    f"the subgroup {' = '.join(rows.subgroup)} is withheld{unless}: "
-                    f"{decision.refusal}"
-                )
-            if decision.refusal and rows.period:
-                yield f"the period from {rows.period[0]:g} is withheld{unless}: {decision.refusal}"
 
 
 def _in_words(piece: Piece) -> str:

@@ -80,7 +80,7 @@ def notes_on(plan: Plan) -> RunNotes:
     return RunNotes(
         dataset=plan.rows.dataset,
         records=tuple(each.dataset for each in plan.records_read),
-        model=plan.model.family,
+        model=Family.SCCS if plan.rows.are_split else plan.model.family,
         variables=plan.columns_read if plan.formulas else tuple(dict.fromkeys(named)),
         formulas=plan.formulas,
         masked_among=plan.network,

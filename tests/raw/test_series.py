@@ -285,3 +285,16 @@ def test_the_keys_above_the_runs_go_to_the_design_that_takes_them():
     found = parse_request(top | {"request_id": "r", "dp_cd_list": 1, "runs": runs}, Path("r")).runs
     alone = {"request_id": "r", "dp_cd_list": 1, "runs": [ON_TREATMENT, ADJUSTED]}
     assert [run.plan for run in found] == [run.plan for run in parse_request(alone, Path("r")).runs]
+
+
+def test_the_sites_pages_name_the_design_and_the_tables_that_are_read(network):
+    net = raw_network(network, [ONE_WINDOW])
+    pages = [net.site(code, "approve", net.request, "--yes").text for code in (1, 2)]
+    for text in (*pages, net.site(1, "check", net.request).text):
+        assert "self-controlled case series of" in text
+        assert "cox" not in text and "raw_tables" not in text and "raw_records" not in text
+    omop, sentinel = (text.partition("COLUMNS")[2].partition("FORMULAS")[0] for text in pages)
+    assert "Of condition_occurrence: person_id, condition_concept_id" in omop
+    assert "Of enrollment: PatID, Enr_Start, Enr_End, MedCov, DrugCov." in sentinel
+    net.round()
+    assert_ends(net.site(1, "show"), 0, "sccs model")

@@ -209,7 +209,7 @@ def test_the_page_on_a_study_in_the_clear(network):
     assert len(page.out.splitlines()) <= 70
     assert max(map(len, page.out.splitlines())) <= 100
     assert_ends(page, 0, "covariate48", "derive had = status = 2", "Table 1", "Nothing is masked")
-    assert "Runs o0, o1, o2: held back for a small count: variable rare" in prose(page)
+    assert "while the fit goes on: Table 1 for rare (runs o0, o1, o2)." in prose(page)
     assert_ends(net.center("check"), 0, "secure_sums: true and site_results: true")
     net.round()
     assert_ends(net.site(1, "show", "--ledger"), 0, "was held back", "intact")
@@ -243,7 +243,7 @@ def test_lifting_blind_needs_no_new_approval(network):
 def test_the_page_gives_the_fewest_people_behind_a_number(network):
     rows = ONE_SITE.assign(fin=ONE_SITE["fin"].mask(ONE_SITE.index < 2))
     net = network(rows, [ADULTS | {"where": {"All": "age > 0"}}])
-    assert ": 2 people, in the table" in prose(net.site(1, "approve", net.request, "--yes"))
+    assert "data 2 people, in the table" in prose(net.site(1, "approve", net.request, "--yes"))
 
 
 def test_the_page_says_what_min_cell_size_does_not_judge(network):
@@ -290,3 +290,42 @@ def test_under_masks_all_sites_wait_alike_whichever_held_back(network):
             net.site(code, "release")
     assert waits[:2] == ["held", "held"]
     assert "answered" in waits
+
+
+def twelve_runs(network, **keys):
+    """At a small site, where most runs lose something and the rare outcome's are refused."""
+    rng, n = np.random.default_rng(1), 1200
+    rows = pd.DataFrame({"dp_cd": np.arange(n) % 3 + 1, "age": rng.normal(size=n)})
+    rows = rows.assign(drug=rng.integers(2, size=n), days=rng.integers(1, 400, n))
+    rows = rows.assign(status=rng.integers(3, size=n), rare=(np.arange(n) < 18) * 1)
+    score = {"RunID": "ps", "regr_type_cd": "logistic", "dependent_vars": "drug", "by_site": True}
+    cox = {"regr_type_cd": "cox", "dependent_vars": "days", "independent_vars": "drug"}
+    cox |= {"strata_vars": "dp_cd", "ps_runid": "ps", "censoring_var": "had"}
+    cox |= {"derive": {"had": "status = 1"}, "describe_vars": "age rare"}
+    designs = [
+        {"subgroups": {"rare": "0 1"}, "km_var": "drug", "km_unit": 30, "risk_times": 360},
+        *({"ps_weight": weights, "periods": "15 30"} for weights in ("att", "overlap")),
+        *({"ps_match": 1}, {"ps_match": 2}, {"ps_strata": 5}, {"ps_trim": 0.1}, {"max_time": 300}),
+        *({"censoring_var": "rare", "ps_weight": w} for w in ("ate", "att", "overlap")),
+    ]
+    runs = [cox | design | {"RunID": f"r{at}"} for at, design in enumerate(designs)]
+    runs = [run | {"one_round": True} for run in (score | {"independent_vars": "age"}, *runs)]
+    return network(rows, runs, policy=ASK | {"min_cell_size": 11}, **keys)
+
+
+@pytest.mark.parametrize("masked", [False, True])
+def test_twelve_runs_take_one_page_that_says_each_thing_once(network, masked):
+    net = twelve_runs(network, secure_sums=masked)
+    net = give_keys(net) if masked else net
+    page = net.site(1, "approve", net.request, "--yes")
+    said = prose(page)
+    assert len(page.out.splitlines()) <= 60
+    assert "r0, r1, r2, r3, r4, r5, r6, r7, r8, r9, r10: cox model of days" in said
+    assert "period from 0, period from 15" in said and "(runs r1, r2)" in said
+    assert "subgroup rare = 1" in said and f"Table 1 for {'age, ' * masked}rare" in said
+    assert said.count("derive had") == said.count("Held back for a small count") == 1
+    if masked:
+        assert "the whole fit (runs r8, r9, r10)" in said and "network's counts pass" in said
+    else:
+        assert "No number leaves of runs r8, r9, r10: min_count_per_term: REFUSED" in said
+        assert said.count("Widen the outcome") == 1

@@ -81,7 +81,7 @@ def test_the_pages_name_the_records_and_do_not_vouch_for_a_pattern(tmp_path):
     claims.to_parquet(net.data(1) / "claims.parquet")
     page = dra_site("approve", net.config(1), net.request).text
     assert "Of rows: days, treated, kidney, id.\n  Of claims: id, code, day.\n" in page
-    assert "7 people, in Table 1, for kidney." in " ".join(page.split())
+    assert "7 people, in Table 1, for kidney (run m)." in " ".join(page.split())
     assert "whether each pattern fits at least min_count_per_grp people" in page
     net.round()
     assert "on rows and claims:" in net.site(1, "show", "--ledger").text

@@ -216,12 +216,15 @@ class Cohorts:
 
         return Made(layout.dataset, names, parts, f"{cohort.rows.fingerprint}{total % 2**64:x}")
 
+    @property
+    def columns_read(self) -> dict[str, list[str]]:
+        """So far, by the site's own table."""
+        return {table: list(columns) for table, columns in self._read.columns.items()}
+
     def lines(self, plan: Plan) -> Iterator[str]:
         """For the site's own eyes."""
         read, rules = self._read, plan.rows.cohort
         assert rules
-        for table, columns in read.columns.items():
-            yield f"Read from {table}: {', '.join(columns)}."
         if absent := [
             t.name for t in (*self._model.records, self._model.death) if t not in read.tables
         ]:
