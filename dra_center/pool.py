@@ -167,7 +167,8 @@ class Pool:
 
     def notices(self) -> Iterator[str]:
         for site, notices in self.by_site(sent.Notices).items():
-            yield from (f"Site {site}: {text}" for text in notices.text)
+            # The fit puts a trend that was held back in `held_back`.
+            yield from (f"Site {site}: {text}" for text in notices.text if text != sent.NO_TREND)
 
     def mean(self, values: Mapping[str, Floats | float]) -> Floats:
         """Weighted, and as offsets from one site's, so that a constant's mean is exact."""

@@ -9,6 +9,7 @@ from dra_center.analyses.balance import largest_smd
 from dra_center.analyses.effect import Effect
 from dra_center.analyses.families import fit_of
 from dra_center.findings.cohort import PooledTerms
+from dra_center.findings.held import Held, How
 from dra_center.findings.part import CenterPart, Measured
 from dra_center.findings.people import all_heads
 from dra_center.pool import Pool
@@ -20,11 +21,16 @@ from dra_core.records.replies import Withheld
 from dra_core.text import counted
 
 
+class _Refused(RunError):
+    """A site's guards have withheld the variant."""
+
+
 class VariantFit:
     """The fit in one subgroup or period. `failure` says why there is none."""
 
     def __init__(self, plan: Plan, task: Parcel, first: Pool) -> None:
         self.failure = ""
+        self.is_withheld = False  # the failure is a guard's refusal
         self.people: int | None = None
         self.events: int | None = None
         self.largest_smd = Measured()
@@ -42,7 +48,7 @@ class VariantFit:
         except BadMessage:
             raise
         except RunError as error:
-            self.failure = str(error)
+            self.failure, self.is_withheld = str(error), isinstance(error, _Refused)
 
     def ask(self) -> Parcel:
         with self._noting_failure():
@@ -69,9 +75,9 @@ class VariantFit:
 
 def _require_answers(pool: Pool) -> None:
     if held := pool.holding_back(FIT):
-        raise RunError(f"the guards of {counted(held, 'site')} refuse it, on the network's counts.")
+        raise _Refused(f"the guards of {counted(held, 'site')} refuse it, on the network's counts.")
     if refusals := pool.by_site(Withheld):
-        raise RunError(" ".join(f"site {s}: {' '.join(r.reason)}" for s, r in refusals.items()))
+        raise _Refused(" ".join(f"site {s}: {' '.join(r.reason)}" for s, r in refusals.items()))
 
 
 class VariantFits(CenterPart):
@@ -82,6 +88,18 @@ class VariantFits(CenterPart):
             tag: VariantFit(plan, task.sections[tag], first.section(tag)) for tag, plan in plans
         }
         self.each = list(self._by_tag.values())
+
+    def failures(self) -> Iterator[tuple[VariantFit, str]]:
+        """Each fit that is missing, with a sentence on it."""
+        raise NotImplementedError
+
+    def warnings(self) -> list[str]:
+        return [sentence for fit, sentence in self.failures() if not fit.is_withheld]
+
+    def held(self, what: str) -> list[Held]:
+        return [
+            Held(what, How.HELD, sentence) for fit, sentence in self.failures() if fit.is_withheld
+        ]
 
     def ask(self) -> Parcel:
         asked = {tag: repeat.ask() for tag, repeat in self._by_tag.items()}

@@ -72,6 +72,5 @@ def _print_answers(runs: Sequence[Run]) -> None:
         )
     limits = " or ".join(sorted({run.confidence for run in runs}))
     show("\nThe exposure in each run")
-    show_table(
-        ["Run", "Outcome", "Measure", "People", "Events", f"Estimate ({limits} CI)"], rows, 3
-    )
+    heads = ["Run", "Outcome", "Measure", counts.unit(runs), "Events", f"Estimate ({limits} CI)"]
+    show_table(heads, rows, 3)

@@ -6,12 +6,14 @@ from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from operator import attrgetter
+from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
 
 from dra_center.protocol.results import Results, RunRecord
 from dra_core.plan import Family, Plan
 from dra_core.plan.codes import CODED_STATUS
 from dra_core.plan.effects import TIMES
+from dra_core.plan.names import SITE_VARIABLE
 from dra_core.spec import RunSpec
 from dra_core.spec.presentation import RunPresentation, VariableLabels, codes_key
 from dra_core.spec.request import Request
@@ -250,6 +252,19 @@ class Run:
         """Whether `effect` is that of treatment, and not only a term's."""
         return not self.modifiers and (self.sign is not None or not self.answer)
 
+    def wald(self, estimate: float | None, error: float | None) -> Interval:
+        """From a coefficient and its error, to the run's own measure and level of confidence."""
+        if estimate is None or not error:
+            return Interval(note="no estimate")
+        margin = NormalDist().inv_cdf(1 - self.spec.alpha / 2) * error
+        return self.as_measure(estimate, estimate - margin, estimate + margin)
+
+    def as_measure(self, *coefficients: float) -> Interval:
+        """An estimate and its limits."""
+        is_ratio = self.measure.is_ratio
+        value, low, high = (math.exp(min(each, 700)) if is_ratio else each for each in coefficients)
+        return Interval(value, low, high)
+
     def upright(self, effect: Interval) -> Interval:
         """Treated against untreated, from an estimate in the model's own coding."""
         return effect.times(self.sign or 1, self.measure.is_ratio)
@@ -286,6 +301,15 @@ class Run:
         """Whether a sum over the fitted rows is no count of people. Pairs all weigh 1."""
         spec = self.spec
         return bool(spec.weight) or (spec.plan.design.weighs_rows and spec.ps_match != 1)
+
+    @property
+    def is_crude(self) -> bool:
+        """Whether it allows for no confounder but the site."""
+        plan = self.spec.plan
+        others = [name for name in plan.model.covariates if not self.is_exposure(name)]
+        strata = [name for name in plan.model.strata if name.casefold() != SITE_VARIABLE]
+        is_designed = plan.design.weighs_rows or plan.design.has_sets or plan.rows.are_split
+        return not (others or strata or is_designed or plan.rows.weight)
 
     @property
     def last_stage(self) -> str:

@@ -80,11 +80,6 @@ class Enrolment:
     def warnings(self) -> Iterator[str]:
         if left_out := self._left_out(but=intended_reasons(self.plan)):
             yield left_out
-        if self.hidden and self.hidden.sites[0] and not self.plan.rows.subgroup:
-            yield (
-                "The number of rows read is left blank, since it would show that a few were left "
-                "out (min_cell_size). So are the first steps of attrition."
-            )
         if self.total.changed:
             sites = [site for site, counts in self.counts.items() if counts.changed]
             where = f"site {listing(sites)}" if sites else counted(self.total.changed, "site")

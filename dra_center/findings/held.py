@@ -28,13 +28,14 @@ class Held(NamedTuple):
     people: int | None = None  # by how many it can differ, at most
 
 
+COUNTS = "Counts, rates and curves"
 _NEAR = "With another total, exact ones would set a few people apart."
 _CHANGES = {
     Change.REDUCED: Held(
         "Table 1 and balance", How.REDUCED, f"Table 1 and the balance {{}}. {_NEAR}"
     ),
     Change.UNCOUNTED: Held(
-        "Counts, rates and curves",
+        COUNTS,
         How.REDUCED,
         f"Counts, rates and curves {{}}. {_NEAR} The estimate has everyone.",
     ),

@@ -168,7 +168,20 @@ class Risks(CenterPart):
             how, is_short = self._how_sets_count()
             facts.append(("Errors of the Curves", how))
             warnings += [f"Errors of the curves: {how[0].lower()}{how[1:]}."] * is_short
-        return Finding(tables, facts, warnings)
+        return Finding(tables, facts, warnings, held=list(dict.fromkeys(self._cut_off(curves))))
+
+    def _is_cut_off(self, curve: Curve) -> Mask:
+        """Which of risk_times lie past the end that the sites gave a curve."""
+        is_past = self._times * (1 - 1e-9) > curve.incidence.time[-1]
+        return np.asarray(is_past & (self._times <= (self._plan.rows.max_time or np.inf)))
+
+    def _cut_off(self, curves: list[Curve]) -> Iterator[Held]:
+        for curve in curves:
+            if times := listing(f"{time:g}" for time in self._times[self._is_cut_off(curve)]):
+                note = (
+                    f"There is no risk at {times}: too few are followed past it, for min_cell_size."
+                )
+                yield Held("Risks", How.HELD, note)
 
     def _how_sets_count(self) -> tuple[str, bool]:
         """In words, and whether that falls short of the fit's clustering."""
@@ -243,10 +256,8 @@ class Risks(CenterPart):
             yield f"{said(is_late)}: that is past max_time. Change one of the two."
         for curve, steps in zip(curves, self._steps, strict=True):
             where = f"where {plan.study.km_var} is {curve.level}"
-            is_cut_off = ~is_late & (times * (1 - 1e-9) > curve.incidence.time[-1])
+            is_cut_off = self._is_cut_off(curve)
             is_reached = curve.reaches(plan, times)
-            if is_cut_off.any():
-                yield f"{said(is_cut_off)}: too few are followed past it, for min_cell_size."
             if (is_past := ~(is_reached | is_late | is_cut_off)).any():
                 yield (
                     f"{said(is_past)} {where}: that is past the group's follow-up. End risk_times "

@@ -3,9 +3,15 @@
 from collections.abc import Iterator
 
 from dra_center.findings.cohort import Enrolment
+from dra_center.findings.held import Held, How
 from dra_center.findings.part import CenterPart, Finding
 from dra_center.parts import FirstRound
 from dra_center.tables.run import row_counts
+
+_BLANK = (
+    "The number of rows read is left blank, since it would show that a few were left out "
+    "(min_cell_size). So are the first steps of attrition."
+)
 
 
 class RowTables(CenterPart):
@@ -19,7 +25,10 @@ class RowTables(CenterPart):
 
     def finish(self) -> Finding:
         facts = [("Rows for Each Person", "Several, for some")] * self._rows.repeats_people
-        return Finding(row_counts(self._rows), [*facts])
+        finding, hidden = Finding(row_counts(self._rows), [*facts]), self._rows.hidden
+        if hidden and hidden.sites[0]:
+            finding.held.append(Held("Rows read", How.HELD, _BLANK, int(hidden.sites[0])))
+        return finding
 
 
 def begin(first: FirstRound) -> Iterator[CenterPart]:

@@ -36,6 +36,7 @@ _RATE_COLUMNS = {
     "NEvents": pa.int64(),
     **dict.fromkeys(("Events", "PersonTime", "Rate", "LowerCL", "UpperCL"), pa.float64()),
     "Weight": pa.float64(),
+    "PlainTime": pa.float64(),
 }
 
 
@@ -219,10 +220,11 @@ def _rate_rows(plan: Plan, sums: GroupTotals) -> Iterator[tuple[object, ...]]:
         for arm in (1, 0):
             sizes = (sums.people[at, arm], sums.events[at, arm], events[arm], time[arm] / year)
             estimates = np.where(time[arm] > 0, [rate[arm], *limits[:, arm]], np.nan)
-            yield stage, ARMS[arm], *sizes, *(scale * estimates), sums.weight[at, arm]
+            more = sums.weight[at, arm], sums.plain_time[at, arm] / year
+            yield stage, ARMS[arm], *sizes, *(scale * estimates), *more
         error = np.sqrt(np.maximum(np.array([-1, 1]) @ covariance @ [-1, 1], 0))
         difference = rate[1] - rate[0] + z * error * np.array([0, -1, 1])
-        yield stage, "difference", None, None, None, None, *(scale * difference), None
+        yield stage, "difference", None, None, None, None, *(scale * difference), None, None
 
 
 def _poisson_limits(events: Floats, alpha: float) -> Floats:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pyarrow as pa
 
-from dra_center.analyses.variants import VariantFits
+from dra_center.analyses.variants import VariantFit, VariantFits
 from dra_center.findings.part import CenterPart, Finding
 from dra_center.parts import FirstRound
 from dra_center.pool import Pool
@@ -22,12 +22,10 @@ class Periods(VariantFits):
         self._plan = plan
         self._starts = np.array([0, *plan.study.periods])
 
-    def warnings(self) -> list[str]:
-        return [
-            f"The period from {start:g} has no fit: {each.failure}"
-            for start, each in zip(self._starts, self.each, strict=True)
-            if each.failure and each.events != 0
-        ]
+    def failures(self) -> Iterator[tuple[VariantFit, str]]:
+        for start, each in zip(self._starts, self.each, strict=True):
+            if each.failure and each.events != 0:
+                yield each, f"The period from {start:g} has no fit: {each.failure}"
 
     def finish(self) -> Finding:
         _, estimates, errors, notes = zip(*(period.result() for period in self.each), strict=True)
@@ -46,7 +44,7 @@ class Periods(VariantFits):
                 ["no events" if n == 0 else note for n, note in zip(events, notes, strict=True)],
             ),
         )
-        return Finding({"periods": table})
+        return Finding({"periods": table}, held=self.held("Periods"))
 
 
 def begin(first: FirstRound) -> Iterator[CenterPart]:

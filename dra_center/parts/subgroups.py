@@ -45,12 +45,10 @@ class Subgroups(VariantFits):
             (name, at) for name, levels in plan.study.subgroups.items() for at in levels
         ]
 
-    def warnings(self) -> list[str]:
-        return [
-            f"The subgroup {variable} = {level} has no fit: {each.failure}"
-            for (variable, level), each in zip(self._levels, self.each, strict=True)
-            if each.failure
-        ]
+    def failures(self) -> Iterator[tuple[VariantFit, str]]:
+        for (variable, level), each in zip(self._levels, self.each, strict=True):
+            if each.failure:
+                yield each, f"The subgroup {variable} = {level} has no fit: {each.failure}"
 
     def finish(self) -> Finding:
         plan, each = self._plan, self.each
@@ -89,7 +87,8 @@ class Subgroups(VariantFits):
                 for at, name in enumerate(_BY_GROUP)
             ),
         )
-        return Finding({"subgroups": table}, measured={"balance": self._balance()})
+        measured = {"balance": self._balance()}
+        return Finding({"subgroups": table}, measured=measured, held=self.held("Subgroups"))
 
     def _balance(self) -> Measured:
         fitted = {

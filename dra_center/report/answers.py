@@ -4,6 +4,7 @@ import statistics
 from collections.abc import Iterator, Sequence
 
 from dra_center.exports.runs import GROUPS, Interval, Row, Run, Term
+from dra_center.findings.held import COUNTS
 from dra_center.report import controls, counts, forest, rates, wording
 from dra_center.report.counts import ALL
 from dra_center.report.drawing import Gallery
@@ -122,6 +123,10 @@ def _answer_rows(run: Run, scale: forest.Scale, hiding: Suppression) -> Iterator
         yield [Cell(name, "part"), "", events, *[""] * 6, _estimate(run, effect, scale)]
 
 
+def _has_reduced_counts(run: Run) -> bool:
+    return any(row["What"] == COUNTS for row in run.rows("held_back"))
+
+
 def _notes(runs: Sequence[Run]) -> Iterator[str]:
     yield f"{counts.unit(runs)} and events are those in the fit, unweighted."
     if units := dict.fromkeys(rates.unit(run) for run in runs if run.has("rates")):
@@ -137,6 +142,11 @@ def _notes(runs: Sequence[Run]) -> Iterator[str]:
         yield "** That test lacks a level that has no estimate, where the effect may well differ."
     if any(map(counts.lacks_sites, runs)):
         yield f"{LACKING} The groups lack a site that held them back; the estimate has its rows."
+    if reduced := [run.label for run in runs if _has_reduced_counts(run)]:
+        yield (
+            f"The counts of {'; '.join(reduced)} leave out a few people, as Checks says, and may "
+            "not add up. The estimate has everyone."
+        )
     if any(run.spec.firth for run in runs):
         yield "With Firth's penalty the limits and the test are the penalised likelihood's."
     if any(run.modifiers for run in runs):

@@ -2,7 +2,7 @@
 
 import bisect
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -34,6 +34,7 @@ class _Curve:
     at_risk: dict[float, int]  # people, at the times at which they were counted
     so_far: Floats  # events, from time 0 and so one longer; about as many people, if weighted
     risk: Floats  # with its lower and upper limit
+    weighted: dict[float, float | None]  # the weight at risk, at the same times
     people: int | None = None
     is_stepped: bool = True  # if not, its steps are hidden and its points are joined
     events: int | None = None  # those after the curve's end too
@@ -64,9 +65,10 @@ def _curves(run: Run) -> list[_Curve]:
         risk = 1 - np.array([own[name].to_numpy() for name in ("Survival", "UpperCL", "LowerCL")])
         so_far = np.append(0, np.cumsum(own["Event"].to_numpy()))
         name = run.names.level(variable, level)
-        counted = (row.values() for row in run.rows("at_risk"))
-        at_risk = {time: people for of, time, people in counted if str(of) == str(level)}
-        curve = _Curve(name, own.column(1).to_numpy(), at_risk, so_far, risk)
+        counted = [r for r in run.rows("at_risk") if str(next(iter(r.values()))) == str(level)]
+        at_risk = {row["Time"]: row["N"] for row in counted}
+        weights = {row["Time"]: row.get("Weight") for row in counted}
+        curve = _Curve(name, own.column(1).to_numpy(), at_risk, so_far, risk, weights)
         if is_exposure:
             group = GROUPS[level not in treated]
             people, events = (count.value if count else None for count in sizes[group])
@@ -175,14 +177,18 @@ def curves_plot(run: Run, hiding: Suppression, gallery: Gallery) -> Iterator[Ele
     weighted = ", weighted as the fit is" * run.is_weighted
     caption = f"Cumulative risk: {run.label}. {method}{weighted}."
     caption += f" Bands are {run.confidence} limits." * (len(curves) <= 3)
-    caption += " Numbers at risk are people, without weights." * run.is_weighted
+    caption += " “At risk” counts people, without weights." * run.is_weighted
     if hiding.is_on:
         caption += f" Lines join points that are {hiding.least} events apart or more, or none."
     if len(curves) > MOST_CURVES:
         caption += f" These are the {MOST_CURVES} of {len(curves):,} curves with the most events."
         curves = sorted(curves, key=lambda curve: -curve.so_far[-1])[:MOST_CURVES]
     marks, counted = _marks(curves), _counted_times(run, curves, hiding)
-    at_risk = [[_at_risk_text(c.at_risk.get(t), t in counted) for t in marks] for c in curves]
+    plain = [[_at_risk_text(c.at_risk.get(t), t in counted) for t in marks] for c in curves]
+    at_risk = {"At risk" * run.has("at_risk"): plain}
+    weights = [[_at_risk_text(c.weighted.get(t), t in counted) for t in marks] for c in curves]
+    if run.is_weighted and any(map(any, weights)):
+        at_risk["Weighted"] = weights
     drawn = [curve.at(np.array(times), hiding.is_on) for curve in curves]
     if run.spec.km_unit:  # the events lie within the steps
         drawn = [replace(curve, is_stepped=False) for curve in drawn]
@@ -190,7 +196,6 @@ def curves_plot(run: Run, hiding: Suppression, gallery: Gallery) -> Iterator[Ele
         run.names.variable(run.spec.outcome),
         f"Cumulative risk\n{drawing.label(run.outcome, 34)}",
         "" if run.is_exposure(run.spec.km_var) else run.names.variable(run.spec.km_var or ""),
-        "At risk" * run.has("at_risk"),
     )
     yield from gallery.draw(name, caption, _draw, drawn, marks, at_risk, titles)
 
@@ -199,16 +204,24 @@ def _draw(
     figure: Figure,
     curves: Sequence[_Curve],
     marks: Sequence[float],
-    at_risk: Sequence[Sequence[str]],
+    at_risk: Mapping[str, Sequence[Sequence[str]]],
     titles: Sequence[str],
 ) -> None:
-    time, risk, legend, counted = titles
-    foot, left, width = 0.72 + 0.17 * len(curves), 1.55, WIDTH - 1.85
+    time, risk, legend = titles
+    block = 0.22 + 0.17 * len(curves)  # inches, for a heading and a line for each curve
+    foot, left, width = 0.5 + block * len(at_risk), 1.55, WIDTH - 1.85
     figure.set_size_inches(WIDTH, foot + 2.4)
     axes = drawing.placed(figure, left, foot, width, 2.3)
     end, handles = max(marks[-1], *(curve.time.max(initial=0) for curve in curves)), []
     end *= 1.02
-    drawing.write(figure, 0.06, foot - 0.56, counted, weight="bold")
+    for number, (heading, lines) in enumerate(at_risk.items()):
+        top = foot - 0.56 - block * number
+        drawing.write(figure, 0.06, top, heading, weight="bold")
+        for at, (curve, texts) in enumerate(zip(curves, lines, strict=True)):
+            y = top - 0.17 * (at + 1)
+            drawing.write(figure, 0.06, y, drawing.label(curve.name, 18), color=COLOURS[at])
+            for mark, text in zip(marks, texts, strict=True):
+                drawing.write(figure, left + width * mark / end, y, text, ha="center")
     for at, (curve, colour, marker) in enumerate(zip(curves, COLOURS, MARKERS, strict=False)):
         times, (middle, low, high) = np.append(0, curve.time), np.pad(curve.risk, ((0, 0), (1, 0)))
         style: dict[str, Any] = {"color": colour, "marker": marker, "markersize": 4.5}
@@ -217,10 +230,6 @@ def _draw(
         if len(curves) <= 3:
             step: Any = "post" if curve.is_stepped else None
             axes.fill_between(times, low, high, step=step, color=colour, alpha=0.13, linewidth=0)
-        y = foot - 0.73 - 0.17 * at
-        drawing.write(figure, 0.06, y, drawing.label(curve.name, 18), color=colour)
-        for mark, text in zip(marks, at_risk[at], strict=True):
-            drawing.write(figure, left + width * mark / end, y, text, ha="center")
     axes.set(xlim=(0, end), xlabel=drawing.label(time, 60), ylabel=risk)
     if len(marks) > 1:
         axes.set_xticks(marks)

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from matplotlib.figure import Figure
+from matplotlib.markers import CARETLEFTBASE, CARETRIGHTBASE
 
 from dra_center.exports.runs import Run
 from dra_center.report import drawing
@@ -144,9 +145,9 @@ def _draw(figure: Figure, bars: Sequence[Bar], origin: str) -> None:
         low, high = max(start, -edge), edge if end is None else end
         colour = COLOURS[start >= 0]
         axes.barh(at, max(high - low, edge / 200), 0.35, low, color=colour)
-        for tip, shape in ((low, "<"), (high, ">")):
+        for tip, shape in ((low, CARETLEFTBASE), (high, CARETRIGHTBASE)):
             if abs(tip) == edge:
-                axes.plot(tip, at, shape, color=colour, markersize=11, clip_on=False)
+                axes.plot(tip, at, marker=shape, color=colour, markersize=12, clip_on=False)
     axes.axvline(0, color=INK, linewidth=0.8)
     axes.set_yticks(range(len(bars)), [f"{drawing.label(b.label)}{_days(b)}" for b in bars])
     axes.set(xlim=(-1.03 * edge, 1.03 * edge), ylim=(len(bars) - 0.5, -0.5))

@@ -1,6 +1,5 @@
 """The details of one run in the report, made from whichever tables the run has."""
 
-import math
 from collections.abc import Iterator
 from statistics import NormalDist
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 from dra_center.exports.runs import Interval, Row, Run, Term, random_limits
 from dra_center.report import (
     answers,
+    cautions,
     controls,
     curves,
     design,
@@ -19,7 +19,9 @@ from dra_center.report import (
     overlap,
     rates,
     table1,
+    verdicts,
     windows,
+    without_sites,
     wording,
 )
 from dra_center.report.drawing import Gallery
@@ -61,7 +63,7 @@ class Details:
         self._quantile = NormalDist().inv_cdf(1 - run.spec.alpha / 2)
         self.title = wording.model(run)
         self.reason = hiding.prose(run.record.reason)
-        self.warnings = run.record.warnings
+        self.warnings = cautions.own_warnings(run)
         self.sections = self._sections() if run.record.tables else []
 
     def _sections(self) -> list[Section]:
@@ -70,10 +72,11 @@ class Details:
             (
                 "Methods",
                 [
-                    methods.paragraph(self.run, self._hiding),
+                    *methods.paragraphs(self.run, self._hiding),
                     *design.time_line(self.run, self._gallery),
                 ],
             ),
+            ("Checks", [verdicts.in_full(self.run, self._hiding)]),
             ("The groups", self._groups()),
             ("Negative controls", controls.details(self.run, self._hiding, self._gallery)),
             ("Estimates by site", self._sites()),
@@ -144,16 +147,6 @@ class Details:
         yield from self._grids(site_balance="Balance within each site, after the design")
         yield from curves.curves_plot(run, hiding, gallery)
 
-    def _wald(self, row: Row) -> Interval:
-        if not row["StdErr"]:
-            return Interval(note="no estimate")
-        values = [row["Estimate"] + side * self._quantile * row["StdErr"] for side in (0, -1, 1)]
-        if "Tau2" in row:
-            values[1:] = random_limits(row)
-        if self.run.measure.is_ratio:
-            values = [math.exp(min(value, 700)) for value in values]
-        return Interval(values[0], values[1], values[2])
-
     def _lines_by_site(self, term: Term) -> list[forest.Line]:
         def own(table: str) -> Iterator[Row]:
             for row in self.run.rows(table):
@@ -165,7 +158,10 @@ class Details:
         def shown(effect: Interval) -> Interval:
             return self.run.upright(effect) if is_turned else effect
 
-        fitted = {str(row["dp_cd"]): shown(self._wald(row)) for row in own("site_est")}
+        fitted = {
+            str(row["dp_cd"]): shown(self.run.wald(row["Estimate"], row["StdErr"]))
+            for row in own("site_est")
+        }
         if len(fitted) < 2:
             return []
         sites = [
@@ -174,7 +170,11 @@ class Details:
         ]
         partial = f", {len(fitted)} of {len(sites)} sites" * (len(fitted) < len(sites))
         random = (
-            forest.Line(f"Random effects{partial}", shown(self._wald(r))) for r in own("meta")
+            forest.Line(
+                f"Random effects{partial}",
+                shown(self.run.as_measure(row["Estimate"], *random_limits(row))),
+            )
+            for row in own("meta")
         )
         heading = forest.Line(self.run.comparison if is_turned else self.run.contrast(term), None)
         return [heading, *sites, forest.Line("Pooled rows", shown(term.effect), "pooled"), *random]
@@ -184,7 +184,12 @@ class Details:
         terms = fitted[: 1 if self.run.answer else _MOST_TERMS_BY_SITE]
         more = " The tables have the other terms." * (len(fitted) > len(terms))
         lines = [line for term in terms for line in self._lines_by_site(term)]
-        yield from self._forest("sites", f"Each site's own fit, where it has one.{more}", lines)
+        caption = f"Each site's own fit, where it has one.{more}"
+        if without := without_sites.estimates(self.run):
+            lines.append(forest.Line("Without each site in turn", None))
+            lines += [forest.Line(f"Without site {s}", own, "part") for s, own in without.items()]
+            caption += f" The estimate without a site is {without_sites.method(self.run)}."
+        yield from self._forest("sites", caption, lines)
         if any(row["DF"] for row in self.run.rows("site_het")):
             yield from self._grids(
                 site_het="Cochran's test that the sites share each effect",

@@ -5,11 +5,18 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+_BRIEF = 12
+
 
 class Cell(NamedTuple):
     text: str
     style: str = ""  # a class of the page's style sheet
     run_id: str = ""  # the run whose details it links to
+
+    @property
+    def is_unbroken(self) -> bool:
+        """Whether it stays on one line if the table has room: a verdict, or a few short words."""
+        return self.style in ("pass", "fail", "unsure") or len(self.text) <= _BRIEF
 
 
 class Heading(NamedTuple):

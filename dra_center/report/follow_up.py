@@ -48,9 +48,9 @@ def _whole_curve(run: Run, group: str) -> list[Row]:
 
 def _cells(run: Run, group: str, rate: Row, hiding: Suppression) -> list[str]:
     time, weight = rate["PersonTime"], _weight(run, group, rate)
+    cells = rates.time_texts(run, rate, hiding)
     if not hiding.shows(*counts.headcounts(run, run.last_stage)[group]):
-        return [HIDDEN] * 2
-    cells = [wording.fixed(time, wording.decimals_for(time))]
+        return [*cells, HIDDEN]
     if not weight:
         return cells
     mean = time * (run.spec.time_per_year or 1) / weight
@@ -84,15 +84,16 @@ def follow_up(runs: Sequence[Run], hiding: Suppression) -> Iterator[Element]:
     ends = ("Event", "Competing event", "Censoring", "Censoring or competing event")
     columns = [
         *(Heading("Analysis", False), Heading("Group", False)),
-        *(Heading("Time at risk"), Heading("Mean follow-up")),
+        *map(Heading, (*rates.TIME_HEADS, "Mean follow-up")),
         *(Heading(head, over="Ended by") for head in ends),
         Heading("Followed to the limit"),
     ]
     units = " or ".join(dict.fromkeys(map(rates.unit, shown)))
-    times = " or ".join(dict.fromkeys(run.names.variable(run.spec.outcome) for run in shown))
+    times = " or ".join(dict.fromkeys(map(rates.follow_up_unit, shown)))
     note = (
-        f"Time at risk is in {units}, and the mean in units of {times}. All are "
-        f"{rates.weighting(shown)}. Censoring includes reaching any limit of follow-up."
+        f"Time at risk is in {units}, and the mean in {times}. {rates.plain_note(shown)}The mean "
+        f"and the shares are {rates.weighting(shown)}. Censoring includes reaching any limit of "
+        "follow-up."
     )
     yield Tabulation.of("Follow-up", columns, rows, note, "Follow-up")
     yield from _reasons([run for run in runs if run.has("follow_up")], hiding)

@@ -1,4 +1,4 @@
-"""The methods paragraph of a run, made from its keys. It quotes no count of people."""
+"""The methods of a run, made from its keys. They quote no count of people."""
 
 from collections.abc import Iterable, Iterator, Sequence
 
@@ -6,14 +6,14 @@ from dra_center.exports.runs import Run
 from dra_center.report import wording
 from dra_center.report.design import cohort_sentences, series_sentences, time_line
 from dra_center.report.drawing import Gallery
-from dra_center.report.elements import Element, Paragraph
+from dra_center.report.elements import Element, Paragraph, Remark
 from dra_center.report.suppression import Suppression
 from dra_core.plan import Family, Plan
 from dra_core.plan.names import SET_VARIABLE, SITE_VARIABLE
 from dra_core.plan.raw import CaseSeries
 from dra_core.text import counted, listing, one_line
 
-_MOST_NAMED = 8
+_MOST_NAMED = 200
 _WEIGHTS = {
     "ate": "the inverse probability of their treatment",
     "stabilized": "the stabilised inverse probability of their treatment",
@@ -23,14 +23,18 @@ _WEIGHTS = {
 
 
 def _joined(words: Iterable[str]) -> str:
+    """With semicolons, if commas would split a label such as "Age, years"."""
     *first, last = words
+    if len(first) > 1 and any("," in word for word in (*first, last)):
+        return f"{'; '.join(first)}; and {last}"
     return f"{', '.join(first)} and {last}" if first else last
 
 
 def _named(run: Run, variables: Sequence[str], noun: str = "variable") -> str:
-    if len(variables) > _MOST_NAMED:
-        return counted(len(variables), noun)
-    return _joined(map(run.names.variable, variables))
+    names = [run.names.variable(name) for name in variables[:_MOST_NAMED]]
+    if more := len(variables) - len(names):
+        names.append(counted(more, f"other {noun}"))
+    return _joined(names)
 
 
 def _cohort(run: Run, plan: Plan) -> Iterator[str]:
@@ -201,7 +205,7 @@ def _further(run: Run, plan: Plan) -> Iterator[str]:
             "Sites' own estimates were compared by Cochran's test, and pooled with DerSimonian "
             "and Laird's random effects and Hartung and Knapp's limits."
         )
-    if any(row["EValue"] for row in run.rows("sensitivity")):
+    if any(row["EValue"] for row in run.rows("sensitivity")) and not run.is_crude:
         yield "E-values follow VanderWeele and Ding (2017)."
 
 
@@ -225,17 +229,22 @@ def _guards(run: Run, plan: Plan, hiding: Suppression) -> Iterator[str]:
     yield f"The software was dra {version}{at_sites}."
 
 
-def paragraph(run: Run, hiding: Suppression) -> Paragraph:
+def paragraphs(run: Run, hiding: Suppression) -> Iterator[Paragraph]:
     plan = run.spec.plan
+    topics: dict[str, Iterable[str]]
     if isinstance(series := plan.rows.cohort, CaseSeries):
-        sentences = [*series_sentences(run, plan, series), *_further(run, plan)]
+        topics = {"Design": series_sentences(run, plan, series), "Analysis": _further(run, plan)}
     elif plan.model.keeps_scores_at_sites:
-        sentences = [*_cohort(run, plan), *_score(run, plan)]
+        topics = {"Cohort": _cohort(run, plan), "Model": _score(run, plan)}
     else:
-        sentences = [*_cohort(run, plan)]
-        sentences += [*_score(run, plan.score), *_design(run, plan)] if plan.score else []
-        sentences += [*_model(run, plan), *_further(run, plan)]
-    return Paragraph(one_line(" ".join([*sentences, *_guards(run, plan, hiding)])))
+        topics = {
+            "Cohort": _cohort(run, plan),
+            "Design": [*_score(run, plan.score), *_design(run, plan)] if plan.score else [],
+            "Analysis": [*_model(run, plan), *_further(run, plan)],
+        }
+    for topic, sentences in (topics | {"Privacy and software": _guards(run, plan, hiding)}).items():
+        if prose := one_line(" ".join(sentences)):
+            yield Paragraph(prose, f"{topic}.")
 
 
 def of_the_first(runs: Sequence[Run], hiding: Suppression, gallery: Gallery) -> Iterator[Element]:
@@ -246,5 +255,7 @@ def of_the_first(runs: Sequence[Run], hiding: Suppression, gallery: Gallery) -> 
     for run in firsts:
         has_others = len(ended) > len(firsts) and run is firsts[-1]
         others = " The details of each other analysis have its own methods." * has_others
-        yield Paragraph(paragraph(run, hiding).prose + others, f"{run.label}." * (len(runs) > 1))
+        if len(runs) > 1:
+            yield Remark(f"These are the methods of “{run.label}”.{others}")
+        yield from paragraphs(run, hiding)
         yield from time_line(run, gallery)

@@ -9,7 +9,7 @@ from dra_center.exports.files import replace_all
 from dra_center.exports.runs import load_runs
 from dra_center.protocol.blinding import StudyDesign
 from dra_center.protocol.results import REPORT, Results
-from dra_center.report import wording
+from dra_center.report import widths, wording
 from dra_center.report.details import Details
 from dra_center.report.drawing import Gallery
 from dra_center.report.elements import Picture
@@ -50,6 +50,8 @@ def _template() -> jinja2.Template:
         lstrip_blocks=True,
     )
     environment.filters |= {"printable": printable, "counted": counted}
+    environment.filters["pieces"] = widths.pieces
+    environment.tests["tight"] = widths.is_tight
     return environment.get_template("report.html.j2")
 
 

@@ -1,5 +1,6 @@
 """The report's table of events, time at risk and rates in each group."""
 
+import math
 from collections.abc import Iterator, Sequence
 
 from dra_center.exports.runs import GROUPS, Row, Run
@@ -7,11 +8,25 @@ from dra_center.report import counts, wording
 from dra_center.report.elements import Cell, Heading, Tabulation
 from dra_center.report.suppression import Suppression
 from dra_center.report.wording import HIDDEN
+from dra_core.plan.names import is_among
+from dra_core.plan.raw import DAYS_OBSERVED, DAYS_TREATED
+
+TIME_HEADS = ("Time at risk", "Weighted time")
 
 
 def unit(run: Run) -> str:
-    time = run.names.variable(run.spec.outcome)
-    return "person-years" if run.spec.time_per_year else f"units of {time}"
+    if run.spec.time_per_year:
+        return "person-years"
+    return "person-days" if _is_in_days(run) else follow_up_unit(run)
+
+
+def follow_up_unit(run: Run) -> str:
+    return "days" if _is_in_days(run) else f"units of {run.names.variable(run.spec.outcome)}"
+
+
+def _is_in_days(run: Run) -> bool:
+    is_raw = run.plan.rows.cohort and is_among(run.spec.outcome, (DAYS_OBSERVED, DAYS_TREATED))
+    return bool(is_raw) or 365 <= (run.spec.time_per_year or 0) <= 366
 
 
 def weighting(runs: Sequence[Run]) -> str:
@@ -39,9 +54,34 @@ def rate_text(run: Run, group: str, hiding: Suppression) -> str:
     return wording.fixed(row["Rate"], _decimals(run)) if is_shown else HIDDEN
 
 
-def time_text(run: Run, row: Row, hiding: Suppression) -> str:
-    time = wording.fixed(row["PersonTime"], wording.decimals_for(row["PersonTime"]))
-    return time if all(hiding.shows(*own) for own in _sizes(run, row)) else time and HIDDEN
+def _times(run: Run, row: Row) -> tuple[float | None, float | None]:
+    """The time at risk without weights, and with them if that differs."""
+    weighted = row["PersonTime"]
+    plain = row.get("PlainTime", None if counts.is_weighted(run, row["Stage"]) else weighted)
+    return plain, None if plain is not None and math.isclose(plain, weighted) else weighted
+
+
+def time_texts(run: Run, row: Row, hiding: Suppression) -> list[str]:
+    texts = [wording.fixed(time, wording.decimals_for(time)) for time in _times(run, row)]
+    is_shown = all(hiding.shows(*own) for own in _sizes(run, row))
+    return [text if is_shown else text and HIDDEN for text in texts]
+
+
+def _is_rounded(run: Run) -> bool:
+    """Sites round a plain time that is no other total of theirs."""
+    before, after = (counts.network_rows(run, "rates", s) for s in ("before", run.last_stage))
+    return any(
+        None not in _times(run, row) and (run.spec.weight or row["N"] != before[group]["N"])
+        for group, row in after.items()
+    )
+
+
+def plain_note(runs: Sequence[Run], subject: str = "") -> str:
+    """`subject` names the weighted time, where no heading does."""
+    rows = ((run, row) for run in runs for row in run.rows("rates") if row["dp_cd"] is None)
+    is_weighted = subject and any(_times(run, row)[1] for run, row in rows)
+    rounded = "Sites round the plain time of a weighted design that leaves people out. "
+    return f"{subject} is weighted. " * bool(is_weighted) + rounded * any(map(_is_rounded, runs))
 
 
 def _with_limits(run: Run, row: Row, hiding: Suppression) -> str:
@@ -59,16 +99,16 @@ def _rows(run: Run, hiding: Suppression) -> Iterator[list[str | Cell]]:
     for stage in ("before", "after"):
         for at, (group, row) in enumerate(counts.network_rows(run, "rates", stage).items()):
             sizes = counts.headcounts(run, stage).get(group, counts.Headcount())
-            time, rate = time_text(run, row, hiding), _with_limits(run, row, hiding)
+            times, rate = time_texts(run, row, hiding), _with_limits(run, row, hiding)
             name = run.group_name(group) if group in GROUPS else group.capitalize()
             when = stage.capitalize() * (not at and bool(run.spec.ps_runid))
-            yield [when, name, *map(hiding.text, sizes), time, rate]
+            yield [when, name, *map(hiding.text, sizes), *times, rate]
 
 
 def grid(run: Run, hiding: Suppression) -> Tabulation:
-    heads = (counts.unit([run]), "Events", "Time at risk", f"Rate ({run.confidence} CI)")
+    heads = (counts.unit([run]), "Events", *TIME_HEADS, f"Rate ({run.confidence} CI)")
     columns = [Heading("Stage", False), Heading("Group", False), *map(Heading, heads)]
-    note = f"Rates are per 1,000 {unit(run)}. Time and rates are {weighting([run])}."
+    note = f"{plain_note([run])}Rates are per 1,000 {unit(run)}, and {weighting([run])}."
     if held := next((row["Note"] for row in run.rows("rates") if row["Note"]), ""):
         how = "lack some people" if counts.lacks_sites(run) else "are not exact"
         note += f" These totals {how}: {hiding.prose(held)}."

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 
-from dra_center.exports.runs import GROUPS, Interval, Run, random_limits
+from dra_center.exports.runs import GROUPS, Run, random_limits
 from dra_center.report import counts, curves, rates, wording
 from dra_center.report.elements import Cell, Element, Heading, Tabulation
 from dra_center.report.suppression import Suppression
@@ -42,7 +42,7 @@ def _needed(run: Run, hiding: Suppression) -> list[str]:
 
 def _e_values(run: Run) -> str:
     for row in run.rows("sensitivity"):
-        if row["EValue"] is not None and run.compares_groups:
+        if row["EValue"] is not None and run.compares_groups and not run.is_crude:
             return f"{wording.fixed(row['EValue'], 2)} ({wording.fixed(row['EValueCL'], 2) or '?'})"
     return ""
 
@@ -50,11 +50,8 @@ def _e_values(run: Run) -> str:
 def _random_effects(run: Run) -> str:
     for row in run.rows("meta"):
         if run.is_exposure(row["Parameter"]) and row["Tau2"] and run.compares_groups:
-            values = [row["Estimate"], *random_limits(row)]
-            is_ratio = run.measure.is_ratio
-            value, low, high = (math.exp(min(v, 700)) if is_ratio else v for v in values)
-            effect = Interval(value, low, high)
-            text = wording.effect_text(run.upright(effect), is_ratio, run.measure.short)
+            effect = run.upright(run.as_measure(row["Estimate"], *random_limits(row)))
+            text = wording.effect_text(effect, run.measure.is_ratio, run.measure.short)
             return text + LACKING * bool(row.get("Note"))
     return ""
 
@@ -62,7 +59,8 @@ def _random_effects(run: Run) -> str:
 def _times_at_risk(run: Run, hiding: Suppression) -> Iterator[str]:
     totals = counts.network_rows(run, "rates", run.last_stage)
     for group in GROUPS:
-        yield rates.time_text(run, totals[group], hiding) if totals else ""
+        plain, weighted = rates.time_texts(run, totals[group], hiding) if totals else ("", "")
+        yield f"{plain} ({weighted})".strip() if weighted else plain
 
 
 def other_scales(runs: Sequence[Run], hiding: Suppression) -> Iterator[Element]:
@@ -80,13 +78,15 @@ def other_scales(runs: Sequence[Run], hiding: Suppression) -> Iterator[Element]:
     units = " or ".join(dict.fromkeys(rates.unit(run) for run in runs if run.has("rates")))
     adjusted = any(len(run.spec.covariates) > 1 for run in runs)
     notes = {
-        3: f"Time at risk is in {units}, and the rate difference is per 1,000 of those."
-        + f" Both are {rates.weighting(runs)}."
+        3: f"Time at risk is in {units}. {rates.plain_note(runs, 'In brackets it')}"
+        + f"The rate difference is per 1,000 {units}, and {rates.weighting(runs)}."
         + " Rates and risks are not adjusted for a model's covariates." * adjusted,
         5: "NNT is the number needed to treat for one event fewer by that time, and NNH for one "
         "more; limits that span no effect pass through \N{INFINITY}.",
         6: "The E-value is the least risk ratio that an unmeasured confounder would need, with "
-        "both treatment and outcome, to explain the estimate (or its nearer limit) away.",
+        "both treatment and outcome, to explain the estimate (or its nearer limit) away."
+        + " A crude estimate has none: it does not allow even for the measured ones."
+        * any(run.is_crude for run in runs),
         7: "Random effects are given where the sites' estimates vary by more than their errors "
         "(τ² > 0).",
     }

@@ -9,6 +9,7 @@ from dra_center.report import (
     answers,
     attrition,
     blinding,
+    cautions,
     controls,
     curves,
     flow,
@@ -20,7 +21,7 @@ from dra_center.report import (
     table1,
     verdicts,
     windows,
-    wording,
+    without_sites,
 )
 from dra_center.report.drawing import Gallery
 from dra_center.report.elements import Element, Remark, Section, sections
@@ -28,28 +29,6 @@ from dra_center.report.suppression import Suppression
 from dra_core.text import listing
 
 _MOST_CURVE_PLOTS = 2
-
-
-def _remarks(
-    heading: str, said: Iterator[tuple[Run, str]], hiding: Suppression
-) -> Iterator[Element]:
-    """Messages of one kind, each given once for all the runs that say it."""
-    by_text: dict[str, dict[str, None]] = {}
-    for run, text in said:
-        by_text.setdefault(wording.glossed(run, hiding.prose(text)), {})[run.label] = None
-    for text, labels in by_text.items():
-        yield Remark(text, f"{heading}: {'; '.join(labels)}.")
-
-
-def _endings(runs: Sequence[Run], hiding: Suppression) -> Iterator[Element]:
-    for ending in ("failed", "not converged"):
-        ended = ((run, run.record.reason) for run in runs if run.record.ending == ending)
-        yield from _remarks(ending.capitalize(), ended, hiding)
-
-
-def _warnings(runs: Sequence[Run], hiding: Suppression) -> Iterator[Element]:
-    said = ((run, warning) for run in runs for warning in run.record.warnings)
-    yield from _remarks("Warning", said, hiding)
 
 
 def _main_groups(runs: Sequence[Run], hiding: Suppression, gallery: Gallery) -> Iterator[Element]:
@@ -97,9 +76,15 @@ def summary(
         title, opening = "Results", itertools.chain(exposures, scales.other_scales(studied, hiding))
     opening = itertools.chain(opening, windows.windows(studied, hiding, gallery))
     flows = (part for run in fitted[:1] for part in flow.diagram(run, hiding, gallery))
+    checks = [
+        *verdicts.verdicts(fitted, hiding),
+        *cautions.warnings(runs, hiding),
+        *without_sites.table(fitted),
+        cautions.held_back(runs, hiding),
+    ]
     return sections(
-        (title, [*opening, *blinding.history(runs, fixed), *_endings(runs, hiding)]),
-        ("Checks", [*verdicts.verdicts(fitted, hiding), *_warnings(runs, hiding)]),
+        (title, [*opening, *blinding.history(runs, fixed), *cautions.endings(runs, hiding)]),
+        ("Checks", checks),
         ("Methods", methods.of_the_first([*studied, *others], hiding, gallery)),
         ("Negative controls", controls.summary(runs, gallery)),
         ("Attrition", [*flows, *attrition.attrition([*studied, *others], hiding)]),

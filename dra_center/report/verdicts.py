@@ -8,7 +8,7 @@ from dra_center.report import counts, table1, wording
 from dra_center.report.elements import Cell, Element, Heading, Tabulation
 from dra_center.report.suppression import Suppression
 from dra_center.tables.diagnostics import FAIL, NOT_JUDGED, PASS, THRESHOLDS, checks_of, meets
-from dra_core.text import listing, one_line
+from dra_core.text import one_line
 
 _NOT_CHECKED = Cell("\N{EN DASH}", "absent")
 _MARKS = {PASS: ("✓", "pass"), FAIL: ("✗", "fail")}
@@ -34,16 +34,24 @@ _KEY = (
 _OF_A_SERIES = (
     "The first three are the least factor, by their 95% limits, by which a rate is raised or "
     "lowered: in the 30 days before an episode, in the last 30 days of observation, and from month "
-    "to month beyond the model. Common outcome is the share of the sites' people who have it."
+    "to month beyond the model."
 )
-_OF_GROUPS = (
-    "Balance is the largest standardised mean difference after the design. Overlap is the area "
-    "that the groups' histograms of the score share within sites, before the design. Equipoise is "
-    "the share of people whose preference score is from 0.3 to 0.7. Effective size is (Σw)²/Σw² as "
-    "a share of the people, in the group where that is less. Heterogeneity is Cochran's test "
-    "across sites. The detectable ratio is the least that the events would show with a power of "
-    "80%."
-)
+_MEANINGS = {
+    "balance": "Balance is the largest standardised mean difference after the design.",
+    "overlap": (
+        "Overlap is the area that the groups' histograms of the score share within sites, before "
+        "the design."
+    ),
+    "equipoise": "Equipoise is the share of people whose preference score is from 0.3 to 0.7.",
+    "effective_size": (
+        "Effective size is (Σw)²/Σw² as a share of the people, in the group where that is less."
+    ),
+    "heterogeneity": "Heterogeneity is Cochran's test across sites.",
+    "power": "The detectable ratio is the least that the events would show with a power of 80%.",
+    "systematic_error": "EASE is the bias in the log ratio that the negative controls foretell.",
+    "pre_exposure": _OF_A_SERIES,
+    "common_outcome": "Common outcome is the share of the sites' people who have it.",
+}
 
 
 def _checks(run: Run) -> dict[str, Row]:
@@ -89,10 +97,34 @@ def _cell(run: Run, row: Row | None, hiding: Suppression) -> Cell:
     return Cell(f"{mark} {_value(run, row['Check'], row['Value'], hiding)}", style)
 
 
-def _table(runs: Sequence[Run], hiding: Suppression, caption: str, note: str) -> Tabulation:
+def _is_worth_a_column(check: str, runs: Sequence[Run]) -> bool:
+    """Six events in equal groups pass `power`, so its tick would reassure for no reason.
+
+    While a request is blind, its value is what tells the analyst whether to go on.
+    """
+    rows = [row for run in runs if (row := _checks(run).get(check))]
+    if check == "power" and not any(run.spec.blind for run in runs):
+        return any(row["Verdict"] == FAIL for row in rows)
+    return any(row["Value"] is not None or row["Note"] for row in rows)
+
+
+def in_full(run: Run, hiding: Suppression) -> Tabulation:
+    """For a run's details."""
+    rows: list[list[str | Cell]] = [
+        [_HEADS[check][0], _HEADS[check][1].format(THRESHOLDS[check]), _cell(run, row, hiding)]
+        for check, row in _checks(run).items()
+        if row["Value"] is not None
+    ]
+    columns = [Heading(head, False) for head in ("Check", "Passes at", "Found")]
+    return Tabulation.of("Every check that was measured", columns, rows)
+
+
+def _table(runs: Sequence[Run], hiding: Suppression, caption: str) -> Tabulation:
     checks = {run: _checks(run) for run in runs}
     columns = [Heading("Analysis", False), Heading("Design", False)]
-    heads = {check: _HEADS[check] for run in runs for check in checks_of(run.plan)}
+    asked = dict.fromkeys(check for run in runs for check in checks_of(run.plan))
+    heads = {check: _HEADS[check] for check in asked if _is_worth_a_column(check, runs)}
+    note = " ".join(_MEANINGS[check] for check in heads if check in _MEANINGS)
     for check, (name, rule) in heads.items():
         columns.append(Heading("\n".join([*name.split(), rule.format(THRESHOLDS[check])]), False))
     rows: list[list[str | Cell]] = [
@@ -109,14 +141,19 @@ def _table(runs: Sequence[Run], hiding: Suppression, caption: str, note: str) ->
 
 def verdicts(runs: Sequence[Run], hiding: Suppression) -> Iterator[Element]:
     series = [run for run in runs if run.plan.rows.are_split]
-    yield _table([run for run in runs if run not in series], hiding, "Each analysis", _OF_GROUPS)
-    yield _table(series, hiding, "Each case series", _OF_A_SERIES)
+    yield _table([run for run in runs if run not in series], hiding, "Each analysis")
+    yield _table(series, hiding, "Each case series")
     doubts: dict[tuple[str, str], list[str]] = {}
     for run in runs:
         for check, row in _checks(run).items():
-            if row["Note"]:
+            if row["Note"] and _is_worth_a_column(check, runs):
                 said = (_HEADS[check][0], one_line(wording.glossed(run, hiding.prose(row["Note"]))))
                 doubts.setdefault(said, []).append(run.label)
     columns = [Heading(head, False) for head in ("Check", "Analyses", "Note")]
-    rows = [[check, listing(labels, 6), note] for (check, note), labels in doubts.items()]
+    alike: dict[tuple[str, str], list[str]] = {}
+    for (check, note), labels in doubts.items():
+        alike.setdefault(("; ".join(labels), note), []).append(check)
+    rows: list[list[str | Cell]] = [
+        [", ".join(checks), labels, Cell(note, "long")] for (labels, note), checks in alike.items()
+    ]
     yield Tabulation.of("What the checks leave in doubt", columns, rows, sheet="Checks")

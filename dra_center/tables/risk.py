@@ -34,6 +34,11 @@ class Curve:
             self.incidence.risk < 1 - 1e-12, np.sqrt(np.maximum(self.variance, 0)), np.nan
         )
 
+    def weight_at(self, time: float) -> float:
+        """Of the people at risk, at one of the times at which they are counted."""
+        at = np.searchsorted(self.incidence.time, time * (1 - 1e-9))
+        return float(self.at_risk[at]) if at < len(self.at_risk) else 0.0
+
     def reaches(self, plan: Plan, times: Floats) -> Mask:
         """Whether someone is followed to each time."""
         own = self.incidence
@@ -86,17 +91,18 @@ def km_table(plan: Plan, curves: Sequence[Curve]) -> pa.Table:
 def at_risk_table(plan: Plan, curves: Sequence[Curve]) -> pa.Table:
     last = (plan.rows.max_time or np.inf) * (1 + 1e-9)
     rows = [
-        (number, time, people)
+        (number, time, people, curve.weight_at(time))
         for number, curve in enumerate(curves)
         for time, people in curve.people.items()
         if time <= last
     ]
-    group, time, people = np.reshape(rows, (-1, 3)).T
+    group, time, people, weight = np.reshape(rows, (-1, 4)).T
     levels = frames.typed([curve.level for curve in curves]).take(group.astype(np.int64))
     return frames.table(
         frames.Named(plan.study.km_var or "", levels),
         ("Time", time * 1.0),
         ("N", people.astype(np.int64)),
+        ("Weight", weight * 1.0),
     )
 
 

@@ -91,6 +91,14 @@ def compared_sites(
     }
 
 
+def without_site_table(fits: Mapping[str, tuple[float, float]]) -> pa.Table:
+    """From the estimate and its error, by the site that is left out."""
+    estimate, error = np.array(list(fits.values())).T
+    return frames.table(
+        ("dp_cd", frames.typed(list(fits))), ("Estimate", estimate), ("StdErr", error)
+    )
+
+
 def _notes(sites: Sequence[str], known: Mapping[str, Mask], terms: int) -> pa.Array:
     """For each term, the sites that have rows but no estimate. They may be those that differ."""
     lacking = (

@@ -32,6 +32,8 @@ class GroupTotals(Reply, combine="sum", grain="group"):
     mixing: float = 0.0
     # The weights of the fit and their squares, where it has others than those that describe it.
     fit_weight: Annotated[Floats, "power", "arm"] = field(default_factory=lambda: np.zeros((2, 2)))
+    # `time` without weights. The gate rounds it, unless it only repeats a `time`.
+    plain_time: Annotated[Floats, "stage", "arm"] = field(default_factory=lambda: np.zeros((2, 2)))
 
 
 class GroupsPart(Part):

@@ -42,7 +42,8 @@ def _totals(block: Block, is_timed: bool) -> Floats:
     time, at = _time_at_risk(block, is_timed), block.event_rows
     freq, mass = block.number("freq"), block.mass
     square = block.scaled(mass, "weight")
-    mass_time = block.scaled(block.scaled(time, "freq"), "weight")
+    plain_time = block.scaled(time, "freq")
+    mass_time = block.scaled(plain_time, "weight")
     square_time = block.scaled(mass_time, "weight")
     times, found = square_time * time, []
     for arm in _arms(block):
@@ -50,7 +51,7 @@ def _totals(block: Block, is_timed: bool) -> Floats:
         counts = (arm @ arm, events.sum(), arm @ freq, events @ freq[at])
         weights = (arm @ mass, arm @ square, events @ mass[at], arm @ mass_time)
         products = (events @ square[at] * is_timed, events @ square_time[at], arm @ times)
-        found.append([*counts, *weights, *products])
+        found.append([*counts, *weights, arm @ plain_time, *products])
     return np.transpose(found)
 
 
@@ -113,13 +114,14 @@ def group_totals(before: Sample, after: Sample, fitted: Sample) -> Piece:
     is_timed, stages = before.roles.response.is_time, (before.at_true_times, after.at_true_times)
     sums = np.stack([_stage_totals(stage, is_timed) for stage in stages], axis=1)
     rows, events, people, event_people = np.rint(sums[:4]).astype(np.int64)
-    meat = np.array([_rate_meat(stage, sums[8:, at], is_timed) for at, stage in enumerate(stages)])
+    meat = np.array([_rate_meat(stage, sums[9:, at], is_timed) for at, stage in enumerate(stages)])
     # Plain counts of people need no robust error, and for an arm with one event this tells its day.
     is_plain = not (before.plan.rows.weight or before.plan.rows.cluster)
     meat[[is_plain, is_plain and not before.plan.score]] = 0
     weight, square, event_weight, time = sums[4:8]
     sides = _equipoise(stages[0])
     record = GroupTotals(people, event_people, weight, square, event_weight, time, meat)
+    record = replace(record, plain_time=sums[8])
     mixing = weight[1].prod() / (weight[1].sum() or 1)
     record = replace(record, in_equipoise=sides[0], out_of_equipoise=sides[1], mixing=mixing)
     if before.scores and not before.plan.is_variant:

@@ -274,6 +274,22 @@ def profile_trend(found: Reply) -> Reply:
     return type(found)(*(to_bits(getattr(found, c.field), _TREND_BITS) for c in found.columns))
 
 
+def _plain_time(totals: GroupTotals, sent: Floats) -> Floats:
+    """Where the time without weights is a total that leaves anyway, that total as it is `sent`.
+
+    The one rule knows of no other, so any other is always rounded as if it lay near one.
+    """
+    plain, people = totals.plain_time, totals.people
+    is_unweighted = np.isclose(plain, totals.time, 1e-12, 0)
+    is_as_before = np.isclose(plain, totals.time[0], 1e-12, 0) & (people == people[0])
+    rounded = _rounded(plain, _LONGEST * plain, np.maximum(people, 1))
+    return np.where(is_unweighted, sent, np.where(is_as_before, sent[0], rounded))
+
+
+def with_rough_plain_time(totals: GroupTotals) -> GroupTotals:
+    return replace(totals, plain_time=_plain_time(totals, totals.time))
+
+
 def undated(totals: GroupTotals, rounds: bool) -> GroupTotals:
     """With each event at its group's mean time at risk, in the products for a rate's error.
 
@@ -288,7 +304,7 @@ def undated(totals: GroupTotals, rounds: bool) -> GroupTotals:
     mean_time = time / np.where(totals.weight > 0, totals.weight, 1)
     meat[:, :2, 2:] = meat[:, :2, :2] * mean_time[:, None, :] * np.eye(2)
     meat[:, 2:, :2] = meat[:, :2, 2:]
-    return replace(totals, time=time, meat=meat)
+    return replace(totals, time=time, meat=meat, plain_time=_plain_time(totals, time))
 
 
 def rough_days(totals: WindowTotals) -> WindowTotals:

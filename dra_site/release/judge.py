@@ -143,9 +143,12 @@ def _judge_piece(decision: Decision, piece: Piece, judged: Piece) -> None:
     passes = guards.has_enough(judged) and not (allowed.ruling.waits and piece.over)
     is_near = any(allowed.near(*total) for total in piece.over)
     if isinstance(piece.record, GroupTotals) and not plan.is_variant:
-        if is_near or _tells_a_day(piece.record, judged, guards.least):
-            piece = replace(piece, record=coarsen.undated(piece.record, rounds=is_near))
+        totals = piece.record
+        if is_near or _tells_a_day(totals, judged, guards.least):
+            piece = replace(piece, record=coarsen.undated(totals, rounds=is_near))
             passes &= decision.is_final
+        else:
+            piece = replace(piece, record=coarsen.with_rough_plain_time(totals))
     elif is_near and isinstance(piece.record, WindowTotals):
         piece = replace(piece, record=coarsen.rough_days(piece.record))
     elif is_near:

@@ -35,6 +35,7 @@ runs:
     independent_vars: treated
     strata_vars: dp_cd
     ties: efron
+    time_per_year: 365.25
     ps_runid: ps
     ps_weight: overlap
     negative_controls:

@@ -31,7 +31,8 @@ def said(keys, score):
     keys = common | {"RunID": "m"} | (keys if "regr_type_cd" in keys else COX | keys)
     spec = RunSpec.parse(keys | ({"ps_runid": "ps"} if scored else {}), "m").scored_by(scored)
     record = SimpleNamespace(run_id="m", tables=(), dra_version="0.3", site_versions={"1": "0.2"})
-    return methods.paragraph(Run(None, record, spec, None), Suppression([], 0)).prose
+    paragraphs = methods.paragraphs(Run(None, record, spec, None), Suppression([], 0))
+    return " ".join(each.prose for each in paragraphs)
 
 
 @pytest.mark.parametrize(
@@ -146,7 +147,7 @@ def test_the_other_scales_are_those_of_the_tables(msoc):
     assert row[3].startswith(f"{1000 * (treated - untreated):.1f} (")
     risk = pd.read_csv(msoc / "crude_risk.csv").set_index("Group")["Risk"]["difference"]
     assert row[4] == "120" and row[5].startswith(f"NNH {np.ceil(1 / risk):.0f} (")
-    assert row[6].startswith(f"{pd.read_csv(msoc / 'crude_sensitivity.csv')['EValue'][0]:.2f} (")
+    assert row[6] == ""  # a crude run has no E-value here
     random = np.exp(pd.read_csv(msoc / "crude_meta.csv")["Estimate"][0])
     assert row[7].startswith(f"HR {random:.2f} (")
 

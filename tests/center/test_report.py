@@ -156,8 +156,8 @@ def test_a_verdict_fails_only_where_its_threshold_is_missed(opened, network, few
     assert_ends(net.rehearse(), 0)
     checks = opened(net.msoc).locator("#part-2 tbody tr").all()
     cells = (row.locator("td").all_inner_texts() for row in checks[:2])
-    marks = ["".join(own[at][0] for at in (2, 3, 5, 6, 7)) for own in cells]
-    assert marks == ["✓✗✓\N{EN DASH}✗", "✗✓✓\N{EN DASH}✗"]
+    marks = ["".join(own[at][0] for at in (2, 3, 5, 6)) for own in cells]
+    assert marks == ["✓✗✓✗", "✗✓✓✗"]
 
 
 def test_names_stay_text_and_a_failed_run_says_why(opened, network):
@@ -207,3 +207,25 @@ def test_a_fault_in_drawing_loses_no_table(network, monkeypatch, broken):
     assert ran.code == 0 and net.has_ended
     report = net.msoc / "report.html"
     assert "could not be" in (report.read_text() if report.exists() else ran.err)
+
+
+@pytest.mark.parametrize(("media", "width"), [("screen", 1300), ("print", 680)])  # A4, less margins
+def test_no_table_is_clipped(opened, network, few_figures, media, width):
+    """Long labels, every check, every scale, and twenty reasons for leaving rows out."""
+    scores, _, curves, *_ = fourteen_runs()
+    where = {f"Hospitalisation criterion {n}": f"abs(age - {50 + n}) > 0.1" for n in range(20)}
+    first = curves | {"label": "Major_gastrointestinal_bleeding_on_treatment_" * 2, "where": where}
+    firth = fourteen_runs()[-2]
+    adjusted = COX | {"RunID": "adj", "independent_vars": "treated age region", "robust": True}
+    labels = {"treated": {1: "Acetylsalicylic acid with clopidogrel", 0: "Phenprocoumon alone"}}
+    runs = [scores, first, firth, adjusted | {"class_vars": "region"}]
+    policy = NO_GUARDS | {"allow_expressions": True}
+    net = network(mixed(), runs, policy=policy, report=True, labels=labels)
+    assert_ends(net.rehearse(), 0)
+    page = opened(net.msoc)
+    page.set_viewport_size({"width": width, "height": 900})
+    page.emulate_media(media=media)
+    too_wide = "t => t.getBoundingClientRect().width > t.closest('.parts, details').clientWidth + 1"
+    clipped = f"tables => tables.filter({too_wide}).map(t => t.innerText.slice(0, 80))"
+    assert page.eval_on_selector_all("table", clipped) == []
+    assert all(name in " ".join(page.inner_text("#part-4").split()) for name in where)

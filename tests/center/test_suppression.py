@@ -170,7 +170,7 @@ def test_the_details_and_the_warnings_quote_no_count(msoc, network):
     net = network(gaps, [CRUDE | {"RunID": "gaps"}], report=True, suppress_under=LEAST)
     assert_ends(net.rehearse(), 0, "3 rows were left out")
     page = (net.msoc / "report.html").read_text("utf-8")
-    assert f"{HIDDEN} rows were left out" in page and "3 rows" not in page
+    assert HIDDEN in grids(net.msoc, "left out and analysed")[0][0] and "3 rows" not in page
     said = "site 2, 3: 1,204 rows have x1 = 1, over 0.1, and 4.0 of them died."
     masked = f"site 2, 3: {HIDDEN} rows have x1 = 1, over 0.1, and {HIDDEN} of them died."
     assert Suppression([], LEAST).prose(said) == masked

@@ -193,8 +193,8 @@ def test_the_rates_of_a_conditional_fit_are_not_said_to_have_its_weights(tmp_pat
     scored = COX | {"one_round": True, "ps_runid": "ps"}
     strata = {"RunID": "strata", "ps_strata": 3, "ps_weight": "none", "strata_vars": "dp_cd ps_set"}
     msoc, _ = reported(tmp_path, ROWS, [SCORE, scored | {"RunID": "weighted"}, scored | strata])
-    assert words(msoc).count("Time and rates are weighted by the design.") == 1
-    assert words(msoc).count("Time and rates are weighted by the design, with the same mix") == 1
+    assert words(msoc).count(", and weighted by the design.") == 1
+    assert words(msoc).count(", and weighted by the design, with the same mix") == 3
 
 
 def test_the_chi_square_tail_is_scipys():

@@ -21,6 +21,7 @@ from support.studies import ONE_ROUND, SCORES
 
 PROGRAMS = {"dra-center": center_main, "dra-site": site_main}
 _OF_RAW_TABLES = {"follow_up", "windows"}  # tests/raw holds their columns to the page
+_OF_GUARDS = {"held_back"}  # and tests/center/test_for_a_reviewer.py this one's
 
 
 def first_cells(text):
@@ -59,7 +60,8 @@ def test_every_table_and_column_is_in_the_reference(network):
         listed.setdefault(name, set()).update(re.findall(r"\w+", rest))
     variables = ("Intercept", *(name for name in mixed() if len(name) > 1))
     results = net.results()
-    assert {name for result in results.values() for name in result} == set(listed) - _OF_RAW_TABLES
+    made = {name for result in results.values() for name in result}
+    assert made == set(listed) - _OF_RAW_TABLES - _OF_GUARDS
     for run_id, result in results.items():
         for name, table in result.items():
             assert {c for c in table if not c.startswith(variables)} <= listed[name], name

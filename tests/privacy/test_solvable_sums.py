@@ -244,7 +244,8 @@ def test_a_test_of_proportional_hazards_says_which_site_it_lacks(keys):
     assert partial["p_est"].equals(whole["p_est"])
     assert_allclose(partial["ph_test"]["ChiSq"], others["ph_test"]["ChiSq"], rtol=0.03, atol=0.01)
     assert partial["ph_test"]["Note"].str.contains("lacks site 1,").all()
-    assert f"Site 1: {replies.NO_TREND}" in partial.warnings
+    assert partial.warnings == ("ph_test lacks site 1, where a few events could be dated.",)
+    assert partial["held_back"][["What", "Sites"]].values.tolist() == [["ph_test", 1]]
     assert set(whole["ph_test"]["Note"]) == set(others["ph_test"]["Note"]) == {""}
     absent = fit(cohort(4, 5, 0), TREND | keys, {})
     assert "ph_test" not in absent and any("no ph_test" in text for text in absent.warnings)

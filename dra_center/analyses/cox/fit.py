@@ -16,6 +16,7 @@ from dra_center.findings.solution import Solution
 from dra_center.tables import cox as tables
 from dra_center.tables.diagnostics import of_exposure
 from dra_center.tables.ph_test import ph_table
+from dra_center.tables.site_estimates import without_site_table
 from dra_core.maths.rank import independent_terms, whitener
 from dra_core.records import replies as sent
 from dra_core.records import tasks
@@ -71,6 +72,8 @@ class CoxFit(Fit):
         finding = tables.cox_finding(solution, limits)
         if self._profile:
             finding.tables["profile"] = tables.profile_table(*self._profile.curve())
+        if self._profile and (without := self._profile.without_each_site()):
+            finding.tables["without_site"] = without_site_table(without)
         if self._strata:
             self._add_strata(finding, self._strata, solution)
         if self._profile and not solution.last:
@@ -101,6 +104,8 @@ class CoxFit(Fit):
         note = ""
         if lacking:
             note = f"It lacks site {listing(lacking, 1000)}, where a few events could be dated."
+            said = note.replace("It", "ph_test", 1)
+            finding.held.append(Held("ph_test", How.HELD, said, len(lacking)))
             pool = pool.among(senders)
             total = profile.likelihood(pool) if profile else pool.total(sent.Likelihood)
             point = point_of(solution.beta, total)

@@ -24,6 +24,7 @@ from dra_core.records.parcel import Parcel
 
 _PINNED = 1e-9
 _EDGE = WIDE.reach
+_FEWEST_SITES = 3  # without one of two, the fit is the other's own
 
 
 def _root(function: Callable[[float], float], low: float, high: float) -> float:
@@ -190,6 +191,28 @@ class ProfileFit:
         at = np.clip(self._beta, -NEAR.reach, NEAR.reach)
         meat, cross, square = (NEAR.through(each)(at) for each in (plain, more.cross, more.square))
         return np.array([[meat, cross], [cross, square]])
+
+    def without_each_site(self) -> dict[str, tuple[float, float]]:
+        """The estimate and its error from the other sites' profiles, if those came in the clear."""
+        cohort = self._likelihood.layout.cohort
+        sites = [site for site, counts in cohort.counts.items() if counts.used]
+        if self._plan.secure_sums or len(sites) < _FEWEST_SITES or not self._kept[0]:
+            return {}
+        return {s: self._fit_to(cohort.first.among(o for o in sites if o != s)) for s in sites}
+
+    def _fit_to(self, pool: Pool) -> tuple[float, float]:
+        """NaN where these sites' profiles do not pin an estimate down."""
+        values = pool.total(sent.Profile)
+        meat = pool.total(sent.ProfileSandwich).meat if self._plan.sandwich else None
+        if not values.information.max() > 0:
+            return np.nan, np.nan
+        curve = ProfileCurve(values, meat, self._ridge, self._plan.model.firth)
+        if curve.is_infinite or not curve.is_pinned():
+            return np.nan, np.nan
+        variance = 1 / (curve.information(curve.beta) + self._ridge)
+        if curve.meat is not None:
+            variance = variance**2 * curve.meat(curve.beta)
+        return curve.beta, float(np.sqrt(variance))
 
     def limits(self) -> list[float]:
         """Where the objective has fallen by half the chi-square's quantile; NaN if out of reach."""
