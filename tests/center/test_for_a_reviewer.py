@@ -207,10 +207,11 @@ def test_the_terminal_calls_rows_rows(network):
 
 
 def test_counts_that_leave_out_a_few_people_say_so_beneath_the_results(network, study):
-    near = ONE_ROUND | {"RunID": "near", "where": {"Nearly all": "id > 3"}}
+    near = ONE_ROUND | {"RunID": "near", "where": {"Nearly all": "id > 1"}}
     runs, policy = [ONE_ROUND | {"RunID": "all"}, near], {"allow_expressions": True}
+    policy |= {"min_cell_size": 11}
     net = network(ROWS.assign(id=ROWS.index + 1), runs, policy=policy, report=True)
     assert_ends(net.rehearse(), 0)
-    assert int(by_name(net.msoc, "against Untreated")["near"][0].replace(",", "")) != len(ROWS) - 3
+    assert int(by_name(net.msoc, "against Untreated")["near"][0].replace(",", "")) < len(ROWS) - 1
     assert "The counts of near leave out a few people" in words(net.msoc)
     assert "leave out a few people" not in words(study.msoc)

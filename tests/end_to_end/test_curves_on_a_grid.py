@@ -135,7 +135,7 @@ def test_those_at_risk_are_people_at_their_own_times(run):
     rows = cohort(14).assign(t=lambda all: all["t"] - 0.5, k=2)
     counted = fit(rows, run | {"Weight": "w", "Freq": "k"})["at_risk"]
     assert len(counted) >= 10
-    for x, time, people in counted.itertuples(index=False):
+    for x, time, people, _ in counted.itertuples(index=False):
         assert people == 2 * len(rows.query(f"x == {x} and t >= {time}"))
 
 
