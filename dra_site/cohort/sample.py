@@ -235,8 +235,7 @@ class Sample:
             self._name, screen, table.chunks, scores and scores.chunks, roles
         )
         if self.plan.rows.person and (persons := persons_of(table, self.plan)) is not None:
-            ends = np.cumsum(list(self.engine.map(len, table.chunks)))
-            by_chunk = PerChunk(np.split(persons, ends[:-1]))
+            by_chunk = PerChunk(np.split(persons, table.starts[1:]))
             self._rows = self.engine.keep(f"{self._name}-persons", _clustered, self._rows, by_chunk)
         self.left_out: collections.Counter[str] = collections.Counter()
         self._labels: dict[str, pa.Array] = {STRATUM: pa.array([""])}

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+from numpy.typing import NDArray
 
 from dra_core.maths.arrays import Bits, Floats, Ints, Mask, mixed
 from dra_core.plan import Plan
@@ -20,6 +21,7 @@ from dra_site.rows.roster import Roster
 from dra_site.rows.table import Table
 
 Surveyed = tuple[Members, dict[str, Sketch]]
+Marks = NDArray[np.uint8]  # for each row, a bit for each group that it is in
 
 
 @dataclass(frozen=True)
@@ -64,9 +66,10 @@ def _parts(block: Block, question: Question, plan: Plan) -> dict[str, Bits]:
 
 
 def _survey(
-    block: Block, columns: pa.RecordBatch, places: Ints | int, question: Question, plan: Plan
-) -> list[tuple[Ints, dict[str, Sketch]]]:
-    member, person = [places + block.row] * 2 if isinstance(places, int) else places[:, block.row]
+    block: Block, columns: pa.RecordBatch, persons: Ints | int, question: Question, plan: Plan
+) -> tuple[Marks, list[dict[str, Sketch]]]:
+    """`persons` has each row's, or is the chunk's first row where each row is its own."""
+    person = persons + block.row if isinstance(persons, int) else persons[block.row]
     chosen = np.ones(len(block), dtype=bool)
     if question.among:
         chosen = (
@@ -81,7 +84,9 @@ def _survey(
         treated = block.number("treated") == 1 if block.has("treated") else block.event
         groups = [chosen & ~treated, chosen & treated]
     parts, found = _parts(block, question, plan), []
-    for rows in map(np.flatnonzero, groups):
+    marks = np.zeros(block.columns.num_rows, dtype=np.uint8)
+    for group, rows in enumerate(map(np.flatnonzero, groups)):
+        marks[block.row[rows]] = 1 << group
         own = person[rows]
         sketches = {name: sketch_of(own, each[rows]) for name, each in parts.items()}
         if question.flag_columns:
@@ -89,8 +94,8 @@ def _survey(
             for name, at in question.flags.items():
                 sketches[HAS + name] = sketch_of(own[flags[at]], 0)
                 sketches[LACKS + name] = everyone - sketches[HAS + name]
-        found.append((member[rows], sketches))
-    return found
+        found.append(sketches)
+    return marks, found
 
 
 class Surveyor:
@@ -114,15 +119,18 @@ class Surveyor:
         self, sample: Sample, question: Question, table: Table | None = None
     ) -> list[Surveyed]:
         """For everyone, or for the untreated and the treated. `table` has the column `among`."""
-        ends = np.cumsum(list(sample.engine.map(len, sample.table.chunks))).tolist()
-        places = self._places(sample)
-        by_chunk = [0, *ends[:-1]] if places is None else np.split(places, ends[:-1], axis=1)
+        starts, places = sample.table.starts, self._places(sample)
+        persons = PerChunk(starts if places is None else np.split(places[1], starts[1:]))
         marks = np.zeros(self._roster.size, dtype=np.uint8)
         sums: list[dict[str, Sketch]] = [{} for _ in range(1 + question.by_group)]
-        chunks = (table or sample.table).chunks
-        for part in sample.map(_survey, chunks, PerChunk(by_chunk), question, sample.plan):
-            for at, (members, sketches) in enumerate(part):
-                marks[members] |= 1 << at
+        parts = sample.map(_survey, (table or sample.table).chunks, persons, question, sample.plan)
+        for start, (of_rows, by_group) in zip(starts, parts, strict=True):
+            rows = slice(start, start + len(of_rows))
+            if places is None:
+                marks[rows] = of_rows
+            else:
+                np.bitwise_or.at(marks, places[0, rows], of_rows)
+            for at, sketches in enumerate(by_group):
                 sums[at] = {
                     name: np.add(each, sums[at].get(name, 0)) for name, each in sketches.items()
                 }

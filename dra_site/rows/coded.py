@@ -224,7 +224,7 @@ class CodedRecords:
             yield row[at], code[at], day[at]
 
     def by_chunk(self, cohort: Table) -> PerChunk:
-        ends = np.cumsum([0, *cohort.engine.map(len, cohort.chunks)]).tolist()
+        ends = [*cohort.starts, cohort.rows]
         return PerChunk([ChunkRecords(self, range(*pair)) for pair in itertools.pairwise(ends)])
 
 

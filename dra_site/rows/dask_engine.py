@@ -4,6 +4,7 @@ This is the one module that can open a connection, and it is imported only when 
 It never starts a cluster: even one within this process listens on ports, and asks for no password.
 """
 
+import asyncio
 import contextlib
 import ctypes
 import functools
@@ -26,19 +27,20 @@ from dra_site.rows.engine import (
     chunk_arguments,
     joined,
     no_rows,
-    started_ahead,
 )
 
 T = TypeVar("T")
 
 _SECONDS_BETWEEN_LOOKS = 1
+_JOBS_PER_THREAD = 2  # with more, results would pile up in the site's memory
 
 
-@dataclass(frozen=True)
-class _Held:
-    """A chunk on a worker. Those of one row group are held together, and share each task."""
+@dataclass(eq=False)
+class _Group:
+    """The chunks of one row group, which a worker holds as one list."""
 
-    group: Any  # the future of their list
+    future: Any
+    holders: frozenset[str] = frozenset()  # the workers that had it, when last asked
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,39 @@ class _Calls:
         return results
 
 
+@dataclass(frozen=True)
+class _Job:
+    """One row group's share of a pass."""
+
+    calls: _Calls
+    groups: list[_Group]
+
+    @property
+    def worker(self) -> str | None:
+        """One that has all of its inputs, if any is known to."""
+        if any(group.future.status != "finished" for group in self.groups):
+            return None
+        return min(frozenset.intersection(*(group.holders for group in self.groups)), default=None)
+
+
+@dataclass(frozen=True)
+class _Results:
+    """Dask sends an object whole, where it would look through each member of a list."""
+
+    by_job: dict[int, list[Any]]
+
+
+async def _on_worker(jobs: dict[int, tuple[_Calls, list[str]]], dask_worker: Any) -> _Results:
+    """Do those jobs whose rows this worker still has, in its own threads."""
+    loop, data = asyncio.get_running_loop(), dask_worker.data
+    started = {
+        at: loop.run_in_executor(dask_worker.executor, calls, *(data[key] for key in keys))
+        for at, (calls, keys) in jobs.items()
+        if all(key in data for key in keys)
+    }
+    return _Results(dict(zip(started, await asyncio.gather(*started.values()), strict=True)))
+
+
 def _read(
     partition: Callable[[], pa.RecordBatch],
     convert: Callable[[pa.RecordBatch], pa.RecordBatch],
@@ -69,11 +104,20 @@ def _read(
 
 
 def _as_chunks(groups: Iterable[tuple[Any, int]]) -> PerChunk:
-    return PerChunk([_Held(group) for group, count in groups for _ in range(count)])
+    return PerChunk([each for future, count in groups for each in [_Group(future)] * count])
 
 
 def _are_on_workers(arguments: Sequence[Any]) -> bool:
-    return any(isinstance(each, _Held) for each in next(chunk_arguments(arguments)))
+    return any(isinstance(each, _Group) for each in next(chunk_arguments(arguments)))
+
+
+def _jobs(function: Callable[..., Any], arguments: Sequence[Any]) -> Iterator[_Job]:
+    calls = list(chunk_arguments(arguments))
+    held = [place for place, each in enumerate(calls[0]) if isinstance(each, _Group)]
+    for _, group in itertools.groupby(calls, lambda call: call[held[0]]):
+        own = list(group)
+        given = [[None if isinstance(each, _Group) else each for each in call] for call in own]
+        yield _Job(_Calls(function, given, held), [own[0][place] for place in held])
 
 
 def _distributed() -> Any:
@@ -99,6 +143,7 @@ class DaskEngine(Engine):
     def __init__(self, scheduler: str, patience: float) -> None:
         self._scheduler = scheduler
         self._patience = patience
+        self._jobs_at_once = _JOBS_PER_THREAD
         try:
             # The analyst's own cluster, if any, must not be taken for the site's, nor the reverse.
             self._client = _distributed().Client(scheduler, set_as_default=False)
@@ -111,17 +156,8 @@ class DaskEngine(Engine):
     def _submit(self, function: Callable[..., Any], *arguments: Any) -> Any:
         return self._client.submit(function, *arguments, pure=False)
 
-    def _tasks(
-        self, function: Callable[..., Any], arguments: Sequence[Any]
-    ) -> Iterator[tuple[Any, int]]:
-        """One for each row group, with the number of its chunks."""
-        calls = list(chunk_arguments(arguments))
-        held = [place for place, each in enumerate(calls[0]) if isinstance(each, _Held)]
-        for _, group in itertools.groupby(calls, lambda call: id(call[held[0]].group)):
-            own = list(group)
-            given = [[None if isinstance(each, _Held) else each for each in call] for call in own]
-            futures = (own[0][place].group for place in held)
-            yield self._submit(_Calls(function, given, held), *futures), len(own)
+    def _task(self, job: _Job) -> Any:
+        return self._submit(job.calls, *(group.future for group in job.groups))
 
     def load(
         self,
@@ -139,7 +175,8 @@ class DaskEngine(Engine):
     def keep(self, name: str, make: Callable[..., pa.RecordBatch], *arguments: Any) -> PerChunk:
         if not _are_on_workers(arguments):
             return PerChunk(list(self.map(make, *arguments)))
-        return _as_chunks(self._tasks(make, arguments))
+        jobs = _jobs(make, arguments)
+        return _as_chunks((self._task(job), len(job.calls.arguments)) for job in jobs)
 
     def beside(self, chunks: PerChunk, more: PerChunk) -> PerChunk:
         return self.keep("", joined, chunks, more)
@@ -147,11 +184,55 @@ class DaskEngine(Engine):
     def map(self, function: Callable[..., T], *arguments: Any) -> Iterator[T]:
         if not _are_on_workers(arguments):  # as for a sparse score, which is fitted here
             return (function(*call) for call in chunk_arguments(arguments))
-        window = 2 * max(1, sum(self._client.nthreads().values()))
-        futures = (future for future, _ in self._tasks(function, arguments))
-        return itertools.chain.from_iterable(map(self._result, started_ahead(futures, window)))
+        return self._pass(_jobs(function, arguments))
+
+    def _pass(self, jobs: Iterator[_Job]) -> Iterator[Any]:
+        """A task costs more than most passes do, so the workers that have the rows are just called.
+
+        What they leave undone becomes a task, for which Dask fetches the rows or makes them again.
+        """
+        while some := list(itertools.islice(jobs, self._jobs_at_once)):
+            self._locate([group for job in some for group in job.groups if not group.holders])
+            done = self._client.sync(self._call_workers, some)
+            tasks = {at: self._task(job) for at, job in enumerate(some) if at not in done}
+            for at in tasks:
+                for group in some[at].groups:
+                    group.holders = frozenset()
+            for at in range(len(some)):
+                yield from done.pop(at) if at in done else self._result(tasks.pop(at))
+
+    def _locate(self, groups: list[_Group]) -> None:
+        if not groups:
+            return
+        for group in groups:
+            self._wait_for(group.future)
+        holders = self._client.who_has([group.future for group in groups])
+        for group in groups:
+            group.holders = frozenset(holders.get(group.future.key, ()))
+        self._jobs_at_once = _JOBS_PER_THREAD * max(1, sum(self._client.nthreads().values()))
+
+    async def _call_workers(self, jobs: list[_Job]) -> dict[int, list[Any]]:
+        """By way of the scheduler, which is all that the site's machine need reach."""
+        shares: dict[str, dict[int, tuple[_Calls, list[str]]]] = {}
+        for at, job in enumerate(jobs):
+            if worker := job.worker:
+                keys = [group.future.key for group in job.groups]
+                shares.setdefault(worker, {})[at] = job.calls, keys
+        done: dict[int, list[Any]] = {}
+
+        async def call(worker: str) -> None:
+            with contextlib.suppress(OSError):  # the worker has gone
+                answers = await self._client.run(_on_worker, shares[worker], workers=[worker])
+                done.update(answers[worker].by_job)
+
+        await asyncio.gather(*map(call, shares))
+        return done
 
     def _result(self, future: Any) -> Any:
+        self._wait_for(future)
+        return future.result()
+
+    def _wait_for(self, future: Any) -> None:
         """Workers may never come, or may all go while the work is under way."""
         seconds_without = 0
         while not future.done():
@@ -166,7 +247,6 @@ class DaskEngine(Engine):
                     f"{self._scheduler} had no workers. Start some, then run this again: nothing "
                     "is lost."
                 )
-        return future.result()
 
     def close(self) -> None:
         self._client.close()

@@ -170,6 +170,7 @@ class Table:
         self.engine = engine
         self.chunks = chunks
         self.rows = 0
+        self.starts: list[int] = []  # each chunk's first row
         self.work = Work()  # the tables that add columns to this one share it
         self._flaws: dict[str, tuple[Flaw, int, int]] = {}
         self._with_errors: set[str] = set()
@@ -181,6 +182,7 @@ class Table:
                 self._flaws[key] = (flaw, before + count, row)
             self._with_errors.update(notes["with_errors"])
             self._respelled |= notes["respelled"]
+            self.starts.append(self.rows)
             self.rows += rows
         self._file_notices: list[str] = notes["file_notices"]
         self._column_notices: dict[str, list[str]] = notes["column_notices"]

@@ -1,13 +1,19 @@
 """Rows in memory, streamed from disk and on a cluster give one answer."""
 
+import contextlib
 import functools
 import sys
 
+import dask
 import pandas as pd
 import psutil
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from distributed import LocalCluster
 
+from dra_core.reading.locate import open_dataset
+from dra_core.reading.source import Reading
 from dra_site.rows import dask_engine, engine, library
 from support.cases import COX, LINEAR, LOGISTIC, runs_of
 from support.cohorts import mixed
@@ -67,8 +73,51 @@ def test_on_a_dask_cluster(network, in_memory, monkeypatch):
         for part, start in enumerate((0, 400)):
             net.rows[1][start : start + 400].to_parquet(folder / f"part{part}.parquet", index=False)
         assert_ends(net.rehearse(), 0)
-        assert cluster.scheduler.n_tasks > 100
+        assert cluster.scheduler.n_tasks > 20
     assert_agree(net, in_memory)
+
+
+@pytest.fixture
+def on_two_workers(tmp_path):
+    """A cluster, its engine, and the numbers up to 60 in six row groups."""
+    pq.write_table(pa.table({"n": range(60)}), tmp_path / "rows.parquet", row_group_size=10)
+    source = open_dataset(tmp_path / "rows.parquet", Reading(wanted=["n"]))
+    options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
+    with (
+        dask.config.set({"distributed.comm.timeouts.connect": "2s"}),
+        LocalCluster(processes=False, protocol="tcp", **options) as cluster,
+        contextlib.closing(dask_engine.DaskEngine(cluster.scheduler_address, 60)) as spread,
+    ):
+        yield cluster, spread, spread.load(source, ["n"], lambda batch: batch, None)
+
+
+def firsts(spread, chunks):
+    return list(spread.map(lambda batch: batch["n"][0].as_py(), chunks))
+
+
+def test_a_pass_on_a_cluster_costs_no_task(on_two_workers):
+    cluster, spread, chunks = on_two_workers
+    tasks = cluster.scheduler.n_tasks
+    assert firsts(spread, chunks) == [0, 10, 20, 30, 40, 50]
+    assert cluster.scheduler.n_tasks == tasks
+
+
+@pytest.mark.parametrize("is_retired", [False, True], ids=["lost", "retired"])
+def test_a_pass_outlives_the_worker_that_had_its_rows(on_two_workers, is_retired):
+    cluster, spread, chunks = on_two_workers
+    tails = spread.keep("tails", lambda batch: batch.slice(1), chunks)
+    assert firsts(spread, tails) == [1, 11, 21, 31, 41, 51]
+    worker = max(cluster.workers.values(), key=lambda worker: len(worker.data))
+    if is_retired:
+        cluster.sync(cluster.scheduler.retire_workers, [worker.address])
+    cluster.sync(worker.close)
+    assert firsts(spread, tails) == firsts(spread, tails) == [1, 11, 21, 31, 41, 51]
+
+
+def test_an_error_on_a_worker_is_raised_at_the_site(on_two_workers):
+    _, spread, chunks = on_two_workers
+    with pytest.raises(KeyError, match="absent"):
+        list(spread.map(lambda batch: batch["absent"], chunks))
 
 
 def listening_ports():
