@@ -88,7 +88,7 @@ class Engine(ABC):
 
     def beside(self, chunks: PerChunk, more: PerChunk) -> PerChunk:
         """Each chunk with further columns, which replace any of their names. Nothing is copied."""
-        return PerChunk([_Joined(*pair) for pair in zip(chunks.items, more.items, strict=True)])
+        return PerChunk([_beside(*pair) for pair in zip(chunks.items, more.items, strict=True)])
 
     def higher_limit_for(self, size: Callable[[], int]) -> int | None:
         """The memory_limit that would let work hold so many bytes, unless the present one does."""
@@ -145,6 +145,12 @@ class _Joined:
 
     def read(self) -> pa.RecordBatch:
         return _call(joined, [self.chunk, self.more])
+
+
+def _beside(chunk: Any, more: Any) -> Any:
+    """Chunks in memory are joined once: with hundreds of columns that costs more than a pass."""
+    are_in_memory = isinstance(chunk, pa.RecordBatch) and isinstance(more, pa.RecordBatch)
+    return joined(chunk, more) if are_in_memory else _Joined(chunk, more)
 
 
 def _call(function: Callable[..., T], arguments: list[Any]) -> T:
