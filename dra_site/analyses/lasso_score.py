@@ -56,11 +56,16 @@ def memory_needed(rows: Sample, census: Census) -> int:
 
 def _listed(block: Block, encoding: Encoding) -> Any:
     """The intercept and the terms, of which only a few are written out at a time."""
-    parts = [scipy.sparse.csc_array(np.ones((len(block), 1)))]
+    rows, values = [np.arange(len(block), dtype=np.int32)], [np.ones(len(block))]
     for at in range(0, len(encoding.columns), _COLUMNS_AT_ONCE):
         some = Encoding(encoding.columns[at : at + _COLUMNS_AT_ONCE], encoding.multipliers)
-        parts.append(scipy.sparse.csc_array(block.matrix(some)[1:].T))
-    return scipy.sparse.hstack(parts, format="csc")
+        for column in block.matrix(some)[1:]:
+            held = np.flatnonzero(column != 0)  # of a mask, which is many times quicker
+            rows.append(held.astype(np.int32))
+            values.append(column[held])
+    starts = np.cumsum([0, *map(len, rows)], dtype=np.int32)
+    parts = np.concatenate(values), np.concatenate(rows), starts
+    return scipy.sparse.csc_array(parts, shape=(len(block), len(rows)))
 
 
 def _is_forced(plan: Plan, terms: Terms) -> Mask:

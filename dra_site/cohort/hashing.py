@@ -26,7 +26,7 @@ def _hash_total(block: Block, keys: Sequence[str]) -> int:
             hashes += np.array([*of_label, 0], dtype=np.uint64).take(codes)
             continue
         values = block.column(key)
-        rows = np.flatnonzero(values)  # a zero adds nothing, which spares rare flags the work
+        rows = np.flatnonzero(values != 0)  # a zero adds nothing, which spares rare flags the work
         values = np.nan_to_num(
             values[rows].astype(np.float64), nan=np.inf, posinf=np.inf, neginf=-np.inf
         )

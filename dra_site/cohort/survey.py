@@ -13,7 +13,7 @@ from dra_core.plan import Plan
 from dra_site.cohort.flags import held
 from dra_site.cohort.roles import STATUS
 from dra_site.cohort.sample import Block, Encoding, Sample
-from dra_site.release.totals import HAS, LACKS, Members, Sketch, sketch_of
+from dra_site.release.totals import HAS, LACKS, Members, Sketch, sketcher
 from dra_site.rows.columns import missing
 from dra_site.rows.engine import PerChunk
 from dra_site.rows.ids import persons_of
@@ -41,24 +41,29 @@ def _hash(columns: Iterable[Floats | Mask]) -> Bits:
     """Exact, so that equal values have equal hashes however they are added up."""
     found: Any = np.uint64(0)
     for place, column in enumerate(columns):
-        bits = (column + 0.0).astype(np.float64).view(np.uint64)
+        bits = (column + 0.0).astype(np.float64, copy=False).view(np.uint64)
         found = found + (bits ^ bits >> np.uint64(32)) * (
             mixed(np.array([place + 1], np.uint64)) | np.uint64(1)
         )
     return np.asarray(found)
 
 
+def _role(block: Block, role: str) -> Floats:
+    """One that the run lacks is a single 1, which is hashed once for all the rows."""
+    return block.number(role) if block.has(role) else np.ones(min(len(block), 1))
+
+
 def _parts(block: Block, question: Question, plan: Plan) -> dict[str, Bits]:
     """A score's weights differ for all or for none, but for those that are clipped."""
     design, is_weighed = plan.design, block.has("base_weight" if plan.rows.weight else "weight")
-    given = block.number("base_weight" if is_weighed and not design.match else "weight")
-    weights = [given, block.number("freq")]
+    given = _role(block, "base_weight" if is_weighed and not design.match else "weight")
+    weights = [given, _role(block, "freq")]
     parts = {"people": _hash(weights)}
     if is_weighed and design.weighs_rows and not design.has_sets and plan.score:
         edge = np.log(1 / design.truncate - 1) if design.truncate else np.inf
         parts[f"clipped {plan.score.digest[:8]}"] = _hash([np.abs(block.number("logit")) > edge])
     if question.outcome:
-        roles = (block.number(role) for role in ("response", "entry", "offset"))
+        roles = (_role(block, role) for role in ("response", "entry", "offset"))
         parts["outcome"] = _hash([*weights, block.event, *roles])
     if question.terms:
         parts["terms"] = _hash(block.matrix(question.terms))
@@ -88,11 +93,15 @@ def _survey(
     for group, rows in enumerate(map(np.flatnonzero, groups)):
         marks[block.row[rows]] = 1 << group
         own = person[rows]
-        sketches = {name: sketch_of(own, each[rows]) for name, each in parts.items()}
+        sketch = sketcher(own)
+        sketches = {
+            name: sketch(each[rows] if len(each) == len(block) else each)
+            for name, each in parts.items()
+        }
         if question.flag_columns:
-            flags, everyone = held(block, question.flag_columns)[:, rows], sketch_of(own, 0)
+            flags, everyone = held(block, question.flag_columns)[:, rows], sketch(0)
             for name, at in question.flags.items():
-                sketches[HAS + name] = sketch_of(own[flags[at]], 0)
+                sketches[HAS + name] = sketcher(own[flags[at]])(0)
                 sketches[LACKS + name] = everyone - sketches[HAS + name]
         found.append(sketches)
     return marks, found

@@ -1,6 +1,6 @@
 """What the one rule is told of each total: what it sums, and over whom. No value is in it."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 
@@ -14,7 +14,7 @@ Members = NDArray[np.uint8]  # a bit for each person whom the data set has ever 
 # Each person adds a hash of their part in a total to one of these buckets. So two sketches differ
 # in about as many buckets as there are people whose parts differ.
 Sketch = NDArray[np.uint16]
-BUCKETS = 256
+BUCKETS = 256  # a power of 2
 HAS, LACKS = "1:", "0:"  # before the names of the two sketches of a 0/1 column
 FOLLOW_UP, COUNT = "(follow-up)", "(count)"  # measures that are no column
 
@@ -46,7 +46,7 @@ class Total:
         return count(self.members)
 
     def without(self, people: Ints) -> "Total":
-        members, marks = self.members.copy(), sketch_of(people, mixed(people.astype(np.uint64)))
+        members, marks = self.members.copy(), sketcher(people)(mixed(people.astype(np.uint64)))
         np.bitwise_and.at(members, people // 8, ~(128 >> people % 8).astype(np.uint8))
         sketches = {name: sketch + marks for name, sketch in self.sketches.items()}
         return replace(self, members=members, sketches=sketches)
@@ -56,10 +56,16 @@ def count(members: Members) -> int:
     return int(np.bitwise_count(members).sum())
 
 
-def sketch_of(people: Ints, parts: Bits | int) -> Sketch:
-    hashes = mixed(mixed(people.astype(np.uint64) + np.uint64(1)) + np.asarray(parts, np.uint64))
-    sums = np.bincount(people % BUCKETS, (hashes >> np.uint64(48)).astype(np.float64), BUCKETS)
-    return sums.astype(np.int64).astype(np.uint16)
+def sketcher(people: Ints) -> Callable[[Bits | int], Sketch]:
+    """What makes a sketch of these people's parts in any total."""
+    salts, buckets = mixed(people.astype(np.uint64) + np.uint64(1)), people & (BUCKETS - 1)
+
+    def sketch(parts: Bits | int) -> Sketch:
+        hashes = mixed(salts + np.asarray(parts, np.uint64)) >> np.uint64(48)
+        sums = np.bincount(buckets, hashes.view(np.int64).astype(np.float64), BUCKETS)
+        return sums.astype(np.int64).astype(np.uint16)
+
+    return sketch
 
 
 def name_in(tag: str, name: str, pattern: int = 0) -> str:
