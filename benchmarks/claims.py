@@ -111,7 +111,7 @@ def claims_on_dask(root: Path) -> Iterator[Row]:
         local, spread = in_turn(
             lambda: Request(cohort, keys).run(),
             lambda: Request(cohort, keys, **engine).run(),
-            repeats=1,
         )
-    row = ratio("The study at one site, `engine: dask`", spread.seconds, local.seconds, "local")
+    work = "The study at one site, `engine: dask`"
+    row = ratio(work, spread.seconds, local.seconds, "local", 1.5)
     yield remarked(row, agreement(spread.estimates, local.estimates, 1e-10))

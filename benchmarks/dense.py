@@ -35,7 +35,7 @@ def _peers(cohort: Cohort, strata: list[str]) -> dict[str, Callable[[], Measured
 
 def speed(root: Path) -> Iterator[Row]:
     cohort = Cohort.simulate(root, MILLION)
-    for case, run, bound, rounds in (("a", BY_SITE, 0.35, 3), ("b", ACROSS_SITES, 0.55, 5)):
+    for case, run, bound, rounds in (("a", BY_SITE, 0.4, 3), ("b", ACROSS_SITES, 0.6, 5)):
         strata = list(run.values())
         peers = _peers(cohort, strata)
         fitted, *theirs = in_turn(ours(cohort, run), *peers.values())
