@@ -115,5 +115,6 @@ def _reasons(runs: Sequence[Run], hiding: Suppression) -> Iterator[Element]:
         *(Heading(_REASONS.get(why, why.capitalize()), over="People") for why in reasons),
         Heading("Days without supply"),
     ]
-    note = f"Counts are after the design, and unweighted. {LACKING} marks those that lack a site."
+    note = "Counts are after the design, and unweighted."
+    note += f" {LACKING} marks those that lack a site." * any(LACKING in row[1] for row in rows)
     yield Tabulation.of("How follow-up ended", columns, rows, note, "Follow-up")

@@ -47,6 +47,7 @@ HEADS = {
     "SMDAfter": "SMD after",
     "MaxSMD": "Largest SMD",
     "NOver": "Terms over 0.1",
+    "CodesChosen": "Codes chosen",
     "Worst": "Least balanced",
     "MeanWeight": "Mean weight",
     "StdDevWeight": "Std deviation",
@@ -83,7 +84,7 @@ def _labelled(run: Run, columns: dict[str, list[Any]]) -> dict[str, list[Any]]:
 def _head(run: Run, column: str) -> str:
     for side in ("Lower", "Upper"):
         if column.endswith(f"{side}CL"):
-            return f"{side} {run.confidence}"
+            return f"{side} {run.confidence}" + ", Hartung-Knapp" * column.startswith("HK")
     if column == run.measure.columns[0] and run.measure.is_ratio:
         return run.measure.name
     return HEADS.get(column) or one_line(column)

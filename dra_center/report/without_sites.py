@@ -76,10 +76,10 @@ def table(runs: Sequence[Run]) -> Iterator[Element]:
     rows: list[list[str | Cell]] = []
     for run, own in found.items():
         cells = [_text(run, own.get(site)) for site in sites] if is_few else _extremes(run, own)
-        how = "Exact" if _is_exact(run) else "Pooled" + wording.LACKING * _lacks_a_site(run)
+        how = "Exact" if _is_exact(run) else "Approximate" + wording.LACKING * _lacks_a_site(run)
         rows.append([Cell(run.label, run_id=run.id), _text(run, run.effect), *cells, how])
     notes = [f"Exact is {_EXACT}."] * any(map(_is_exact, found))
-    notes += [f"Pooled is {_POOLED}."] * (not all(map(_is_exact, found)))
+    notes += [f"Approximate is {_POOLED}."] * (not all(map(_is_exact, found)))
     lacking = f"{wording.LACKING} Each also lacks the sites that have no estimate of their own."
     notes += [lacking] * any(map(_lacks_a_site, found))
     notes += ["The details have every site."] * (not is_few)

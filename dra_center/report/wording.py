@@ -153,12 +153,13 @@ def family(run: Run) -> str:
 
 def model(run: Run) -> str:
     spec = run.spec
+    data = "the sites' own tables" if spec.plan.rows.cohort else spec.dataset
     if spec.plan.model.keeps_scores_at_sites:
-        return f"Each site's own logistic model of {run.outcome} in {spec.dataset}"
+        return f"Each site's own logistic model of {run.outcome} in {data}"
     if spec.family is Family.SCCS:
         return f"{design(run)} of {run.outcome}"
     time = f" by {run.names.variable(spec.outcome)}" if spec.family is Family.COX else ""
     strata = ["site" if name.casefold() == "dp_cd" else name for name in spec.strata]
     within = f", stratified by {', '.join(map(run.names.variable, strata))}" if strata else ""
     scores = f", with scores from run {spec.ps_runid}" if spec.ps_runid else ""
-    return f"{family(run).title()} model of {run.outcome}{time} in {spec.dataset}{within}{scores}"
+    return f"{family(run).title()} model of {run.outcome}{time} in {data}{within}{scores}"

@@ -169,7 +169,7 @@ def test_without_the_only_site_that_has_treated_events_there_is_no_estimate():
 
 def test_the_report_says_how_it_left_each_site_out(study):
     shown = by_name(study.msoc, "without each site in turn")
-    assert (shown["crude"][-1], shown["adjusted"][-1]) == ("Exact", "Pooled")
+    assert (shown["crude"][-1], shown["adjusted"][-1]) == ("Exact", "Approximate")
     others = ROWS[ROWS["dp_cd"] != 1]
     exact = fit(others, ONE_ROUND)["p_est"].iloc[0]
     assert shown["crude"][1] == "{HazardRatio:.2f} ({HRLowerCL:.2f} to {HRUpperCL:.2f})".format(
@@ -180,6 +180,7 @@ def test_the_report_says_how_it_left_each_site_out(study):
     assert_allclose(
         pooled, refit[["HazardRatio", "HRLowerCL", "HRUpperCL"]].astype(float), atol=0.011
     )
+    assert "Lower 95%, Hartung-Knapp" in words(study.msoc)
     assert "Without site 3" in (study.msoc / "figures/crude_sites.svg").read_text("utf-8")
 
 
@@ -195,7 +196,7 @@ def test_under_masks_many_sites_show_the_extremes_if_their_estimates_open(networ
     if site_results:
         *_, site, estimate, how = by_name(net.msoc, "without each site")["m"]
         refit = fit(rows[rows["dp_cd"] != 1], ONE_ROUND)["p_est"]["HazardRatio"][0]
-        assert (site, how) == ("Site 1", "Pooled")  # the highest, since 0 is the treated
+        assert (site, how) == ("Site 1", "Approximate")  # the highest, since 0 is the treated
         assert float(estimate.split()[0]) == pytest.approx(1 / refit, abs=0.011)
 
 
