@@ -45,6 +45,11 @@ def parquet_parts(path: Path) -> list[Path]:
     )
 
 
+def in_other_formats(folder: Path) -> list[Path]:
+    """The tables in a folder of Parquet files that are no part of it."""
+    return sorted(p for p in folder.rglob("[!._]*") if _ending(p) not in (None, ".parquet"))
+
+
 def refuse_logged_table(folder: Path) -> None:
     """Refuse a Delta, Iceberg or Hudi table, whose replaced rows would count twice."""
     resolved = folder.resolve()

@@ -39,7 +39,7 @@ def _spelled(cell: bytes) -> str:
     return f"0x{cell.hex()}" if cell.strip(b" ") else ""
 
 
-def _in_plain_type(column: pa.Array) -> pa.Array:
+def in_plain_type(column: pa.Array) -> pa.Array:
     """UUIDs and fixed binary as text, and any other extension type, such as JSON, as stored."""
     is_uuid = column.type == pa.uuid()
     if isinstance(column, pa.ExtensionArray):
@@ -129,7 +129,7 @@ class ParquetSource(Source):
         keys = self._keys(part)
         return pa.record_batch(
             {
-                column: _in_plain_type(read[stored[column]])
+                column: in_plain_type(read[stored[column]])
                 if column in stored
                 else pa.repeat(pa.scalar(keys[column], pa.string()), read.num_rows)
                 for column in columns

@@ -13,6 +13,8 @@ import pyarrow as pa
 from dra_core.errors import DataError
 from dra_core.text import did_you_mean
 
+NO_COLUMN = "Add it to the file, or correct its name in the request."
+
 
 class Mark(StrEnum):
     """The decimal mark of numbers that are stored as text."""
@@ -102,7 +104,7 @@ class Source(ABC):
             raise DataError(
                 self.path,
                 f'there is no column "{name}"',
-                "Add it to the file, or correct its name in the request.",
+                NO_COLUMN,
                 did_you_mean(name, self.columns).strip(),
             )
         if len(found) > 1:

@@ -83,12 +83,12 @@ class Words(StrEnum):
         "which counts as a true date. If it stands for no date, make it missing."
     )
     NEGATIVE_SUPPLY = (
-        "Some fills have a negative supply, and were passed over. If they undo earlier fills, take "
-        "both out of the table."
+        "Some fills have a negative supply, and were passed over; or none, and cover one day; or "
+        "one of 999 days or more. `dra-site check` tells the site which."
     )
     STRANGERS = (
-        "Most of those who have the study's codes are not in the table of people, and were passed "
-        "over. Check that it is whole, and that every table writes an id alike."
+        "Some records were passed over because their person or visit is not in its table, or a "
+        "table has none of the study's people. `dra-site check` tells the site which."
     )
     NO_CODES = (
         "No code is a term of the score, so it allows for the named covariates alone. Check that "

@@ -118,6 +118,35 @@ def test_a_case_series_in_a_database(network, postgresql):
     assert_same_tables(net.results()["s"], files.results()["s"], tolerance=1e-9)
 
 
+def test_columns_of_other_types_give_what_files_do(network, postgresql):
+    files, net = (raw_network(network, [ON_TREATMENT]) for _ in range(2))
+    move_into(postgresql, net, 1, "omop", schema="texts")
+    move_into(postgresql, net, 2, "sentinel", schema="uuids")
+    changes = [
+        ('texts."CONCEPT_ANCESTOR"', "ancestor_concept_id TYPE text"),
+        ('texts."DEATH"', "person_id TYPE text USING lpad(person_id::text, 9, '0')"),
+        ('texts."CONDITION_OCCURRENCE"', "person_id TYPE char(12)"),
+    ]
+    as_uuid = """"PatID" TYPE uuid USING lpad("PatID"::text, 32, '0')::uuid"""
+    changes += [(f'uuids."{name.upper()}"', as_uuid) for name in tables(people(), "sentinel")]
+    for table, change in changes:
+        execute(postgresql, f"ALTER TABLE {table} ALTER {change}")
+    for each in (files, net):
+        assert_ends(each.rehearse(), 0)
+    assert_same_tables(net.results()["m"], files.results()["m"], tolerance=1e-9)
+
+
+def test_a_fault_in_a_database_names_its_table(network, postgresql):
+    net = raw_network(network, [ON_TREATMENT], ["omop"])
+    move_into(postgresql, net, 1, "omop", schema="faulty")
+    for statement, words in [
+        ("""UPDATE faulty."DEATH" SET death_date = 'infinity'""", 'at the table "DEATH"'),
+        ('ALTER TABLE faulty."DEATH" RENAME TO death_v2', "(found: death_v2). Make a view"),
+    ]:
+        execute(postgresql, statement)
+        assert_ends(dra_site("check", net.config(1), net.request), 1, words)
+
+
 def test_an_update_between_rounds_stops_the_run(network, postgresql):
     net = raw_network(network, [ON_TREATMENT | {"one_round": False}])
     move_into(postgresql, net, 2, "sentinel", schema="changing")

@@ -197,7 +197,8 @@ def test_blind_and_then_in_full_under_masks_with_sites_of_one_case_and_of_none(n
     alone = lives.Person(1, 0, 1, spans=[(15_300, 15_500)], visits=[(BLEED[0], 15_400)])
     persons = [*persons, alone]
     for code, own in enumerate((persons[:-1], [alone], [replace(alone, visits=[])]), 1):
-        save(net.data(code), tables(own, "omop"))
+        vocabulary = {"concept_ancestor": tables(persons, "omop")["concept_ancestor"]}
+        save(net.data(code), tables(own, "omop") | vocabulary)
     give_keys(net)
     assert_ends(net.rehearse(), 0)
     result, days = net.results()["s"], days_of(persons, keys)

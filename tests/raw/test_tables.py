@@ -1,5 +1,7 @@
 """A site's tables, as partners keep them: what each value means, and what is refused."""
 
+import datetime
+
 import pandas as pd
 import pyarrow as pa
 import pytest
@@ -71,6 +73,153 @@ def test_a_procedure_is_a_fill_of_one_day_and_dots_are_dropped(tmp_path):
     assert rows[["treated", "days_treated"]].to_numpy().tolist() == [[0, 119], [1, 30], [1, 30]]
 
 
+def with_ndcs(own):
+    ndcs = {"1101": "00011012301", "1102": "00011012302", "1201": "00022012301"}
+    own["dispensing"]["Rx"] = own["dispensing"]["Rx"].map(ndcs).fillna("00022012302")
+    return own
+
+
+def some(column, respell):
+    """Every other row is respelled."""
+    return lambda t: t.assign(**{column: t[column].mask(t.index % 2 == 0, t[column].map(respell))})
+
+
+@pytest.mark.parametrize(
+    ("table", "change"),
+    [
+        ("enrollment", some("MedCov", str.lower)),
+        ("demographic", some("Sex", str.lower)),
+        ("dispensing", some("Rx_CodeType", str.lower)),
+        ("dispensing", some("Rx", lambda ndc: f"{ndc[:5]}-{ndc[5:9]}-{ndc[9:]}")),
+        ("dispensing", some("Rx", lambda ndc: f"{ndc[1:5]}-{ndc[5:9]}-{ndc[9:]}")),
+        ("dispensing", some("Rx", lambda ndc: f"{ndc[:5]}-{ndc[6:9]}-{ndc[9:]}")),
+        ("dispensing", some("Rx", lambda ndc: f"{ndc[:5]}-{ndc[5:9]}-{ndc[10:]}")),
+        ("dispensing", lambda t: t.assign(PatID=t["PatID"].map("{:.3e}".format))),
+        ("dispensing", lambda t: t.astype({"PatID": "uint64"})),
+        ("death", lambda t: pd.concat([t, t.assign(DeathDt=datetime.date(1900, 1, 1))])),
+    ],
+)
+def test_another_spelling_gives_the_same_rows(tmp_path, table, change):
+    own = with_ndcs(frames("sentinel"))
+    keys = ON_TREATMENT | {"treated_codes": "RXND:00011012301 RXND:0011-0123-02"}
+    keys |= {"untreated_codes": "RXND:00022*"}
+    clean = rows_of(tmp_path / "clean", frames("sentinel"), "sentinel")
+    changed = rows_of(tmp_path, own | {table: change(own[table])}, "sentinel", keys)
+    pd.testing.assert_frame_equal(changed, clean)
+
+
+def test_ids_beyond_signed_integers(tmp_path):
+    own = frames("sentinel", [user(1), user(2)])
+    for rows in own.values():
+        rows["PatID"] = rows["PatID"].astype("uint64") + 2**63
+    assert rows_of(tmp_path, own, "sentinel")["treated"].tolist() == [0, 1]
+
+
+@pytest.mark.parametrize(
+    ("kind", "code", "pattern"),
+    [("10", "0dj0.8zz", "PX10:0DJ08ZZ"), ("C4", "810", "PXC4:00810"), ("hc", "J1", "PXHC:j*")],
+)
+def test_a_codes_case_and_a_cpt_codes_zeros(tmp_path, kind, code, pattern):
+    own = frames("sentinel", [user(2)])
+    own["procedure"] = {"PatID": [2], "ADate": ["2010-12-01"], "PX": [code], "PX_CodeType": [kind]}
+    rows = rows_of(tmp_path, own, "sentinel", ON_TREATMENT | {"untreated_codes": pattern})
+    assert rows["index_dt"].tolist() == [datetime.date(2010, 12, 1)]
+
+
+@pytest.mark.parametrize(
+    "spell",
+    [
+        lambda days: (days - pd.Timestamp("1960")).dt.total_seconds(),
+        lambda days: days.dt.strftime("%Y%m%d").astype(float),
+    ],
+)
+def test_a_sas_files_seconds_and_digits_with_no_format(tmp_path, spell):
+    clean = rows_of(tmp_path / "clean", own := frames("sentinel"), "sentinel")
+    (data := tmp_path / "data").mkdir()
+    deaths = own.pop("death")
+    formats.sas7bdat(deaths.assign(DeathDt=spell(pd.to_datetime(deaths["DeathDt"]))), data)
+    (data / "rows.sas7bdat").rename(data / "death.sas7bdat")
+    pd.testing.assert_frame_equal(rows_of(tmp_path, own, "sentinel"), clean)
+
+
+def test_a_date_that_stands_for_none_gives_no_age_and_no_supply(tmp_path):
+    own = frames("omop", [user(1), user(2)])
+    own["person"]["year_of_birth"] = [1961, 9999]
+    own["drug_exposure"] = own["drug_exposure"].assign(
+        days_supply=0, drug_exposure_end_date=["2011-02-04", "2099-12-31"]
+    )
+    rows = rows_of(tmp_path, own, "omop")[["age", "days_treated"]]
+    assert rows.fillna(-1).to_numpy().tolist() == [[50, 9 + 30], [-1, 30]]
+
+
+@pytest.mark.parametrize(
+    ("table", "saved_as", "words"),
+    [
+        ("death", ["deaths.csv"], 'no table "death". Give it that name'),
+        ("death", ["cdm_death.csv"], 'no table "death". Give it that name'),
+        ("death", ["death.txt"], 'no table "death". Give it that name'),
+        ("death", ["death1.csv", "death2.csv"], "Join any parts"),
+        ("death", ["death/a.csv", "death/b.csv"], "Join any parts"),
+        ("dispensing", ["dispensing.csv", "Dispensing_2.csv"], "look like its parts"),
+        ("death", ["death/a.parquet", "death/b.csv"], "look like its parts"),
+    ],
+)
+def test_rows_under_another_name_are_not_lost(tmp_path, table, saved_as, words):
+    rows = (own := frames("sentinel")).pop(table)
+    for name in saved_as:
+        (file := tmp_path / "data" / name).parent.mkdir(parents=True, exist_ok=True)
+        rows.to_csv(file, index=False)
+    with pytest.raises(RunError, match=words):
+        rows_of(tmp_path, own, "sentinel")
+
+
+def test_causes_of_death_are_not_taken_for_deaths(tmp_path):
+    own = frames("sentinel", [user(1)])
+    own["cause_of_death"] = own.pop("death")
+    assert len(rows_of(tmp_path, own, "sentinel")) == 1
+
+
+@pytest.mark.parametrize(
+    ("table", "change", "at_the_site", "at_the_center"),
+    [
+        ("person", lambda t: t[2:], '"person_id" lacks 2 of the 40', "their person or visit"),
+        ("visit_occurrence", lambda t: t[2:], '"visit_occurrence" lacks', "their person or visit"),
+        ("drug_exposure", some("person_id", lambda _: None), "empty in some", "their person or"),
+        (
+            "death",
+            lambda t: t.loc[[0] * 6].assign(person_id="P1"),
+            "none of the study's",
+            "none of the study's",
+        ),
+        ("death", lambda t: t[:0], '"death" has no rows', ""),
+        ("death", lambda t: t.assign(death_date="2011-01-01"), "before a fill for 1 person", ""),
+        ("death", lambda t: t.assign(death_date="1900-01-01"), '"death_date" has no', "no day"),
+        ("drug_exposure", lambda t: t.assign(days_supply=999), "999 days or more", "999 days"),
+        (
+            "drug_exposure",
+            lambda t: some("days_supply", lambda _: None)(t).assign(drug_exposure_end_date=None),
+            '"days_supply" is 0 or missing',
+            "cover one day",
+        ),
+    ],
+)
+def test_what_is_passed_over_is_told(network, table, change, at_the_site, at_the_center):
+    persons = [user(number, (2101, DAY + 1 + number // 4)) for number in range(1, 41)]
+    persons[0].death = DAY + 300
+    sets = SETS | {"stay": {"codes": "bleed", "setting": "inpatient"}}
+    run = ON_TREATMENT | {"outcome_codes": "stay", "code_sets": sets}
+    net, own = raw_network(network, [run], ["omop"], persons), frames("omop", persons)
+    own["condition_occurrence"] = own["visit_occurrence"] = own["condition_occurrence"].assign(
+        visit_occurrence_id=range(40), visit_concept_id=9201, condition_status_concept_id=0
+    )
+    own[table] = change(own[table])
+    save(net.data(1), {name: pa.table(dict(rows)) for name, rows in own.items()})
+    ran = dra_site("check", net.config(1), net.request)
+    assert_ends(ran, 0, at_the_site)
+    assert ran.text.count("Warning: In the table") <= 1
+    assert_ends(net.rehearse(), 0, at_the_center)
+
+
 def test_settings_of_care(network):
     """Of each four people: a stay's main diagnosis, another of a stay, and two outside one."""
     persons = [user(number, (2101, DAY + 1 + number)) for number in range(1, 25)]
@@ -105,11 +254,20 @@ def test_settings_of_care(network):
         (
             "dispensing",
             lambda t: t.drop(columns="RxSup"),
-            '"dispensing", there is no column "RxSup"',
+            '"dispensing", there is no column "RxSup". Add it, or give it the data model',
         ),
         ("dispensing", lambda t: t.assign(RxDate="soon"), '"RxDate" has values that are not dates'),
         ("dispensing", lambda t: t.assign(Rx=1101), '"Rx" holds numbers, so its codes have lost'),
+        ("dispensing", some("Rx", lambda _: "11012301"), '"Rx" has NDCs that were once numbers'),
+        ("dispensing", some("Rx_CodeType", lambda _: "NDC"), "unlike the data model's ND"),
+        ("dispensing", some("Rx_CodeType", lambda _: None), '"Rx_CodeType" is empty beside some'),
         ("dispensing", lambda t: t.assign(PatID=2.0**60), "ids too long"),
+        ("death", lambda t: t.assign(PatID="1.23457E+12"), "a spreadsheet has cut short"),
+        ("demographic", lambda t: t.assign(Sex=1), '"Sex" has values that are unlike the'),
+        ("enrollment", some("DrugCov", lambda _: "Yes"), '"DrugCov" has values that are unlike'),
+        ("enrollment", lambda t: t[:0], '"enrollment", there are no rows'),
+        ("enrollment", lambda t: t.assign(Enr_End="2001-01-01"), 'is before "Enr_Start"'),
+        ("enrollment", lambda t: t.assign(Enr_End="2099-12-31"), '"Enr_End" has no date in some'),
         ("enrollment", lambda t: t.assign(Enr_End="9999-12-31"), '"Enr_End" has no date in some'),
         ("enrollment", lambda t: t.assign(Enr_End=None), '"Enr_End" has no date in some'),
         (

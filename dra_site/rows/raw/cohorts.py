@@ -19,7 +19,7 @@ from dra_core.plan.raw import INDEX, PASSED, PERSON, CaseSeries, NewUsers
 from dra_core.reading.source import Reading, Source
 from dra_core.records.patterns import RecordDoubt
 from dra_site.config import Policy, SiteConfig
-from dra_site.rows.raw.cells import undotted
+from dra_site.rows.raw.cells import standard
 from dra_site.rows.raw.ids import IdList
 from dra_site.rows.raw.models import MODELS
 from dra_site.rows.raw.new_users import new_users
@@ -107,7 +107,7 @@ class Cohorts:
         setting, code = setting_of(pattern)
         concept = _WITH_DESCENDANTS.fullmatch(code)
         if not (concept and self._model.ancestors):
-            return [in_setting(undotted(code), setting)]
+            return [in_setting(standard(pa.array([code]))[0].as_py(), setting)]
         if int(concept[2]) not in self._descendants:  # one pass serves all the message's runs
             asked = (each for run in (plan, *self._plans) for each in run.members(run.patterns))
             found = filter(None, map(_WITH_DESCENDANTS.fullmatch, (code, *asked)))
@@ -144,6 +144,7 @@ class Cohorts:
         people = read.histories(read.people_with(sum(drugs, ())), rules.enrolment_gap, False)
         treated, untreated = read.stretches(people.chosen, drugs)
         rows = new_users(people, treated, untreated, rules)
+        read.note_deaths_before(people, np.append(treated.first, untreated.first))
         read.require_unchanged()
         followed = people.chosen._replace(ids=IdList(rows[PERSON].filter(rows[INDEX].is_valid())))
         return Cohort(Made.of(name, rows), followed, rows[PASSED].to_numpy(), read.doubts)
@@ -235,3 +236,4 @@ class Cohorts:
         yield f"{rules.everyone}: {len(passed):,}."
         for at, reason in enumerate(rules.reasons):
             yield f'Left after "{reason}": {np.count_nonzero(passed > at):,}.'
+        yield from (f"Warning: {flaw}" for flaw in read.flaws)

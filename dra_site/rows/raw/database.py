@@ -15,6 +15,7 @@ import sqlalchemy as sa
 from dra_core.errors import ConfigError, DataError, DraError
 from dra_core.limits import MAX_PEOPLE_IN_DATABASE, MAX_RECORDS_IN_DATABASE
 from dra_core.maths.arrays import Mask
+from dra_core.reading.parquet import in_plain_type
 from dra_core.reading.source import Reading, Source, fold
 from dra_site.rows.raw.models import DataModel
 from dra_site.rows.raw.store import Having, Needed
@@ -32,17 +33,29 @@ def _is_among(column: sa.ColumnClause[Any], values: Sequence[object]) -> sa.Colu
     return sa.or_(sa.false(), *tests)
 
 
+def _family(kind: sa.types.TypeEngine[Any]) -> type:
+    """An engine compares two columns only if theirs is the same."""
+    if isinstance(kind, sa.Integer | sa.Numeric | sa.Float):
+        return float
+    return str if isinstance(kind, sa.String) else type(kind)
+
+
 class _Query(Source):
     """Some rows of one table."""
 
-    def __init__(self, database: "Database", table: sa.TableClause) -> None:
+    def __init__(
+        self, database: "Database", table: sa.TableClause, families: dict[str, type]
+    ) -> None:
         super().__init__(_PLACE, Reading())
-        self._database, self.table = database, table
+        self._database, self.table, self._families = database, table, families
         self.columns = list(table.columns.keys())
         self.conditions: list[sa.ColumnElement[bool]] = []
 
     def named(self, name: str) -> sa.ColumnClause[Any]:
         return self.table.columns[self.column(name)]
+
+    def family(self, name: str) -> type:
+        return self._families[self.column(name)]
 
     def batches(self, columns: Sequence[str], rows: int) -> Iterator[pa.RecordBatch]:
         return self._database.rows(sa.select(*map(self.named, columns)).where(*self.conditions))
@@ -71,7 +84,7 @@ class Database:
         self._names: dict[str, str] | None = None
 
     @contextlib.contextmanager
-    def _connected(self) -> Iterator[sa.Connection]:
+    def _connected(self, table: str = "") -> Iterator[sa.Connection]:
         try:
             with self._engine.connect() as connection:
                 yield connection.execution_options(postgresql_readonly=True)
@@ -79,19 +92,20 @@ class Database:
             said = str(getattr(error, "orig", error)).strip().partition("\n")[0]
             for secret in self._secrets:
                 said = said.replace(secret, "***")
+            place = f', at the table "{table}"' if table else ""
             raise DraError(
-                f"The database cannot be reached or read ({said}). Check the key database, the "
-                "server and the account's rights, then run this again: nothing is lost."
+                f"The database cannot be reached or read{place} ({said}). Check the key database, "
+                "the server, the account's rights and any value that is named, then run this "
+                "again: nothing is lost."
             ) from None
 
     def rows(self, query: sa.Select[Any]) -> Iterator[pa.RecordBatch]:
-        with self._connected() as connection:
+        with self._connected(query.get_final_froms()[0].description) as connection:
             result = connection.execute(query, execution_options={"yield_per": _ROWS_AT_ONCE})
             for part in result.partitions(_ROWS_AT_ONCE):
                 try:
-                    yield pa.record_batch(
-                        dict(zip(result.keys(), zip(*part, strict=True), strict=True))
-                    )
+                    columns = (in_plain_type(pa.array(each)) for each in zip(*part, strict=True))
+                    yield pa.record_batch(dict(zip(result.keys(), columns, strict=True)))
                 except pa.ArrowException:
                     remedy = "Store all of a column's values as one type."
                     raise DataError(
@@ -105,22 +119,31 @@ class Database:
                 kinds = sa.inspect(connection).get_multi_columns(
                     self._schema, kind=sa.engine.ObjectKind.ANY
                 )
-            self._columns = {name: [c["name"] for c in each] for (_, name), each in kinds.items()}
+            self._columns = {
+                name: {column["name"]: _family(column["type"]) for column in each}
+                for (_, name), each in kinds.items()
+            }
             self._names = {fold(name): name for name in self._columns}
         return self._names
+
+    def names(self) -> list[str]:
+        return sorted(self._tables().values())
 
     def has(self, table: str) -> bool:
         return fold(table) in self._tables()
 
     def open(self, table: str, columns: Sequence[str], needed: Needed) -> _Query:
         name = self._tables()[fold(table)]
-        query = _Query(
-            self, sa.table(name, *map(sa.column, self._columns[name]), schema=self._schema)
-        )
+        own = self._columns[name]
+        query = _Query(self, sa.table(name, *map(sa.column, own), schema=self._schema), own)
         if needed.rows and (values := needed.rows.values) is not None:
+            if query.family(needed.rows.column) is str:  # a concept may be stored as text
+                values = list(map(str, values))
             query.conditions.append(_is_among(query.named(needed.rows.column), values))
         if needed.person:
             each = [self.open(having.table, (), Needed(having)) for having in needed.people]
+            if any(own.family(needed.person) is not query.family(needed.person) for own in each):
+                return query  # only the reader can tell that 7 is "007"
             ids = [
                 sa.select(own.named(needed.person)).where(*own.conditions).correlate(None)
                 for own in each

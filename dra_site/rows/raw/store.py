@@ -1,14 +1,25 @@
 """Where a site keeps its raw tables. Here they are files; `database.py` has the other place."""
 
+import re
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
 import pyarrow as pa
 
+from dra_core.errors import DataError
 from dra_core.maths.arrays import Mask
-from dra_core.reading.locate import file_facts, files_named, find_dataset, open_dataset
+from dra_core.reading.locate import (
+    file_facts,
+    files_named,
+    find_dataset,
+    in_other_formats,
+    open_dataset,
+)
 from dra_core.reading.source import Reading, Source
+from dra_core.text import listing
 from dra_site.config import SiteConfig
+
+JOIN_PARTS = "Join any parts into one file, or put them as Parquet in a folder of that name."
 
 
 class Having(NamedTuple):
@@ -28,6 +39,9 @@ class Needed(NamedTuple):
 
 
 class Store(Protocol):
+    def names(self) -> list[str]:
+        """Of all that it holds, whether or not that is a table of the model."""
+
     def has(self, table: str) -> bool: ...
 
     def open(self, table: str, columns: Sequence[str], needed: Needed) -> Source: ...
@@ -53,13 +67,23 @@ class Files:
     def __init__(self, config: SiteConfig) -> None:
         self._config = config
 
+    def names(self) -> list[str]:
+        return sorted(path.name for path in self._config.data_in.glob("*"))
+
     def has(self, table: str) -> bool:
         return not self._config.data_in.is_dir() or bool(files_named(self._config.data_in, table))
 
     def open(self, table: str, columns: Sequence[str], needed: Needed) -> Source:
         config = self._config
+        numbered = re.compile(rf"{table}[-_. (]*(part[-_ ]?)?\d", re.IGNORECASE)
+        path = find_dataset(config.data_in, table)
+        parts = list(filter(numbered.match, self.names()))
+        if parts := parts + [part.name for part in in_other_formats(path)]:
+            problem = "rows may be lacking, as other files look like its parts"
+            remedy = f"{JOIN_PARTS} Move any others away."
+            raise DataError(config.data_in, problem, remedy, listing(parts))
         reading = Reading(columns, config.encoding, streaming=True)
-        return open_dataset(find_dataset(config.data_in, table), reading)
+        return open_dataset(path, reading)
 
     def having(
         self, table: str, columns: Sequence[str], fits: Callable[[pa.RecordBatch], Mask]
