@@ -29,6 +29,11 @@ class Design:
         return bool(self.match or self.strata)
 
     @property
+    def is_nested(self) -> bool:
+        """Whether a subgroup keeps the same people as the run's own design does."""
+        return not self.has_sets and self.trim != "overlap"
+
+    @property
     def drops_rows(self) -> bool:
         return bool(self.trim or self.has_sets)
 

@@ -30,7 +30,9 @@ class Change(Enum):
     UNCHECKED = auto()  # there is no trend over time, baseline or residual bin
     BLURRED = auto()  # the first round's products
     NO_SANDWICH = auto()
-    COARSE_CELLS = auto()  # of the information
+    COARSE_CELLS = auto()  # of the information, or of a sandwich
+    FEWER_IN_SUBGROUPS = auto()  # their fits leave out a few more people
+    FEWER_IN_CONTROLS = auto()
 
 
 class Inexact(Reply, combine="sum", grain="site"):

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dra_core.maths.arrays import Floats, Ints
+from dra_core.maths.arrays import Floats
 from dra_core.maths.glm import FAMILIES, Glm, null_rows
 from dra_core.maths.newton import Point, Problem
 from dra_core.plan import Family, Plan
@@ -15,16 +15,12 @@ from dra_site.analyses.model import KeepRows, SiteModel, design_and_predictor, g
 from dra_site.analyses.own_fit import Evaluation, LocalFit, fit_locally
 from dra_site.analyses.residuals import Residuals, summarise
 from dra_site.analyses.sandwich import sandwich_meat
-from dra_site.cohort.flags import in_cells
+from dra_site.cohort.flags import Thin, in_cells
 from dra_site.cohort.roles import Response
 from dra_site.cohort.sample import Block, Encoding, Sample
 from dra_site.release.counts import Concentration
 from dra_site.release.drafts import Draft
 from dra_site.rows.engine import total
-
-Thin = tuple[
-    Encoding, Ints
-]  # a model's flags, and those of their cells that hold one or two people
 
 
 def _outcome(block: Block) -> Floats:
@@ -109,19 +105,15 @@ class GlmSite(SiteModel):
     def _totals(self) -> list[float]:
         return list(total(self.sample.map(_totals, self._glm)))
 
-    @property
-    def _thin(self) -> Thin:
-        return self.census.flags.encoding if len(self.thin_cells) else Encoding([]), self.thin_cells
-
     def _at(self, encoding: Encoding, beta: Floats) -> Evaluation:
         loglik, gradient, information, concentration = total(
-            self.sample.map(_likelihood, self._glm, encoding, beta, self._thin)
+            self.sample.map(_likelihood, self._glm, encoding, beta, self.thin)
         )
         point = Point(beta, loglik + self._totals[2], gradient, information)
         return Evaluation(point, concentration)
 
     def _meat(self, encoding: Encoding, beta: Floats) -> Floats:
-        return sandwich_meat(self.sample, len(beta), _scores, self._glm, encoding, beta, self._thin)
+        return sandwich_meat(self.sample, len(beta), _scores, self._glm, encoding, beta, self.thin)
 
     def fit_alone(self, terms: Terms) -> tuple[Encoding, LocalFit]:
         """The site's own fit. Without an intercept to take it up, the terms are not centred."""

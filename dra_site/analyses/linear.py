@@ -10,6 +10,7 @@ from dra_core.records.parcel import Parcel
 from dra_site.analyses.model import KeepRows, SiteModel, design_and_predictor
 from dra_site.analyses.residuals import Residuals, summarise
 from dra_site.analyses.sandwich import sandwich_meat
+from dra_site.cohort.flags import Thin, in_cells
 from dra_site.cohort.roles import Response
 from dra_site.cohort.sample import Block, Encoding
 from dra_site.release.drafts import Draft
@@ -37,9 +38,18 @@ def _without_trace_of_rows(factor: Floats) -> Floats:
     return np.asarray(np.where(np.diag(R) < 0, -1, 1)[:, None] * R + 0.0)  # no -0.0 either
 
 
-def _scores(block: Block, encoding: Encoding, beta: Floats) -> Floats:
+def _squares(block: Block, encoding: Encoding, beta: Floats) -> float:
+    residual = block.number("response") - design_and_predictor(block, encoding, beta)[1]
+    return float(block.mass @ residual**2)
+
+
+def _scores(block: Block, encoding: Encoding, beta: Floats, thin: Thin, usual: float) -> Floats:
+    """Those in thin cells get a residual of the usual size, since their own is their outcome."""
     X, predicted = design_and_predictor(block, encoding, beta)
-    return X * (block.number("response") - predicted)
+    residual = block.number("response") - predicted
+    if usual:
+        residual = np.where(in_cells(block, *thin), np.copysign(usual, residual), residual)
+    return X * residual
 
 
 def _residuals(block: Block, encoding: Encoding, beta: Floats, centre: float) -> Residuals:
@@ -77,20 +87,19 @@ class LinearSite(SiteModel):
             norms[norms == 0] = 1
             beta = np.linalg.lstsq(factor[:, :-1] / norms, factor[:, -1], rcond=1e-10)[0] / norms
             beta[0] += self._centre
-            drafts.append(
-                replies.OwnSandwich(
-                    sandwich_meat(
-                        self.sample, len(beta), _scores, self.sample.encoding(terms), beta
-                    )
-                )
-            )
+            drafts.append(replies.OwnSandwich(self._meat(self.sample.encoding(terms), beta)))
         return drafts
+
+    def _meat(self, encoding: Encoding, beta: Floats) -> Floats:
+        squares = sum(self.sample.map(_squares, encoding, beta)) if len(self.thin_cells) else 0
+        usual = float(np.sqrt(squares / (self.census.weight or 1)))
+        return sandwich_meat(self.sample, len(beta), _scores, encoding, beta, self.thin, usual)
 
     def evaluate(self, task: Parcel, keep_rows: KeepRows) -> list[Draft]:
         terms, beta = task[tasks.Coding].terms, task[tasks.Coefficients].beta
         task.expect(coef=len(terms) + (not self.plan.model.no_intercept))
         encoding = self.sample.encoding(terms)
         return [
-            replies.Sandwich(sandwich_meat(self.sample, len(beta), _scores, encoding, beta)),
+            replies.Sandwich(self._meat(encoding, beta)),
             *summarise(self, keep_rows, False, _residuals, encoding, beta, self._centre),
         ]

@@ -20,6 +20,7 @@ from dra_core.records.replies import Moments, RowCounts
 from dra_core.values.labels import is_numeric
 from dra_core.values.notices import Notice, Words
 from dra_site.cohort.census import Census
+from dra_site.cohort.flags import Thin
 from dra_site.cohort.roles import PAST_MAX_TIME, STATUS, Response
 from dra_site.cohort.sample import Block, Encoding, Sample
 from dra_site.release.drafts import AllCodes, Draft
@@ -61,6 +62,10 @@ class SiteModel(ABC):
         if len(self.census.terms) > MAX_TERMS:
             raise RunError(f"the model is over the limit of {MAX_TERMS:,} terms. Use fewer levels.")
         require_sound_codes(sample)
+
+    @property
+    def thin(self) -> Thin:
+        return self.census.flags.encoding if len(self.thin_cells) else Encoding([]), self.thin_cells
 
     @staticmethod
     @abstractmethod

@@ -86,6 +86,7 @@ class SiteRun:
             # Or its two stages would show the subgroup of the few whom the design drops.
             self.before = self.before.without(np.flatnonzero(~self.after.used))
         self.stages = self.before, self.described  # as they are, whoever else is left out
+        self._everyone = self.after
 
     def without(self, before: Sequence[int], after: Sequence[int], by: Surveyor) -> "SiteRun":
         """As it is described and counted with a few members left out. The fit keeps them."""
@@ -94,6 +95,14 @@ class SiteRun:
         view.described = by.without(self.described, after)
         if after and (self.counts.is_exposure_alone or not self.plan.is_fitted):
             view.counted = type(self.fit)(view.after)
+        return view
+
+    def less(self, members: Sequence[int], by: Surveyor) -> "SiteRun":
+        """As if these members had no rows, but with the design that they had a part in."""
+        view = self.without(members, members, by)
+        vars(view).pop("fixed", None)
+        view.fit = view.counted = type(self.fit)(view.after)
+        view.stages = view.before, view.described
         return view
 
     def rows_of(self, plan: Plan, table: Table) -> Sample:
@@ -132,7 +141,8 @@ class SiteRun:
         if not task[Ask].describe:
             return found
         before, after = (total(stage.map(_heads)) for stage in (self.before, self.after))
-        return self._with_codes(replace(found, heads=np.append(before[0], after)))
+        everyone = after if self.after is self._everyone else total(self._everyone.map(_heads))
+        return self._with_codes(replace(found, heads=np.append(before[0], [after, everyone])))
 
     @cached_property
     def fixed(self) -> Counts | None:

@@ -16,6 +16,7 @@ from dra_core.plan import Family
 from dra_core.plan.names import is_among
 from dra_core.records.shapes import NUMERIC, Terms
 from dra_site.cohort.flags import ModelFlags
+from dra_site.cohort.outliers import outliers
 from dra_site.cohort.roles import CLUSTER, CURVE, STATUS, STRATUM, regressor_form
 from dra_site.cohort.sample import Block, Sample
 from dra_site.cohort.spans import likely_commonest, spans_and_cells
@@ -229,12 +230,17 @@ class Census:
             counts = replace(counts, score_weights=of_scores)
         if plan.model.keeps_scores_at_sites:  # nothing about its terms leaves
             return counts
+        unusual = self._unusual(
+            [*self._measured, *filter(None, (plan.rows.weight, plan.rows.freq))]
+        )
+        # Under masks a site may hold just a few of a column's unusual values.
+        varied = (name for name in self._measured if unusual[name] > 5 * plan.secure_sums)
+        means = {name: self.means[Form.NUMBER.of(name)] for name in varied}
         return replace(
             counts,
             splits=[*self._splits, *spans_and_cells(sample, self._upper_sides)],
-            unusual=self._unusual(
-                [*self._measured, *filter(None, (plan.rows.weight, plan.rows.freq))]
-            ),
+            unusual=unusual,
+            outliers=outliers(sample, means, counts.rows),
             terms=sum(
                 max(sample.label_count(form.of(name)) - 1, 0) if form is Form.LABEL else 1
                 for form, name in sample.roles.covariates

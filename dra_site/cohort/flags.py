@@ -12,6 +12,8 @@ from dra_site.cohort.roles import STATUS
 from dra_site.cohort.sample import Block, Encoding, Sample
 from dra_site.release.counts import FlagPairs
 
+# A model's flags, and their cells that hold one or two people: two flags, and the side of each.
+Thin = tuple[Encoding, Ints]
 _FEWEST_ROWS = 20  # among fewer, a measurement may have two values by chance
 
 
@@ -21,7 +23,7 @@ def held(block: Block, encoding: Encoding) -> Mask:
 
 
 def in_cells(block: Block, encoding: Encoding, cells: Ints) -> Mask:
-    """The rows that lie in any of these. Each is two flags, and the side of each."""
+    """The rows that lie in any of these."""
     flags, found = held(block, encoding), np.zeros(len(block), dtype=bool)
     for one, other, side, other_side in cells.tolist():
         found |= (flags[one] == side) & (flags[other] == other_side)

@@ -9,17 +9,18 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from dra_core.maths.arrays import Bits, Floats, Ints, Mask, mixed
-from dra_core.plan import Plan
+from dra_core.plan import Family, Plan
 from dra_site.cohort.flags import held
 from dra_site.cohort.roles import STATUS
 from dra_site.cohort.sample import Block, Encoding, Sample
-from dra_site.release.totals import HAS, LACKS, Members, Sketch, sketcher
+from dra_site.release.totals import HAS, IDS, LACKS, Members, Sketch, sketcher
 from dra_site.rows.columns import missing
 from dra_site.rows.engine import PerChunk
-from dra_site.rows.ids import persons_of
+from dra_site.rows.ids import ids_of, persons_of
 from dra_site.rows.roster import Roster
 from dra_site.rows.table import Table
 
+_MOST_CLINICS = 30
 Surveyed = tuple[Members, dict[str, Sketch]]
 Marks = NDArray[np.uint8]  # for each row, a bit for each group that it is in
 
@@ -31,6 +32,7 @@ class Question:
     by_group: bool = False
     among: str = ""  # `event`, or else the key of a column in which they have a value
     statuses: tuple[int, ...] | None = None  # the codes of which they have one
+    side: Encoding | None = None  # of one flag, which they have
     outcome: bool = False
     terms: Encoding | None = None
     flags: Mapping[str, int] = field(default_factory=dict)  # by name, each one's row in `held`
@@ -65,6 +67,9 @@ def _parts(block: Block, question: Question, plan: Plan) -> dict[str, Bits]:
     if question.outcome:
         roles = (_role(block, role) for role in ("response", "entry", "offset"))
         parts["outcome"] = _hash([*weights, block.event, *roles])
+        if plan.model.family is not Family.COX:  # alike for a count and for whether there was any
+            outcome = block.number("response") if block.has("response") else block.event
+            parts["response"] = _hash([*weights, outcome])
     if question.terms:
         parts["terms"] = _hash(block.matrix(question.terms))
     return parts
@@ -73,8 +78,8 @@ def _parts(block: Block, question: Question, plan: Plan) -> dict[str, Bits]:
 def _survey(
     block: Block, columns: pa.RecordBatch, persons: Ints | int, question: Question, plan: Plan
 ) -> tuple[Marks, list[dict[str, Sketch]]]:
-    """`persons` has each row's, or is the chunk's first row where each row is its own."""
-    person = persons + block.row if isinstance(persons, int) else persons[block.row]
+    """`persons` has each row's, and any id's. It is the chunk's first row if each is its own."""
+    person, *ids = [persons + block.row] if isinstance(persons, int) else persons[:, block.row]
     chosen = np.ones(len(block), dtype=bool)
     if question.among:
         chosen = (
@@ -84,6 +89,8 @@ def _survey(
         )
     if question.statuses is not None:
         chosen = np.isin(block.codes(STATUS), question.statuses)
+    if question.side:
+        chosen = held(block, question.side)[1]
     groups = [chosen]
     if question.by_group:
         treated = block.number("treated") == 1 if block.has("treated") else block.event
@@ -98,6 +105,8 @@ def _survey(
             name: sketch(each[rows] if len(each) == len(block) else each)
             for name, each in parts.items()
         }
+        if ids:
+            sketches[IDS] = sketcher(ids[0][rows])(0)
         if question.flag_columns:
             flags, everyone = held(block, question.flag_columns)[:, rows], sketch(0)
             for name, at in question.flags.items():
@@ -105,6 +114,18 @@ def _survey(
                 sketches[LACKS + name] = everyone - sketches[HAS + name]
         found.append(sketches)
     return marks, found
+
+
+def _with_ids(places: Ints | None, sample: Sample) -> Ints | None:
+    """An id that may be a clinic may also be a person, unless there are only a few."""
+    has_rows = sample.plan.rows.id_var and sample.people is None
+    ids = ids_of(sample.table, sample.plan) if has_rows else None
+    if ids is None or ids.number.max() < _MOST_CLINICS:
+        return places
+    if places is None:
+        places = np.tile(np.arange(len(ids.number)), (2, 1))
+    _, first, number = np.unique(ids.number, return_index=True, return_inverse=True)
+    return np.vstack([places, places[1, first[number]]])
 
 
 class Surveyor:
@@ -128,8 +149,8 @@ class Surveyor:
         self, sample: Sample, question: Question, table: Table | None = None
     ) -> list[Surveyed]:
         """For everyone, or for the untreated and the treated. `table` has the column `among`."""
-        starts, places = sample.table.starts, self._places(sample)
-        persons = PerChunk(starts if places is None else np.split(places[1], starts[1:]))
+        starts, places = sample.table.starts, _with_ids(self._places(sample), sample)
+        persons = PerChunk(starts if places is None else np.split(places[1:], starts[1:], axis=1))
         marks = np.zeros(self._roster.size, dtype=np.uint8)
         sums: list[dict[str, Sketch]] = [{} for _ in range(1 + question.by_group)]
         parts = sample.map(_survey, (table or sample.table).chunks, persons, question, sample.plan)

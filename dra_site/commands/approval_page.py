@@ -13,11 +13,11 @@ from dra_core.plan.names import SITE_VARIABLE, once_each
 from dra_core.spec import RunSpec
 from dra_core.text import counted, listing, one_line
 from dra_site.commands.check import Checked, checked_runs, in_numbers, model_of
+from dra_site.commands.disclosure import in_plain_words
 from dra_site.commands.held_back import HeldBack
 from dra_site.commands.once import by_runs
 from dra_site.config import SiteConfig
 from dra_site.protocol.approvals import unblinded
-from dra_site.release.disclosure import in_plain_words
 
 _WIDTH = 100
 _MOST_CONTROLS = 30

@@ -23,6 +23,7 @@ from dra_core.spec import RunSpec
 from dra_core.spec.request import Request
 from dra_core.text import counted, listing
 from dra_site.analyses.run import SiteRun
+from dra_site.commands.disclosure import what_leaves
 from dra_site.commands.held_back import HeldBack, awaiting_the_network, held_back
 from dra_site.config import Policy, SiteConfig
 from dra_site.parts import Asked, drafts_of, pieces_of
@@ -32,7 +33,6 @@ from dra_site.protocol.folder import RequestFolder
 from dra_site.protocol.sections import findings
 from dra_site.protocol.tables import Tables
 from dra_site.release.admission import Admission, awaits_approval
-from dra_site.release.disclosure import what_leaves
 from dra_site.release.drafts import Found, Piece
 from dra_site.release.fewest import fewest_in_piece
 from dra_site.release.gate import Gate

@@ -18,6 +18,7 @@ from dra_core.records.study import HeldBack
 from dra_core.stored.records import STORED_REPLIES, STORED_TASKS
 from dra_core.text import counted, listing, one_line
 from dra_core.values.labels import SEPARATOR
+from dra_site.commands.disclosure import masked_with
 from dra_site.commands.run import request_folders
 from dra_site.commands.values import Context, value_lines
 from dra_site.config import SiteConfig
@@ -27,7 +28,6 @@ from dra_site.protocol.folder import RequestFolder
 from dra_site.protocol.ledger import Audit, Ledger, LedgerRun
 from dra_site.protocol.recovery import unrecorded_replies
 from dra_site.protocol.state import Stage
-from dra_site.release.disclosure import masked_with
 
 
 def reply_lines(folder: RequestFolder, round_: int | None, values: bool) -> Iterator[str]:

@@ -13,6 +13,7 @@ from dra_core.records.tasks import Ask
 from dra_site.analyses.model import KeepRows
 from dra_site.analyses.run import SiteRun, roles_of
 from dra_site.cohort.derived import keys_in_file
+from dra_site.cohort.sample import Sample
 from dra_site.cohort.survey import Question, Surveyor
 from dra_site.release.cuts import Cuts
 from dra_site.release.drafts import Allowed, Draft
@@ -38,6 +39,14 @@ class Declaring:
     surveyor: Surveyor
     weights: frozenset[str]  # the covariates from which the center could work out anyone's
     counts: frozenset[str]  # the measure of counts themselves, under min_cell_size
+
+    judges_pairs: bool  # whether the policy asks several people of any cell of a model
+
+    def of_groups(self, sample: Sample, like: Total) -> Iterator[Total]:
+        """A total for each group of these people."""
+        found = self.surveyor.survey(sample, Question(by_group=True))
+        for name, (members, sketches) in zip(group_names(like.name, STAGES[1]), found, strict=True):
+            yield replace(like, name=name, members=members, sketches=sketches)
 
     def by_group(
         self, run: SiteRun, like: Total, question: Question, table: Table | None = None

@@ -1,7 +1,8 @@
 """Negative controls: the profile of a run's fit, with each of many patterns as its outcome."""
 
 import operator
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from dra_core.parts.controls import ControlProfiles
 from dra_core.plan import Plan
 from dra_core.records.parcel import Parcel
 from dra_core.records.replies import Profile, ProfileSandwich
+from dra_core.records.study import STAGES
 from dra_site.analyses.cox import kernel
 from dra_site.analyses.cox.by_group import GroupSums
 from dra_site.analyses.cox.passes import Placement
@@ -24,9 +26,10 @@ from dra_site.analyses.risk_sets import RiskSets
 from dra_site.analyses.run import SiteRun
 from dra_site.cohort.roles import STRATUM
 from dra_site.cohort.sample import Block, Sample
-from dra_site.parts import Asked, SitePart
+from dra_site.parts import Asked, Declaring, SitePart
 from dra_site.release.controls import piece_of
 from dra_site.release.drafts import Draft, Piece
+from dra_site.release.totals import OF_CONTROLS, IfNear, Total, group_names
 from dra_site.rows.coded import CodedRecords, records_of
 from dra_site.rows.ids import ids_of
 from dra_site.rows.raw.series import Series
@@ -42,18 +45,24 @@ class _Control(NamedTuple):
 _NO_EVENTS = _Control(np.zeros((2, 2), np.int64), 0, Parcel())
 
 
-def control_profiles(run: SiteRun) -> Piece:
-    plan, table, rows_of = run.plan, run.before.table, run.rows_of
+def _followed(run: SiteRun) -> Sample:
+    """Everyone, whatever the run's own outcome."""
+    plan, table = run.plan.with_outcome(None), run.before.table
+    return run.rows_of(plan.on_rows(max_time=None, time_unit=None), table.whole or table)
+
+
+def control_profiles(run: SiteRun, fewer: Callable[[Sample], Sample] = lambda rows: rows) -> Piece:
+    plan, table = run.plan, run.before.table
     table, patterns = table.whole or table, plan.study.negative_controls
     if table.raw and plan.rows.are_split:
         controls = [_of_series(table.raw.series(plan, (each,)), plan) for each in patterns]
     elif _rows_stand_alone(plan, table):
         records = records_of(table, plan)
-        follow_up = plan.with_outcome(None).on_rows(max_time=None, time_unit=None)
-        cohort = _SortedCohort(rows_of(follow_up, table), records, plan)
+        cohort = _SortedCohort(fewer(run.once(_followed)), records, plan)
         controls = [cohort.control(*own) for own in _first_days(records, patterns)]
     else:
-        controls = [_repeated(rows_of(plan.with_outcome(p), table.scratch())) for p in patterns]
+        each = (run.rows_of(plan.with_outcome(p), table.scratch()) for p in patterns)
+        controls = [_repeated(fewer(rows)) for rows in each]
     curves = np.zeros((3, len(controls), WIDE.count))
     meat = np.zeros((len(controls), NEAR.count * plan.sandwich))
     for at, control in enumerate(controls):
@@ -196,8 +205,20 @@ class _SortedCohort:
 
 
 class SiteControls(SitePart):
+    def totals(self, run: SiteRun, declaring: Declaring) -> Iterable[Total]:
+        """Their counts are sums of people's diagnoses. In a series each has its own cases."""
+        if run.plan.rows.are_split:
+            return ()
+        like = Total(OF_CONTROLS, frozenset([OF_CONTROLS]), IfNear.REDUCE)
+        return declaring.of_groups(run.once(_followed), like)
+
     def pieces(self, run: SiteRun, asked: Asked) -> Iterable[Draft]:
-        return [run.once(control_profiles)]
+        names, by = group_names(OF_CONTROLS, STAGES[1]), asked.surveyor
+        if by and (members := asked.allowed.left_out(names)):
+            piece = control_profiles(run, lambda rows: by.without(rows, members))
+        else:
+            piece = run.once(control_profiles)
+        return [replace(piece, over=[(name, 0) for name in names])]
 
 
 PART = SiteControls()

@@ -185,6 +185,7 @@ class SiteDescription(SitePart):
             return declaring.counts.union(*(plan.compared[name].sources([name]) for name in names))
 
         whole = measures(name for each in alike if not each.pattern for name in each.names)
+        whole |= {_NAME}  # one column may follow from another, as age does from the year of birth
         like = Total(_NAME, whole, IfNear.REDUCE, has_gaps=any(each.pattern for each in alike))
         yield from declaring.by_group(run, like, Question())
         for each in (each for each in alike if each.pattern):

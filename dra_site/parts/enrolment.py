@@ -9,6 +9,7 @@ import pyarrow as pa
 from dra_core.maths.arrays import Floats, run_starts
 from dra_core.parts.enrolment import HeadCounts, SeveralRows, has_head_counts, tells_of_several_rows
 from dra_core.plan.cohort import ENTRY_IN_LAST_UNIT, exclusion_reasons
+from dra_core.plan.names import is_among
 from dra_core.records.replies import Notices
 from dra_core.values.notices import Notice, Words
 from dra_site.analyses.run import SiteRun
@@ -126,6 +127,8 @@ class SiteEnrolment(SitePart):
         if plan.is_variant and not declaring.counts:
             return ()
         hidden = declaring.counts | (declaring.weights if plan.blind else set())  # with no fit
+        if plan.study.km_unit and not is_among(plan.study.km_var or "", [plan.exposure or ""]):
+            hidden |= plan.sources([plan.study.km_var])  # its curves count people by level
         measures = hidden | ({FOLLOW_UP} if is_timed else set())
         like = Total(FOLLOW_UP, measures, IfNear.REDUCE if hidden else IfNear.ROUND)
         return declaring.by_group(run, like, Question(outcome=is_timed))

@@ -10,10 +10,13 @@ from dra_core.records.replies import Moments
 from dra_core.records.tasks import Coefficients
 from dra_site.analyses.run import SiteRun
 from dra_site.cohort.roles import STATUS
+from dra_site.cohort.sample import Encoding
 from dra_site.cohort.survey import Question
 from dra_site.parts import Asked, Declaring, SitePart
 from dra_site.release.drafts import AllStrata, Draft
 from dra_site.release.totals import IfNear, Total
+
+_MOST_SIDES = 32  # of the flags of a linear model, which would otherwise fill the span
 
 
 class SiteFitPart(SitePart):
@@ -56,6 +59,14 @@ class SiteFitPart(SitePart):
                     like, name=FIT + name + " treated" * arm, members=members, sketches=sketches
                 )
                 yield replace(total, has_products=not name and model.family is not Family.COX)
+        if model.family is Family.LINEAR and declaring.judges_pairs:
+            for name, column in zip(
+                flags.names[:_MOST_SIDES], flags.encoding.columns, strict=False
+            ):
+                ((members, _),) = declaring.surveyor.survey(
+                    sample, Question(side=Encoding([column]))
+                )
+                yield replace(like, name=f"{FIT} {name}", members=members, is_side=True)
 
     def first(self, run: SiteRun, asked: Asked) -> Iterable[Draft]:
         drafts = run.fit.describe(asked.task)

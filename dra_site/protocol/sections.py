@@ -1,6 +1,6 @@
 """A run and its variants, from their rows to their findings, by way of the one rule."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 from dra_core.records.study import STAGES
@@ -14,7 +14,7 @@ from dra_site.release.drafts import Draft, Found
 from dra_site.release.guards import Guards, refusal_of
 from dra_site.release.rule import Asker
 from dra_site.release.thresholds import NetworkCounts
-from dra_site.release.totals import COUNT, FOLLOW_UP, Total, group_names
+from dra_site.release.totals import COUNT, FOLLOW_UP, OF_SUBGROUPS, Total, group_names
 
 
 def findings(
@@ -36,20 +36,28 @@ def findings(
         if plan.secure_sums or not refusal_of(admission.on_rows(run.plan, run.counts))
     }
 
-    def totals() -> dict[str, list[Total]]:
+    def reduced(run: SiteRun, left_out: Mapping[str, Sequence[int]]) -> SiteRun:
+        members = [member for name in OF_SUBGROUPS for member in left_out.get(name, ())]
+        is_reduced = members and run.plan.rows.subgroup
+        return run.less(members, surveyor()) if is_reduced and surveyor else run
+
+    def totals(left_out: Mapping[str, Sequence[int]]) -> Iterator[tuple[str, list[Total]]]:
         counts = frozenset([COUNT] if admission.policy.min_cell_size > 1 else [])
         assert surveyor
         score = plan.score if admission.knows_weights(plan) else None
         weights = score.sources(score.model.covariates) if score else frozenset()
-        declaring = Declaring(surveyor(), weights, counts)
-        return {tag: totals_of(run, declaring) for tag, run in admitted.items()}
+        declaring = Declaring(
+            surveyor(), weights, counts, Guards(admission.policy, plan).judges_pairs
+        )
+        for tag, run in admitted.items():
+            yield tag, totals_of(reduced(run, left_out), declaring)
 
     found = {}
     for tag, allowed in admission.allowed(
         asker, sections, totals if is_first and surveyor else None, network
     ).items():
         run, asked = sections[tag]
-        asked = replace(asked, allowed=allowed)
+        run, asked = reduced(run, allowed.ruling.left_out), replace(asked, allowed=allowed)
         if is_first and surveyor and allowed.ruling.left_out:
             asked = replace(asked, surveyor=(by := surveyor()))
             before, after = (allowed.left_out(group_names(FOLLOW_UP, stage)) for stage in STAGES)

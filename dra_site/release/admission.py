@@ -5,7 +5,7 @@ pieces of one round's findings in `judge.py`.
 """
 
 import functools
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass
 
 from dra_core.plan import Family, Plan
@@ -19,9 +19,8 @@ from dra_site.release.counts import Counts
 from dra_site.release.drafts import Allowed
 from dra_site.release.guards import Guards, Refused, Verdict, refusal_of
 from dra_site.release.memory import Memory
-from dra_site.release.rule import Asker, Rule
+from dra_site.release.rule import Asker, Rule, Sections
 from dra_site.release.thresholds import NetworkCounts, Thresholds
-from dra_site.release.totals import Total
 
 _ONE_NETWORK = (
     "that key and the list of sites hold for the whole request, since two totals that differ by a "
@@ -30,7 +29,7 @@ _ONE_NETWORK = (
 _NO_KEYS = "the site has no known_keys. Set up the keys."
 
 
-_TOLD, _SECRET = "told", "secret"
+_TOLD, _SECRET, _NEEDED = "told", "secret", "needed"
 
 
 @dataclass
@@ -63,7 +62,18 @@ class Admission:
         """Under secure sums, counts that are too small only hold the site's sums back."""
         guards = Guards(self.policy, plan, known_weights=self.knows_weights(plan))
         of_counts = guards.judge_weights(counts) if plan.secure_sums else guards.judge_rows(counts)
-        return [guards.judge_event_times(), *of_counts]
+        return [guards.judge_event_times(), *of_counts, *self._judge_score(plan, guards, counts)]
+
+    def _judge_score(self, plan: Plan, guards: Guards, counts: Counts) -> Iterator[Verdict]:
+        """Once a few events' weights have left, so may no sums that lead to this site's score."""
+        if plan.secure_sums or not (memory := self.memory(plan)):
+            return
+        models = memory.index.models
+        if plan.score and _has_own_weights(plan) and guards.has_few_events(counts):
+            if models.get(_model(plan.score)) in (None, _SECRET):
+                memory.note(models=models | {_model(plan.score): _NEEDED})
+        elif plan.model.family is Family.LOGISTIC and plan.is_fitted:
+            yield guards.judge_score(models.get(_model(plan)) == _NEEDED)
 
     def foresee(self, plan: Plan, counts: Counts) -> None:
         """Of a run that waits for pooled scores. If it is refused, `by_site` must stay a remedy."""
@@ -93,13 +103,13 @@ class Admission:
             return False
         if _model(model) not in memory.index.models:
             memory.note(models=memory.index.models | {_model(model): wish})
-        return memory.index.models[_model(model)] == _SECRET
+        return memory.index.models[_model(model)] != _TOLD
 
     def allowed(
         self,
         asker: Asker,
         tags: Iterable[str],
-        totals: Callable[[], Mapping[str, Sequence[Total]]] | None,
+        totals: Sections | None,
         network: NetworkCounts | None,
     ) -> dict[str, Allowed]:
         """The one rule's word on a run and its variants. Only a first round has `totals`."""
@@ -109,12 +119,17 @@ class Admission:
         rule = Rule(memory, asker, Thresholds.of(self.policy, plan.min_count).apart)
         ruling = rule.apply(totals, network) if totals else memory.rulings[asker.key]
         is_known = self.knows_weights(plan)
-        if plan.score and plan.score.model.keeps_scores_at_sites and plan.design.weighs_rows:
+        if plan.score and _has_own_weights(plan):
             self.keeps_secret(plan.score)
         is_told = plan.model.family is Family.LOGISTIC and plan.is_fitted and not plan.secure_sums
         hides = is_told and self.keeps_secret(plan, _TOLD)
         overlaps = functools.partial(rule.cells, ruling)
         return {tag: Allowed(ruling, tag, is_known, hides, overlaps) for tag in tags}
+
+
+def _has_own_weights(plan: Plan) -> bool:
+    is_own = plan.score and plan.score.model.keeps_scores_at_sites
+    return bool(is_own and plan.design.weighs_rows and not plan.design.has_sets)
 
 
 def _model(plan: Plan) -> str:

@@ -6,7 +6,7 @@ events there as one event.
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -131,5 +131,7 @@ class Counts:
     given_weights: Concentration  # of Weight, Freq and the offset together
     score_weights: Concentration
     pairs: FlagPairs = FlagPairs()  # noqa: RUF009
+    # Per measurement with a value far out: the two farthest people's squares, over all the others'.
+    outliers: Mapping[str, float] = field(default_factory=dict)
     competing: int = 0  # the people with a competing event, under fine_gray
     is_exposure_alone: bool = False  # a Cox or logistic model of one flag, which sums no covariate

@@ -18,7 +18,7 @@ from dra_site.release.counts import Concentration, Counts, Tally
 from dra_site.release.cuts import Spans, StepCounts
 from dra_site.release.memory import Ruling
 from dra_site.release.thresholds import Thresholds
-from dra_site.release.totals import FOLLOW_UP, group_names, name_in
+from dra_site.release.totals import FOLLOW_UP, OF_SUBGROUPS, group_names, name_in
 
 
 @dataclass(frozen=True)
@@ -166,6 +166,12 @@ class Allowed:
         return next(own, "")
 
     @property
+    def subgroups_are_near(self) -> str:
+        """The run that they are still near, with whomever is left out of them."""
+        near = (self.ruling.near.get(name) for name in OF_SUBGROUPS)
+        return next(filter(None, near), "")
+
+    @property
     def follow_up_is_near(self) -> bool:
         names = group_names(FOLLOW_UP, STAGES[1])
         return any(map(self.near, names)) or bool(self.left_out(names))
@@ -179,7 +185,9 @@ class Found:
     counts: Counts
     drafts: Sequence[Draft]
     fixed: Counts | None = None  # under secure sums: the counts in cells that add across sites
-    heads: Ints | None = None  # in the first round, by group: those before, after, and with events
+    # In the first round, by group: those before, after, and with events. Then the last two again,
+    # with any whom the one rule leaves out.
+    heads: Ints | None = None
     allowed: Allowed = field(default_factory=Allowed)
     # Under secure sums: the people with each level of those variables that the fit waits for.
     levels: Mapping[str, Mapping[str, int]] = field(default_factory=dict)

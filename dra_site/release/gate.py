@@ -28,7 +28,7 @@ from dra_site.release.guards import Refused
 from dra_site.release.judge import Decision
 from dra_site.release.notices import nameable_codes, require_fixed_words, with_code_warnings
 from dra_site.release.own_balance import imbalance, own_balance
-from dra_site.release.totals import FOLLOW_UP, group_names
+from dra_site.release.totals import FOLLOW_UP, OF_CONTROLS, SUBGROUPS, group_names
 
 # Expected events are spread more evenly than risk scores, so more rows are asked of them.
 _EXPECTED_EVENTS_MARGIN = 10
@@ -182,7 +182,8 @@ class Gate:
         """In exact products, a thin cell is one person's weight or offset."""
         plan, allowed = self._plan, self._decision.found.allowed
         has_weights = plan.rows.weight or plan.model.offset or plan.design.weighs_rows
-        is_thin = has_weights and len(self._guards.thin_cells(self._decision.counts))
+        is_glm = plan.model.family is not Family.LINEAR
+        is_thin = is_glm and has_weights and len(self._guards.thin_cells(self._decision.counts))
         return bool(is_thin) or allowed.tag in allowed.ruling.blurred
 
     def _inexact(self) -> Iterator[Inexact]:
@@ -194,7 +195,9 @@ class Gate:
         left_out = {k: v for k, v in allowed.ruling.left_out.items() if k.startswith("/")}
         reduced = {name.split()[0] for name in left_out}
         made = {
-            Change.REDUCED: reduced - {f"/{FOLLOW_UP}"},
+            Change.REDUCED: reduced - {f"/{name}" for name in (FOLLOW_UP, SUBGROUPS, OF_CONTROLS)},
+            Change.FEWER_IN_SUBGROUPS: f"/{SUBGROUPS}" in reduced,
+            Change.FEWER_IN_CONTROLS: f"/{OF_CONTROLS}" in reduced,
             Change.UNCOUNTED: allowed.left_out(follow_up),
             Change.ROUNDED: (plan.exposure or plan.rows.are_split)
             and any(map(allowed.near, follow_up)),

@@ -17,6 +17,7 @@ from dra_site.release.nearness import FEWEST, MOST_LEVERAGE, RIDGE
 from dra_site.release.thresholds import Thresholds, few
 
 _KEEP_THE_SITE = "Dropping a site for its few events would bias the study"
+_MOST_OF_OUTLIERS = 9  # beyond that, products give their other columns to a third of an SD
 
 
 @dataclass(frozen=True)
@@ -82,7 +83,7 @@ class Guards:
         self.allows_event_times = policy.allow_event_times and not self.least.cell
         self.weights_are_known = self.least.apart > 1 and (known_weights or has_known_weights(plan))
         # A site that lets one or two people have a value cannot ask more of two values together.
-        self._judges_pairs = self.least.apart > 1 and self.least.term >= FEWEST
+        self.judges_pairs = self.least.apart > 1 and self.least.term >= FEWEST
 
     def judge_access(self) -> list[Verdict]:
         """Before the data are even opened."""
@@ -139,8 +140,7 @@ class Guards:
     def _judge_solvable(self, counts: Counts) -> Iterator[Verdict]:
         """The one rule, within a model: none of its sums may rest on one or two people."""
         plan, guard, least = self._plan, "min_count_dropped", self.least.group
-        groups = (split for split in counts.splits if is_among(split.variable, [plan.treatment]))
-        if self.weights_are_known and any(few(split.events, least) for split in groups):
+        if self.weights_are_known and self.has_few_events(counts):
             why = (
                 f"a group has events, but fewer than {least}, and their weights would name them, "
                 "since the center knows the score's coefficients"
@@ -154,7 +154,7 @@ class Guards:
         if (
             counts.is_exposure_alone
             or plan.rows.are_split
-            or not (self._judges_pairs and plan.is_fitted)
+            or not (self.judges_pairs and plan.is_fitted)
         ):
             return
         why = "one or two people have a competing event, and fine_gray would set them apart"
@@ -167,9 +167,18 @@ class Guards:
         why = f"a value of {_quoted(rare)} has one or two events, whom robust errors would show"
         yield _verdict(guard, rare and plan.sandwich, why, "Drop the term or merge its levels")
 
+    def has_few_events(self, counts: Counts) -> bool:
+        """In either group."""
+        groups = (each for each in counts.splits if is_among(each.variable, [self._plan.treatment]))
+        return any(few(split.events, self.least.group) for split in groups)
+
+    def judge_score(self, is_needed: bool) -> Verdict:
+        why = "a by_site score of these terms has weighted a few events, whom this fit would name"
+        return _verdict("min_count_dropped", is_needed, why, "Use secure_sums in a new request")
+
     def _judges_glm(self, counts: Counts) -> bool:
         is_glm = self._plan.model.family in (Family.LOGISTIC, Family.POISSON)
-        return self._judges_pairs and is_glm and not counts.is_exposure_alone
+        return self.judges_pairs and is_glm and not counts.is_exposure_alone
 
     def lone_events(self, counts: Counts) -> list[str]:
         """Their row of a sandwich would be all but the row of a person."""
@@ -181,8 +190,9 @@ class Guards:
         ]
 
     def thin_cells(self, counts: Counts) -> Ints:
-        """In the information, each would hold a person's prediction, which names them."""
-        return counts.pairs.thin_cells(FEWEST * self._judges_glm(counts))
+        """Each would hold a person's prediction in the information, or residual in a sandwich."""
+        is_linear = self.judges_pairs and self._plan.model.family is Family.LINEAR
+        return counts.pairs.thin_cells(FEWEST * (is_linear or self._judges_glm(counts)))
 
     def judge_near(self, other: str) -> Verdict:
         """`other` is the run that a fit is near, if any."""
@@ -244,6 +254,13 @@ class Guards:
             given = (name for name in (plan.rows.weight, plan.rows.freq, plan.model.offset) if name)
             why = f"the weights of {_quoted(given)} rest on fewer than {least} rows"
             yield _verdict(guard, True, why, "Cap the largest")
+        # Under masks the other sites' people are taken to vary as much as this one's.
+        most = _MOST_OF_OUTLIERS * max(len(plan.network), 1)
+        far = [name for name, times in counts.outliers.items() if times > most]
+        if far and self.judges_pairs and plan.is_fitted:
+            why = f"one or two values of {_quoted(far)} lie so far out that its sums are their rows"
+            instead = "Check for a code that means missing, cap the column or take its logarithm"
+            yield _verdict("min_count_dropped", True, why, instead)
         if self.is_extreme(counts.score_weights):
             why = f"the propensity weights rest on fewer than {least} rows"
             other = "Set ps_truncate or use ps_weight: overlap"

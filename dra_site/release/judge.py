@@ -114,10 +114,13 @@ class Judge:
         is_added = self._is_added(cell_name(tag))
         own = found.fixed if found.fixed and is_added else found.counts
         counts = counts_with(own, found.plan, tag, network)
-        refusal = refusal_of([*guards.judge_rows(counts), guards.judge_near(allowed.fit_is_near)])
+        near = allowed.fit_is_near or (found.plan.rows.subgroup and allowed.subgroups_are_near)
+        refusal = refusal_of([*guards.judge_rows(counts), guards.judge_near(near or "")])
         is_final = not found.plan.secure_sums or bool(network and cell_name(tag) in network.sealed)
         decision = Decision(found, counts, guards, refusal, is_final)
-        is_at_stake = found.plan.model.ph_test or guards.weights_are_known
+        is_at_stake = (
+            found.plan.model.ph_test or guards.weights_are_known or found.plan.rows.subgroup
+        )
         may_change = (
             guards.holds_trend_back(counts)
             or guards.lone_events(counts)
@@ -174,22 +177,17 @@ def _judge_controls(decision: Decision, piece: Piece, judged: Piece) -> None:
     least = decision.guards.least
     if decision.guards.weights_are_known:
         least = replace(least, events=max(least.events, least.group))
-    thin = controls.thin_controls(judged, least)
+    thin, allowed = controls.thin_controls(judged, least), decision.found.allowed
+    thin |= allowed.ruling.waits or any(allowed.near(*total) for total in piece.over)
     if thin.any():
         (decision.in_part if decision.is_final else decision.held).add(piece.name)
     decision.pieces.append(controls.without(piece, thin) if decision.is_final else piece)
 
 
-def _are_nested(whole: Decision) -> bool:
-    """Whether a subgroup keeps the same people as the run's own design does."""
-    design = whole.found.plan.design
-    return not design.has_sets and design.trim != "overlap"
-
-
 def _withhold_a_small_rest(whole: Decision, family: list[Decision]) -> None:
     """The run less its subgroups, or less its periods, has counts too."""
     least, are_periods = whole.guards.least, bool(family[0].found.plan.rows.period)
-    if not whole.people or not (are_periods or _are_nested(whole)):
+    if not whole.people or not (are_periods or whole.found.plan.design.is_nested):
         return
     fewest = max(least.events, least.term * are_periods)  # as for a period by itself
     guard = "min_count_per_term" if fewest > least.events else "min_events_per_cell"
@@ -219,7 +217,7 @@ def _hold_what_subtracts(whole: Decision, family: list[Decision]) -> None:
 def _leaves_few(name: str, whole: Decision, family: list[Decision]) -> bool:
     """Under min_cell_size: a level of those who are in no subgroup, after the design."""
     total, *parts = (each.judged[name] for each in (whole, *family))
-    if not (isinstance(total.record, Description) and _are_nested(whole)):
+    if not (isinstance(total.record, Description) and whole.found.plan.design.is_nested):
         return False
     if levels := levels_of(parts[0] if whole.found.plan.secure_sums else total):
         total, *parts = (regrouped(p, levels) if levels_of(p) else p for p in (total, *parts))

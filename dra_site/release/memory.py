@@ -37,6 +37,7 @@ class Told(files.JsonObject):
     pattern: int = 0
     has_gaps: bool = False
     has_products: bool = False
+    is_side: bool = False
     is_sent: bool = True  # not so if it waits, or was refused or rounded
     is_covered: bool = False  # only the other sites' people hide this site's
     is_cover: bool = False  # some site has relied on the others, so it must not leave otherwise
@@ -66,7 +67,7 @@ class Index(files.Stored):
     secret: int
     rulings: dict[str, str] = {}  # in the order in which they were made
     roster: str = ""
-    models: dict[str, str] = {}  # of propensity, that are `told` or must stay `secret`
+    models: dict[str, str] = {}  # of propensity, that are `told`, `secret`, or `needed` so
 
 
 class Memory:
@@ -74,6 +75,7 @@ class Memory:
 
     def __init__(self, folder: Path, keeps: bool) -> None:
         self._folder, self.keeps = folder, keeps
+        self._mark = folder.parents[1] / f"memory-{folder.name}"  # shows a folder that has gone
         self._unkept: dict[str, bytes] = {}
         self._stale: set[str] = set()
         self._places: dict[str, int] = {}
@@ -98,12 +100,14 @@ class Memory:
         return ConfigError(
             f"{self._folder / name} is missing or damaged, so this site cannot tell what it has "
             "sent before. Nothing was sent. Restore dplocal from a copy. Failing that, delete "
-            f"{self._folder}, and tell your privacy officer that the site has forgotten."
+            f"{self._folder} and {self._mark}, and tell your privacy officer that the site has "
+            "forgotten."
         )
 
     def _read_index(self) -> Index:
         raw = files.read(path := self._folder / "index.json", 2**31)
-        if raw is None and not any(name[0] != "." for name in files.names_in(self._folder)):
+        has_files = any(name[0] != "." for name in files.names_in(self._folder))
+        if raw is None and not (has_files or self._mark.exists()):
             return Index(secret=secrets.randbits(63))
         files.check_version(Index, raw or b"", path)
         try:
@@ -116,6 +120,7 @@ class Memory:
         if self.keeps:
             self._folder.mkdir(parents=True, exist_ok=True)
             files.write(self._folder / "index.json", self.index.to_bytes())
+            files.ensure(self._mark, b"")
             while self._stale:
                 files.remove(self._folder / self._stale.pop())
 

@@ -9,7 +9,7 @@ import numpy as np
 from dra_core.maths.arrays import Floats, Ints
 from dra_site.release.memory import Memory, Told
 from dra_site.release.thresholds import few
-from dra_site.release.totals import BUCKETS, HAS, LACKS, Members, count
+from dra_site.release.totals import BUCKETS, HAS, IDS, LACKS, Members, count
 
 # A person's leverage is the greatest share that they can have in any combination of the sets. One
 # of two people has a half. The ridge lets sets depend on each other, and costs a little of that.
@@ -78,7 +78,8 @@ class Nearness:
             if has_left and not any(old.is_covered for old in earlier):
                 continue
             lent = (old for old in same if old.is_cover and old.network != new.network)
-            close = (old for old in earlier if old.size and self._are_close(new, old))
+            whole = (old for old in earlier if old.size and not (old.is_side or new.is_side))
+            close = (old for old in whole if self._are_close(new, old))
             found = next(lent, None) or next(close, None) or self._isolating(new, earlier)
             if found := found or self._reweighting(new, earlier):
                 return found
@@ -115,8 +116,8 @@ class Nearness:
         return bool(apart + others < self._least - 0.5)
 
     def _sketches_are_close(self, new: Told, old: Told) -> bool:
-        has_flags = any(map(is_flag, new.sketches))
-        if not has_flags and abs(new.size - old.size) >= self._least:
+        is_by_size = not any(is_flag(name) or name == IDS for name in new.sketches)
+        if is_by_size and abs(new.size - old.size) >= self._least:
             return False
         others = self._cover.gaps.get((new.column, old.column), 0)
         if new.has_products and flags_are_near(new, old, others):

@@ -22,6 +22,8 @@ from dra_site.release.totals import IfNear, Members, Total, count, name_in
 
 _MOST_BLOCKS = 64
 _BYTES_AT_ONCE = 2**19
+# Each tag with its totals, in turn. A subgroup's depend on whom the run's own have left out.
+Sections = Callable[[Mapping[str, Sequence[int]]], Iterable[tuple[str, Sequence[Total]]]]
 
 
 @dataclass(frozen=True)
@@ -48,14 +50,12 @@ class Rule:
         self._others = [each for key, each in memory.rulings.items() if key != asker.key]
         self._earlier = [total for ruling in self._others for total in ruling.totals]
 
-    def apply(
-        self, sections: Callable[[], Mapping[str, Sequence[Total]]], network: NetworkCounts | None
-    ) -> Ruling:
+    def apply(self, sections: Sections, network: NetworkCounts | None) -> Ruling:
         """A ruling stands for the whole attempt, so the same people are left out each time."""
         made = self._memory.rulings.get(self._asker.key)
         cover = self._cover(made, network) if made and network else None
         if made is None or (made.waits and cover is not None):
-            made = self._judged(sections(), cover)
+            made = self._judged(sections, cover)
             self._require_same_sites(made.is_empty)
         if cover is not None and network and np.any(network.cells.get(FAILING, 0)):
             made = made.model_copy(update={"totals": _marked(made.totals, is_cover=True)})
@@ -87,11 +87,13 @@ class Rule:
         sites = len(self._asker.plan.sites)
         return agreed.cover(network.others[agreed.name], sites) if agreed else Cover()
 
-    def _judged(self, sections: Mapping[str, Sequence[Total]], cover: Cover | None) -> Ruling:
+    def _judged(self, sections: Sections, cover: Cover | None) -> Ruling:
         asker, is_final = self._asker, cover is not None or not self._network
         trial = _Trial(self._memory, asker, self._least, self._earlier, cover)
-        for tag, totals in sections.items():
+        is_empty = True
+        for tag, totals in sections(trial.left_out):
             trial.judge(tag, totals, may_reduce=is_final)
+            is_empty &= not any(total.size for total in totals)
         waits = not is_final and (bool(trial.near) or self._must_wait(trial.totals))
         return Ruling(
             key=asker.key,
@@ -103,7 +105,7 @@ class Rule:
             in_clear=tuple(trial.in_clear),
             waits=waits,
             windows=windows(self._earlier, self._network, asker.token) if self._network else (),
-            is_empty=not any(total.size for total in sections[""]),
+            is_empty=is_empty,
         )
 
     def _must_wait(self, totals: Sequence[Told]) -> bool:
@@ -182,6 +184,7 @@ class _Trial:
             weights=f"{rows.weight} {rows.freq} {asker.plan.design.truncate}",
             pattern=total.pattern,
             has_gaps=total.has_gaps,
+            is_side=total.is_side,
             has_products=total.has_products and asker.plan.model.family is Family.LINEAR,
         )
 

@@ -47,14 +47,15 @@ class Heads:
 
     stages: Ints  # before and after the design, by group
     events: Ints  # after the design, by group
+    everyone: Ints  # the people and the events after the design, with those left out by the rule
     equipoise: Ints
     totals: Ints  # of attrition
 
     @classmethod
     def of(cls, found: Found, cells: Ints) -> "Heads":
-        stages, events, equipoise, totals = np.split(cells, [4, 6, 8])
+        stages, events, everyone, equipoise, totals = np.split(cells, [4, 6, 10, 12])
         steps = len(exclusion_reasons(found.plan)) + 1
-        return cls(stages.reshape(2, 2), events, equipoise, totals.reshape(-1, steps))
+        return cls(stages.reshape(2, 2), events, everyone, equipoise, totals.reshape(-1, steps))
 
     def hidden_totals(self, least: int) -> Mask:
         """A subgroup's are all hidden but the last: the run's less those would tell of a few."""
@@ -87,8 +88,8 @@ class Heads:
 
     def less(self, parts: Sequence["Heads"]) -> tuple[Ints, Ints]:
         """The people after the design, and their events, who are in none of these subgroups."""
-        people = self.stages[1] - sum(part.stages[1] for part in parts)
-        return people, self.events - sum(part.events for part in parts)
+        rest = self.everyone - sum(part.everyone for part in parts)
+        return rest[:2], rest[2:]
 
 
 def _with_dropped(by_stage: Ints) -> Ints:

@@ -17,6 +17,8 @@ Sketch = NDArray[np.uint16]
 BUCKETS = 256  # a power of 2
 HAS, LACKS = "1:", "0:"  # before the names of the two sketches of a 0/1 column
 FOLLOW_UP, COUNT = "(follow-up)", "(count)"  # measures that are no column
+SUBGROUPS, OF_CONTROLS = "(subgroups)", "(controls)"  # totals of those whom these count
+IDS = "ids"  # the sketch that has a bucket for each id, where the members are rows
 
 
 class IfNear(Enum):
@@ -40,6 +42,7 @@ class Total:
     has_gaps: bool = False  # whether a total of this name has such a pattern
     stand_in: str = ""  # the total whose people it takes, if it has only a few more
     has_products: bool = False  # exact sums within each side of each 0/1 column
+    is_side: bool = False  # it is one of those, and may well be a few people from another
 
     @property
     def size(self) -> int:
@@ -76,3 +79,6 @@ def name_in(tag: str, name: str, pattern: int = 0) -> str:
 def group_names(name: str, stage: str = "") -> list[str]:
     """Those of a total for each group, and for each stage unless one is named."""
     return [f"{name} {each} {arm}" for each in ([stage] if stage else STAGES) for arm in ARMS]
+
+
+OF_SUBGROUPS = [name_in("", name) for name in group_names(SUBGROUPS, STAGES[1])]

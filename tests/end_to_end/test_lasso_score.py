@@ -13,9 +13,9 @@ from dra_core.errors import ConfigError, RunError
 from dra_core.maths.lasso import PenalisedLogistic
 from dra_site.analyses.scores import Scorer
 from dra_site.cohort.sample import Block, Sample
+from dra_site.commands.disclosure import in_plain_words, what_leaves
 from dra_site.config import SiteConfig
 from dra_site.parts import columns_of_run
-from dra_site.release.disclosure import in_plain_words, what_leaves
 from dra_site.rows import engine
 from dra_site.rows.library import Library
 from support.keys import give_keys

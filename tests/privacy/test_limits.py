@@ -129,3 +129,17 @@ def test_without_keys_a_reply_can_be_read_by_whoever_carries_it(network):
     net.round()
     (reply,) = net.outbox(1).glob("*.parquet")
     assert pd.read_parquet(reply)["RowCounts.people"].item() == len(ROWS)
+
+
+def test_a_formula_that_caps_one_value_shows_it():
+    rows = ROWS.assign(lab=ROWS["lab"].mask(ROWS["first"] == 1, 2.5))
+    run = CRUDE | {"derive": {"capped": "min(lab, 1)"}, "describe_vars": "lab capped"}
+    table = api.rehearse([rows], run, policy=ON)["m"]["table1"].set_index("Variable")
+    totals = table["NUntreated"] * table["MeanUntreated"]
+    assert 1 + totals["lab"] - totals["capped"] == pytest.approx(2.5)
+
+
+def test_without_an_id_each_row_counts_as_a_person():
+    rows = ROWS.loc[ROWS.index.repeat(12)]
+    whole, less = api.rehearse([rows], [CRUDE, CRUDE | LESS], policy=ON).values()
+    assert is_sought((described(whole) - described(less)) / 12, ROWS)

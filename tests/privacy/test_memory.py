@@ -48,6 +48,15 @@ def test_a_site_that_has_lost_any_of_it_says_so_and_sends_nothing(net, harm):
     assert_ends(net.site(1), 1, REFUSED)
 
 
+def test_nor_does_one_that_has_lost_all_of_it_until_it_is_told_to_forget(net):
+    net.center()
+    shutil.rmtree(net.dplocal(1) / ".memory")
+    (mark,) = net.dplocal(1).glob("memory-*")
+    assert_ends(net.site(1), 2, mark.name, "Nothing was sent")
+    mark.unlink()
+    assert net.site(1).code != 2 and list(net.outbox(1).glob("*_r*"))
+
+
 def test_that_of_a_newer_release_is_refused(net):
     index = remembered(net) / "index.json"
     index.write_text(json.dumps(json.loads(index.read_text()) | {"format_version": 99}))

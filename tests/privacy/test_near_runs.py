@@ -98,3 +98,21 @@ def test_under_masks_the_other_sites_people_hide_a_sites_few():
     for secure_sums in (False, True):
         runs = [run | {"secure_sums": secure_sums} for run in (COX, COX | LESS)]
         assert bool(api.rehearse(by_site(rows), runs, policy=ON)["less"].tables) == secure_sums
+
+
+def test_a_score_that_has_weighted_a_few_events_is_not_fitted_in_the_clear_later(network):
+    rows = ROWS.assign(event=ROWS["event"] * ((ROWS["treated"] == 0) | (ROWS.index < 25)))
+    net = network(rows, [OWN, CRUDE | {"ps_runid": "ps"}], policy=ON)
+    assert_ends(net.rehearse(), 0)
+    assert_ends(net.renew("later", runs=[POOLED]).rehearse(), 1, "whom this fit would name")
+
+
+@pytest.mark.parametrize("secure_sums", [False, True])
+def test_a_skewed_column_passes_and_a_far_value_does_once_it_is_capped(secure_sums):
+    rows = people(3)
+    rows["cost"] = np.random.default_rng(1).lognormal(8, 1, len(rows))
+    rows["coded"] = rows["cost"].mask(rows["first"] == 1, 1e8)
+    run = COX | {"derive": {"capped": "min(coded, 20000)"}, "secure_sums": secure_sums}
+    for name, passes in {"cost": True, "coded": False, "capped": True}.items():
+        found = api.rehearse(by_site(rows), run | {"independent_vars": name}, policy=ON)["m"]
+        assert bool(found.tables) == passes and ("so far out" in found.reason) != passes

@@ -16,7 +16,10 @@ SHOWN_BY = {
         "a_run_one_person_from_another_keeps_its_estimate_counts_and_tables "
         "a_refusal_is_foreseen_names_the_other_run_and_its_remedies_work"
     ),
-    "If that memory is damaged": "a_site_that_has_lost_any_of_it_says_so_and_sends_nothing",
+    "If that memory is damaged": (
+        "a_site_that_has_lost_any_of_it_says_so_and_sends_nothing "
+        "nor_does_one_that_has_lost_all_of_it_until_it_is_told_to_forget"
+    ),
     "Your config decides": (
         "each_guard_refuses_and_sends_no_numbers a_guard_refuses_just_below_its_threshold"
     ),
@@ -53,16 +56,20 @@ SHOWN_BY = {
     "If you set it": "sums_by_event_time_give_the_covariates_of_one_who_leaves_alone",
     "Lowering another guard": "with_the_rule_off_people_can",
     "dra gives exact results": "asking_again_gives_nothing_to_average",
-    "If all of a group": "a_group_that_shares_a_value_shows_it",
+    "If all of a total's": "a_group_that_shares_a_value_shows_it",
     "Someone who knows all but one": "who_knows_all_but_one_of_a_group_learns_the_last",
     "Two runs that differ": "two_fits_of_the_exposure_show_one_persons_group_and_event",
     "Two curves": "two_curves_cut_on_nearby_days_show_the_events_between",
     "Two exact Cox fits": "two_fits_of_the_exposure_show_roughly_one_persons_day",
     "Among few events": "a_fit_of_few_events_shows_their_order",
-    "A formula can ask": "a_condition_can_ask_after_one_person_which_is_why_formulas_need_approval",
+    "One can ask": (
+        "a_condition_can_ask_after_one_person_which_is_why_formulas_need_approval "
+        "a_formula_that_caps_one_value_shows_it"
+    ),
     "A refusal hints": "a_refusal_hints_at_a_small_count",
     "The center and all the other": "the_others_together_can_open_a_sites_masked_totals",
     "The same people under": "the_same_people_under_another_name_are_not_compared",
+    "If people have several rows": "without_an_id_each_row_counts_as_a_person",
     "The other sites see": "the_other_sites_see_the_networks_small_counts",
     "Keep identifiers out": "each_guard_refuses_and_sends_no_numbers",
     "Read the page": "the_page_on_a_study_in_the_clear the_page_on_a_masked_study",

@@ -27,6 +27,7 @@ from support.people import (
     people,
 )
 
+LINEAR = LOGISTIC | {"regr_type_cd": "linear", "dependent_vars": "day"}
 RECOVERIES = []
 
 
@@ -207,6 +208,72 @@ def one_person_has_a_competing_event(center):
     return any(np.allclose(each, [0, 1], atol=0.2) for each in found)
 
 
+@recovery
+def a_count_differs_from_whether_there_was_any(center):
+    rows = people().assign(count=lambda rows: rows["event"] + rows["first"])
+    counted = LOGISTIC | {"regr_type_cd": "poisson", "dependent_vars": "count"}
+    center.asks(rows, counted, LOGISTIC)
+    totals = (p[replies.EventTotals].total for p in center.sent(replies.EventTotals))
+    return any(is_sought(gap[1:] + rows[TRAITS].mean(), rows) for gap in differences(totals))
+
+
+@recovery
+def curves_by_another_variable_are_one_person_apart(center):
+    run = CRUDE | {"km_var": "smokes", "km_unit": 100, "risk_times": 300}
+    both = center.asks(people(), run, run | {"where": "not first"})
+    whole, less = (each["at_risk"].query("Time == 0")["N"].to_numpy() for each in both)
+    return sorted(whole - less) == [0, 1]
+
+
+@recovery
+def one_outcome_is_a_code_for_missing(center):
+    rows = people().assign(cost=lambda rows: np.where(rows["first"], 9999999, rows.index % 7))
+    center.asks(rows, LINEAR | {"dependent_vars": "cost"})
+    factors = (parcel[replies.Triangle].factor for parcel in center.sent(replies.Triangle))
+    found = ((f.T @ f)[-1, 1:-1] / 9999999 + rows[TRAITS].mean() for f in factors)
+    return any(is_sought(each, rows, 0.01) for each in found)
+
+
+@recovery
+def one_person_of_a_linear_model_has_two_flags(center):
+    rows = people().assign(one=lambda rows: (rows.index < 50) * 1)
+    rows["other"] = ((rows.index > 350) | rows["first"]) * 1
+    run = LINEAR | {"dependent_vars": "age", "independent_vars": "one other"}
+    rows.loc[0, "age"] = 89
+    (fit,) = center.asks(rows, run)
+    residual = 89 - fit["p_est"]["Estimate"].sum()
+    return np.isclose(center.last(replies.Sandwich, "meat")[-1][1, 2], residual**2, rtol=0.1)
+
+
+@recovery
+def a_flag_of_a_linear_model_is_one_person_from_a_where(center):
+    rows = people().assign(some=lambda rows: (rows.index < 150) * 1)
+    run = LINEAR | {"independent_vars": ["some", *TRAITS]}
+    _, part = center.asks(rows, run, CRUDE | {"where": "some and not first"})
+    table = part["table1"].query("Stage == 'before' and Variable in @TRAITS")
+    treated = (table["NTreated"] * table["MeanTreated"]).to_numpy()
+    (_, products), _ = center.moments()
+    return is_sought(products[0, 1:] - described(part) - treated, rows)
+
+
+@recovery
+def one_person_has_many_rows(center):
+    rows = people().assign(id=lambda rows: rows.index)
+    run = LOGISTIC | {"id_var": "id"}
+    center.asks(rows.loc[rows.index.repeat(12)], run, run | {"where": "not first"})
+    return any(is_sought(gap / 12, rows) for gap in differences(t for t, _ in center.moments()))
+
+
+@recovery
+def one_column_follows_from_another(center):
+    rows = people().assign(born=lambda rows: 2020 - rows["age"])
+    less = CRUDE | {"describe_vars": "born", "where": "not first"}
+    both = center.asks(rows, CRUDE | {"describe_vars": "age"}, less)
+    ages, born = (each["table1"].iloc[-1] for each in both)
+    gap = ages.NUntreated * ages.MeanUntreated - born.NUntreated * (2020 - born.MeanUntreated)
+    return np.isclose(gap, rows["age"][0])
+
+
 @pytest.mark.parametrize("recover", RECOVERIES)
 @pytest.mark.parametrize("policy", [OFF, ON], ids=["off", "default"])
 def test_a_person_is_found_only_with_the_rule_off(network, received, recover, policy):
@@ -245,3 +312,43 @@ def test_coarse_cells_leave_the_estimates_exact_and_the_errors_close():
     assert_allclose(coarse["p_est"]["Estimate"], exact["p_est"]["Estimate"], atol=1e-8)
     assert_allclose(coarse["p_est"]["StdErr"], exact["p_est"]["StdErr"], rtol=0.01)
     assert coarse["held_back"]["What"].tolist() == ["Standard errors"]
+
+
+def with_marks(sites=1):
+    """The one sought has every other mark. Half of everyone has each."""
+    rows, marks = people(sites), [f"MARK{at}" for at in range(8)]
+    rows[marks] = np.random.default_rng(0).binomial(1, 0.5, (len(rows), 8))
+    rows.loc[0, marks] = [0, 1] * 4
+    return rows, marks
+
+
+@pytest.mark.parametrize("secure_sums", [False, True])
+@pytest.mark.parametrize("policy", [OFF, ON, ON | {"min_cell_size": 11}], ids=["off", "on", "11"])
+def test_subgroups_show_the_levels_of_one_person_only_with_the_rule_off(policy, secure_sums):
+    rows, marks = with_marks(3)
+    run = CRUDE | {"subgroups": dict.fromkeys(marks, "0 1"), "secure_sums": secure_sums}
+    runs = [run, run | {"RunID": "less", "where": "not first"}]
+    whole, less = api.rehearse(by_site(rows), runs, policy=policy).values()
+    gaps = (whole["subgroups"]["N"] - less["subgroups"]["N"]).to_numpy().reshape(-1, 2)
+    assert (gaps.argmax(axis=1).tolist() == [0, 1] * 4) == (policy is OFF)
+    assert_allclose(less["subgroups"]["Estimate"], whole["subgroups"]["Estimate"], atol=0.1)
+    assert policy is OFF or "Subgroups" in set(less["held_back"]["What"])
+
+
+@pytest.mark.parametrize("policy", [OFF, ON], ids=["off", "default"])
+@pytest.mark.parametrize(
+    "design", [{}, {"ps_runid": "ps", "ps_trim": 0.01}, {"secure_sums": True}], ids=str
+)
+def test_controls_show_the_diagnoses_of_one_person_only_with_the_rule_off(policy, design):
+    rows, marks = with_marks(3)
+    rows["person"] = rows.index
+    had = rows.melt(["person", "dp_cd"], marks, "code").query("value == 1").assign(day=1)
+    run = CRUDE | {"records_in": "had", "person_var": "person", "code_var": "code"}
+    run |= {"day_var": "day", "negative_controls": marks} | design
+    runs = [*[OWN] * ("ps_runid" in run), run, run | {"RunID": "less", "where": "not first"}]
+    *_, whole, less = api.rehearse(
+        by_site(rows), runs, policy=policy, records=by_site(had)
+    ).values()
+    gaps = whole["controls"]["Events"] - less["controls"]["Events"]
+    assert less["controls"]["Estimate"].notna().all()
+    assert (gaps.tolist() == [0, 1] * 4) == (policy is OFF)

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 from dra_center.api import rehearse
+from dra_site.commands.disclosure import what_leaves
 from dra_site.config import Policy
-from dra_site.release.disclosure import what_leaves
 from support.network import Network, dra_site
 from support.site_run import plan_of
 
