@@ -92,7 +92,8 @@ class SiteRun:
         """As it is described and counted with a few members left out. The fit keeps them."""
         view = copy.copy(self)
         view.before, view.after = by.without(self.before, before), by.without(self.after, after)
-        view.described = by.without(self.described, after)
+        is_one = self.described is self.after
+        view.described = view.after if is_one else by.without(self.described, after)
         if after and (self.counts.is_exposure_alone or not self.plan.is_fitted):
             view.counted = type(self.fit)(view.after)
         return view

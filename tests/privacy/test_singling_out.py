@@ -15,7 +15,7 @@ from support.network import assert_ends
 ROWS = BUILT.query("dp_cd == 1").assign(id=range(450), fu=lambda rows: rows["fu"] + 1)
 ROWS["flag"] = (1 - ROWS["treated"]) * (ROWS["id"] % 2)
 ROWS["dose"] = np.where(ROWS["treated"], 5, ROWS["age"])
-ROWS["secret"] = ROWS["id"] % 7
+ROWS["secret"] = ROWS["id"] % 7 * 300
 ROWS.loc[0, ["age", "fu", "died", "treated", "flag", "dose", "secret"]] = 99, 1, 1, 1, 1, 6, 1234
 RUN = COX | {"independent_vars": "treated age"}
 LINEAR = {"regr_type_cd": "linear", "dependent_vars": "secret", "independent_vars": "age"}
