@@ -34,7 +34,9 @@ _CHANGES = {
     Change.REDUCED: Held(
         "Table 1 and balance", How.REDUCED, f"Table 1 and the balance {{}}. {_NEAR}"
     ),
-    Change.FEWER_IN_SUBGROUPS: Held("Subgroups", How.REDUCED, f"The subgroups {{}}. {_NEAR}"),
+    Change.FEWER_IN_SUBGROUPS: Held(
+        "Subgroups and periods", How.REDUCED, f"Subgroups and periods {{}}. {_NEAR}"
+    ),
     Change.FEWER_IN_CONTROLS: Held(
         "Negative controls", How.REDUCED, f"The negative controls {{}}. {_NEAR}"
     ),

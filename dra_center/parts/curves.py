@@ -179,7 +179,8 @@ class Risks(CenterPart):
         for curve in curves:
             if times := listing(f"{time:g}" for time in self._times[self._is_cut_off(curve)]):
                 note = (
-                    f"There is no risk at {times}: too few are followed past it, for min_cell_size."
+                    f"There is no risk at {times}: the people or the events after it are too few "
+                    "for min_cell_size. Set max_time to it, or ask for an earlier time."
                 )
                 yield Held("Risks", How.HELD, note)
 

@@ -91,6 +91,7 @@ class SiteRun:
     def without(self, before: Sequence[int], after: Sequence[int], by: Surveyor) -> "SiteRun":
         """As it is described and counted with a few members left out. The fit keeps them."""
         view = copy.copy(self)
+        vars(view).pop("fixed", None)
         view.before, view.after = by.without(self.before, before), by.without(self.after, after)
         is_one = self.described is self.after
         view.described = view.after if is_one else by.without(self.described, after)
@@ -101,7 +102,6 @@ class SiteRun:
     def less(self, members: Sequence[int], by: Surveyor) -> "SiteRun":
         """As if these members had no rows, but with the design that they had a part in."""
         view = self.without(members, members, by)
-        vars(view).pop("fixed", None)
         view.fit = view.counted = type(self.fit)(view.after)
         view.stages = view.before, view.described
         return view
@@ -148,7 +148,9 @@ class SiteRun:
     @cached_property
     def fixed(self) -> Counts | None:
         """Under secure sums: its counts in cells that add across sites."""
-        return self._with_events(fixed_counts(self.fit.census)) if self.plan.secure_sums else None
+        return (
+            self._with_events(fixed_counts(self.counted.census)) if self.plan.secure_sums else None
+        )
 
     def _with_codes(self, found: Found) -> Found:
         if self.plan.model.keeps_scores_at_sites:

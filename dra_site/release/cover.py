@@ -14,7 +14,7 @@ from dra_site.release.memory import Memory, Told
 from dra_site.release.nearness import RIDGE, Cover, measures_of, sketch_gaps, sketch_pairs
 from dra_site.release.thresholds import OVERLAPS
 
-WINDOW = 64  # earlier totals
+WINDOW = 192  # earlier totals, which is about twenty runs
 _UNIT, _OFFSET = 2**20, 2**50  # counts are whole and not negative, and overlaps are neither
 
 
@@ -52,15 +52,15 @@ class Window:
         inside = {(each.members, each.network) for each in self._totals}
         outside = (o for o in self._earlier if o.is_sent and (o.members, o.network) not in inside)
         known = list(dict.fromkeys(old.members for old in outside))[-memory.most_sets :]
+        gaps = [
+            sketch_gaps(new, old) * (new.members not in known and old.members not in known)
+            for new, old in self._pairs
+        ]
         known += [each.members for each in self._totals if each.has_gaps]
         size = len(self._totals)
         overlaps = memory.overlaps([*(each.members for each in self._totals), *known])
         cross, among = overlaps[size:, :size], overlaps[size:, size:] + RIDGE * np.eye(len(known))
         hidden = overlaps[:size, :size] - cross.T @ np.linalg.solve(among, cross)
-        gaps = (
-            sketch_gaps(new, old) * (new.members not in known and old.members not in known)
-            for new, old in self._pairs
-        )
         whole = np.rint(hidden[np.tril_indices(size)] * _UNIT).astype(np.int64) + _OFFSET
         return np.concatenate([whole, *gaps])
 

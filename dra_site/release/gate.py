@@ -193,10 +193,15 @@ class Gate:
         if decision.found.heads is None or plan.is_variant:
             return
         left_out = {k: v for k, v in allowed.ruling.left_out.items() if k.startswith("/")}
+        of_variants = [
+            len(v)
+            for k, v in allowed.ruling.left_out.items()
+            if FOLLOW_UP in k and k not in left_out
+        ]
         reduced = {name.split()[0] for name in left_out}
         made = {
             Change.REDUCED: reduced - {f"/{name}" for name in (FOLLOW_UP, SUBGROUPS, OF_CONTROLS)},
-            Change.FEWER_IN_SUBGROUPS: f"/{SUBGROUPS}" in reduced,
+            Change.FEWER_IN_SUBGROUPS: f"/{SUBGROUPS}" in reduced or of_variants,
             Change.FEWER_IN_CONTROLS: f"/{OF_CONTROLS}" in reduced,
             Change.UNCOUNTED: allowed.left_out(follow_up),
             Change.ROUNDED: (plan.exposure or plan.rows.are_split)
@@ -210,6 +215,7 @@ class Gate:
         sites = np.array([bool(made[change]) for change in Change], dtype=np.int64)
         # For two groups, in steps that keep the size of a block secret.
         step, most = 2 * guards.least.apart or 1, max(map(len, left_out.values()), default=0)
+        most += max(of_variants, default=0)
         yield Inexact(sites, 2 * step * math.ceil(most / step))
 
     def _described(self) -> Iterator[tuple[Reply, int]]:

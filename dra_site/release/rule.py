@@ -17,8 +17,8 @@ from dra_site.release.cover import WINDOW, Window, windows
 from dra_site.release.guards import Refused
 from dra_site.release.memory import Memory, Ruling, Told
 from dra_site.release.nearness import Cover, Nearness, flags_are_near, measures_of
-from dra_site.release.thresholds import FAILING, NetworkCounts, few
-from dra_site.release.totals import IfNear, Members, Total, count, name_in
+from dra_site.release.thresholds import FAILING, NetworkCounts
+from dra_site.release.totals import COUNT, IfNear, Members, Total, count, name_in
 
 _MOST_BLOCKS = 64
 _BYTES_AT_ONCE = 2**19
@@ -144,9 +144,8 @@ class _Trial:
             if total.name == FIT and self._alone.has_left_unmasked(told):
                 self.in_clear.append(tag)
             told, near = self._tried(told)
-            if near and total.if_near is IfNear.REDUCE and may_reduce:
-                stand_in = own.get(name_in(tag, total.stand_in, total.pattern))
-                for people, candidate in self._reduced(tag, total, stand_in):
+            if total.if_near is IfNear.REDUCE and may_reduce:
+                for people, candidate in self._reduced(tag, total, own, bool(near)):
                     fewer, is_near = self._tried(candidate)
                     if not is_near:
                         told, near, self.left_out[name] = fewer, None, tuple(people.tolist())
@@ -189,22 +188,26 @@ class _Trial:
         )
 
     def _reduced(
-        self, tag: str, total: Total, stand_in: Told | None
+        self, tag: str, total: Total, own: Mapping[str, Told], is_near: bool
     ) -> Iterator[tuple[Ints, Told]]:
         """Whom to try leaving out, and the total without them."""
-        if stand_in and stand_in.is_sent and few([total.size - stand_in.size], self._least):
+        stand_in = own.get(name := name_in(tag, total.stand_in, total.pattern))
+        # Where counts are hidden, so must be the events of a block that only one stage lacks.
+        block = len(self.left_out.get(name, ())) * (COUNT in total.measures)
+        if (
+            stand_in
+            and stand_in.is_sent
+            and (is_near or block)
+            and 0 < total.size - stand_in.size < self._least + block
+        ):
             beyond = total.members & ~self._memory.members(stand_in.members)
-            taken = {
-                "members": stand_in.members,
-                "size": stand_in.size,
-                "sketches": stand_in.sketches,
-            }
-            yield (
-                np.flatnonzero(np.unpackbits(beyond)),
-                self._told(tag, total).model_copy(update=taken),
-            )
-        for block in _blocks(total.members, self._least, self._memory.index.secret):
-            yield block, self._told(tag, total.without(block))
+            told = self._told(tag, total)
+            sketches = {key: stand_in.sketches.get(key, old) for key, old in told.sketches.items()}
+            taken = {"members": stand_in.members, "size": stand_in.size, "sketches": sketches}
+            yield np.flatnonzero(np.unpackbits(beyond)), told.model_copy(update=taken)
+        secret = self._memory.index.secret
+        for people in _blocks(total.members, self._least, secret) if is_near else ():
+            yield people, self._told(tag, total.without(people))
 
 
 def _blocks(members: Members, least: int, secret: int) -> Iterator[Ints]:

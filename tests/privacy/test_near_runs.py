@@ -116,3 +116,21 @@ def test_a_skewed_column_passes_and_a_far_value_does_once_it_is_capped(secure_su
     for name, passes in {"cost": True, "coded": False, "capped": True}.items():
         found = api.rehearse(by_site(rows), run | {"independent_vars": name}, policy=ON)["m"]
         assert bool(found.tables) == passes and ("so far out" in found.reason) != passes
+
+
+@pytest.mark.parametrize("secure_sums", [False, True])
+@pytest.mark.parametrize(
+    "change", [LESS, {"RunID": "less", "ps_trim": 0.05}], ids=["where", "trim"]
+)
+def test_under_min_cell_size_it_keeps_its_rates_and_its_weights_add_up(change, secure_sums):
+    """Only the first site leaves people out."""
+    rows = people(3, 1000)
+    rows.loc[0, "lab"] = 5
+    run = CRUDE | {"ps_runid": "ps", "ps_weight": "overlap", "describe_vars": "age"}
+    runs = [each | {"secure_sums": secure_sums} for each in (OWN, run, run | change)]
+    policies = (OFF, ON | {"min_cell_size": 11})
+    exact, near = (api.rehearse(by_site(rows), runs, policy=p)["less"] for p in policies)
+    assert "Counts, rates and curves" in set(near["held_back"]["What"])
+    for table, column in (("weight_sum", "EffectiveN"), ("rates", "Rate")):
+        found, right = (each[table][column][:2] for each in (near, exact))
+        assert np.allclose(found, right, rtol=0.05)

@@ -332,7 +332,7 @@ def test_subgroups_show_the_levels_of_one_person_only_with_the_rule_off(policy, 
     gaps = (whole["subgroups"]["N"] - less["subgroups"]["N"]).to_numpy().reshape(-1, 2)
     assert (gaps.argmax(axis=1).tolist() == [0, 1] * 4) == (policy is OFF)
     assert_allclose(less["subgroups"]["Estimate"], whole["subgroups"]["Estimate"], atol=0.1)
-    assert policy is OFF or "Subgroups" in set(less["held_back"]["What"])
+    assert policy is OFF or "Subgroups and periods" in set(less["held_back"]["What"])
 
 
 @pytest.mark.parametrize("policy", [OFF, ON], ids=["off", "default"])
