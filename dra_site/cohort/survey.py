@@ -13,7 +13,7 @@ from dra_core.plan import Family, Plan
 from dra_site.cohort.flags import held
 from dra_site.cohort.roles import STATUS
 from dra_site.cohort.sample import Block, Encoding, Sample
-from dra_site.release.totals import HAS, IDS, LACKS, Members, Sketch, sketcher
+from dra_site.memory.totals import HAS, IDS, LACKS, Members, Sketch, sketcher
 from dra_site.rows.columns import missing
 from dra_site.rows.engine import PerChunk
 from dra_site.rows.ids import ids_of, persons_of

@@ -26,6 +26,7 @@ from dra_site.analyses.run import SiteRun
 from dra_site.commands.disclosure import what_leaves
 from dra_site.commands.held_back import HeldBack, awaiting_the_network, held_back
 from dra_site.config import Policy, SiteConfig
+from dra_site.memory.store import memories
 from dra_site.parts import Asked, drafts_of, pieces_of
 from dra_site.protocol.answers import spec_of
 from dra_site.protocol.approvals import Approvals
@@ -38,7 +39,6 @@ from dra_site.release.fewest import fewest_in_piece
 from dra_site.release.gate import Gate
 from dra_site.release.guards import Guards, Verdict, refusal_of
 from dra_site.release.judge import Decision, Judge
-from dra_site.release.memory import memories
 from dra_site.release.rule import Asker
 from dra_site.rows.library import Library
 from dra_site.rows.table import Table

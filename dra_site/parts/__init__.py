@@ -15,9 +15,9 @@ from dra_site.analyses.run import SiteRun, roles_of
 from dra_site.cohort.derived import keys_in_file
 from dra_site.cohort.sample import Sample
 from dra_site.cohort.survey import Question, Surveyor
+from dra_site.memory.totals import Total, group_names
 from dra_site.release.cuts import Cuts
 from dra_site.release.drafts import Allowed, Draft
-from dra_site.release.totals import Total, group_names
 from dra_site.rows.table import Table
 
 

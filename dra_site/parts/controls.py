@@ -26,10 +26,10 @@ from dra_site.analyses.risk_sets import RiskSets
 from dra_site.analyses.run import SiteRun
 from dra_site.cohort.roles import STRATUM
 from dra_site.cohort.sample import Block, Sample
+from dra_site.memory.totals import OF_CONTROLS, IfNear, Total, group_names
 from dra_site.parts import Asked, Declaring, SitePart
 from dra_site.release.controls import piece_of
 from dra_site.release.drafts import Draft, Piece
-from dra_site.release.totals import OF_CONTROLS, IfNear, Total, group_names
 from dra_site.rows.coded import CodedRecords, records_of
 from dra_site.rows.ids import ids_of
 from dra_site.rows.raw.series import Series

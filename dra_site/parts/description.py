@@ -23,9 +23,9 @@ from dra_site.cohort.derived import table_with_columns
 from dra_site.cohort.sample import Sample
 from dra_site.cohort.sparse import rare_flags
 from dra_site.cohort.survey import Question
+from dra_site.memory.totals import IfNear, Total, group_names
 from dra_site.parts import Asked, Declaring, SitePart
 from dra_site.release.drafts import Draft, Piece
-from dra_site.release.totals import IfNear, Total, group_names
 from dra_site.rows.columns import missing
 from dra_site.rows.engine import total
 from dra_site.rows.library import digest

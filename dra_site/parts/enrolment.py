@@ -16,9 +16,9 @@ from dra_site.analyses.run import SiteRun
 from dra_site.cohort.sample import Block, Sample
 from dra_site.cohort.steps import steps_passed
 from dra_site.cohort.survey import Question
+from dra_site.memory.totals import FOLLOW_UP, IfNear, Total
 from dra_site.parts import Asked, Declaring, SitePart
 from dra_site.release.drafts import Draft
-from dra_site.release.totals import FOLLOW_UP, IfNear, Total
 from dra_site.rows.columns import values
 from dra_site.rows.engine import total
 from dra_site.rows.ids import persons_of

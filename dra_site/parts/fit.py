@@ -12,9 +12,9 @@ from dra_site.analyses.run import SiteRun
 from dra_site.cohort.roles import STATUS
 from dra_site.cohort.sample import Encoding
 from dra_site.cohort.survey import Question
+from dra_site.memory.totals import IfNear, Total
 from dra_site.parts import Asked, Declaring, SitePart
 from dra_site.release.drafts import AllStrata, Draft
-from dra_site.release.totals import IfNear, Total
 
 _MOST_SIDES = 32  # of the flags of a linear model, which would otherwise fill the span
 

@@ -13,9 +13,9 @@ from dra_site.analyses.sandwich import sandwich_meat
 from dra_site.cohort.design import widest_gap
 from dra_site.cohort.histogram import histogram
 from dra_site.cohort.sample import Block, Sample
+from dra_site.memory.totals import FOLLOW_UP, group_names
 from dra_site.parts import Asked, SitePart
 from dra_site.release.drafts import Draft, Piece
-from dra_site.release.totals import FOLLOW_UP, group_names
 from dra_site.rows.engine import total
 
 _OF_PEOPLE = [0, 2, 4, 5]  # in `_totals`: the rows, their repeats, their weights and squares

@@ -3,8 +3,8 @@
 from collections.abc import Iterable
 
 from dra_site.analyses.run import SiteRun
+from dra_site.memory.totals import SUBGROUPS, IfNear, Total
 from dra_site.parts import Declaring, SitePart
-from dra_site.release.totals import SUBGROUPS, IfNear, Total
 
 
 class SiteSubgroups(SitePart):

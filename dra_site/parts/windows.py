@@ -24,9 +24,9 @@ from dra_core.records.shapes import NUMERIC
 from dra_core.records.tasks import Ask, Coding, Coefficients
 from dra_core.values.labels import OTHER
 from dra_site.analyses.run import SiteRun
+from dra_site.memory.totals import FOLLOW_UP, group_names
 from dra_site.parts import Asked, SitePart
 from dra_site.release.drafts import Draft, Piece
-from dra_site.release.totals import FOLLOW_UP, group_names
 from dra_site.rows.raw.series import Series, months_of
 from dra_site.rows.raw.timeline import Stretches, day_at
 

@@ -30,6 +30,7 @@ from dra_site.cohort.derived import table_with_columns
 from dra_site.cohort.hashing import signature
 from dra_site.cohort.sample import Sample
 from dra_site.config import Policy, SiteConfig
+from dra_site.memory.store import memories
 from dra_site.parts import Asked, pieces_of
 from dra_site.protocol.dplocal import Attempt, RequestFiles, RunNotes
 from dra_site.protocol.row_file import write_row_file
@@ -39,14 +40,13 @@ from dra_site.release.admission import Admission
 from dra_site.release.gate import Answer, Gate, answer_of, error_answer, withheld
 from dra_site.release.guards import Guards, Refused, refusal_of, refuse_if_any
 from dra_site.release.judge import Judge
-from dra_site.release.memory import memories
 from dra_site.release.rule import Asker
 from dra_site.rows.library import Library, digest
 from dra_site.rows.table import Table
 
 if TYPE_CHECKING:
     from dra_core.crypto.keys import Keyring
-    from dra_site.release.masking import MaskedRound
+    from dra_site.masks.masking import MaskedRound
 
 Read = Callable[[Attachment], bytes]
 
@@ -270,8 +270,8 @@ class Responder:
     def _masked(
         self, plan: Plan, attempt: int, task: Parcel, instruction: Message
     ) -> "MaskedRound":
-        from dra_site.release.masking import MaskedRound
-        from dra_site.release.network_counts import PadSource
+        from dra_site.masks.masking import MaskedRound
+        from dra_site.masks.network_counts import PadSource
 
         assert self._keyring is not None
         header = instruction.header

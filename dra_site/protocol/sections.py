@@ -7,6 +7,7 @@ from dra_core.records.study import STAGES
 from dra_core.records.tasks import Ask
 from dra_site.analyses.run import SiteRun
 from dra_site.cohort.survey import Surveyor
+from dra_site.memory.totals import COUNT, FOLLOW_UP, OF_SUBGROUPS, Total, group_names
 from dra_site.parts import Asked, Declaring, drafts_of, totals_of
 from dra_site.release.admission import Admission
 from dra_site.release.cells import counts_with
@@ -14,7 +15,6 @@ from dra_site.release.drafts import Draft, Found
 from dra_site.release.guards import Guards, refusal_of
 from dra_site.release.rule import Asker
 from dra_site.release.thresholds import NetworkCounts
-from dra_site.release.totals import COUNT, FOLLOW_UP, OF_SUBGROUPS, Total, group_names
 
 
 def findings(

@@ -13,12 +13,12 @@ from dra_core.records.masked import MaskedSums, Name, RelayedNotes
 from dra_core.records.parcel import Parcel, table_name
 from dra_core.records.tasks import Ask
 from dra_site.config import Policy
+from dra_site.memory.store import Memory
 from dra_site.release.cells import digest_of
 from dra_site.release.coarsen import has_known_weights
 from dra_site.release.counts import Counts
 from dra_site.release.drafts import Allowed
 from dra_site.release.guards import Guards, Refused, Verdict, refusal_of
-from dra_site.release.memory import Memory
 from dra_site.release.rule import Asker, Rule, Sections
 from dra_site.release.thresholds import NetworkCounts, Thresholds
 

@@ -9,8 +9,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from dra_core.maths.arrays import Ints
+from dra_site.memory.store import Memory, Told
 from dra_site.release.cells import digest_of
-from dra_site.release.memory import Memory, Told
 from dra_site.release.nearness import RIDGE, Cover, measures_of, sketch_gaps, sketch_pairs
 from dra_site.release.thresholds import OVERLAPS
 

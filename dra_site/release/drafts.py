@@ -14,11 +14,11 @@ from dra_core.records.masked import FIT
 from dra_core.records.patterns import PatternsFound, Spelling
 from dra_core.records.record import Reply, is_blank
 from dra_core.records.study import STAGES
+from dra_site.memory.store import Ruling
+from dra_site.memory.totals import FOLLOW_UP, OF_SUBGROUPS, group_names, name_in
 from dra_site.release.counts import Concentration, Counts, Tally
 from dra_site.release.cuts import Spans, StepCounts
-from dra_site.release.memory import Ruling
 from dra_site.release.thresholds import Thresholds
-from dra_site.release.totals import FOLLOW_UP, OF_SUBGROUPS, group_names, name_in
 
 
 @dataclass(frozen=True)

@@ -21,6 +21,7 @@ from dra_core.records.parcel import Parcel, table_name
 from dra_core.records.record import Reply, is_finite
 from dra_core.records.study import Change, Inexact
 from dra_site.config import Policy
+from dra_site.memory.totals import FOLLOW_UP, OF_CONTROLS, SUBGROUPS, group_names
 from dra_site.release import coarsen, drafts
 from dra_site.release.attrition import without_totals
 from dra_site.release.fewest import fewest_behind, fewest_in_piece
@@ -28,7 +29,6 @@ from dra_site.release.guards import Refused
 from dra_site.release.judge import Decision
 from dra_site.release.notices import nameable_codes, require_fixed_words, with_code_warnings
 from dra_site.release.own_balance import imbalance, own_balance
-from dra_site.release.totals import FOLLOW_UP, OF_CONTROLS, SUBGROUPS, group_names
 
 # Expected events are spread more evenly than risk scores, so more rows are asked of them.
 _EXPECTED_EVENTS_MARGIN = 10

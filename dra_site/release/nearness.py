@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from dra_core.maths.arrays import Floats, Ints
-from dra_site.release.memory import Memory, Told
+from dra_site.memory.store import Memory, Told
+from dra_site.memory.totals import BUCKETS, HAS, IDS, LACKS, Members, count
 from dra_site.release.thresholds import few
-from dra_site.release.totals import BUCKETS, HAS, IDS, LACKS, Members, count
 
 # A person's leverage is the greatest share that they can have in any combination of the sets. One
 # of two people has a half. The ridge lets sets depend on each other, and costs a little of that.

@@ -13,12 +13,12 @@ import numpy as np
 from dra_core.maths.arrays import Ints, mixed
 from dra_core.plan import Family, Plan
 from dra_core.records.masked import FIT
+from dra_site.memory.store import Memory, Ruling, Told
+from dra_site.memory.totals import COUNT, IfNear, Members, Total, count, name_in
 from dra_site.release.cover import WINDOW, Window, windows
 from dra_site.release.guards import Refused
-from dra_site.release.memory import Memory, Ruling, Told
 from dra_site.release.nearness import Cover, Nearness, flags_are_near, measures_of
 from dra_site.release.thresholds import FAILING, NetworkCounts
-from dra_site.release.totals import COUNT, IfNear, Members, Total, count, name_in
 
 _MOST_BLOCKS = 64
 _BYTES_AT_ONCE = 2**19

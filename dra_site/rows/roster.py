@@ -17,7 +17,7 @@ from dra_core.errors import RunError
 from dra_core.maths.arrays import Bits, Ints, mixed, run_starts
 from dra_core.plan import Plan
 from dra_core.reading.source import fold
-from dra_site.release.memory import Memory
+from dra_site.memory.store import Memory
 from dra_site.rows.lots import cell_hashes
 from dra_site.rows.table import Table
 

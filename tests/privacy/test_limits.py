@@ -9,7 +9,7 @@ import pytest
 from dra_center import api
 from dra_core.maths.profile import WIDE
 from dra_core.records import replies
-from dra_site.release.network_counts import OpenedNotes
+from dra_site.masks.network_counts import OpenedNotes
 from support.network import assert_ends, by_site
 from support.people import COX, CRUDE, ON, TRAITS, described, is_sought, people
 

@@ -10,7 +10,7 @@ from scipy.special import expit
 from dra_center import api
 from dra_core.parts.description import Description
 from dra_core.records import replies
-from dra_site.release.network_counts import OpenedNotes
+from dra_site.masks.network_counts import OpenedNotes
 from support.keys import give_keys
 from support.network import assert_ends, by_site
 from support.people import (

@@ -17,8 +17,8 @@ from dra_core.records.parcel import Parcel
 from dra_core.records.site_results import KEYS, LockedResults
 from dra_core.spec.request import load_request
 from dra_site.config import load_site
+from dra_site.masks.network_counts import OpenedNotes, PadSource
 from dra_site.protocol.folder import RequestFolder as RequestFolderOfSite
-from dra_site.release.network_counts import OpenedNotes, PadSource
 from support.cases import COX, LINEAR
 from support.keys import give_keys
 from support.network import assert_ends, contents

@@ -13,6 +13,7 @@ from dra_core.parts.curves import EventSteps, RiskErrors
 from dra_core.records import replies, study, tasks
 from dra_core.records.record import Reply
 from dra_site.config import Policy
+from dra_site.memory.store import memories
 from dra_site.release import coarsen, drafts
 from dra_site.release.admission import Admission
 from dra_site.release.coarsen import Floor
@@ -20,7 +21,6 @@ from dra_site.release.counts import Concentration, Split, Tally
 from dra_site.release.gate import Gate, error_answer
 from dra_site.release.guards import Refused, refuse_if_any
 from dra_site.release.judge import Judge
-from dra_site.release.memory import memories
 from support.cohorts import rossi
 from support.network import EXAMPLE_2, OPT_IN
 from support.site_run import site_run, spec_of

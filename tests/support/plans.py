@@ -12,13 +12,13 @@ from dra_core.console.journal import Journal
 from dra_core.records.parcel import Parcel
 from dra_site.analyses.run import SiteRun
 from dra_site.config import SiteConfig
+from dra_site.memory.store import memories
 from dra_site.parts import Asked, columns_of_run, drafts_of
 from dra_site.release.admission import Admission
 from dra_site.release.drafts import Allowed
 from dra_site.release.gate import Gate
 from dra_site.release.guards import refuse_if_any
 from dra_site.release.judge import Judge
-from dra_site.release.memory import memories
 from dra_site.rows.library import Library
 from support.network import NO_GUARDS, by_site
 from support.site_run import plan_of

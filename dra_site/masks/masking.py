@@ -28,14 +28,14 @@ from dra_core.records.site_results import KEYS, LockedResults
 from dra_core.records.study import CURVES, HeldBack
 from dra_core.records.tasks import Ask
 from dra_site.config import Policy
-from dra_site.release.agreement import Agreement, common_levels
+from dra_site.masks.agreement import Agreement, common_levels
+from dra_site.masks.network_counts import OpenedNotes, PadSource, sealed_counts
+from dra_site.masks.site_results import site_results
 from dra_site.release.cells import CURVES_HELD, cell_name, digest_of
 from dra_site.release.drafts import Found
 from dra_site.release.gate import Answer, Gate, require_declared
 from dra_site.release.judge import Decision, Judge
 from dra_site.release.levels import levels_of
-from dra_site.release.network_counts import OpenedNotes, PadSource, sealed_counts
-from dra_site.release.site_results import site_results
 from dra_site.release.thresholds import FAILING, Thresholds
 
 

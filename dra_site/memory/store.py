@@ -18,7 +18,7 @@ from pydantic import ValidationError
 from dra_core import files
 from dra_core.errors import ConfigError
 from dra_core.maths.arrays import Floats
-from dra_site.release.totals import Members, Sketch, count
+from dra_site.memory.totals import Members, Sketch, count
 
 _MOST_SETS, _BYTES_OF_SETS = 256, 64 * 2**20  # in memory at once, and so in one span
 

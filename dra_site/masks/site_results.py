@@ -18,13 +18,13 @@ from dra_core.records.record import Reply
 from dra_core.records.site_results import BALANCE, DESIGN, ESTIMATES
 from dra_core.records.study import GROUPS
 from dra_site.config import Policy
+from dra_site.masks.own_effect import own_effect
 from dra_site.release import coarsen
 from dra_site.release.drafts import AllScoreBins, Found
 from dra_site.release.gate import Gate
 from dra_site.release.guards import Guards, refusal_of
 from dra_site.release.judge import Decision
 from dra_site.release.own_balance import own_balance
-from dra_site.release.own_effect import own_effect
 from dra_site.release.thresholds import NetworkCounts, Thresholds, few
 
 

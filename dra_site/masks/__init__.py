@@ -1,0 +1,1 @@
+"""Secure sums: what the gate has passed goes under masks, and counts go to the other sites."""
