@@ -1,7 +1,7 @@
 """The warnings on the sites' coded records. Under secure sums they count sites, and name none."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container, Iterator, Sequence
 
 from dra_center.pool import Pool
 from dra_core.maths.arrays import Ints
@@ -16,6 +16,7 @@ from dra_core.records.patterns import (
 )
 from dra_core.text import counted, listing
 
+_Words = Callable[[Sequence[str], Container[str], int], str]
 _MOST_NAMED = 20
 _CAUSES = (
     "the dots, the letter case, and whether codes are stored as numbers or in another vocabulary. "
@@ -51,13 +52,13 @@ def _on_patterns(plan: Plan, first: Pool) -> Iterator[str]:
             f"{listing(unmet, _MOST_NAMED)}. Check {_CAUSES}"
         )
 
-    def said(site: str, counts: Ints, words: Callable[[str, str], str]) -> Iterator[str]:
+    def said(site: str, counts: Ints, words: _Words) -> Iterator[str]:
         places: defaultdict[str, dict[str, None]] = defaultdict(dict)
         for pattern, count in zip(patterns, counts.tolist(), strict=True):
             if count:
                 places[_where(plan, site, count)][pattern] = None
         for where, named in places.items():
-            yield f"{where}: {words(listing(named, _MOST_NAMED), next(iter(named)))}"
+            yield f"{where}: {words(list(named), sets, _MOST_NAMED)}"
 
     is_missed = ((total.is_main > 0) | [each in sets for each in patterns]) & is_needed & ~is_unmet
     for site, own in first.each(PatternsFound).items():
@@ -67,8 +68,8 @@ def _on_patterns(plan: Plan, first: Pool) -> Iterator[str]:
             yield from said(site, own.enough[:, spelling], spelling.warning)
 
 
-def _absent(patterns: str, _: str) -> str:
+def _absent(patterns: Sequence[str], _: Container[str], most: int) -> str:
     return (
-        f"Nobody or too few to tell have a code that fits {patterns}, which other sites have. "
-        f"Check {_CAUSES}"
+        f"Nobody or too few to tell have a code that fits {listing(patterns, most)}, which other "
+        f"sites have. Check {_CAUSES}"
     )

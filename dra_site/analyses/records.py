@@ -75,4 +75,4 @@ class RecordsSurvey:
                 yield f"Nobody here has a code that fits {listing(patterns, _MOST_NAMED)}."
             for spelling in OTHER_SPELLINGS:
                 if found := [patterns[at] for at in np.flatnonzero(by_pattern[:, spelling])]:
-                    yield spelling.warning(listing(found, _MOST_NAMED), found[0])
+                    yield spelling.warning(found, dict(self._plan.rows.code_sets), _MOST_NAMED)

@@ -6,7 +6,8 @@ import pytest
 
 from dra_center import api
 from dra_core.errors import DataError
-from dra_core.records.patterns import Spelling
+from dra_core.plan.raw import NewUsers
+from dra_core.records.patterns import RecordDoubt, Spelling
 from dra_site.release.drafts import PatternPeople
 from support import formats
 from support.network import Network, dra_site
@@ -227,3 +228,16 @@ def test_the_site_sees_its_counts_before_a_round_is_spent(tmp_path, command):
     assert "150 of 200 people have a record in claims." in page
     assert "outcome_codes K92.1, K92.2 fits 50 people. Nobody has K92.2." in page
     assert "such as K922" in page
+
+
+def test_a_code_sets_name_is_not_taken_for_a_code():
+    run = COX | {"outcome_codes": "bleed", "code_sets": {"bleed": "K92.1"}}
+    reason = rehearsed([run], RECORDS.replace({"K92.1": "k92.1"}))["run1"].reason
+    assert "Codes of the set bleed are written in another letter case, and" in reason
+    mixed = Spelling.LETTER_CASE.warning(["bleed", "E11"], {"bleed"}, 8)
+    assert mixed.startswith("Codes like E11 and of the set bleed are") and "such as e11," in mixed
+
+
+@pytest.mark.parametrize("name", ["UNDATED", "FAR_DATE", "FEW_LINKED"])
+def test_a_doubt_on_raw_tables_names_no_column_that_they_lack(name):
+    assert '"' not in RecordDoubt[name].warning(NewUsers.records)

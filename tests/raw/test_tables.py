@@ -193,7 +193,12 @@ def test_causes_of_death_are_not_taken_for_deaths(tmp_path):
         ),
         ("death", lambda t: t[:0], '"death" has no rows', ""),
         ("death", lambda t: t.assign(death_date="2011-01-01"), "before a fill for 1 person", ""),
-        ("death", lambda t: t.assign(death_date="1900-01-01"), '"death_date" has no', "no day"),
+        (
+            "death",
+            lambda t: t.assign(death_date="1900-01-01"),
+            '"death_date" has no',
+            "have no date",
+        ),
         ("drug_exposure", lambda t: t.assign(days_supply=999), "999 days or more", "999 days"),
         (
             "drug_exposure",
