@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from dra_center.protocol import refusals
 from dra_center.protocol.folder import RequestFolder
 from dra_center.protocol.moves import Move, next_move
 from dra_center.protocol.popmednet import CANNOT_REOPEN, ends_for_good
@@ -61,9 +62,7 @@ def _of_run(folder: RequestFolder, run: RunState, state: RequestState) -> dict[s
     entries = {
         site: reply.header.entry(run.spec.run_id) for site, reply in state.arrivals.replies.items()
     }
-    errors = "\n".join(
-        f"site {site}: {entry.error}" for site, entry in entries.items() if entry and entry.error
-    )
+    errors = refusals.of_entries(dict.fromkeys(run.as_sent.sites) | entries)
     errors = errors if run.steps else folder.foreseen_refusals(run.spec.run_id)
     kept = run.dropped_sites if run.ending in (Ending.CONVERGED, Ending.NOT_CONVERGED) else ()
     return {

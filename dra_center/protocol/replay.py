@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from dra_center.pool import Pool, blaming
+from dra_center.protocol import refusals
 from dra_center.protocol.analysis import Analysis
 from dra_center.protocol.folder import RequestFolder
 from dra_center.protocol.state import RequestState, RunState
@@ -85,14 +86,8 @@ class Replay:
                     " and request_dir."
                 )
             entries[site] = reply.header.entry(asked.run_id)
-        errors: dict[str, list[str]] = {}
-        for site, entry in entries.items():
-            for line in (entry.error or "").splitlines() if entry else []:
-                errors.setdefault(line, []).append(site)
-        if errors:
-            raise RunError(
-                "\n".join(f"site {', '.join(sites)}: {line}" for line, sites in errors.items())
-            )
+        if errors := refusals.of_entries(entries):
+            raise RunError(errors)
         contents = {}
         for site, entry in entries.items():
             with blaming(site):

@@ -280,10 +280,14 @@ class Guards:
         return _verdict("min_events_per_cell", thin, why, self._instead_of(thin))
 
     def _instead_of(self, rare: Sequence[str]) -> str:
-        model = self._plan.model
-        if self._plan.blind and (model.censoring or model.outcome) in rare:
-            return f"{_KEEP_THE_SITE}. Widen the outcome"
-        return "Drop the term or merge its levels"
+        plan, model = self._plan, self._plan.model
+        can_mask = not plan.secure_sums and len(plan.sites) >= self._policy.min_sites
+        masks = "use secure_sums in a new request, " * can_mask
+        if plan.blind and (model.censoring or model.outcome) in rare:
+            return f"{_KEEP_THE_SITE}. " + f"{masks}widen the outcome".capitalize()
+        if is_among(plan.treatment, rare):  # the study is of this term, so it cannot go
+            return f"{masks}widen the cohort or the outcome".capitalize()
+        return f"{masks}drop the term or merge its levels".capitalize()
 
     def _judge_size(self, counts: Counts) -> Verdict:
         most = 1 / self.least.rows_per_term

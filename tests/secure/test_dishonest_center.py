@@ -144,7 +144,7 @@ def test_every_site_applies_the_strictest_thresholds(masked):
     )
     net.edit_site(2, min_count_per_term=1000)
     net.finish()
-    assert "site 1, 2, 3: refused by min_count_per_term" in net.results()["crude"].reason
+    assert "the network: refused by min_count_per_term" in net.results()["crude"].reason
 
 
 def relaying(change):

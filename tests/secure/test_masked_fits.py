@@ -92,7 +92,7 @@ def test_the_guards_judge_the_networks_counts():
     passing, *refused, partly = api.rehearse(by_site(rows), [r | MASKED for r in runs]).values()
     assert passing.ending == "converged" and passing.rounds == 3
     for result in refused:
-        assert "site 1, 2, 3: refused by min_count_per_term" in result.reason
+        assert "the network: refused by min_count_per_term" in result.reason
     assert partly["subgroups"]["Estimate"].isna().all()  # the one would give the other's two
     assert partly["table1"]["MeanTreated"].notna().tolist() == [True, False]
 
