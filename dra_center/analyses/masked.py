@@ -45,7 +45,7 @@ def about_merging(settled: Plan, first: Pool) -> Iterator[Held]:
         if held := first.holding_back(piece):
             note = (
                 f"{piece.capitalize()} were held back by the policy of {counted(held, 'site')}, so "
-                f"they open for none. The fit stands, but the run lacks {_LACKING[piece]}."
+                f"no site's are shown. The fit stands, but the run lacks {_LACKING[piece]}."
             )
             yield Held(piece.capitalize(), How.HELD, note, held)
     for moments in first.each(Moments).values() if first.has(Moments) else ():

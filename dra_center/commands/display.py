@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 from dra_center.exports.runs import Run, load_runs
 from dra_center.protocol.results import Results
-from dra_center.report import counts, wording
+from dra_center.report import cautions, counts, wording
 from dra_core.console.command import show, show_table
 from dra_core.exchange.message import Ending
 from dra_core.spec.request import Request
-from dra_core.text import counted
+from dra_core.text import counted, one_line
 
 _HIDDEN_IN_TERMINAL = ("HCTValue", "HCProbt", "StdErrRatio", "WaldChiSq")
 
@@ -44,11 +44,22 @@ def print_results(msoc: Results, request: Request) -> None:
             _print_checks(run)
         if recoded := wording.recoding(run):
             show(recoded)
+        held = {row["Note"] for row in run.rows("held_back")}
         for warning in record.warnings:
-            show(f"Warning: {warning}")
+            if warning not in held:
+                show(f"Warning: {warning}")
+    _print_held(runs)
     studied = [run for run in runs if run.is_studied]
     if any(run.answer and (len(runs) > 1 or wording.recoding(run)) for run in studied):
         _print_answers(studied)
+
+
+def _print_held(runs: Sequence[Run]) -> None:
+    if found := list(cautions.held_alike(runs)):
+        show(f"\n{cautions.HELD}")
+        for alike, row in found:
+            show(f"  {', '.join(run.id for run in alike)}: {one_line(row['Note'])}")
+        show(cautions.IN_FULL)
 
 
 def _print_checks(run: Run) -> None:
@@ -74,3 +85,5 @@ def _print_answers(runs: Sequence[Run]) -> None:
     show("\nThe exposure in each run")
     heads = ["Run", "Outcome", "Measure", counts.unit(runs), "Events", f"Estimate ({limits} CI)"]
     show_table(heads, rows, 3)
+    if reduced := counts.reduced(runs):
+        show(f"The counts of {reduced} leave out a few people. The estimates have everyone.")

@@ -38,6 +38,7 @@ class Enrolment:
         self.hidden = first.total_of_those_sent(HiddenTotals, total=totals)
         several = first.total_of_those_sent(SeveralRows)
         self.repeats_people = bool(several and several.sites)
+        self.knows_repeats = several is not None
         self.people, self.events = total.people, total.events
         self.weight, self.event_weight = total.weight, total.event_weight
         if not self.people:
@@ -72,7 +73,7 @@ class Enrolment:
 
     def _left_out(self, but: Collection[str] = ()) -> str:
         steps = (step for step in self.steps() if not set(step.reasons).issubset(but))
-        reasons = {step.name: step.lost for step in steps if step.lost}
+        reasons = {step.in_words(self.plan): step.lost for step in steps if step.lost}
         lines = [f"{count:,} for {reason}" for reason, count in reasons.items()]
         total = counted(sum(reasons.values()), "row was", "rows were")
         return f"{total} left out: {listing(lines)}." if lines else ""

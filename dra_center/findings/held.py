@@ -75,17 +75,25 @@ _CHANGES = {
 }
 
 
-def was_made(change: Change, first: Pool) -> bool:
+def _inexact(first: Pool, site: str | None) -> Inexact | None:
     total = first.total_of_those_sent(Inexact, change=len(Change))
-    return bool(total and total.made(change))
+    return total if site is None else first.by_site(Inexact).get(site)
 
 
-def reduced_note(change: Change, first: Pool) -> str:
-    """For the Note of a table that this change reduces."""
-    if not was_made(change, first):
-        return ""
-    total = first.total_of_those_sent(Inexact)
-    return f"may leave out up to {total.people if total else 0} people"
+def was_made(change: Change, first: Pool, site: str | None = None) -> bool:
+    """By that site, or else by any."""
+    told = _inexact(first, site)
+    return bool(told and told.made(change))
+
+
+def reduced_note(change: Change, first: Pool, site: str | None = None) -> str:
+    """For the Note of a table that this change reduces: of a site's rows, or of the network's."""
+    told = _inexact(first, site)
+    return f"may leave out up to {told.people} people" if told and told.made(change) else ""
+
+
+def uncounted_note(first: Pool, site: str | None = None) -> str:
+    return reduced_note(Change.UNCOUNTED, first, site)
 
 
 def made_inexact(first: Pool) -> Iterator[Held]:
@@ -101,5 +109,6 @@ def made_inexact(first: Pool) -> Iterator[Held]:
 def held_note(plan: Plan, held: int) -> str:
     if not held:
         return ""
-    note = f"held back by {held} of {counted(len(plan.sites), 'site')}"
-    return f"{note}, so it opens for none" if plan.secure_sums else note
+    if plan.secure_sums:  # a masked sum that lacks a site does not open
+        return "held back for the whole network"
+    return f"held back by {held} of {counted(len(plan.sites), 'site')}"

@@ -6,7 +6,10 @@ from typing import NamedTuple
 
 from dra_core.parts.enrolment import HiddenTotals
 from dra_core.plan import Plan
-from dra_core.plan.cohort import exclusion_reasons
+from dra_core.plan.cohort import exclusion_reasons, failing
+
+NOT_MEETING = 'not meeting "{}"'
+_MOST_NAMED = 2
 
 
 class AttritionStep(NamedTuple):
@@ -17,10 +20,15 @@ class AttritionStep(NamedTuple):
 
     @property
     def name(self) -> str:
-        first, *more = self.reasons
-        if len(more) < 2:
+        if len(self.reasons) <= _MOST_NAMED:
             return " or ".join(self.reasons)
-        return f"{first}, {more[-1]} or a step between them"
+        return f'any step from "{self.reasons[0]}" to "{self.reasons[-1]}"'
+
+    def in_words(self, plan: Plan) -> str:
+        """Its name as the reason for a loss. A condition's own label says whom it keeps."""
+        form = "{}" if len(self.reasons) > _MOST_NAMED else NOT_MEETING
+        said = {failing(label): form.format(label) for label, _ in plan.rows.conditions}
+        return self._replace(reasons=tuple(said.get(each, each) for each in self.reasons)).name
 
 
 def known_steps(

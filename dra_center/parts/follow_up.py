@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from dra_center.findings.held import Held, How, held_note
+from dra_center.findings.held import Held, How, held_note, uncounted_note
 from dra_center.findings.part import CenterPart, Finding
 from dra_center.parts import FirstRound
 from dra_center.pool import Pool
@@ -21,6 +21,7 @@ class FollowUp(CenterPart):
         self._plan, self._reasons = plan, ends_of(plan)
         self._total = first.total_of_those_sent(FollowUpEnds, reason=len(self._reasons), arm=2)
         self._held = held_note(plan, first.holding_back(FOLLOW_UP))
+        self._uncounted = uncounted_note(first)
 
     def finish(self) -> Finding:
         total = self._total
@@ -40,7 +41,7 @@ class FollowUp(CenterPart):
         ]:
             together = total.people[merged].sum(axis=0) + total.others
             rows.append((" or ".join(names), together, "merged for a small count"))
-        notes = ["; ".join(filter(None, (note, self._held))) for *_, note in rows]
+        notes = ["; ".join(filter(None, (note, self._held, self._uncounted))) for *_, note in rows]
         table = frames.table(
             ("Group", [ARMS[arm] for arm in (1, 0) for _ in rows]),
             ("Reason", [why for why, *_ in rows] * 2),

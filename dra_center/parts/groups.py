@@ -9,7 +9,7 @@ import pyarrow as pa
 import scipy
 
 from dra_center.analyses.balance import weight_table
-from dra_center.findings.held import Held, How, held_note, reduced_note, was_made
+from dra_center.findings.held import Held, How, held_note, uncounted_note, was_made
 from dra_center.findings.part import CenterPart, Finding, Measured, stages_of
 from dra_center.parts import FirstRound
 from dra_center.pool import Pool
@@ -49,18 +49,24 @@ class Groups(CenterPart):
         self._by_site = first.by_site(GroupTotals)
         self._lacking = first.holding_back(GROUPS)
         self._held = held_note(plan, self._lacking)
-        rounded = "person-time is rounded" * was_made(Change.ROUNDED, first)
-        notes = self._held, reduced_note(Change.UNCOUNTED, first), rounded
-        self._note = "; ".join(filter(None, notes))
+        self._uncounted = uncounted_note(first)
+        self._note = "; ".join(filter(None, (self._held, _inexact_note(first))))
+        self._site_notes = [_inexact_note(first, site) for site in self._by_site]
         self._bins = first.by_site(ScoreBins)
         self._all_events = first.total(EventCount).events if plan.blind else None
 
     def finish(self) -> Finding:
         plan, total, finding = self._plan, self._total, Finding()
         if self._held:
+            where = " there" * (not plan.secure_sums)
+            loss = (
+                "The rates and the summary of weights lack those rows; the fit has them."
+                if total
+                else "The run has no rates and no summary of weights; the fit has everyone."
+            )
             note = (
-                f"The totals of the two groups were {self._held}, since a group is too small "
-                "there. The rates and the summary of weights lack those rows; the fit has them."
+                f"The totals of the two groups were {self._held}, since a group is too "
+                f"small{where}. {loss}"
             )
             finding.held.append(Held("Groups' totals", How.HELD, note, self._lacking))
         if total and plan.model.censoring and not plan.blind:
@@ -72,7 +78,8 @@ class Groups(CenterPart):
         if total and plan.score:
             weight, square = _weights_of_fit(total)
             sums = (total.people[1], weight, square)
-            finding.tables["weight_sum"] = weight_table(*sums, finding.warnings, plan)
+            weights = weight_table(*sums, finding.warnings, plan)
+            finding.tables["weight_sum"] = frames.noted(weights, self._uncounted)
         if total and _differ_in_mix(total, len(plan.sites)) and not plan.blind:
             finding.warnings.append(_UNEVEN_MIX)
         finding.measured = self._measured()
@@ -135,7 +142,7 @@ class Groups(CenterPart):
         return frames.table(
             ("dp_cd", frames.typed(list(self._by_site)).take(pa.array(sites, pa.int64()))),
             *zip(_RATE_COLUMNS, typed, strict=True),
-            ("Note", [self._note if site is None else "" for site in sites]),
+            ("Note", [self._note if site is None else self._site_notes[site] for site in sites]),
             ("SitesLacking", [self._lacking if site is None else 0 for site in sites]),
         )
 
@@ -155,6 +162,11 @@ class Groups(CenterPart):
             ("N", joined("people")),
             ("Weight", joined("weight")),
         )
+
+
+def _inexact_note(first: Pool, site: str | None = None) -> str:
+    rounded = "person-time is rounded" * was_made(Change.ROUNDED, first, site)
+    return "; ".join(filter(None, (uncounted_note(first, site), rounded)))
 
 
 def _weights_of_fit(total: GroupTotals) -> Floats:

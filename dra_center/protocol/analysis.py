@@ -3,12 +3,13 @@
 from collections.abc import Iterable
 
 from dra_center.analyses.masked import about_merging, early_estimate
-from dra_center.findings.held import made_inexact
+from dra_center.findings.held import made_inexact, uncounted_note
 from dra_center.findings.kinds import described_alike
 from dra_center.findings.part import CenterPart, Finding, Measured
 from dra_center.findings.people import all_heads
 from dra_center.parts import FirstRound
 from dra_center.pool import Pool
+from dra_center.tables import frames
 from dra_center.tables import run as tables
 from dra_center.tables.diagnostics import diagnostics, heterogeneity_check
 from dra_center.tables.sensitivity import sensitivity
@@ -112,6 +113,8 @@ class Analysis:
             heads = all_heads(self._rows)
             share = heads.with_event / heads.people
             whole.tables["sensitivity"] = sensitivity(self._plan, whole.tables, share)
+        if "cens_sum" in whole.tables and (note := uncounted_note(self._rows.first)):
+            whole.tables["cens_sum"] = frames.noted(whole.tables["cens_sum"], note)
         if whole.held:
             whole.tables["held_back"] = tables.held_table(whole.held)
             whole.warnings += [each.note for each in whole.held]

@@ -4,7 +4,6 @@ import statistics
 from collections.abc import Iterator, Sequence
 
 from dra_center.exports.runs import GROUPS, Interval, Row, Run, Term
-from dra_center.findings.held import COUNTS
 from dra_center.report import controls, counts, forest, rates, wording
 from dra_center.report.counts import ALL
 from dra_center.report.drawing import Gallery
@@ -123,12 +122,15 @@ def _answer_rows(run: Run, scale: forest.Scale, hiding: Suppression) -> Iterator
         yield [Cell(name, "part"), "", events, *[""] * 6, _estimate(run, effect, scale)]
 
 
-def _has_reduced_counts(run: Run) -> bool:
-    return any(row["What"] == COUNTS for row in run.rows("held_back"))
-
-
 def _notes(runs: Sequence[Run]) -> Iterator[str]:
-    yield f"{counts.unit(runs)} and events are those in the fit, unweighted."
+    fitted = f"{counts.unit(runs)} and events are those in the fit, unweighted"
+    if reduced := counts.reduced(runs):
+        yield (
+            f"{fitted}, less a few people in {reduced}, as Checks says. Those counts may not add "
+            "up, and their estimates have everyone."
+        )
+    else:
+        yield f"{fitted}."
     if units := dict.fromkeys(rates.unit(run) for run in runs if run.has("rates")):
         by_run = "" if len(units) == 1 else ", as each run's details say"
         yield f"Rates are per 1,000 {' or '.join(units)}{by_run}, and {rates.weighting(runs)}."
@@ -136,17 +138,12 @@ def _notes(runs: Sequence[Run]) -> Iterator[str]:
         yield "They are not adjusted for a model's covariates."
     if any(run.spec.fine_gray for run in runs) and not all(run.spec.fine_gray for run in runs):
         yield "sHR is a subdistribution hazard ratio."
-    if any(run.has("subgroups") for run in runs):
+    if any(row["ProbInteraction"] is not None for run in runs for row in run.rows("subgroups")):
         yield "* Test that the effect is the same in each level."
     if any(map(_untested, runs)):
         yield "** That test lacks a level that has no estimate, where the effect may well differ."
     if any(map(counts.lacks_sites, runs)):
         yield f"{LACKING} The groups lack a site that held them back; the estimate has its rows."
-    if reduced := [run.label for run in runs if _has_reduced_counts(run)]:
-        yield (
-            f"The counts of {'; '.join(reduced)} leave out a few people, as Checks says, and may "
-            "not add up. The estimate has everyone."
-        )
     if any(run.spec.firth for run in runs):
         yield "With Firth's penalty the limits and the test are the penalised likelihood's."
     if any(run.modifiers for run in runs):
@@ -246,6 +243,7 @@ def models(runs: Sequence[Run], hiding: Suppression, gallery: Gallery) -> Iterat
     ]
     is_cut = any(len(run.terms) - len(_terms(run)) > 1 for run in runs)
     note = f"At most {MOST_TERMS} terms of a run are shown here; its details have all." * is_cut
+    note = (note + counts.reduced_note(runs)).strip()
     yield Tabulation.of("Estimates of each model", columns, rows, note, "Models")
     for suffix, alike in _by_axis([run for run in runs if run.terms]):
         scale, lines = _scale(alike), []

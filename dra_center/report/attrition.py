@@ -41,6 +41,11 @@ def unit(runs: Iterable[Run]) -> str:
     return "People" if any(map(counts.joins_rows, runs)) else "Rows"
 
 
+def reduced_note(runs: Iterable[Run]) -> str:
+    note = counts.reduced_note(runs).strip()
+    return note and f"{note} Those people are not even counted as read."
+
+
 def reason(text: str, run: Run) -> str:
     if (column := text.removeprefix("missing ")) != text:
         text = f"missing {run.names.variable(column)}"
@@ -61,7 +66,7 @@ def attrition(runs: Sequence[Run], hiding: Suppression) -> Iterator[Element]:
             [Cell(run.label, run_id=run.id), *_cells(steps, reasons, hiding)]
             for run, steps in known.items()
         ]
-        yield Tabulation.of(caption, columns, rows, sheet="Attrition")
+        yield Tabulation.of(caption, columns, rows, reduced_note(known), "Attrition")
         return
     for start in range(0, len(known), _MOST_ACROSS):
         some = list(known)[start : start + _MOST_ACROSS]
@@ -73,6 +78,5 @@ def attrition(runs: Sequence[Run], hiding: Suppression) -> Iterator[Element]:
         ]
         cells = (_cells(known[run], reasons, hiding) for run in some)
         columns = [Heading(unit(known), False), *(Heading(run.label) for run in some)]
-        yield Tabulation.of(
-            caption, columns, zip(steps_named, *cells, strict=True), sheet="Attrition"
-        )
+        lines = zip(steps_named, *cells, strict=True)
+        yield Tabulation.of(caption, columns, lines, reduced_note(some), "Attrition")

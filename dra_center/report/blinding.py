@@ -42,4 +42,5 @@ def designs(runs: Sequence[Run], hiding: Suppression) -> Iterator[Element]:
         sizes = (*before[counts.ALL], *(after[group].people for group in (counts.ALL, *GROUPS)))
         name = Cell(wording.analysis(run), run_id=run.id)
         rows.append([name, run.outcome, *map(hiding.text, sizes)])
-    yield Tabulation.of("The people and events of each design", columns, rows, sheet="Design")
+    note = counts.reduced_note(runs).strip()
+    yield Tabulation.of("The people and events of each design", columns, rows, note, "Design")

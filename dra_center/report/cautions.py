@@ -9,6 +9,8 @@ from dra_center.report.elements import Cell, Element, Heading, Remark, Tabulatio
 from dra_center.report.suppression import Suppression
 from dra_core.text import listing, one_line
 
+HELD = "What the sites held back or made coarse"
+IN_FULL = "Each run's table held_back has these in full."
 _LEFT_OUT = re.compile(r"([\d,]+) rows? (?:was|were) left out: ")
 _NOTABLE_LOSS = 0.05  # of the rows read. The attrition has any smaller one.
 
@@ -73,21 +75,23 @@ def _in_brief(row: Row) -> str:
     return f"{subject} has no fit: site {listing(sites)} refused it, by {listing(guards)}."
 
 
-def held_back(runs: Sequence[Run], hiding: Suppression) -> Tabulation:
+def held_alike(runs: Sequence[Run]) -> Iterator[tuple[list[Run], Row]]:
     """Like runs share a row. Of those that may lack up to so many people, it gives the most."""
     alike: dict[tuple[str, str, str], list[tuple[Run, Row]]] = {}
     for run in runs:
         for row in run.rows("held_back"):
             note = "" if row["People"] else _in_brief(row)
             alike.setdefault((row["What"], row["How"], note), []).append((run, row))
+    for _, found in sorted(alike.items(), key=lambda each: each[0][:2]):
+        row = max((row for _, row in found), key=lambda row: row["People"] or 0)
+        yield list(dict.fromkeys(run for run, _ in found)), row | {"Note": _in_brief(row)}
+
+
+def held_back(runs: Sequence[Run], hiding: Suppression) -> Tabulation:
     rows: list[list[str | Cell]] = []
-    for (what, how, _), found in sorted(alike.items(), key=lambda each: each[0][:2]):
-        run, row = max(found, key=lambda each: each[1]["People"] or 0)
-        note = one_line(wording.glossed(run, hiding.prose(_in_brief(row))))
-        labels = "; ".join(dict.fromkeys(run.label for run, _ in found))
-        rows.append([one_line(what), how.capitalize(), labels, Cell(note, "long")])
+    for alike, row in held_alike(runs):
+        note = one_line(wording.glossed(alike[0], hiding.prose(row["Note"])))
+        labels = "; ".join(run.label for run in alike)
+        rows.append([one_line(row["What"]), row["How"].capitalize(), labels, Cell(note, "long")])
     columns = [Heading(head, False) for head in ("What", "How", "Analyses", "Note")]
-    caption = "What the sites held back or made coarse"
-    return Tabulation.of(
-        caption, columns, rows, "Each run's table held_back has these in full.", "Checks"
-    )
+    return Tabulation.of(HELD, columns, rows, IN_FULL, "Checks")

@@ -5,7 +5,11 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from dra_center.exports.runs import GROUPS, Row, Run
+from dra_center.findings.held import COUNTS
+from dra_center.findings.steps import NOT_MEETING
+from dra_center.parts.enrolment import ONE_EACH, ROWS_EACH
 from dra_center.parts.event_count import EVENTS
+from dra_core.plan.names import folded
 
 ALL = "all"
 
@@ -151,15 +155,43 @@ def joins_rows(run: Run) -> bool:
     return any(row["Criterion"] != "Rows read" for row in run.rows("attrition")[:1])
 
 
-def unit(runs: Iterable[Run]) -> str:
+def _counts_people(run: Run) -> bool:
+    plan = run.plan
+    if joins_rows(run) or ROWS_EACH in run.facts:
+        return joins_rows(run) or run.facts[ROWS_EACH] == ONE_EACH
+    # Start-stop rows need an entry that is read from the data. A lag is the same for everyone.
+    read = plan.sources([plan.rows.entry]) - folded(name for name, _ in plan.derivations)
+    return not (plan.rows.id_var or read)
+
+
+def _is_within(run: Run, other: Run) -> bool:
+    """Whether it names no id, and draws its rows from those of the other."""
+    own, wider = run.plan.rows, other.plan.rows
+    is_narrower = own.dataset == wider.dataset and set(wider.conditions) <= set(own.conditions)
+    return is_narrower and not (own.cluster or joins_rows(other))
+
+
+def unit(runs: Sequence[Run]) -> str:
     """What the runs' sizes count. Rows are not called people where one may have several."""
+    runs = [run for run in runs if run.record.tables] or runs  # a failed run has no size
+    people = [run for run in runs if _counts_people(run)]
+    units = {
+        "people" if run in people or any(_is_within(run, other) for other in people) else "rows"
+        for run in runs
+    }
+    return " or ".join(sorted(units)).capitalize()
 
-    def of(run: Run) -> str:
-        rows = run.plan.rows
-        may_repeat = rows.id_var or rows.entry or "Rows for Each Person" in run.facts
-        return "rows" if may_repeat and not joins_rows(run) else "people"
 
-    return " or ".join(sorted(set(map(of, runs)))).capitalize()
+def reduced(runs: Iterable[Run]) -> str:
+    """The runs whose counts leave out a few people that their fits have."""
+    held = (run for run in runs if any(row["What"] == COUNTS for row in run.rows("held_back")))
+    return "; ".join(run.label for run in held)
+
+
+def reduced_note(runs: Iterable[Run]) -> str:
+    """For the end of the note under a table of their counts."""
+    labels = reduced(runs)
+    return labels and f" The counts of {labels} leave out a few people, as Checks says."
 
 
 def _fitted(run: Run) -> Headcount:
@@ -203,17 +235,25 @@ def in_subgroup(row: Row, group: str = ALL) -> Headcount:
     return Headcount.of(group, row.get(f"N{ending}"), row.get(f"Events{ending}"))
 
 
+def _as_loss(criterion: str, labels: Sequence[str]) -> str:
+    """The table names a condition by the rows that it keeps, alone or as one of two steps."""
+    if criterion in labels:
+        return NOT_MEETING.format(criterion)
+    for first in labels:
+        if (rest := criterion.removeprefix(f"{first} or ")) != criterion:
+            second = f'"{rest}"' if rest in labels else rest
+            return f"{NOT_MEETING.format(first)} or {second}"
+    return criterion
+
+
 def attrition(run: Run) -> Attrition | None:
     """A run's attrition. One of format 1 has no such table, but has what it is made from."""
     if steps := run.rows("attrition"):
-        # The table names a condition by the rows that it keeps.
-        reasons: dict[str, str] = {
-            label: f'not meeting "{label}"' for label, _ in run.spec.plan.rows.conditions
-        }
+        labels = [label for label, _ in run.spec.plan.rows.conditions]
         is_partial = steps[0]["N"] is None
         steps = steps[is_partial:]
         excluded = [
-            Count(reasons.get(step["Criterion"]) or step["Criterion"], "out", step["Excluded"])
+            Count(_as_loss(step["Criterion"], labels), "out", step["Excluded"])
             for step in steps[1:]
         ]
         return Attrition(Count("people", ALL, steps[0]["N"]), excluded, is_partial)

@@ -11,7 +11,7 @@ from matplotlib import ticker
 from matplotlib.figure import Figure
 
 from dra_center.exports.runs import GROUPS, Run
-from dra_center.report import counts, drawing, wording
+from dra_center.report import counts, drawing, rates, wording
 from dra_center.report.drawing import COLOURS, MARKERS, MUTED, WIDTH, Gallery, evenly
 from dra_center.report.elements import Element, Remark
 from dra_center.report.suppression import Suppression
@@ -59,7 +59,7 @@ def _curves(run: Run) -> list[_Curve]:
     treated = [level for level in distinct if canonical(str(level)) == run.treated_level]
     is_exposure = run.is_exposure(variable) and len(distinct) - len(treated) <= 1
     sizes, curves = counts.headcounts(run, run.last_stage), []
-    rates = counts.network_rows(run, "rates", run.last_stage)
+    totals = counts.network_rows(run, "rates", run.last_stage)
     for level in sorted(distinct, key=lambda level: is_exposure and level not in treated):
         own = table.filter(np.asarray(levels == level, dtype=bool))
         risk = 1 - np.array([own[name].to_numpy() for name in ("Survival", "UpperCL", "LowerCL")])
@@ -72,7 +72,7 @@ def _curves(run: Run) -> list[_Curve]:
         if is_exposure:
             group = GROUPS[level not in treated]
             people, events = (count.value if count else None for count in sizes[group])
-            if weighted := rates.get(group, {}).get("Events"):
+            if weighted := totals.get(group, {}).get("Events"):
                 so_far = so_far * (events or 0) / weighted
             name = run.group_name(group)
             curve = replace(curve, name=name, so_far=so_far, people=people, events=events)
@@ -174,10 +174,12 @@ def curves_plot(run: Run, hiding: Suppression, gallery: Gallery) -> Iterator[Ele
         return
     is_competing = bool(run.plan.model.competing_values)
     method = "Aalen-Johansen cumulative incidence" if is_competing else "Kaplan-Meier estimates"
-    weighted = ", weighted as the fit is" * run.is_weighted
+    weighted = f", {rates.weighting([run])}" * run.is_weighted
     caption = f"Cumulative risk: {run.label}. {method}{weighted}."
     caption += f" Bands are {run.confidence} limits." * (len(curves) <= 3)
     caption += " “At risk” counts people, without weights." * run.is_weighted
+    caption += f" {rates.WHOLE_COHORT}" * rates.stands_for_everyone(run)
+    caption += counts.reduced_note([run])
     if hiding.is_on:
         caption += f" Lines join points that are {hiding.least} events apart or more, or none."
     if len(curves) > MOST_CURVES:

@@ -84,6 +84,7 @@ def diagram(run: Run, hiding: Suppression, gallery: Gallery) -> Iterator[Element
         caption = f"Flow diagram: {run.label}. Counts are unweighted."
         if steps.is_partial:
             caption += " The first who were left out are held back too."
+        caption = f"{caption} {attrition.reduced_note([run])}".strip()
         yield from gallery.draw(f"{run.id}_flow", caption, _draw, [*stages(run, steps, hiding)])
 
 

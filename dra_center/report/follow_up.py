@@ -93,7 +93,7 @@ def follow_up(runs: Sequence[Run], hiding: Suppression) -> Iterator[Element]:
     note = (
         f"Time at risk is in {units}, and the mean in {times}. {rates.plain_note(shown)}The mean "
         f"and the shares are {rates.weighting(shown)}. Censoring includes reaching any limit of "
-        "follow-up."
+        f"follow-up.{counts.reduced_note(shown)}"
     )
     yield Tabulation.of("Follow-up", columns, rows, note, "Follow-up")
     yield from _reasons([run for run in runs if run.has("follow_up")], hiding)
@@ -115,6 +115,6 @@ def _reasons(runs: Sequence[Run], hiding: Suppression) -> Iterator[Element]:
         *(Heading(_REASONS.get(why, why.capitalize()), over="People") for why in reasons),
         Heading("Days without supply"),
     ]
-    note = "Counts are after the design, and unweighted."
+    note = f"Counts are after the design, and unweighted.{counts.reduced_note(runs)}"
     note += f" {LACKING} marks those that lack a site." * any(LACKING in row[1] for row in rows)
     yield Tabulation.of("How follow-up ended", columns, rows, note, "Follow-up")

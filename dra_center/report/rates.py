@@ -12,6 +12,10 @@ from dra_core.plan.names import is_among
 from dra_core.plan.raw import DAYS_OBSERVED, DAYS_TREATED
 
 TIME_HEADS = ("Time at risk", "Weighted time")
+WHOLE_COHORT = (
+    "With inverse-probability weights, even if the fit's are stabilised, each group stands for "
+    "the whole cohort."
+)
 
 
 def unit(run: Run) -> str:
@@ -76,12 +80,27 @@ def _is_rounded(run: Run) -> bool:
     )
 
 
+def stands_for_everyone(run: Run) -> bool:
+    """Whether each group is weighted up to both. Early releases left rates stabilised."""
+    design, rows = run.spec.plan.standardised().design, counts.network_rows(run, "rates", "after")
+    if design.weighting != "ate" or design.match or run.spec.weight or not rows:
+        return False
+    everyone = sum(rows[group]["N"] for group in GROUPS)
+    sizes = ((rows[group].get("Weight") or 0, rows[group]["N"]) for group in GROUPS)
+    return any(weight > (own + everyone) / 2 for weight, own in sizes)
+
+
 def plain_note(runs: Sequence[Run], subject: str = "") -> str:
     """`subject` names the weighted time, where no heading does."""
     rows = ((run, row) for run in runs for row in run.rows("rates") if row["dp_cd"] is None)
     is_weighted = subject and any(_times(run, row)[1] for run, row in rows)
     rounded = "Sites round the plain time of a weighted design that leaves people out. "
-    return f"{subject} is weighted. " * bool(is_weighted) + rounded * any(map(_is_rounded, runs))
+    whole = f"{WHOLE_COHORT} So its weighted time is near that of both groups. "
+    return (
+        f"{subject} is weighted. " * bool(is_weighted)
+        + whole * any(map(stands_for_everyone, runs))
+        + rounded * any(map(_is_rounded, runs))
+    )
 
 
 def _with_limits(run: Run, row: Row, hiding: Suppression) -> str:

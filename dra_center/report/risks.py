@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 from dra_center.exports.runs import GROUPS, Row, Run
-from dra_center.report import curves, wording
+from dra_center.report import counts, curves, wording
 from dra_center.report.elements import Cell, Element, Heading, Tabulation
 from dra_center.report.suppression import Suppression
 from dra_center.report.wording import HIDDEN
@@ -58,4 +58,6 @@ def risks(runs: Sequence[Run], hiding: Suppression) -> Iterator[Element]:
             for at, cells in enumerate(_rows(run, hiding))
         ]
         columns = [Heading("Analysis", False), Heading("Time"), *columns]
-        yield Tabulation.of("Absolute risks", columns, rows, _NOTE, "Risks")
+        yield Tabulation.of(
+            "Absolute risks", columns, rows, _NOTE + counts.reduced_note(alike), "Risks"
+        )

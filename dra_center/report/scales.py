@@ -93,6 +93,7 @@ def other_scales(runs: Sequence[Run], hiding: Suppression) -> Iterator[Element]:
     texts = [[cell for cell in row if isinstance(cell, str)] for row in rows]
     said = [note for at, note in notes.items() if any(row[at - 1] for row in texts)]
     said += [f"{LACKING} It lacks a site."] * any(LACKING in "".join(row) for row in texts)
+    said += [counts.reduced_note(run for run in runs if run.has("rates")).strip()]
     columns = [
         Heading("Analysis", False),
         *(Heading(name, over="Time at risk") for name in wording.group_names(runs)),
@@ -100,4 +101,5 @@ def other_scales(runs: Sequence[Run], hiding: Suppression) -> Iterator[Element]:
         *(Heading(head, over="Number needed") for head in ("By time", f"People {limits}")),
         *(Heading("E-value (limit)"), Heading(f"Random effects {limits}")),
     ]
-    yield Tabulation.of("The effect on other scales", columns, rows, " ".join(said), "Other scales")
+    note = " ".join(said).strip()
+    yield Tabulation.of("The effect on other scales", columns, rows, note, "Other scales")

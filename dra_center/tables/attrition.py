@@ -4,6 +4,7 @@ import numpy as np
 import pyarrow as pa
 
 from dra_center.findings.cohort import Enrolment
+from dra_center.findings.held import uncounted_note
 from dra_center.findings.people import all_heads
 from dra_center.findings.steps import known_steps
 from dra_center.tables import frames
@@ -38,4 +39,5 @@ def attrition(rows: Enrolment) -> pa.Table:
         ("Criterion", [read, *(step.name for step in steps)]),
         ("N", pa.array(left, pa.int64())),
         ("Excluded", pa.array([0, *(step.lost for step in steps)], pa.int64())),
+        ("Note", [uncounted_note(rows.first)] * len(left)),
     )

@@ -40,6 +40,14 @@ def _without_nan(column: pa.Array) -> pa.Array:
     return pa.array(numbers, mask=np.isnan(numbers))
 
 
+def noted(table: pa.Table, note: str) -> pa.Table:
+    """With these words in every row's Note, which it gains if it has none."""
+    if "Note" not in table.column_names:
+        return table.append_column("Note", text([note] * len(table)))
+    notes = ("; ".join(filter(None, (own, note))) for own in table["Note"].to_pylist())
+    return table.set_column(table.column_names.index("Note"), "Note", text(notes))
+
+
 def by_term(names: Sequence[str], columns: Iterable[Any]) -> list[Named]:
     return [Named(name, column) for name, column in zip(names, columns, strict=True)]
 

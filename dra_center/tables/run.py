@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 
 from dra_center.findings.cohort import Enrolment
-from dra_center.findings.held import Held
+from dra_center.findings.held import Held, uncounted_note
 from dra_center.findings.part import Status
 from dra_center.tables import frames
 from dra_center.tables.attrition import attrition, has_attrition
@@ -88,17 +88,20 @@ def row_counts(rows: Enrolment) -> dict[str, pa.Table]:
         None if own and own[0].lost is None else site.read
         for site, own in zip(counts, steps, strict=True)
     ]
+    notes = frames.text(uncounted_note(rows.first, site) for site in [*rows.counts] or (None,))
     tables = {
         "nobs": frames.table(
             ("dp_cd", sites),
             ("NObsRead", pa.array(read, pa.int64())),
             ("NObsUsed", [site.used for site in counts]),
             ("SumFreqsUsed", [site.people for site in counts]),
+            ("Note", notes),
         ),
         "left_out": frames.table(
             ("dp_cd", sites.take(each)),
             ("Reason", frames.text(step.name for own in steps for step in own)),
             ("N", pa.array([step.lost for own in steps for step in own], pa.int64())),
+            ("Note", notes.take(each)),
         ),
     }
     if has_attrition(rows.plan):

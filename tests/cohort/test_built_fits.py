@@ -63,7 +63,7 @@ def test_every_family_agrees_with_r(in_memory):
 
 def test_attrition_counts_each_criterion_in_order(in_memory):
     young, untested = (RAW["age"] < 25).sum(), RAW.query("age >= 25")["lab"].isna().sum()
-    assert in_memory.results()["cox"]["attrition"].to_numpy().tolist() == [
+    assert in_memory.results()["cox"]["attrition"].drop(columns="Note").to_numpy().tolist() == [
         [1, "Rows read", 900, 0],
         [2, "Adults", 900 - young, young],
         [3, "Anyone", 900 - young, 0],

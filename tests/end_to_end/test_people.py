@@ -92,7 +92,7 @@ def test_cutting_people_into_rows_changes_only_the_tables_of_rows(design, extras
     pd.testing.assert_frame_equal(*by_sites)
     steps = [each["m"]["attrition"].iloc[1:] for each in (found, whole)]
     pd.testing.assert_frame_equal(*steps)
-    assert found["m"]["attrition"].iloc[0].tolist() == [1, "People read", len(people), 0]
+    assert found["m"]["attrition"].iloc[0].tolist() == [1, "People read", len(people), 0, ""]
     assert found["ps"]["nobs"]["NObsUsed"].sum() == len(cut(people, step))
 
 

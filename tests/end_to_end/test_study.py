@@ -31,7 +31,7 @@ def test_balance_and_the_weights_summary_are_those_of_the_rows():
     expected = [means.diff().iloc[1] / spread for means in (arms[["age", "dose"]].mean(), after)]
     assert_allclose(results["m"]["balance"][["SMDBefore", "SMDAfter"]].T, expected, rtol=1e-6)
     summary = arms["weight"].agg(["size", "mean", "std", lambda w: w.sum() ** 2 / (w @ w)])
-    assert_allclose(results["m"]["weight_sum"].iloc[:, 1:], summary, rtol=1e-6)
+    assert_allclose(results["m"]["weight_sum"].iloc[:, 1:-1], summary, rtol=1e-6)
 
 
 def test_overlap_weights_balance_the_means_exactly():
