@@ -21,6 +21,8 @@ def encoding_of(raw: bytes) -> str:
 
 def decode(raw: bytes) -> str:
     """The text of a whole file."""
+    if raw.isascii() and b"\0" not in raw:  # to load the detector is a quarter of an idle call
+        return raw.decode()
     return raw.decode(encoding_of(raw), errors="replace")
 
 
