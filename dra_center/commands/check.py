@@ -36,7 +36,9 @@ def expected_rounds(spec: RunSpec, lifted: bool = False) -> Rounds:
         waited = expected_rounds(spec.propensity)
         low, high = low + waited[0], high + waited[1]
     # Sites may wait for the network's counts, and before that for its levels.
-    finds_levels = not all(map(spec.plan.model.declared_levels, spec.class_vars))
+    classes = [(name, spec.plan.model) for name in spec.class_vars]
+    classes += [(n, p.model) for n, p in spec.plan.compared.items() if p.model.is_class(n)]
+    finds_levels = not all(model.declared_levels(name) for name, model in classes)
     return low, high + spec.secure_sums * (1 + finds_levels)
 
 

@@ -1,7 +1,9 @@
 """What `dra-center check` tells of a whole request, and how a site is shown its codes."""
 
-from dra_center.commands.check import request_lines
+from dra_center.commands.check import expected_rounds, request_lines
+from dra_core.spec import RunSpec
 from dra_core.spec.request import load_request
+from support.people import CRUDE, OWN
 
 REQUEST = """
 request_id: study
@@ -42,3 +44,11 @@ def test_a_blind_request_tells_the_rounds_of_its_results_too(tmp_path):
 
 def test_a_code_with_a_space_is_shown_as_one_code(tmp_path):
     assert loaded(tmp_path).runs[0].plan.formulas == ('outcome_codes "heart failure" I50',)
+
+
+def test_under_masks_a_run_waits_for_the_levels_of_its_scores_classes_too():
+    common = {"dp_cd_list": "1 2 3", "reg_ds_in": "cohort", "secure_sums": True}
+    score = OWN | common | {"independent_vars": "age sex", "class_vars": "sex"}
+    run = RunSpec.parse(CRUDE | common | {"ps_runid": "ps"}, "m")
+    for levels, most in (({}, 3), ({"class_levels": {"sex": "F M"}}, 2)):
+        assert expected_rounds(run.scored_by(RunSpec.parse(score | levels, "ps"))) == (1, most)
