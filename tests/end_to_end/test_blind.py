@@ -176,7 +176,7 @@ def test_too_few_events_and_unknown_codes_are_refused_blind(network):
     rows = cohort().assign(rare=lambda r: (r.index % 300 < 2) * 1, word=["alive", "dead"] * 450)
     runs = [COX | {"RunID": name, "censoring_var": name} for name in ("rare", "word")]
     results = settle(network(rows, [OWN, *runs], blind=True))
-    assert "Widen the outcome" in results["rare"].reason
+    assert "widen the outcome" in results["rare"].reason
     assert "censoring_lev" in results["word"].reason
 
 
