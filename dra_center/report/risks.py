@@ -8,6 +8,7 @@ from dra_center.report.elements import Cell, Element, Heading, Tabulation
 from dra_center.report.suppression import Suppression
 from dra_center.report.wording import HIDDEN
 
+_NONE = "no estimate"
 _NOTE = "RMST is the restricted mean time free of the event, up to that time."
 
 
@@ -32,6 +33,9 @@ def _rows(run: Run, hiding: Suppression) -> Iterator[list[str]]:
         groups = {row["Group"]: row for row in run.rows("risk") if row["Time"] == time}
         largest = max(row["Risk"] or 0 for group, row in groups.items() if group != "ratio")
         decimals, when = wording.decimals_for(100 * largest, 2, least=1), f"{time:,.10g}"
+        if time in shown and all(row["Risk"] is None for row in groups.values()):
+            yield [when, _NONE]
+            continue
         if _compares(run):
             cells = [_risk(groups[group], decimals) for group in (*GROUPS, "difference")]
             cells += [_risk(groups["ratio"], 2, scale=1), _mean_time(groups["difference"])]

@@ -14,7 +14,7 @@ from dra_core.exchange.message import Entry
 from dra_core.spec import RunSpec
 from dra_site.release.judge import _OF_THE_NETWORK
 from support.network import Network, assert_ends, by_site
-from support.page import words
+from support.page import grids, words
 from support.people import COX, CRUDE, OFF, ON, OWN, people
 
 CELLS = ON | {"min_cell_size": 11}
@@ -28,7 +28,8 @@ LAG = WEIGHTED | {"RunID": "lag", "derive": {"lag": "10"}, "entry_var": "lag"}
 def ended(tmp_path_factory):
     # The third site is too small for any subgroup, so there is no test across them.
     rows = ROWS.assign(band=((ROWS.index % 2 == 0) & (ROWS.index < 1230)) * 1)
-    runs = [OWN, WEIGHTED | {"subgroups": {"band": "0 1"}}, LESS, LAG]
+    more = {"subgroups": {"band": "0 1"}, "km_var": "treated", "km_unit": 300}
+    runs = [OWN, WEIGHTED | more | {"risk_times": "300 900"}, LESS, LAG]
     net = Network(tmp_path_factory.mktemp("near"), rows, runs, policy=CELLS)
     ran = net.rehearse()
     assert_ends(ran, 0)
@@ -58,6 +59,10 @@ def test_the_report_explains_the_weighted_time_of_stabilised_weights(ended):
     after = ended[0].results()["m"]["rates"].query("dp_cd.isna() and Stage == 'after'")[:2]
     assert after["PersonTime"].tolist() == pytest.approx([after["PlainTime"].sum()] * 2, rel=0.05)
     assert "each group stands for the whole cohort" in words(ended[0].msoc)
+
+
+def test_a_time_with_no_risk_is_no_empty_row(ended):
+    assert grids(ended[0].msoc, "Absolute risks")[0][-1][1:3] == ["900", "no estimate"]
 
 
 def test_the_terminal_says_what_was_held_back_once_and_not_as_a_warning(ended):
