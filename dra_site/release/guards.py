@@ -246,7 +246,7 @@ class Guards:
                 f'fewer than {least} rows have the event in "{counts.event_column}", or fewer than '
                 f"that lack it. {_KEEP_THE_SITE}"
             )
-            yield _verdict(guard, True, why, "Widen the outcome")
+            yield _verdict(guard, True, why, self._or_masks("widen the outcome"))
 
     def judge_weights(self, counts: Counts) -> Iterator[Verdict]:
         guard, least, plan = "min_count_per_term", self._policy.min_count_per_term, self._plan
@@ -272,22 +272,24 @@ class Guards:
         least = self.floor.events
         if few([counts.events], least):
             why = f"the site as a whole has events, but fewer than {least}. {_KEEP_THE_SITE}"
-            return _verdict("min_events_per_cell", True, why, "Widen the outcome")
+            return _verdict("min_events_per_cell", True, why, self._or_masks("widen the outcome"))
         thin = [split.variable for split in counts.splits if few(split.events, least)]
         if self._plan.model.pools_risk_sets and few(counts.strata.events, least):
             thin += self._plan.model.local_strata
         why = f"a value of {_quoted(thin)} has events, but fewer than {least}"
         return _verdict("min_events_per_cell", thin, why, self._instead_of(thin))
 
+    def _or_masks(self, remedy: str) -> str:
+        can_mask = not self._plan.secure_sums and len(self._plan.sites) >= self._policy.min_sites
+        return ("use secure_sums in a new request, " * can_mask + remedy).capitalize()
+
     def _instead_of(self, rare: Sequence[str]) -> str:
         plan, model = self._plan, self._plan.model
-        can_mask = not plan.secure_sums and len(plan.sites) >= self._policy.min_sites
-        masks = "use secure_sums in a new request, " * can_mask
         if plan.blind and (model.censoring or model.outcome) in rare:
-            return f"{_KEEP_THE_SITE}. " + f"{masks}widen the outcome".capitalize()
+            return f"{_KEEP_THE_SITE}. {self._or_masks('widen the outcome')}"
         if is_among(plan.treatment, rare):  # the study is of this term, so it cannot go
-            return f"{masks}widen the cohort or the outcome".capitalize()
-        return f"{masks}drop the term or merge its levels".capitalize()
+            return self._or_masks("widen the cohort or the outcome")
+        return self._or_masks("drop the term or merge its levels")
 
     def _judge_size(self, counts: Counts) -> Verdict:
         most = 1 / self.least.rows_per_term

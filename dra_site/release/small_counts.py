@@ -58,8 +58,8 @@ class Heads:
         return cls(stages.reshape(2, 2), events, everyone, equipoise, totals.reshape(-1, steps))
 
     def hidden_totals(self, least: int) -> Mask:
-        """A subgroup's are all hidden but the last: the run's less those would tell of a few."""
-        if not (least and self.totals.size):
+        """All but the last, of a subgroup or a near run: another's less those would be a few."""
+        if not (least and self.totals.size) or (self.everyone[:2] != self.stages[1]).any():
             return np.append(np.full(self.totals.shape[1] - 1, bool(least)), False)
         return hidden_totals(self.totals, int(self.stages[0].sum()), least)
 

@@ -134,3 +134,14 @@ def test_under_min_cell_size_it_keeps_its_rates_and_its_weights_add_up(change, s
     for table, column in (("weight_sum", "EffectiveN"), ("rates", "Rate")):
         found, right = (each[table][column][:2] for each in (near, exact))
         assert np.allclose(found, right, rtol=0.05)
+
+
+@pytest.mark.parametrize("secure_sums", [False, True])
+def test_under_min_cell_size_two_attritions_do_not_differ_by_a_few(secure_sums):
+    run = CRUDE | {"where": "age > 45", "secure_sums": secure_sums}
+    runs = [run, run | {"RunID": "less", "where": "age > 45 and not first"}]
+    rows = people(3).assign(age=lambda rows: rows["age"].mask(rows["first"] == 1, 70))
+    found = api.rehearse(by_site(rows), runs, policy=ON | {"min_cell_size": 11}).values()
+    whole, less = (each["attrition"] for each in found)
+    assert whole["N"].iloc[-1] - less["N"].iloc[-1] >= 11
+    assert whole["Excluded"].sum() > 100 and less["Excluded"].sum() == 0
