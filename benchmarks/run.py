@@ -1,4 +1,4 @@
-"""Run dra beside its peers on simulated data, and print the tables of docs/performance.md."""
+"""Run dra beside its peers on simulated data, and print the figures for docs/performance.md."""
 
 import argparse
 import compileall
