@@ -4,7 +4,6 @@ A site's first round is in its own terms, about its own means. Here it becomes r
 terms that the request declares. In whole numbers that loses nothing, so no centre need be agreed.
 """
 
-import itertools
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -20,11 +19,10 @@ from dra_core.parts.curves import CurveSpans
 from dra_core.parts.description import Description, described
 from dra_core.plan import Family, Plan
 from dra_core.plan.cohort import exclusion_reasons
-from dra_core.plan.effects import cell_label
 from dra_core.records.kinds import ColumnKinds
 from dra_core.records.record import Column, Reply
 from dra_core.records.replies import Moments, RowCounts, Triangle
-from dra_core.records.shapes import NUMERIC, Terms
+from dra_core.records.shapes import NUMERIC, every_term
 from dra_core.values.labels import in_order
 
 Whole: TypeAlias = NDArray[Any]  # of Python's integers, with POINT bits after the point
@@ -79,19 +77,6 @@ def _moved(sums: Whole, axis: int, shift: Whole) -> Whole:
     sums = np.moveaxis(sums, axis, 0)
     moved: Whole = sums + (np.multiply.outer(np.append(0, shift), sums[0]) >> POINT)
     return np.moveaxis(moved, 0, axis)
-
-
-def every_term(plan: Plan) -> Terms:
-    """With every declared level, the references too."""
-    pairs = [
-        (regressor.name, cell_label(cell))
-        for regressor in plan.model.regressors
-        for cell in itertools.product(
-            *(in_order(plan.model.declared_levels(n)) for n in regressor.classes)
-        )
-    ]
-    variables, levels = zip(*pairs, strict=True)
-    return Terms(variables, levels, np.zeros(len(pairs)))
 
 
 @dataclass(frozen=True)

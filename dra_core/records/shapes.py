@@ -1,5 +1,6 @@
 """Records that both tasks and replies build on."""
 
+import itertools
 from dataclasses import dataclass
 from itertools import compress
 from typing import Annotated, Self
@@ -9,7 +10,10 @@ import numpy as np
 from dra_core.limits import MAX_EVENT_TIMES, MAX_TERMS
 from dra_core.maths.arrays import Floats, Ints, Labels, Mask, positions
 from dra_core.maths.cells import Cells
+from dra_core.plan import Plan
+from dra_core.plan.effects import cell_label
 from dra_core.records.record import Record
+from dra_core.values.labels import in_order
 
 INTERCEPT = "Intercept"
 NUMERIC = ""
@@ -106,3 +110,16 @@ class Grid(Record):
         named = len(set(self.labels)) == len(self.labels) and (self.group < len(self.labels)).all()
         if not named or not self.cells.is_ordered():
             raise ValueError("its times must be distinct, in order, and in named groups")
+
+
+def every_term(plan: Plan) -> Terms:
+    """With every declared level, the references too."""
+    pairs = [
+        (regressor.name, cell_label(cell))
+        for regressor in plan.model.regressors
+        for cell in itertools.product(
+            *(in_order(plan.model.declared_levels(n)) for n in regressor.classes)
+        )
+    ]
+    variables, levels = zip(*pairs, strict=True)
+    return Terms(variables, levels, np.zeros(len(pairs)))

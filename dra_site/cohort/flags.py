@@ -6,8 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from dra_core.maths.arrays import Floats, Ints, Mask
-from dra_core.raw_sums import every_term
-from dra_core.records.shapes import Terms
+from dra_core.records.shapes import Terms, every_term
 from dra_site.cohort.roles import STATUS
 from dra_site.cohort.sample import Block, Encoding, Sample
 from dra_site.release.counts import FlagPairs

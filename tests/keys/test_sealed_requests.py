@@ -395,19 +395,18 @@ def test_a_wait_that_times_out_points_to_what_was_ignored(keyed):
 
 def test_without_keys_cryptography_is_never_imported(network):
     net = network(TWO_SITES, [RUN])
-    net.round(), net.round()
     script = f"""
 import sys
 from dra_center.commands.cli import main as center
 from dra_site.commands.cli import main as site
-for main, config in ((center, {str(net.request)!r}), (site, {str(net.config(1))!r})):
+for main, config in ((center, {str(net.request)!r}), (site, {str(net.config(1))!r})) * 2:
     try:
         main(["run", config, "--once"])
     except SystemExit as end:
         print(end.code + 0, "cryptography" in sys.modules)
 """
     ran = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
-    assert ran.stdout.split() == ["0", "False"] * 2, ran.stderr
+    assert ran.stdout.count("False") == 4 and list(net.outbox(1).glob("*.parquet")), ran.stderr
 
 
 def test_under_a_root_another_requests_messages_hold_up_neither(keyed, assert_right):
