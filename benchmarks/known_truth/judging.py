@@ -22,6 +22,7 @@ SUSPECT = 0.02  # the p that earns a second look
 CHANCE = 0.025  # of any false failure among the figures, and again among the kinds
 FEWEST_GIVEN = 5  # for a mean to be judged
 Z = stats.norm.isf(0.025)
+MOST_KNOWN_BIAS = 1  # no cause excuses more
 MOST_DECLINED = 0.1  # beyond that, the replicates that pass a guard are no fair sample
 
 
@@ -114,11 +115,13 @@ class Figure:
 
 
 def known_cause(figure: Figure, fault: str) -> str | None:
-    """Why a bias follows from what was asked for. docs/validity.md explains both."""
-    if fault != "biased":
+    """Why a bias follows from what was asked for. docs/validity.md explains each."""
+    if fault != "biased" or abs(figure.bias) > MOST_KNOWN_BIAS:
         return None
     if figure.declined > MOST_DECLINED:
         return "given only where its counts pass"
+    if figure.kind == "Table 1's means" and "/matched_2/" in figure.case:
+        return "second matches run short"
     return "the lasso's shrinkage" if figure.case == "lasso/codes" else None
 
 
