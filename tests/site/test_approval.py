@@ -328,4 +328,4 @@ def test_twelve_runs_take_one_page_that_says_each_thing_once(network, masked):
         assert "the whole fit (runs r8, r9, r10)" in said and "network's counts pass" in said
     else:
         assert "No number leaves of runs r8, r9, r10: min_count_per_term: REFUSED" in said
-        assert said.count("Widen the outcome") == 1
+        assert said.count("widen the outcome") == 1
