@@ -145,3 +145,36 @@ def test_under_min_cell_size_two_attritions_do_not_differ_by_a_few(secure_sums):
     whole, less = (each["attrition"] for each in found)
     assert whole["N"].iloc[-1] - less["N"].iloc[-1] >= 11
     assert whole["Excluded"].sum() > 100 and less["Excluded"].sum() == 0
+
+
+def start_stop(rows):
+    """Each person's follow-up in two rows."""
+    half = rows["day"] // 2
+    return pd.concat([rows.assign(start=0, day=half, event=0), rows.assign(start=half)])
+
+
+@pytest.mark.parametrize("secure_sums", [False, True])
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"Weight": "given"},
+        {"ps_runid": "ps", "ps_weight": "stabilized", "ps_trim": 0.3},
+        {"ps_runid": "ps", "ps_match": 1},
+        {"entry_var": "start", "id_var": "id"},
+    ],
+    ids=["weight", "trim", "match", "start_stop"],
+)
+def test_the_subgroups_of_a_near_run_find_their_true_effects(keys, secure_sums):
+    """The last site is small. The hazard doubles for the treated who smoke, and for no one else."""
+    rows, rng = people(3, 2000)[:4200], np.random.default_rng(5)
+    rows = rows.assign(id=rows.index, given=1 + rows.index % 3, event=1)
+    rows["day"] = 2 + rng.exponential(500 / (1 + rows["treated"] * rows["smokes"])).round()
+    rows.loc[rows.index % 5 == 0, "event"] = 0
+    rows.loc[0, "lab"] = 0
+    run = CRUDE | {"subgroups": {"smokes": "0 1"}} | keys
+    runs = [*[OWN] * ("ps_runid" in keys), run, run | LESS]
+    sites = by_site(start_stop(rows) if "entry_var" in keys else rows)
+    less = api.rehearse(sites, [r | {"secure_sums": secure_sums} for r in runs], policy=ON)["less"]
+    found = less["subgroups"]
+    assert "Subgroups and periods" in set(less["held_back"]["What"])
+    assert np.allclose(found["Estimate"], [0, np.log(2)], rtol=0, atol=0.15)
