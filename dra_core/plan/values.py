@@ -29,6 +29,11 @@ class Design:
         return bool(self.match or self.strata)
 
     @property
+    def weighs_by_score(self) -> bool:
+        """Whether a row's weight follows from its score alone, and so from its covariates."""
+        return self.weighs_rows and not self.has_sets
+
+    @property
     def is_nested(self) -> bool:
         """Whether a subgroup keeps the same people as the run's own design does."""
         return not self.has_sets and self.trim != "overlap"

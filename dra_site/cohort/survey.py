@@ -61,7 +61,7 @@ def _parts(block: Block, question: Question, plan: Plan) -> dict[str, Bits]:
     given = _role(block, "base_weight" if is_weighed and not design.match else "weight")
     weights = [given, _role(block, "freq")]
     parts = {"people": _hash(weights)}
-    if is_weighed and design.weighs_rows and not design.has_sets and plan.score:
+    if is_weighed and design.weighs_by_score and plan.score:
         edge = np.log(1 / design.truncate - 1) if design.truncate else np.inf
         parts[f"clipped {plan.score.digest[:8]}"] = _hash([np.abs(block.number("logit")) > edge])
     if question.outcome:
@@ -116,6 +116,12 @@ def _survey(
     return marks, found
 
 
+def _first_rows(numbers: Ints) -> Ints:
+    """For each row, the first that has its number."""
+    _, first, own = np.unique(numbers, return_index=True, return_inverse=True)
+    return first[own]
+
+
 def _with_ids(places: Ints | None, sample: Sample) -> Ints | None:
     """An id that may be a clinic may also be a person, unless there are only a few."""
     has_rows = sample.plan.rows.id_var and sample.people is None
@@ -124,8 +130,7 @@ def _with_ids(places: Ints | None, sample: Sample) -> Ints | None:
         return places
     if places is None:
         places = np.tile(np.arange(len(ids.number)), (2, 1))
-    _, first, number = np.unique(ids.number, return_index=True, return_inverse=True)
-    return np.vstack([places, places[1, first[number]]])
+    return np.vstack([places, places[1, _first_rows(ids.number)]])
 
 
 class Surveyor:
@@ -142,8 +147,8 @@ class Surveyor:
         places = self._roster.places
         if numbers is None:
             return places
-        _, first, person = np.unique(numbers, return_index=True, return_inverse=True)
-        return np.tile(first[person], (2, 1)) if places is None else places[:, first[person]]
+        first = _first_rows(numbers)
+        return np.tile(first, (2, 1)) if places is None else places[:, first]
 
     def survey(
         self, sample: Sample, question: Question, table: Table | None = None

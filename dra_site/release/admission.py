@@ -89,11 +89,8 @@ class Admission:
 
     def knows_weights(self, plan: Plan) -> bool:
         """A score that stays here is known too, once this site's fit of its terms has been sent."""
-        memory, is_weighted = (
-            self.memory(plan),
-            plan.design.weighs_rows and not plan.design.has_sets,
-        )
-        if not (memory and plan.score and is_weighted):
+        memory = self.memory(plan)
+        if not (memory and plan.score and plan.design.weighs_by_score):
             return False
         return has_known_weights(plan) or memory.index.models.get(_model(plan.score)) == _TOLD
 
@@ -129,7 +126,7 @@ class Admission:
 
 def _has_own_weights(plan: Plan) -> bool:
     is_own = plan.score and plan.score.model.keeps_scores_at_sites
-    return bool(is_own and plan.design.weighs_rows and not plan.design.has_sets)
+    return bool(is_own and plan.design.weighs_by_score)
 
 
 def _model(plan: Plan) -> str:
